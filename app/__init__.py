@@ -1,0 +1,1 @@
+"""Commands, the pipelines that join the other packages, and the napari interface."""

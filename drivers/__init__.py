@@ -1,0 +1,1 @@
+"""The sensor array through Micro-Manager, the ring buffer and the recorder."""

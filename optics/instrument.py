@@ -1,0 +1,174 @@
+"""The microscope as one frozen, validated description.
+
+With r a sensor pixel's centre in image-plane µm from the array's centre, (y, x):
+
+    q_i  = r · M_tube(r) + affine · spot_i
+    I(r) = Σ_i weight_i · Object(q_i · M_objective(q_i))
+
+Sample coordinates are the object's, divided by the magnification.
+"""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, field_validator, model_validator
+
+from gapless.optics.lens import Lens
+from gapless.settings import Settings
+
+_Pair = tuple[float, float]
+_Positive = Annotated[float, Field(gt=0)]
+
+_PUBLISHED_SPOTS_UM = (
+    (3300.0, 3000.0), (3000.0, -2500.0), (3100.0, -500.0), (1500.0, 1700.0), (-200.0, -2500.0),
+    (3100.0, -2300.0), (2900.0, 2300.0), (-3500.0, -3000.0), (-3000.0, 2700.0), (-2900.0, 700.0),
+    (-1700.0, -1900.0), (200.0, 2300.0), (-2900.0, 2100.0), (-3100.0, -2100.0), (0.0, 0.0),
+)  # fmt: skip
+_MAX_DISTORTION = 0.1  # beyond this the radial model can fold, and has no single inverse
+
+
+class Array(Settings):
+    """The grid of sensors."""
+
+    rows: int = Field(default=8, ge=1, le=64)
+    columns: int = Field(default=6, ge=1, le=64)
+    pitch_um: tuple[_Positive, _Positive] = (9000.0, 9000.0)
+    """From one sensor's centre to the next, (y, x). One number stands for both."""
+    bandwidth_gb_s: float = Field(default=6.17, gt=0)
+
+    @field_validator("pitch_um", mode="before")
+    @classmethod
+    def _one_number_stands_for_both(cls, value: Any) -> Any:
+        return (value, value) if isinstance(value, int | float) else value
+
+
+class Sensor(Settings):
+    """One sensor. Sizes are those before binning."""
+
+    height_px: int = Field(default=3136, ge=16, le=65536)
+    width_px: int = Field(default=4096, ge=16, le=65536)
+    pixel_um: float = Field(default=1.1, gt=0, le=100)
+    binning: int = Field(default=4, ge=1, le=16)
+    readout_fps: float = Field(default=30.0, gt=0)
+    """The fastest readout without binning. Binning multiplies it."""
+
+
+class Doe(Settings):
+    """The diffractive element: where it throws copies of the specimen, and how bright they are."""
+
+    spots_um: Annotated[tuple[_Pair, ...], Field(min_length=1, max_length=64)] = _PUBLISHED_SPOTS_UM
+    weights: tuple[_Positive, ...] = (1.0,) * 14 + (18 / 11,)
+    affine: tuple[_Pair, _Pair] = ((1.0, 0.0), (0.0, 1.0))
+    """The element's scale and rotation as mounted; it acts on (y, x) columns."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.weights) != len(self.spots_um):
+            raise ValueError(
+                f"there are {len(self.spots_um)} spots but {len(self.weights)} weights; "
+                "give one weight for each spot"
+            )
+        scales = np.linalg.svd(self.affine, compute_uv=False)
+        if scales.min() < 0.5 or scales.max() > 2:
+            raise ValueError("affine must scale the spots by between 0.5 and 2")
+        return self
+
+    @property
+    def offsets_um(self) -> NDArray[np.float64]:
+        """affine · spot for each spot, shaped (spots, 2)."""
+        return np.asarray(np.array(self.spots_um) @ np.array(self.affine).T)
+
+
+class Camera(Settings):
+    """The place in the array of a Micro-Manager camera, and how its picture is set upright."""
+
+    label: str
+    row: int = Field(ge=0)
+    column: int = Field(ge=0)
+    flip_y: bool = False
+    flip_x: bool = False
+
+
+class Instrument(Settings):
+    """Everything about the microscope that shapes its pictures. The defaults are `darkfield`."""
+
+    mode: Literal["darkfield", "fluorescence"] = "darkfield"
+    magnification: float = Field(default=250 / 90, gt=0, le=1000)
+    frame_rate_fps: float = Field(default=120.0, gt=0, le=1e6)
+    array: Array = Array()
+    sensor: Sensor = Sensor()
+    doe: Doe = Doe()
+    tube_lens: Lens = Lens()
+    objective: Lens = Lens()
+    cameras: tuple[Camera, ...] = ()
+    """Where each camera sits. If empty, they fill the array row by row."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.sensor_size_um > np.array(self.array.pitch_um) * (1 + 1e-9)).any():
+            height, width = self.sensor_size_um
+            raise ValueError(
+                f"sensors of {height:g} × {width:g} µm overlap; increase array.pitch_um"
+            )
+        reach_um = self.hull_um / 2 + np.abs(self.doe.offsets_um).max(axis=0)
+        points_um = np.stack(np.meshgrid(*np.linspace(-reach_um, reach_um, 5).T), axis=-1)
+        for name, lens in (("tube_lens", self.tube_lens), ("objective", self.objective)):
+            with np.errstate(all="ignore"):
+                distortion = np.abs(lens.gain(points_um) - 1).max()
+            if not distortion <= _MAX_DISTORTION:
+                raise ValueError(
+                    f"{name}.radial distorts the field by {distortion:.0%}; "
+                    f"it must stay within {_MAX_DISTORTION:.0%}"
+                )
+        return self
+
+    @property
+    def pixel_um(self) -> float:
+        """The size of a binned pixel in the image plane."""
+        return self.sensor.pixel_um * self.sensor.binning
+
+    @property
+    def sensor_shape(self) -> tuple[int, int]:
+        """The binned pixels of one sensor, (y, x)."""
+        sensor = self.sensor
+        return sensor.height_px // sensor.binning, sensor.width_px // sensor.binning
+
+    @property
+    def frame_shape(self) -> tuple[int, int, int, int]:
+        """(row, column, y, x)."""
+        return self.array.rows, self.array.columns, *self.sensor_shape
+
+    @property
+    def sensor_size_um(self) -> NDArray[np.float64]:
+        return np.array(self.sensor_shape, np.float64) * self.pixel_um
+
+    @property
+    def hull_um(self) -> NDArray[np.float64]:
+        """The size of the smallest box round all sensors, in the image plane."""
+        steps = np.array([self.array.rows - 1, self.array.columns - 1], np.float64)
+        return np.asarray(steps * self.array.pitch_um + self.sensor_size_um)
+
+    def with_array(self, rows: int, columns: int) -> Self:
+        """The same instrument with another grid of sensors."""
+        return self.replace(array=self.array.replace(rows=rows, columns=columns))
+
+    def with_binning(self, binning: int) -> Self:
+        return self.replace(sensor=self.sensor.replace(binning=binning))
+
+    def with_calibration(self, calibrated: "Instrument") -> Self:
+        """This instrument with the diffractive element and the lenses of another."""
+        return self.replace(
+            doe=calibrated.doe, tube_lens=calibrated.tube_lens, objective=calibrated.objective
+        )
+
+
+PRESETS = {
+    "darkfield": Instrument(),
+    "fluorescence": Instrument(
+        mode="fluorescence",
+        magnification=250 / 42,
+        array=Array(rows=6, columns=6),
+        doe=Doe(weights=(1.0,) * 14 + (3.5,)),
+    ),
+}

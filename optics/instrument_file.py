@@ -1,0 +1,98 @@
+"""Instruments as TOML files, however an editor saved them."""
+
+import codecs
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from gapless.errors import GaplessError
+from gapless.optics.instrument import PRESETS, Instrument
+from gapless.version import VERSION
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 1 << 20
+
+InstrumentLike = Instrument | str | Path
+"""An instrument, a preset's name, or the path of a TOML file."""
+
+
+def load_instrument(source: InstrumentLike = "darkfield") -> Instrument:
+    """Return a preset by name, or read a TOML file; what a file leaves out is its mode's preset."""
+    if isinstance(source, Instrument):
+        return source
+    if isinstance(source, str) and source.lower() in PRESETS:
+        return PRESETS[source.lower()]
+    path = Path(source)
+    if not path.is_file():
+        nearest = difflib.get_close_matches(str(source).lower(), PRESETS, n=1)
+        remedy = (
+            f"did you mean {nearest[0]!r}?" if nearest else f"use {' or '.join(PRESETS)}, or a file"
+        )
+        raise GaplessError(f"'{source}' is neither a preset nor an instrument file; {remedy}")
+    try:
+        return _from_table(_lower_keys(tomllib.loads(_read_text(path))))
+    except tomllib.TOMLDecodeError as error:
+        raise GaplessError(f"{path} is not valid TOML: {error}; correct that line") from None
+    except GaplessError as error:
+        raise GaplessError(f"{path}: {error}") from None
+
+
+def save_instrument(instrument: Instrument, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write an instrument as TOML, which serves as an instrument file and as a calibration."""
+    table = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
+    text = tomli_w.dumps(table | instrument.model_dump(mode="json"))
+    try:
+        with Path(path).open("w" if overwrite else "x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise GaplessError(f"{path} exists; choose another name or use --overwrite") from None
+
+
+def _read_text(path: Path) -> str:
+    if path.stat().st_size > _MAX_BYTES:
+        raise GaplessError("it is over 1 MB, so it is no instrument file; check the path")
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError:
+        raise GaplessError("it is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+
+
+def _lower_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered = {}
+    for key, item in value.items():
+        if key.lower() in lowered:
+            raise GaplessError(f"{key!r} is given twice, in different letter case; keep one")
+        lowered[key.lower()] = _lower_keys(item)
+    return lowered
+
+
+def _from_table(table: dict[str, Any]) -> Instrument:
+    version = table.pop("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise GaplessError(
+            f"its format_version is {version!r} and this gapless reads up to {FORMAT_VERSION}; "
+            "a newer gapless may open it"
+        )
+    table.pop("gapless_version", None)
+    if not table:
+        raise GaplessError("it holds no settings; check the path")
+    table["mode"] = str(table.get("mode", "darkfield")).lower()
+    values = PRESETS.get(table["mode"], Instrument()).model_dump()
+    for key, value in table.items():
+        both_tables = isinstance(value, dict) and isinstance(values.get(key), dict)
+        values[key] = values[key] | value if both_tables else value
+    return Instrument(**values)

@@ -1,0 +1,1 @@
+"""From the sensors' overlapping copies to the whole field."""

@@ -1,0 +1,46 @@
+"""One moment of an experiment: as the sensors saw it, and as it was reconstructed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.storage.tiles import TiledImage
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What all sensors recorded at one moment."""
+
+    pixels: NDArray[np.unsignedinteger[Any]]
+    """Counts, 8 or 16 bits, shaped (row, column, y, x) with every sensor upright."""
+    number: int = 0
+    """Its place among the frames acquired. Lost frames leave gaps in the numbers."""
+    t_s: float = 0.0
+    """Seconds since the source's first frame."""
+    missing: NDArray[np.bool_] | None = None
+    """(row, column): sensors that delivered nothing, and whose pixels mean nothing."""
+
+
+@dataclass(frozen=True)
+class Quality:
+    """How far a reconstructed frame can be trusted."""
+
+    unexplained_light: float = 0.0
+    """The share of the measured light that the reconstruction does not account for."""
+    lit_share: float = 0.0
+    """The share of the field that is lit."""
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+    """Sentences that say what is wrong and what to do about it."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReconstructedFrame:
+    """The specimen at one moment, in the counts that a copy of weight 1 gives."""
+
+    image: TiledImage
+    number: int = 0
+    t_s: float = 0.0
+    quality: Quality = Quality()

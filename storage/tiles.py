@@ -1,0 +1,93 @@
+"""A mostly dark image, held as its lit tiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from gapless.optics.grid import Grid
+
+_Pixels = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class TiledImage:
+    """Square tiles on a grid in sample µm. Every pixel outside them is zero."""
+
+    grid: Grid
+    places: NDArray[np.int32]
+    """Each tile's (row, column), counted in tiles and shaped (n, 2). No place occurs twice."""
+    tiles: _Pixels
+    """Shaped (n, size, size); the size is a power of two."""
+
+    @classmethod
+    def from_dense(cls, grid: Grid, pixels: _Pixels, size: int = 16) -> "TiledImage":
+        """Keep the tiles of a whole image that are not all zero."""
+        padded = np.pad(pixels, [(0, -length % size) for length in pixels.shape])
+        blocks = padded.reshape(-1, size, padded.shape[1] // size, size).swapaxes(1, 2)
+        lit = blocks.any(axis=(2, 3))
+        return cls(grid, np.argwhere(lit).astype(np.int32), blocks[lit].astype(np.float32))
+
+    @property
+    def tile_size(self) -> int:
+        return int(self.tiles.shape[-1])
+
+    def crop(self, top: int, left: int, height: int, width: int) -> _Pixels:
+        """A dense window, in pixels. It may reach outside the grid."""
+        size = self.tile_size
+        first = np.array([top, left]) // size
+        count = -(-np.array([top + height, left + width]) // size) - first
+        local = self.places - first
+        inside = ((local >= 0) & (local < count)).all(axis=1)
+        window = _assemble(local[inside], self.tiles[inside], count)
+        return window[top % size :, left % size :][:height, :width]
+
+    def dense(self) -> _Pixels:
+        """The whole image, which takes 840 MB at the instrument's full size."""
+        return self.crop(0, 0, *self.grid.shape)
+
+    def binned(self, factor: int) -> "TiledImage":
+        """The means of `factor` × `factor` blocks; `factor` is a power of two."""
+        image = self
+        for _ in range(factor.bit_length() - 1):
+            image = image._halved()
+        return image
+
+    def patches(self) -> Iterator[tuple[Grid, _Pixels]]:
+        """Each group of touching tiles as a dense picture, with the grid that places it."""
+        size = self.tile_size
+        occupied = np.zeros([-(-length // size) for length in self.grid.shape], bool)
+        occupied[*self.places.T] = True
+        labels, _ = ndimage.label(occupied, np.ones((3, 3)))
+        groups = ndimage.value_indices(labels[*self.places.T]) if len(self.places) else {}
+        for (members,) in groups.values():
+            first = self.places[members].min(axis=0)
+            local = self.places[members] - first
+            pixels = _assemble(local, self.tiles[members], local.max(axis=0) + 1)
+            top_um, left_um = self.grid.to_um(first * size).tolist()
+            yield (
+                Grid((len(pixels), pixels.shape[1]), (top_um, left_um), self.grid.pixel_um),
+                pixels,
+            )
+
+    def _halved(self) -> "TiledImage":
+        half = self.tile_size // 2
+        rows = self.tiles[:, ::2] + self.tiles[:, 1::2]
+        small = (rows[:, :, ::2] + rows[:, :, 1::2]) * np.float32(0.25)
+        parents, quarter = np.divmod(self.places.astype(np.int64), 2)
+        _, first, parent = np.unique(
+            parents[:, 0] << 32 | parents[:, 1], return_index=True, return_inverse=True
+        )
+        merged = np.zeros((len(first), 2, half, 2, half), np.float32)
+        merged[parent, quarter[:, 0], :, quarter[:, 1]] = small
+        tiles = merged.reshape(-1, 2 * half, 2 * half)
+        return TiledImage(self.grid.coarser(2), parents[first].astype(np.int32), tiles)
+
+
+def _assemble(places: NDArray[np.int32], tiles: _Pixels, count: NDArray[np.int32]) -> _Pixels:
+    size = tiles.shape[-1]
+    blocks = np.zeros((count[0], size, count[1], size), np.float32)
+    blocks[places[:, 0], :, places[:, 1]] = tiles
+    return blocks.reshape(count[0] * size, count[1] * size)

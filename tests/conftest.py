@@ -1,0 +1,22 @@
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from gapless.app.cli import run
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def gapless(capsys):
+    """Run a command line in this process; the result has `status`, `out` and `err`."""
+
+    def run_command(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run_command

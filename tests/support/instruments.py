@@ -1,0 +1,27 @@
+"""Instruments that are quick to test with."""
+
+import numpy as np
+
+from gapless.optics import Array, Doe, Instrument, Lens, Sensor
+
+
+def misaligned(instrument):
+    """The instrument with a turned, rescaled element and distortion in both lenses."""
+    return instrument.replace(
+        doe=instrument.doe.replace(affine=((1.009, 0.004), (-0.005, 1.011))),
+        tube_lens=Lens(centre=(0.05, -0.2), radial=(-3e-3, 1e-4)),
+        objective=Lens(centre=(-0.1, 0.15), radial=(2e-3,)),
+    )
+
+
+SMALL = misaligned(Instrument().with_array(2, 2))
+"""Four real sensors: room for a few real-sized worms."""
+
+TINY = misaligned(
+    Instrument(
+        array=Array(rows=2, columns=3, pitch_um=1125),
+        sensor=Sensor(height_px=392, width_px=512),
+        doe=Doe(spots_um=(np.array(Doe().spots_um) / 8).tolist()),
+    )
+)
+"""The real layout at an eighth of its size, for formats and dense arithmetic."""
