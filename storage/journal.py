@@ -1,0 +1,42 @@
+"""The list of a recording's committed and lost frames: a file of JSON lines that only grows.
+
+Each line carries a checksum, so that a line torn by a kill is told from one that is whole.
+"""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+from gapless.storage.files import retried, to_json, write_at
+
+JOURNAL_NAME = "frames.jsonl"
+_CRC_KEY = b', "crc32": '
+
+
+class JournalWriter:
+    """Adds lines to an empty journal, from one thread at a time."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / JOURNAL_NAME
+        self._length = 0
+
+    def add(self, record: dict[str, Any]) -> None:
+        """Put a record on the disk. Each try starts where the last whole line ended."""
+        body = to_json(record).removesuffix(b"}\n")
+        line = b"%s%s%d}\n" % (body, _CRC_KEY, zlib.crc32(body))
+        retried(lambda: write_at(self._path, self._length, [line], durable=True))
+        self._length += len(line)
+
+
+def read_journal(folder: Path) -> list[dict[str, Any]]:
+    """The whole lines. The last may be torn, as by a kill; damage before it raises `ValueError`."""
+    *lines, _unfinished = retried((folder / JOURNAL_NAME).read_bytes).split(b"\n")
+    records = []
+    for number, line in enumerate(lines, start=1):
+        body, _, crc = line.rstrip(b"\r").rpartition(_CRC_KEY)
+        if crc == b"%d}" % zlib.crc32(body):
+            records.append(json.loads(body + b"}"))
+        elif number < len(lines):
+            raise ValueError(f"line {number} of {JOURNAL_NAME} fails its checksum")
+    return records

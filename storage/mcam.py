@@ -1,0 +1,192 @@
+"""The netCDF files of the sensor array's maker."""
+
+import logging
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.storage.files import explaining_damage
+from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
+
+_log = logging.getLogger(__name__)
+
+_IMAGE_NAMES = ("images", "mcam_data")
+_AXIS_ORDER = {"image_y": 1, "camera_y": 1, "image_x": 2, "camera_x": 2, "y": 3, "x": 4}
+_SECONDS = {"nanoseconds": 1e-9, "microseconds": 1e-6, "milliseconds": 1e-3, "seconds": 1.0}
+_SETTINGS = {"exposure": "exposure_s", "analog_gain": "analog_gain", "digital_gain": "digital_gain"}
+
+
+class McamRecording(Recording):
+    """A video or snapshot in MCAM netCDF, which stores each sensor's picture turned by 180°."""
+
+    format_name = "MCAM netCDF"
+
+    def __init__(self, path: Path, instrument: Instrument) -> None:
+        with explaining_damage(path):
+            self._file = h5py.File(path, "r", locking=False)
+            try:
+                self._open(path, instrument)
+            except BaseException:
+                self._file.close()
+                raise
+
+    def missing(self, index: int) -> NDArray[np.bool_] | None:
+        return None if self._missing is None else self._missing.copy()
+
+    def close(self) -> None:
+        super().close()
+        self._file.close()
+
+    def _open(self, path: Path, instrument: Instrument) -> None:
+        images = self._images = _find_images(self._file, path)
+        claimed, shape = (images.shape[0] if images.ndim == 5 else 1), images.shape[-4:]
+        check_size(path, claimed, shape, images.dtype)
+        frames = _stored_frames(images, claimed)
+        if not frames or not math.prod(shape):
+            raise GaplessError(f"{path} names its images but holds none; check the acquisition")
+        numbers = self._increasing("frame_number", claimed, frames)
+        if numbers is None or numbers.dtype.kind == "f" or numbers[0] < 0:
+            numbers = np.arange(frames)
+        times_s, rate_fps = self._times_s(claimed, frames), self._typical("frame_rate_setpoint")
+        if rate_fps is None and times_s is not None and frames > 1:
+            rate_fps = float(np.median(np.diff(numbers) / np.diff(times_s)))
+        instrument = fit_instrument(instrument, path, shape, self._binning(path, shape), rate_fps)
+        if times_s is None:
+            times_s = (numbers - numbers[0]) / instrument.frame_rate_fps
+            if frames > 1:
+                _log.info(
+                    "%s has no usable time stamps; its frames are taken as %g a second",
+                    path,
+                    instrument.frame_rate_fps,
+                )
+        super().__init__(path, instrument, images.dtype, numbers, times_s)
+        self.complete = frames == claimed
+        self.lost = tuple(
+            LostFrames(int(numbers[i]) + 1, int(numbers[i + 1] - numbers[i]) - 1, "not in the file")
+            for i in np.flatnonzero(np.diff(numbers) > 1)
+        )
+        settings = {ours: self._typical(theirs) for theirs, ours in _SETTINGS.items()}
+        self.attributes = {name: value for name, value in settings.items() if value is not None}
+        valid = self._values("valid_data", shape[:2])
+        self._missing = (
+            valid == 0 if valid is not None and valid.any() and not valid.all() else None
+        )
+        self._offset = images.id.get_offset() if images.dtype.isnative else None
+        end = (self._offset or 0) + frames * math.prod(shape) * self.dtype.itemsize
+        if self._offset is not None and end > path.stat().st_size:
+            raise ValueError("its images end beyond the file")
+
+    def _fill(self, index: int, out: Pixels) -> None:
+        sensors = out.reshape(-1, math.prod(out.shape[2:]))
+        stored = np.empty_like(sensors[0])
+        if self._offset is None:
+            self._images.read_direct(out, np.s_[index] if self._images.ndim == 5 else None)
+            for sensor in sensors:
+                stored[:] = sensor
+                _reverse(stored, sensor)
+            return
+        # Past HDF5 and its global lock, a sensor at a time, so that it is turned in the cache.
+        with self.path.open("rb") as file:
+            file.seek(self._offset + index * out.nbytes)
+            for sensor in sensors:
+                if file.readinto(stored.data) != stored.nbytes:
+                    raise EOFError("the file ends inside the frame")
+                _reverse(stored, sensor)
+
+    def _values(self, name: str, shape: tuple[int, ...] | None = None) -> NDArray[Any] | None:
+        """A numeric variable, if it is there with this shape or, given none, is small."""
+        variable = self._file.get(name)
+        if not isinstance(variable, h5py.Dataset) or variable.dtype.kind not in "iufb":
+            return None
+        fits = variable.shape == shape if shape is not None else 0 < (variable.size or 0) < 10**7
+        # A dimension without coordinates is a variable that was never written.
+        return np.asarray(variable[()]) if fits and variable.id.get_storage_size() else None
+
+    def _typical(self, name: str) -> float | None:
+        """The median of a per-sensor setting, leaving out sensors that have none."""
+        values = self._values(name)
+        usable = [] if values is None else values[np.isfinite(values) & (values > 0)]
+        return float(np.median(usable)) if len(usable) else None
+
+    def _increasing(self, name: str, claimed: int, frames: int) -> NDArray[Any] | None:
+        values = self._values(name, (claimed,) if self._images.ndim == 5 else ())
+        if values is None:
+            return None
+        values = values.reshape(-1)[:frames]
+        usable = np.isfinite(values).all() and (values[1:] > values[:-1]).all()
+        return values if usable and values[0] != np.iinfo(np.int64).min else None  # that is NaT
+
+    def _times_s(self, claimed: int, frames: int) -> NDArray[np.float64] | None:
+        stamps = self._increasing("software_timestamp", claimed, frames)
+        if stamps is None:
+            return None
+        units = self._file["software_timestamp"].attrs.get("units", "nanoseconds")
+        unit = (units.decode() if isinstance(units, bytes) else str(units)).split(" ")[0]
+        return (stamps - stamps[0]) * _SECONDS[unit] if unit in _SECONDS else None
+
+    def _binning(self, path: Path, shape: tuple[int, ...]) -> int | None:
+        steps: set[float] = set()
+        for name, length in zip("yx", shape[2:], strict=True):
+            if (coordinates := self._values(name, (length,))) is not None:
+                steps.update(np.abs(np.diff(coordinates.astype(np.float64))).tolist())
+        if len(steps) > 1 or not all(step.is_integer() and step > 0 for step in steps):
+            raise GaplessError(
+                f"the y and x coordinates of {path} do not advance by one whole step, so its "
+                "binning is unknown; record with the same binning along both"
+            )
+        return int(steps.pop()) if steps else None
+
+
+def _find_images(file: h5py.File, path: Path) -> h5py.Dataset:
+    name = next((name for name in _IMAGE_NAMES if name in file), None)
+    if name is None:
+        raise GaplessError(
+            f"{path} is netCDF or HDF5 with {len(file)} variables but no images ('images' or "
+            "'mcam_data'); give the file that holds the pictures, usually mcam_dataset.nc"
+        )
+    images = file[name]
+    if not isinstance(images, h5py.Dataset):
+        raise GaplessError(f"{name!r} in {path} is a group, not an array; give an MCAM recording")
+    axes = [Path(axis[0].name).name if len(axis) else "?" for axis in images.dims]
+    places = range(5 - images.ndim, 5)
+    if images.ndim not in (4, 5) or any(
+        _AXIS_ORDER.get(axis, place) != place for axis, place in zip(axes, places, strict=True)
+    ):
+        raise GaplessError(
+            f"the images of {path} are shaped {images.shape}, along ({', '.join(axes)}); a "
+            "recording has mono pictures along ([frame_number,] image_y, image_x, y, x)"
+        )
+    return images
+
+
+def _stored_frames(images: h5py.Dataset, claimed: int) -> int:
+    """How many frames, from the first, were written. HDF5 would read the others as blank."""
+    if images.chunks is None:
+        return claimed if images.is_virtual or images.id.get_storage_size() else 0
+    counts = [-(-length // size) for length, size in zip(images.shape, images.chunks, strict=True)]
+    if images.id.get_num_chunks() == math.prod(counts):
+        return claimed
+    if images.ndim == 4:
+        return 0
+    stored: Counter[int] = Counter()
+    images.id.chunk_iter(lambda chunk: stored.update(chunk.chunk_offset[:1]))
+    frames = 0
+    while frames < claimed and stored[frames] == math.prod(counts[1:]):
+        frames += images.chunks[0]
+    return min(frames, claimed)
+
+
+def _reverse(source: Pixels, out: Pixels) -> None:
+    """Copy a flattened picture backwards, which turns it by 180°."""
+    if source.itemsize == 1 and source.size % 8 == 0:
+        # Words in reverse order, with their bytes swapped: as quick as a plain copy.
+        np.copyto(out.view("<u8"), source.view(">u8")[::-1])
+    else:
+        np.copyto(out, source[::-1])

@@ -1,0 +1,75 @@
+"""Reading our own raw recordings, also while they are being written."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.optics import Instrument
+from gapless.storage import ome
+from gapless.storage.files import explaining_damage
+from gapless.storage.journal import read_journal
+from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
+from gapless.storage.shards import Shard, ShardedArray
+
+AXES = ("t", "sensor", "y", "x")
+
+
+def frames_array(folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> ShardedArray:
+    """The array of frames: a shard for each frame, and in it a chunk for each sensor."""
+    rows, columns, height, width = instrument.frame_shape
+    shape, chunk_shape = (rows * columns, height, width), (1, height, width)
+    return ShardedArray(folder / "0", AXES, shape, chunk_shape, dtype, "lz4", "bitshuffle")
+
+
+class RawRecording(Recording):
+    """The frames that were committed when it was opened."""
+
+    format_name = "OME-Zarr recording"
+
+    def __init__(self, path: Path, instrument: Instrument | None) -> None:
+        stored, header = ome.read_header(path, ome.RECORDING)
+        with explaining_damage(path):
+            dtype = np.dtype(str(header["dtype"]))
+            check_size(path, 0, stored.frame_shape, dtype)
+            self._array = frames_array(path, stored, dtype)
+            self._array.check_metadata()
+            if instrument is not None:
+                instrument = fit_instrument(
+                    instrument,
+                    path,
+                    stored.frame_shape,
+                    stored.sensor.binning,
+                    stored.frame_rate_fps,
+                )
+            records = read_journal(path)
+            frames = [record for record in records if "number" in record]
+            if [frame["index"] for frame in frames] != list(range(len(frames))):
+                raise ValueError("its list of frames has lines missing")
+            numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
+            super().__init__(path, instrument or stored, dtype, numbers, times_s)
+            self.lost = tuple(LostFrames.from_record(r["lost"]) for r in records if "lost" in r)
+            self.complete = bool(records and records[-1].get("complete"))
+            self.lossy = bool(header["lossy"])
+            self.attributes = dict(header["settings"])
+            self.gapless_version = str(header["gapless_version"])
+            self.bursts = np.array([frame["burst"] for frame in frames], np.int64)
+            if any("z_um" in frame for frame in frames):
+                self.z_um = np.array([frame.get("z_um", np.nan) for frame in frames], np.float64)
+            self._missing = [frame.get("missing", []) for frame in frames]
+
+    def missing(self, index: int) -> NDArray[np.bool_] | None:
+        if not self._missing[index]:
+            return None
+        missing = np.zeros(self.instrument.frame_shape[:2], bool)
+        missing.flat[self._missing[index]] = True
+        return missing
+
+    def _fill(self, index: int, out: Pixels) -> None:
+        with Shard(self._array, index) as shard:
+            for number, sensor in enumerate(out.reshape(self._array.shape)):
+                if number in self._missing[index]:
+                    sensor.fill(0)
+                else:
+                    shard.decode(number, sensor)

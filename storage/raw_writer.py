@@ -1,0 +1,167 @@
+"""Writing a raw recording so that a frame that counts is wholly on disk."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import threading
+from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.storage import ome, raw
+from gapless.storage.files import explaining_write_failure, retried, sync_folder, write_at
+from gapless.storage.frames import Frame
+from gapless.storage.journal import JOURNAL_NAME, JournalWriter
+from gapless.storage.recording import LostFrames, check_size
+
+_MAX_THREADS = 16
+_FRAMES_IN_FLIGHT = 3  # compressed and waiting for the disk
+
+
+class RecordingWriter:
+    """Appends frames to a new recording. One thread at a time may add frames.
+
+    A frame's shard is flushed to the disk, and only then is its line added to the journal, which
+    commits it. After a write has failed no later frame is stored, so none can shift.
+
+    Attributes:
+        committed: The frames that are wholly on disk.
+        bytes_written: Their size there.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        instrument: Instrument,
+        dtype: DTypeLike = np.uint8,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        sparse: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        self.path, self.instrument, self.dtype = Path(path), instrument, np.dtype(dtype)
+        check_size(self.path, 0, instrument.frame_shape, self.dtype)
+        scale = (1 / instrument.frame_rate_fps, 1.0, instrument.pixel_um, instrument.pixel_um)
+        ours = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
+        with ome.new_folder(self.path, ome.RECORDING, overwrite) as folder:
+            ome.write_group(folder, ome.RECORDING, instrument, raw.AXES, [{"scale": scale}], ours)
+            ome.write_array(raw.frames_array(folder, instrument, self.dtype), 0)
+            (folder / JOURNAL_NAME).touch()
+        self.committed = 0
+        self.bytes_written = 0
+        self._array = raw.frames_array(self.path, instrument, self.dtype)
+        self._journal = JournalWriter(self.path)
+        self._compressors = ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1), "compress")
+        self._disk = ThreadPoolExecutor(1, "commit")
+        self._room = threading.Semaphore(_FRAMES_IN_FLIGHT)
+        self._last_number = -1
+        self._failure: GaplessError | None = None
+        self._closed = False
+
+    def append(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> None:
+        """Store a frame, and return once it is committed."""
+        self.submit(frame, z_um=z_um, burst=burst).result()
+
+    def submit(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> Future[None]:
+        """Compress a frame and queue it for the disk, so that the next can be compressed meanwhile.
+
+        Its pixels may be reused on return. The future ends once it is committed.
+        """
+        self._check(frame)
+        record: dict[str, Any] = {"number": frame.number, "t_s": frame.t_s, "burst": burst}
+        if z_um is not None:
+            record["z_um"] = z_um
+        sensors = frame.pixels.reshape(self._array.shape)
+        present = list(range(len(sensors)))
+        if frame.missing is not None and frame.missing.any():
+            record["missing"] = np.flatnonzero(frame.missing)
+            present = np.flatnonzero(~frame.missing).tolist()
+        chunks = list(self._compressors.map(lambda n: self._array.encode(sensors[n]), present))
+        self._room.acquire()
+        self._last_number = frame.number
+        return self._disk.submit(self._commit, self._array.assemble(present, chunks), record)
+
+    def mark_lost(self, lost: LostFrames) -> None:
+        """Record frames that were acquired but will not be stored."""
+        self._check_open()
+        with explaining_write_failure(self.path, self._kept()):
+            self._disk.submit(self._journal.add, {"lost": dataclasses.asdict(lost)}).result()
+
+    def close(self, complete: bool = True) -> None:
+        """Wait for the frames that are queued. `complete` says that the run ended as it should."""
+        if self._closed:
+            return
+        self._closed = True
+        self._compressors.shutdown()
+        self._disk.shutdown()
+        if not complete:
+            return
+        if self._failure:
+            raise self._failure
+        with explaining_write_failure(self.path, self._kept()):
+            self._journal.add({"complete": True})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        self.close(complete=kind is None)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise GaplessError(f"{self.path} is closed; start another recording")
+
+    def _check(self, frame: Frame) -> None:
+        self._check_open()
+        if self._failure:
+            raise self._failure
+        pixels, shape = frame.pixels, self.instrument.frame_shape
+        if (pixels.shape, pixels.dtype) != (shape, self.dtype):
+            raise GaplessError(
+                f"the frame is {pixels.dtype} {pixels.shape} but {self.path} holds {self.dtype} "
+                f"{shape}; start another recording after changing the binning or the sensors"
+            )
+        if frame.missing is not None and frame.missing.shape != shape[:2]:
+            raise GaplessError(f"a frame's missing sensors must be shaped {shape[:2]}")
+        if frame.number <= self._last_number or not math.isfinite(frame.t_s):
+            raise GaplessError(
+                f"frame {frame.number} at {frame.t_s} s cannot follow frame {self._last_number}; "
+                "give frames rising numbers from 0 and finite times"
+            )
+
+    def _commit(self, parts: list[bytes], record: dict[str, Any]) -> None:
+        try:
+            if self._failure:
+                raise self._failure
+            with explaining_write_failure(self.path, self._kept()):
+                self._store(parts, record)
+        except GaplessError as error:
+            self._failure = error
+            raise
+        finally:
+            self._room.release()
+
+    def _store(self, parts: list[bytes], record: dict[str, Any]) -> None:
+        # Until it is committed the shard lies beyond the array's end, where no reader looks.
+        shard = self._array.shard_path(self.committed)
+        try:
+            retried(lambda: write_at(shard, 0, parts, durable=True))
+        except OSError:
+            with contextlib.suppress(OSError):
+                shard.unlink()  # which leaves room to list the frames that are lost
+            raise
+        sync_folder(self._array.folder)
+        self._journal.add({"index": self.committed} | record)
+        self.committed += 1
+        self.bytes_written += sum(map(len, parts))
+        ome.write_array(self._array, self.committed)
+
+    def _kept(self) -> str:
+        return f"The {self.committed} frames stored before are intact"

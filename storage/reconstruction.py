@@ -1,0 +1,132 @@
+"""Reading a multiscale reconstruction, also while it is being written."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Grid
+from gapless.storage import ome, pyramid
+from gapless.storage.files import explaining_damage, read_json
+from gapless.storage.frames import Quality, ReconstructedFrame
+from gapless.storage.lazy import LazyArray, Window
+from gapless.storage.recording import LostFrames, check_index, check_timeline
+from gapless.storage.shards import Shard
+
+QUALITY_FOLDER = "quality"
+_MAX_FIELD_PX = 1 << 20
+_MAX_LEVELS = 16
+
+
+class Reconstruction:
+    """A reconstruction on disk. It holds no file open, and any thread may read from it.
+
+    Attributes:
+        grids: Each level's pixels in sample µm; each is 2× coarser than the one before.
+        numbers, times_s: Each frame's number and time in the source, written yet or not.
+        lost: The frames that the source lost.
+        settings, source: What it was made with and from.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.instrument, header = ome.read_header(self.path, ome.RECONSTRUCTION)
+        with explaining_damage(self.path):
+            self.gapless_version = str(header["gapless_version"])
+            self.settings: dict[str, Any] = dict(header["settings"])
+            self.source: dict[str, Any] = dict(header["source"])
+            self.numbers, self.times_s = check_timeline(header["numbers"], header["times_s"])
+            self.lost = tuple(LostFrames.from_record(record) for record in header["lost"])
+            self.grids = _read_grids(header)
+            self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(self.grids)]
+            for array in self._arrays:
+                array.check_metadata()
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    @property
+    def complete(self) -> bool:
+        """Whether every frame is written by now."""
+        return bool(self.written().all())
+
+    def written(self) -> NDArray[np.bool_]:
+        """Which frames are written by now."""
+        names = {path.name for path in (self.path / QUALITY_FOLDER).glob("*.json")}
+        return np.array([f"{index}.json" in names for index in range(len(self))], bool)
+
+    def quality(self, index: int) -> Quality:
+        """How far a frame can be trusted, with the solver's warnings."""
+        index = check_index(index, len(self), self.path)
+        path = quality_path(self.path, index)
+        if not path.exists():
+            raise GaplessError(
+                f"frame {index} of {self.path} is not reconstructed yet; "
+                "finish it with 'gapless reconstruct --resume'"
+            )
+        with explaining_damage(path):
+            record = read_json(path)["quality"]
+            return Quality(**record | {"warnings": tuple(record["warnings"])})
+
+    def read(
+        self, index: int, level: int = 0, region_um: pyramid.Region | None = None
+    ) -> ReconstructedFrame:
+        """One frame as its lit tiles, at a cost that follows their number.
+
+        With `region_um`, (top, left, bottom, right), tiles away from it may be left out.
+        """
+        index = check_index(index, len(self), self.path)
+        if not -len(self.grids) <= level < len(self.grids):
+            raise GaplessError(f"there is no level {level}; use 0 to {len(self.grids) - 1}")
+        quality, array = self.quality(index), self._arrays[level]
+        with explaining_damage(array.shard_path(index)), Shard(array, index) as shard:
+            image = pyramid.decode_image(shard, self.grids[level], region_um)
+        return ReconstructedFrame(
+            image, int(self.numbers[index]), float(self.times_s[index]), quality
+        )
+
+    def levels(self) -> list[LazyArray]:
+        """Each level as a lazy (t, y, x) array, in which frames not yet written are dark."""
+        return [
+            LazyArray(partial(self._read_window, level), (len(self), *grid.shape), np.float32)
+            for level, grid in enumerate(self.grids)
+        ]
+
+    def _read_window(self, level: int, index: int, window: Window) -> NDArray[np.float32]:
+        if not quality_path(self.path, index).exists():
+            return np.zeros([span.stop - span.start for span in window], np.float32)
+        array = self._arrays[level]
+        with explaining_damage(array.shard_path(index)), Shard(array, index) as shard:
+            return pyramid.decode_window(shard, *window)
+
+
+def open_reconstruction(path: str | Path) -> Reconstruction:
+    """Open the output of `reconstruct`. No image is read until it is asked for."""
+    return Reconstruction(path)
+
+
+def quality_path(folder: Path, index: int) -> Path:
+    """The file that is written last for a frame, and so says that the frame is whole."""
+    return folder / QUALITY_FOLDER / f"{index}.json"
+
+
+def _read_grids(header: dict[str, Any]) -> tuple[Grid, ...]:
+    (height, width), (top_um, left_um) = header["grid"]["shape"], header["grid"]["origin_um"]
+    grid = Grid(
+        (int(height), int(width)),
+        (float(top_um), float(left_um)),
+        float(header["grid"]["pixel_um"]),
+    )
+    possible = all(0 < length <= _MAX_FIELD_PX for length in grid.shape) and grid.pixel_um > 0
+    if not possible or not 0 < header["levels"] <= _MAX_LEVELS:
+        raise ValueError("its grid is impossible")
+    return tuple(grid.coarser(1 << level) for level in range(header["levels"]))

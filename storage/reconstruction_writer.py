@@ -1,0 +1,135 @@
+"""Writing a multiscale reconstruction, in any order and from any number of processes."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument, field_grid
+from gapless.storage import ome, pyramid
+from gapless.storage.files import (
+    PARTIAL_SUFFIX,
+    explaining_write_failure,
+    read_json,
+    replace_file,
+    to_json,
+)
+from gapless.storage.frames import ReconstructedFrame
+from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, quality_path
+from gapless.storage.recording import LostFrames, check_index, check_timeline
+
+
+class ReconstructionWriter:
+    """Fills the frames of a reconstruction. Get one from `create` or `reopen`.
+
+    Frames share no file, so writers need no lock. Each level's shard is put in place whole, and
+    the frame's quality last: a frame counts as written only once that is there.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        stored = Reconstruction(path)
+        self.path, self.instrument = stored.path, stored.instrument
+        self.settings, self.source = stored.settings, stored.source
+        self.numbers, self.times_s = stored.numbers, stored.times_s
+        self._grid = stored.grids[0]
+        self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(stored.grids)]
+
+    @classmethod
+    def create(
+        cls,
+        path: str | Path,
+        instrument: Instrument,
+        numbers: ArrayLike,
+        times_s: ArrayLike,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        source: Mapping[str, Any] | None = None,
+        lost: Iterable[LostFrames] = (),
+        overwrite: bool = False,
+    ) -> Self:
+        """Start a reconstruction of the source frames with these numbers and times."""
+        try:
+            numbers, times_s = check_timeline(numbers, times_s)
+        except ValueError as error:
+            raise GaplessError(f"cannot start {path}: {error}") from None
+        field = field_grid(instrument)
+        grids = [field.coarser(1 << level) for level in range(pyramid.level_count(field))]
+        steps_s = np.abs(np.diff(times_s))
+        step_s = float(np.median(steps_s) if len(steps_s) else 0) or 1 / instrument.frame_rate_fps
+        start_s = float(times_s[0]) if len(times_s) else 0.0
+        transforms = [
+            {
+                "scale": (step_s, grid.pixel_um, grid.pixel_um),
+                "translation": (start_s, *grid.origin_um),
+            }
+            for grid in grids
+        ]
+        ours = {
+            "settings": dict(settings or {}),
+            "source": dict(source or {}),
+            "grid": dataclasses.asdict(field),
+            "levels": len(grids),
+            "numbers": numbers,
+            "times_s": times_s,
+            "lost": [dataclasses.asdict(run) for run in lost],
+        }
+        with ome.new_folder(Path(path), ome.RECONSTRUCTION, overwrite) as folder:
+            ome.write_group(folder, ome.RECONSTRUCTION, instrument, pyramid.AXES, transforms, ours)
+            (folder / QUALITY_FOLDER).mkdir()
+            for level, grid in enumerate(grids):
+                ome.write_array(pyramid.level_array(folder, level, grid), len(numbers))
+        return cls(path)
+
+    @classmethod
+    def reopen(cls, path: str | Path) -> Self:
+        """Carry on with a reconstruction, or join others that are writing it."""
+        return cls(path)
+
+    def write(self, index: int, frame: ReconstructedFrame) -> None:
+        """Store a full-resolution frame, with its coarser levels and its quality."""
+        index = check_index(index, len(self.numbers), self.path)
+        image = frame.image
+        if image.grid.shape != self._grid.shape:
+            raise GaplessError(
+                f"the image has {image.grid.shape} pixels but {self.path} holds "
+                f"{self._grid.shape}; write full-resolution frames of the same instrument"
+            )
+        marker, sizes = quality_path(self.path, index), []
+        with explaining_write_failure(self.path, "Frames written so far are kept for --resume"):
+            marker.unlink(missing_ok=True)
+            for level, array in enumerate(self._arrays):
+                image = image.binned(2) if level else image
+                parts = pyramid.encode_image(array, image)
+                replace_file(array.shard_path(index), parts)
+                sizes.append(sum(map(len, parts)))
+            record = {"quality": dataclasses.asdict(frame.quality), "shard_bytes": sizes}
+            replace_file(marker, [to_json(record)])
+
+    def written(self) -> NDArray[np.bool_]:
+        """Which frames are whole. One that a power cut or a partial copy cut short is not."""
+        return np.array([self._is_whole(index) for index in range(len(self.numbers))], bool)
+
+    def close(self) -> None:
+        """Once every frame is there, clear away the part files that killed writers left."""
+        if all(quality_path(self.path, index).exists() for index in range(len(self.numbers))):
+            for leftover in self.path.glob(f"*/.*{PARTIAL_SUFFIX}"):
+                with contextlib.suppress(OSError):
+                    leftover.unlink()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _is_whole(self, index: int) -> bool:
+        try:
+            sizes = [array.shard_path(index).stat().st_size for array in self._arrays]
+            return bool(read_json(quality_path(self.path, index))["shard_bytes"] == sizes)
+        except (OSError, ValueError, LookupError, TypeError):
+            return False

@@ -1,0 +1,152 @@
+"""Zarr 3 arrays in which each step of the first axis is one shard file.
+
+zarr-python reads these. They are written and read here because it visits every chunk of a
+selection, lit or not, whereas this costs only what the chunks that exist cost.
+
+A shard is its chunks (Blosc, then a CRC-32C), followed by an index with each chunk's offset and
+length and the index's own CRC-32C.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+from numpy.typing import NDArray
+
+from gapless.storage.files import read_json, retried
+
+_ABSENT = np.uint64(2**64 - 1)
+_CRC_BYTES = 4
+_SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
+_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
+
+# Blosc's own threads share one global lock; without them any thread can compress at any time.
+blosc.use_threads = False
+
+
+@dataclass(frozen=True)
+class ShardedArray:
+    """Where an array is and how it is cut. Shapes leave out the first axis."""
+
+    folder: Path
+    axes: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    compressor: str = "lz4"
+    shuffle: str = "shuffle"
+
+    @property
+    def chunk_counts(self) -> tuple[int, ...]:
+        return tuple(-(-a // b) for a, b in zip(self.shape, self.chunk_shape, strict=True))
+
+    def shard_path(self, index: int) -> Path:
+        return self.folder / f"c.{index}{'.0' * len(self.shape)}"
+
+    def metadata(self, length: int) -> dict[str, Any]:
+        """The content of the array's zarr.json."""
+        compression = {
+            "cname": self.compressor,
+            "clevel": self._level,
+            "shuffle": self.shuffle,
+            "typesize": self.dtype.itemsize,
+            "blocksize": 0,
+        }
+        sharding = {
+            "chunk_shape": [1, *self.chunk_shape],
+            "codecs": [
+                _LITTLE_ENDIAN,
+                {"name": "blosc", "configuration": compression},
+                {"name": "crc32c"},
+            ],
+            "index_codecs": [_LITTLE_ENDIAN, {"name": "crc32c"}],
+            "index_location": "end",
+        }
+        shard_shape = np.multiply(self.chunk_counts, self.chunk_shape).tolist()
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [length, *self.shape],
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [1, *shard_shape]}},
+            # With "/" every shard would take a folder for each axis.
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": 0,
+            "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+            "dimension_names": list(self.axes),
+            "attributes": {},
+        }
+
+    def check_metadata(self) -> None:
+        """Raise unless the array on disk is laid out as this one."""
+        found, expected = read_json(self.folder / "zarr.json"), self.metadata(0)
+        same = all(found[key] == expected[key] for key in ("data_type", "chunk_grid"))
+        if not same or found["shape"][1:] != list(self.shape):
+            raise ValueError(f"array {self.folder.name!r} has another shape, type or chunking")
+
+    def encode(self, chunk: NDArray[Any]) -> bytes:
+        """Compress one chunk, letting other threads run meanwhile."""
+        data = np.ascontiguousarray(chunk, self.dtype)
+        shuffle = _SHUFFLES[self.shuffle]
+        return _with_crc(blosc.compress(data, self.compressor.encode(), self._level, shuffle, 0))
+
+    def assemble(self, numbers: Iterable[int], chunks: list[bytes]) -> list[bytes]:
+        """The parts of a shard file that holds the encoded chunks with these row-major numbers."""
+        index = np.full((math.prod(self.chunk_counts), 2), _ABSENT, "<u8")
+        lengths = np.array([len(chunk) for chunk in chunks], np.uint64)
+        index[list(numbers)] = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
+        return [*chunks, _with_crc(index.tobytes())]
+
+    @property
+    def _level(self) -> int:
+        return 9 if self.compressor == "lz4" else 1  # the quickest of each on our data
+
+
+class Shard:
+    """One shard file, open for reading by one thread. Damage raises `ValueError`."""
+
+    def __init__(self, array: ShardedArray, index: int) -> None:
+        self._file: BinaryIO = retried(lambda: array.shard_path(index).open("rb", buffering=0))
+        try:
+            index_bytes = 16 * math.prod(array.chunk_counts) + _CRC_BYTES
+            self._file.seek(max(0, self._file.seek(0, 2) - index_bytes))
+            self._index = np.frombuffer(self._read_checked(index_bytes), "<u8").reshape(-1, 2)
+        except BaseException:
+            self._file.close()
+            raise
+        self.present: NDArray[np.bool_] = (self._index[:, 0] != _ABSENT).reshape(array.chunk_counts)
+
+    def decode(self, number: int, out: NDArray[Any]) -> None:
+        """Decompress the chunk with this row-major number into a contiguous array."""
+        offset, length = self._index[number].tolist()
+        self._file.seek(offset)
+        data = self._read_checked(length)
+        if int.from_bytes(data[4:8], "little") != out.nbytes:  # Blosc's header holds the size
+            raise ValueError("a chunk has the wrong size")
+        blosc.decompress(data, out)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def _read_checked(self, length: int) -> bytes:
+        data = self._file.read(length)
+        body = data[:-_CRC_BYTES]
+        if len(data) != length or data[-_CRC_BYTES:] != _crc(body):
+            raise ValueError("a checksum does not match")
+        return body
+
+
+def _crc(data: bytes) -> bytes:
+    return int(google_crc32c.value(data)).to_bytes(_CRC_BYTES, "little")
+
+
+def _with_crc(data: bytes) -> bytes:
+    return data + _crc(data)
