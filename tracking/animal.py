@@ -1,0 +1,77 @@
+"""What is remembered of one animal from frame to frame."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from statistics import median
+
+import numpy as np
+
+from gapless.tracking.body import Body
+from gapless.tracking.curves import Floats
+from gapless.tracking.detection import Blob, Posture
+
+MAX_LENGTH_CHANGE = 0.12
+"""A midline this much off its animal's usual length has taken a short cut through a coil."""
+MAX_SWELLING = 1.35
+"""A body this much wider anywhere than it usually is at its widest is lying against itself."""
+
+_SAMPLE_EVERY_S, _SAMPLES = 0.2, 51
+_APPEARANCE_S = 0.5
+
+
+@dataclass(eq=False)
+class Animal:
+    particle: int
+    body: Body
+    area_um2: float
+    t_s: float
+    """When it was last found."""
+    slide_um_s: float = 0.0
+    """Its speed along its own midline, towards node 0."""
+    drift_um_s: Floats = field(default_factory=lambda: np.zeros(2))
+    """What is left of its centre's velocity."""
+    followed_s: float = 0.0
+    in_contact: bool = False
+    _sizes: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_SAMPLES))
+    _sampled_s: float = -np.inf
+
+    @property
+    def light(self) -> float:
+        return float(self.body.light.sum())
+
+    @property
+    def measured(self) -> bool:
+        """Whether it has ever been seen alone and uncoiled."""
+        return bool(self._sizes)
+
+    def accepts(self, posture: Posture, t_s: float) -> bool:
+        """Note a posture's size, and say whether that is this animal's usual one."""
+        widest_um = float(posture.widths_um.max())
+        if abs(t_s - self._sampled_s) >= _SAMPLE_EVERY_S:
+            self._sizes.append((posture.length_um, widest_um))
+            self._sampled_s = t_s
+        usual_length_um, usual_widest_um = map(median, zip(*self._sizes, strict=True))
+        return (
+            abs(posture.length_um / usual_length_um - 1) <= MAX_LENGTH_CHANGE
+            and widest_um <= MAX_SWELLING * usual_widest_um
+        )
+
+    def learn(self, blob: Blob, posture: Posture, t_s: float) -> None:
+        """Take the posture as the body, and blend its looks into those remembered."""
+        share = 1 - np.exp(-abs(t_s - self.t_s) / _APPEARANCE_S) if len(self._sizes) > 1 else 1.0
+        new, old = body_of(posture), self.body
+        self.area_um2 += share * (blob.area_um2 - self.area_um2)
+        self.body = Body(
+            new.midline_um,
+            old.light + share * (new.light - old.light),
+            old.length_um + share * (new.length_um - old.length_um),
+            old.width_um + share * (new.width_um - old.width_um),
+        )
+
+    def move(self, midline_um: Floats) -> None:
+        self.body = replace(self.body, midline_um=midline_um)
+
+
+def body_of(posture: Posture) -> Body:
+    width_um = float(posture.widths_um @ posture.light / posture.light.sum())
+    return Body(posture.midline_um, posture.light, posture.length_um, width_um)

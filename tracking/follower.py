@@ -1,0 +1,236 @@
+"""Following animals from one picture to the next, for the live view and for files alike."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gapless.storage import TiledImage
+from gapless.tracking.animal import Animal, body_of
+from gapless.tracking.association import Group, associate
+from gapless.tracking.body import Body, fit_bodies
+from gapless.tracking.curves import NODES, Floats, mismatch, slid, slides
+from gapless.tracking.detection import Blob, Posture, detect
+from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.untangle import untangle
+
+_VELOCITY_S = 0.3  # over which velocities are averaged
+_MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """One animal in one frame."""
+
+    animal: Animal
+    centre_um: Floats
+    midline_um: Floats
+    brightness: float
+    light: float
+    posture: Posture | None = None
+    """Its measured posture; without one, the midline is only the fitted model's."""
+    contact: int = 0
+    """Shared by the animals that touch each other in this frame; 0 for one that is alone."""
+    misfit: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Size:
+    area_um2: float
+    length_um: float
+    width_um: float
+
+
+class Follower:
+    """Takes pictures in the order of time, forwards or backwards, at any intervals."""
+
+    def __init__(self, settings: TrackingSettings) -> None:
+        self.settings = settings
+        self.rejections: Counter[str] = Counter()
+        """How many shapes each criterion has rejected."""
+        self._animals: list[Animal] = []
+        self._particles = itertools.count()
+        self._previous_s = np.nan
+
+    def update(self, image: TiledImage, t_s: float) -> list[Sighting]:
+        """The animals found in a picture, by particle."""
+        blobs = detect(image, self.settings)
+        self.rejections.update(blob.rejection for blob in blobs if blob.rejection)
+        self._forget(t_s)
+        predicted = self._predict(t_s)
+        before = {animal: animal.body.midline_um for animal in predicted}
+        groups = associate(predicted, blobs, t_s, self.settings)
+        typical = self._typical_size(blobs)
+        placed = {animal for group in groups for animal in group.animals}
+        missing = {animal: nodes for animal, nodes in predicted.items() if animal not in placed}
+        sightings = []
+        for contact, group in enumerate(groups, 1):
+            for animal in group.animals:
+                animal.move(predicted[animal])
+            self._add_newcomers(group, typical, missing, t_s)
+            if group.animals:
+                sightings += self._measure(group, t_s) or self._fit(group, contact)
+        found = {sighting.animal for sighting in sightings}
+        for animal in before.keys() - found:
+            animal.move(before[animal])
+        self._update_velocities([a for a in before if a in found], before, t_s)
+        for sighting in sightings:
+            sighting.animal.t_s, sighting.animal.in_contact = t_s, bool(sighting.contact)
+        return sorted(sightings, key=lambda sighting: sighting.animal.particle)
+
+    def _forget(self, t_s: float) -> None:
+        """Animals in the latest picture are kept however long ago that was."""
+        self._animals = [
+            animal
+            for animal in self._animals
+            if abs(t_s - animal.t_s) <= self.settings.memory_s or animal.t_s == self._previous_s
+        ]
+        self._previous_s = t_s
+
+    def _predict(self, t_s: float) -> dict[Animal, Floats]:
+        if not self._animals:
+            return {}
+        # No worm holds its course for long, so a longer wait does not carry it further.
+        limit_s = max(self.settings.memory_s, 1.0)
+        ahead_s = np.clip([t_s - animal.t_s for animal in self._animals], -limit_s, limit_s)
+        midlines = slid(
+            np.stack([animal.body.midline_um for animal in self._animals]),
+            ahead_s * [animal.slide_um_s for animal in self._animals],
+        )
+        drifts = ahead_s[:, None] * [animal.drift_um_s for animal in self._animals]
+        return dict(zip(self._animals, midlines + drifts[:, None], strict=True))
+
+    def _typical_size(self, blobs: list[Blob]) -> _Size:
+        sizes = [
+            (animal.area_um2, animal.body.length_um, animal.body.width_um)
+            for animal in self._animals
+            if animal.measured
+        ] or [
+            (blob.area_um2, blob.posture.length_um, blob.thickness_um)
+            for blob in blobs
+            if blob.posture and not blob.rejection
+        ]
+        length_um, width_um = self.settings.length_um, self.settings.width_um
+        return _Size(*np.median(sizes or [(length_um * width_um, length_um, width_um)], axis=0))
+
+    def _add_newcomers(
+        self, group: Group, typical: _Size, missing: dict[Animal, Floats], t_s: float
+    ) -> None:
+        """Add as many animals as the group's blobs have room for."""
+        known = group.animals
+        room = (group.area_um2 - sum(animal.area_um2 for animal in known)) / typical.area_um2
+        if known and room < 0.6:
+            return
+        blob = group.blobs[0]
+        if len(group.blobs) == 1 and blob.posture:
+            slenderness = blob.posture.length_um / blob.thickness_um
+            if room + len(known) < 1.5 or slenderness < 1.4 * typical.length_um / typical.width_um:
+                if not known:
+                    known.append(self._born(body_of(blob.posture), blob.area_um2, t_s))
+                return
+        count = max(1, int(room + 0.5))
+        models = [animal.body for animal in known]
+        if known:
+            fit = fit_bodies(models, group.blobs, self.settings.width_um)
+            models = [
+                replace(body, midline_um=midline_um, light=body.light * min(gain, 1.2))
+                for body, midline_um, gain in zip(models, fit.midlines_um, fit.gains, strict=True)
+            ]
+        area_um2 = room * typical.area_um2 / count
+        for body in untangle(group.blobs, models, count, typical.length_um, typical.width_um):
+            distances = {
+                animal: np.linalg.norm((nodes - body.midline_um).mean(axis=0))
+                for animal, nodes in missing.items()
+            }
+            nearest = min(distances, key=distances.__getitem__, default=None)
+            if nearest is None or distances[nearest] > typical.length_um:
+                known.append(self._born(body, area_um2, t_s))
+            else:
+                nearest.move(_facing(body.midline_um, missing.pop(nearest)))
+                known.append(nearest)
+
+    def _born(self, body: Body, area_um2: float, t_s: float) -> Animal:
+        self._animals.append(Animal(next(self._particles), body, area_um2, t_s))
+        return self._animals[-1]
+
+    def _measure(self, group: Group, t_s: float) -> list[Sighting]:
+        """The sighting of an animal that is alone and in one piece, unless it is coiled."""
+        animal, blob = group.animals[0], group.blobs[0]
+        posture = blob.posture
+        if len(group.animals) + len(group.blobs) > 2 or not posture:
+            return []
+        if not animal.accepts(posture, t_s):
+            return []
+        if _facing(posture.midline_um, animal.body.midline_um) is not posture.midline_um:
+            posture = posture.reversed()
+        animal.learn(blob, posture, t_s)
+        midline_um, light = posture.midline_um, self._signal(group)
+        centre_um = midline_um.sum(axis=0) / NODES
+        return [Sighting(animal, centre_um, midline_um, blob.brightness, light, posture)]
+
+    def _fit(self, group: Group, contact: int) -> list[Sighting]:
+        """Sightings of the animals whose models find light to explain."""
+        animals = group.animals
+        centre_um = np.average(
+            [blob.centre_um for blob in group.blobs], 0, [blob.area_um2 for blob in group.blobs]
+        )
+        fit = fit_bodies([animal.body for animal in animals], group.blobs, self.settings.width_um)
+        if len(animals) == 1 and fit.misfit > 0.4:
+            # The model has lost its hold on the coil, so lay it on afresh.
+            body = animals[0].body
+            for guess in untangle(group.blobs, [], 1, body.length_um, body.width_um):
+                start = replace(body, midline_um=_facing(guess.midline_um, body.midline_um))
+                again = fit_bodies([start], group.blobs, self.settings.width_um)
+                fit = min(fit, again, key=lambda candidate: candidate.misfit)
+        present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
+        lights = fit.gains * [animal.light for animal in animals]
+        sightings = []
+        for index in present:
+            animal, midline_um = animals[index], fit.midlines_um[index]
+            animal.move(midline_um)
+            share = lights[index] / lights[present].sum()
+            alone = len(present) == 1
+            sightings.append(
+                Sighting(
+                    animal,
+                    centre_um if alone else midline_um.mean(axis=0),
+                    midline_um,
+                    share * group.light / (group.area_um2 if alone else animal.area_um2),
+                    share * self._signal(group),
+                    contact=0 if alone else contact,
+                    misfit=fit.misfit,
+                )
+            )
+        return sightings
+
+    def _signal(self, group: Group) -> float:
+        if self.settings.calcium:
+            return sum(blob.fluorescence for blob in group.blobs)
+        return group.light
+
+    def _update_velocities(
+        self, animals: list[Animal], before: dict[Animal, Floats], t_s: float
+    ) -> None:
+        animals = [animal for animal in animals if animal.t_s != t_s]
+        if not animals:
+            return
+        old = np.stack([before[animal] for animal in animals])
+        new = np.stack([animal.body.midline_um for animal in animals])
+        distances = slides(old, new)
+        drifts = (new - slid(old, distances)).mean(axis=1)
+        fastest = self.settings.max_speed_um_s
+        for animal, distance, drift in zip(animals, distances.tolist(), drifts, strict=True):
+            step_s = t_s - animal.t_s
+            animal.followed_s += abs(step_s)
+            share = min(1.0, abs(step_s) / min(animal.followed_s, _VELOCITY_S))
+            slide = animal.slide_um_s + share * (distance / step_s - animal.slide_um_s)
+            animal.slide_um_s = min(max(slide, -fastest), fastest)
+            drift_um_s = animal.drift_um_s + share * (drift / step_s - animal.drift_um_s)
+            animal.drift_um_s = drift_um_s * fastest / max(np.hypot(*drift_um_s), fastest)
+
+
+def _facing(midline_um: Floats, like_um: Floats) -> Floats:
+    """The midline, or its reverse if that is more like another."""
+    forwards, backwards = mismatch(np.stack([midline_um, midline_um[::-1]]), like_um)
+    return midline_um if forwards <= backwards else midline_um[::-1]

@@ -1,0 +1,82 @@
+"""Tracking on the live preview."""
+
+import threading
+from collections import deque
+
+import numpy as np
+import pandas as pd
+
+from gapless.storage import ReconstructedFrame
+from gapless.tracking.curves import Floats
+from gapless.tracking.follower import Follower
+from gapless.tracking.settings import TrackingSettings
+
+_NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
+_HISTORY_S = 120.0
+
+
+class LiveTracker:
+    """Follows animals through previews that come at any intervals.
+
+    One thread calls `update`; any may call `tails` and `reset`.
+    """
+
+    def __init__(self, settings: TrackingSettings | None = None) -> None:
+        self.settings = settings or TrackingSettings()
+        self._follower = Follower(self.settings)
+        self._history: deque[tuple[float, Floats]] = deque()
+        self._lock = threading.Lock()
+
+    def update(self, frame: ReconstructedFrame) -> pd.DataFrame:
+        """One row for each animal found in this frame.
+
+        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s`, `brightness`
+        (mean counts), `length_um` and `state` (`seen` or `contact`). A frame that is older than
+        the last one starts the tracks afresh.
+        """
+        with self._lock:
+            restarted = bool(self._history) and frame.t_s < self._history[-1][0]
+        if restarted:
+            self.reset()
+        follower = self._follower
+        rows = [
+            (
+                frame.number,
+                frame.t_s,
+                sighting.animal.particle,
+                *sighting.centre_um,
+                abs(sighting.animal.slide_um_s),
+                sighting.brightness,
+                sighting.animal.body.length_um,
+                sighting.contact,
+            )
+            for sighting in follower.update(frame.image, frame.t_s)
+        ]
+        numbers = np.array(rows, np.float64).reshape(-1, len(_NUMBERS) + 1)
+        with self._lock:
+            if follower is self._follower:
+                self._history.append((frame.t_s, numbers))
+                while self._history[0][0] < frame.t_s - _HISTORY_S:
+                    self._history.popleft()
+        return _table(numbers)
+
+    def tails(self, seconds: float) -> pd.DataFrame:
+        """The rows of the last `seconds` (two minutes at most), oldest first."""
+        with self._lock:
+            history = list(self._history)
+        recent = [numbers for t_s, numbers in history if t_s >= history[-1][0] - seconds]
+        return _table(np.concatenate([np.empty((0, len(_NUMBERS) + 1)), *recent]))
+
+    def reset(self) -> None:
+        """Forget every animal."""
+        with self._lock:
+            self._follower = Follower(self.settings)
+            self._history.clear()
+
+
+def _table(numbers: Floats) -> pd.DataFrame:
+    columns = {
+        name: values.astype(np.int64) if name in ("frame", "particle") else values
+        for name, values in zip(_NUMBERS, numbers.T, strict=False)
+    }
+    return pd.DataFrame(columns | {"state": np.where(numbers[:, -1] > 0, "contact", "seen")})

@@ -1,0 +1,52 @@
+"""What the animals are like, in µm and seconds, so that any binning and frame rate will do."""
+
+from typing import Any, Self
+
+from pydantic import Field
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.settings import Settings
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "adult": {},
+    "larva": {"length_um": 400.0, "width_um": 25.0, "max_speed_um_s": 300.0},
+    "pharynx": {"length_um": 150.0, "width_um": 20.0, "calcium": True},
+}
+
+
+class TrackingSettings(Settings):
+    """The defaults describe an adult *C. elegans*."""
+
+    length_um: float = Field(default=1000.0, gt=0, le=1e6)
+    """A typical body's length."""
+    width_um: float = Field(default=60.0, gt=0, le=1e5)
+    """A typical body's width."""
+    size_factor: float = Field(default=2.5, gt=1, le=20)
+    """How many times smaller or larger than typical an animal may be."""
+    max_speed_um_s: float = Field(default=500.0, gt=0)
+    min_brightness: float = Field(default=0.5, gt=0)
+    """Counts below which a pixel is dark."""
+    ghost_share: float = Field(default=0.2, ge=0, lt=1)
+    """A body dimmer than this share of the typical animal's brightness is a ghost."""
+    memory_s: float = Field(default=2.0, ge=0)
+    """How long a hidden animal is looked for."""
+    min_duration_s: float = Field(default=0.5, ge=0)
+    """Shorter tracks are dropped, unless they last for half of the video."""
+    calcium: bool = False
+    """Whether the bodies are pharynges, whose brightness gives traces and pumps."""
+    max_pump_rate_hz: float = Field(default=6.0, gt=0, le=100)
+    min_pump_dff: float = Field(default=0.1, gt=0)
+    """The least rise and fall of ΔF/F that counts as a pump."""
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """The settings for an `adult`, a `larva` or a `pharynx`."""
+        if name.lower() not in _PRESETS:
+            raise GaplessError(f"{name!r} is no tracking preset; use {', '.join(_PRESETS)}")
+        return cls(**_PRESETS[name.lower()])
+
+    @classmethod
+    def for_instrument(cls, instrument: Instrument) -> Self:
+        """Adults in darkfield, pharynges in fluorescence."""
+        return cls.preset("pharynx" if instrument.mode == "fluorescence" else "adult")

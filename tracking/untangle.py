@@ -1,0 +1,62 @@
+"""A first guess at the bodies in a tangle or a coil, from one picture and no history."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from gapless.tracking.body import Body, Canvas
+from gapless.tracking.curves import NODES, Floats, lengths, resampled
+from gapless.tracking.detection import Blob
+from gapless.tracking.midline import distances_inside
+
+_TAPER = np.sin(np.linspace(0.1, np.pi - 0.1, NODES)) ** 0.7
+_TURNS = np.linspace(-0.6, 0.6, 9)  # radians a step
+_LOOK_AHEAD = np.array([1.0, 2.0, 3.0])[:, None, None]  # pixels of the canvas
+
+
+def untangle(
+    blobs: Sequence[Blob], known: Sequence[Body], count: int, length_um: float, width_um: float
+) -> list[Body]:
+    """Up to `count` more bodies: each starts at a free tip and goes straight on at crossings."""
+    canvas = Canvas(blobs, 0.4 * width_um, 2 * width_um)
+    left = canvas.picture - sum(canvas.draw(body) for body in known)
+    ridge = float((canvas.picture**2).sum() / canvas.picture.sum())
+    origin_um = np.array([axis[0] for axis in canvas.axes])
+    bodies = []
+    for _ in range(count):
+        path = _walk(np.clip(left / ridge, 0, 1), int(length_um / canvas.blur_um))
+        if len(path) < 3:
+            break
+        midline_um = resampled(path) * canvas.blur_um + origin_um
+        if (size_um := float(lengths(midline_um))) < length_um / 3:
+            break
+        drawn = canvas.draw(Body(midline_um, _TAPER, size_um, width_um))
+        gain = max(float((left * drawn).sum() / (drawn**2).sum()), 1e-9)
+        left = left - gain * drawn
+        bodies.append(Body(midline_um, gain * _TAPER, size_um, width_um))
+    return bodies
+
+
+def _walk(picture: Floats, most_steps: int) -> Floats:
+    """Follow a ridge of height about 1 from its farthest end, a pixel at a time."""
+    labels, count = ndimage.label(np.pad(picture[1:-1, 1:-1] > 0.35, 1), np.ones((3, 3)))
+    if not count:
+        return np.empty((0, 2))
+    mask = labels == 1 + np.bincount(labels.ravel())[1:].argmax()
+    tip = int(distances_inside(mask, int(mask.argmax())).argmax())
+    from_tip = distances_inside(mask, tip).reshape(mask.shape)
+    near = np.argwhere((from_tip >= 0) & (from_tip < 2)).mean(axis=0)
+    farther = np.argwhere((from_tip >= 0) & (from_tip < 6)).mean(axis=0)
+    heading = float(np.arctan2(*(farther - near)))
+    path = [near]
+    for _ in range(most_steps):
+        rays = np.stack([np.sin(heading + _TURNS), np.cos(heading + _TURNS)], axis=-1)
+        ahead = np.moveaxis(path[-1] + _LOOK_AHEAD * rays, -1, 0)
+        heights = ndimage.map_coordinates(picture, ahead, order=1)
+        best = (heights.mean(axis=0) - 0.25 * _TURNS**2).argmax()
+        if heights[:, best].max() < 0.25:
+            break
+        heading += _TURNS[best]
+        path.append(path[-1] + rays[best])
+    return np.array(path)
