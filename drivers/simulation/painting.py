@@ -1,0 +1,148 @@
+"""Painting copies of an atlas's pictures onto a lattice of panels, such as the sensors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.drivers.simulation.atlas import Atlas
+from gapless.jit import inlined, kernel
+
+_Points = NDArray[np.float64]
+_Indices = NDArray[np.int64]
+
+STRIP = 16
+"""Painted pixels are noted in strips of this many, along x."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """`count` rectangles of `shape` pixels, `pitch_um` apart; all (y, x)."""
+
+    count: tuple[int, int]
+    shape: tuple[int, int]
+    origin_um: _Points
+    """The centre of the first panel's first pixel."""
+    pitch_um: _Points
+    pixel_um: float
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """Where pictures of an atlas land in the panels' plane."""
+
+    atlas: Atlas
+    pictures: _Indices
+    centres_um: _Points
+    slopes: _Points
+    """∂(sample position) / ∂(position among the panels), shaped (n, 2, 2)."""
+    weights: _Points
+
+
+def paint(
+    layers: Sequence[Copies], panels: Panels
+) -> Iterator[tuple[int, NDArray[np.float32], NDArray[np.bool_]]]:
+    """Each panel that is hit: its number, its pixels, and which strips were painted.
+
+    The arrays are reused. The caller must zero what was painted before asking for the next.
+    """
+    height, width = panels.shape
+    canvas = np.zeros((height, width), np.float32)
+    painted = np.zeros((height, -(-width // STRIP)), np.bool_)
+    jobs = [(layer.atlas.pixels, *_jobs(layer, panels)) for layer in layers]
+    for number in sorted({int(n) for job in jobs for n in np.unique(job[1])}):
+        for pixels, numbers, boxes, maps in jobs:
+            first, last = np.searchsorted(numbers, [number, number + 1])
+            _paint(canvas, painted, pixels, boxes[first:last], maps[first:last])
+        yield number, canvas, painted
+
+
+def panels_within(
+    centres_um: _Points, reach_um: _Points, panels: Panels
+) -> tuple[_Indices, _Indices]:
+    """The first (row, column) of panels that each box touches, and how many along each axis."""
+    size_um = (np.array(panels.shape) - 1) * panels.pixel_um
+    first = np.ceil((centres_um - reach_um - panels.origin_um - size_um) / panels.pitch_um)
+    last = np.floor((centres_um + reach_um - panels.origin_um) / panels.pitch_um)
+    first, last = np.maximum(first, 0), np.minimum(last, np.array(panels.count) - 1)
+    return first.astype(np.int64), np.maximum(last - first + 1, 0).astype(np.int64)
+
+
+def _jobs(copies: Copies, panels: Panels) -> tuple[_Indices, _Indices, _Points]:
+    """One row for each copy on each panel, in the panels' order: see `_paint`."""
+    layout = copies.atlas.layout[copies.pictures]
+    half_px = (layout[:, 1:] - 1) / 2
+    slopes = copies.slopes / copies.atlas.pixel_um[copies.pictures, None, None]
+    reach_um = (np.abs(np.linalg.inv(slopes)) * half_px[:, None]).sum(axis=2)
+    first, counts = panels_within(copies.centres_um, reach_um, panels)
+    hits = counts.prod(axis=1)
+    copy = np.repeat(np.arange(len(hits)), hits)
+    nth = np.arange(len(copy)) - np.repeat(np.cumsum(hits) - hits, hits)
+    place = first[copy] + np.stack(np.divmod(nth, counts[copy, 1]), axis=1)
+    numbers = place[:, 0] * panels.count[1] + place[:, 1]
+    order = np.argsort(numbers, kind="stable")
+    copy, place = copy[order], place[order]
+
+    centre = (
+        copies.centres_um[copy] - panels.origin_um - place * panels.pitch_um
+    ) / panels.pixel_um
+    low = np.maximum(np.ceil(centre - reach_um[copy] / panels.pixel_um), 0)
+    high = np.minimum(np.floor(centre + reach_um[copy] / panels.pixel_um) + 1, panels.shape)
+    steps = slopes[copy] * panels.pixel_um
+    starts = half_px[copy] - (steps * centre[:, None]).sum(axis=2)
+    boxes = np.column_stack([layout[copy], low, high]).astype(np.int64)
+    maps = np.column_stack([starts, steps.reshape(-1, 4), copies.weights[copy]])
+    return numbers[order], np.ascontiguousarray(boxes), np.ascontiguousarray(maps)
+
+
+@kernel
+def _paint(
+    canvas: NDArray[np.float32],
+    painted: NDArray[np.bool_],
+    pixels: NDArray[np.float32],
+    boxes: _Indices,
+    maps: _Points,
+) -> None:
+    """canvas[y, x] += weight · picture(v0 + vy·y + vx·x, u0 + uy·y + ux·x), bilinear."""
+    for job in range(len(boxes)):
+        start, height, width = boxes[job, 0], boxes[job, 1], boxes[job, 2]
+        v0, u0, vy, vx = maps[job, 0], maps[job, 1], maps[job, 2], maps[job, 3]
+        uy, ux, weight = maps[job, 4], maps[job, 5], np.float32(maps[job, 6])
+        picture = pixels[start : start + height * width]
+        down, one = np.uint64(width), np.uint64(1)  # unsigned indices need no check for wrapping
+        for y in range(boxes[job, 3], boxes[job, 5]):
+            v_row, u_row = v0 + vy * y, u0 + uy * y
+            # Trim the row to its lit part, which is then also inside the picture.
+            left, right = boxes[job, 4], boxes[job, 6]
+            while left < right and _dark(
+                picture, height, width, v_row + vx * left, u_row + ux * left
+            ):
+                left += 1
+            while left < right and _dark(
+                picture, height, width, v_row + vx * (right - 1), u_row + ux * (right - 1)
+            ):
+                right -= 1
+            if left == right:
+                continue
+            row = canvas[y]
+            for x in range(left, right):
+                v, u = v_row + vx * x, u_row + ux * x
+                i, j = int(v), int(u)
+                at = np.uint64(i * width + j)
+                fy, fx = np.float32(v - i), np.float32(u - j)
+                upper = picture[at] + fx * (picture[at + one] - picture[at])
+                lower = picture[at + down] + fx * (picture[at + down + one] - picture[at + down])
+                row[np.uint64(x)] += weight * (upper + fy * (lower - upper))
+            for strip in range(left // STRIP, (right - 1) // STRIP + 1):
+                painted[y, strip] = True
+
+
+@inlined
+def _dark(picture: NDArray[np.float32], height: int, width: int, v: float, u: float) -> bool:
+    if not (0.5 < v < height - 1.5 and 0.5 < u < width - 1.5):
+        return True
+    at, down, one = np.uint64(int(v) * width + int(u)), np.uint64(width), np.uint64(1)
+    return bool(
+        picture[at] + picture[at + one] + picture[at + down] + picture[at + down + one] == 0
+    )

@@ -1,0 +1,50 @@
+"""How the simulated microscope exposes, blurs and digitises."""
+
+from pydantic import Field
+
+from gapless.settings import Settings
+
+REFERENCE_EXPOSURE_MS = 5.0
+
+
+class ImagingSettings(Settings):
+    """By default the optics are ideal but for the instrument's distortion. Lengths are the sample's."""
+
+    exposure_ms: float = Field(default=REFERENCE_EXPOSURE_MS, gt=0)
+    gain: float = Field(default=1.0, gt=0)
+    """Multiplies the signal and the noise, but not the black level."""
+    illumination: float = Field(default=1.0, ge=0)
+    focus_um: float = 0.0
+
+    black_level: float = Field(default=4.0, ge=0)
+    read_noise: float = Field(default=1.0, ge=0)
+    """The standard deviation of a dark pixel, in counts at gain 1."""
+    counts_per_electron: float = Field(default=0.05, ge=0)
+    """At gain 1. It sets the shot noise; 0 leaves that out."""
+    bits: int = Field(default=8, ge=8, le=16)
+    hot_pixels: int = Field(default=0, ge=0, le=1_000_000)
+    """How many pixels of the whole array read far too high in every frame."""
+
+    spot_um: float = Field(default=0.0, ge=0)
+    """The standard deviation of the Gaussian blur at best focus."""
+    defocus_slope: float = Field(default=0.1, ge=0)
+    """What each µm of defocus adds to that, in quadrature; about half the numerical aperture."""
+    field_curvature_um: float = 0.0
+    """Best focus at the corners of the sensors' hull. It grows with the square of the radius."""
+    astigmatism_um: float = 0.0
+    """At those corners, best focus for detail along y minus that along x."""
+    tilt: tuple[float, float] = (0.0, 0.0)
+    """The slope of best focus along y and x."""
+    vignetting: float = Field(default=0.0, ge=0, lt=1)
+    """The share of the light lost at the array's corners. It grows with the radius squared."""
+
+    bandwidth_nm: float = Field(default=0.0, ge=0, le=200)
+    """The filter's full width. It smears each copy along its shift."""
+    wavelength_nm: float = Field(default=515.0, ge=200)
+    chromatic_focus_um_nm: float = 0.0
+    """The objective's focal shift with wavelength, which turns that smear into heavy tails."""
+
+    @property
+    def signal_scale(self) -> float:
+        """Counts recorded for each count of the specimen."""
+        return self.exposure_ms / REFERENCE_EXPOSURE_MS * self.illumination * self.gain

@@ -1,0 +1,116 @@
+"""The wavy line that a crawling worm's whole body follows."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+_Points = NDArray[np.float64]
+
+# In body lengths.
+_STEP = 0.01
+_WAVELENGTH = 0.62
+_AMPLITUDE = 0.065
+_ROUNDING = 0.16
+_RUN_OUT = 40
+_STRIDE = 0.5
+_STRIDES_OUT = 90
+
+
+class Trail:
+    """A path with its corners rounded and a wave laid over it.
+
+    An open path runs straight on at both ends, for 40 body lengths.
+    """
+
+    def __init__(self, path_um: Sequence[Sequence[float]], body_um: float, loop: bool) -> None:
+        corners, step_um = np.array(path_um, np.float64), _STEP * body_um
+        lead_um = 0.0 if loop else _RUN_OUT * body_um
+        if loop:
+            corners = np.vstack([corners, corners[0]])
+        else:
+            before, after = _unit(corners[[0, -1]] - corners[[1, -2]]) * lead_um
+            corners = np.vstack([corners[0] + before, corners, corners[-1] + after])
+        mode = "wrap" if loop else "nearest"
+        spine, _ = _resampled(corners, step_um)
+        spine = ndimage.gaussian_filter1d(spine[:-1], _ROUNDING / _STEP, axis=0, mode=mode)
+        spine, spine_um = _resampled(np.vstack([spine, spine[:1]]) if loop else spine, step_um)
+
+        heading = _unit(ndimage.correlate1d(spine[:-1], [-1, 0, 1], axis=0, mode=mode))
+        bend = np.hypot(*ndimage.correlate1d(heading, [-0.5, 0, 0.5], axis=0, mode=mode).T) / _STEP
+        # The wave dies down in a turn, where it would fold the body over itself.
+        calm = 1 / (1 + (ndimage.gaussian_filter1d(bend, 0.12 / _STEP, mode=mode) / 2.2) ** 4)
+        waves = max(round(spine_um / body_um / _WAVELENGTH), 1)
+        swing_um = _AMPLITUDE * body_um * np.sin(np.linspace(0, 2 * np.pi * waves, len(spine))[:-1])
+        line = spine[:-1] + (calm * swing_um)[:, None] * heading[:, ::-1] * (1, -1)
+
+        self._points, self._length_um = _resampled(
+            np.vstack([line, line[:1]]) if loop else line, step_um / 2
+        )
+        self._loop = loop
+        self.stretch = self._length_um / spine_um
+        """The trail's length for each µm of the path."""
+        near = len(self._points) // 2 + 1 if not loop else 1
+        nearest = np.linalg.norm(self._points[:near] - path_um[0], axis=1).argmin()
+        self._start_um = float(nearest) / (len(self._points) - 1) * self._length_um
+
+    def at(self, distances_um: ArrayLike) -> _Points:
+        """The points that lie so far along the trail from the path's first point."""
+        share = (np.asarray(distances_um) + self._start_um) / self._length_um
+        last = len(self._points) - 1
+        position = (share % 1 if self._loop else np.clip(share, 0, 1)) * last
+        index = np.minimum(position.astype(int), last - 1)
+        start = self._points[index]
+        return np.asarray(start + (position - index)[..., None] * (self._points[index + 1] - start))
+
+    @property
+    def ends_um(self) -> tuple[float, float]:
+        """The distances at which the trail stops."""
+        if self._loop:
+            return -math.inf, math.inf
+        return -self._start_um, self._length_um - self._start_um
+
+
+def wander(half_um: _Points, body_um: float, rng: np.random.Generator) -> list[tuple[float, float]]:
+    """A closed random path, with a sharp turn now and then, that keeps a worm within ±`half_um`."""
+    limit, stride_um = complex(*(half_um - 0.15 * body_um)), _STRIDE * body_um
+    room = complex(limit.real - 1.2 * stride_um, limit.imag - 1.2 * stride_um)
+    home = here = complex(*rng.uniform(-1, 1, 2) * (room.real, room.imag))
+    heading = first_heading = rng.uniform(-np.pi, np.pi)
+    # Coming home from behind closes the loop without a hairpin.
+    gate = home - stride_um * np.exp(1j * first_heading)
+    path = [here]
+    here += stride_um * np.exp(1j * heading)
+    while len(path) < _STRIDES_OUT or abs(gate - here) > 0.9 * stride_um:
+        path.append(here)
+        turn = rng.choice((-1.4, 1.4)) if rng.random() < 0.1 else rng.normal(0, 0.25)
+        ahead = here + stride_um * np.exp(1j * (heading + turn))
+        if len(path) >= _STRIDES_OUT:
+            turn = _turn_towards(gate - here, heading)
+        elif abs(ahead.real) > room.real or abs(ahead.imag) > room.imag:
+            turn = _turn_towards(-here, heading)
+        heading += turn
+        here += stride_um * np.exp(1j * heading)
+    points = np.array([(point.real, point.imag) for point in [*path, here, gate]])
+    if abs(gate - here) < 0.5 * stride_um:
+        points = np.delete(points, -2, axis=0)
+    bounds = np.array([limit.real, limit.imag])
+    return [(y, x) for y, x in np.clip(points, -bounds, bounds).tolist()]
+
+
+def _turn_towards(direction: complex, heading: float) -> float:
+    turn = (math.atan2(direction.imag, direction.real) - heading + math.pi) % math.tau - math.pi
+    return min(max(turn, -1.4), 1.4)
+
+
+def _unit(vectors: _Points) -> _Points:
+    return np.asarray(vectors / np.maximum(np.hypot(*vectors.T), 1e-12)[:, None])
+
+
+def _resampled(points: _Points, step_um: float) -> tuple[_Points, float]:
+    """Evenly spaced points along a line, both ends included, and its length."""
+    along_um = np.append(0, np.cumsum(np.hypot(*np.diff(points, axis=0).T)))
+    even_um = np.linspace(0, along_um[-1], max(round(along_um[-1] / step_um), 8) + 1)
+    return np.column_stack([np.interp(even_um, along_um, axis) for axis in points.T]), along_um[-1]
