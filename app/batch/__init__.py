@@ -1,0 +1,1 @@
+"""Whole videos: their sources, resumable jobs, and the machines that run them."""

@@ -1,0 +1,150 @@
+"""Runs of consecutive frames as tasks on a Dask cluster. Only their indices cross the network."""
+
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import distributed
+
+from gapless.app.batch.job import Job
+from gapless.app.batch.runs import solve_run
+from gapless.app.batch.sources import open_source
+from gapless.errors import GaplessError
+from gapless.recon import Reconstructor
+from gapless.storage import ReconstructionWriter
+from gapless.version import VERSION
+
+_CONNECT_TIMEOUT_S = 10
+_LONGEST_RUN = 32  # a run's first frame costs a cold start, and a lost worker loses one run
+_RUNS_PER_WORKER = 4  # so that the workers finish together
+_POLL_S = 0.2
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    """A client that leaves the caller's own use of Dask as it was."""
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise GaplessError(
+            f"no Dask scheduler answers at {address!r} ({error}); start one with "
+            "'dask scheduler', or check the address, such as tcp://127.0.0.1:8786"
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def split_runs(pending: Sequence[int], workers: int) -> list[Sequence[int]]:
+    """Consecutive pieces, short enough to share out. Workers may still be on their way."""
+    length = min(max(len(pending) // (_RUNS_PER_WORKER * max(workers, 2)), 1), _LONGEST_RUN)
+    return [pending[start : start + length] for start in range(0, len(pending), length)]
+
+
+def solve(
+    client: Any,
+    job: Job,
+    pending: Sequence[int],
+    after_frame: Callable[[int, tuple[str, ...]], None],
+) -> None:
+    """Have the workers solve and store the output's frames `pending`."""
+    token = uuid.uuid4().hex
+    futures = [
+        client.submit(_solve_on_worker, job, run, token, VERSION, key=(f"gapless-{token}", run[0]))
+        for run in split_runs(pending, len(client.nthreads()))
+    ]
+    try:
+        backends: set[str] = set()
+        for result in _results(client, futures):
+            if result.backend not in backends:
+                backends.add(result.backend)
+                logger.info("Workers are solving on: %s.", result.backend)
+            for number, warnings in result.frames:
+                after_frame(number, warnings)
+    except distributed.KilledWorker:
+        raise GaplessError(
+            "the same frames killed several workers, most likely for lack of memory; "
+            "give each worker 4 GB, then use --resume"
+        ) from None
+    except (CancelledError, distributed.comm.CommClosedError):
+        raise GaplessError("the scheduler was lost; start it again, then use --resume") from None
+    finally:
+        # Dask cannot interrupt a task that has begun, so the workers are told as well.
+        with suppress(OSError, RuntimeError):
+            if client.status == "running":
+                client.cancel(futures)
+                client.run(_end_job, token, on_error="ignore")
+
+
+@dataclass
+class _RunResult:
+    backend: str
+    frames: list[tuple[int, tuple[str, ...]]] = field(default_factory=list)
+
+
+def _results(client: Any, futures: list[Any]) -> Iterator[_RunResult]:
+    completed = distributed.as_completed(futures, loop=client.loop)
+    had_workers = True
+    while not completed.is_empty():
+        if completed.has_ready():
+            yield next(completed).result()
+            continue
+        time.sleep(_POLL_S)  # unlike a wait on a lock, Ctrl-C ends this on Windows too
+        if client.status != "running":
+            raise CancelledError
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers:
+            logger.info("The cluster has no workers; waiting for one to join.")
+        had_workers = has_workers
+
+
+# What follows runs on the workers. One solver uses all of a process's cores, or its GPU, so a
+# worker with several threads takes its runs in turn.
+_turn = threading.Lock()
+_solvers: dict[str, Reconstructor] = {}
+_ended: set[str] = set()
+
+
+def _end_job(token: str) -> None:
+    _ended.add(token)
+    _solvers.pop(token, None)
+
+
+def _solve_on_worker(job: Job, run: Sequence[int], token: str, version: str) -> _RunResult:
+    if version != VERSION:
+        raise GaplessError(f"a worker has gapless {VERSION}; install {version} on every machine")
+    assert job.source is not None
+    for path in (job.source, job.out):
+        if not path.exists():
+            raise GaplessError(f"a worker cannot see {path}; use a folder that all machines share")
+
+    def stop_if_ended() -> None:
+        if token in _ended:
+            _solvers.pop(token, None)
+            raise CancelledError
+
+    def after_frame(number: int, warnings: tuple[str, ...]) -> None:
+        result.frames.append((number, warnings))
+        stop_if_ended()
+
+    with _turn, open_source(job.source, job.instrument) as frames:
+        stop_if_ended()
+        # Only the client closes the store, once every frame is in it.
+        writer = ReconstructionWriter.reopen(job.out)
+        if (solver := _solvers.get(token)) is None:
+            _solvers.clear()
+            solver = Reconstructor(job.instrument, job.settings, job.backend)
+            solver.background = job.stored_background(writer)
+            _solvers[token] = solver
+        result = _RunResult(solver.backend_name)
+        solve_run(job, run, frames, solver, writer, after_frame)
+    return result

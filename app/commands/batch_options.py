@@ -1,0 +1,52 @@
+"""Options that calibrate, reconstruct and analyze share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from gapless.recon import SolverSettings
+
+SourceArgument = Annotated[
+    Path, typer.Argument(metavar="IN", help="A recording: OME-Zarr, MCAM netCDF or TIFF.")
+]
+FramesOption = Annotated[
+    str | None,
+    typer.Option("--frames", metavar="A:B:STEP", help="A Python slice of frames. Default: all."),
+]
+BackgroundOption = Annotated[
+    str,
+    typer.Option(
+        "--background",
+        metavar="auto|none|PERCENTILE|FILE",
+        help="How to find the light that never moves. none removes only the black level.",
+    ),
+]
+SolverOption = Annotated[
+    str | None,
+    typer.Option("--solver", metavar="sparse|paper", help="paper is the slow, published method."),
+]
+L1Option = Annotated[float | None, typer.Option("--l1", help="The weight of the sparsity prior.")]
+TvOption = Annotated[float | None, typer.Option("--tv", help="The weight of total variation.")]
+NonNegativeOption = Annotated[
+    bool | None,
+    typer.Option("--non-negative/--allow-negative", help="Whether light must be at least zero."),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster."),
+]
+ResumeOption = Annotated[
+    bool, typer.Option("--resume", help="Carry on where an interrupted run stopped.")
+]
+
+
+def solver_settings(
+    solver: str | None, l1: float | None, tv: float | None, non_negative: bool | None
+) -> "SolverSettings":
+    """The solver's defaults, changed only by the options that were given."""
+    from gapless.recon import SolverSettings
+
+    given: dict[str, Any] = {"solver": solver, "l1": l1, "tv": tv, "non_negative": non_negative}
+    return SolverSettings(**{name: value for name, value in given.items() if value is not None})

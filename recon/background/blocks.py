@@ -1,0 +1,132 @@
+"""Whether something covers a pixel is judged on blocks, where noise is eight times lower."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from gapless.jit import kernel
+
+Floats = NDArray[np.float32]
+
+BLOCK_PX = 8
+_LEAST_NOISE = 0.02  # counts: what rounding to whole counts leaves in a block's mean
+_CLEAR_SIGMAS = 4.5  # a low percentile lies about 1.5 σ under the mean, and noise reaches 3 σ over
+_FLICKER = 0.03  # static light varies by this share, with the lamp and with its own shot noise
+_SURROUNDINGS_BLOCKS = 25  # several animals wide
+
+
+def block_means(pixels: NDArray[Any]) -> Floats:
+    """The mean of each block of one sensor's picture. Blocks at the far edges may be smaller."""
+    starts = [np.arange(0, length, BLOCK_PX) for length in pixels.shape]
+    heights, widths = (
+        np.diff(start, append=length) for start, length in zip(starts, pixels.shape, strict=True)
+    )
+    sums = np.empty((len(heights), len(widths)), np.float32)
+    _sum_blocks(np.ascontiguousarray(pixels), sums)
+    sums /= np.outer(heights, widths)
+    return sums
+
+
+@kernel
+def _sum_blocks(pixels: NDArray[Any], sums: Floats) -> None:
+    height, width = pixels.shape
+    columns = np.empty(sums.shape[1] * BLOCK_PX, np.float32)
+    for block_y in range(len(sums)):
+        columns[:] = 0
+        for y in range(block_y * BLOCK_PX, min(height, (block_y + 1) * BLOCK_PX)):
+            for x in range(width):
+                columns[x] += pixels[y, x]
+        for block_x in range(sums.shape[1]):
+            total = np.float32(0)
+            for x in range(BLOCK_PX):
+                total += columns[block_x * BLOCK_PX + x]
+            sums[block_y, block_x] = total
+
+
+def blend(mean: Floats, pixels: NDArray[Any], shares: NDArray[np.floating[Any]]) -> None:
+    """Move a sensor's running mean towards a picture, by a share given for each block."""
+    _blend(mean, np.ascontiguousarray(pixels), shares.astype(np.float32).repeat(BLOCK_PX, axis=1))
+
+
+@kernel
+def _blend(mean: Floats, pixels: NDArray[Any], shares: Floats) -> None:
+    for y in range(len(mean)):
+        row = shares[y // BLOCK_PX]
+        for x in range(mean.shape[1]):
+            mean[y, x] += row[x] * (np.float32(pixels[y, x]) - mean[y, x])
+
+
+def block_noise(changes: Floats) -> float:
+    """The noise of a block's mean, from changes between frames, of which most are not movement."""
+    quartile_sigmas = 0.3186 * 2**0.5  # of the absolute difference of two normal values
+    return max(
+        float(np.quantile(np.abs(changes[..., ::2, ::2]), 0.25)) / quartile_sigmas, _LEAST_NOISE
+    )
+
+
+def tolerance(floor: Floats, noise: float) -> Floats:
+    """How far above its floor a block may be while nothing covers it."""
+    return np.asarray(_CLEAR_SIGMAS * noise + _FLICKER * _above_black(floor), np.float32)
+
+
+def widened(covered: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """With the neighbouring blocks, which may hold an animal's edge that is too faint to tell."""
+    rows = covered.copy()
+    rows[..., 1:, :] |= covered[..., :-1, :]
+    rows[..., :-1, :] |= covered[..., 1:, :]
+    both = rows.copy()
+    both[..., 1:] |= rows[..., :-1]
+    both[..., :-1] |= rows[..., 1:]
+    return both
+
+
+def _above_black(floor: Floats) -> Floats:
+    return np.maximum(floor - np.float32(np.quantile(floor[::2, ::2], 0.05)), 0)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What subtracting a background would remove, in block counts per frame."""
+
+    moving: float = 0.0
+    """The light of everything that moves."""
+    erased: float = 0.0
+    """The part of it that lies in the background, because some blocks were never uncovered."""
+    static: float = 0.0
+    """The light of everything else."""
+
+    @classmethod
+    def weigh(cls, floor: Floats, mean: Floats, peak: Floats, noise: float) -> Self:
+        """From one sensor's lowest, mean and highest block values over time."""
+        light = _above_black(floor)
+        visited = peak - floor > 2 * tolerance(floor, noise)
+        # Once the animals have left, their path is no brighter than its surroundings.
+        still = (~widened(visited)).astype(np.float32)
+        around = ndimage.uniform_filter(light * still, _SURROUNDINGS_BLOCKS)
+        around /= np.maximum(ndimage.uniform_filter(still, _SURROUNDINGS_BLOCKS), 1e-3)
+        erased = float((light - around)[visited].sum())
+        moving = float((mean - floor)[visited].sum()) + erased
+        return cls(moving, erased, float(light[light > _CLEAR_SIGMAS * noise].sum()) - erased)
+
+    def __add__(self, other: "Balance") -> "Balance":
+        return Balance(
+            self.moving + other.moving, self.erased + other.erased, self.static + other.static
+        )
+
+    @property
+    def erased_share(self) -> float:
+        return min(max(self.erased / self.moving, 0), 1) if self.moving > 0 else 0.0
+
+    @property
+    def static_share(self) -> float:
+        return self.static / (self.static + max(self.moving, 0)) if self.static > 0 else 0.0
+
+    @property
+    def too_soon(self) -> bool:
+        """Whether subtracting would take much of the animals, or more of them than of the rest."""
+        if self.moving < 0.01 * self.static:  # a flickering speck must not decide for the field
+            return False
+        return self.erased_share > 0.25 or (self.erased_share > 0.01 and self.erased > self.static)

@@ -1,0 +1,119 @@
+"""A saved background: a NumPy ``.npz`` archive of ``counts.npy`` and ``header.json``."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.storage.files import explaining_write_failure, partial_path, retried
+from gapless.version import VERSION
+
+FORMAT_VERSION = 1
+_KIND = "gapless background"
+_MAX_HEADER_BYTES = 1 << 20
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError, OSError,
+    RuntimeError, SyntaxError, TokenError, TypeError, ValueError,
+)  # fmt: skip
+
+
+def save_background(
+    counts: NDArray[np.float32],
+    path: str | Path,
+    instrument: Instrument,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write counts shaped (row, column, y, x). The file appears whole or not at all."""
+    path = Path(path)
+    _check_shape(counts.shape, instrument)
+    if not path.parent.is_dir():
+        raise GaplessError(f"the folder {path.parent} does not exist; create it first")
+    if path.exists() and not overwrite:
+        raise GaplessError(f"{path} exists; choose another name or use --overwrite")
+    if path.exists() and not _is_background(path):
+        raise GaplessError(f"{path} is not a saved background, so it stays; choose another name")
+    header = {
+        "kind": _KIND,
+        "format_version": FORMAT_VERSION,
+        "gapless_version": VERSION,
+        "instrument": instrument.model_dump(mode="json"),
+        "settings": dict(settings or {}),
+    }
+    partial = partial_path(path)
+    try:
+        with explaining_write_failure(path), zipfile.ZipFile(partial, "x") as archive:
+            archive.writestr("header.json", json.dumps(header))
+            with archive.open("counts.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(counts, "<f4"), (1, 0))
+        retried(lambda: partial.replace(path))
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_background(path: str | Path, instrument: Instrument) -> NDArray[np.float32]:
+    """Read counts shaped (row, column, y, x), which must fit the instrument's frames."""
+    if not Path(path).is_file():
+        raise GaplessError(f"there is no file {path}; check the path")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            version = _read_header(archive)["format_version"]
+            if version != FORMAT_VERSION:
+                raise GaplessError(
+                    f"its format version is {version!r:.20} and this gapless reads up to "
+                    f"{FORMAT_VERSION}; a newer gapless may open it"
+                )
+            with archive.open("counts.npy") as member:
+                return _read_counts(member, instrument)
+    except GaplessError as error:
+        raise GaplessError(f"{path}: {error}") from None
+    except _DAMAGE:
+        raise GaplessError(f"{path} is damaged or is no saved background; save it again") from None
+
+
+def _read_header(archive: zipfile.ZipFile) -> Any:
+    with archive.open("header.json") as member:
+        header = json.loads(member.read(_MAX_HEADER_BYTES))
+    if header["kind"] != _KIND:
+        raise ValueError("another kind of archive")
+    return header
+
+
+def _is_background(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _read_header(archive)
+    except _DAMAGE:
+        return False
+    return True
+
+
+def _read_counts(member: IO[bytes], instrument: Instrument) -> NDArray[np.float32]:
+    # The shape is checked before anything is allocated for it.
+    np.lib.format.read_magic(member)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    _check_shape(shape, instrument)
+    if dtype.kind != "f":
+        raise ValueError("not counts")
+    member.seek(0)
+    counts = np.ascontiguousarray(np.lib.format.read_array(member), np.float32)
+    if member.read(1) or not np.isfinite(counts).all():  # reading to the end checks the checksum
+        raise ValueError("not counts")
+    return counts
+
+
+def _check_shape(shape: tuple[int, ...], instrument: Instrument) -> None:
+    if shape != instrument.frame_shape:
+        raise GaplessError(
+            f"the background is shaped {shape} but frames are {instrument.frame_shape}; "
+            "use one taken with the same sensors and binning"
+        )

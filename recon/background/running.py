@@ -1,0 +1,161 @@
+"""A background that is learnt from a live stream, a few sensors at a time."""
+
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.recon.background import blocks
+from gapless.recon.background.blocks import Balance, Floats
+from gapless.recon.background.file import load_background, save_background
+from gapless.storage import Frame
+
+_SAMPLE_EVERY_S = 0.5
+_SENSORS_PER_UPDATE = 6
+_PUBLISH_EVERY_S = 5.0  # each new background costs the solver some work
+_LEAST_SAMPLES = 8
+_MEMORY_SAMPLES = 64
+_ABSORB_AFTER_SAMPLES = 240  # two minutes: longer than most rests, short enough for new debris
+_WORTH_REMOVING = 0.02  # the static share of the light
+
+
+class _SensorHistory:
+    """One sensor's mean picture over the moments when nothing covered it."""
+
+    def __init__(self, pixels: NDArray[Any]) -> None:
+        self.counts = pixels.astype(np.float32)
+        self.samples = 1
+        self._latest = blocks.block_means(pixels)
+        self._floor, self._mean, self._peak = (self._latest.copy() for _ in range(3))
+        self._clear_samples = np.ones_like(self._latest)
+        self._covered_samples = np.zeros_like(self._latest)
+        self._noise = 0.0
+
+    def add(self, pixels: NDArray[Any]) -> bool:
+        """Learn from a picture, unless the whole sensor has changed, as with exposure or gain."""
+        means = blocks.block_means(pixels)
+        noise = blocks.block_noise(means - self._latest)
+        self._noise = noise if self.samples == 1 else min(noise, 1.1 * self._noise)
+        excess = (means - self._floor) / blocks.tolerance(self._floor, self._noise)
+        if max((excess > 1).mean(), (excess < -1).mean()) > 0.8:
+            return False
+        self._covered_samples = (self._covered_samples + 1) * (excess > 1)
+        afresh = (excess < -1) | (self._covered_samples > _ABSORB_AFTER_SAMPLES)
+        clear = afresh | ~blocks.widened(excess > 1)
+        self._clear_samples[afresh] = 0
+        self._clear_samples = np.minimum(self._clear_samples + clear, _MEMORY_SAMPLES)
+        shares = clear / self._clear_samples
+        blocks.blend(self.counts, pixels, shares)
+        self._floor += shares * (means - self._floor)
+        self.samples += 1
+        self._mean += (means - self._mean) / min(self.samples, _MEMORY_SAMPLES)
+        self._peak = np.maximum(means, self._peak + (self._floor - self._peak) / _MEMORY_SAMPLES)
+        self._latest = means
+        return True
+
+    def balance(self) -> Balance:
+        return Balance.weigh(self._floor, self._mean, self._peak, self._noise)
+
+
+class RunningBackground:
+    """The static light of a live stream. Its methods may be called from different threads.
+
+    It offers a background only once animals have been seen to move off their places, so neither a
+    slow animal nor a specimen that is all still fades from the view.
+    """
+
+    def __init__(self, instrument: Instrument) -> None:
+        self.instrument = instrument
+        self._lock = threading.Lock()
+        self.counts: Floats | None = None
+        """What to subtract, or None. A change is a new array, every few seconds at most."""
+        self.frozen = False
+        """While set, `update` changes nothing."""
+        self.status = ""
+        """A few words for the user on what is being removed."""
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything and start learning again."""
+        with self._lock:
+            self.counts, self.frozen, self.status = None, False, "learning"
+            self._histories: dict[tuple[int, ...], _SensorHistory] = {}
+            self._sampled_s = np.full(self.instrument.frame_shape[:2], -np.inf)
+            self._published_s = self._watched_s = 0.0
+            self._previous_s = np.inf
+
+    def update(self, frame: Frame) -> None:
+        """Learn from the few sensors whose turn it is. The frame is not kept."""
+        if frame.pixels.shape != self.instrument.frame_shape:
+            raise GaplessError(
+                f"the frame is shaped {frame.pixels.shape}, not {self.instrument.frame_shape}; "
+                "start a new background for the new binning"
+            )
+        with self._lock:
+            if self.frozen:
+                return
+            # A replay that loops, or a restarted camera, sets the frames' clock back.
+            self._watched_s += max(frame.t_s - self._previous_s, 0)
+            self._previous_s = frame.t_s
+            for sensor in self._due(frame):
+                history = self._histories.get(sensor)
+                if history is None or not history.add(frame.pixels[sensor]):
+                    self._histories[sensor] = _SensorHistory(frame.pixels[sensor])
+                self._sampled_s[sensor] = self._watched_s
+            if self._watched_s - self._published_s >= _PUBLISH_EVERY_S:
+                self._published_s = self._watched_s
+                self._publish()
+
+    def load(self, path: str | Path) -> None:
+        """Use a saved background, frozen."""
+        counts = load_background(path, self.instrument)
+        with self._lock:
+            self.counts, self.frozen, self.status = counts, True, f"from {Path(path).name}"
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Save the background in use, or else what has been learnt, as of an empty chip."""
+        with self._lock:
+            counts = self.counts
+            if counts is None and self._has_seen_enough():
+                counts = self._learnt()
+        if counts is None:
+            raise GaplessError("no background has been learnt yet; let it run for a few seconds")
+        settings = {"method": "running"}
+        save_background(counts, path, self.instrument, settings=settings, overwrite=overwrite)
+
+    def _due(self, frame: Frame) -> list[tuple[int, ...]]:
+        waited_s = self._watched_s - self._sampled_s
+        if frame.missing is not None:
+            waited_s[frame.missing] = 0
+        longest = np.argsort(-waited_s, axis=None, kind="stable")[:_SENSORS_PER_UPDATE]
+        sensors = [divmod(int(number), waited_s.shape[1]) for number in longest]
+        return [sensor for sensor in sensors if waited_s[sensor] >= _SAMPLE_EVERY_S]
+
+    def _has_seen_enough(self) -> bool:
+        samples = [history.samples for history in self._histories.values()]
+        return bool(samples) and float(np.median(samples)) >= _LEAST_SAMPLES
+
+    def _publish(self) -> None:
+        if not self._has_seen_enough():
+            self.counts, self.status = None, "learning"
+            return
+        balance = sum((history.balance() for history in self._histories.values()), Balance())
+        if balance.too_soon:
+            self.counts, self.status = None, "waiting for the animals to move"
+        elif balance.static_share < _WORTH_REMOVING:
+            self.counts, self.status = None, "nothing static to remove"
+        elif balance.static_share > 0.999 and self.counts is None:
+            self.status = "nothing moves, so nothing is removed"
+        else:
+            self.counts = self._learnt()
+            self.status = f"removing {balance.static_share:.0%} of the light"
+
+    def _learnt(self) -> Floats:
+        counts = np.zeros(self.instrument.frame_shape, np.float32)
+        for sensor, history in self._histories.items():
+            counts[sensor] = history.counts
+        return counts
