@@ -1,1 +1,58 @@
 """The sensor array through Micro-Manager, the ring buffer and the recorder."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gapless.drivers.array import SensorArray
+    from gapless.drivers.controls import Controls
+    from gapless.drivers.health import ArrayStatus, SensorHealth
+    from gapless.drivers.opening import open_array
+    from gapless.drivers.preflight import Plan, plan_recording
+    from gapless.drivers.properties import DeviceProperty
+    from gapless.drivers.protocols import Protocol
+    from gapless.drivers.recorder import Recorder, RecorderStatus
+    from gapless.drivers.replay import ReplayArray
+    from gapless.drivers.ring import RingBuffer
+    from gapless.drivers.run import FaultSettings
+
+__all__ = [
+    "ArrayStatus",
+    "Controls",
+    "DeviceProperty",
+    "FaultSettings",
+    "Plan",
+    "Protocol",
+    "Recorder",
+    "RecorderStatus",
+    "ReplayArray",
+    "RingBuffer",
+    "SensorArray",
+    "SensorHealth",
+    "open_array",
+    "plan_recording",
+]
+
+_MODULES = {
+    "ArrayStatus": "health",
+    "Controls": "controls",
+    "DeviceProperty": "properties",
+    "FaultSettings": "run",
+    "Plan": "preflight",
+    "Protocol": "protocols",
+    "Recorder": "recorder",
+    "RecorderStatus": "recorder",
+    "ReplayArray": "replay",
+    "RingBuffer": "ring",
+    "SensorArray": "array",
+    "SensorHealth": "health",
+    "open_array": "opening",
+    "plan_recording": "preflight",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the simulation alone does not load Micro-Manager.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

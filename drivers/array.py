@@ -1,0 +1,270 @@
+"""The sensor array: its devices, its controls and its stream of frames."""
+
+import atexit
+import logging
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Self
+
+from gapless.drivers.assembler import ENDLESS
+from gapless.drivers.controls import Controls, fastest_rate, round_down
+from gapless.drivers.core import ArrayCore, device_errors
+from gapless.drivers.devices import Devices
+from gapless.drivers.health import ArrayStatus, SensorHealth, sensor_health
+from gapless.drivers.memory import usable_memory_bytes
+from gapless.drivers.paced_camera import PacedCamera
+from gapless.drivers.properties import DeviceProperty, list_properties
+from gapless.drivers.ring import RingBuffer, touch
+from gapless.drivers.run import FaultSettings, Run
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.storage import Frame
+
+logger = logging.getLogger(__name__)
+
+_WINDOW_BYTES = 1 << 30  # for frames that wait for a lagging camera
+_MAX_WINDOW = 32
+
+
+class SensorArray:
+    """Cameras, a light and a focus stage as one instrument. Make one with `open_array`.
+
+    Any thread may call it. The light is on only while it streams.
+    """
+
+    def __init__(self, devices: Devices, faults: FaultSettings | None = None) -> None:
+        self.faults = faults or FaultSettings()
+        self.instrument: Instrument = devices.instrument
+        """At the current binning and frame rate."""
+        self.ring = RingBuffer((0,), devices.dtype)
+        self.closed = False
+        self.filming = threading.Lock()
+        """Held while a recording takes frames, when only the light and the focus may change."""
+        self._devices = devices
+        self._operating = threading.RLock()
+        self._run: Run | None = None
+        self._restarting = False
+        self._history_s = 0.0
+        self._intervals, self._span_s = 0, 0.0
+        self._fit_buffers()
+        atexit.register(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def core(self) -> ArrayCore:
+        """The pymmcore-plus core that holds the devices."""
+        return self._devices.core
+
+    @property
+    def controls(self) -> Controls:
+        return self._devices.controls
+
+    @property
+    def running(self) -> bool:
+        return self._restarting or (self._run is not None and not self._run.ended.is_set())
+
+    @property
+    def error(self) -> GaplessError | None:
+        """Why the last run stopped early, if it did."""
+        return self._run.error if self._run else None
+
+    @property
+    def status(self) -> ArrayStatus:
+        intervals, span_s = self._timing()
+        return ArrayStatus(
+            frames_acquired=self.ring.next_number,
+            frames_lost=self.ring.frames_lost,
+            acquired_fps=intervals / span_s if span_s else 0.0,
+            recent_fps=self._run.recent_fps if self._run else 0.0,
+        )
+
+    def start(self, frames: int | None = None) -> None:
+        """Begin to stream `frames` frames into the ring, or to stream until stopped."""
+        if frames is not None and frames < 1:
+            raise GaplessError(f"frames is {frames}, but it must be at least 1")
+        with self._operating:
+            if self.closed:
+                raise GaplessError("the array is closed; open it again")
+            if self._run and not self._run.ended.is_set():
+                if frames is None and self._run.assembler.end == ENDLESS:
+                    return
+                raise GaplessError("the array is streaming already; stop it first")
+            run = Run(self._devices, self.ring, self.faults, frames, self._window)
+            (self._intervals, self._span_s), self._run = self._timing(), run
+            run.start()
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Wait for the run to end, and raise its error if it failed. False on a time-out."""
+        if self._run and not wait_interruptibly(self._run.ended, timeout_s):
+            return False
+        if self.error:
+            raise self.error
+        return True
+
+    def stop(self) -> None:
+        """Stop the cameras and switch the light off."""
+        with self._operating:
+            if self._run:
+                self._run.stop()
+                wait_interruptibly(self._run.ended, 4 * self.faults.timeout_s + 30)
+
+    def snap(self) -> Frame:
+        """A copy of one frame that is exposed from now on."""
+        with self._operating:
+            live = self.running
+            after = self.ring.next_number - (0 if live else 1)  # one may be under way
+            if not live:
+                self.start(1)
+        while True:
+            ended = not self.running
+            with self.ring.newest(after, timeout_s=0.1) as frame:
+                copy = frame and replace(frame, pixels=frame.pixels.copy())
+            if not live or ended:
+                self.wait()
+            if copy:
+                return copy
+            if ended:
+                raise GaplessError("the array stopped before it delivered a frame; try again")
+
+    def apply(self, controls: Controls) -> None:
+        """Change the controls that were given a value. A stream carries on with them."""
+        with self._operating:
+            given = {name: getattr(controls, name) for name in controls.model_fields_set}
+            wanted = self.controls.replace(**given)
+            self._devices.check(wanted)
+            gentle = {"illumination": wanted.illumination, "focus_um": wanted.focus_um}
+            if wanted == self.controls.replace(**gentle):
+                self._devices.apply(wanted)
+                if self._run:
+                    self._run.switch_light()
+            else:
+                with self._paused():
+                    self._devices.apply(wanted)
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each control whose range is known."""
+        fastest_fps, _ = fastest_rate(self.instrument, self.controls, self.ring.dtype.itemsize)
+        known = {"frame_rate_fps": (1e-3, round_down(fastest_fps)), "illumination": (0.0, 1.0)}
+        return self._devices.limits() | known
+
+    def properties(self, device: str | None = None) -> list[DeviceProperty]:
+        """The Micro-Manager properties of one device, or of all."""
+        return list_properties(self.core, device)
+
+    def set_property(self, device: str, name: str, value: str | float) -> None:
+        """Set a device's own property. It is put back if the array could not work with it."""
+        doing = f"set {name} of '{device}' to {value}"
+        with self._operating, self._paused(), device_errors(doing, "choose another value"):
+            before = self.core.getProperty(device, name)
+            self.core.setProperty(device, name, value)
+            try:
+                self._devices.read_back()
+            except GaplessError:
+                self.core.setProperty(device, name, before)
+                self._devices.read_back()
+                raise
+
+    def health(self) -> list[SensorHealth]:
+        """The state of every sensor, row by row."""
+        places, columns = self._devices.places, self.instrument.array.columns
+        with self.ring.newest(timeout_s=0) as frame:
+            return sensor_health(places, columns, self.controls.sensors, self._run, frame)
+
+    def keep_history(self, seconds: float) -> None:
+        """Keep the last seconds in memory, so that a recording can begin in the past."""
+        if not 0 <= seconds < math.inf:
+            raise GaplessError(f"the time to keep is {seconds:g} s, but it must be at least 0")
+        with self._operating:
+            rate_fps = self.instrument.frame_rate_fps
+            if math.ceil(seconds * rate_fps) > (most := self._longest_history()):
+                raise GaplessError(
+                    f"{seconds:g} s of frames do not fit in memory; keep at most "
+                    f"{math.floor(10 * most / rate_fps) / 10:g} s"
+                )
+            self._history_s = seconds
+            self.ring.keep_history(math.ceil(seconds * rate_fps))
+
+    def close(self) -> None:
+        """Stop, switch the light off and let the devices go. A recording still drains."""
+        with self._operating:
+            if self.closed:
+                return
+            self.closed = True
+            atexit.unregister(self.close)
+            try:
+                self.stop()
+            finally:
+                try:
+                    self._devices.switch_light(on=False)
+                except GaplessError as error:
+                    logger.warning("%s", error)
+                # Unloading an adapter from under a call that hangs in it would crash.
+                if not (self._run and "did not stop" in self._run.failed.values()):
+                    with suppress(Exception):
+                        self.core.unloadAllDevices()
+                self.ring.keep_history(0)
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        if self.filming.locked():
+            raise GaplessError(
+                "only the light and the focus can change during a recording; stop it first"
+            )
+        run = self._run if self.running else None
+        planned = run.assembler.end if run else 0
+        self._restarting = run is not None
+        try:
+            self.stop()
+            yield
+        finally:
+            try:
+                self._fit_buffers()
+                if run and not run.error and planned > run.assembler.settled:
+                    self.start(None if planned == ENDLESS else planned - run.assembler.settled)
+            finally:
+                self._restarting = False
+
+    def _fit_buffers(self) -> None:
+        devices, ring = self._devices, self.ring
+        self.instrument = devices.instrument
+        if (ring.shape, ring.dtype) != (self.instrument.frame_shape, devices.dtype):
+            frame_bytes = math.prod(self.instrument.frame_shape) * devices.dtype.itemsize
+            cameras = [self.core.python_camera(label) for label in devices.places]
+            waiting = min(max(_WINDOW_BYTES // frame_bytes, 2), _MAX_WINDOW)
+            self._window = waiting if len(cameras) > 1 else 1
+            if None in cameras:
+                with device_errors("reserve Micro-Manager's buffer", "close other programs"):
+                    self.core.reserve_native_buffer(math.ceil(waiting * frame_bytes / 2**20))
+            prepare = cameras[0].prepare if isinstance(cameras[0], PacedCamera) else touch
+            ring.keep_history(0)
+            ring.reshape(self.instrument.frame_shape, devices.dtype, self._window, prepare)
+        frames = math.ceil(self._history_s * self.instrument.frame_rate_fps)
+        ring.keep_history(min(frames, self._longest_history()))
+
+    def _longest_history(self) -> int:
+        return self.ring.history_frames + usable_memory_bytes() // self.ring.frame_bytes
+
+    def _timing(self) -> tuple[int, float]:
+        assembler = self._run and self._run.assembler
+        if not assembler or assembler.first_t_s is None:
+            return self._intervals, self._span_s
+        span_s = assembler.last_t_s - assembler.first_t_s
+        return self._intervals + assembler.published - 1, self._span_s + span_s
+
+
+def wait_interruptibly(event: threading.Event, timeout_s: float | None) -> bool:
+    """`event.wait`, in steps, because on Windows Ctrl-C does not end a wait."""
+    left_s = math.inf if timeout_s is None else timeout_s
+    while not event.wait(min(left_s, 0.1)):
+        left_s -= 0.1
+        if left_s <= 0:
+            return False
+    return True

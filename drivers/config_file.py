@@ -1,0 +1,66 @@
+"""The commands in a Micro-Manager configuration file, however an editor saved it."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from gapless.errors import GaplessError
+
+_MAX_BYTES = 1 << 22
+_PYTHON_PREFIX = "#py "  # hides a Python device's lines from Micro-Manager itself
+
+
+@dataclass(frozen=True)
+class ConfigLine:
+    """One command, with its line's number in the file."""
+
+    number: int
+    text: str
+    label: str | None = None
+    """The device that it loads, if it loads one."""
+    adapter: str | None = None
+
+
+def read_config(path: Path) -> list[ConfigLine]:
+    """The file's commands, without comments, blank lines or spaces round the commas."""
+    if not path.is_file():
+        raise GaplessError(f"there is no configuration file {path}; check the path")
+    if path.stat().st_size > _MAX_BYTES:
+        raise GaplessError(f"{path} is over 4 MB, so it is no configuration file; check the path")
+    lines = []
+    for number, raw in enumerate(re.split(r"\r\n|\r|\n", _decode(path.read_bytes())), start=1):
+        text = raw.strip().removeprefix(_PYTHON_PREFIX).strip()
+        if not text or text.startswith("#"):
+            continue
+        if "\ufffd" in text or not "".join(text.split()).isprintable() or text.splitlines()[1:]:
+            raise GaplessError(f"{path}, line {number}, is not UTF-8 text; save the file as UTF-8")
+        lines.append(_parse(number, text))
+    if not any(line.label is not None for line in lines):
+        raise GaplessError(
+            f"{path} has no line 'Device,LABEL,ADAPTER,NAME'; "
+            "save a configuration with Micro-Manager's Hardware Configuration Wizard"
+        )
+    return lines
+
+
+def _decode(data: bytes) -> str:
+    """Bytes that do not decode are marked, so that they are harmless in a comment."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    return data.decode(encoding, errors="replace").removesuffix("\x1a")
+
+
+def _parse(number: int, text: str) -> ConfigLine:
+    raw = text.split(",")
+    fields = [each.strip() for each in raw]
+    # Some adapters' values begin with a space, which counts unless all commas are spaced.
+    if fields[0] in ("Property", "ConfigGroup") and raw[:-1] == fields[:-1]:
+        fields[-1] = raw[-1]
+    if fields[0] in ("Device", "pyDevice") and len(fields) == 4:
+        return ConfigLine(number, ",".join(fields), label=fields[1], adapter=fields[2])
+    return ConfigLine(number, ",".join(fields))

@@ -1,0 +1,89 @@
+"""A recording played as if it were the camera."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gapless.drivers.array import SensorArray
+from gapless.drivers.controls import Controls
+from gapless.drivers.core import ArrayCore
+from gapless.drivers.devices import Devices
+from gapless.drivers.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
+from gapless.drivers.ring import Pixels
+from gapless.drivers.run import FaultSettings
+from gapless.errors import GaplessError
+from gapless.storage import Recording
+
+_LONGEST_PAUSE_S = 1.0
+_READING_SHARE = 0.4  # of one core; the rest is for the reconstruction
+
+
+class ReplayCamera(PacedCamera):
+    """Plays a recording over and over, in real time."""
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__(recording.instrument)
+        self._recording = recording
+        period_s = 1 / self.instrument.frame_rate_fps
+        steps_s = np.append(np.diff(recording.times_s), period_s)
+        self._steps_s = np.clip(steps_s, 1e-4, _LONGEST_PAUSE_S)
+        self._exposure_ms = min(5.0, 1000 * period_s)
+        self._index = 0
+
+    def get_exposure(self) -> float:
+        return self._exposure_ms
+
+    def set_exposure(self, exposure: float) -> None:
+        raise GaplessError("a recording's exposure cannot be changed; switch to a camera")
+
+    def dtype(self) -> DTypeLike:
+        return self._recording.dtype
+
+    def start_sequence(
+        self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], Pixels]
+    ) -> Iterator[Mapping[str, Any]]:
+        due_s = time.perf_counter()
+        for _ in itertools.count() if n is None else range(n):
+            if not self.wait_until(due_s):
+                return
+            began_s = time.perf_counter()
+            frame = self._recording.read(self._index)
+            np.copyto(get_buffer(self.shape(), self.dtype()), frame.pixels.reshape(self.shape()))
+            rested_s = began_s + (time.perf_counter() - began_s) / _READING_SHARE
+            tags = {TIME_TAG: due_s, MISSING_TAG: frame.missing}
+            due_s += self._advance()
+            while n is None and due_s < rested_s:
+                due_s += self._advance()
+            yield tags
+
+    def _advance(self) -> float:
+        step_s = float(self._steps_s[self._index])
+        self._index = (self._index + 1) % len(self._steps_s)
+        return step_s
+
+
+class ReplayArray(SensorArray):
+    """A recording behind the array's interface. It loops, and shortens pauses to a second.
+
+    An endless stream keeps real time, passing over the frames that cannot be read quickly enough.
+    `start(frames)` and `snap()` pass over none. The caller closes the recording afterwards.
+    """
+
+    def __init__(self, recording: Recording) -> None:
+        if not len(recording):
+            raise GaplessError(f"{recording.path} holds no frames; choose another recording")
+        core = ArrayCore()
+        core.loadPyDevice("Replay", ReplayCamera(recording))
+        core.initializeAllDevices()
+        devices = Devices(core, recording.instrument.replace(cameras=()), ["Replay"])
+        super().__init__(devices, FaultSettings(timeout_s=60))
+
+    def apply(self, controls: Controls) -> None:
+        for name in controls.model_fields_set - {"sensors"}:
+            if getattr(controls, name) != getattr(self.controls, name):
+                raise GaplessError(f"a recording's {name} cannot be changed; switch to a camera")
+        super().apply(controls)

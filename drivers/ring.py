@@ -1,0 +1,200 @@
+"""The frames in memory, between the cameras and everyone who reads them."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gapless.storage import Frame, LostFrames
+
+Pixels = NDArray[np.unsignedinteger[Any]]
+
+READER_SLOTS = 3
+"""The newest frame, and two older ones on loan."""
+
+
+@dataclass(eq=False)
+class Slot:
+    """Room for one frame. It is written only while nobody but its writer holds it."""
+
+    pixels: Pixels
+    frame: Frame | None = None
+    holders: int = 0
+
+
+class Listener(Protocol):
+    """Hears of every frame in order, under the ring's lock, so it must not block."""
+
+    @property
+    def reserved(self) -> int:
+        """The most slots that it will hold at once from now on."""
+
+    def offer(self, slot: Slot, frame: Frame) -> None: ...
+
+    def note_loss(self, lost: LostFrames) -> None: ...
+
+
+def touch(pixels: Pixels) -> None:
+    """Write every page once: the first write to a page is several times slower than the next."""
+    pixels.fill(0)
+
+
+class RingBuffer:
+    """Preallocated slots, reused oldest first. A slot that is being read is passed over.
+
+    So readers never see a torn frame and never hold up the cameras. Frame numbers and times run
+    on across stops, starts and changes of shape.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, writer_slots: int = 1) -> None:
+        self.clock_origin_s = time.perf_counter()
+        """A frame's `t_s` plus this is its exposure's time on `time.perf_counter()`."""
+        self.next_number = 0
+        """Every frame before this number has been published or counted as lost."""
+        self.frames_lost = 0
+        self.changed = threading.Condition()
+        self._resizing = threading.RLock()
+        self._listeners: list[Listener] = []
+        self._history_frames = 0
+        self.reshapes = 0
+        self.reshape(shape, dtype, writer_slots)
+
+    @property
+    def frame_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def capacity(self) -> int:
+        """The number of slots now allocated."""
+        return len(self._slots)
+
+    @property
+    def history_frames(self) -> int:
+        """The slots set aside for past frames, which a recording takes over."""
+        return self._history_frames
+
+    @property
+    def has_listeners(self) -> bool:
+        return bool(self._listeners)
+
+    @contextmanager
+    def newest(self, after: int = -1, timeout_s: float = 1.0) -> Iterator[Frame | None]:
+        """Lend the newest frame, once its number is above `after`; None if none comes in time.
+
+        Its pixels are read-only, and valid until the block ends.
+        """
+
+        def fresh() -> Slot | None:
+            slot = self._newest
+            return slot if slot and slot.frame and slot.frame.number > after else None
+
+        with self.changed:
+            slot = self.changed.wait_for(fresh, timeout_s)
+            if slot:
+                slot.holders += 1
+        try:
+            yield slot.frame if slot else None
+        finally:
+            if slot:
+                self.release(slot)
+
+    def claim(self) -> Slot | None:
+        """Take the oldest slot that nobody holds, to fill and then `publish` or `release` it."""
+        with self.changed:
+            for slot in self._slots:
+                if not slot.holders and slot is not self._newest:
+                    slot.frame, slot.holders = None, 1
+                    return slot
+        return None
+
+    def publish(self, slot: Slot, t_s: float, missing: NDArray[np.bool_] | None = None) -> None:
+        """Make a claimed slot the next frame."""
+        pixels = slot.pixels.view()
+        pixels.flags.writeable = False
+        with self.changed:
+            slot.frame = Frame(pixels, self.next_number, t_s, missing)
+            self.next_number += 1
+            self._slots.remove(slot)
+            self._slots.append(slot)
+            self._newest = slot
+            for listener in self._listeners:
+                listener.offer(slot, slot.frame)
+            slot.holders -= 1
+            self.changed.notify_all()
+
+    def lose(self, count: int, reason: str) -> None:
+        """Count the next frames as lost."""
+        with self.changed:
+            lost = LostFrames(self.next_number, count, reason)
+            self.next_number += count
+            self.frames_lost += count
+            for listener in self._listeners:
+                listener.note_loss(lost)
+            self.changed.notify_all()
+
+    def release(self, slot: Slot) -> None:
+        with self.changed:
+            slot.holders -= 1
+
+    def history(self) -> list[tuple[Slot, Frame]]:
+        """The frames still in memory, oldest first. Hold `changed` while using them."""
+        return [(slot, slot.frame) for slot in self._slots if slot.frame]
+
+    def reshape(
+        self,
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        writer_slots: int,
+        prepare: Callable[[Pixels], None] = touch,
+    ) -> None:
+        """Begin again with empty slots, while nothing writes. Frames on loan stay valid."""
+        with self._resizing:
+            with self.changed:
+                self.reshapes += 1
+                self.shape, self.dtype = shape, np.dtype(dtype)
+                self._writer_slots, self._prepare = writer_slots, prepare
+                self._slots: deque[Slot] = deque()
+                self._newest: Slot | None = None
+            self._resize()
+
+    def keep_history(self, frames: int) -> None:
+        """Set slots aside so that at least this many past frames stay in memory."""
+        self._history_frames = frames
+        self._resize()
+
+    def attach(self, listener: Listener) -> None:
+        """Allocate a listener's slots, which takes a while, and tell it of every later frame."""
+        with self.changed:
+            self._listeners.append(listener)
+        try:
+            self._resize()
+        except BaseException:
+            self.detach(listener)
+            raise
+
+    def detach(self, listener: Listener) -> None:
+        """Forget a listener, and give its memory back."""
+        with self.changed:
+            if listener in self._listeners:
+                self._listeners.remove(listener)
+        self._resize()
+
+    def _resize(self) -> None:
+        with self._resizing:
+            held = max(self._history_frames, sum(each.reserved for each in self._listeners))
+            wanted = self._writer_slots + READER_SLOTS + held
+            while len(self._slots) < wanted:
+                slot = Slot(np.empty(self.shape, self.dtype))
+                self._prepare(slot.pixels)
+                with self.changed:
+                    self._slots.appendleft(slot)
+            while len(self._slots) > wanted and (spare := self.claim()):
+                with self.changed:
+                    self._slots.remove(spare)
