@@ -1,6 +1,5 @@
 """The netCDF files of the sensor array's maker."""
 
-import logging
 import math
 from collections import Counter
 from pathlib import Path
@@ -13,9 +12,14 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.storage.files import explaining_damage
-from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
-
-_log = logging.getLogger(__name__)
+from gapless.storage.recording import (
+    LostFrames,
+    Pixels,
+    Recording,
+    check_size,
+    fit_instrument,
+    times_at_frame_rate,
+)
 
 _IMAGE_NAMES = ("images", "mcam_data")
 _AXIS_ORDER = {"image_y": 1, "camera_y": 1, "image_x": 2, "camera_x": 2, "y": 3, "x": 4}
@@ -59,19 +63,10 @@ class McamRecording(Recording):
             rate_fps = float(np.median(np.diff(numbers) / np.diff(times_s)))
         instrument = fit_instrument(instrument, path, shape, self._binning(path, shape), rate_fps)
         if times_s is None:
-            times_s = (numbers - numbers[0]) / instrument.frame_rate_fps
-            if frames > 1:
-                _log.info(
-                    "%s has no usable time stamps; its frames are taken as %g a second",
-                    path,
-                    instrument.frame_rate_fps,
-                )
+            times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, images.dtype, numbers, times_s)
         self.complete = frames == claimed
-        self.lost = tuple(
-            LostFrames(int(numbers[i]) + 1, int(numbers[i + 1] - numbers[i]) - 1, "not in the file")
-            for i in np.flatnonzero(np.diff(numbers) > 1)
-        )
+        self.lost = LostFrames.between(self.numbers)
         settings = {ours: self._typical(theirs) for theirs, ours in _SETTINGS.items()}
         self.attributes = {name: value for name, value in settings.items() if value is not None}
         valid = self._values("valid_data", shape[:2])

@@ -24,7 +24,15 @@ from gapless.version import VERSION
 FORMAT_VERSION = 1
 RECORDING, RECONSTRUCTION = "recording", "reconstruction"
 
-_OUR_NAMES = {"zarr.json", "frames.jsonl", "quality", "background", "Thumbs.db", "desktop.ini"}
+_OUR_NAMES = {
+    "zarr.json",
+    "frames.jsonl",
+    "quality",
+    "background",
+    "cells",
+    "Thumbs.db",
+    "desktop.ini",
+}
 _AXES = {
     "t": {"type": "time", "unit": "second"},
     "sensor": {"type": "sensor"},  # as a channel axis it would open as one layer for each sensor

@@ -10,6 +10,17 @@ from gapless.storage.raw import RawRecording
 from gapless.storage.recording import Recording
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_OTHERS = {
+    b"CDF": "a netCDF 3 file ('nccopy -k nc4' converts it)",
+    b"\x89PNG": "a PNG picture",
+    b"\xff\xd8\xff": "a JPEG picture",
+    b"MATLAB": "a MATLAB file (a calibration goes after --calibration)",
+    b"PK": "a zip archive (unpack it)",
+    b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
+}
+_REMEDY = "give an MCAM netCDF file, a TIFF or a gapless recording"
+_MAX_FOLDER_FILES = 1000
 
 
 def open_recording(
@@ -40,7 +51,50 @@ def _open(path: Path, instrument: Instrument | None) -> Recording:
     if (path / "zarr.json").exists():
         return RawRecording(path, instrument)
     if path.is_dir():
-        path = path / "mcam_dataset.nc"
-    from gapless.storage.mcam import McamRecording
+        path = _recording_in(path)
+    start = _first_bytes(path)
+    # Each library is imported only for its own format.
+    if start.startswith(_HDF5):
+        from gapless.storage.mcam import McamRecording
 
-    return McamRecording(path, instrument or load_instrument())
+        return McamRecording(path, instrument or load_instrument())
+    if start.startswith(_TIFF):
+        from gapless.storage.tiff import TiffRecording
+
+        return TiffRecording(path, instrument or load_instrument())
+    known = (name for magic, name in _OTHERS.items() if start.startswith(magic))
+    found = next(known, f"a file that starts with {start[:12]!r}" if start else "empty")
+    raise GaplessError(f"{path} is {found}, not a recording; {_REMEDY}")
+
+
+def _first_bytes(path: Path) -> bytes:
+    if not path.is_file():  # reading a pipe or a device might never end
+        raise GaplessError(f"{path} is not an ordinary file; {_REMEDY}")
+    with explaining_damage(path), path.open("rb") as file:
+        return file.read(16)
+
+
+def _recording_in(folder: Path) -> Path:
+    """The one recording in a folder, beside which may lie metadata, previews and notes."""
+    with explaining_damage(folder):
+        files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+    for file in files:
+        if file.name.lower() == "mcam_dataset.nc":
+            return file
+    starts = {file: _first_bytes(file) for file in files[:_MAX_FOLDER_FILES]}
+    found = [file for file, start in starts.items() if start.startswith(_HDF5)]
+    tiffs = [file for file, start in starts.items() if start.startswith(_TIFF)]
+    if len(found) > 1 or tiffs:
+        found = [file for file in found if file.name.lower() != "metadata.nc"]
+    if not found:
+        # Micro-Manager cuts a stack into files, each of which leads to the others.
+        stacks = {file.name.partition("_MMStack")[0] for file in tiffs}
+        found = tiffs[:1] if len(stacks) == 1 else tiffs
+    if not found:
+        raise GaplessError(f"the folder {folder} holds no recording; {_REMEDY}")
+    if len(found) > 1:
+        raise GaplessError(
+            f"the folder {folder} holds {len(found)} files that may be recordings, such as "
+            f"{found[0].name} and {found[1].name}; name the one to open"
+        )
+    return found[0]

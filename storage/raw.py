@@ -1,7 +1,6 @@
 """Reading our own raw recordings, also while they are being written."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,17 +9,9 @@ from gapless.optics import Instrument
 from gapless.storage import ome
 from gapless.storage.files import explaining_damage
 from gapless.storage.journal import read_journal
+from gapless.storage.layouts import layout_for
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
-from gapless.storage.shards import Shard, ShardedArray
-
-AXES = ("t", "sensor", "y", "x")
-
-
-def frames_array(folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> ShardedArray:
-    """The array of frames: a shard for each frame, and in it a chunk for each sensor."""
-    rows, columns, height, width = instrument.frame_shape
-    shape, chunk_shape = (rows * columns, height, width), (1, height, width)
-    return ShardedArray(folder / "0", AXES, shape, chunk_shape, dtype, "lz4", "bitshuffle")
+from gapless.storage.shards import Shard
 
 
 class RawRecording(Recording):
@@ -33,8 +24,8 @@ class RawRecording(Recording):
         with explaining_damage(path):
             dtype = np.dtype(str(header["dtype"]))
             check_size(path, 0, stored.frame_shape, dtype)
-            self._array = frames_array(path, stored, dtype)
-            self._array.check_metadata()
+            self._layout = layout_for(path, stored, dtype, header["lossy"])
+            self._layout.frames.check_metadata()
             if instrument is not None:
                 instrument = fit_instrument(
                     instrument,
@@ -47,6 +38,7 @@ class RawRecording(Recording):
             frames = [record for record in records if "number" in record]
             if [frame["index"] for frame in frames] != list(range(len(frames))):
                 raise ValueError("its list of frames has lines missing")
+            self._layout.load_shared(frames)
             numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
             super().__init__(path, instrument or stored, dtype, numbers, times_s)
             self.lost = tuple(LostFrames.from_record(r["lost"]) for r in records if "lost" in r)
@@ -67,9 +59,9 @@ class RawRecording(Recording):
         return missing
 
     def _fill(self, index: int, out: Pixels) -> None:
-        with Shard(self._array, index) as shard:
-            for number, sensor in enumerate(out.reshape(self._array.shape)):
+        with Shard(self._layout.frames, index) as shard:
+            for number, sensor in enumerate(out.reshape(self._layout.shape)):
                 if number in self._missing[index]:
                     sensor.fill(0)
                 else:
-                    shard.decode(number, sensor)
+                    self._layout.decode(shard, index, number, sensor)

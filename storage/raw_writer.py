@@ -15,10 +15,11 @@ from numpy.typing import DTypeLike
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
-from gapless.storage import ome, raw
+from gapless.storage import ome
 from gapless.storage.files import explaining_write_failure, retried, sync_folder, write_at
 from gapless.storage.frames import Frame
 from gapless.storage.journal import JOURNAL_NAME, JournalWriter
+from gapless.storage.layouts import AXES, layout_for
 from gapless.storage.recording import LostFrames, check_size
 
 _MAX_THREADS = 16
@@ -30,6 +31,8 @@ class RecordingWriter:
 
     A frame's shard is flushed to the disk, and only then is its line added to the journal, which
     commits it. After a write has failed no later frame is stored, so none can shift.
+
+    With `sparse`, only the parts of each frame that differ from the dark background are kept.
 
     Attributes:
         committed: The frames that are wholly on disk.
@@ -48,15 +51,19 @@ class RecordingWriter:
     ) -> None:
         self.path, self.instrument, self.dtype = Path(path), instrument, np.dtype(dtype)
         check_size(self.path, 0, instrument.frame_shape, self.dtype)
-        scale = (1 / instrument.frame_rate_fps, 1.0, instrument.pixel_um, instrument.pixel_um)
+        self._layout = layout_for(self.path, instrument, self.dtype, sparse)
+        self._layout.prepare()
+        pixel_um = instrument.pixel_um * self._layout.image_binning
+        scale = (1 / instrument.frame_rate_fps, 1.0, pixel_um, pixel_um)
         ours = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
         with ome.new_folder(self.path, ome.RECORDING, overwrite) as folder:
-            ome.write_group(folder, ome.RECORDING, instrument, raw.AXES, [{"scale": scale}], ours)
-            ome.write_array(raw.frames_array(folder, instrument, self.dtype), 0)
+            ome.write_group(folder, ome.RECORDING, instrument, AXES, [{"scale": scale}], ours)
+            for array in {self._layout.image, self._layout.frames}:
+                ome.write_array(dataclasses.replace(array, folder=folder / array.folder.name), 0)
             (folder / JOURNAL_NAME).touch()
         self.committed = 0
         self.bytes_written = 0
-        self._array = raw.frames_array(self.path, instrument, self.dtype)
+        self._array = self._layout.frames
         self._journal = JournalWriter(self.path)
         self._compressors = ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1), "compress")
         self._disk = ThreadPoolExecutor(1, "commit")
@@ -78,15 +85,18 @@ class RecordingWriter:
         record: dict[str, Any] = {"number": frame.number, "t_s": frame.t_s, "burst": burst}
         if z_um is not None:
             record["z_um"] = z_um
-        sensors = frame.pixels.reshape(self._array.shape)
+        sensors = frame.pixels.reshape(self._layout.shape)
         present = list(range(len(sensors)))
         if frame.missing is not None and frame.missing.any():
             record["missing"] = np.flatnonzero(frame.missing)
             present = np.flatnonzero(~frame.missing).tolist()
-        chunks = list(self._compressors.map(lambda n: self._array.encode(sensors[n]), present))
+        chunks: dict[int, bytes] = {}
+        for part in self._compressors.map(lambda n: self._layout.encode(n, sensors[n]), present):
+            chunks |= part
+        parts = self._array.assemble(chunks, list(chunks.values()))
         self._room.acquire()
         self._last_number = frame.number
-        return self._disk.submit(self._commit, self._array.assemble(present, chunks), record)
+        return self._disk.submit(self._commit, parts, record)
 
     def mark_lost(self, lost: LostFrames) -> None:
         """Record frames that were acquired but will not be stored."""
@@ -158,7 +168,7 @@ class RecordingWriter:
                 shard.unlink()  # which leaves room to list the frames that are lost
             raise
         sync_folder(self._array.folder)
-        self._journal.add({"index": self.committed} | record)
+        self._journal.add({"index": self.committed} | record | self._layout.store_shared())
         self.committed += 1
         self.bytes_written += sum(map(len, parts))
         ome.write_array(self._array, self.committed)

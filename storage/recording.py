@@ -1,5 +1,7 @@
 """What every raw recording offers, whatever its format."""
 
+import itertools
+import logging
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -18,6 +20,8 @@ from gapless.storage.files import explaining_damage
 from gapless.storage.frames import Frame
 from gapless.storage.lazy import LazyArray
 
+_log = logging.getLogger(__name__)
+
 MAX_FRAME_BYTES = 4 * 10**9
 MAX_FRAMES = 10**7
 
@@ -35,6 +39,15 @@ class LostFrames:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
         return cls(int(record["first"]), int(record["count"]), str(record["reason"]))
+
+    @classmethod
+    def between(cls, numbers: NDArray[np.int64]) -> tuple[Self, ...]:
+        """The gaps in rising frame numbers, for files that give no reason."""
+        return tuple(
+            cls(before + 1, after - before - 1, "not in the file")
+            for before, after in itertools.pairwise(numbers.tolist())
+            if after - before > 1
+        )
 
 
 class Recording(ABC):
@@ -128,6 +141,20 @@ def check_timeline(
     if numbers.ndim != 1 or numbers.shape != times_s.shape or not np.isfinite(times_s).all():
         raise ValueError("each frame needs one number and one finite time")
     return numbers, times_s
+
+
+def times_at_frame_rate(
+    path: Path, numbers: NDArray[np.int64], instrument: Instrument, *, guessed: bool
+) -> NDArray[np.float64]:
+    """The times of frames that have no time stamps; `guessed` if the file has no rate either."""
+    if guessed and len(numbers) > 1:
+        _log.warning(
+            "%s has no time stamps or frame rate, so %g frames a second are assumed; if that is "
+            "wrong, set frame_rate_fps in an --instrument file",
+            path,
+            instrument.frame_rate_fps,
+        )
+    return np.asarray((numbers - numbers[0]) / instrument.frame_rate_fps, np.float64)
 
 
 def check_size(path: Path, frames: int, frame_shape: Sequence[int], dtype: np.dtype[Any]) -> None:

@@ -22,7 +22,10 @@ from gapless.storage.files import read_json, retried
 
 _ABSENT = np.uint64(2**64 - 1)
 _CRC_BYTES = 4
-_SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
+_SHUFFLES = {"noshuffle": 0, "bitshuffle": 2}
+# Sensor noise fills only the low bits, so counts are bit-shuffled. Reconstructions are runs of
+# zeros between incompressible floats: shuffling them is several times slower and gains nothing.
+_LEVELS = {"noshuffle": 3, "bitshuffle": 9}
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 # Blosc's own threads share one global lock; without them any thread can compress at any time.
@@ -38,8 +41,7 @@ class ShardedArray:
     shape: tuple[int, ...]
     chunk_shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    compressor: str = "lz4"
-    shuffle: str = "shuffle"
+    shuffle: str = "noshuffle"
 
     @property
     def chunk_counts(self) -> tuple[int, ...]:
@@ -51,8 +53,8 @@ class ShardedArray:
     def metadata(self, length: int) -> dict[str, Any]:
         """The content of the array's zarr.json."""
         compression = {
-            "cname": self.compressor,
-            "clevel": self._level,
+            "cname": "lz4",
+            "clevel": _LEVELS[self.shuffle],
             "shuffle": self.shuffle,
             "typesize": self.dtype.itemsize,
             "blocksize": 0,
@@ -93,7 +95,7 @@ class ShardedArray:
         """Compress one chunk, letting other threads run meanwhile."""
         data = np.ascontiguousarray(chunk, self.dtype)
         shuffle = _SHUFFLES[self.shuffle]
-        return _with_crc(blosc.compress(data, self.compressor.encode(), self._level, shuffle, 0))
+        return _with_crc(blosc.compress(data, b"lz4", _LEVELS[self.shuffle], shuffle, 0))
 
     def assemble(self, numbers: Iterable[int], chunks: list[bytes]) -> list[bytes]:
         """The parts of a shard file that holds the encoded chunks with these row-major numbers."""
@@ -101,10 +103,6 @@ class ShardedArray:
         lengths = np.array([len(chunk) for chunk in chunks], np.uint64)
         index[list(numbers)] = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
         return [*chunks, _with_crc(index.tobytes())]
-
-    @property
-    def _level(self) -> int:
-        return 9 if self.compressor == "lz4" else 1  # the quickest of each on our data
 
 
 class Shard:

@@ -30,7 +30,7 @@ def info(
 def _readable(figures: dict[str, Any]) -> dict[str, Any]:
     """The figures with each list or table as lines of text, and without the empty ones."""
     lost = [f"{run['count']} from frame {run['first']}: {run['reason']}" for run in figures["lost"]]
-    rows = figures | {"lost": lost, "size_bytes": f"{figures['size_bytes']:,}"}
+    rows: dict[str, Any] = figures | {"lost": lost, "size_bytes": f"{figures['size_bytes']:,}"}
     for name, value in rows.items():
         if isinstance(value, dict):
             rows[name] = "\n".join(f"{key} = {item}" for key, item in value.items())

@@ -1,0 +1,207 @@
+"""Sparse frames: the cells of 4×4 pixels that differ from the dark background, and no others.
+
+A window of 2×2 cells is lit if its sum is more than 4 standard deviations from the background's.
+Windows overlap, so keeping every cell of a lit window leaves a margin round each object.
+
+On reading, the other cells are filled with the background plus made-up noise of the measured
+strength. Whatever measures black level and noise from a frame's dark pixels then finds what it
+would have found in the original.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from gapless.jit import kernel
+from gapless.storage.recording import Pixels
+from gapless.storage.shards import ShardedArray
+
+CELL_PX = 4
+BLOCK_PX = 64  # the background has one level for each block
+_BLOCK_CELLS = BLOCK_PX // CELL_PX
+_CELL_AREA = CELL_PX**2
+_SIGMAS = 4.0
+_WIDEST_OBJECT_BLOCKS = 5
+_CHUNK_VALUES = 1 << 15
+_BANK_VALUES = 1 << 16
+
+_Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Background:
+    """One sensor without the specimen, in counts."""
+
+    levels: _Floats
+    pixel_noise: float
+    cell_noise: float
+    """The standard deviation of a cell's sum."""
+
+
+def background_array(folder: Path, shape: tuple[int, ...]) -> ShardedArray:
+    """Where the levels are kept, for frames shaped (sensor, y, x)."""
+    blocks = (shape[0], *_counts(shape[1:], BLOCK_PX))
+    return ShardedArray(folder / "0", ("t", "sensor", "y", "x"), blocks, blocks, np.dtype("<f4"))
+
+
+def cells_array(folder: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> ShardedArray:
+    """For each frame and sensor: 0 or 1 for each cell, then the pixels of the cells with 1."""
+    values = math.prod(_counts(shape[1:], CELL_PX)) * (1 + _CELL_AREA)
+    axes, chunk = ("t", "sensor", "value"), (1, _CHUNK_VALUES)
+    return ShardedArray(folder / "cells", axes, (shape[0], values), chunk, dtype, "bitshuffle")
+
+
+def measure_background(pixels: Pixels) -> Background:
+    """From one picture, in which the specimen may be present. What is bright is not background."""
+    pixels = _whole_cells(pixels)
+    sums = _cell_sums(pixels)
+    padding = [(0, -length % _BLOCK_CELLS) for length in sums.shape]
+
+    def by_block(cells: NDArray[Any]) -> NDArray[Any]:
+        padded = np.pad(cells, padding, mode="symmetric")
+        blocks = padded.reshape(-1, _BLOCK_CELLS, padded.shape[1] // _BLOCK_CELLS, _BLOCK_CELLS)
+        return blocks.swapaxes(1, 2).reshape(len(blocks), -1, _BLOCK_CELLS**2)
+
+    blocks = by_block(sums)
+    medians = np.sort(blocks)[..., _BLOCK_CELLS**2 // 2]
+    levels = ndimage.grey_opening(medians, _WIDEST_OBJECT_BLOCKS, mode="nearest") / _CELL_AREA
+    # The quietest blocks hold no object.
+    cell_noise = float(np.quantile(blocks.std(axis=-1), 0.1))
+    dark = _lit_cells(sums, levels, _threshold(cell_noise)) == 0
+    if not dark.any():
+        return Background(levels, 0.0, 0.0)
+    dark_blocks = by_block(dark)
+    counts = dark_blocks.sum(axis=-1)
+    means = (blocks * dark_blocks).sum(axis=-1) / np.maximum(counts, 1) / _CELL_AREA
+    levels = np.where(counts > _BLOCK_CELLS**2 // 4, means, levels).astype(np.float32)
+    rows, columns = (index[::7] for index in np.nonzero(dark))  # a sample is enough
+    cells = pixels.reshape(len(sums), CELL_PX, -1, CELL_PX)[rows, :, columns]
+    noise = cells - levels[rows // _BLOCK_CELLS, columns // _BLOCK_CELLS, None, None]
+    return Background(levels, float(noise.std()), float(noise.sum(axis=(1, 2)).std()))
+
+
+def pack(pixels: Pixels, background: Background) -> Pixels:
+    """One sensor's values in `cells_array`, as whole chunks: shaped (chunks, values)."""
+    pixels = _whole_cells(pixels)
+    lit = _lit_cells(_cell_sums(pixels), background.levels, _threshold(background.cell_noise))
+    length = lit.size + _CELL_AREA * np.count_nonzero(lit)
+    values = np.zeros(length + -length % _CHUNK_VALUES, pixels.dtype)
+    values[: lit.size] = lit.ravel()
+    _copy_cells(pixels, lit, values[lit.size :], True)
+    return values.reshape(-1, _CHUNK_VALUES)
+
+
+def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: Pixels) -> None:
+    """Make a sensor's picture from its packed values. The same seed gives the same noise."""
+    counts = _counts(out.shape, CELL_PX)
+    cells = math.prod(counts)
+    lit = values[:cells].astype(np.uint8).reshape(counts)
+    if len(values) < cells + _CELL_AREA * np.count_nonzero(lit):
+        raise ValueError("some of its cells are missing")
+    shape = (counts[0] * CELL_PX, counts[1] * CELL_PX)
+    whole = out if shape == out.shape else np.empty(shape, out.dtype)
+    starts = np.random.default_rng(seed).integers(_BANK_VALUES, size=shape[0])
+    sigma = math.sqrt(max(0.0, background.pixel_noise**2 - 1 / 12))  # rounding adds the twelfth
+    top = float(np.iinfo(out.dtype).max)
+    _fill_dark(whole, background.levels, sigma, _noise_bank(shape[1]), starts, top)
+    _copy_cells(whole, lit, values[cells:], False)
+    if whole is not out:
+        out[:] = whole[: out.shape[0], : out.shape[1]]
+
+
+def _counts(shape: tuple[int, ...], size_px: int) -> tuple[int, ...]:
+    return tuple(-(-length // size_px) for length in shape)
+
+
+def _whole_cells(pixels: Pixels) -> Pixels:
+    padding = [(0, -length % CELL_PX) for length in pixels.shape]
+    if any(after for _, after in padding):
+        return np.pad(pixels, padding, mode="symmetric")
+    return np.ascontiguousarray(pixels)
+
+
+def _threshold(cell_noise: float) -> float:
+    """For the sum of a window's four cells. Without noise, a change of one count is kept."""
+    return max(_SIGMAS * 2 * cell_noise, 0.5)
+
+
+@functools.cache
+def _noise_bank(width: int) -> _Floats:
+    bank = np.random.default_rng(0).standard_normal(_BANK_VALUES + width, np.float32)
+    return np.asarray((bank - bank.mean()) / bank.std())
+
+
+@kernel
+def _cell_sums(pixels: Pixels) -> _Floats:
+    sums = np.empty((pixels.shape[0] // CELL_PX, pixels.shape[1] // CELL_PX), np.float32)
+    line = np.empty(pixels.shape[1], np.int32)
+    for row in range(sums.shape[0]):
+        a, b, c, d = pixels[4 * row], pixels[4 * row + 1], pixels[4 * row + 2], pixels[4 * row + 3]
+        for x in range(len(line)):
+            line[x] = a[x] + b[x] + c[x] + d[x]
+        out = sums[row]
+        for x in range(len(out)):
+            out[x] = np.int32(line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3])
+    return sums
+
+
+@kernel
+def _lit_cells(sums: _Floats, levels: _Floats, threshold: float) -> NDArray[np.uint8]:
+    """1 for each cell of a window with |Σ (sum − 16 · level)| > threshold."""
+    rows, columns = sums.shape
+    lit = np.zeros((rows, columns), np.uint8)
+    expected = np.empty(columns, np.float32)
+    excess = np.zeros((2, columns), np.float32)
+    windows = np.zeros(columns + 1, np.uint8)
+    limit = np.float32(threshold)
+    for row in range(rows):
+        if row % _BLOCK_CELLS == 0:
+            for x in range(columns):
+                expected[x] = _CELL_AREA * levels[row // _BLOCK_CELLS, x // _BLOCK_CELLS]
+        now, before, measured = excess[row % 2], excess[1 - row % 2], sums[row]
+        for x in range(columns):
+            now[x] = measured[x] - expected[x]
+        for x in range(columns - 1):
+            windows[x + 1] = abs(now[x] + now[x + 1] + before[x] + before[x + 1]) > limit
+        for marks in (lit[max(row - 1, 0)], lit[row]):
+            for x in range(columns):
+                marks[x] |= windows[x] | windows[x + 1]
+    return lit
+
+
+@kernel
+def _copy_cells(pixels: Pixels, lit: NDArray[np.uint8], packed: Pixels, packing: bool) -> None:
+    at = 0
+    for row in range(lit.shape[0]):
+        for column in range(lit.shape[1]):
+            if lit[row, column]:
+                for y in range(CELL_PX):
+                    line = pixels[CELL_PX * row + y, CELL_PX * column :]
+                    for x in range(CELL_PX):
+                        if packing:
+                            packed[np.uint64(at + x)] = line[x]
+                        else:
+                            line[x] = packed[np.uint64(at + x)]
+                    at += CELL_PX
+
+
+@kernel
+def _fill_dark(
+    out: Pixels, levels: _Floats, sigma: float, bank: _Floats, starts: NDArray[np.int64], top: float
+) -> None:
+    """out = round(level + sigma · noise), with each row's noise from its own place in the bank."""
+    level = np.empty(out.shape[1], np.float32)
+    scale, low, high = np.float32(sigma), np.float32(0), np.float32(top)
+    for y in range(out.shape[0]):
+        if y % BLOCK_PX == 0:
+            for x in range(len(level)):
+                level[x] = levels[y // BLOCK_PX, x // BLOCK_PX] + 0.5
+        line, noise = out[y], bank[starts[y] :]
+        for x in range(len(line)):
+            line[x] = np.int32(min(max(level[x] + scale * noise[x], low), high))

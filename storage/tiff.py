@@ -1,0 +1,90 @@
+"""Recordings in TIFF, with the sensors as pages, as channels, or side by side in one picture."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.storage.files import explaining_damage
+from gapless.storage.recording import (
+    LostFrames,
+    Pixels,
+    Recording,
+    check_size,
+    fit_instrument,
+    times_at_frame_rate,
+)
+from gapless.storage.tiff_layout import arrange
+from gapless.storage.tiff_stack import TiffStack
+
+
+class TiffRecording(Recording):
+    """Sensors are upright and run row by row, unless `instrument.cameras` names the channels."""
+
+    format_name = "TIFF"
+
+    def __init__(self, path: Path, instrument: Instrument) -> None:
+        with explaining_damage(path):
+            self._stack = TiffStack(path)
+            try:
+                self._open(path, instrument)
+            except BaseException:
+                self._stack.close()
+                raise
+
+    def missing(self, index: int) -> NDArray[np.bool_] | None:
+        stored = self._stored[index]
+        return None if stored.all() else ~stored.reshape(self.instrument.frame_shape[:2])
+
+    def close(self) -> None:
+        super().close()
+        self._stack.close()
+
+    def _open(self, path: Path, instrument: Instrument) -> None:
+        stack = self._stack
+        found = arrange(path, stack.axes, stack.picture_shape, instrument)
+        check_size(path, len(found.pictures), found.frame_shape, stack.dtype)
+        pictures = self._place_cameras(found.pictures, instrument)
+        stored = np.vectorize(stack.is_stored, [bool])(pictures)
+        numbers = np.flatnonzero(stored.any(axis=1))
+        if not len(numbers):
+            raise GaplessError(f"{path} names its pictures but holds none; check the acquisition")
+        self._pictures, self._stored = pictures[numbers], stored[numbers]
+        firsts = np.where(stored, pictures, pictures.max())[numbers].min(axis=1)
+        times_s = np.array([stack.time_s(picture) for picture in firsts.tolist()], np.float64)
+        timed = np.isfinite(times_s).all() and (np.diff(times_s) > 0).all()
+        interval_s = stack.interval_s
+        if timed and len(numbers) > 1:
+            interval_s = float(np.median(np.diff(times_s) / np.diff(numbers)))
+        rate_fps = 1 / interval_s if interval_s else None
+        instrument = fit_instrument(instrument, path, found.frame_shape, None, rate_fps)
+        if not timed:
+            times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
+        super().__init__(path, instrument, stack.dtype, numbers, times_s - times_s[0])
+        self.lost = LostFrames.between(numbers)
+        self.complete = bool(stored[-1].all())
+
+    def _place_cameras(
+        self, pictures: NDArray[np.int64], instrument: Instrument
+    ) -> NDArray[np.int64]:
+        """Put channels that bear the labels of the instrument's cameras in their places."""
+        self._steps = [(1, 1)] * pictures.shape[1]
+        names = self._stack.channel_names
+        cameras = sorted(instrument.cameras, key=lambda camera: (camera.row, camera.column))
+        if len(names) != pictures.shape[1] or sorted(names) != sorted(c.label for c in cameras):
+            return pictures
+        self._steps = [(1 - 2 * camera.flip_y, 1 - 2 * camera.flip_x) for camera in cameras]
+        return pictures[:, [names.index(camera.label) for camera in cameras]]
+
+    def _fill(self, index: int, out: Pixels) -> None:
+        rows, columns, height, width = out.shape
+        pictures = self._pictures[index].tolist()
+        if len(pictures) != rows * columns:
+            out[:] = self._stack.read(pictures[0]).reshape(rows, height, -1, width).swapaxes(1, 2)
+            return
+        for number, sensor in enumerate(out.reshape(-1, height, width)):
+            step_y, step_x = self._steps[number]
+            stored = self._stored[index, number]
+            sensor[:] = self._stack.read(pictures[number])[::step_y, ::step_x] if stored else 0

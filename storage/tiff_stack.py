@@ -1,0 +1,213 @@
+"""A TIFF, an OME-TIFF or a Micro-Manager stack as numbered pictures with their metadata."""
+
+import contextlib
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from gapless.errors import GaplessError
+from gapless.storage.recording import Pixels, check_size
+
+_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+
+
+class TiffStack:
+    """Pictures counted in storage order. Any thread may read.
+
+    Attributes:
+        axes: What the pictures run along, each as tifffile's letter and a length.
+        channel_names: Empty if the file has none.
+        interval_s: The time between frames, if the file states it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        with _strictly():
+            self._file: Any = tifffile.TiffFile(path)
+        try:
+            with _strictly():
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._file.close()
+
+    def is_stored(self, picture: int) -> bool:
+        """False for a picture that an interrupted acquisition planned but never took."""
+        return self._offset is not None or self._pages[picture // self._samples] is not None
+
+    def read(self, picture: int) -> Pixels:
+        number, sample = divmod(picture, self._samples)
+        shape = self._keyframe.shape
+        if self._offset is not None:
+            stored = self.dtype.newbyteorder(self._file.byteorder)
+            offset = self._offset + number * math.prod(shape) * stored.itemsize
+            page = np.fromfile(self._path, stored, math.prod(shape), offset=offset)
+        else:
+            with self._lock, _strictly():
+                if self._last_page[0] != number:
+                    with _opened(self._pages[number]):
+                        self._last_page = number, self._pages[number].asarray(maxworkers=1)
+                page = self._last_page[1]
+        page = page.reshape(shape)
+        return page if self._samples == 1 else page.take(sample, self._keyframe.axes.index("S"))
+
+    def time_s(self, picture: int) -> float | None:
+        """When a picture was taken, if Micro-Manager or the OME metadata says so."""
+        if picture in self._ome_times_s:
+            return self._ome_times_s[picture]
+        if not self._file.is_micromanager or self._offset is not None:
+            return None
+        page = self._pages[picture // self._samples]
+        with _strictly(), _opened(page):
+            tag = page.aspage().tags.valueof("MicroManagerMetadata", {})
+        with contextlib.suppress(LookupError, TypeError, ValueError):
+            return float(tag["ElapsedTime-ms"]) / 1000
+        return None
+
+    def _open(self) -> None:
+        file = self._file
+        self._keyframe = file.pages.first
+        self._check_claims()
+        series = file.series
+        first = series[0]
+        if any((other.shape, other.dtype) != (first.shape, first.dtype) for other in series):
+            raise GaplessError(
+                f"{self._path} is a TIFF with pictures of different sizes or types; "
+                "a recording's are all alike"
+            )
+        self._keyframe, self.dtype = first.keyframe, np.dtype(first.dtype)
+        self.picture_shape = (int(first.keyframe.imagelength), int(first.keyframe.imagewidth))
+        self._samples = int(first.keyframe.samplesperpixel)
+        if first.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise GaplessError(
+                f"{self._path} uses a compression that cannot be read here; "
+                "'pip install imagecodecs', or save it uncompressed"
+            )
+        self.axes = self._find_axes(series)
+        pictures = math.prod(length for _, length in self.axes)
+        check_size(self._path, pictures, self.picture_shape, self.dtype)
+        in_one_piece = len(series) == 1 and not first.is_multifile and not file.is_micromanager
+        self._offset = first.dataoffset if in_one_piece else None
+        self._pages = [] if self._offset is not None else [p for one in series for p in one.pages]
+        self._last_page: tuple[int, Any] = (-1, None)
+        self._check_whole(pictures)
+        self._read_metadata()
+
+    def _find_axes(self, series: list[Any]) -> list[tuple[str, int]]:
+        first = series[0]
+        # Several images are positions in OME-TIFF, and otherwise frames that were appended.
+        axes = [("R" if self._file.is_ome else "Q", len(series))] if len(series) > 1 else []
+        shape = list(first.shape)
+        for length in reversed(first.keyframe.shape):
+            while shape and shape[-1] == 1 != length:
+                shape.pop()
+            if not shape or shape.pop() != length:
+                raise ValueError(f"its pages do not make the stated shape {first.shape}")
+        axes += zip(first.axes, map(int, shape), strict=False)
+        # tifffile stores a plain array's last axis of 3 or 4 pictures as colour samples.
+        label = "Q" if first.kind == "shaped" and first.keyframe.axes[0] == "S" else "S"
+        return axes + ([(label, self._samples)] if self._samples > 1 else [])
+
+    def _check_claims(self) -> None:
+        """Refuse absurd counts before tifffile makes a list of that length."""
+        file, claims = self._file, [1]
+        if file.is_mmstack:
+            summary = file.micromanager_metadata["Summary"]
+            keys = ("Frames", "Slices", "Channels", "Positions")
+            claims.append(math.prod(int(summary.get(key, 1)) for key in keys))
+        if file.is_imagej:
+            keys = ("frames", "slices", "channels")
+            claims.append(math.prod(int(file.imagej_metadata.get(key, 1)) for key in keys))
+        if file.is_ome:
+            for image in re.findall(r"<(?:\w+:)?Pixels\b[^>]*", file.ome_metadata):
+                claims.append(math.prod(map(int, re.findall(r"Size[TZC]=.(\d+)", image))))
+            claims += map(int, re.findall(r"PlaneCount=.(\d+)", file.ome_metadata))
+        page = self._keyframe
+        check_size(self._path, max(claims), page.shape, np.dtype(page.dtype))
+
+    def _check_whole(self, pictures: int) -> None:
+        if self._offset is not None:
+            size = pictures * math.prod(self.picture_shape) * self.dtype.itemsize
+            ends = [(self._offset + size, self._file)]
+        elif len(self._pages) * self._samples != pictures:
+            raise ValueError(f"it has {len(self._pages)} pages for {pictures} pictures")
+        else:
+            ends = [
+                (
+                    max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))),
+                    page.parent,
+                )
+                for page in self._pages
+                if page is not None
+            ]
+        if any(end > file.filehandle.size for end, file in ends):
+            raise EOFError("its pictures end beyond the file")
+
+    def _read_metadata(self) -> None:
+        file = self._file
+        self.channel_names: list[str] = []
+        self.interval_s: float | None = None
+        self._ome_times_s: dict[int, float] = {}
+        if file.is_mmstack:
+            self.channel_names = list(file.micromanager_metadata["Summary"].get("ChNames", []))
+        elif file.is_ome:
+            self._read_ome(ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels"))
+        elif file.is_imagej:
+            self.interval_s = float(file.imagej_metadata.get("finterval", 0)) or None
+
+    def _read_ome(self, pixels: Any) -> None:
+        def seconds(element: Any, name: str) -> float | None:
+            unit = _SECONDS.get(element.get(f"{name}Unit", "s"))
+            return float(element.get(name)) * unit if unit and element.get(name) else None
+
+        self.channel_names = [channel.get("Name", "") for channel in pixels.findall("{*}Channel")]
+        self.interval_s = seconds(pixels, "TimeIncrement")
+        for plane in pixels.findall("{*}Plane"):
+            if (t_s := seconds(plane, "DeltaT")) is not None:
+                picture = 0
+                for letter, length in self.axes:
+                    picture = picture * length + int(plane.get(f"The{letter}", 0))
+                self._ome_times_s[picture] = t_s
+
+
+@contextlib.contextmanager
+def _opened(page: Any) -> Iterator[None]:
+    """Hold open the file of a page, which in a stack of several files may be closed."""
+    handle = page.parent.filehandle
+    with contextlib.ExitStack() as stack:
+        if handle.closed:
+            handle.open()
+            stack.callback(handle.close)
+        yield
+
+
+@contextlib.contextmanager
+def _strictly() -> Iterator[None]:
+    """Raise the errors that tifffile logs before it carries on with a part of the file."""
+    thread, errors = threading.get_ident(), []
+
+    def intercept(record: logging.LogRecord) -> bool:
+        if record.thread == thread and record.levelno >= logging.ERROR:
+            errors.append(re.sub(r"^(<.*?> )+", "", record.getMessage()))
+        return record.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(intercept)
+    try:
+        yield
+    finally:
+        logger.removeFilter(intercept)
+    if errors:
+        raise ValueError(errors[0])
