@@ -1,6 +1,18 @@
 """Finding animals, keeping their names, and measuring what they do."""
 
+from gapless.tracking.edits import Edit
+from gapless.tracking.folder import is_results
 from gapless.tracking.live import LiveTracker
+from gapless.tracking.results import Results, load_results
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.video import track_reconstruction
 
-__all__ = ["LiveTracker", "TrackingSettings"]
+__all__ = [
+    "Edit",
+    "LiveTracker",
+    "Results",
+    "TrackingSettings",
+    "is_results",
+    "load_results",
+    "track_reconstruction",
+]

@@ -1,0 +1,109 @@
+"""What one animal did in each frame: posture, speed, reversals and turns.
+
+To add a measurement, add a column in `measure`; it then reaches tracks.csv and follows edits.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.tracking.curves import NODES, Floats, bends, lengths, mismatch, norm, slides
+from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
+from gapless.tracking.settings import TrackingSettings
+
+Columns = dict[str, NDArray[Any]]
+
+_SPEED_WINDOW_S = 0.5
+_RESTING = 0.04  # of max_speed_um_s
+_LEAST_REVERSAL_S = 0.1  # of travel at max_speed_um_s
+_TURN_WINDOW_S, _TURN_ANGLE, _LEAST_TURN_S = 2.0, np.radians(75), 0.2
+_OMEGA = 0.4  # of the length: the head is this near the tail in a deep bend
+
+
+def trusted_midlines(rows: Rows) -> NDArray[np.float32]:
+    """The midlines that were measured, or fitted in a contact; NaN for coils and gaps."""
+    trusted = rows["measured"] | (rows["state"] == CONTACT)
+    return np.where(trusted[:, None, None], rows["midline_um"], np.float32(np.nan))
+
+
+def measure(rows: Rows, settings: TrackingSettings) -> Columns:
+    """The columns of tracks.csv for one track without gaps."""
+    times_s, measured = rows["t_s"], rows["measured"]
+    models = rows["midline_um"].astype(np.float64)
+    heads = trusted_midlines(rows)[:, 0].astype(np.float64)
+    length_um = np.where(measured, lengths(models), np.nan)
+    signed = _crawling_speed(times_s, models)
+    reversing = _reversing(times_s, signed, settings)
+    signed[np.isnan(heads[:, 0])] = np.nan
+    velocity = np.stack([_rate(times_s, axis) for axis in rows["centre_um"].T], axis=-1)
+    return {
+        "frame": rows["frame"],
+        "t_s": times_s,
+        "y_um": rows["centre_um"][:, 0],
+        "x_um": rows["centre_um"][:, 1],
+        "state": np.array(STATES)[rows["state"]],
+        "coiled": (rows["state"] == SEEN) & ~measured,
+        "head_y_um": heads[:, 0],
+        "head_x_um": heads[:, 1],
+        "length_um": length_um,
+        "width_um": np.where(measured, rows["width_um"].astype(np.float64), np.nan),
+        "curvature_per_mm": np.abs(bends(models)).mean(axis=1) * (NODES - 1) / length_um * 1e3,
+        "speed_um_s": norm(velocity),
+        "signed_speed_um_s": signed,
+        "reversing": reversing,
+        "turning": _turning(times_s, models, settings),
+        "brightness": rows["brightness"].astype(np.float64),
+    }
+
+
+def _rate(times_s: Floats, values: Floats) -> Floats:
+    """The mean rate of change over a window round each time."""
+    if len(times_s) < 2:
+        return np.full(len(times_s), np.nan)
+    start = np.maximum(times_s - _SPEED_WINDOW_S / 2, times_s[0])
+    stop = np.minimum(times_s + _SPEED_WINDOW_S / 2, times_s[-1])
+    change = np.interp(stop, times_s, values) - np.interp(start, times_s, values)
+    return np.asarray(change / np.where(stop > start, stop - start, np.nan))
+
+
+def _crawling_speed(times_s: Floats, midlines: Floats) -> Floats:
+    """The speed along the body's own line, positive when the head leads."""
+    speeds = np.full(len(times_s), np.nan)
+    known = np.isfinite(midlines).all(axis=(1, 2))
+    before, after = midlines[known][:-1], midlines[known][1:]
+    turned = mismatch(before[:, ::-1], after) < mismatch(before, after)
+    before[turned] = before[turned, ::-1]
+    travel_um = np.concatenate([[0], np.cumsum(slides(before, after))])
+    speeds[known] = _rate(times_s[known], travel_um)
+    return speeds
+
+
+def _reversing(times_s: Floats, signed: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
+    known = np.isfinite(signed)
+    if not known.any():
+        return known
+    speeds = np.interp(times_s, times_s[known], signed[known])
+    backwards = speeds < -_RESTING * settings.max_speed_um_s
+    for start, stop in runs(backwards):
+        distance_um = -np.trapezoid(speeds[start:stop], times_s[start:stop])
+        backwards[start:stop] = distance_um >= _LEAST_REVERSAL_S * settings.max_speed_um_s
+    return backwards
+
+
+def _turning(times_s: Floats, midlines: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
+    """In a deep bend, or pointing another way afterwards than before."""
+    known = np.isfinite(midlines).all(axis=(1, 2))
+    if known.sum() < 2:
+        return np.zeros(len(times_s), bool)
+    known_s, axes = times_s[known], midlines[known, 0] - midlines[known, -1]
+    # A pharynx swings with each undulation, which a longer window averages out.
+    window_s = _TURN_WINDOW_S * (2 if settings.calcium else 1)
+    swept = np.cumsum((axes[:, 1] + 1j * axes[:, 0]) * np.gradient(known_s))
+    early, now, late = (np.interp(times_s + k * window_s, known_s, swept) for k in (-1, 0, 1))
+    covered = (times_s - known_s[0] > window_s / 2) & (known_s[-1] - times_s > window_s / 2)
+    turning = covered & (np.abs(np.angle((late - now) * np.conj(now - early))) > _TURN_ANGLE)
+    turning |= np.interp(times_s, known_s, norm(axes) / lengths(midlines[known])) < _OMEGA
+    for start, stop in runs(turning):
+        turning[start:stop] = times_s[stop - 1] - times_s[start] >= _LEAST_TURN_S
+    return np.asarray(turning)

@@ -1,0 +1,202 @@
+"""A results folder: the automatic result and the edits, from which the exports are made."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.tracking.automatic import Automatic
+from gapless.tracking.edits import Edit
+from gapless.tracking.identity import Doubt
+from gapless.tracking.observations import ROW, STATES, blank_rows, by_particle
+from gapless.tracking.settings import TrackingSettings
+from gapless.version import VERSION
+
+FORMAT_VERSION = 1
+HEADER, OBSERVATIONS, EDITS, CHECKSUMS = "results.json", "automatic.npz", "edits.json", ".exports"
+EXPORTS = (
+    "tracks.csv", "traces.csv", "pumps.csv", "summary.csv", "population.csv",
+    "doubtful_joins.csv", "tracks.wcon",
+)  # fmt: skip
+
+_KIND = "gapless tracking results"
+_DAMAGE = (
+    ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError,
+    zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def is_results(folder: str | os.PathLike[str]) -> bool:
+    """Whether a folder holds tracking results."""
+    return all((Path(folder) / name).is_file() for name in (HEADER, OBSERVATIONS))
+
+
+def check_writable(folder: Path, *, overwrite: bool) -> None:
+    """Refuse a folder in which results would replace something that they may not."""
+    if folder.exists() and not folder.is_dir():
+        raise GaplessError(f"{folder} is a file; name a folder for the results")
+    if any((parent / "zarr.json").exists() for parent in (folder, *folder.parents)):
+        raise GaplessError(f"{folder} is within an OME-Zarr image; name a folder outside it")
+    taken = [name for name in (HEADER, OBSERVATIONS, EDITS, *EXPORTS) if (folder / name).exists()]
+    if taken and not (folder / OBSERVATIONS).is_file():
+        raise GaplessError(
+            f"{folder / taken[0]} exists and is no part of gapless results; choose another folder"
+        )
+    if taken and not overwrite:
+        raise GaplessError(f"{folder} holds results; choose another folder or use --overwrite")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Lend a name to write to, which takes the place of `path` only once it is whole."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise GaplessError(
+            f"cannot write {path} ({error.strerror}); close it in other programs, "
+            "and check the disk's space and permissions"
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink(missing_ok=True)
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a file that holds somebody's work to an unused name, and return that."""
+    number = 1
+    while (kept := path.with_name(f"{path.stem}.kept{number}{path.suffix}")).exists():
+        number += 1
+    return path.rename(kept)
+
+
+def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwrite: bool) -> None:
+    check_writable(folder, overwrite=overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    source = automatic.reconstruction_path
+    header = {
+        "instrument": automatic.instrument.model_dump(mode="json"),
+        "settings": automatic.settings.model_dump(mode="json"),
+        "reconstruction": [_relative(source, folder), str(source)] if source else [],
+        "notice": automatic.notice,
+        "doubtful_joins": [doubt._asdict() for doubt in automatic.doubts],
+    }
+    rows = np.concatenate([blank_rows(0), *automatic.tracks.values()])
+    rows["particle"] = np.repeat(list(automatic.tracks), [*map(len, automatic.tracks.values())])
+    with replacing(folder / OBSERVATIONS) as draft:
+        with draft.open("wb") as file:
+            np.savez(file, rows=rows, numbers=automatic.numbers, times_s=automatic.times_s)
+        # The header goes first and comes back last, so that no mixture of two results opens.
+        (folder / HEADER).unlink(missing_ok=True)
+    if (folder / EDITS).exists() and b'"action"' in (folder / EDITS).read_bytes():
+        set_aside(folder / EDITS)
+    _write_edits(folder, edits)
+    _write_json(folder / HEADER, header)
+
+
+def replace_edits(folder: Path, old: Sequence[Edit], new: Sequence[Edit]) -> None:
+    if read_edits(folder) != list(old):
+        raise GaplessError(f"{folder / EDITS} was changed from elsewhere; open the results again")
+    _write_edits(folder, new)
+
+
+def read_edits(folder: Path) -> list[Edit]:
+    if not (folder / EDITS).exists():
+        return []
+    with _reading(folder / EDITS, "correct it, or remove it to drop the edits"):
+        return [Edit(**edit) for edit in _read_json(folder / EDITS)["edits"]]
+
+
+def read_automatic(folder: Path) -> Automatic:
+    if not is_results(folder):
+        raise GaplessError(
+            f"{folder} is no results folder, which holds {HEADER} and {OBSERVATIONS}; "
+            "name one that 'gapless track' wrote"
+        )
+    remedy = "restore it from a copy, or track again"
+    with _reading(folder / HEADER, remedy):
+        header = _read_json(folder / HEADER)
+        instrument = Instrument(**header["instrument"])
+        settings = TrackingSettings(**header["settings"])
+        doubts = TypeAdapter(tuple[Doubt, ...]).validate_python(header["doubtful_joins"])
+        notice = TypeAdapter(str | None).validate_python(header["notice"])
+        names = TypeAdapter(list[str]).validate_python(header["reconstruction"])
+        places = [(folder / name).resolve() for name in names]
+        source = next((place for place in places if place.exists()), places[-1] if places else None)
+    with _reading(folder / OBSERVATIONS, remedy), (folder / OBSERVATIONS).open("rb") as file:
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip():
+                raise ValueError("its checksum is wrong")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as arrays:
+            rows, numbers, times_s = arrays["rows"], arrays["numbers"], arrays["times_s"]
+        _check_rows(rows, numbers, times_s)
+    tracks = by_particle(rows)
+    return Automatic(tracks, doubts, numbers, times_s, settings, instrument, source, notice)
+
+
+def _check_rows(rows: NDArray[Any], numbers: NDArray[Any], times_s: NDArray[Any]) -> None:
+    if (rows.dtype, numbers.dtype, times_s.dtype) != (ROW, np.int64, np.float64):
+        raise ValueError("its arrays are of other types")
+    if rows.ndim != 1 or numbers.ndim != 1 or numbers.shape != times_s.shape:
+        raise ValueError("its arrays are of other shapes")
+    if (np.diff(numbers) <= 0).any() or not np.isin(rows["frame"], numbers).all():
+        raise ValueError("its frame numbers disagree")
+    if not np.isin(rows["state"], range(len(STATES))).all() or (rows["particle"] < 0).any():
+        raise ValueError("it holds unknown states or particles")
+
+
+@contextlib.contextmanager
+def _reading(path: Path, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except GaplessError as error:
+        raise GaplessError(f"{path}: {error}") from None
+    except _DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise GaplessError(
+            f"{path} is damaged ({' '.join(cause.split()):.120}); {remedy}"
+        ) from None
+
+
+def _read_json(path: Path) -> Any:
+    content = json.loads(path.read_bytes())  # which tells UTF-8, -16 and -32 apart
+    if content["format"] != _KIND:
+        raise ValueError("it is of another format")
+    if content["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise GaplessError(
+            f"its format_version is {content['format_version']!r:.20} and this gapless reads up "
+            f"to {FORMAT_VERSION}; a newer gapless may open it"
+        )
+    return content
+
+
+def _write_edits(folder: Path, edits: Sequence[Edit]) -> None:
+    _write_json(folder / EDITS, {"edits": [edit.model_dump(exclude_none=True) for edit in edits]})
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    versions = {"format": _KIND, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        json.dump(versions | content, file, indent=1)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _relative(source: Path, folder: Path) -> str:
+    """So that results still find their reconstruction when the two are moved together."""
+    try:
+        return Path(os.path.relpath(source, folder)).as_posix()
+    except ValueError:  # on another Windows drive
+        return str(source)

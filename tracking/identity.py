@@ -1,0 +1,172 @@
+"""A second opinion on who is who after each contact, and the list of doubtful joins.
+
+The body models carry names through a contact. Afterwards each animal's looks and course before
+and after it are compared, in units of how much these vary within the tracks of this very video.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from gapless.tracking.curves import Floats, lengths, norm
+from gapless.tracking.follower import Sighting
+from gapless.tracking.observations import SEEN, Rows, Tracks, joined
+from gapless.tracking.settings import TrackingSettings
+
+_WINDOW_S = 1.5  # of sightings alone, compared on each side of a contact
+_SURE = 0.95
+_DOUBTFUL_GAP_S = 0.5
+_LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.02])  # light, length, width, body lengths a second
+
+
+class Doubt(NamedTuple):
+    frame: int
+    t_s: float
+    particle: int
+    other: int
+    y_um: float
+    x_um: float
+    reason: str
+    confidence: float
+
+
+@dataclass
+class _Encounter:
+    pair: tuple[int, int]
+    last_s: float
+    distance_um: float = np.inf
+    frame: int = 0
+    """Where the two came closest."""
+    misfit: float = 0.0
+
+
+class Encounters:
+    """Collects the contacts in which two animals came near enough to be confused."""
+
+    def __init__(self, settings: TrackingSettings) -> None:
+        self._settings = settings
+        self._all: list[_Encounter] = []
+        self._latest: dict[tuple[int, int], _Encounter] = {}
+
+    def note(self, sightings: Sequence[Sighting], frame: int, t_s: float) -> None:
+        groups = defaultdict(list)
+        for sighting in sightings:
+            if sighting.contact:
+                groups[sighting.contact].append(sighting)
+        for group in groups.values():
+            centres = np.array([sighting.centre_um for sighting in group])
+            distances = norm(centres[:, None] - centres)
+            for i, j in np.argwhere(np.triu(distances < 0.6 * self._settings.length_um, 1)):
+                pair = (group[i].animal.particle, group[j].animal.particle)
+                met = self._latest.get(pair)
+                if met is None or t_s - met.last_s > _WINDOW_S:
+                    met = self._latest[pair] = _Encounter(pair, t_s)
+                    self._all.append(met)
+                met.last_s, met.misfit = t_s, max(met.misfit, group[i].misfit)
+                if distances[i, j] < met.distance_um:
+                    met.distance_um, met.frame = distances[i, j], frame
+
+    def audit(self, tracks: Tracks) -> tuple[Tracks, list[Doubt]]:
+        """Exchange the names that were most likely confused, and list what stays doubtful."""
+        tracks, doubts = dict(tracks), []
+        spread = _usual_change(tracks, self._settings)
+        names = {particle: particle for particle in tracks}
+        for met in sorted(self._all, key=lambda met: met.frame):
+            one, two = (names[particle] for particle in met.pair)
+            past, future = zip(
+                *(np.split(tracks[p], [np.searchsorted(tracks[p]["frame"], met.frame)])
+                  for p in (one, two)),
+                strict=True,
+            )  # fmt: skip
+            costs = np.array(
+                [[_surprise(_change(a, b, self._settings) / spread) for b in future] for a in past]
+            )
+            # A comparison counts only if it can be made for both ways of naming the animals.
+            known = np.isfinite(costs)
+            usable = known.all(axis=(0, 1)) | (known.sum(axis=(0, 1)) == 2)
+            signed = np.where(known & usable, costs, 0) * [[[-1], [1]], [[1], [-1]]]
+            trust = np.interp(met.misfit, (0.15, 0.5), (6.0, 1.0))  # log odds for the body models
+            odds = float(trust + signed.sum())
+            if odds < 0:
+                tracks[one], tracks[two] = (
+                    joined([past[0], future[1]]),
+                    joined([past[1], future[0]]),
+                )
+                names[met.pair[0]], names[met.pair[1]] = two, one
+            if expit(odds) < _SURE and all(map(len, past)):
+                reason = "names exchanged after a contact" if odds < 0 else "contact"
+                doubts.append(_doubt(future[0][0], one, two, reason, expit(abs(odds))))
+        return tracks, doubts + list(_doubtful_gaps(tracks, spread, self._settings))
+
+
+def _doubt(row: np.void, particle: int, other: int, reason: str, confidence: float) -> Doubt:
+    y_um, x_um = row["centre_um"].tolist()
+    frame, t_s = int(row["frame"]), float(row["t_s"])
+    return Doubt(frame, t_s, particle, other, y_um, x_um, reason, round(float(confidence), 3))
+
+
+def _doubtful_gaps(tracks: Tracks, spread: Floats, settings: TrackingSettings) -> Iterator[Doubt]:
+    for particle, rows in tracks.items():
+        steps_s = np.diff(rows["t_s"])
+        if not len(steps_s):
+            continue
+        jumps = norm(np.diff(rows["centre_um"], axis=0))
+        long = steps_s > _DOUBTFUL_GAP_S + np.median(steps_s)
+        far = jumps > settings.length_um / 4 + settings.max_speed_um_s * steps_s
+        for index in np.flatnonzero(long | far) + 1:
+            cost = np.nansum(_surprise(_change(rows[:index], rows[index:], settings) / spread))
+            reason = "jump" if far[index - 1] else f"unseen for {steps_s[index - 1]:.1f} s"
+            yield _doubt(rows[index], particle, -1, reason, expit(4 - cost))
+
+
+def _surprise(deviations: Floats) -> Floats:
+    """Minus the log likelihood under Student's t with 3 degrees, so no one cue can overrule."""
+    return np.asarray(2 * np.log1p(deviations**2 / 3))
+
+
+def _change(past: Rows, future: Rows, settings: TrackingSettings) -> Floats:
+    """How light, length, width and course differ between two pieces of track; NaN if unknown."""
+    change = np.full(4, np.nan)
+    ends = [
+        _near_end(past[::-1], past[::-1]["state"] == SEEN),
+        _near_end(future, future["state"] == SEEN),
+    ]
+    if not all(map(len, ends)):
+        return change
+    with np.errstate(invalid="ignore", divide="ignore"):
+        change[0] = np.log(np.median(ends[0]["light"]) / np.median(ends[1]["light"]))
+    shapes = [_near_end(rows, rows["measured"]) for rows in (past[::-1], future)]
+    if all(map(len, shapes)):
+        sizes = [np.median([lengths(r["midline_um"]), r["width_um"]], axis=1) for r in shapes]
+        change[1:3] = np.log(sizes[0] / sizes[1])
+    step_s = ends[1]["t_s"].mean() - ends[0]["t_s"].mean()
+    courses = [_velocity(rows) for rows in ends if np.ptp(rows["t_s"]) > _WINDOW_S / 5]
+    if courses and step_s > 0:
+        straight = (ends[1]["centre_um"].mean(axis=0) - ends[0]["centre_um"].mean(axis=0)) / step_s
+        change[3] = norm(np.array(courses) - straight).mean() / settings.length_um
+    return change
+
+
+def _near_end(rows: Rows, wanted: np.typing.NDArray[np.bool_]) -> Rows:
+    times_s = np.where(wanted, rows["t_s"], np.nan)
+    return rows[np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S] if len(rows) else rows
+
+
+def _velocity(rows: Rows) -> Floats:
+    offsets_s = rows["t_s"] - rows["t_s"].mean()
+    return np.asarray(offsets_s @ rows["centre_um"] / (offsets_s @ offsets_s))
+
+
+def _usual_change(tracks: Tracks, settings: TrackingSettings) -> Floats:
+    """The robust σ of each cue across made-up gaps in animals that were alone."""
+    changes = [2 * _LEAST_SPREAD]
+    for rows in list(tracks.values())[:50]:
+        for t_s in np.linspace(rows["t_s"][0], rows["t_s"][-1], 6)[1:-1]:
+            start, stop = np.searchsorted(rows["t_s"], [t_s - _WINDOW_S, t_s + _WINDOW_S])
+            if (rows["state"][start:stop] == SEEN).all():
+                changes.append(_change(rows[:start], rows[stop:], settings))
+    return np.asarray(np.maximum(1.48 * np.nanmedian(np.abs(changes), axis=0), _LEAST_SPREAD))

@@ -1,0 +1,71 @@
+"""What was seen of each animal in each frame. Every table of the results derives from this."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.tracking.curves import NODES
+
+SEEN, CONTACT, INTERPOLATED, EDITED = range(4)
+STATES = ("seen", "contact", "interpolated", "edited")
+
+ROW = np.dtype(
+    [
+        ("particle", "<i8"),
+        ("frame", "<i8"),
+        ("t_s", "<f8"),
+        ("centre_um", "<f8", 2),
+        ("state", "i1"),
+        ("measured", "?"),  # the midline was read from the picture, and is not just a model's
+        ("midline_um", "<f4", (NODES, 2)),
+        ("width_um", "<f4"),
+        ("bluntness", "<f4"),  # from -1 to 1: how much more node 0 looks like a head
+        ("brightness", "<f4"),
+        ("light", "<f8"),
+        ("pump_t_s", "<f8"),  # kept on its nearest row, so that a pump follows its animal's edits
+    ]
+)
+
+Rows = NDArray[np.void]
+Tracks = dict[int, Rows]
+"""Each particle's rows, by rising frame. The arrays are never changed, only replaced."""
+
+
+def blank_rows(count: int) -> Rows:
+    rows = np.zeros(count, ROW)
+    for name in ("midline_um", "width_um", "brightness", "light", "pump_t_s"):
+        rows[name] = np.nan
+    return rows
+
+
+def joined(parts: Iterable[Rows]) -> Rows:
+    """One new array of rows, by rising frame."""
+    rows = np.concatenate([blank_rows(0), *parts])
+    return rows[np.argsort(rows["frame"], kind="stable")]
+
+
+def by_particle(rows: Rows) -> Tracks:
+    order = np.lexsort((rows["frame"], rows["particle"]))
+    particles, starts = np.unique(rows["particle"][order], return_index=True)
+    parts: Sequence[NDArray[np.intp]] = np.split(order, starts[1:])
+    return {particle: rows[part] for particle, part in zip(particles.tolist(), parts, strict=False)}
+
+
+def with_gaps_filled(rows: Rows, numbers: NDArray[np.int64], times_s: NDArray[np.float64]) -> Rows:
+    """A row for each of the video's frames from a track's first to its last."""
+    places = np.searchsorted(numbers, rows["frame"])
+    span = slice(places[0], places[-1] + 1)
+    filled = blank_rows(span.stop - span.start)
+    filled["frame"], filled["t_s"], filled["state"] = numbers[span], times_s[span], INTERPOLATED
+    for axis in range(2):
+        filled["centre_um"][:, axis] = np.interp(
+            filled["t_s"], rows["t_s"], rows["centre_um"][:, axis]
+        )
+    filled[places - places[0]] = rows
+    return filled
+
+
+def runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """(start, stop) of each stretch of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
