@@ -1,0 +1,126 @@
+"""What is drawn over a picture: scale bar, time, tracks and the sensors' outlines."""
+
+import colorsys
+import functools
+import math
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from gapless.optics import Grid, Instrument, sensor_origins_um
+
+Colour = tuple[int, int, int]
+
+_WHITE, _BLACK, _OUTLINE = (255, 255, 255), (0, 0, 0), (60, 85, 120)
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def particle_colour(particle: int) -> Colour:
+    """An animal's (r, g, b) from 0 to 255. Animals with near numbers get far hues."""
+    red, green, blue = colorsys.hsv_to_rgb((0.08 + particle * _GOLDEN_RATIO) % 1, 0.68, 1.0)
+    return round(255 * red), round(255 * green), round(255 * blue)
+
+
+def time_colours(shares: ArrayLike) -> NDArray[np.float32]:
+    """(..., 3) from 0 to 1: blue at the start (share 0) to red at the end, all bright on black."""
+    palette = matplotlib.colormaps["turbo"](np.linspace(0.1, 0.9, 256))[:, :3].astype(np.float32)
+    return np.asarray(palette[np.clip(np.multiply(shares, 255), 0, 255).astype(np.uint8)])
+
+
+def time_label(t_s: float, step_s: float = 0.01) -> str:
+    """With the decimals that tell apart frames `step_s` apart."""
+    decimals = min(4, max(1, math.ceil(-math.log10(step_s) - 0.01))) if step_s > 0 else 2
+    return f"{t_s:.{decimals}f} s"
+
+
+class Canvas:
+    """Draws on an RGB picture whose pixels are those of `view`."""
+
+    def __init__(self, picture: Image.Image, view: Grid) -> None:
+        self.picture = picture
+        self._view = view
+        self._draw = ImageDraw.Draw(picture)
+        self._em = max(11, round(max(picture.size) / 50))
+
+    def caption(self, text: str, *, right: bool = False) -> None:
+        """Write in a top corner."""
+        margin = 0.7 * self._em
+        x = self.picture.width - margin if right else margin
+        self._text((x, margin), text, "rt" if right else "lt")
+
+    def scale_bar(self) -> None:
+        """A bar of a round length, in the bottom right corner."""
+        longest_um = self.picture.width * self._view.pixel_um / 4
+        decade = 10.0 ** math.floor(math.log10(longest_um))
+        length_um = max(step for step in (1, 2, 5) if step * decade <= longest_um * 1.001) * decade
+        length_px = round(length_um / self._view.pixel_um)
+        right, bottom = (side - self._em for side in self.picture.size)
+        top = bottom - max(2, self._em // 5)
+        self._draw.rectangle((right - length_px - 1, top - 1, right, bottom + 1), _BLACK)
+        self._draw.rectangle((right - length_px, top, right - 1, bottom), _WHITE)
+        label = f"{length_um / 1000:g} mm" if length_um >= 1000 else f"{length_um:g} µm"
+        half = self._draw.textlength(label, _font(self._em)) / 2
+        self._text(
+            (min(right - length_px / 2, right + 4 - half), top - 0.4 * self._em), label, "ms"
+        )
+
+    def time_bar(self, first: str, last: str) -> None:
+        """The key to `time_colours`, in the bottom left corner."""
+        em, width = self._em, self.picture.width // 3
+        height = max(3, em // 2)
+        colours = (255 * time_colours(np.tile(np.linspace(0, 1, width), (height, 1)))).astype("u1")
+        top = self.picture.height - em - height
+        self.picture.paste(Image.fromarray(colours), (em, top))
+        self._text((em, top - 0.4 * em), first, "ls")
+        self._text((em + width, top - 0.4 * em), last, "rs")
+
+    def tails(self, tails: pd.DataFrame) -> None:
+        """Each particle's path in the rows' order, with its number at the end."""
+        points = self._to_xy(tails[["y_um", "x_um"]].to_numpy(float))
+        known = np.isfinite(points).all(axis=1)
+        particles, points = tails["particle"].to_numpy()[known], points[known]
+        width = max(1, round(self._em / 14))
+        for particle in np.unique(particles).tolist():
+            # Far outside the picture, coordinates would overflow the drawing's integers.
+            path = np.clip(points[particles == particle], -1e6, 1e6)
+            colour, (x, y) = particle_colour(int(particle)), path[-1].tolist()
+            self._draw.line(path.ravel().tolist(), colour, width)
+            self._draw.circle((x, y), width + 1, colour)
+            if 0 <= x < self.picture.width and 0 <= y < self.picture.height:
+                place = (x + 0.4 * self._em, y - 0.4 * self._em)
+                self._text(place, str(int(particle)), "ls", colour, 0.65)
+
+    def sensors(self, instrument: Instrument) -> None:
+        """Outline what each sensor sees through the undiffracted beam."""
+        unit_square = np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)])
+        origins_um = sensor_origins_um(instrument).reshape(-1, 1, 2) - instrument.pixel_um / 2
+        relay_um = instrument.tube_lens.distort(
+            origins_um + unit_square * instrument.sensor_size_um
+        )
+        for outline_um in instrument.objective.distort(relay_um) / instrument.magnification:
+            self._draw.line(self._to_xy(outline_um).ravel().tolist(), _OUTLINE)
+
+    def _to_xy(self, points_um: ArrayLike) -> NDArray[np.float64]:
+        return self._view.to_pixels(points_um).round()[..., ::-1]
+
+    def _text(
+        self,
+        place: tuple[float, float],
+        text: str,
+        anchor: str,
+        colour: Colour = _WHITE,
+        scale: float = 1.0,
+    ) -> None:
+        font = _font(max(10, round(scale * self._em)))
+        self._draw.text(place, text, colour, font, anchor, stroke_width=1, stroke_fill=_BLACK)
+
+
+@functools.cache
+def _font(size_px: int) -> ImageFont.FreeTypeFont:
+    """matplotlib's own font, which is on every machine and has a µ."""
+    path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    return ImageFont.truetype(path, size_px)

@@ -1,0 +1,198 @@
+"""One call that turns a reconstruction into the kind of file that its name asks for."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+
+from gapless.app.export import views
+from gapless.app.export.figures import animal_strip, time_projection
+from gapless.app.export.following import checked_tracks, follow_animal
+from gapless.app.export.ome_tiff import write_ome_tiff
+from gapless.app.export.video import drawn_frames, playing_rate_fps, write_mp4
+from gapless.errors import GaplessError
+from gapless.progress import Progress, no_progress
+from gapless.storage import Reconstruction, kind_of, open_reconstruction
+from gapless.storage.files import explaining_write_failure, partial_path, retried, to_json
+from gapless.version import VERSION
+
+_log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_KINDS = {".mp4": "MP4", ".tif": "OME-TIFF", ".tiff": "OME-TIFF", ".png": "PNG"}
+_FIGURES = ("frame", "projection", "strip")
+_SIZES_PX = {"MP4": 1080, "PNG": 1600, "close-up": 720, "strip": 240}
+
+
+def export(
+    reconstruction: Reconstruction | str | Path,
+    out: str | Path,
+    *,
+    tracks: pd.DataFrame | str | Path | None = None,
+    follow: int | None = None,
+    frames: views.Frames = None,
+    region_um: Sequence[float] | None = None,
+    figure: str = "frame",
+    size_px: int | None = None,
+    fps: float | None = None,
+    level: int = 0,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Path:
+    """Write a reconstruction as .mp4, .ome.tif or .png, by the suffix of `out`.
+
+    The file appears only once it is whole.
+
+    Args:
+        reconstruction: Or a results folder, which brings its reconstruction and its tracks.
+        tracks: A results folder, its tracks.csv or that table, to draw on MP4 and PNG.
+        follow: The particle to keep in the middle of a close-up.
+        frames: A slice, ``"A:B:STEP"`` or one index into the reconstruction; by default all.
+        region_um: (top, left, bottom, right) in sample µm; by default the whole field.
+        figure: What a PNG shows: "frame" (the first one chosen), "projection" (all of them,
+            coloured by time) or "strip" (close-ups of `follow`).
+        size_px: The longer side of an MP4 or PNG, or the side of each close-up in a strip.
+        fps: How fast an MP4 plays; by default in real time, kept between 5 and 30.
+        level: The level that an OME-TIFF holds; each is 2× coarser than the one before.
+    """
+    out = Path(out)
+    kind = _kind_for(out, figure, size_px, fps, level)
+    source, table = _open(reconstruction, tracks)
+    _check_output(out, source, overwrite)
+    indices = views.chosen_frames(source, frames)
+    if not source.complete:
+        _log.warning("%s is unfinished; only the frames written so far are used", source.path)
+    if follow is None:
+        if figure == "strip":
+            raise GaplessError("a strip shows one animal; name it with --follow")
+        region = views.checked_region(source.grids[0], region_um)
+        regions_um = dict.fromkeys(indices.tolist(), region)
+    elif table is None:
+        raise GaplessError("following an animal needs its tracks; give them with --tracks")
+    elif region_um is not None or figure == "projection":
+        raise GaplessError("--follow goes with neither --region nor a projection; leave one out")
+    else:
+        regions_um = follow_animal(source, table, follow, indices)
+    if size_px is None:
+        use = "strip" if figure == "strip" else kind if follow is None else "close-up"
+        size_px = _SIZES_PX.get(use, 0)
+    choices = {"frames": frames, "follow": follow, "region_um": region_um, "figure": figure}
+    provenance = _provenance(source, choices | {"level": level})
+    with _appearing_whole(out) as partial:
+        if kind == "OME-TIFF":
+            write_ome_tiff(partial, source, regions_um, level, provenance, progress)
+        elif kind == "MP4":
+            pictures = drawn_frames(source, regions_um, size_px, table)
+            fps = fps or playing_rate_fps(source.times_s[list(regions_um)])
+            write_mp4(partial, _reporting(pictures, len(regions_um), progress), fps, provenance)
+        else:
+            options: dict[str, Any] = {"size_px": size_px, "frames": frames, "progress": progress}
+            if figure == "projection":
+                rgb = time_projection(source, region_um=region_um, **options).rgb
+            elif figure == "strip" and follow is not None:
+                rgb = animal_strip(source, table, follow, **options)
+            else:
+                first = dict([next(iter(regions_um.items()))])
+                rgb = np.asarray(next(drawn_frames(source, first, size_px, table)))
+            text = PngInfo()
+            text.add_text("gapless", provenance)
+            Image.fromarray(rgb).save(partial, "PNG", pnginfo=text)
+    return out
+
+
+def _kind_for(out: Path, figure: str, size_px: int | None, fps: float | None, level: int) -> str:
+    """The kind of file that `out` names, once the options are known to suit it."""
+    kind = _KINDS.get(out.suffix.lower())
+    if kind is None:
+        raise GaplessError(
+            f"cannot tell a format from {out.name!r}; end it in .mp4, .ome.tif or .png"
+        )
+    if figure not in _FIGURES:
+        raise GaplessError(f"there is no figure {figure!r}; use {', '.join(_FIGURES)}")
+    if fps is not None and not 0.1 <= fps <= 240:
+        raise GaplessError(f"--fps is {fps:g}; use 0.1 to 240")
+    for option, given, kinds in (
+        ("--figure", figure != "frame", ["PNG"]),
+        ("--size", size_px is not None, ["MP4", "PNG"]),
+        ("--fps", fps is not None, ["MP4"]),
+        ("--level", level != 0, ["OME-TIFF"]),
+    ):
+        if given and kind not in kinds:
+            raise GaplessError(f"{option} is for {' and '.join(kinds)}, not {kind}; leave it out")
+    return kind
+
+
+def _open(
+    source: Reconstruction | str | Path, tracks: pd.DataFrame | str | Path | None
+) -> tuple[Reconstruction, pd.DataFrame | None]:
+    if not isinstance(source, Reconstruction):
+        if kind_of(source) is None and (Path(source) / "tracks.csv").is_file():
+            results = _load_results(Path(source))
+            if results.reconstruction_path is None:
+                raise GaplessError(f"{source} names no reconstruction; give that, with --tracks")
+            source = results.reconstruction_path
+            tracks = results.tracks if tracks is None else tracks
+        source = open_reconstruction(source)
+    if isinstance(tracks, str | Path) and Path(tracks).is_dir():
+        tracks = _load_results(Path(tracks)).tracks  # with edits that tracks.csv may lack
+    if tracks is None:
+        return source, None
+    table = checked_tracks(tracks)
+    if len(table) and not table["frame"].isin(source.numbers).any():
+        raise GaplessError(f"the tracks share no frame with {source.path}; give its own results")
+    return source, table
+
+
+def _load_results(folder: Path) -> Any:
+    from gapless.tracking import load_results  # Trackpy is slow to import
+
+    return load_results(folder)
+
+
+def _check_output(out: Path, source: Reconstruction, overwrite: bool) -> None:
+    if out.is_dir():
+        raise GaplessError(f"{out} is a folder; choose another name")
+    if out.exists() and not overwrite:
+        raise GaplessError(f"{out} exists; choose another name or use --overwrite")
+    raw = Path(str(source.source.get("path", "")))
+    if out.exists() and raw.exists() and out.samefile(raw):
+        raise GaplessError(f"{out} is the raw recording, so it is kept; choose another name")
+
+
+def _provenance(source: Reconstruction, choices: dict[str, Any]) -> str:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "gapless_version": VERSION,
+        "reconstruction": source.path.name,
+        "export": choices,
+        "settings": source.settings,
+        "instrument": source.instrument,
+    }
+    return to_json(record).decode().strip()
+
+
+@contextlib.contextmanager
+def _appearing_whole(out: Path) -> Iterator[Path]:
+    partial = partial_path(out)
+    try:
+        with explaining_write_failure(out):
+            out.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            retried(lambda: partial.replace(out))
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _reporting(
+    pictures: Iterator[Image.Image], total: int, progress: Progress
+) -> Iterator[Image.Image]:
+    for done, picture in enumerate(pictures, start=1):
+        yield picture
+        progress("Exporting", done, total)

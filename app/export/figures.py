@@ -1,0 +1,132 @@
+"""Still pictures of a reconstruction: a frame, the time-coloured projection, an animal's strip."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from PIL import Image
+
+from gapless.app.export import views
+from gapless.app.export.drawing import Canvas, time_colours, time_label
+from gapless.app.export.following import checked_tracks, follow_animal
+from gapless.errors import GaplessError
+from gapless.optics import Grid, Instrument
+from gapless.progress import Progress, no_progress
+from gapless.storage import ReconstructedFrame, Reconstruction
+
+_PROJECTED_FRAMES = 120
+_STRIP_GAP_PX = 4
+_STRIP_GAP_GREY = 70
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """(y, x, 3) colours, with the grid that places them in sample µm."""
+
+    rgb: NDArray[np.uint8]
+    grid: Grid
+
+
+def draw_frame(
+    frame: ReconstructedFrame,
+    tails: pd.DataFrame | None = None,
+    instrument: Instrument | None = None,
+    *,
+    size_px: int = 1600,
+    region_um: Sequence[float] | None = None,
+) -> Image.Image:
+    """A frame with its scale bar and time.
+
+    Args:
+        tails: Paths to draw, with the columns particle, y_um and x_um, oldest row first.
+        instrument: If given, its sensors are outlined.
+        size_px: The picture's longer side.
+        region_um: (top, left, bottom, right); by default the whole field.
+    """
+    view = views.view_of(views.checked_region(frame.image.grid, region_um), size_px)
+    counts = views.resample(frame.image, view)
+    canvas = Canvas(views.to_grey(counts, views.white_level([counts])), view)
+    if instrument is not None:
+        canvas.sensors(instrument)
+    if tails is not None and len(tails):
+        canvas.tails(tails)
+    canvas.caption(time_label(frame.t_s))
+    canvas.scale_bar()
+    return canvas.picture
+
+
+def time_projection(
+    reconstruction: Reconstruction,
+    *,
+    size_px: int = 1600,
+    frames: views.Frames = None,
+    region_um: Sequence[float] | None = None,
+    annotate: bool = True,
+    progress: Progress = no_progress,
+) -> Picture:
+    """The video in one picture: each pixel at its brightest, coloured by when it was lit.
+
+    Up to 120 frames, spread over `frames`, are used. `annotate` draws the scale and colour bars.
+    """
+    indices = views.spread(views.chosen_frames(reconstruction, frames), _PROJECTED_FRAMES)
+    view = views.view_of(views.checked_region(reconstruction.grids[0], region_um), size_px)
+    times_s = reconstruction.times_s[indices]
+    shares = (times_s - times_s.min()) / (np.ptp(times_s) or 1)
+    brightest, weights, moments = np.zeros((3, view.shape[0] * view.shape[1]), np.float32)
+    for done, (index, share) in enumerate(zip(indices, shares, strict=True)):
+        progress("Projecting", done, len(indices))
+        counts = views.read_view(reconstruction, index, view).ravel()
+        lit = np.flatnonzero(counts > 0)
+        brightest[lit] = np.maximum(brightest[lit], counts[lit])
+        weights[lit] += counts[lit] ** 2
+        moments[lit] += counts[lit] ** 2 * share
+    progress("Projecting", len(indices), len(indices))
+    shade = np.minimum(brightest / views.white_level([brightest]), 1)[:, None]
+    colours = time_colours(moments / np.maximum(weights, np.finfo(np.float32).tiny))
+    rgb = (255 * shade * colours).astype(np.uint8).reshape(*view.shape, 3)
+    if annotate:
+        canvas = Canvas(Image.fromarray(rgb), view)
+        canvas.time_bar(time_label(times_s.min()), time_label(times_s.max()))
+        canvas.scale_bar()
+        rgb = np.array(canvas.picture)
+    return Picture(rgb, view)
+
+
+def animal_strip(
+    reconstruction: Reconstruction,
+    tracks: pd.DataFrame,
+    particle: int,
+    count: int = 8,
+    *,
+    size_px: int = 240,
+    frames: views.Frames = None,
+    progress: Progress = no_progress,
+) -> NDArray[np.uint8]:
+    """Up to `count` close-ups of an animal side by side, each `size_px` wide, as (y, x, 3).
+
+    They are spread over its track within `frames`, and share one brightness scale.
+    """
+    if count < 1:
+        raise GaplessError(f"a strip of {count} frames is empty; use 1 or more")
+    indices = views.chosen_frames(reconstruction, frames)
+    regions_um = follow_animal(reconstruction, checked_tracks(tracks), particle, indices)
+    indices = views.spread(np.array(list(regions_um)), count)
+    grids = [views.view_of(regions_um[index], size_px) for index in indices]
+    panels = []
+    for index, view in zip(indices, grids, strict=True):
+        panels.append(views.read_view(reconstruction, index, view))
+        progress("Drawing", len(panels), len(indices))
+    white, (height, width) = views.white_level(panels), grids[0].shape
+    step = width + _STRIP_GAP_PX
+    strip = np.full((height, len(panels) * step - _STRIP_GAP_PX, 3), _STRIP_GAP_GREY, np.uint8)
+    times_s = reconstruction.times_s[indices]
+    step_s = float(np.abs(np.diff(times_s)).min(initial=0.01))
+    for n, (counts, view) in enumerate(zip(panels, grids, strict=True)):
+        canvas = Canvas(views.to_grey(counts, white), view)
+        canvas.caption(time_label(times_s[n], step_s))
+        if n == len(panels) - 1:
+            canvas.scale_bar()
+        strip[:, n * step : n * step + width] = canvas.picture
+    return strip

@@ -1,0 +1,84 @@
+"""Frames with their tracks drawn in, and MP4 that ordinary players open."""
+
+import contextlib
+import itertools
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import imageio_ffmpeg
+import numpy as np
+import pandas as pd
+from PIL import Image
+
+from gapless.app.export import views
+from gapless.app.export.drawing import Canvas, time_label
+from gapless.app.export.following import tails_at
+from gapless.errors import GaplessError
+from gapless.storage import Reconstruction
+from gapless.storage.pyramid import Region
+
+_TAIL_S = 5.0
+_BRIGHTNESS_SAMPLES = 9
+_PLAYABLE_FPS = (5.0, 30.0)
+# H.264 with 4:2:0 colour and the index first is what browsers, QuickTime and slides all play.
+_ENCODING = "-c:v libx264 -preset veryfast -crf 18 -pix_fmt yuv420p -movflags +faststart -f mp4"
+
+
+def drawn_frames(
+    reconstruction: Reconstruction,
+    regions_um: Mapping[int, Region],
+    size_px: int,
+    tracks: pd.DataFrame | None,
+) -> Iterator[Image.Image]:
+    """Each frame's region with tails, scale bar and time, all on one brightness scale."""
+    grids = {index: views.view_of(region, size_px) for index, region in regions_um.items()}
+    samples = views.spread(np.array(list(grids)), _BRIGHTNESS_SAMPLES)
+    white = views.white_level(views.read_view(reconstruction, i, grids[i]) for i in samples)
+    step_s = 1 / reconstruction.instrument.frame_rate_fps
+    for index, view in grids.items():
+        canvas = Canvas(views.to_grey(views.read_view(reconstruction, index, view), white), view)
+        if tracks is not None:
+            canvas.tails(tails_at(tracks, reconstruction, index, _TAIL_S))
+        canvas.caption(time_label(reconstruction.times_s[index], step_s))
+        canvas.scale_bar()
+        yield canvas.picture
+
+
+def playing_rate_fps(times_s: Iterable[float]) -> float:
+    """Real time where a player can show it; faster recordings are slowed, keeping every frame."""
+    steps_s = np.abs(np.diff(list(times_s)))
+    step_s = float(np.median(steps_s)) if len(steps_s) else 0.0
+    return float(np.clip(1 / step_s if step_s else 0, *_PLAYABLE_FPS))
+
+
+def write_mp4(path: Path, pictures: Iterator[Image.Image], fps: float, comment: str) -> None:
+    first = next(pictures)
+    try:
+        program = imageio_ffmpeg.get_ffmpeg_exe()
+    except RuntimeError:
+        raise GaplessError("ffmpeg was not found; install it, or export .ome.tif") from None
+    source = f"-f rawvideo -pix_fmt rgb24 -s {first.width}x{first.height} -r {fps:.6g} -i pipe:0"
+    command = [program, "-v", "error", *source.split(), *_ENCODING.split()]
+    command += ["-metadata", f"comment={comment}", f"file:{path}"]
+    with tempfile.TemporaryFile() as log:
+        encoder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
+        assert encoder.stdin is not None
+        try:
+            for picture in itertools.chain([first], pictures):
+                data = picture.tobytes()
+                try:
+                    encoder.stdin.write(data)
+                except OSError:  # it has stopped, and its log says why
+                    break
+        except BaseException:
+            encoder.kill()
+            raise
+        finally:
+            with contextlib.suppress(OSError):
+                encoder.stdin.close()
+            encoder.wait()
+        if encoder.returncode:
+            log.seek(0)
+            raise OSError(f"ffmpeg: {' '.join(log.read(300).decode(errors='replace').split())}")
