@@ -1,7 +1,8 @@
 """What is remembered of one animal from frame to frame."""
 
+import math
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from statistics import median
 
 import numpy as np
@@ -26,10 +27,9 @@ class Animal:
     area_um2: float
     t_s: float
     """When it was last found."""
-    slide_um_s: float = 0.0
-    """Its speed along its own midline, towards node 0."""
-    drift_um_s: Floats = field(default_factory=lambda: np.zeros(2))
-    """What is left of its centre's velocity."""
+    motion_um_s: Floats = field(default_factory=lambda: np.zeros(5))
+    """Its slide along its own midline towards node 0, its drift (y, x) on top of that, and the
+    velocity (y, x) that the two give its centre."""
     followed_s: float = 0.0
     in_contact: bool = False
     _sizes: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_SAMPLES))
@@ -58,7 +58,7 @@ class Animal:
 
     def learn(self, blob: Blob, posture: Posture, t_s: float) -> None:
         """Take the posture as the body, and blend its looks into those remembered."""
-        share = 1 - np.exp(-abs(t_s - self.t_s) / _APPEARANCE_S) if len(self._sizes) > 1 else 1.0
+        share = 1 - math.exp(-abs(t_s - self.t_s) / _APPEARANCE_S) if len(self._sizes) > 1 else 1.0
         new, old = body_of(posture), self.body
         self.area_um2 += share * (blob.area_um2 - self.area_um2)
         self.body = Body(
@@ -69,7 +69,7 @@ class Animal:
         )
 
     def move(self, midline_um: Floats) -> None:
-        self.body = replace(self.body, midline_um=midline_um)
+        self.body = Body(midline_um, self.body.light, self.body.length_um, self.body.width_um)
 
 
 def body_of(posture: Posture) -> Body:

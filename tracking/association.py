@@ -50,7 +50,7 @@ def associate(
     groups = [
         Group([animal], [blob])
         for animal, blob in _linked(predicted, animals, free, reach_um)
-        if abs(np.log(blob.area_um2 / animal.area_um2)) < np.log(_SAME_SIZE)
+        if 1 / _SAME_SIZE < blob.area_um2 / animal.area_um2 < _SAME_SIZE
     ]
     groups = _with_contacts(groups, predicted, blobs, settings)
     for group in groups:
@@ -64,9 +64,12 @@ def _linked(
     predicted: dict[Animal, Floats], animals: list[Animal], blobs: list[Blob], reach_um: float
 ) -> list[tuple[Animal, Blob]]:
     """Size is a third coordinate, so that of two animals equally near the more alike wins."""
-    expected = [(*predicted[a].mean(axis=0), np.sqrt(a.area_um2)) for a in animals]
-    found = [(*blob.centre_um, np.sqrt(blob.area_um2)) for blob in blobs]
-    pairs = [(animals[i], blobs[j]) for i, j in link(np.array(expected), np.array(found), reach_um)]
+    if not animals or not blobs:
+        return []
+    centres_um = np.array([predicted[animal] for animal in animals]).mean(axis=1)
+    expected = np.column_stack([centres_um, [animal.area_um2**0.5 for animal in animals]])
+    found = np.array([(*blob.centre_um.tolist(), blob.area_um2**0.5) for blob in blobs])
+    pairs = [(animals[i], blobs[j]) for i, j in link(expected, found, reach_um)]
     return [(animal, blob) for animal, blob in pairs if _bright_enough(blob, animal)]
 
 

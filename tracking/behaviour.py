@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import NODES, Floats, bends, lengths, mismatch, norm, slides
+from gapless.tracking.curves import NODES, Floats, bends, lengths, norm, opposed, slides
 from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
 
@@ -72,7 +72,7 @@ def _crawling_speed(times_s: Floats, midlines: Floats) -> Floats:
     speeds = np.full(len(times_s), np.nan)
     known = np.isfinite(midlines).all(axis=(1, 2))
     before, after = midlines[known][:-1], midlines[known][1:]
-    turned = mismatch(before[:, ::-1], after) < mismatch(before, after)
+    turned = opposed(before, after)
     before[turned] = before[turned, ::-1]
     travel_um = np.concatenate([[0], np.cumsum(slides(before, after))])
     speeds[known] = _rate(times_s[known], travel_um)

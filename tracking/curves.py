@@ -33,10 +33,9 @@ def bends(midlines: Floats) -> Floats:
     return np.asarray(np.angle(steps[..., 1:] * steps[..., :-1].conj()))
 
 
-def mismatch(first: Floats, second: Floats) -> Floats:
-    """The mean distance between like nodes, once the centres are laid on each other."""
-    offsets = first - second
-    return np.asarray(norm(offsets - offsets.mean(axis=-2, keepdims=True)).mean(axis=-1))
+def opposed(first: Floats, second: Floats) -> NDArray[np.bool_]:
+    """Whether midlines are more alike, wherever they lie, when one of them is reversed."""
+    return np.asarray(np.einsum("...ij,...ij", first - first[..., ::-1, :], second) < 0)
 
 
 def slid(midlines: Floats, distances: Floats) -> Floats:

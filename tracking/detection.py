@@ -9,15 +9,15 @@ from scipy import ndimage
 
 from gapless.optics import Grid
 from gapless.storage import TiledImage
-from gapless.tracking.curves import NODES, Floats, lengths
+from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.midline import trace_midline
+from gapless.tracking.segmentation import blurred, segment
 from gapless.tracking.settings import TrackingSettings
 
 _Pixels = NDArray[np.float32]
 _Mask = NDArray[np.bool_]
 
-_TOUCHING = np.ones((3, 3), bool)
-_OUTLINE = 0.25  # of a shape's own brightness: low enough to keep dim tips
+_BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
 
@@ -75,8 +75,14 @@ class Blob:
 
 def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
     """Every shape large enough to be a piece of an animal."""
+    spread = _BLUR * settings.width_um / image.grid.pixel_um
+    reach = min(int(3 * spread + 0.5), 200)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / spread) ** 2).astype(np.float32)
+    taps /= taps.sum()
     blobs = [
-        blob for grid, pixels in image.patches() for blob in _blobs_in_patch(grid, pixels, settings)
+        blob
+        for grid, pixels in _lit_tiles(image, settings.min_brightness).patches()
+        for blob in _blobs_in_patch(grid, pixels, taps, settings)
     ]
     bodies = [blob for blob in blobs if blob.rejection is None]
     if bodies:
@@ -93,65 +99,52 @@ def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
     return blobs
 
 
-def _blobs_in_patch(grid: Grid, pixels: _Pixels, settings: TrackingSettings) -> Iterator[Blob]:
-    if not pixels.max() > settings.min_brightness:
+def _lit_tiles(image: TiledImage, floor: float) -> TiledImage:
+    """Without the tiles that hold only noise, which would string patches together."""
+    peaks = image.tiles.max(axis=(1, 2))
+    lit = (peaks > floor) & np.isfinite(peaks)
+    return TiledImage(image.grid, image.places[lit], image.tiles[lit])
+
+
+def _blobs_in_patch(
+    grid: Grid, pixels: _Pixels, taps: _Pixels, settings: TrackingSettings
+) -> Iterator[Blob]:
+    pixel_um, width_px = grid.pixel_um, settings.width_um / grid.pixel_um
+    least_px = max(4, int((width_px / settings.size_factor) ** 2))
+    if pixels.size < least_px:
         return
-    width_px = settings.width_um / grid.pixel_um
-    least_px = max(4.0, (width_px / settings.size_factor) ** 2)
     margin = int(width_px) + 3 if settings.calcium else 2
-    smooth = np.zeros(np.add(pixels.shape, 2 * margin), np.float32)
-    inner = smooth[margin:-margin, margin:-margin]
-    # Enough to join a bright cuticle and a grainy gut into one body.
-    ndimage.gaussian_filter(pixels, width_px / 10, output=inner, mode="constant", truncate=3)
-    for box, lit in _pieces(smooth > settings.min_brightness, least_px):
-        values = smooth[box][lit]
-        level = max(_OUTLINE * float(values @ values / values.sum()), settings.min_brightness)
-        for part, mask in _pieces(lit & (smooth[box] > level), least_px):
-            top, left = box[0].start + part[0].start - margin, box[1].start + part[1].start - margin
-            height, width = mask.shape[0] + 2 * margin, mask.shape[1] + 2 * margin
-            wide = np.zeros((height, width), bool)
-            wide[margin:-margin, margin:-margin] = mask
-            top_um, left_um = grid.to_um((top - margin, left - margin)).tolist()
-            window = smooth[top : top + height, left : left + width].copy()
-            place = Grid((height, width), (top_um, left_um), grid.pixel_um)
-            yield _measure(place, window, wide, level, settings)
+    smooth = blurred(pixels, taps, margin)
+    labels, shapes = segment(smooth, settings.min_brightness, least_px)
+    y_um, x_um = grid.origin_um
+    for label, top, left, bottom, right, level, area, y, x, total, edges in shapes.tolist():
+        box = np.s_[
+            int(top) - margin : int(bottom) + margin, int(left) - margin : int(right) + margin
+        ]
+        window, mask = smooth[box].copy(), labels[box] == int(label)
+        corner_um = y_um + (top - 2 * margin) * pixel_um, x_um + (left - 2 * margin) * pixel_um
+        blob = Blob(
+            Grid((len(mask), mask.shape[1]), corner_um, pixel_um),
+            window * mask,
+            centre_um=np.array([y_um + (y - margin) * pixel_um, x_um + (x - margin) * pixel_um]),
+            area_um2=area * pixel_um**2,
+            light=total * pixel_um**2,
+            thickness_um=2 * area / (edges * np.pi / 4) * pixel_um,
+        )
+        blob.rejection = _rejection(blob, settings)
+        if blob.rejection is None:
+            blob.posture = _posture(blob.grid, window, mask, level)
+        if settings.calcium:
+            blob.fluorescence = _aperture_sum(window, mask, level, width_px / 2) * pixel_um**2
+        yield blob
 
 
-def _pieces(mask: _Mask, least_px: float) -> Iterator[tuple[tuple[slice, slice], _Mask]]:
-    labels, count = ndimage.label(mask, _TOUCHING)
-    for label, box in enumerate(ndimage.find_objects(labels, count) if count else (), 1):
-        if labels[box].size >= least_px:
-            piece = labels[box] == label
-            if np.count_nonzero(piece) >= least_px:
-                yield box, piece
-
-
-def _measure(
-    grid: Grid, window: _Pixels, mask: _Mask, level: float, settings: TrackingSettings
-) -> Blob:
-    pixel_um, own = grid.pixel_um, window * mask
-    rows, columns = np.nonzero(mask)
-    edges = np.count_nonzero(mask[1:] != mask[:-1]) + np.count_nonzero(mask[:, 1:] != mask[:, :-1])
-    blob = Blob(
-        grid,
-        own,
-        centre_um=grid.to_um((rows.sum() / len(rows), columns.sum() / len(rows))),
-        area_um2=len(rows) * pixel_um**2,
-        light=float(own.sum()) * pixel_um**2,
-        thickness_um=2 * len(rows) / (edges * np.pi / 4) * pixel_um,
-    )
-    blob.rejection = _rejection(blob, settings)
-    if settings.calcium:
-        reach_px = settings.width_um / pixel_um / 2
-        blob.fluorescence = _aperture_sum(window, mask, level, reach_px) * pixel_um**2
-    if blob.rejection is None:
-        line, widths, light, stray = trace_midline(window, mask, level, NODES)
-        if stray <= _MAX_STRAY and widths[2:-2].min() > 0:
-            line_um = grid.to_um(line)
-            blob.posture = Posture(
-                line_um, widths * pixel_um, light * pixel_um**2, float(lengths(line_um))
-            )
-    return blob
+def _posture(grid: Grid, window: _Pixels, mask: _Mask, level: float) -> Posture | None:
+    line, widths, light, length, stray = trace_midline(window, mask, level, NODES)
+    if stray > _MAX_STRAY or not widths[2:-2].all():
+        return None
+    pixel_um = grid.pixel_um
+    return Posture(grid.to_um(line), widths * pixel_um, light * pixel_um**2, length * pixel_um)
 
 
 def _rejection(blob: Blob, settings: TrackingSettings) -> str | None:

@@ -10,7 +10,7 @@ from gapless.storage import TiledImage
 from gapless.tracking.animal import Animal, body_of
 from gapless.tracking.association import Group, associate
 from gapless.tracking.body import Body, fit_bodies
-from gapless.tracking.curves import NODES, Floats, mismatch, slid, slides
+from gapless.tracking.curves import NODES, Floats, opposed, slid, slides
 from gapless.tracking.detection import Blob, Posture, detect
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.untangle import untangle
@@ -94,12 +94,9 @@ class Follower:
         # No worm holds its course for long, so a longer wait does not carry it further.
         limit_s = max(self.settings.memory_s, 1.0)
         ahead_s = np.clip([t_s - animal.t_s for animal in self._animals], -limit_s, limit_s)
-        midlines = slid(
-            np.stack([animal.body.midline_um for animal in self._animals]),
-            ahead_s * [animal.slide_um_s for animal in self._animals],
-        )
-        drifts = ahead_s[:, None] * [animal.drift_um_s for animal in self._animals]
-        return dict(zip(self._animals, midlines + drifts[:, None], strict=True))
+        moves = ahead_s[:, None] * [animal.motion_um_s for animal in self._animals]
+        midlines = slid(np.array([animal.body.midline_um for animal in self._animals]), moves[:, 0])
+        return dict(zip(self._animals, midlines + moves[:, None, 1:3], strict=True))
 
     def _typical_size(self, blobs: list[Blob]) -> _Size:
         sizes = [
@@ -162,7 +159,7 @@ class Follower:
             return []
         if not animal.accepts(posture, t_s):
             return []
-        if _facing(posture.midline_um, animal.body.midline_um) is not posture.midline_um:
+        if opposed(posture.midline_um, animal.body.midline_um):
             posture = posture.reversed()
         animal.learn(blob, posture, t_s)
         midline_um, light = posture.midline_um, self._signal(group)
@@ -215,22 +212,21 @@ class Follower:
         animals = [animal for animal in animals if animal.t_s != t_s]
         if not animals:
             return
-        old = np.stack([before[animal] for animal in animals])
-        new = np.stack([animal.body.midline_um for animal in animals])
+        old = np.array([before[animal] for animal in animals])
+        new = np.array([animal.body.midline_um for animal in animals])
         distances = slides(old, new)
         drifts = (new - slid(old, distances)).mean(axis=1)
-        fastest = self.settings.max_speed_um_s
-        for animal, distance, drift in zip(animals, distances.tolist(), drifts, strict=True):
-            step_s = t_s - animal.t_s
-            animal.followed_s += abs(step_s)
-            share = min(1.0, abs(step_s) / min(animal.followed_s, _VELOCITY_S))
-            slide = animal.slide_um_s + share * (distance / step_s - animal.slide_um_s)
-            animal.slide_um_s = min(max(slide, -fastest), fastest)
-            drift_um_s = animal.drift_um_s + share * (drift / step_s - animal.drift_um_s)
-            animal.drift_um_s = drift_um_s * fastest / max(np.hypot(*drift_um_s), fastest)
+        steps_s = t_s - np.array([animal.t_s for animal in animals])
+        followed_s = np.abs(steps_s) + [animal.followed_s for animal in animals]
+        shares = np.minimum(1, np.abs(steps_s) / np.minimum(followed_s, _VELOCITY_S))
+        latest = np.column_stack([distances, drifts, (new - old).mean(axis=1)]) / steps_s[:, None]
+        motions = np.array([animal.motion_um_s for animal in animals])
+        motions += shares[:, None] * (latest - motions)
+        motions = motions.clip(-self.settings.max_speed_um_s, self.settings.max_speed_um_s)
+        for animal, motion, time_s in zip(animals, motions, followed_s.tolist(), strict=True):
+            animal.motion_um_s, animal.followed_s = motion, time_s
 
 
 def _facing(midline_um: Floats, like_um: Floats) -> Floats:
     """The midline, or its reverse if that is more like another."""
-    forwards, backwards = mismatch(np.stack([midline_um, midline_um[::-1]]), like_um)
-    return midline_um if forwards <= backwards else midline_um[::-1]
+    return midline_um[::-1] if opposed(midline_um, like_um) else midline_um

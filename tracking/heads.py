@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.tracking.animal import MAX_LENGTH_CHANGE
-from gapless.tracking.curves import Floats, lengths, mismatch, slides
+from gapless.tracking.curves import Floats, lengths, opposed, slides
 from gapless.tracking.observations import Rows
 
 # Costs are in the evidence that one second of crawling at full weight gives.
@@ -26,8 +26,7 @@ def settle_postures(rows: Rows, max_speed_um_s: float) -> Rows:
     if rows["measured"].any():
         usual = np.median(sizes[rows["measured"]])
         rows["measured"] &= np.abs(sizes / usual - 1) <= MAX_LENGTH_CHANGE
-    before, after = midlines[:-1], midlines[1:]
-    turned = mismatch(before[:, ::-1], after) < mismatch(before, after)
+    turned = opposed(midlines[:-1], midlines[1:])
     reverse = np.concatenate([[0], np.cumsum(turned)]) % 2 == 1
     midlines[reverse] = midlines[reverse, ::-1]
 

@@ -1,5 +1,6 @@
 """Tracking on the live preview."""
 
+import math
 import threading
 from collections import deque
 
@@ -45,7 +46,7 @@ class LiveTracker:
                 frame.t_s,
                 sighting.animal.particle,
                 *sighting.centre_um,
-                abs(sighting.animal.slide_um_s),
+                math.hypot(*sighting.animal.motion_um_s[3:]),
                 sighting.brightness,
                 sighting.animal.body.length_um,
                 sighting.contact,

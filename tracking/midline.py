@@ -45,8 +45,8 @@ def distances_inside(mask: NDArray[np.bool_], start: int) -> Floats:
 @kernel
 def trace_midline(
     pixels: _Pixels, mask: NDArray[np.bool_], level: float, nodes: int
-) -> tuple[Floats, Floats, Floats, float]:
-    """The midline, the width and the light at each node, and the share of the mask off the line.
+) -> tuple[Floats, Floats, Floats, float, float]:
+    """The midline, each node's width and light, the length, and the share of the mask off the line.
 
     The mask is one connected piece of `pixels` above `level`, with an empty border.
     """
@@ -67,7 +67,10 @@ def trace_midline(
                 light[node] += pixels[y, x]
                 total += 1
                 stray += distance > 0.75 * widths[min(max(node, 1), nodes - 2)] + 1.5
-    return midline, widths, light, stray / total
+    length = 0.0
+    for k in range(1, nodes):
+        length += math.hypot(midline[k, 0] - midline[k - 1, 0], midline[k, 1] - midline[k - 1, 1])
+    return midline, widths, light, length, stray / total
 
 
 @kernel

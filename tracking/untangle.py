@@ -19,16 +19,15 @@ def untangle(
     blobs: Sequence[Blob], known: Sequence[Body], count: int, length_um: float, width_um: float
 ) -> list[Body]:
     """Up to `count` more bodies: each starts at a free tip and goes straight on at crossings."""
-    canvas = Canvas(blobs, 0.4 * width_um, 2 * width_um)
+    canvas = Canvas(blobs, 0.4 * width_um)
     left = canvas.picture - sum(canvas.draw(body) for body in known)
     ridge = float((canvas.picture**2).sum() / canvas.picture.sum())
-    origin_um = np.array([axis[0] for axis in canvas.axes])
     bodies = []
     for _ in range(count):
         path = _walk(np.clip(left / ridge, 0, 1), int(length_um / canvas.blur_um))
         if len(path) < 3:
             break
-        midline_um = resampled(path) * canvas.blur_um + origin_um
+        midline_um = canvas.to_um(resampled(path))
         if (size_um := float(lengths(midline_um))) < length_um / 3:
             break
         drawn = canvas.draw(Body(midline_um, _TAPER, size_um, width_um))
