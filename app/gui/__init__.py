@@ -1,0 +1,1 @@
+"""The desktop application and the napari plugin. Only this package imports Qt."""

@@ -1,0 +1,32 @@
+"""Every question that the window puts to the user."""
+
+from pathlib import Path
+
+from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
+
+
+def ask_file(parent: QWidget, title: str, kinds: str = "") -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
+    return Path(name) if name else None
+
+
+def ask_folder(parent: QWidget, title: str) -> Path | None:
+    name = QFileDialog.getExistingDirectory(parent, title)
+    return Path(name) if name else None
+
+
+def ask_new_file(
+    parent: QWidget, title: str, suggestion: Path, suffix: str
+) -> tuple[Path, bool] | None:
+    """A name that ends in `suffix`, and whether the user agreed to replace what has it."""
+    name, _ = QFileDialog.getSaveFileName(parent, title, str(suggestion), f"*{suffix}")
+    if not name:
+        return None
+    if name.lower().endswith(suffix):
+        return Path(name), Path(name).exists()
+    return Path(name + suffix), False  # the dialog did not ask about this name
+
+
+def confirm(parent: QWidget, title: str, question: str) -> bool:
+    yes, no = QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No
+    return QMessageBox.question(parent, title, question, yes | no, no) == yes

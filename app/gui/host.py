@@ -1,0 +1,64 @@
+"""The napari window round the panel: its closing, what is dropped on it, and its drawing."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtGui import QDropEvent
+from qtpy.QtWidgets import QMainWindow, QOpenGLWidget, QWidget
+
+from gapless.app.plugin import is_readable
+
+
+def main_window(widget: QWidget) -> QMainWindow | None:
+    """The window that a widget is docked in, also while its dock floats."""
+    parent = widget.parentWidget()
+    while parent is not None and not isinstance(parent, QMainWindow):
+        parent = parent.parentWidget()
+    return parent
+
+
+class Host(QObject):
+    """napari has no public signal for any of these, so Qt's own events are watched."""
+
+    def __init__(
+        self,
+        panel: QWidget,
+        window: QMainWindow,
+        *,
+        may_close: Callable[[], bool],
+        on_drop: Callable[[Path], None],
+        on_drawn: Callable[[], None],
+    ) -> None:
+        super().__init__(panel)
+        self.window = window
+        self._may_close, self._on_drop, self._on_drawn = may_close, on_drop, on_drawn
+        centre = window.centralWidget()
+        self._targets = [each for each in centre.findChildren(QWidget) if each.acceptDrops()]
+        for watched in (window, panel, *self._targets):
+            watched.installEventFilter(self)
+        panel.setAcceptDrops(True)
+        self._panel = panel
+        self.canvas = centre.findChild(QOpenGLWidget)
+        if self.canvas:
+            self.canvas.frameSwapped.connect(self._drawn)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:  # noqa: N802
+        kind = event.type()
+        if kind == QEvent.Type.Close and watched is self.window and not self._may_close():
+            event.ignore()
+            return True
+        if kind in (QEvent.Type.DragEnter, QEvent.Type.Drop) and isinstance(event, QDropEvent):
+            paths = [
+                Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()
+            ]
+            # On the canvas, other people's files are left to napari.
+            if len(paths) == 1 and (watched is self._panel or is_readable(paths[0])):
+                event.acceptProposedAction()
+                if kind == QEvent.Type.Drop:
+                    self._on_drop(paths[0])
+                return True
+        return False
+
+    def _drawn(self) -> None:
+        self._on_drawn()

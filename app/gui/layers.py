@@ -1,0 +1,117 @@
+"""napari layers that are redrawn many times a second, and that the user may rename or delete."""
+
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image
+
+from gapless.app.viewing.picture import Box, Picture, Region, View
+from gapless.app.viewing.pyramid import lazy_levels
+from gapless.optics import Grid
+
+IN_SAMPLE: dict[str, Any] = {"units": ("um", "um"), "axis_labels": ("y", "x")}
+
+
+class OwnedLayer:
+    """Holds a layer by identity, so that renaming is harmless. Deleted, it stays so until reset."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self.layer: Any = None
+
+    @property
+    def present(self) -> bool:
+        return any(layer is self.layer for layer in self._viewer.layers)
+
+    @property
+    def deleted(self) -> bool:
+        return self.layer is not None and not self.present
+
+    def revive(self) -> None:
+        """Let a layer that the user deleted come back with the next picture."""
+        if self.deleted:
+            self.layer = None
+
+    def remove(self) -> None:
+        if self.present:
+            self._viewer.layers.remove(self.layer)
+        self.layer = None
+
+    def insert(self, layer: Any, *, below: bool = False) -> None:
+        self.remove()
+        self.layer = layer
+        self._viewer.layers.insert(0 if below else len(self._viewer.layers), layer)
+
+    def _redraw(self) -> None:
+        """Show data that was changed in place. Assigning it would cost several times as much."""
+        self.layer.refresh(extent=False, thumbnail=False, highlight=False)
+
+
+class PictureLayer(OwnedLayer):
+    """A multiscale image of which napari takes only the window in view, at the screen's scale."""
+
+    def __init__(self, viewer: Viewer, name: str) -> None:
+        super().__init__(viewer)
+        self._name = name
+        self._picture: Picture | None = None
+        self._thumbnail = np.zeros((1, 1), np.float32)
+        self._white: float | None = None
+
+    def show(self, picture: Picture, white: float | None, shift_x_um: float = 0.0) -> None:
+        """Draw a picture, with `white` counts as white unless the user has set the contrast."""
+        if self.deleted:
+            return
+        last, self._picture = self._picture, picture
+        if self.layer is None or last is None or last.grid != picture.grid:
+            self._create(picture.grid, shift_x_um)
+        self._thumbnail[:] = picture.window(
+            len(self.layer.data) - 1, Box(0, 0, *self._thumbnail.shape)
+        )
+        if white:
+            self._adjust_contrast(white)
+        self._redraw()
+
+    def view(self) -> View | None:
+        """What napari is showing of this layer."""
+        if self._picture is None or not self.present or not self.layer.visible:
+            return None
+        level = int(self.layer.data_level)
+        edges = self.layer.corner_pixels + np.array([[-0.5], [0.5]])
+        corners_um = self._picture.grid.coarser(2**level).to_um(edges)
+        return View(Region(*corners_um.ravel().tolist()), level)
+
+    @property
+    def white(self) -> float:
+        return float(self.layer.contrast_limits[1]) if self.layer else 1.0
+
+    def _create(self, grid: Grid, shift_x_um: float) -> None:
+        *levels, coarsest = (video[0] for video in lazy_levels(grid, 1, self._shown))
+        # napari keeps the coarsest level once it has read it, so that one is rewritten in place.
+        self._thumbnail = np.zeros(coarsest.shape, np.float32)
+        self._white = None
+        layer = Image(
+            [*levels, self._thumbnail],
+            name=self._name,
+            multiscale=True,
+            rgb=False,
+            contrast_limits=(0, 1),
+            interpolation2d="linear",
+            scale=(grid.pixel_um,) * 2,
+            translate=(grid.origin_um[0], grid.origin_um[1] + shift_x_um),
+            **IN_SAMPLE,
+        )
+        self.insert(layer, below=True)
+
+    def _shown(self, _: int) -> Picture:
+        assert self._picture is not None
+        return self._picture
+
+    def _adjust_contrast(self, white: float) -> None:
+        if self._white is not None:
+            set_by_user = not np.allclose(self.layer.contrast_limits, (0, self._white))
+            if set_by_user or 2 / 3 < white / self._white < 3 / 2:
+                return
+        self._white = white
+        self.layer.contrast_limits_range = (0, 4 * white)
+        self.layer.contrast_limits = (0, white)

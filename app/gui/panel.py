@@ -1,0 +1,204 @@
+"""The one dock widget that holds the application, in our window or in anyone's napari."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from napari import Viewer
+from qtpy.QtCore import QEvent, QSize, QTimer
+from qtpy.QtGui import QShowEvent
+from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
+
+from gapless.app.gui import dialogs, remembering
+from gapless.app.gui.header import Header
+from gapless.app.gui.host import Host, main_window
+from gapless.app.gui.live_mode import LiveMode
+from gapless.app.gui.review_tab import ReviewTab
+from gapless.app.gui.stage import Stage
+from gapless.app.gui.widgets import column, guarded
+from gapless.app.live import status
+from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.app.plugin import SOURCE_KEY
+from gapless.app.review.session import ReviewSession
+from gapless.app.viewing.jobs import Inbox, reported
+from gapless.app.viewing.preferences import Preferences, load_preferences, save_preferences
+
+OPERATE, PREVIEW, REVIEW = range(3)
+WIDTH_PX = 520
+
+_TICK_MS = 20
+_REFRESH_S = 0.4
+
+
+class Panel(QWidget):
+    """It polls the two sessions, whose threads therefore never touch Qt."""
+
+    def __init__(
+        self,
+        napari_viewer: Viewer,
+        live: LiveSession | None = None,
+        review: ReviewSession | None = None,
+        *,
+        remember: bool = True,
+    ) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, which would wrap every array of every frame.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.host: Host | None = None
+        self.owns_window = False
+        self._remember = remember
+        self._inbox = Inbox()
+        self._inbox.listen()
+        self.preferences = load_preferences() if remember else Preferences()
+        live = live or LiveSession(Setup())
+        if remember and live.array is None:
+            live.setup = remembering.remembered_setup(self.preferences)
+            live.initial_controls = self.preferences.controls
+        self.stage = Stage(self.viewer)
+        self.stage.on_click = self._on_click
+        self.live = LiveMode(live, self.stage, self.preferences, self._leave_review)
+        self.review = ReviewTab(
+            review or ReviewSession(live.setup.backend),
+            self.stage,
+            lambda: self.live.preview.tail.value,
+            lambda: live.recordings.finished[0] if live.recordings.finished else None,
+        )
+        self.header = Header([live.jobs, self.review.session.jobs])
+        self.tabs = QTabWidget()
+        pages = {"Operate": self.live.operate, "Preview": self.live.preview, "Review": self.review}
+        for name, page in pages.items():
+            scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+            scroll.setWidget(page)
+            self.tabs.addTab(scroll, name)
+        self.tabs.currentChanged.connect(guarded("Changing mode", self._refresh))
+        layout = column(self.live.buttons, self.header, self.tabs)
+        layout.setContentsMargins(4, 2, 4, 2)
+        self.setLayout(layout)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self._reviewing = self._closing = self._ticking = False
+        self._refreshed_s = 0.0
+        self._timer = QTimer(self, interval=_TICK_MS)
+        self._timer.timeout.connect(self._tick)
+
+    def sizeHint(self) -> QSize:  # noqa: N802
+        return QSize(WIDTH_PX, 640)
+
+    def showEvent(self, event: QShowEvent) -> None:  # noqa: N802
+        if self.host is None and (window := main_window(self)):
+            self.host = Host(
+                self,
+                window,
+                may_close=self._may_close,
+                on_drop=self.open,
+                on_drawn=self.live.on_drawn,
+            )
+        self._timer.start()
+
+    def event(self, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.shut_down()  # napari has removed the dock
+            self.stage.detach()
+        return super().event(event)
+
+    def open(self, path: Path) -> None:
+        """Review a raw recording, a reconstruction or a results folder."""
+        self.review.session.open(path)
+        self.tabs.setCurrentIndex(REVIEW)
+
+    def shut_down(self) -> None:
+        """Remember the settings, let the devices go, and wait until all is on disk."""
+        if not self._timer.isActive():
+            return
+        self._timer.stop()
+        if self._remember:
+            with reported("Saving the settings"):
+                self._save_preferences()
+        for session in (self.live.session, self.review.session):
+            with reported("Closing"):
+                session.close()
+        self._inbox.stop_listening()
+        self.stage.clear()
+
+    def _tick(self) -> None:
+        if self._ticking:  # napari may process events from within a call of ours
+            return
+        self._ticking = True
+        with reported("Drawing"):
+            self._take_over_opened_layers()
+            self._choose_mode()
+            self.stage.keep_marks_in_scale()
+            drew = self.review.draw_next() if self._reviewing else self.live.draw_next()
+            # Any repaint makes Qt compose the whole window again, so ours go with the canvas's.
+            waited_s = time.monotonic() - self._refreshed_s
+            if waited_s > _REFRESH_S * (1 if drew else 2) or (self._reviewing and drew):
+                self._refresh()
+        self._ticking = False
+        self.header.show_notices(self._inbox)
+        if self._closing and self.host and not self.live.session.recordings.busy:
+            self.host.window.close()
+
+    def _refresh(self) -> None:
+        self._refreshed_s, session = time.monotonic(), self.live.session
+        self.live.refresh()
+        if self.review.isVisible():
+            self.review.refresh()
+        self.header.figures.say(status.figures_line(session))
+        self.header.figures.setVisible(session.running or self.tabs.currentIndex() != REVIEW)
+        self.header.show_recording(status.recording_state(session.recordings))
+        self.header.show_warnings(self.stage.scene.quality.warnings if self.stage.scene else ())
+        self.header.show_work()
+
+    def _choose_mode(self) -> None:
+        reviewing = self.tabs.currentIndex() == REVIEW and self.review.session.opened is not None
+        if reviewing == self._reviewing or (self._reviewing and self.tabs.currentIndex() == REVIEW):
+            return
+        self._reviewing = reviewing
+        if not reviewing:
+            self.review.session.pause()
+            self.live.resume()
+
+    def _take_over_opened_layers(self) -> None:
+        """What File > Open has read through our reader is reviewed, in our own window."""
+        if not self.owns_window:
+            return
+        opened = [layer for layer in self.viewer.layers if SOURCE_KEY in layer.metadata]
+        for layer in opened:
+            self.viewer.layers.remove(layer)
+        if opened:
+            self.open(Path(opened[-1].metadata[SOURCE_KEY]))
+
+    def _leave_review(self) -> None:
+        if self.tabs.currentIndex() == REVIEW:
+            self.tabs.setCurrentIndex(OPERATE)
+
+    def _on_click(self, y_um: float, x_um: float, keys: set[str]) -> None:
+        with reported("The click"):
+            if self._reviewing:
+                self.review.on_click(y_um, x_um, keys)
+            elif (animal := self.stage.animal_at(y_um, x_um)) is not None:
+                self.live.preview.chosen = animal
+                self.tabs.setCurrentIndex(PREVIEW)
+            self._refresh()
+
+    def _may_close(self) -> bool:
+        recordings = self.live.session.recordings
+        if not recordings.busy:
+            self.shut_down()
+            return True
+        question = "A recording is under way. End it, save what was filmed, and then close?"
+        if not self._closing and dialogs.confirm(self, "Close", question):
+            self._closing = True
+            recordings.stop()
+        return False
+
+    def _save_preferences(self) -> None:
+        values: dict[str, Any] = {
+            **remembering.setup_to_remember(self.live.session),
+            **self.live.operate.record.remembered(),
+            "show_sensors": self.live.preview.sensors.value,
+            "tail_s": self.live.preview.tail.value,
+        }
+        if self.owns_window and self.host:
+            values |= remembering.layout_to_remember(self.host.window)
+        save_preferences(self.preferences.replace(**values))

@@ -1,0 +1,127 @@
+"""The small pictures and plots in the panel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from numpy.typing import ArrayLike
+from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QLabel
+
+from gapless.app.gui.widgets import ACCENT
+from gapless.app.live.aids import Exposure
+from gapless.app.viewing.picture import Pixels
+
+_PAPER, _INK = "#14161a", "#b8bec6"
+
+
+def to_pixmap(pixels: np.ndarray) -> QPixmap:
+    """8-bit grey (y, x) or RGB (y, x, 3) pixels."""
+    kind = QImage.Format.Format_RGB888 if pixels.ndim == 3 else QImage.Format.Format_Grayscale8
+    height, width = pixels.shape[:2]
+    data = pixels.tobytes()
+    return QPixmap.fromImage(QImage(data, width, height, len(data) // height, kind).copy())
+
+
+class CloseUp(QLabel):
+    """The chosen animal, kept in the middle."""
+
+    def __init__(self, side_px: int) -> None:
+        super().__init__()
+        self.setFixedSize(side_px, side_px)
+        self.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.setWordWrap(True)
+        self.setStyleSheet(f"QLabel {{ background: black; color: {_INK}; }}")
+        self.setToolTip("A close-up that follows the chosen animal")
+        self.show_animal(None, None, 1)
+
+    def show_animal(self, chosen: int | None, pixels: Pixels | None, white: float) -> None:
+        if pixels is None:
+            absent = f"Animal {chosen} is not\nin this frame"
+            self.setText("Click an animal\nto follow it" if chosen is None else absent)
+            return
+        # Fine detail is brighter than the coarse picture by which white was set.
+        grey = np.clip(pixels * (255 / (1.3 * white)), 0, 255).astype(np.uint8)
+        self.setPixmap(
+            to_pixmap(grey).scaled(
+                self.size(),
+                Qt.AspectRatioMode.KeepAspectRatio,
+                Qt.TransformationMode.SmoothTransformation,
+            )
+        )
+
+
+def _plot(tip: str, x_label: str) -> Any:
+    plot = pg.PlotWidget(background=_PAPER, enableMenu=False)
+    plot.setToolTip(tip)
+    plot.setMinimumSize(120, 90)
+    plot.hideButtons()
+    plot.setMouseEnabled(x=False, y=False)
+    for side in ("left", "bottom"):
+        plot.getAxis(side).setTextPen(_INK)
+        plot.getAxis(side).enableAutoSIPrefix(False)
+    plot.setLabel("bottom", x_label)
+    return plot
+
+
+class Histogram:
+    """The share of pixels at each brightness, on a log scale, since nearly all are dark."""
+
+    _DECADES = 6
+
+    def __init__(self) -> None:
+        self.widget = _plot("The share of pixels at each brightness, on a log scale", "Counts")
+        self.widget.hideAxis("left")
+        self.widget.setRange(xRange=(0, 256), yRange=(0, self._DECADES))
+        self._bars = pg.PlotCurveItem(stepMode="center", fillLevel=0, brush=ACCENT, pen=ACCENT)
+        self.widget.addItem(self._bars)
+
+    def show(self, exposure: Exposure) -> None:
+        heights = np.log10(np.maximum(exposure.shares * 10**self._DECADES, 1))
+        self._bars.setData(exposure.edges, heights)
+        self.widget.setXRange(0, exposure.edges[-1])
+
+
+class TracePlot(QObject):
+    """One animal's speed or calcium over time, with its pumps and a line at the frame in view."""
+
+    clicked = Signal(float, bool)
+    """The time in s, and whether Ctrl was held."""
+
+    def __init__(self, tip: str) -> None:
+        super().__init__()
+        self.widget = _plot(tip, "Time (s)")
+        self._curve = pg.PlotCurveItem(pen=ACCENT, connect="finite")
+        self._pumps = pg.ScatterPlotItem(symbol="t", size=8, brush="#ffb347", pen=None)
+        self._now = pg.InfiniteLine(pen="#e8e8e8")
+        self._now.hide()
+        self._label = ""
+        for item in (self._curve, self._pumps):
+            self.widget.addItem(item)
+        self.widget.addItem(self._now, ignoreBounds=True)
+        self.widget.scene().sigMouseClicked.connect(self._on_click)
+
+    def show(
+        self, label: str, times_s: ArrayLike, values: ArrayLike, pumps_s: Sequence[float] = ()
+    ) -> None:
+        times_s, values = np.asarray(times_s, float), np.asarray(values, float)
+        if label != self._label:
+            self._label = label
+            self.widget.setLabel("left", label)
+        known = values[np.isfinite(values)]
+        low, high = known.min(initial=0), known.max(initial=0)
+        high = high + 0.15 * (high - low) if high > low else 1
+        self._curve.setData(times_s, values)
+        self._pumps.setData(list(pumps_s), [high] * len(pumps_s))
+        span_s = (times_s[0], times_s[-1]) if len(times_s) > 1 else (0, 1)
+        self.widget.setRange(xRange=span_s, yRange=(low, high))
+
+    def mark_time(self, t_s: float) -> None:
+        self._now.setValue(t_s)
+        self._now.show()
+
+    def _on_click(self, event: Any) -> None:
+        t_s = self.widget.getViewBox().mapSceneToView(event.scenePos()).x()
+        self.clicked.emit(t_s, bool(event.modifiers() & Qt.KeyboardModifier.ControlModifier))

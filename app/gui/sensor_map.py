@@ -1,0 +1,77 @@
+"""The sensors' health as a map, on which a click turns a sensor off or on."""
+
+from collections.abc import Sequence
+
+from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
+from qtpy.QtGui import QColor, QHelpEvent, QMouseEvent, QPainter, QPaintEvent
+from qtpy.QtWidgets import QToolTip, QWidget
+
+from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD
+from gapless.drivers import SensorHealth
+
+_SATURATED_SHARE = 0.001
+_OFF = "#4a4f57"
+
+
+def _judge(sensor: SensorHealth) -> tuple[str, str]:
+    """A colour, and the words that go with it."""
+    if sensor.state == "off":
+        return _OFF, "off"
+    if sensor.state != "ok":
+        return BAD, "delivers nothing; check its cable"
+    if sensor.frames_missed:
+        return DOUBTFUL, f"missed {sensor.frames_missed} frames; lower the frame rate"
+    if sensor.saturated_share > _SATURATED_SHARE:
+        return DOUBTFUL, f"{sensor.saturated_share:.1%} saturated; shorten the exposure"
+    return GOOD, f"well, mean {sensor.mean_counts:.1f} counts"
+
+
+class SensorMap(QWidget):
+    toggled = Signal(int)
+    """The sensor's number, row by row."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sensors: Sequence[SensorHealth] = ()
+        self._colours: list[str] = []
+        self.setFixedSize(126, 144)
+        self.setAccessibleName("Sensors")
+        self.setToolTip("Green: well. Amber: saturated or late. Red: silent. Click: off or on")
+
+    def show_health(self, sensors: Sequence[SensorHealth]) -> None:
+        self._sensors = sensors
+        colours = [_judge(sensor)[0] for sensor in sensors]
+        if colours != self._colours:
+            self._colours = colours
+            self.update()
+
+    def cell(self, number: int) -> QRectF:
+        sensor, last = self._sensors[number], self._sensors[-1]
+        width, height = self.width() / (last.column + 1), self.height() / (last.row + 1)
+        return QRectF(sensor.column * width, sensor.row * height, width - 1, height - 1)
+
+    def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
+        with QPainter(self) as painter:
+            font = painter.font()
+            font.setPixelSize(9)
+            painter.setFont(font)
+            painter.setPen(QColor("white"))
+            for number, colour in enumerate(self._colours):
+                painter.fillRect(self.cell(number), QColor(colour))
+                painter.drawText(self.cell(number), Qt.AlignmentFlag.AlignCenter, str(number))
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:  # noqa: N802
+        if (number := self._number_at(event.position())) is not None:
+            self.toggled.emit(number)
+
+    def event(self, event: QEvent) -> bool:
+        if isinstance(event, QHelpEvent):
+            number = self._number_at(QPointF(event.pos()))
+            if number is not None:
+                words = _judge(self._sensors[number])[1]
+                QToolTip.showText(event.globalPos(), f"Sensor {number}: {words}\n{self.toolTip()}")
+                return True
+        return super().event(event)
+
+    def _number_at(self, point: QPointF) -> int | None:
+        return next((n for n in range(len(self._sensors)) if self.cell(n).contains(point)), None)

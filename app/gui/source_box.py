@@ -1,0 +1,102 @@
+"""Choosing what to film with."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import ComboBox
+from qtpy.QtWidgets import QWidget
+
+from gapless.app.gui import dialogs
+from gapless.app.gui.widgets import field, form, guarded, set_quietly
+from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.optics import Instrument
+
+SIMULATOR = "Simulator"
+CONFIG = "Micro-Manager file…"
+REPLAY_FOLDER = "Replay a recording…"
+REPLAY_FILE = "Replay .nc or TIFF…"
+FILE = "From a file…"
+NO_CALIBRATION = "None"
+_PRESETS = ("darkfield", "fluorescence")
+
+
+class SourceBox:
+    """Its lists always show the session's set-up, so a choice that fails springs back."""
+
+    def __init__(self, parent: QWidget, session: LiveSession) -> None:
+        self._parent, self._session = parent, session
+        self._shown: Setup | None = None
+        self.camera = field(ComboBox, "Camera", "The simulator, real devices, or a recording")
+        self.instrument = field(ComboBox, "Instrument", "The optics: a preset or a TOML file")
+        self.calibration = field(ComboBox, "Calibration", "Measured optics, as TOML or .mat")
+        self.backend = field(ComboBox, "Back end", "Where to reconstruct; cuda needs CuPy")
+        self.layout = form(self.camera, self.instrument, self.calibration, self.backend)
+        self.refresh()
+        self.camera.changed.connect(guarded("Choosing the camera", self._choose_camera))
+        self.instrument.changed.connect(guarded("Choosing the optics", self._choose_instrument))
+        self.calibration.changed.connect(guarded("Calibrating", self._choose_calibration))
+        self.backend.changed.connect(lambda name: self._switch(backend=name))
+
+    def refresh(self) -> None:
+        setup = self._session.setup
+        if setup is self._shown or (self._shown and self._session.jobs.current):
+            return
+        self._shown = setup
+        source, optics = setup.config or setup.replay, setup.instrument
+        if optics is None:
+            optics = "As recorded" if setup.replay else "darkfield"
+        optics = "Custom" if isinstance(optics, Instrument) else Path(optics).name
+        cameras = [SIMULATOR, CONFIG, REPLAY_FOLDER, REPLAY_FILE]
+        _offer(self.camera, cameras, source.name if source else SIMULATOR)
+        _offer(self.instrument, [*_PRESETS, FILE], optics)
+        calibration = setup.calibration.name if setup.calibration else NO_CALIBRATION
+        _offer(self.calibration, [NO_CALIBRATION, FILE], calibration)
+        _offer(self.backend, ["auto", "cpu", "cuda"], setup.backend)
+
+    def _choose_camera(self) -> None:
+        choice, parent = self.camera.value, self._parent
+        if choice == SIMULATOR:
+            self._switch(config=None, replay=None)
+        elif choice == CONFIG:
+            if path := dialogs.ask_file(parent, "Micro-Manager configuration", "*.cfg"):
+                self._switch(config=path, replay=None)
+        elif choice in (REPLAY_FOLDER, REPLAY_FILE):
+            ask = dialogs.ask_folder if choice == REPLAY_FOLDER else dialogs.ask_file
+            if path := ask(parent, "Recording to replay"):
+                self._switch(config=None, replay=path, instrument=None, calibration=None)
+        self._show_again()
+
+    def _choose_instrument(self) -> None:
+        choice = self.instrument.value
+        if choice == FILE:
+            choice = dialogs.ask_file(self._parent, "Instrument", "*.toml")
+        if choice in _PRESETS or isinstance(choice, Path):
+            self._switch(instrument=choice, calibration=None)
+        self._show_again()
+
+    def _choose_calibration(self) -> None:
+        if self.calibration.value == NO_CALIBRATION:
+            self._switch(calibration=None)
+        elif self.calibration.value == FILE and (
+            path := dialogs.ask_file(self._parent, "Calibration", "*.toml *.mat")
+        ):
+            self._switch(calibration=path)
+        self._show_again()
+
+    def _switch(self, **changes: Any) -> None:
+        session = self._session
+        session.jobs.submit(
+            "Connecting", lambda _: session.switch(replace(session.setup, **changes))
+        )
+        self._show_again()
+
+    def _show_again(self) -> None:
+        self._shown = replace(self._session.setup)  # equal but not identical, so shown once idle
+
+
+def _offer(control: Any, choices: list[str], current: str) -> None:
+    with control.changed.blocked():
+        control.choices = choices if current in choices else [current, *choices]
+    set_quietly(control, current)

@@ -1,0 +1,145 @@
+"""Small pieces that every tab is built from."""
+
+from collections.abc import Callable
+from typing import Any
+
+from magicgui.widgets import FileEdit, FloatSpinBox, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QKeySequence
+from qtpy.QtWidgets import (
+    QBoxLayout,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+
+from gapless.app.viewing.jobs import reported
+
+GOOD, DOUBTFUL, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
+
+_Item = QWidget | QLayout | Widget | None
+
+
+def button(text: str, tip: str, action: Callable[[], object], shortcut: str = "") -> QPushButton:
+    """A button whose errors become messages."""
+    made = QPushButton(text)
+    made.setToolTip(f"{tip} ({shortcut})" if shortcut else tip)
+    made.setShortcut(QKeySequence(shortcut))
+    made.clicked.connect(guarded(text, action))
+    return made
+
+
+def guarded(doing: str, action: Callable[[], object]) -> Callable[..., None]:
+    """A slot that ignores its signal's arguments, and turns an error into a message."""
+
+    def slot(*_: object) -> None:
+        with reported(doing):
+            action()
+
+    return slot
+
+
+def field(kind: Callable[..., Any], label: str, tip: str, **options: Any) -> Any:
+    """A magicgui control. A number takes effect when it is finished, not at each digit."""
+    made = kind(label=label, tooltip=tip, **options)
+    made.native.setAccessibleName(label)
+    if hasattr(made.native, "setKeyboardTracking"):
+        made.native.setKeyboardTracking(False)
+    made.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    return made
+
+
+def number(
+    label: str, tip: str, low: float, high: float, step: float = 1.0, decimals: int = 2
+) -> Any:
+    made = field(FloatSpinBox, label, tip, min=low, max=high, step=step, value=max(low, 0))
+    made.native.setDecimals(decimals)
+    return made
+
+
+def path_field(label: str, tip: str, **options: Any) -> Any:
+    made = field(FileEdit, label, tip, **options)
+    made.choose_btn.text = "Browse…"
+    made.line_edit.tooltip = made.choose_btn.tooltip = tip
+    made.line_edit.native.setAccessibleName(label)
+    return made
+
+
+def set_quietly(control: Any, value: object) -> None:
+    """Show a value without acting on it."""
+    if control.value != value:
+        with control.changed.blocked():
+            control.value = value
+
+
+def form(*controls: Any) -> QFormLayout:
+    """Controls under one another, each beside its label."""
+    layout = QFormLayout()
+    layout.setVerticalSpacing(4)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for control in controls:
+        label = QLabel(control.label)
+        label.setToolTip(control.tooltip)
+        layout.addRow(label, control.native)
+    return layout
+
+
+def row(*items: _Item, even: bool = False) -> QBoxLayout:
+    """Items side by side, with `even` all equally wide. None is a stretch."""
+    return _fill(QHBoxLayout(), items, int(even))
+
+
+def column(*items: _Item) -> QBoxLayout:
+    return _fill(QVBoxLayout(), items, 0)
+
+
+def holding(layout: QLayout, margin: int = 0) -> QWidget:
+    holder = QWidget()
+    holder.setLayout(layout)
+    layout.setContentsMargins(margin, margin, margin, margin)
+    return holder
+
+
+def heading(text: str) -> QLabel:
+    label = QLabel(text)
+    label.setStyleSheet(f"font-weight: bold; color: {ACCENT}; padding-top: 3px;")
+    return label
+
+
+class Note(QLabel):
+    """Plain text that wraps, on a colour when it needs attention, and never widens the panel."""
+
+    def __init__(self, text: str = "", tip: str = "") -> None:
+        super().__init__(text)
+        self._colour: str | None = None
+        self.setToolTip(tip)
+        self.setWordWrap(True)
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = self.sizePolicy()
+        policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
+        self.setSizePolicy(policy)
+
+    def say(self, text: str, colour: str | None = None) -> None:
+        self.setText(text)
+        if colour != self._colour:
+            self._colour = colour
+            style = f"background: {colour}; color: white; padding: 3px; border-radius: 3px;"
+            self.setStyleSheet(f"QLabel {{ {style} }}" if colour else "")
+
+
+def _fill(layout: QBoxLayout, items: tuple[_Item, ...], stretch: int) -> QBoxLayout:
+    layout.setSpacing(5)
+    for item in items:
+        if item is None:
+            layout.addStretch(1)
+        elif isinstance(item, QLayout):
+            layout.addLayout(item, stretch)
+        else:
+            layout.addWidget(item.native if isinstance(item, Widget) else item, stretch)
+    return layout

@@ -1,0 +1,163 @@
+"""Our own napari window, and the runs of it that the commands make."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from napari import Viewer
+from napari.utils.notifications import notification_manager
+from qtpy.QtCore import QEventLoop, QSize, Qt, QTimer
+from qtpy.QtWidgets import QAction, QApplication, QMainWindow
+
+from gapless.app.gui.host import main_window
+from gapless.app.gui.panel import REVIEW, WIDTH_PX, Panel
+from gapless.app.gui.remembering import restore_layout
+from gapless.app.gui.widgets import guarded
+from gapless.app.live.session import LiveSession
+from gapless.app.review.session import ReviewSession
+from gapless.errors import GaplessError
+
+_SIZE = QSize(1366, 768)
+_POLL_MS = 100
+_CALM_POLLS = 10
+# Every OpenGL call gives up the GIL. At Python's usual 5 ms, getting it back from a busy worker
+# would take longer than the drawing.
+_SWITCH_INTERVAL_S = 0.0005
+
+
+class Window:
+    def __init__(
+        self,
+        live: LiveSession | None = None,
+        review: ReviewSession | None = None,
+        *,
+        remember: bool = True,
+    ) -> None:
+        self.viewer = Viewer(title="gapless", show=False, show_welcome_screen=False)
+        self.panel = Panel(self.viewer, live, review, remember=remember)
+        self.panel.owns_window = True
+        dock = self.viewer.window.add_dock_widget(self.panel, name="gapless", area="right")
+        dock.title.close_button.hide()  # it would remove the application from its own window
+        window = main_window(self.panel)
+        assert window is not None
+        self.qt: QMainWindow = window
+        self.closed = False
+        window.destroyed.connect(self._note_closed)
+        self._add_open_action()
+        self.viewer.window.window_menu.addAction(dock.toggleViewAction())
+        window.setGeometry(window.screen().availableGeometry())
+        window.resize(window.size().boundedTo(_SIZE))
+        window.show()
+        window.resizeDocks([dock], [WIDTH_PX], Qt.Orientation.Horizontal)
+        restore_layout(window, self.panel.preferences)
+
+    def run(self, until: Callable[[], bool] = lambda: False) -> None:
+        """Handle events until the window is closed, `until()` holds, or Ctrl-C is pressed."""
+        loop, timer, errors = QEventLoop(), QTimer(interval=_POLL_MS), []
+
+        def check() -> None:
+            try:
+                if self.closed or until():
+                    loop.quit()
+            except GaplessError as error:
+                errors.append(error)
+                loop.quit()
+
+        timer.timeout.connect(check)
+        timer.start()
+        with notification_manager, _interrupts_calling(loop.quit), _quick_switching():
+            loop.exec()
+        timer.stop()
+        if errors:
+            raise errors[0]
+
+    def settle(self) -> None:
+        """Handle events until review mode has nothing left to work out or to draw."""
+        calm_polls = 0
+
+        def is_calm() -> bool:
+            nonlocal calm_polls
+            calm_polls = calm_polls + 1 if self.panel.review.session.idle else 0
+            return calm_polls >= _CALM_POLLS
+
+        self.run(is_calm)
+
+    def save_picture(self, path: Path) -> None:
+        if self.closed:
+            raise GaplessError(f"the window was closed before {path} could be taken; run it again")
+        if not self.qt.grab().save(str(path), "PNG"):
+            raise GaplessError(f"{path} could not be written; check the free space")
+
+    def close(self) -> None:
+        """Close without asking; a recording is ended and drained first."""
+        if not self.closed:
+            self.closed = True
+            self.panel.shut_down()
+            self.viewer.close()
+            QApplication.processEvents()
+
+    def _note_closed(self) -> None:
+        self.closed = True
+
+    def _add_open_action(self) -> None:
+        def ask() -> None:
+            self.panel.tabs.setCurrentIndex(REVIEW)
+            self.panel.review.ask_for_folder()
+
+        menu = self.viewer.window.file_menu
+        self.open_action = QAction("Open Recording or Results…", self.qt)
+        self.open_action.triggered.connect(guarded("Opening", ask))
+        menu.insertAction(menu.actions()[0], self.open_action)
+
+
+def show_live(session: LiveSession, seconds: float | None, picture: Path | None) -> None:
+    """Go live in a window, until it is closed or the pipeline has been up for `seconds`."""
+
+    def time_is_up() -> bool:
+        if seconds is None:
+            return False
+        session.raise_faults()
+        return session.is_up and session.meter.elapsed_s >= seconds
+
+    with closing(Window(session, remember=seconds is None)) as window:
+        window.panel.live.start.click()
+        window.run(time_is_up)
+        session.conclude()  # before the picture, which takes a moment
+        if picture:
+            window.save_picture(picture)
+
+
+def show_review(session: ReviewSession, picture: Path | None) -> None:
+    """Review in a window, until it is closed or `picture` has been taken."""
+    with closing(Window(review=session, remember=picture is None)) as window:
+        window.panel.tabs.setCurrentIndex(REVIEW)
+        if picture is None:
+            window.run()
+            return
+        window.settle()
+        if session.opened and session.opened.scene is None:
+            raise GaplessError(f"{session.opened.experiment.path} could not be drawn; see above")
+        window.save_picture(picture)
+
+
+@contextmanager
+def _interrupts_calling(action: Callable[[], None]) -> Iterator[None]:
+    """Qt would swallow the KeyboardInterrupt of Ctrl-C or a request to terminate."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, lambda *_: action()))
+        yield
+
+
+@contextmanager
+def _quick_switching() -> Iterator[None]:
+    before_s = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(before_s)

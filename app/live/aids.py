@@ -1,0 +1,112 @@
+"""Help with exposure and focus, worked out from raw frames."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from gapless.drivers import Controls, SensorArray
+from gapless.errors import GaplessError
+from gapless.progress import Progress, no_progress
+from gapless.storage import Frame
+
+_STEP_PX = 16  # between sampled pixels: less than a worm's width
+_BINS = 64
+_PATCH_SAMPLES = 4
+_PATCHES = 96
+_FOCUS_STEPS = 9
+_FOCUS_ROUNDS = 2
+_LEAST_CONTRAST = 1.15  # between the best and worst score of a sweep
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """How a frame is exposed and focused."""
+
+    edges: NDArray[np.float64]
+    """Of the histogram's bins, in counts, up to the sensors' full scale."""
+    shares: NDArray[np.float64]
+    saturated_share: float
+    focus_score: float
+
+
+def measure_exposure(frame: Frame) -> Exposure:
+    """Judge a frame by an even sample of the pixels of the sensors that delivered."""
+    samples = frame.pixels[:, :, ::_STEP_PX, ::_STEP_PX].copy()
+    delivered = samples if frame.missing is None else samples[~frame.missing]
+    # A 16-bit camera may use 10, 12 or 14 bits without saying so.
+    used_bits = int(delivered.max(initial=0)).bit_length()
+    bits = 8 if samples.itemsize == 1 else max(10, used_bits + used_bits % 2)
+    shares = np.bincount(delivered.ravel(), minlength=2**bits) / max(delivered.size, 1)
+    return Exposure(
+        edges=np.linspace(0, 2**bits, _BINS + 1),
+        shares=shares.reshape(_BINS, -1).sum(axis=1),
+        saturated_share=float(shares[-1]),
+        focus_score=_sharpness(frame, samples),
+    )
+
+
+def _sharpness(frame: Frame, samples: NDArray[np.generic]) -> float:
+    """The root-mean-square step, in counts, across 4 pixels of the brightest patches.
+
+    Over the whole frame, which is nearly all dark, noise would drown the specimen's edges.
+    """
+    n, side = _PATCH_SAMPLES, _PATCH_SAMPLES * _STEP_PX
+    if min(frame.pixels.shape[2:]) < side:
+        return 0.0
+    patches = sliding_window_view(frame.pixels, (side, side), axis=(2, 3))[:, :, ::side, ::side]
+    rows, columns, down, across = patches.shape[:4]
+    light = samples[:, :, : down * n, : across * n].astype(np.float32)
+    light = sum(light[:, :, y::n, x::n] for y in range(n) for x in range(n))
+    if frame.missing is not None:
+        light[frame.missing] = -1
+    count = min(_PATCHES, max(1, light.size // 50))
+    brightest = np.argpartition(light, -count, axis=None)[-count:]
+    chosen = patches[np.unravel_index(brightest, (rows, columns, down, across))].astype(np.float32)
+    binned = sum(chosen[:, y::2, x::2] for y in range(2) for x in range(2)) / 4
+    steps = binned[:, 2:] - binned[:, :-2], binned[:, :, 2:] - binned[:, :, :-2]
+    return float(np.sqrt(sum(np.mean(step**2) for step in steps)))
+
+
+def autofocus(
+    array: SensorArray, reach_um: float = 400.0, progress: Progress = no_progress
+) -> float:
+    """Move the stage to the sharpest place within `reach_um` of where it is, and return that.
+
+    If it finds none, or is cancelled, the stage goes back.
+    """
+    start_um = best_um = array.controls.focus_um
+    try:
+        for sweep in range(_FOCUS_ROUNDS):
+            places_um = best_um + np.linspace(-reach_um, reach_um, _FOCUS_STEPS)
+            scores = np.zeros(_FOCUS_STEPS)
+            for step, place_um in enumerate(places_um):
+                progress("Focusing", sweep * _FOCUS_STEPS + step, _FOCUS_ROUNDS * _FOCUS_STEPS)
+                array.apply(Controls(focus_um=float(place_um)))
+                scores[step] = measure_exposure(array.snap()).focus_score
+            if sweep == 0:
+                _check_sweep(scores)
+            # The middle of the peak is steadier than its highest point.
+            weights = np.maximum(scores - (scores.max() + np.median(scores)) / 2, 1e-12)
+            best_um = round(float(np.average(places_um, weights=weights)), 1)
+            reach_um *= 2 / (_FOCUS_STEPS - 1)
+    except BaseException:
+        if array.controls.focus_um != start_um:
+            array.apply(Controls(focus_um=start_um))
+        raise
+    array.apply(Controls(focus_um=best_um))
+    return best_um
+
+
+def _check_sweep(scores: NDArray[np.float64]) -> None:
+    if scores.max() <= _LEAST_CONTRAST * scores.min():
+        raise GaplessError(
+            "autofocus found nothing sharp; check the light and the specimen, or focus roughly "
+            "by hand first"
+        )
+    if scores.argmax() in (0, len(scores) - 1):
+        _log.warning("The focus may lie beyond the range searched; run Autofocus again.")

@@ -1,0 +1,96 @@
+"""Our files as napari's own layers, read lazily. Time is the frame's index."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gapless.app.plugin import SOURCE_KEY, LayerData
+from gapless.app.review.experiment import Experiment, open_experiment
+from gapless.app.viewing.mosaic import SensorPicture
+from gapless.app.viewing.picture import Box, FieldPicture, Pixels
+from gapless.app.viewing.pyramid import lazy_levels
+from gapless.app.viewing.scene import PREVIEW_LEVEL
+from gapless.optics import Grid
+from gapless.storage import Reconstruction, Recording
+from gapless.tracking import Results
+
+_AXES = {"units": (None, "um", "um"), "axis_labels": ("frame", "y", "x")}
+_TRACK_POINTS = 12_000  # more would slow every draw of the viewer
+
+
+def read_layers(path: str) -> list[LayerData]:
+    """Raw sensors at their true positions, or a reconstruction, with tracks if it has them."""
+    experiment = open_experiment(path)
+    layers = []
+    if experiment.recording is not None:
+        layers.append(_sensors(experiment.recording))
+    if experiment.reconstruction is not None:
+        layers.append(_field(experiment.reconstruction))
+    if experiment.results and len(experiment.results.tracks):
+        layers.append(_tracks(experiment, experiment.results))
+    for _, options, _ in layers:
+        options["metadata"] = {SOURCE_KEY: str(experiment.path), "times_s": experiment.times_s}
+    return layers or [(None,)]  # type: ignore[list-item]  # napari's way to say "nothing"
+
+
+def video_layer(name: str, levels: Any, grid: Grid, white: float | None) -> LayerData:
+    options = {
+        "name": name,
+        "multiscale": True,
+        "rgb": False,
+        "contrast_limits": (0, white or 1),
+        "interpolation2d": "linear",
+        "scale": (1, grid.pixel_um, grid.pixel_um),
+        "translate": (0, *grid.origin_um),
+    }
+    return levels, options | _AXES, "image"
+
+
+def _sensors(recording: Recording) -> LayerData:
+    @lru_cache(maxsize=1)
+    def picture_at(index: int) -> SensorPicture:
+        return SensorPicture(recording.instrument, recording.read(index))
+
+    first = picture_at(0)
+    levels = lazy_levels(first.grid, len(recording), picture_at)
+    return video_layer("Raw sensors", levels, first.grid, first.white)
+
+
+class _StoredPicture:
+    """One frame of a reconstruction, of which only the window asked for is read."""
+
+    def __init__(self, video: Reconstruction, index: int) -> None:
+        self.grid = video.grids[0]
+        self._levels, self._index = video.levels(), index
+
+    def window(self, level: int, box: Box) -> Pixels:
+        stored = min(level, len(self._levels) - 1)
+        factor = 2 ** (level - stored)
+        top, left, height, width = (factor * side for side in box)
+        found = np.asarray(
+            self._levels[stored][self._index, top : top + height, left : left + width]
+        )
+        pixels = np.pad(found, [(0, height - found.shape[0]), (0, width - found.shape[1])])
+        if factor == 1:
+            return pixels
+        return np.asarray(pixels.reshape(box.height, factor, box.width, factor).mean(axis=(1, 3)))
+
+
+def _field(video: Reconstruction) -> LayerData:
+    grid, white = video.grids[0], None
+    for index in np.flatnonzero(video.written())[:1]:
+        white = FieldPicture(grid, video.read(index, PREVIEW_LEVEL).image).white_level()
+    levels = lazy_levels(grid, len(video), lambda index: _StoredPicture(video, index))
+    return video_layer("Reconstruction", levels, grid, white)
+
+
+def _tracks(experiment: Experiment, results: Results) -> LayerData:
+    table = results.tracks.dropna(subset=["y_um", "x_um"])
+    index = np.searchsorted(experiment.numbers, table["frame"])
+    step = -(-len(table) // _TRACK_POINTS)
+    kept = (index % step == 0) | ~table["particle"].duplicated(keep="last")
+    kept |= ~table["particle"].duplicated()
+    points = np.column_stack([table["particle"], index, table["y_um"], table["x_um"]])[kept]
+    options = {"name": "Tracks", "tail_length": len(experiment), "blending": "translucent"}
+    return points, options | _AXES, "tracks"

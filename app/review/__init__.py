@@ -1,0 +1,1 @@
+"""Looking through recordings and results, and correcting them. No Qt."""

@@ -1,0 +1,40 @@
+"""Edits to the tracks, worked out away from the interface's thread and saved as they are made."""
+
+import time
+from collections.abc import Callable
+
+from gapless.app.review.findings import Findings
+from gapless.app.viewing.jobs import Jobs
+from gapless.progress import Progress
+from gapless.tracking import Results
+
+_QUIET_S = 3.0
+
+
+class Corrections:
+    """The list of edits reaches the disk with each edit, and the tables at the next pause."""
+
+    def __init__(self, results: Results) -> None:
+        self.findings = Findings(results)
+        self.jobs = Jobs()
+        self._results = results
+        self._unsaved_since_s: float | None = None
+
+    def edit(self, change: Callable[[Results], object]) -> None:
+        def work(_: Progress) -> None:
+            try:
+                change(self._results)
+            finally:
+                self.findings = Findings(self._results)
+
+        self._unsaved_since_s = time.monotonic()
+        self.jobs.submit("The correction", work)
+
+    def save_if_quiet(self) -> None:
+        if self._unsaved_since_s and time.monotonic() - self._unsaved_since_s > _QUIET_S:
+            self.save()
+
+    def save(self) -> None:
+        if self._unsaved_since_s:
+            self._unsaved_since_s = None
+            self.jobs.submit("Saving the tables", lambda _: self._results.save())

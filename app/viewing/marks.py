@@ -1,0 +1,66 @@
+"""The numbers and short tails that are drawn over the field."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gapless.app.export import particle_colour
+
+TAIL_SEGMENTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Where each animal is, and the line that it has just travelled; all in sample µm."""
+
+    particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    points_um: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 2)))
+    segments_um: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 2, 2)))
+    """Pieces of the tails, shaped (piece, start and end, y and x)."""
+    segment_particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @classmethod
+    def from_tables(cls, animals: pd.DataFrame, tails: pd.DataFrame) -> "Marks":
+        """Marks from rows of `particle`, `y_um` and `x_um`; those of `tails` are in time order."""
+        particles, points_um = _placed(animals)
+        owners, path_um = _placed(tails)
+        present = np.isin(owners, particles)
+        owners, path_um = owners[present], path_um[present]
+        # Thinned alike whatever the frame rate, since drawing costs by the piece.
+        _, first, counts = np.unique(owners, return_index=True, return_counts=True)
+        along = np.linspace(0, 1, TAIL_SEGMENTS + 1)
+        kept = np.unique(first[:, None] + np.rint(along * (counts[:, None] - 1)).astype(np.int64))
+        owners, path_um = owners[kept], path_um[kept]
+        joined = owners[1:] == owners[:-1]
+        segments_um = np.stack([path_um[:-1], path_um[1:]], axis=1)[joined]
+        return cls(particles, points_um, segments_um, owners[1:][joined])
+
+    def position_um(self, particle: int | None) -> tuple[float, float] | None:
+        for y_um, x_um in self.points_um[self.particles == particle].tolist():
+            return y_um, x_um
+        return None
+
+    def nearest(self, y_um: float, x_um: float, reach_um: float) -> int | None:
+        """The animal nearest to a point, if there is one within reach."""
+        distances_um = np.linalg.norm(self.points_um - (y_um, x_um), axis=1)
+        if not (distances_um <= reach_um).any():
+            return None
+        return int(self.particles[distances_um.argmin()])
+
+
+def colours_of(particles: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Each animal's RGBA from 0 to 1, the same as in exported pictures."""
+    distinct, which = np.unique(particles, return_inverse=True)
+    colours = np.array([(*particle_colour(particle), 255) for particle in distinct.tolist()])
+    return colours.reshape(-1, 4)[which] / 255
+
+
+def _placed(table: pd.DataFrame) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The rows that have a position, sorted by animal."""
+    particles = table["particle"].to_numpy(np.int64)
+    points_um = np.column_stack([table[name].to_numpy(np.float64) for name in ("y_um", "x_um")])
+    order = np.argsort(particles, kind="stable")
+    order = order[np.isfinite(points_um[order]).all(axis=1)]
+    return particles[order], points_um[order]

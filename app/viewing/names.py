@@ -1,0 +1,35 @@
+"""Names for new files, which count up and so never overwrite."""
+
+import os
+import re
+from pathlib import Path
+
+from gapless.errors import GaplessError
+
+_FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]')  # by Windows, so by us everywhere
+
+
+def numbered_path(folder: Path, name: str, suffix: str = "") -> Path:
+    """`folder/name-001suffix`, or with the number after the highest that is there."""
+    name = name.strip()
+    if not name or _FORBIDDEN.search(name):
+        raise GaplessError(f"{name!r} cannot name a file; use letters, digits, spaces and dashes")
+    pattern = re.compile(rf"{re.escape(name)}-(\d+){re.escape(suffix)}", re.IGNORECASE)
+    siblings = folder.iterdir() if folder.is_dir() else ()
+    taken = [int(match[1]) for path in siblings if (match := pattern.fullmatch(path.name))]
+    return folder / f"{name}-{max(taken, default=0) + 1:03d}{suffix}"
+
+
+def bare_name(path: Path) -> str:
+    """A file's name without its format: `worms` for `worms.ome.zarr`."""
+    return re.sub(r"(\.ome)?\.(zarr|tiff?|nc)$", "", path.name, flags=re.IGNORECASE) or path.name
+
+
+def check_new_file(path: Path, suffix: str, overwrite: bool) -> None:
+    """Refuse, before any work is done, a name that could not or must not be written."""
+    if path.suffix.lower() != suffix or path.is_dir():
+        raise GaplessError(f"{path} cannot be written; give a file's name that ends in {suffix}")
+    if path.exists() and not overwrite:
+        raise GaplessError(f"{path} exists; choose another name or use --overwrite")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise GaplessError(f"{path.parent} is no folder that you may write in; choose another")

@@ -1,0 +1,106 @@
+"""What the window remembers from one day to the next."""
+
+import json
+import logging
+import os
+from pathlib import Path
+from typing import Literal
+
+import platformdirs
+from pydantic import Field
+
+from gapless.settings import Settings
+from gapless.version import VERSION
+
+FORMAT_VERSION = 1
+FOLDER_VARIABLE = "GAPLESS_SETTINGS_DIR"
+
+_log = logging.getLogger(__name__)
+
+
+class Preferences(Settings):
+    """The window's settings and layout."""
+
+    instrument: str = "darkfield"
+    config: str = ""
+    """A Micro-Manager configuration; empty for the simulator."""
+    calibration: str = ""
+    backend: Literal["auto", "cpu", "cuda"] = "auto"
+    controls: dict[str, float] = Field(default_factory=dict)
+    """Exposure, gain and the like, as last set on that instrument and configuration."""
+    folder: str = ""
+    name: str = "recording"
+    length_s: float = Field(default=2.0, ge=0, le=86400)
+    pre_trigger_s: float = Field(default=0.0, ge=0, le=60)
+    sparse: bool = False
+    show_sensors: bool = False
+    tail_s: float = Field(default=15.0, ge=0, le=60)
+    geometry: str = ""
+    docks: str = ""
+
+
+def preferences_path() -> Path:
+    folder = os.environ.get(FOLDER_VARIABLE) or platformdirs.user_config_dir("gapless", False)
+    return Path(folder) / "window.json"
+
+
+def default_folder() -> Path:
+    """Where recordings go until the user chooses. It is made with the first one."""
+    return platformdirs.user_documents_path() / "gapless"
+
+
+def load_preferences() -> Preferences:
+    """The remembered settings. A file that cannot be used is set aside, and the defaults apply."""
+    path = preferences_path()
+    try:
+        return _parse(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        _log.warning("%s cannot be read (%s), so the defaults apply.", path, error.strerror)
+    except (ValueError, RecursionError) as error:
+        _set_aside(path, str(error))
+    return Preferences()
+
+
+def save_preferences(preferences: Preferences) -> None:
+    """Remember settings, whole or not at all. A failure is a notice, not an error."""
+    path = preferences_path()
+    header = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
+    draft = path.with_suffix(f".{os.getpid()}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(json.dumps(header | preferences.model_dump(), indent=2), encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        _log.warning(
+            "The settings could not be saved in %s (%s); set %s to a folder that you may write.",
+            path.parent,
+            error.strerror,
+            FOLDER_VARIABLE,
+        )
+
+
+def _parse(data: bytes) -> Preferences:
+    values = json.loads(data)
+    if not isinstance(values, dict):
+        raise ValueError("it holds no settings")
+    if values.pop("format_version", None) != FORMAT_VERSION:
+        raise ValueError(f"its format_version is not {FORMAT_VERSION}; a newer gapless may read it")
+    values.pop("gapless_version", None)
+    return Preferences(**values)
+
+
+def _set_aside(path: Path, reason: str) -> None:
+    number = 1
+    while (aside := path.with_name(f"{path.stem}.damaged-{number}.json")).exists():
+        number += 1
+    try:
+        path.rename(aside)
+    except OSError:
+        aside = path
+    _log.warning(
+        "The settings file could not be used (%s), so the defaults apply. It is kept as %s.",
+        reason,
+        aside,
+    )

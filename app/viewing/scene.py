@@ -1,0 +1,54 @@
+"""What a window asks to see of one moment, and what it is given to draw."""
+
+import math
+from dataclasses import dataclass
+
+from gapless.app.viewing.marks import Marks
+from gapless.app.viewing.mosaic import SensorPicture
+from gapless.app.viewing.picture import FieldPicture, Pixels, Region, View
+from gapless.optics import Grid, Instrument
+from gapless.storage import Quality
+
+PREVIEW_LEVEL = 3
+"""The solver's preview is 8× coarser than the field."""
+
+_CLOSE_UP_BODIES = 1.6
+_CLOSE_UP_PX = 240
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What is being looked at. Nothing else is worked out."""
+
+    view: View | None = None
+    chosen: int | None = None
+    """The animal in the close-up."""
+    sensors: bool = False
+    tail_s: float = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One moment, ready to draw."""
+
+    instrument: Instrument
+    number: int
+    t_s: float
+    field: FieldPicture
+    white: float | None
+    quality: Quality
+    marks: Marks
+    body_um: float
+    """A typical animal's length, which sets the size of its marks."""
+    close_up: Pixels | None = None
+    sensors: SensorPicture | None = None
+
+
+def close_up_view(marks: Marks, chosen: int | None, body_um: float, grid: Grid) -> View | None:
+    """The view that follows an animal, if it is there."""
+    position_um = marks.position_um(chosen)
+    if position_um is None:
+        return None
+    side_um = _CLOSE_UP_BODIES * body_um
+    level = max(0, math.floor(math.log2(side_um / grid.pixel_um / _CLOSE_UP_PX)))
+    return View(Region.around(*position_um, side_um), level)
