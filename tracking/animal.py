@@ -65,13 +65,12 @@ class Animal:
             new.midline_um,
             old.light + share * (new.light - old.light),
             old.length_um + share * (new.length_um - old.length_um),
-            old.width_um + share * (new.width_um - old.width_um),
+            old.widths_um + share * (new.widths_um - old.widths_um),
         )
 
     def move(self, midline_um: Floats) -> None:
-        self.body = Body(midline_um, self.body.light, self.body.length_um, self.body.width_um)
+        self.body = Body(midline_um, self.body.light, self.body.length_um, self.body.widths_um)
 
 
 def body_of(posture: Posture) -> Body:
-    width_um = float(posture.widths_um @ posture.light / posture.light.sum())
-    return Body(posture.midline_um, posture.light, posture.length_um, width_um)
+    return Body(posture.midline_um, posture.light, posture.length_um, posture.widths_um)

@@ -66,7 +66,7 @@ def _linked(
     """Size is a third coordinate, so that of two animals equally near the more alike wins."""
     if not animals or not blobs:
         return []
-    centres_um = np.array([predicted[animal] for animal in animals]).mean(axis=1)
+    centres_um = [animal.body.light @ predicted[animal] / animal.light for animal in animals]
     expected = np.column_stack([centres_um, [animal.area_um2**0.5 for animal in animals]])
     found = np.array([(*blob.centre_um.tolist(), blob.area_um2**0.5) for blob in blobs])
     pairs = [(animals[i], blobs[j]) for i, j in link(expected, found, reach_um)]

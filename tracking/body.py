@@ -8,8 +8,9 @@ import numpy as np
 from gapless.tracking.chains import draw_chain, improve_chains
 from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection import Blob
+from gapless.tracking.settings import TrackingSettings
 
-_STAGES = ((0.8, 3), (0.4, 7))  # the blur in body widths, and the steps taken at it
+_STAGES = ((1.2, 3), (0.7, 4), (0.4, 4))  # the blur in body widths, and the steps taken at it
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,11 @@ class Body:
     light: Floats
     """At each node, in counts × µm²."""
     length_um: float
-    width_um: float
+    widths_um: Floats
+
+    @property
+    def width_um(self) -> float:
+        return float(self.widths_um[NODES // 2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +61,9 @@ class Canvas:
     def to_um(self, points: Floats) -> Floats:
         return np.asarray(points * self.blur_um + self.origin_um)
 
-    def spread(self, body: Body) -> float:
-        """The σ across a blurred body, in pixels."""
-        return float(np.sqrt(1 + (body.width_um / self.blur_um) ** 2 / 12))
+    def spread(self, body: Body) -> Floats:
+        """The σ across a blurred body at each node, in pixels."""
+        return np.sqrt(1 + (body.widths_um / self.blur_um) ** 2 / 12)
 
     def draw(self, body: Body) -> Floats:
         picture, light = np.zeros_like(self.picture), np.ascontiguousarray(body.light)
@@ -72,7 +77,7 @@ def _bells(centres: Floats, size: int) -> Floats:
     return np.asarray(np.exp(exponents) / np.sqrt(2 * np.pi))
 
 
-def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], width_um: float) -> Fit:
+def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings) -> Fit:
     """Move and bend predicted bodies until the sum of their light looks like the blobs.
 
     A heavily blurred picture comes first, since it draws bodies in from further away.
@@ -83,14 +88,16 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], width_um: float) -
     common = sum(blob.light for blob in blobs) / light.sum()
     gains = np.full(len(bodies), common)
     for stage, (blur, steps) in enumerate(_STAGES):
-        canvas = Canvas(blobs, max(blur * width_um, spacings_um.max() / 2))
+        canvas = Canvas(blobs, max(blur * settings.width_um, spacings_um.max() / 2))
         nodes, predicted = canvas.to_pixels(midlines_um), canvas.to_pixels(predicted_um)
         spreads = np.array([canvas.spread(body) for body in bodies])
         spacings, residual = spacings_um / canvas.blur_um, canvas.picture.copy()
         for k in range(len(bodies)):
             draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
-        least_gain = 0.05 * common if stage else 0.0
-        for _ in range(steps):
+        for step in range(steps):
+            # A free gain lets one body take another's light, so a steady one is freed only last.
+            free = stage > 0 if settings.calcium else (stage, step) == (len(_STAGES) - 1, steps - 1)
+            least_gain = 0.05 * common if free else 0.0
             improve_chains(residual, nodes, predicted, light, gains, spacings, spreads, least_gain)
         midlines_um = canvas.to_um(nodes)
     return Fit(midlines_um, gains, float(np.linalg.norm(residual) / np.linalg.norm(canvas.picture)))

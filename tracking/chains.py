@@ -14,15 +14,17 @@ from gapless.jit import kernel
 from gapless.tracking.curves import Floats
 
 # Stiffnesses, relative to the hold that the picture has on an average node.
-_STRETCH, _BEND, _STAY, _DAMPING = 2.0, 0.1, 0.01, 0.1
+_STRETCH, _BEND, _STAY = 1.0, 0.1, 0.002
+_DAMPING = 0.05
 _REACH = 3.5  # σ, beyond which a Gaussian is left out
 
 
 @kernel
-def draw_chain(picture: Floats, nodes: Floats, light: Floats, spread: float, gain: float) -> None:
+def draw_chain(picture: Floats, nodes: Floats, light: Floats, spreads: Floats, gain: float) -> None:
     """Add a chain to a picture."""
     down, across = np.empty(picture.shape[0]), np.empty(picture.shape[1])
     for node in range(len(nodes)):
+        spread = spreads[node]
         top, bottom = _bell(nodes[node, 0], spread, down)
         left, right = _bell(nodes[node, 1], spread, across)
         for y in range(top, bottom):
@@ -60,7 +62,7 @@ def improve_chains(
         draw_chain(residual, nodes[k], light[k], spreads[k], gains[k])
         for node in range(nodes.shape[1]):
             dy, dx = right[2 * node], right[2 * node + 1]
-            scale = min(1.0, spreads[k] / (math.hypot(dy, dx) + 1e-9))
+            scale = min(1.0, spreads[k, node] / (math.hypot(dy, dx) + 1e-9))
             nodes[k, node, 0] += scale * dy
             nodes[k, node, 1] += scale * dx
         if least_gain:
@@ -79,11 +81,12 @@ def _bell(centre: float, spread: float, values: Floats) -> tuple[int, int]:
 
 
 @kernel
-def _pull(residual: Floats, nodes: Floats, light: Floats, spread: float, force: Floats) -> float:
+def _pull(residual: Floats, nodes: Floats, light: Floats, spreads: Floats, force: Floats) -> float:
     """Add Jᵀ·residual to `force`, and return the product of the chain with the residual."""
     down, across = np.empty(residual.shape[0]), np.empty(residual.shape[1])
     seen = 0.0
     for node in range(len(nodes)):
+        spread = spreads[node]
         top, bottom = _bell(nodes[node, 0], spread, down)
         left, right = _bell(nodes[node, 1], spread, across)
         for y in range(top, bottom):
@@ -99,12 +102,13 @@ def _pull(residual: Floats, nodes: Floats, light: Floats, spread: float, force: 
 
 
 @kernel
-def _self_overlap(nodes: Floats, light: Floats, spread: float, matrix: Floats) -> float:
+def _self_overlap(nodes: Floats, light: Floats, spreads: Floats, matrix: Floats) -> float:
     """Write JᵀJ, which has a closed form, and return the drawn chain's squared norm."""
-    variance, square = 2 * spread**2, 0.0
+    square = 0.0
     for i in range(len(nodes)):
         for j in range(len(nodes)):
             dy, dx = nodes[i, 0] - nodes[j, 0], nodes[i, 1] - nodes[j, 1]
+            variance = spreads[i] ** 2 + spreads[j] ** 2
             exponent = (dy * dy + dx * dx) / (2 * variance)
             if exponent < 12:
                 overlap = light[i] * light[j] * math.exp(-exponent) / (2 * math.pi * variance)
@@ -122,7 +126,7 @@ def _add_springs(
 ) -> None:
     now, then = nodes.ravel(), predicted.ravel()
     for i in range(len(now)):
-        left[i, i] += hold * (_STAY + _DAMPING)
+        left[i, i] += hold * _STAY + _DAMPING * (left[i, i] + _DAMPING * hold)
         right[i] -= hold * _STAY * (now[i] - then[i])
     for i in range(0, len(now) - 2, 2):
         dy, dx = now[i + 2] - now[i], now[i + 3] - now[i + 1]

@@ -10,7 +10,7 @@ from gapless.storage import TiledImage
 from gapless.tracking.animal import Animal, body_of
 from gapless.tracking.association import Group, associate
 from gapless.tracking.body import Body, fit_bodies
-from gapless.tracking.curves import NODES, Floats, opposed, slid, slides
+from gapless.tracking.curves import Floats, opposed, slid, slides
 from gapless.tracking.detection import Blob, Posture, detect
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.untangle import untangle
@@ -129,7 +129,7 @@ class Follower:
         count = max(1, int(room + 0.5))
         models = [animal.body for animal in known]
         if known:
-            fit = fit_bodies(models, group.blobs, self.settings.width_um)
+            fit = fit_bodies(models, group.blobs, self.settings)
             models = [
                 replace(body, midline_um=midline_um, light=body.light * min(gain, 1.2))
                 for body, midline_um, gain in zip(models, fit.midlines_um, fit.gains, strict=True)
@@ -162,23 +162,23 @@ class Follower:
         if opposed(posture.midline_um, animal.body.midline_um):
             posture = posture.reversed()
         animal.learn(blob, posture, t_s)
-        midline_um, light = posture.midline_um, self._signal(group)
-        centre_um = midline_um.sum(axis=0) / NODES
-        return [Sighting(animal, centre_um, midline_um, blob.brightness, light, posture)]
+        centre_um = posture.midline_um.mean(axis=0) if self.settings.calcium else blob.centre_um
+        light = self._signal(group)
+        return [Sighting(animal, centre_um, posture.midline_um, blob.brightness, light, posture)]
 
     def _fit(self, group: Group, contact: int) -> list[Sighting]:
         """Sightings of the animals whose models find light to explain."""
         animals = group.animals
         centre_um = np.average(
-            [blob.centre_um for blob in group.blobs], 0, [blob.area_um2 for blob in group.blobs]
+            [blob.centre_um for blob in group.blobs], 0, [blob.light for blob in group.blobs]
         )
-        fit = fit_bodies([animal.body for animal in animals], group.blobs, self.settings.width_um)
+        fit = fit_bodies([animal.body for animal in animals], group.blobs, self.settings)
         if len(animals) == 1 and fit.misfit > 0.4:
             # The model has lost its hold on the coil, so lay it on afresh.
             body = animals[0].body
             for guess in untangle(group.blobs, [], 1, body.length_um, body.width_um):
                 start = replace(body, midline_um=_facing(guess.midline_um, body.midline_um))
-                again = fit_bodies([start], group.blobs, self.settings.width_um)
+                again = fit_bodies([start], group.blobs, self.settings)
                 fit = min(fit, again, key=lambda candidate: candidate.misfit)
         present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
         lights = fit.gains * [animal.light for animal in animals]
@@ -188,10 +188,14 @@ class Follower:
             animal.move(midline_um)
             share = lights[index] / lights[present].sum()
             alone = len(present) == 1
+            if self.settings.calcium:  # a pharynx's light is lopsided, and shifts as it pumps
+                centre_um = midline_um.mean(axis=0)
+            elif not alone:
+                centre_um = animal.body.light @ midline_um / animal.light
             sightings.append(
                 Sighting(
                     animal,
-                    centre_um if alone else midline_um.mean(axis=0),
+                    centre_um,
                     midline_um,
                     share * group.light / (group.area_um2 if alone else animal.area_um2),
                     share * self._signal(group),

@@ -8,7 +8,8 @@ from gapless.tracking.curves import Floats, lengths, opposed, slides
 from gapless.tracking.observations import Rows
 
 # Costs are in the evidence that one second of crawling at full weight gives.
-_FLIP_BETWEEN_MEASURED, _FLIP_BETWEEN_FITTED = 1e3, 1.0
+_FLIP_BETWEEN_MEASURED = 1e3
+_FLIP_BY_MISFIT = ((0.15, 0.4), (10.0, 1.0))  # a good fit outweighs the reversal before a coil
 _FULL_WEIGHT_SPEED = 0.2  # of max_speed_um_s
 _SHAPE_WEIGHT = 0.1
 
@@ -38,7 +39,9 @@ def settle_postures(rows: Rows, max_speed_um_s: float) -> Rows:
     )
     evidence *= np.median(steps_s) if len(steps_s) else 1
     evidence[1:] += np.clip(crawled, -10 * steps_s, 10 * steps_s) * np.where(steady, 1, 0.3)
-    backwards = _viterbi(evidence, np.where(steady, _FLIP_BETWEEN_MEASURED, _FLIP_BETWEEN_FITTED))
+    misfit = np.where(steps_s < 1, np.maximum(rows["misfit"][:-1], rows["misfit"][1:]), 1)
+    flip_costs = np.where(steady, _FLIP_BETWEEN_MEASURED, np.interp(misfit, *_FLIP_BY_MISFIT))
+    backwards = _viterbi(evidence, flip_costs)
     midlines[backwards] = midlines[backwards, ::-1]
     rows["midline_um"] = midlines
     rows["bluntness"][reverse != backwards] *= -1

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from gapless.tracking.curves import Floats, lengths, norm
@@ -20,7 +21,7 @@ from gapless.tracking.settings import TrackingSettings
 _WINDOW_S = 1.5  # of sightings alone, compared on each side of a contact
 _SURE = 0.95
 _DOUBTFUL_GAP_S = 0.5
-_LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.02])  # light, length, width, body lengths a second
+_LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.01])  # light, length, width, body lengths a second
 
 
 class Doubt(NamedTuple):
@@ -89,7 +90,7 @@ class Encounters:
             known = np.isfinite(costs)
             usable = known.all(axis=(0, 1)) | (known.sum(axis=(0, 1)) == 2)
             signed = np.where(known & usable, costs, 0) * [[[-1], [1]], [[1], [-1]]]
-            trust = np.interp(met.misfit, (0.15, 0.5), (6.0, 1.0))  # log odds for the body models
+            trust = np.interp(met.misfit, (0.05, 0.3), (6.0, 1.0))  # log odds for the body models
             odds = float(trust + signed.sum())
             if odds < 0:
                 tracks[one], tracks[two] = (
@@ -131,29 +132,30 @@ def _surprise(deviations: Floats) -> Floats:
 def _change(past: Rows, future: Rows, settings: TrackingSettings) -> Floats:
     """How light, length, width and course differ between two pieces of track; NaN if unknown."""
     change = np.full(4, np.nan)
-    ends = [
-        _near_end(past[::-1], past[::-1]["state"] == SEEN),
-        _near_end(future, future["state"] == SEEN),
-    ]
-    if not all(map(len, ends)):
+    if not (len(past) and len(future)):
         return change
-    with np.errstate(invalid="ignore", divide="ignore"):
-        change[0] = np.log(np.median(ends[0]["light"]) / np.median(ends[1]["light"]))
-    shapes = [_near_end(rows, rows["measured"]) for rows in (past[::-1], future)]
+    sides = past[::-1], future
+    alone = [_near_end(rows, rows["state"] == SEEN) for rows in sides]
+    if all(map(len, alone)):
+        before, after = (np.median(rows["light"]) for rows in alone)
+        change[0] = np.log(before / after) if min(before, after) > 0 else np.nan
+    shapes = [_near_end(rows, rows["measured"]) for rows in sides]
     if all(map(len, shapes)):
         sizes = [np.median([lengths(r["midline_um"]), r["width_um"]], axis=1) for r in shapes]
         change[1:3] = np.log(sizes[0] / sizes[1])
-    step_s = ends[1]["t_s"].mean() - ends[0]["t_s"].mean()
-    courses = [_velocity(rows) for rows in ends if np.ptp(rows["t_s"]) > _WINDOW_S / 5]
+    # Where the video begins or ends in the contact, the fitted position there has to do.
+    start, end = (rows if len(rows) else side[-1:] for rows, side in zip(alone, sides, strict=True))
+    step_s = end["t_s"].mean() - start["t_s"].mean()
+    courses = [_velocity(rows) for rows in (start, end) if np.ptp(rows["t_s"]) > _WINDOW_S / 5]
     if courses and step_s > 0:
-        straight = (ends[1]["centre_um"].mean(axis=0) - ends[0]["centre_um"].mean(axis=0)) / step_s
+        straight = (end["centre_um"].mean(axis=0) - start["centre_um"].mean(axis=0)) / step_s
         change[3] = norm(np.array(courses) - straight).mean() / settings.length_um
     return change
 
 
-def _near_end(rows: Rows, wanted: np.typing.NDArray[np.bool_]) -> Rows:
+def _near_end(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
     times_s = np.where(wanted, rows["t_s"], np.nan)
-    return rows[np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S] if len(rows) else rows
+    return rows[np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S]
 
 
 def _velocity(rows: Rows) -> Floats:

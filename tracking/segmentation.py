@@ -37,7 +37,7 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 def segment(pixels: _Pixels, floor: float, least: int) -> tuple[NDArray[np.int32], Floats]:
     """Label the shapes of at least `least` pixels in a picture whose border is dark.
 
-    Each has a row: label, top, left, bottom, right, level, area, mean y, mean x, sum, edges.
+    Each has a row: label, top, left, bottom, right, level, area, centre y, centre x, sum, edges.
     """
     width, values = pixels.shape[1], pixels.ravel()
     regions, labels = np.zeros(len(values), np.int32), np.zeros(len(values), np.int32)
@@ -95,10 +95,10 @@ def _describe(
     top, left, bottom, right = len(values), width, 0, 0
     sum_y = sum_x = total = edges = 0.0
     for here in shape:
-        y, x = here // width, here % width
+        y, x, value = here // width, here % width, values[here]
         top, left, bottom, right = min(top, y), min(left, x), max(bottom, y + 1), max(right, x + 1)
-        sum_y, sum_x, total = sum_y + y, sum_x + x, total + values[here]
+        sum_y, sum_x, total = sum_y + y * value, sum_x + x * value, total + value
         for there in (here - 1, here + 1, here - width, here + width):
             edges += labels[there] != labels[here]
     row[1], row[2], row[3], row[4], row[6] = top, left, bottom, right, len(shape)
-    row[7], row[8], row[9], row[10] = sum_y / len(shape), sum_x / len(shape), total, edges
+    row[7], row[8], row[9], row[10] = sum_y / total, sum_x / total, total, edges

@@ -30,10 +30,10 @@ def untangle(
         midline_um = canvas.to_um(resampled(path))
         if (size_um := float(lengths(midline_um))) < length_um / 3:
             break
-        drawn = canvas.draw(Body(midline_um, _TAPER, size_um, width_um))
+        drawn = canvas.draw(Body(midline_um, _TAPER, size_um, width_um * _TAPER))
         gain = max(float((left * drawn).sum() / (drawn**2).sum()), 1e-9)
         left = left - gain * drawn
-        bodies.append(Body(midline_um, gain * _TAPER, size_um, width_um))
+        bodies.append(Body(midline_um, gain * _TAPER, size_um, width_um * _TAPER))
     return bodies
 
 

@@ -20,6 +20,7 @@ from gapless.tracking.identity import Doubt, Encounters
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, blank_rows, by_particle
 from gapless.tracking.results import Results
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.steadying import steadied
 
 _log = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ def track_reconstruction(
     found, doubts = encounters.audit(by_particle(np.concatenate(parts)))
     del parts
     tracks, doubts = _lasting(found, doubts, times_s, settings)
-    for particle, rows in tracks.items():
+    for particle, rows in steadied(tracks, settings.length_um).items():
         rows = settle_postures(rows, settings.max_speed_um_s)
         tracks[particle] = with_pumps(rows, settings) if settings.calcium else rows
     progress("Tracking", len(indices), len(indices))
@@ -105,7 +106,7 @@ def _rows(
         rows["frame"], rows["t_s"] = frame, t_s
         rows["particle"] = [sighting.animal.particle for sighting in sightings]
         rows["state"] = [CONTACT if sighting.contact else SEEN for sighting in sightings]
-        for name in ("centre_um", "midline_um", "brightness", "light"):
+        for name in ("centre_um", "midline_um", "misfit", "brightness", "light"):
             rows[name] = [getattr(sighting, name) for sighting in sightings]
     postures = {k: sighting.posture for k, sighting in enumerate(sightings) if sighting.posture}
     if postures:
