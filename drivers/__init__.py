@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gapless.drivers.pymmcore_import import import_pymmcore_plus
+
 if TYPE_CHECKING:
     from gapless.drivers.array import SensorArray
     from gapless.drivers.controls import Controls
@@ -55,4 +57,5 @@ def __getattr__(name: str) -> Any:
     # On first use, so that the simulation alone does not load Micro-Manager.
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import_pymmcore_plus()
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

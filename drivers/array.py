@@ -5,7 +5,7 @@ import logging
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
@@ -41,8 +41,7 @@ class SensorArray:
         """At the current binning and frame rate."""
         self.ring = RingBuffer((0,), devices.dtype)
         self.closed = False
-        self.filming = threading.Lock()
-        """Held while a recording takes frames, when only the light and the focus may change."""
+        self._recording = False
         self._devices = devices
         self._operating = threading.RLock()
         self._run: Run | None = None
@@ -192,6 +191,16 @@ class SensorArray:
             self._history_s = seconds
             self.ring.keep_history(math.ceil(seconds * rate_fps))
 
+    def lock_format(self) -> None:
+        """For a recorder: until `unlock_format`, only the light and the focus may change."""
+        with self._operating:
+            if self._recording:
+                raise GaplessError("another recording is taking frames; stop it or let it finish")
+            self._recording = True
+
+    def unlock_format(self) -> None:
+        self._recording = False
+
     def close(self) -> None:
         """Stop, switch the light off and let the devices go. A recording still drains."""
         with self._operating:
@@ -207,14 +216,12 @@ class SensorArray:
                 except GaplessError as error:
                     logger.warning("%s", error)
                 # Unloading an adapter from under a call that hangs in it would crash.
-                if not (self._run and "did not stop" in self._run.failed.values()):
-                    with suppress(Exception):
-                        self.core.unloadAllDevices()
+                self.core.shut_down(unload=not (self._run and self._run.hangs))
                 self.ring.keep_history(0)
 
     @contextmanager
     def _paused(self) -> Iterator[None]:
-        if self.filming.locked():
+        if self._recording:
             raise GaplessError(
                 "only the light and the focus can change during a recording; stop it first"
             )

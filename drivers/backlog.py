@@ -1,6 +1,6 @@
 """The frames that wait in memory for the recorder."""
 
-import time
+import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,16 +53,24 @@ class Backlog:
         return self.held if self._reshapes == self._ring.reshapes else 0
 
     def begin_burst(
-        self, frames: int, burst: int = 0, z_um: float | None = None, pre_trigger_s: float = 0.0
+        self,
+        frames: int,
+        burst: int = 0,
+        z_um: float | None = None,
+        *,
+        past_frames: int = 0,
+        since_s: float = -math.inf,
     ) -> None:
-        """Take the next `frames` frames, after those of the last `pre_trigger_s` seconds."""
+        """Take the next `frames` frames, after up to `past_frames` that are newer than `since_s`."""
         ring = self._ring
         with ring.changed:
             if self.ended:
                 return
-            since_s = time.perf_counter() - ring.clock_origin_s - pre_trigger_s
-            past = [each for each in ring.history() if pre_trigger_s and each[1].t_s >= since_s]
-            past = past[-self.slots :]
+            past = [
+                (slot, frame)
+                for slot, frame in ring.history()
+                if frame.number >= ring.next_number - past_frames and frame.t_s >= since_s
+            ]
             # A frame that was out on loan can outlive its neighbours: begin after that gap.
             while len(past) > 1 and past[1][1].number > past[0][1].number + 1:
                 del past[0]
@@ -74,6 +82,7 @@ class Backlog:
                 self.offer(slot, frame)
                 number = frame.number + 1
             self._lose(ring.next_number - number, _FORGOTTEN)
+            ring.changed.notify_all()
 
     def end(self) -> None:
         """Take no more frames. Those that wait can still be read."""

@@ -41,7 +41,29 @@ def read_config(path: Path) -> list[ConfigLine]:
             f"{path} has no line 'Device,LABEL,ADAPTER,NAME'; "
             "save a configuration with Micro-Manager's Hardware Configuration Wizard"
         )
+    _check_devices(path, lines)
     return lines
+
+
+def _check_devices(path: Path, lines: list[ConfigLine]) -> None:
+    """The mistakes that pymmcore-plus lets pass, or reports without their line."""
+    labels, unstarted = {""}, None
+    for line in lines:
+        where, fields = f"{path}, line {line.number} ({line.text:.80})", line.text.split(",")
+        if line.label is not None:
+            if line.label in labels:
+                raise GaplessError(f"{where}: the label is taken; give each device its own")
+            labels.add(line.label)
+            unstarted = unstarted or where
+        elif line.text == "Property,Core,Initialize,1":
+            unstarted = None
+        elif fields[:3] == ["Property", "Core", "Focus"] and ",".join(fields[3:]) not in labels:
+            raise GaplessError(f"{where}: no device above has that label; correct it")
+    if unstarted:
+        raise GaplessError(
+            f"{unstarted}: the device is never started; put 'Property,Core,Initialize,1' after "
+            "the last Device line"
+        )
 
 
 def _decode(data: bytes) -> str:
@@ -59,7 +81,8 @@ def _parse(number: int, text: str) -> ConfigLine:
     raw = text.split(",")
     fields = [each.strip() for each in raw]
     # Some adapters' values begin with a space, which counts unless all commas are spaced.
-    if fields[0] in ("Property", "ConfigGroup") and raw[:-1] == fields[:-1]:
+    takes_value = fields[0] in ("Property", "ConfigGroup") and fields[1:2] != ["Core"]
+    if takes_value and raw[:-1] == fields[:-1]:
         fields[-1] = raw[-1]
     if fields[0] in ("Device", "pyDevice") and len(fields) == 4:
         return ConfigLine(number, ",".join(fields), label=fields[1], adapter=fields[2])

@@ -54,21 +54,20 @@ class ArrayCore(UniMMCore):
         return (self.getImageHeight(), self.getImageWidth()), np.dtype(f"u{size}")
 
     def load_config(self, path: Path) -> list[str]:
-        """Load a `.cfg`, and return its cameras in the file's order. A failure loads nothing."""
+        """Load a `.cfg`, and return its cameras in the file's order."""
         lines = read_config(path)
         try:
             load_from_string(self, "\n".join(line.text for line in lines), path.name)
-            for label in self.getLoadedDevices():
-                self._require_initialised(label)
+            for line in lines:
+                if line.label in self.getLoadedDevices():
+                    self._require_initialised(line.label)
         except Exception as error:
-            with suppress(Exception):
-                self.unloadAllDevices()
             cause = _root_cause(error)
             if not (found := re.search(r"' at line (\d+): ", str(error))):
                 raise GaplessError(f"{path}: {cause}") from None
             line = lines[int(found[1]) - 1]
             remedy = "correct that line"
-            if line.adapter is not None and isinstance(error.__cause__, Exception):
+            if line.adapter is not None:
                 if "not a known Micro-manager DeviceAdapter" in str(error):
                     cause = f"the device adapter '{line.adapter}' is not installed"
                 remedy = "check its spelling, and that MICROMANAGER_PATH is Micro-Manager's folder"
@@ -76,8 +75,17 @@ class ArrayCore(UniMMCore):
                 f"{path}, line {line.number} ({line.text:.80}): {cause}; {remedy}"
             ) from None
         cameras = self.getLoadedDevicesOfType(DeviceType.Camera)
-        declared = dict.fromkeys(line.label for line in reversed(lines) if line.label in cameras)
-        return [label for label in reversed(declared) if label is not None]
+        return [line.label for line in lines if line.label and line.label in cameras]
+
+    def shut_down(self, *, unload: bool = True) -> None:
+        """Let the devices go, and end the thread that delivers the core's events.
+
+        An event that arrives while Python exits would abort the process.
+        """
+        super(CMMCorePlus, self).registerCallback(None)
+        if unload:
+            with suppress(Exception):
+                self.unloadAllDevices()
 
     def _require_initialised(self, label: str) -> None:
         state = self.getDeviceInitializationState(label)
@@ -85,11 +93,6 @@ class ArrayCore(UniMMCore):
             raise GaplessError(
                 f"device '{label}' did not start ({self._pydevices[label]._initialized_}); "
                 "check that it is connected"
-            )
-        if state == DeviceInitializationState.Uninitialized:
-            raise GaplessError(
-                f"device '{label}' is never started; put 'Property,Core,Initialize,1' after "
-                "the last Device line"
             )
 
 

@@ -182,7 +182,7 @@ class PythonFeed(Feed):
         if self._fills_slots and (slot := ring.claim()):
             self._handed.append(slot)
             return slot.pixels.reshape(shape)
-        buffer = self._spare.pop() if self._spare else np.empty(shape, ring.dtype)
+        buffer: Pixels = self._spare.pop() if self._spare else np.empty(shape, ring.dtype)
         self._handed.append(buffer)
         return buffer
 

@@ -1,6 +1,5 @@
 """Opening an array: the simulator, or the devices of a Micro-Manager configuration."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from gapless.drivers.array import SensorArray
@@ -38,6 +37,5 @@ def open_array(
         except GaplessError as error:
             raise GaplessError(f"{config}: {error}") from None
     except BaseException:
-        with suppress(Exception):
-            core.unloadAllDevices()
+        core.shut_down()
         raise

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Self
 
 import useq
@@ -43,7 +44,8 @@ class Protocol(Settings):
                 f"a time-lapse of {bursts} bursts {interval_s:g} s apart is impossible; "
                 "give at least 1 burst and 0 to 10000000 s"
             )
-        return cls(frames=frames, time_plan={"interval": interval_s, "loops": bursts})
+        plan = useq.TIntervalLoops(interval=timedelta(seconds=interval_s), loops=bursts)
+        return cls(frames=frames, time_plan=plan)
 
     @classmethod
     def z_stack(cls, range_um: float, step_um: float, frames: int = 1) -> Self:

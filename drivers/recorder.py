@@ -22,6 +22,7 @@ from gapless.storage import LostFrames, RecordingWriter, ome
 logger = logging.getLogger(__name__)
 
 _POLL_S = 0.02
+_DELIVERY_S = 1.0  # how long after its exposure a frame may reach the ring
 
 
 @dataclass(frozen=True)
@@ -67,22 +68,21 @@ class Recorder:
     ) -> None:
         self.path, self.protocol = Path(path), protocol
         self._array, self._sparse, self._overwrite = array, sparse, overwrite
-        self._instrument = array.instrument.with_calibration(calibration or array.instrument)
         self._stopping, self._done = threading.Event(), threading.Event()
         self._starting = threading.Lock()
         self._drain: Drain | None = None
         self._error: GaplessError | None = None
-        self._started_s = 0.0
+        self._started_s, self._from_live = 0.0, False
         ome.check_replaceable(self.path, ome.RECORDING, overwrite)
         if protocol.z_plan is not None and not array.core.getFocusDevice():
             raise GaplessError("a z-stack needs a focus stage; add 'Property,Core,Focus,LABEL'")
-        if not array.filming.acquire(blocking=False):
-            raise GaplessError("another recording is taking frames; stop it or let it finish")
+        array.lock_format()
         try:
+            self._instrument = array.instrument.with_calibration(calibration or array.instrument)
             self.plan = self._plan()
             self._backlog = Backlog(array.ring, self.plan.slots)
         except BaseException:
-            array.filming.release()
+            array.unlock_format()
             raise
 
     def __enter__(self) -> Self:
@@ -124,6 +124,10 @@ class Recorder:
         with self._starting:
             if self._drain or self._done.is_set():
                 raise GaplessError("a recorder records once; make another")
+            self._started_s = time.perf_counter()
+            self._from_live = array.running and self.protocol.is_single_burst
+            if self._from_live:
+                self._begin_live_burst()
             try:
                 writer = RecordingWriter(
                     self.path,
@@ -138,7 +142,6 @@ class Recorder:
                 raise
             count = array.instrument.array.rows * array.instrument.array.columns
             unused = count - len(set(array.controls.sensors or range(count)))
-            self._started_s = time.perf_counter()
             self._drain = Drain(self._backlog, writer, unused)
             threading.Thread(target=self._record, args=[self._drain], name="protocol").start()
 
@@ -180,20 +183,35 @@ class Recorder:
             raise GaplessError(plan.refusal)
         return plan
 
+    def _begin_live_burst(self) -> None:
+        ring, frames, past_s = self._array.ring, self.protocol.frames, self.protocol.pre_trigger_s
+        past_frames = self.plan.frames - frames
+        with ring.changed:
+            since_s = self._started_s - ring.clock_origin_s - past_s - _DELIVERY_S
+            self._backlog.begin_burst(frames, past_frames=past_frames, since_s=since_s)
+            found = self._backlog.acquired
+        if found < 0.9 * past_frames:
+            logger.warning(
+                "only %d of the %d frames before the start were still in memory", found, past_frames
+            )
+
     def _give_up_unstarted(self) -> None:
         self._backlog.close()
-        self._array.filming.release()
+        self._array.unlock_format()
         self._done.set()
 
     def _record(self, drain: Drain) -> None:
         drain.start()
         try:
-            self._film()
+            if self._from_live:
+                self._await_burst(ours=False)
+            else:
+                self._film()
         except Exception as error:
             known = isinstance(error, GaplessError)
             self._error = GaplessError(str(error) if known else f"recording failed: {error!r}")
         self._backlog.end()
-        self._array.filming.release()
+        self._array.unlock_format()
         drain.join()
         try:
             drain.writer.close(complete=not (self._error or drain.error or drain.abandoned))
@@ -206,12 +224,11 @@ class Recorder:
     def _film(self) -> None:
         array, protocol = self._array, self.protocol
         with ExitStack() as afterwards:
-            if array.running and not protocol.is_single_burst:
+            if array.running:
                 array.stop()  # so that the light is off between bursts
-                afterwards.callback(lambda: array.closed or array.error or array.start())
+                afterwards.callback(self._go_live_again)
             if protocol.z_plan is not None:
-                before = Controls(focus_um=array.controls.focus_um)
-                afterwards.callback(lambda: array.closed or array.apply(before))
+                afterwards.callback(self._move_focus, array.controls.focus_um)
             for index, burst in enumerate(protocol.bursts(array.controls.focus_um)):
                 if not (self._await_turn(index, burst) and self._take(index, burst)):
                     return
@@ -226,24 +243,32 @@ class Recorder:
         return self._wait_for(has_room)
 
     def _take(self, index: int, burst: Burst) -> bool:
-        array, backlog, frames = self._array, self._backlog, self.protocol.frames
+        self._array.stop()
         if burst.z_um is not None:
-            array.apply(Controls(focus_um=burst.z_um))
-        live = array.running
-        past_s = self.protocol.pre_trigger_s if live else 0.0
-        # Counted back from the call of start(), not from now.
-        past_s += time.perf_counter() - self._started_s if past_s else 0.0
-        backlog.begin_burst(frames, index, burst.z_um, past_s)
-        if not live:
-            array.start(frames)
+            self._move_focus(burst.z_um)
+        self._backlog.begin_burst(self.protocol.frames, index, burst.z_um)
+        self._array.start(self.protocol.frames)
+        return self._await_burst(ours=True)
+
+    def _await_burst(self, *, ours: bool) -> bool:
+        """False if it was cut short. `ours` says that the cameras were started for it."""
+        array, backlog = self._array, self._backlog
         self._wait_for(lambda: not (backlog.wanted and array.running))
-        if not live:
+        if ours:
             array.stop()
-        if array.error and (backlog.wanted or not live):
+        if array.error and (backlog.wanted or ours):
             with array.ring.changed:
                 backlog.note_loss(LostFrames(0, backlog.wanted, str(array.error).split("; ")[0]))
             raise array.error
         return not (backlog.wanted or backlog.ended)
+
+    def _move_focus(self, focus_um: float) -> None:
+        if not self._array.closed:
+            self._array.apply(Controls(focus_um=focus_um))
+
+    def _go_live_again(self) -> None:
+        if not (self._array.closed or self._array.error):
+            self._array.start()
 
     def _wait_for(self, condition: Callable[[], bool]) -> bool:
         """False if the recording is cut short first."""

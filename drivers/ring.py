@@ -61,6 +61,8 @@ class RingBuffer:
         self.frames_lost = 0
         self.changed = threading.Condition()
         self._resizing = threading.RLock()
+        self._slots: deque[Slot] = deque()
+        self._newest: Slot | None = None
         self._listeners: list[Listener] = []
         self._history_frames = 0
         self.reshapes = 0
@@ -160,8 +162,7 @@ class RingBuffer:
                 self.reshapes += 1
                 self.shape, self.dtype = shape, np.dtype(dtype)
                 self._writer_slots, self._prepare = writer_slots, prepare
-                self._slots: deque[Slot] = deque()
-                self._newest: Slot | None = None
+                self._slots, self._newest = deque(), None
             self._resize()
 
     def keep_history(self, frames: int) -> None:

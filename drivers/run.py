@@ -53,6 +53,8 @@ class Run(threading.Thread):
         self.error: GaplessError | None = None
         self.failed: dict[str, str] = {}
         """The cameras given up on, and what each did."""
+        self.hangs = False
+        """Whether a call into a camera has not come back."""
         self.ended = threading.Event()
         self._devices, self._ring, self._faults = devices, ring, faults
         self._period_s = 1 / devices.instrument.frame_rate_fps
@@ -179,7 +181,7 @@ class Run(threading.Thread):
             label = feed.busy_with
             feed.join(max(deadline_s - time.perf_counter(), _LAST_IMAGES_S))
         if feed.is_alive():
-            self.failed[feed.busy_with] = "did not stop"
+            self.failed[feed.busy_with], self.hangs = "did not stop", True
             logger.warning("camera '%s' did not stop; switch it off and on again", feed.busy_with)
 
     def _count_overflow(self) -> None:

@@ -15,7 +15,7 @@ from gapless.drivers.core import ArrayCore
 from gapless.drivers.paced_camera import TIME_TAG, PacedCamera
 from gapless.drivers.repainting import Exposure, Repainter
 from gapless.drivers.ring import Pixels
-from gapless.drivers.simulation import Imager, ImagingSettings, Specimen, make_specimen
+from gapless.drivers.simulation import Imager, Light, Specimen, make_specimen
 from gapless.optics import Instrument
 
 _FRESH_PIXELS_PER_S = 400e6
@@ -32,21 +32,24 @@ class SimulatedCamera(PacedCamera):
         super().__init__(instrument)
         self.set_property_limits("Exposure", (0.01, 10_000))
         self.set_property_limits("Gain", (0.1, 16))
-        self._specimen, self._repainter = specimen, Repainter(seed)
+        self._imager, self._repainter = Imager(instrument, specimen), Repainter(seed)
+        self._light: Light | None = None
         self._rate_fps = instrument.frame_rate_fps
         self._drawing = threading.Lock()
         self._born_s = time.perf_counter()
-        self._exposure = Exposure.of(None, ImagingSettings())
+        self._exposure = Exposure.of(None, self._imager.settings)
         self.adjust()  # compiles the kernels before any clock runs
 
     def adjust(self, **changes: float) -> None:
         """Draw the specimen as it is now, with some of the `ImagingSettings` changed."""
         with self._drawing:
-            settings, light = self._exposure.settings.replace(**changes), None
-            if settings.illumination:
-                imager = Imager(self.instrument, self._specimen, settings)
-                light = imager.light(time.perf_counter() - self._born_s)
-            self._exposure = Exposure.of(light, settings)
+            settings, imager = self._imager.settings.replace(**changes), self._imager
+            if (imager.instrument, imager.settings) != (self.instrument, settings):
+                self._imager = Imager(self.instrument, imager.specimen, settings)
+            t_s = time.perf_counter() - self._born_s
+            light = self._imager.light(t_s) if settings.illumination else None
+            if light is None or light is not self._light:  # a still specimen's is the same again
+                self._light, self._exposure = light, Exposure.of(light, settings)
 
     def dtype(self) -> DTypeLike:
         return np.uint8
@@ -123,7 +126,7 @@ class SimulatedLight(ShutterDevice):
         self._open = bool(open)
         self._camera.adjust(illumination=self._open * self._percent / 100)
 
-    @pymm_property(name="Intensity", property_type=float, limits=(0, 100))
+    @pymm_property(name="Intensity", property_type=float, limits=(0.0, 100.0))
     def percent(self) -> float:
         return self._percent
 

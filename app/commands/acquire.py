@@ -95,7 +95,7 @@ def _acquire(
     from gapless.app.commands.console import print_figures, progress_bars
     from gapless.drivers import Controls, FaultSettings
 
-    controls = {
+    controls: dict[str, Any] = {
         "exposure_ms": exposure_ms,
         "gain": gain,
         "binning": binning,
