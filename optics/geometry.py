@@ -24,6 +24,13 @@ def sensor_origins_um(instrument: Instrument) -> _Points:
     return np.asarray(corners_um + instrument.pixel_um / 2)
 
 
+def sensor_centres_um(instrument: Instrument) -> _Points:
+    """The sample point at the middle of each sensor's undeflected picture: (row, column, 2)."""
+    middle_um = (instrument.sensor_size_um - instrument.pixel_um) / 2
+    relay_um = instrument.tube_lens.distort(sensor_origins_um(instrument) + middle_um)
+    return instrument.objective.distort(relay_um) / instrument.magnification
+
+
 def sensor_to_sample(instrument: Instrument, points_um: ArrayLike) -> _Points:
     """The sample points that sensor-plane points (..., 2) see, shaped (..., spots, 2)."""
     relay_um = instrument.tube_lens.distort(points_um)[..., None, :] + instrument.doe.offsets_um

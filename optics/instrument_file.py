@@ -3,12 +3,14 @@
 import codecs
 import difflib
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from gapless.errors import GaplessError
+from gapless.optics.files import check_format_version, new_file
 from gapless.optics.instrument import PRESETS, Instrument
 from gapless.version import VERSION
 
@@ -40,15 +42,23 @@ def load_instrument(source: InstrumentLike = "darkfield") -> Instrument:
         raise GaplessError(f"{path}: {error}") from None
 
 
-def save_instrument(instrument: Instrument, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write an instrument as TOML, which serves as an instrument file and as a calibration."""
+def save_instrument(
+    instrument: Instrument,
+    path: str | Path,
+    *,
+    overwrite: bool = False,
+    notes: Mapping[str, Any] | None = None,
+) -> None:
+    """Write an instrument as TOML, which serves as an instrument file and as a calibration.
+
+    `notes` say how it was made. They go in a table of that name, which reading passes over.
+    """
     table = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
-    text = tomli_w.dumps(table | instrument.model_dump(mode="json"))
-    try:
-        with Path(path).open("w" if overwrite else "x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise GaplessError(f"{path} exists; choose another name or use --overwrite") from None
+    table |= instrument.model_dump(mode="json")
+    if notes:
+        table["notes"] = {name: value for name, value in notes.items() if value is not None}
+    with new_file(Path(path), overwrite) as partial:
+        partial.write_text(tomli_w.dumps(table), encoding="utf-8")
 
 
 def _read_text(path: Path) -> str:
@@ -81,13 +91,9 @@ def _lower_keys(value: Any) -> Any:
 
 
 def _from_table(table: dict[str, Any]) -> Instrument:
-    version = table.pop("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
-        raise GaplessError(
-            f"its format_version is {version!r} and this gapless reads up to {FORMAT_VERSION}; "
-            "a newer gapless may open it"
-        )
+    check_format_version(table.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     table.pop("gapless_version", None)
+    table.pop("notes", None)
     if not table:
         raise GaplessError("it holds no settings; check the path")
     table["mode"] = str(table.get("mode", "darkfield")).lower()

@@ -8,7 +8,7 @@ REFERENCE_EXPOSURE_MS = 5.0
 
 
 class ImagingSettings(Settings):
-    """By default the optics are ideal but for the instrument's distortion. Lengths are the sample's."""
+    """The defaults add only noise to the forward model. Lengths are at the sample."""
 
     exposure_ms: float = Field(default=REFERENCE_EXPOSURE_MS, gt=0)
     gain: float = Field(default=1.0, gt=0)

@@ -11,7 +11,8 @@ from gapless.drivers.simulation.specimen import (
     sample_pixel_um,
     scatter_um,
 )
-from gapless.optics import Instrument, sensor_origins_um
+from gapless.optics import Instrument
+from gapless.optics.geometry import sensor_centres_um
 
 _Pixels = NDArray[np.float32]
 
@@ -54,13 +55,8 @@ def mask(instrument: Instrument, brightness: float, seed: int) -> Scene:
 def bars(instrument: Instrument, brightness: float) -> Scene:
     """Groups 6 to 9 of a negative USAF 1951 target, 100 counts bright, on each sensor's centre."""
     chart = _bar_chart() * np.float32(100 * brightness)
-    middle_um = (instrument.sensor_size_um - instrument.pixel_um) / 2
-    centres_um = (sensor_origins_um(instrument) + middle_um).reshape(-1, 2)
-    seen_um = instrument.objective.distort(instrument.tube_lens.distort(centres_um))
-    return Scene(
-        Sprite.centred(chart, centre_um, _BAR_PIXEL_UM)
-        for centre_um in seen_um / instrument.magnification
-    )
+    centres_um = sensor_centres_um(instrument).reshape(-1, 2)
+    return Scene(Sprite.centred(chart, centre_um, _BAR_PIXEL_UM) for centre_um in centres_um)
 
 
 def _motif(kind: int, rng: np.random.Generator) -> _Pixels:
@@ -77,7 +73,7 @@ def _motif(kind: int, rng: np.random.Generator) -> _Pixels:
         shape[:, np.arange(width) // line % 2 == 0] = 1
     else:
         shape[:line] = shape[:, :line] = shape[-3 * line :, : 3 * line] = 1
-    return np.asarray(ndimage.gaussian_filter(np.rot90(cell, rng.integers(4)), 1.0))
+    return np.asarray(ndimage.gaussian_filter(np.rot90(cell, int(rng.integers(4))), 1.0))
 
 
 def _bar_chart() -> _Pixels:

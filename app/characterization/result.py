@@ -1,0 +1,51 @@
+"""What a characterisation found."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gapless.optics import Instrument
+from gapless.optics.characterization.focus import sag_um, without_tilt
+
+
+@dataclass(frozen=True, eq=False)
+class Characterization:
+    """Lengths are at the sample, and a figure that could not be measured is NaN."""
+
+    instrument: Instrument
+    sensors: pd.DataFrame
+    """A row for each sensor: `row`, `column`, `y_um`, `x_um`, `best_focus_um`, `focal_shift_um`
+    (best focus without the tilt), `depth_of_field_um`, `astigmatism_um`, `resolution_um` (the full
+    pitch) and the `group` and `element` that have it."""
+    sharpness: pd.DataFrame
+    """`row`, `column`, `z_um` and `sharpness`: the mean square gradient, less that of the noise."""
+
+    def figures(self) -> dict[str, Any]:
+        """The whole field in a few numbers, with None for those not measured.
+
+        `field_curvature_um` is how far the bowl that fits best focus rises from the axis to a
+        corner of the sensors' hull. The depth of field and the resolution are medians.
+        """
+        table = self.sensors
+        points_um, focus_um = table[["y_um", "x_um"]].to_numpy(), table["best_focus_um"].to_numpy()
+        corner_um = math.hypot(*self.instrument.hull_um / 2) / self.instrument.magnification
+        tilt_y, tilt_x = without_tilt(points_um, focus_um)[1]
+        figures = {
+            "best_focus_um": table["best_focus_um"].dropna().median(),
+            "tilt_y_um_per_mm": tilt_y * 1e3,
+            "tilt_x_um_per_mm": tilt_x * 1e3,
+            "field_curvature_um": sag_um(points_um, focus_um, corner_um),
+            "focal_shift_range_um": table["focal_shift_um"].max() - table["focal_shift_um"].min(),
+            "depth_of_field_um": table["depth_of_field_um"].dropna().median(),
+            "least_depth_of_field_um": table["depth_of_field_um"].min(),
+            "largest_astigmatism_um": table["astigmatism_um"].max(),
+            "resolution_um": table["resolution_um"].dropna().median(),
+            "worst_resolution_um": table["resolution_um"].max(),
+            "sampling_limit_um": 2 * self.instrument.pixel_um / self.instrument.magnification,
+        }
+        return {"sensors_focused": int(np.isfinite(focus_um).sum())} | {
+            name: float(value) if np.isfinite(value) else None for name, value in figures.items()
+        }

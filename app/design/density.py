@@ -1,0 +1,90 @@
+"""How crowded a specimen may be, found by simulating and reconstructing it."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gapless.app.design.outputs import check_plot, save_plot
+from gapless.app.design.plots import plot_density
+from gapless.drivers.simulation import Imager, make_specimen, truth_image
+from gapless.drivers.simulation.scoring import ghost_light, nrmse
+from gapless.errors import GaplessError
+from gapless.optics import InstrumentLike, field_grid, load_instrument
+from gapless.progress import Progress, no_progress
+from gapless.recon import Reconstructor, SolverSettings
+
+_DENSITIES_PER_MM2 = {
+    "beads": (5, 20, 80, 320, 1280),
+    "worms": (0.15, 0.3, 0.6, 1.2, 2.4),
+    "pharynges": (0.5, 2, 8, 32),
+}
+_L1_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0)
+_MOST_OBJECTS = {"beads": 1_000_000}
+_MOST_OTHER_OBJECTS = 10_000
+
+
+def sweep_density(
+    instrument: InstrumentLike = "darkfield",
+    *,
+    specimen: str | Path = "beads",
+    densities_per_mm2: Sequence[float] | None = None,
+    l1: Sequence[float] | None = None,
+    sensors: int = 3,
+    brightness: float = 1.0,
+    seed: int = 0,
+    backend: str = "auto",
+    plot: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> pd.DataFrame:
+    """The reconstruction's error at each density of a specimen, for each `SolverSettings.l1`.
+
+    Only `sensors` × `sensors` of the array are simulated, which is quicker. A row has
+    `density_per_mm2` (at the sample), `count`, `lit_share` (of the sensors' pixels, by over half
+    a count), `l1`, `nrmse` and `ghost_light`.
+    """
+    check_plot(plot, overwrite, [instrument, specimen])
+    instrument = load_instrument(instrument)
+    if sensors < 1:
+        raise GaplessError(f"sensors is {sensors}, but it must be at least 1")
+    rows, columns = instrument.frame_shape[:2]
+    instrument = instrument.with_array(min(rows, sensors), min(columns, sensors)).replace(
+        cameras=()
+    )
+    area_mm2 = float((instrument.hull_um / instrument.magnification / 1e3).prod())
+    counts = _counts(str(specimen).lower(), densities_per_mm2, area_mm2)
+    solvers = [SolverSettings(l1=weight) for weight in sorted(set(l1 or _L1_WEIGHTS))]
+
+    results, steps, total = [], itertools.count(), len(counts) * len(solvers)
+    for count in counts:
+        scene = make_specimen(specimen, instrument, seed=seed, count=count, brightness=brightness)
+        imager = Imager(instrument, scene, seed=seed)
+        frame, truth = imager.frame(), truth_image(scene, 0.0, field_grid(instrument))
+        lit_share = np.count_nonzero(imager.light().counts > 0.5) / frame.pixels.size
+        for solver in solvers:
+            progress("Reconstructing", next(steps), total)
+            image = Reconstructor(instrument, solver, backend).reconstruct(frame).image
+            errors = nrmse(image, truth), ghost_light(image, truth)
+            results.append((count / area_mm2, count, lit_share, solver.l1, *errors))
+    progress("Reconstructing", total, total)
+    table = pd.DataFrame(
+        results, columns=["density_per_mm2", "count", "lit_share", "l1", "nrmse", "ghost_light"]
+    )
+    if plot is not None:
+        used = {"specimen": specimen, "brightness": brightness, "seed": seed}
+        save_plot(plot_density(table, Path(specimen).name), plot, instrument, used, overwrite)
+    return table
+
+
+def _counts(kind: str, densities_per_mm2: Sequence[float] | None, area_mm2: float) -> list[int]:
+    densities = densities_per_mm2 or _DENSITIES_PER_MM2.get(kind, _DENSITIES_PER_MM2["worms"])
+    most = _MOST_OBJECTS.get(kind, _MOST_OTHER_OBJECTS) / area_mm2
+    for density in densities:
+        if not 0 < density <= most:
+            raise GaplessError(
+                f"a density is {density:g}; it must be above 0 and at most {most:.0f}"
+            )
+    return sorted({max(round(density * area_mm2), 1) for density in densities})

@@ -1,0 +1,43 @@
+"""Saving a plot together with what made it."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.optics.files import check_new_file, new_file
+from gapless.storage.files import to_json
+from gapless.version import VERSION
+
+_FORMAT_VERSION = 1
+
+
+def unused_plot_name(stem: str) -> Path:
+    """`stem.png` in the current folder or, if that is taken, `stem-2.png` and so on."""
+    names = (Path(f"{stem}-{n}.png" if n > 1 else f"{stem}.png") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+def check_plot(plot: str | Path | None, overwrite: bool, inputs: Iterable[object]) -> None:
+    if plot is None:
+        return
+    if Path(plot).suffix.lower() != ".png":
+        raise GaplessError(f"the plot {plot} would be a PNG; end its name in .png")
+    check_new_file(Path(plot), overwrite, inputs)
+
+
+def save_plot(
+    figure: Figure,
+    plot: str | Path,
+    instrument: Instrument,
+    settings: Mapping[str, Any],
+    overwrite: bool,
+) -> None:
+    notes = {"format_version": _FORMAT_VERSION, "gapless_version": VERSION}
+    description = to_json(notes | {"settings": settings, "instrument": instrument}).decode()
+    with new_file(Path(plot), overwrite) as partial:
+        figure.savefig(partial, format="png", dpi=130, metadata={"Description": description})

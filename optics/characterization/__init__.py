@@ -1,0 +1,1 @@
+"""Measuring a built microscope: focus, field curvature, depth of field and resolution."""
