@@ -43,7 +43,7 @@ class Job:
     @property
     def background_path(self) -> Path:
         """Where the background waits, for workers and for a resumed run, until the job is done."""
-        return self.out / "background.npz"
+        return self.out / ".background.npz"
 
     def stored_background(self, writer: ReconstructionWriter) -> NDArray[np.float32] | None:
         if not writer.settings["background_found"]["subtracted"]:

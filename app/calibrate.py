@@ -1,0 +1,120 @@
+"""From a recording of any specimen to the optics that made it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gapless.app.batch.sources import Source, open_source, select_frames, source_path
+from gapless.errors import GaplessError
+from gapless.optics import Instrument, InstrumentLike, save_instrument
+from gapless.progress import Progress, no_progress
+from gapless.recon.background import BackgroundMethod, find_background, parse_method
+from gapless.recon.calibration import Calibration, WiringError, calibrate_frames, frames_wanted
+from gapless.recon.sampling import spread_indices
+from gapless.storage import Recording
+from gapless.storage.files import explaining_write_failure, partial_path, replace_file
+
+_HEADING = "# Measured by gapless calibrate"
+
+
+def calibrate(
+    source: Source,
+    out: str | Path | None = None,
+    *,
+    instrument: InstrumentLike | None = None,
+    calibration: str | Path | Instrument | None = None,
+    frames: str | slice | None = None,
+    background: BackgroundMethod = "auto",
+    whole_field: bool = True,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Calibration:
+    """Measure the diffractive element and the tube lens, and write them to the TOML file `out`.
+
+    Raises `GaplessError` if the data cannot determine them, or all sensors are flipped or out of
+    order. Single faulty sensors are named in the result's `warnings`.
+
+    Args:
+        source: A recording or its path, or an array shaped (t, row, column, y, x).
+        instrument: Where to start: by default the recording's own, else ``darkfield``.
+        calibration: An earlier calibration to start from. Its objective is kept.
+        frames: A slice, or ``"A:B:STEP"``, over which to spread the few frames that are used.
+        background: As for `reconstruct`. If nothing moves, ``"auto"`` uses the still specimen.
+        whole_field: If false, accept a calibration that holds only where this specimen lies.
+    """
+    method = parse_method(background)
+    if out is not None:
+        _check_output(Path(out), overwrite, (instrument, calibration))
+    with open_source(source, instrument, calibration) as recording:
+        chosen = select_frames(frames, len(recording))
+        indices = [
+            chosen[i] for i in spread_indices(len(chosen), frames_wanted(recording.instrument))
+        ]
+        result = _measure(recording, indices, method, whole_field, progress)
+    if out is not None:
+        used = {"source": source_path(source), "frames": indices, "background": method}
+        _save(result, Path(out), used)
+    return result
+
+
+def _measure(
+    recording: Recording,
+    indices: list[int],
+    method: BackgroundMethod,
+    whole_field: bool,
+    progress: Progress,
+) -> Calibration:
+    static = find_background(recording, method, progress).counts
+    frames = [recording.read(index) for index in indices]
+    try:
+        return calibrate_frames(
+            recording.instrument, frames, static, progress, whole_field=whole_field
+        )
+    except GaplessError as error:
+        if isinstance(error, WiringError) or static is None or method != "auto":
+            raise
+    # What never moves has passed through the same optics, and may be all there is.
+    return calibrate_frames(
+        recording.instrument, frames[:1], None, progress, whole_field=whole_field
+    )
+
+
+def _check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
+    if not out.parent.is_dir():
+        raise GaplessError(f"the folder {out.parent} does not exist; create it first")
+    if not out.exists():
+        return
+    if any(
+        isinstance(given, str | Path) and Path(given).resolve() == out.resolve() for given in inputs
+    ):
+        raise GaplessError(f"{out} is an input; choose another name for the new calibration")
+    if not overwrite:
+        raise GaplessError(f"{out} exists; choose another name or use --overwrite")
+    if not _is_calibration(out):
+        raise GaplessError(f"{out} was not written by calibrate, so it stays; choose another name")
+
+
+def _is_calibration(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_HEADING)) == _HEADING.encode()
+
+
+def _save(result: Calibration, out: Path, used: Mapping[str, Any]) -> None:
+    """An instrument file, under comments that say how it was measured."""
+    facts = {**used, **result.figures()}
+    lines = [
+        _HEADING,
+        *(f"#   {k}: {json.dumps(v, default=str)}" for k, v in facts.items()),
+        "",
+        "",
+    ]
+    body = partial_path(out)
+    with explaining_write_failure(out):
+        try:
+            save_instrument(result.instrument, body)
+            replace_file(out, ["\n".join(lines).encode(), body.read_bytes()])
+        finally:
+            body.unlink(missing_ok=True)

@@ -1,0 +1,70 @@
+"""Where a small template lies in a slightly larger window, to a fraction of a pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from gapless.recon.calibration.pictures import Floats, Points
+
+_MODEL_ERROR = 0.03  # even a perfect match differs this much, by sampling and by distortion
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """The best match in each of n windows."""
+
+    shifts_px: Points
+    """From the window's centre, (n, 2)."""
+    similarity: Points
+    """The normalised correlation; 0 where there is no peak inside the window."""
+    information: Points
+    """In proportion to the shift's inverse covariance, (n, 2, 2). An edge fixes one direction."""
+    brightness: Points
+    """The match's brightness over the template's."""
+
+
+def find_peaks(templates: Floats, windows: Floats) -> Peaks:
+    """ρ(s) = Σ w·a·b(s) / √(Σ w·a² · Σ w·b(s)²), with a taper w, for stacks of square pictures."""
+    count, size, whole = len(windows), templates.shape[-1], windows.shape[-1]
+    span = whole - size + 1
+    taper = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
+    tapered = templates * np.outer(taper, taper)
+    spectrum = fft.rfft2(windows) * fft.rfft2(tapered, (whole, whole)).conj()
+    products = fft.irfft(fft.ifft(spectrum, axis=1)[:, :span], whole)[..., :span]
+    sliding = np.stack([np.pad(taper, (shift, span - 1 - shift)) for shift in range(span)])
+    energies = sliding @ np.square(windows) @ sliding.T + 1e-12
+    own_energy = np.einsum("nyx,nyx->n", tapered, templates) + 1e-12
+    similarity = products / np.sqrt(energies * own_energy[:, None, None])
+
+    each = np.arange(count)
+    best = np.stack(np.divmod(similarity.reshape(count, span * span).argmax(axis=1), span), axis=1)
+    inner = np.clip(best, 1, span - 2)
+    around = np.lib.stride_tricks.sliding_window_view(similarity, (3, 3), axis=(1, 2))
+    around = around[each, *(inner - 1).T].astype(np.float64)
+    offsets, curvature = _summit(
+        np.log(np.maximum(around, 0.05 * np.abs(around[:, 1:2, 1:2]) + 1e-9))
+    )
+    found = (best == inner).all(axis=1) & (np.abs(offsets) < 1.5).all(axis=1)
+    peak = np.clip(around[:, 1, 1], 0, 1) * found
+
+    # Both pictures hold noise and other objects, so their ratio is a total least squares slope.
+    excess = (energies[each, *inner.T] - own_energy) / np.maximum(products[each, *inner.T], 1e-12)
+    return Peaks(
+        inner + offsets * found[:, None] - (span - 1) / 2,
+        peak,
+        curvature * (peak**2 / (1 - peak + _MODEL_ERROR))[:, None, None],
+        np.exp(np.arcsinh(excess.astype(np.float64) / 2)),
+    )
+
+
+def _summit(values: Points) -> tuple[Points, Points]:
+    """The top of the parabola through (n, 3, 3) values, and its positive definite curvature."""
+    along_y, along_x = values[:, :, 1], values[:, 1]
+    slope = np.stack([along_y @ (-0.5, 0, 0.5), along_x @ (-0.5, 0, 0.5)], axis=1)
+    mixed = (values[:, 0, 2] + values[:, 2, 0] - values[:, 0, 0] - values[:, 2, 2]) / 4
+    entries = [along_y @ (-1, 2, -1), mixed, mixed, along_x @ (-1, 2, -1)]
+    sizes, axes = np.linalg.eigh(np.stack(entries, axis=1).reshape(-1, 2, 2))
+    sizes = np.maximum(sizes, 0.01 * np.abs(sizes[:, 1:]) + 1e-9)
+    curvature = axes * sizes[:, None] @ axes.swapaxes(1, 2)
+    return np.linalg.solve(curvature, slope[..., None])[..., 0], curvature

@@ -1,0 +1,83 @@
+"""A calibration with its figures, and whether those are good enough to return it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+from gapless.recon.calibration.fit import Fit, misfit_px, residual_px
+from gapless.recon.calibration.matching import Matches
+
+MORE_SPECIMEN = "use frames with more of the specimen in focus, spread over the field"
+_DOUBTFUL = 0.2  # in pixels as they are matched; beyond it, the solver's copies visibly disagree
+_REFUSED = 1.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The optics as measured, and how well. Lengths in pixels are in the frames' own."""
+
+    instrument: Instrument
+    residual_before_px: float
+    """The RMS distance between matched copies under the instrument that was given."""
+    residual_after_px: float
+    """The same under `instrument`. It includes the noise of each match."""
+    uncertainty_px: float
+    """How far `instrument` is expected to misplace a copy, as an RMS over the array."""
+    matches: int
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def rotation_deg(self) -> float:
+        """The element's rotation, from y towards x."""
+        (yy, yx), (xy, xx) = self.instrument.doe.affine
+        return float(np.degrees(np.arctan2(xy - yx, yy + xx)))
+
+    @property
+    def scale(self) -> float:
+        """The spots' distances over those of the design."""
+        return float(np.sqrt(abs(np.linalg.det(self.instrument.doe.affine))))
+
+    def figures(self) -> dict[str, Any]:
+        """What a report shows."""
+        return {
+            "rotation_deg": round(self.rotation_deg, 4),
+            "scale": round(self.scale, 5),
+            "residual_before_px": round(self.residual_before_px, 3),
+            "residual_after_px": round(self.residual_after_px, 3),
+            "uncertainty_px": round(self.uncertainty_px, 3),
+            "matches": self.matches,
+            "warnings": list(self.warnings),
+        }
+
+
+def judge(
+    given: Instrument, fit: Fit, matches: Matches, factor: int, whole_field: bool
+) -> Calibration:
+    """Add the warnings that a fit deserves, and refuse one that is little better than a guess."""
+    misfit, warnings = misfit_px(fit.instrument, matches), []
+    problems = (
+        (
+            f"away from the specimen, the data place the copies only to within "
+            f"{fit.uncertainty_px:.2g} pixels; {MORE_SPECIMEN}",
+            fit.uncertainty_px,
+            whole_field,
+        ),
+        (
+            f"the best optics still misplace copies by {misfit:.2g} pixels; check array.pitch_um "
+            "and doe.spots_um, and avoid a periodic specimen",
+            misfit,
+            True,
+        ),
+    )
+    for problem, size_px, decisive in problems:
+        if decisive and not size_px <= _REFUSED * factor:
+            raise GaplessError(problem)
+        if size_px > _DOUBTFUL * factor:
+            warnings.append(f"{problem}.")
+    before, after = residual_px(given, matches), residual_px(fit.instrument, matches)
+    return Calibration(
+        fit.instrument, before, after, fit.uncertainty_px, len(matches), tuple(warnings)
+    )
