@@ -1,8 +1,8 @@
 """Calibrations: our own TOML, and the .mat files of the instrument's authors."""
 
 import logging
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, InstrumentLike, Lens, load_instrument
 from gapless.storage.files import explaining_damage
+from gapless.storage.matlab import read_variables
 
 _log = logging.getLogger(__name__)
 
@@ -35,39 +36,38 @@ def load_calibration(path: str | Path, instrument: InstrumentLike = "darkfield")
     if start.startswith(b"MATLAB 7.3"):
         raise GaplessError(f"{path} is a MATLAB 7.3 file; save it again with the option -v7")
     if start.startswith(b"MATLAB"):
-        values = _read_mat(path)
+        adopt = partial(_with_mat_values, values=_read_mat(path))
     else:
-        calibrated = load_instrument(path)
-        if calibrated.mode != instrument.mode:
-            _log.warning(
-                "%s calibrates a %s instrument, and this one is %s; check --instrument",
-                path,
-                calibrated.mode,
-                instrument.mode,
-            )
+        adopt = partial(_with_toml_values, calibrated=load_instrument(path))
     try:
-        if start.startswith(b"MATLAB"):
-            return _with_mat_values(instrument, values)
-        return instrument.with_calibration(calibrated)
+        with np.errstate(all="ignore"):  # absurd values are refused with their range
+            return adopt(instrument)
     except GaplessError as error:
         raise GaplessError(f"{path}: {error}") from None
 
 
-def _read_mat(path: Path) -> dict[str, NDArray[np.float64]]:
-    from scipy.io import loadmat  # slow to import
+def _with_toml_values(instrument: Instrument, calibrated: Instrument) -> Instrument:
+    if calibrated.mode != instrument.mode:
+        _log.warning(
+            "the calibration is of a %s instrument, and this one is %s; check --instrument",
+            calibrated.mode,
+            instrument.mode,
+        )
+    return instrument.with_calibration(calibrated)
 
+
+def _read_mat(path: Path) -> dict[str, NDArray[np.float64]]:
     if path.stat().st_size > _MAX_MAT_BYTES:
         raise GaplessError(f"{path} is over {_MAX_MAT_BYTES // 10**6} MB, so it is no calibration")
-    with explaining_damage(path), path.open("rb") as file:
-        found: dict[str, Any] = loadmat(file, variable_names=list(_MAT_SIZES))
+    with explaining_damage(path):
+        found = read_variables(path.read_bytes(), _MAT_SIZES)
     for name, sizes in _MAT_SIZES.items():
         if name not in found:
             raise GaplessError(f"{path} has no {name!r}; give the .mat file of a calibration")
-        value = np.asarray(found[name])
-        if value.dtype.kind not in "iuf" or value.size not in sizes or not np.isfinite(value).all():
+        if found[name].size not in sizes or not np.isfinite(found[name]).all():
             count = f"up to {sizes[-1]}" if len(sizes) > 1 else sizes[0]
             raise GaplessError(f"{name!r} in {path} must be {count} finite numbers; check the file")
-    return {name: found[name].astype(np.float64).ravel() for name in _MAT_SIZES}
+    return {name: found[name].ravel() for name in _MAT_SIZES}
 
 
 def _with_mat_values(instrument: Instrument, values: dict[str, NDArray[np.float64]]) -> Instrument:

@@ -6,7 +6,8 @@ import json
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -78,6 +79,24 @@ def to_json(value: Any) -> bytes:
         return item.model_dump(mode="json") if hasattr(item, "model_dump") else str(item)
 
     return json.dumps(value, default=plain).encode() + b"\n"
+
+
+def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A record in plain values with its checksum, since a changed digit is still valid JSON."""
+    plain: dict[str, Any] = json.loads(to_json(dict(record)))
+    return plain | {"crc32": _checksum(plain)}
+
+
+def unsealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A sealed record without its checksum. One that was changed raises `ValueError`."""
+    plain = dict(record)
+    if plain.pop("crc32", None) != _checksum(plain):
+        raise ValueError("its description does not match its checksum")
+    return plain
+
+
+def _checksum(plain: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
 
 
 def read_json(path: Path) -> Any:

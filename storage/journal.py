@@ -4,14 +4,12 @@ Each line carries a checksum, so that a line torn by a kill is told from one tha
 """
 
 import json
-import zlib
 from pathlib import Path
 from typing import Any
 
-from gapless.storage.files import retried, to_json, write_at
+from gapless.storage.files import retried, sealed, to_json, unsealed, write_at
 
 JOURNAL_NAME = "frames.jsonl"
-_CRC_KEY = b', "crc32": '
 
 
 class JournalWriter:
@@ -23,8 +21,7 @@ class JournalWriter:
 
     def add(self, record: dict[str, Any]) -> None:
         """Put a record on the disk. Each try starts where the last whole line ended."""
-        body = to_json(record).removesuffix(b"}\n")
-        line = b"%s%s%d}\n" % (body, _CRC_KEY, zlib.crc32(body))
+        line = to_json(sealed(record))
         retried(lambda: write_at(self._path, self._length, [line], durable=True))
         self._length += len(line)
 
@@ -34,9 +31,10 @@ def read_journal(folder: Path) -> list[dict[str, Any]]:
     *lines, _unfinished = retried((folder / JOURNAL_NAME).read_bytes).split(b"\n")
     records = []
     for number, line in enumerate(lines, start=1):
-        body, _, crc = line.rstrip(b"\r").rpartition(_CRC_KEY)
-        if crc == b"%d}" % zlib.crc32(body):
-            records.append(json.loads(body + b"}"))
-        elif number < len(lines):
-            raise ValueError(f"line {number} of {JOURNAL_NAME} fails its checksum")
+        try:
+            records.append(unsealed(json.loads(line)))
+        except (ValueError, TypeError):
+            # Only a power cut can tear a line yet keep its end, and it leaves zeros in it.
+            if number < len(lines) or b"\0" not in line:
+                raise ValueError(f"line {number} of {JOURNAL_NAME} fails its checksum") from None
     return records

@@ -1,5 +1,6 @@
 """The netCDF files of the sensor array's maker."""
 
+import logging
 import math
 from collections import Counter
 from pathlib import Path
@@ -20,6 +21,8 @@ from gapless.storage.recording import (
     fit_instrument,
     times_at_frame_rate,
 )
+
+_log = logging.getLogger(__name__)
 
 _IMAGE_NAMES = ("images", "mcam_data")
 _AXIS_ORDER = {"image_y": 1, "camera_y": 1, "image_x": 2, "camera_x": 2, "y": 3, "x": 4}
@@ -63,6 +66,8 @@ class McamRecording(Recording):
             rate_fps = float(np.median(np.diff(numbers) / np.diff(times_s)))
         instrument = fit_instrument(instrument, path, shape, self._binning(path, shape), rate_fps)
         if times_s is None:
+            if frames > 1 and "software_timestamp" in self._file:
+                _log.warning("the time stamps of %s do not rise, so its frame rate is used", path)
             times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, images.dtype, numbers, times_s)
         self.complete = frames == claimed

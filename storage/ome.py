@@ -15,8 +15,10 @@ from gapless.storage.files import (
     read_json,
     replace_file,
     retried,
+    sealed,
     sync_folder,
     to_json,
+    unsealed,
 )
 from gapless.storage.shards import ShardedArray
 from gapless.version import VERSION
@@ -67,16 +69,16 @@ def write_group(
     header = {"format": kind, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
     attributes = {
         "ome": {"version": "0.5", "multiscales": [image]},
-        "gapless": {**header, "instrument": instrument, **ours},
+        "gapless": sealed({**header, "instrument": instrument, **ours}),
     }
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     replace_file(folder / "zarr.json", [to_json(group)], durable=True)
 
 
 def write_array(array: ShardedArray, length: int) -> None:
-    """Describe an array, or change the length of its first axis."""
-    array.folder.mkdir(exist_ok=True)
-    replace_file(array.folder / "zarr.json", [to_json(array.metadata(length))], durable=True)
+    """Describe an array, or change the length of its first axis. Only other programs read this."""
+    retried(lambda: array.folder.mkdir(exist_ok=True))
+    replace_file(array.folder / "zarr.json", [to_json(array.metadata(length))])
 
 
 def kind_of(path: str | Path) -> str | None:
@@ -107,6 +109,7 @@ def read_header(path: Path, kind: str) -> tuple[Instrument, dict[str, Any]]:
                 f"{path} has format version {header['format_version']}, newer than the "
                 f"{FORMAT_VERSION} that this gapless reads; update gapless"
             )
+        header = unsealed(header)
         if header["format"] != kind:
             raise GaplessError(f"{path} is a {header['format']!s:.30}, not a {kind}; {remedy}")
         try:

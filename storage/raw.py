@@ -1,6 +1,8 @@
 """Reading our own raw recordings, also while they are being written."""
 
+import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,8 @@ from gapless.storage.journal import read_journal
 from gapless.storage.layouts import layout_for
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
 from gapless.storage.shards import Shard
+
+_log = logging.getLogger(__name__)
 
 
 class RawRecording(Recording):
@@ -25,7 +29,6 @@ class RawRecording(Recording):
             dtype = np.dtype(str(header["dtype"]))
             check_size(path, 0, stored.frame_shape, dtype)
             self._layout = layout_for(path, stored, dtype, header["lossy"])
-            self._layout.frames.check_metadata()
             if instrument is not None:
                 instrument = fit_instrument(
                     instrument,
@@ -39,10 +42,13 @@ class RawRecording(Recording):
             if [frame["index"] for frame in frames] != list(range(len(frames))):
                 raise ValueError("its list of frames has lines missing")
             self._layout.load_shared(frames)
+            frames, absent = self._on_disk(path, frames)
+            self._shards = [frame["index"] for frame in frames]
             numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
             super().__init__(path, instrument or stored, dtype, numbers, times_s)
-            self.lost = tuple(LostFrames.from_record(r["lost"]) for r in records if "lost" in r)
-            self.complete = bool(records and records[-1].get("complete"))
+            lost = [LostFrames.from_record(r["lost"]) for r in records if "lost" in r]
+            self.lost = tuple(sorted(lost + absent, key=lambda run: run.first))
+            self.complete = bool(records and records[-1].get("complete")) and not absent
             self.lossy = bool(header["lossy"])
             self.attributes = dict(header["settings"])
             self.gapless_version = str(header["gapless_version"])
@@ -58,10 +64,31 @@ class RawRecording(Recording):
         missing.flat[self._missing[index]] = True
         return missing
 
+    def _on_disk(
+        self, path: Path, frames: list[dict[str, Any]]
+    ) -> tuple[list[dict[str, Any]], list[LostFrames]]:
+        """The frames whose files are whole, and the others: a bad copy spoils only what it lacks."""
+        whole, absent = [], []
+        for frame in frames:
+            shard = self._layout.frames.shard_path(frame["index"])
+            if shard.is_file() and shard.stat().st_size == frame["bytes"]:
+                whole.append(frame)
+            else:
+                absent.append(LostFrames(frame["number"], 1, "its file is missing or cut short"))
+        if absent:
+            _log.warning(
+                "the files of %d of the %d frames of %s are missing or cut short, so those count "
+                "as lost; copy it again from the original",
+                len(absent),
+                len(frames),
+                path,
+            )
+        return whole, absent
+
     def _fill(self, index: int, out: Pixels) -> None:
-        with Shard(self._layout.frames, index) as shard:
+        with Shard(self._layout.frames, self._shards[index]) as shard:
             for number, sensor in enumerate(out.reshape(self._layout.shape)):
                 if number in self._missing[index]:
                     sensor.fill(0)
                 else:
-                    self._layout.decode(shard, index, number, sensor)
+                    self._layout.decode(shard, self._shards[index], number, sensor)

@@ -69,7 +69,7 @@ class RecordingWriter:
         self._disk = ThreadPoolExecutor(1, "commit")
         self._room = threading.Semaphore(_FRAMES_IN_FLIGHT)
         self._last_number = -1
-        self._failure: GaplessError | None = None
+        self._failure: Exception | None = None
         self._closed = False
 
     def append(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> None:
@@ -152,14 +152,14 @@ class RecordingWriter:
                 raise self._failure
             with explaining_write_failure(self.path, self._kept()):
                 self._store(parts, record)
-        except GaplessError as error:
+        except Exception as error:
             self._failure = error
             raise
         finally:
             self._room.release()
 
     def _store(self, parts: list[bytes], record: dict[str, Any]) -> None:
-        # Until it is committed the shard lies beyond the array's end, where no reader looks.
+        # Until it is whole the shard lies beyond the array's end, where no reader looks.
         shard = self._array.shard_path(self.committed)
         try:
             retried(lambda: write_at(shard, 0, parts, durable=True))
@@ -168,10 +168,12 @@ class RecordingWriter:
                 shard.unlink()  # which leaves room to list the frames that are lost
             raise
         sync_folder(self._array.folder)
-        self._journal.add({"index": self.committed} | record | self._layout.store_shared())
+        size = sum(map(len, parts))
+        record = {"index": self.committed, "bytes": size} | record | self._layout.store_shared()
+        ome.write_array(self._array, self.committed + 1)
+        self._journal.add(record)
         self.committed += 1
-        self.bytes_written += sum(map(len, parts))
-        ome.write_array(self._array, self.committed)
+        self.bytes_written += size
 
     def _kept(self) -> str:
         return f"The {self.committed} frames stored before are intact"

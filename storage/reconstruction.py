@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.storage import ome, pyramid
-from gapless.storage.files import explaining_damage, read_json
+from gapless.storage.files import explaining_damage, read_json, unsealed
 from gapless.storage.frames import Quality, ReconstructedFrame
 from gapless.storage.lazy import LazyArray, Window
 from gapless.storage.recording import LostFrames, check_index, check_timeline
@@ -42,8 +42,6 @@ class Reconstruction:
             self.lost = tuple(LostFrames.from_record(record) for record in header["lost"])
             self.grids = _read_grids(header)
             self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(self.grids)]
-            for array in self._arrays:
-                array.check_metadata()
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -74,7 +72,7 @@ class Reconstruction:
                 "finish it with 'gapless reconstruct --resume'"
             )
         with explaining_damage(path):
-            record = read_json(path)["quality"]
+            record = unsealed(read_json(path))["quality"]
             return Quality(**record | {"warnings": tuple(record["warnings"])})
 
     def read(

@@ -17,7 +17,9 @@ from gapless.storage.files import (
     explaining_write_failure,
     read_json,
     replace_file,
+    sealed,
     to_json,
+    unsealed,
 )
 from gapless.storage.frames import ReconstructedFrame
 from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, quality_path
@@ -108,7 +110,7 @@ class ReconstructionWriter:
                 replace_file(array.shard_path(index), parts)
                 sizes.append(sum(map(len, parts)))
             record = {"quality": dataclasses.asdict(frame.quality), "shard_bytes": sizes}
-            replace_file(marker, [to_json(record)])
+            replace_file(marker, [to_json(sealed(record))])
 
     def written(self) -> NDArray[np.bool_]:
         """Which frames are whole. One that a power cut or a partial copy cut short is not."""
@@ -130,6 +132,6 @@ class ReconstructionWriter:
     def _is_whole(self, index: int) -> bool:
         try:
             sizes = [array.shard_path(index).stat().st_size for array in self._arrays]
-            return bool(read_json(quality_path(self.path, index))["shard_bytes"] == sizes)
+            return bool(unsealed(read_json(quality_path(self.path, index)))["shard_bytes"] == sizes)
         except (OSError, ValueError, LookupError, TypeError):
             return False

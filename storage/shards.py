@@ -18,7 +18,7 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-from gapless.storage.files import read_json, retried
+from gapless.storage.files import retried
 
 _ABSENT = np.uint64(2**64 - 1)
 _CRC_BYTES = 4
@@ -83,13 +83,6 @@ class ShardedArray:
             "dimension_names": list(self.axes),
             "attributes": {},
         }
-
-    def check_metadata(self) -> None:
-        """Raise unless the array on disk is laid out as this one."""
-        found, expected = read_json(self.folder / "zarr.json"), self.metadata(0)
-        same = all(found[key] == expected[key] for key in ("data_type", "chunk_grid"))
-        if not same or found["shape"][1:] != list(self.shape):
-            raise ValueError(f"array {self.folder.name!r} has another shape, type or chunking")
 
     def encode(self, chunk: NDArray[Any]) -> bytes:
         """Compress one chunk, letting other threads run meanwhile."""

@@ -64,7 +64,7 @@ class TiffRecording(Recording):
             times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, stack.dtype, numbers, times_s - times_s[0])
         self.lost = LostFrames.between(numbers)
-        self.complete = bool(stored[-1].all())
+        self.complete = bool(stored[-1].all()) and pictures.size >= stack.planned
 
     def _place_cameras(
         self, pictures: NDArray[np.int64], instrument: Instrument

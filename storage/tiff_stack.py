@@ -16,7 +16,7 @@ import tifffile
 from gapless.errors import GaplessError
 from gapless.storage.recording import Pixels, check_size
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 
 
 class TiffStack:
@@ -25,12 +25,15 @@ class TiffStack:
     Attributes:
         axes: What the pictures run along, each as tifffile's letter and a length.
         channel_names: Empty if the file has none.
+        planned: How many pictures Micro-Manager meant to take, or 0.
         interval_s: The time between frames, if the file states it.
     """
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self.planned = 0
         self._lock = threading.Lock()
+        self._last_page: tuple[int, Any] = (-1, None)  # it may hold several sensors as samples
         with _strictly():
             self._file: Any = tifffile.TiffFile(path)
         try:
@@ -82,6 +85,8 @@ class TiffStack:
         self._check_claims()
         series = file.series
         first = series[0]
+        if file.is_ome and first.kind == "generic":
+            raise ValueError("its OME metadata does not describe its pages")
         if any((other.shape, other.dtype) != (first.shape, first.dtype) for other in series):
             raise GaplessError(
                 f"{self._path} is a TIFF with pictures of different sizes or types; "
@@ -101,7 +106,6 @@ class TiffStack:
         in_one_piece = len(series) == 1 and not first.is_multifile and not file.is_micromanager
         self._offset = first.dataoffset if in_one_piece else None
         self._pages = [] if self._offset is not None else [p for one in series for p in one.pages]
-        self._last_page: tuple[int, Any] = (-1, None)
         self._check_whole(pictures)
         self._read_metadata()
 
@@ -125,10 +129,13 @@ class TiffStack:
         file, claims = self._file, [1]
         if file.is_mmstack:
             summary = file.micromanager_metadata["Summary"]
-            keys = ("Frames", "Slices", "Channels", "Positions")
-            claims.append(math.prod(int(summary.get(key, 1)) for key in keys))
+            keys = ["Channels", "Slices", "Frames", "Positions"]
+            self.planned = math.prod(int(summary.get(key, 1)) for key in keys)
+            places = file.micromanager_metadata["IndexMap"][:, :4].max(axis=0).tolist()
+            sizes = (int(summary.get(key, 1)) for key in keys)
+            claims.append(math.prod(max(n, i + 1) for n, i in zip(sizes, places, strict=True)))
         if file.is_imagej:
-            keys = ("frames", "slices", "channels")
+            keys = ["frames", "slices", "channels"]
             claims.append(math.prod(int(file.imagej_metadata.get(key, 1)) for key in keys))
         if file.is_ome:
             for image in re.findall(r"<(?:\w+:)?Pixels\b[^>]*", file.ome_metadata):
@@ -152,7 +159,8 @@ class TiffStack:
                 for page in self._pages
                 if page is not None
             ]
-        if any(end > file.filehandle.size for end, file in ends):
+        # tifffile gives the pages that a Micro-Manager stack has lost an offset and a length of 0.
+        if not all(0 < end <= file.filehandle.size for end, file in ends):
             raise EOFError("its pictures end beyond the file")
 
     def _read_metadata(self) -> None:
@@ -165,7 +173,8 @@ class TiffStack:
         elif file.is_ome:
             self._read_ome(ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels"))
         elif file.is_imagej:
-            self.interval_s = float(file.imagej_metadata.get("finterval", 0)) or None
+            unit_s = _SECONDS.get(file.imagej_metadata.get("tunit", "s"), 0)
+            self.interval_s = unit_s * float(file.imagej_metadata.get("finterval", 0)) or None
 
     def _read_ome(self, pixels: Any) -> None:
         def seconds(element: Any, name: str) -> float | None:

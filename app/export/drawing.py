@@ -21,13 +21,14 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 def particle_colour(particle: int) -> Colour:
     """An animal's (r, g, b) from 0 to 255. Animals with near numbers get far hues."""
-    red, green, blue = colorsys.hsv_to_rgb((0.08 + particle * _GOLDEN_RATIO) % 1, 0.68, 1.0)
+    red, green, blue = colorsys.hsv_to_rgb((0.08 + particle * _GOLDEN_RATIO) % 1, 0.6, 1.0)
     return round(255 * red), round(255 * green), round(255 * blue)
 
 
 def time_colours(shares: ArrayLike) -> NDArray[np.float32]:
     """(..., 3) from 0 to 1: blue at the start (share 0) to red at the end, all bright on black."""
     palette = matplotlib.colormaps["turbo"](np.linspace(0.1, 0.9, 256))[:, :3].astype(np.float32)
+    palette /= palette.max(axis=1, keepdims=True)
     return np.asarray(palette[np.clip(np.multiply(shares, 255), 0, 255).astype(np.uint8)])
 
 
@@ -44,13 +45,11 @@ class Canvas:
         self.picture = picture
         self._view = view
         self._draw = ImageDraw.Draw(picture)
-        self._em = max(11, round(max(picture.size) / 50))
+        self._em = max(13, round(max(picture.size) / 50))
 
-    def caption(self, text: str, *, right: bool = False) -> None:
-        """Write in a top corner."""
-        margin = 0.7 * self._em
-        x = self.picture.width - margin if right else margin
-        self._text((x, margin), text, "rt" if right else "lt")
+    def caption(self, text: str) -> None:
+        """Write in the top left corner."""
+        self._text((0.7 * self._em, 0.7 * self._em), text, "lt")
 
     def scale_bar(self) -> None:
         """A bar of a round length, in the bottom right corner."""
@@ -115,7 +114,7 @@ class Canvas:
         colour: Colour = _WHITE,
         scale: float = 1.0,
     ) -> None:
-        font = _font(max(10, round(scale * self._em)))
+        font = _font(max(11, round(scale * self._em)))
         self._draw.text(place, text, colour, font, anchor, stroke_width=1, stroke_fill=_BLACK)
 
 

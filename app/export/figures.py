@@ -83,7 +83,7 @@ def time_projection(
         weights[lit] += counts[lit] ** 2
         moments[lit] += counts[lit] ** 2 * share
     progress("Projecting", len(indices), len(indices))
-    shade = np.minimum(brightest / views.white_level([brightest]), 1)[:, None]
+    shade = views.shades(brightest, views.white_level([brightest]))[:, None]
     colours = time_colours(moments / np.maximum(weights, np.finfo(np.float32).tiny))
     rgb = (255 * shade * colours).astype(np.uint8).reshape(*view.shape, 3)
     if annotate:
@@ -128,5 +128,5 @@ def animal_strip(
         canvas.caption(time_label(times_s[n], step_s))
         if n == len(panels) - 1:
             canvas.scale_bar()
-        strip[:, n * step : n * step + width] = canvas.picture
+        strip[:, n * step : n * step + width] = np.asarray(canvas.picture)
     return strip

@@ -23,7 +23,10 @@ _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9
 _PLAYABLE_FPS = (5.0, 30.0)
 # H.264 with 4:2:0 colour and the index first is what browsers, QuickTime and slides all play.
-_ENCODING = "-c:v libx264 -preset veryfast -crf 18 -pix_fmt yuv420p -movflags +faststart -f mp4"
+_ENCODING = (
+    "-vf scale=out_color_matrix=bt709 -colorspace bt709 -pix_fmt yuv420p "
+    "-c:v libx264 -preset veryfast -crf 18 -movflags +faststart -f mp4"
+)
 
 
 def drawn_frames(

@@ -17,6 +17,7 @@ Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""
 
 MIN_SIZE_PX, MAX_SIZE_PX = 64, 8192
+_GAMMA = 0.7
 _FILTER_REACH_PX = 6
 _LARGEST_ENLARGEMENT = 1.1  # of a coarse level, before the next finer one is read
 
@@ -34,12 +35,13 @@ def chosen_frames(reconstruction: Reconstruction, frames: Frames) -> NDArray[np.
             f"those frames of {reconstruction.path} are not reconstructed yet; "
             "finish it with 'gapless reconstruct --resume'"
         )
-    return indices
+    return np.asarray(indices, np.int64)
 
 
 def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
     """At most `count` of the indices, evenly from the first to the last."""
-    return indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).round().astype(int)]
+    places = np.linspace(0, len(indices) - 1, min(count, len(indices)))
+    return np.asarray(indices[places.round().astype(int)], np.int64)
 
 
 def extent_um(grid: Grid) -> Region:
@@ -99,12 +101,18 @@ def white_level(pictures: Iterable[_Pixels]) -> float:
     lit = np.concatenate([picture[picture > 0] for picture in pictures])
     if not len(lit):
         return 1.0
-    return float(np.percentile(lit[lit >= lit.mean(dtype=np.float64) * 0.999], 99))
+    return float(np.percentile(lit[lit >= lit.mean(dtype=np.float64) * 0.999], 98))
+
+
+def shades(counts: _Pixels, white: float) -> _Pixels:
+    """Brightness from 0 to 1, lifted so that the dimmest animals show beside the brightest."""
+    return np.asarray(np.clip(counts / np.float32(white), 0, 1) ** np.float32(_GAMMA))
 
 
 def to_grey(counts: _Pixels, white: float) -> Image.Image:
-    scaled = counts * np.float32(255 / white)
-    return Image.fromarray(np.clip(scaled, 0, 255, out=scaled).astype(np.uint8)).convert("RGB")
+    grey, lit = np.zeros(counts.shape, np.uint8), counts > 0
+    grey[lit] = 255 * shades(counts[lit], white)
+    return Image.fromarray(grey).convert("RGB")
 
 
 def _halvings(source: Grid, view: Grid) -> int:

@@ -1,0 +1,128 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pytest
+
+from gapless import GaplessError
+from gapless.storage import LostFrames, open_recording
+from support.files import MICRO, all_pixels, noise_video, write_mcam
+
+SENSORS = ("image_y", "image_x")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "<u2", ">u2"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"old_names": True}, {"chunks": (1, 1, 1, 24, 32)}, {"compression": "gzip"}],
+    ids=str,
+)
+def test_every_sensor_is_turned_upright_and_keeps_its_place(tmp_path, dtype, options):
+    video = noise_video(dtype=np.dtype(dtype).newbyteorder("="))
+    path = write_mcam(tmp_path / "a.nc", video.astype(dtype), **options)
+    with open_recording(path, MICRO) as recording:
+        assert recording.dtype == video.dtype
+        np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "gzip"}], ids=str)
+def test_a_snapshot_is_a_video_of_one_frame(tmp_path, options):
+    video = noise_video(1)
+    with open_recording(write_mcam(tmp_path / "a.nc", video[0], **options), MICRO) as recording:
+        np.testing.assert_array_equal(all_pixels(recording), video)
+        assert recording.times_s.tolist() == [0]
+
+
+@pytest.mark.parametrize(("binning", "sensor"), [(1, (96, 128)), (3, (32, 43)), (5, (19, 25))])
+def test_the_files_grid_binning_and_rate_replace_the_instruments(tmp_path, binning, sensor):
+    video = noise_video(2, (3, 1, *sensor))
+    rates = {"frame_rate_setpoint": (SENSORS, [[15.0], [np.nan], [15.0]])}
+    path = write_mcam(tmp_path / "a.nc", video, binning=binning, variables=rates)
+    with open_recording(path, MICRO) as recording:
+        assert recording.instrument.sensor.binning == binning
+        assert recording.instrument.frame_rate_fps == 15
+        np.testing.assert_allclose(recording.times_s, [0, 1 / 15])
+        np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+def test_time_stamps_and_frame_numbers_keep_their_gaps(tmp_path):
+    stamps_ns = 1_700_000_000 * 10**9 + np.array([0, 1, 4]) * 10**8
+    variables = {
+        "frame_number": (("frame_number",), [0, 1, 4]),
+        "software_timestamp": (("frame_number",), stamps_ns),
+        "valid_data": (SENSORS, np.array([[1, 1, 1], [1, 0, 1]], np.int8)),
+    }
+    path = write_mcam(tmp_path / "a.nc", noise_video(), variables=variables)
+    with open_recording(path, MICRO) as recording:
+        frame = recording.read(-1)
+        assert (frame.number, frame.t_s) == (4, pytest.approx(0.4, abs=1e-12))
+        assert np.argwhere(frame.missing).tolist() == [[1, 1]]
+        assert recording.lost == (LostFrames(2, 2, "not in the file"),)
+        assert recording.instrument.frame_rate_fps == pytest.approx(10)
+    with h5py.File(path, "r+") as file:
+        file["software_timestamp"].attrs["units"] = "microseconds since 2025-01-01"
+    with open_recording(path, MICRO) as recording:
+        assert recording.times_s[-1] == pytest.approx(400)
+
+
+def test_time_stamps_that_do_not_rise_give_way_to_the_frame_rate(tmp_path, caplog):
+    variables = {"software_timestamp": (("frame_number",), [5, 5, 0])}
+    path = write_mcam(tmp_path / "a.nc", noise_video(), variables=variables)
+    with open_recording(path, MICRO) as recording:
+        np.testing.assert_allclose(recording.times_s, np.arange(3) / 120)
+    assert "do not rise" in caplog.text
+    assert "120 frames a second are assumed" in caplog.text
+
+
+def test_frames_that_were_never_written_are_not_read_as_blank(tmp_path):
+    video = noise_video(2)
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        images = file.create_dataset("images", (5, 2, 3, 24, 32), "u1", chunks=(1, 1, 1, 24, 32))
+        images[:2] = video[..., ::-1, ::-1]
+        images[2, 0] = 1
+    with open_recording(tmp_path / "a.nc", MICRO) as recording:
+        assert not recording.complete
+        np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+def test_frames_stay_the_callers_own_while_threads_read(tmp_path):
+    video = noise_video(12)
+    with open_recording(write_mcam(tmp_path / "a.nc", video), MICRO) as recording:
+        with ThreadPoolExecutor(4) as pool:
+            # Only a view of each frame is held, which must keep its memory from being reused.
+            views = list(pool.map(lambda index: recording.read(index).pixels[1, 1:], range(12)))
+        np.testing.assert_array_equal(views, video[:, 1, 1:])
+        np.testing.assert_array_equal(recording.pixels()[::-5, 1, :, 3], video[::-5, 1, :, 3])
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype", "words"),
+    [
+        ("exposure", (2, 3), "f8", "1 variables but no images"),
+        ("images", (24, 32), "u1", r"shaped \(24, 32\)"),
+        ("images", (1, 2, 3, 24, 32), "f4", "float32 pixels"),
+        ("images", (1, 2, 3, 24, 32), "u1", "holds none"),
+        ("images", (10**12, 2, 3, 24, 32), "u1", "limit of 10,000,000 frames"),
+        ("images", (1, 2, 3, 10**6, 10**6), "u1", "of 4 GB"),
+    ],
+)
+def test_a_refusal_says_what_was_found(tmp_path, name, shape, dtype, words):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset(name, shape, dtype, chunks=True)
+    with pytest.raises(GaplessError, match=words):
+        open_recording(tmp_path / "a.nc", MICRO)
+
+
+def test_sensors_of_another_size_are_refused_with_the_setting_that_would_fit(tmp_path):
+    with pytest.raises(GaplessError, match=r"24×32 pixels at binning 4.*sensor.height_px = 96"):
+        open_recording(write_mcam(tmp_path / "a.nc", noise_video()), "darkfield")
+
+
+def test_axes_in_another_order_are_refused(tmp_path):
+    path = write_mcam(tmp_path / "a.nc", noise_video(1, (2, 2, 24, 32)))
+    with h5py.File(path, "r+") as file:
+        file.move("image_y", "swap")
+        file.move("image_x", "image_y")
+        file.move("swap", "image_x")
+    with pytest.raises(GaplessError, match="frame_number, image_x, image_y, y, x"):
+        open_recording(path, MICRO)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from gapless.storage import Frame, RecordingWriter, open_recording
+from support.files import MICRO, all_pixels, write_raw
+
+# Neither side is a whole number of cells or blocks.
+WIDE = MICRO.replace(
+    array=MICRO.array.replace(rows=1, columns=2, pitch_um=3000),
+    sensor=MICRO.sensor.replace(height_px=4 * 390, width_px=4 * 517),
+)
+SPOTS = [(0, 0), (100, 255), (200, 300), (387, 514)]
+
+
+def film(light, dtype=np.uint8, black=4.3, noise=0.8):
+    rng = np.random.default_rng(0)
+    counts = light + black + noise * rng.standard_normal((3, *WIDE.frame_shape))
+    return counts.round().clip(0).astype(dtype)
+
+
+def specimen():
+    """A moving bar, and dim 3×3 spots of which two are in corners."""
+    light = np.zeros((3, *WIDE.frame_shape))
+    for t in range(3):
+        light[t, ..., 50:350, 60 + 50 * t : 90 + 50 * t] = 10
+    for y, x in SPOTS:
+        light[..., y : y + 3, x : x + 3] = 7
+    return light
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(np.uint8, 1), (np.uint16, 16)])
+def test_what_is_lit_is_kept_exactly_with_a_margin_in_far_less_room(tmp_path, dtype, scale):
+    light = specimen()
+    video = film(scale * light, dtype, scale * 4.3, scale * 0.8)
+    sparse = write_raw(tmp_path / "sparse", video, WIDE, sparse=True)
+    recording = open_recording(sparse)
+    near = (light > 0) | ndimage.binary_dilation(light == 10, np.ones((1, 1, 1, 1, 7)))
+    found = all_pixels(recording)
+    np.testing.assert_array_equal(found[near], video[near])
+    assert recording.lossy
+    sizes = [
+        sum(file.stat().st_size for file in path.rglob("c.*"))
+        for path in (sparse, write_raw(tmp_path / "whole", video, WIDE))
+    ]
+    assert sizes[1] > 4 * sizes[0]
+
+
+def test_the_dark_reads_back_with_its_level_and_fresh_noise_of_its_strength(tmp_path):
+    light, slope = specimen(), np.linspace(0, 1, WIDE.sensor_shape[0])[:, None]
+    video = film(light + slope)
+    recording = open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True))
+    found, true = (
+        frames[..., :384, 320:500] - slope[:384] for frames in (all_pixels(recording), video)
+    )
+    assert (found != true).mean() > 0.5
+    np.testing.assert_allclose(found.mean(axis=(0, 3, 4)), true.mean(axis=(0, 3, 4)), atol=0.02)
+    assert found.std() == pytest.approx(true.std(), rel=0.03)
+    assert np.diff(found, axis=0).std() == pytest.approx(np.diff(true, axis=0).std(), rel=0.03)
+    np.testing.assert_array_equal(recording.read(1).pixels, recording.read(1).pixels)
+
+
+@pytest.mark.parametrize("change", [-3, 3])
+def test_a_change_of_the_background_is_kept_and_not_painted_over(tmp_path, change):
+    video = film(np.array([0, change, 0]).reshape(3, 1, 1, 1, 1))
+    recording = open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True))
+    np.testing.assert_array_equal(recording.read(1).pixels, video[1])
+
+
+def test_frames_without_noise_come_back_exactly(tmp_path):
+    video = film(specimen(), noise=0)
+    recording = open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True))
+    np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+def test_a_sensor_that_starts_late_gets_its_own_background(tmp_path):
+    video = film(np.array([0, 5]).reshape(2, 1, 1))
+    with RecordingWriter(tmp_path / "raw", WIDE, sparse=True) as writer:
+        writer.append(Frame(video[0] * np.uint8([[[1]], [[0]]]), 0, 0, np.array([[False, True]])))
+        writer.append(Frame(video[1], 1))
+    means = all_pixels(open_recording(writer.path)).mean(axis=(1, 3, 4))
+    np.testing.assert_allclose(means, [[4.3, 0], [4.3, 9.3]], atol=0.02)
+    assert writer.bytes_written < video[0].nbytes / 50
