@@ -98,11 +98,7 @@ def _finish(recorder: Recorder) -> RecorderStatus:
             *(status.frames_lost, status.frames_acquired),
         )
     if status.frames_incomplete:
-        logger.warning(
-            "%d frames lack a sensor, which is marked missing; check that all cameras share "
-            "one trigger",
-            status.frames_incomplete,
-        )
+        logger.warning("%d frames lack a sensor, which is marked missing", status.frames_incomplete)
     return status
 
 

@@ -22,7 +22,7 @@ def doctor(
     config: str | Path | None = None,
     progress: Progress = no_progress,
 ) -> dict[str, dict[str, object]]:
-    """Report back ends, devices, memory, the disk that holds `folder`, and the recording they allow.
+    """Report back ends, devices, memory, the disk of `folder`, and the recording they allow.
 
     It takes a frame with the light on, and writes and removes a short test recording in `folder`.
     Without a Micro-Manager `config`, the frame is the simulator's.

@@ -74,7 +74,7 @@ def stream(folder):
 def demo_config(folder):
     labels = [f"Cam{n}" for n in range(48)]
     values = {"OnCameraCCDXSize": 4096, "OnCameraCCDYSize": 3136, "Binning": 4}
-    values |= {"FastImage": 1, "Exposure": 5}
+    values |= {"FastImage": 1, "Exposure": 8}
     lines = [f"Device,{label},DemoCamera,DCam" for label in labels]
     lines.append("Property,Core,Initialize,1")
     lines += [f"Property,{label},{k},{v}" for label in labels for k, v in values.items()]

@@ -216,7 +216,8 @@ class SensorArray:
                 except GaplessError as error:
                     logger.warning("%s", error)
                 # Unloading an adapter from under a call that hangs in it would crash.
-                self.core.shut_down(unload=not (self._run and self._run.hangs))
+                hangs = self.running or (self._run is not None and self._run.hangs)
+                self.core.shut_down(unload=not hangs)
                 self.ring.keep_history(0)
 
     @contextmanager
@@ -249,7 +250,7 @@ class SensorArray:
             self._window = waiting if len(cameras) > 1 else 1
             if None in cameras:
                 with device_errors("reserve Micro-Manager's buffer", "close other programs"):
-                    self.core.reserve_native_buffer(math.ceil(waiting * frame_bytes / 2**20))
+                    self.core.reserve_native_buffer(math.ceil((waiting + 2) * frame_bytes / 2**20))
             prepare = cameras[0].prepare if isinstance(cameras[0], PacedCamera) else touch
             ring.keep_history(0)
             ring.reshape(self.instrument.frame_shape, devices.dtype, self._window, prepare)

@@ -61,7 +61,7 @@ class Backlog:
         past_frames: int = 0,
         since_s: float = -math.inf,
     ) -> None:
-        """Take the next `frames` frames, after up to `past_frames` that are newer than `since_s`."""
+        """Take the next `frames` frames, after up to `past_frames` newer than `since_s`."""
         ring = self._ring
         with ring.changed:
             if self.ended:

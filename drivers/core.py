@@ -26,7 +26,10 @@ class ArrayCore(UniMMCore):
         """Whether a native camera runs. The parent class ignores the label."""
         return CMMCorePlus.isSequenceRunning(self, label)
 
-    # The parent class sends these four to whichever kind of camera happens to be current.
+    # The parent class sends these to whichever kind of camera happens to be current.
+
+    def native_capacity(self) -> int:
+        return CMMCorePlus.getBufferTotalCapacity(self)
 
     def native_images_waiting(self) -> int:
         return CMMCorePlus.getRemainingImageCount(self)

@@ -86,10 +86,15 @@ class NativeFeed(Feed):
         try:
             self._arm()
             self.armed = True
-            checked_s = time.perf_counter()
+            checked_s, capacity, waiting = time.perf_counter(), core.native_capacity(), 0
             while not intake.stopping.is_set():
-                if core.native_images_waiting():
-                    self._deliver_next()
+                if waiting or core.native_images_waiting():
+                    tags = Metadata()
+                    image, waiting = core.pop_native(tags), core.native_images_waiting()
+                    # The core frees an image's place before copying it out, so in a full buffer
+                    # a camera may have been writing there.
+                    if waiting < capacity - 1:
+                        self._deliver(image, tags)
                 elif core.native_buffer_overflowed():
                     intake.overflowed = True
                     return
@@ -117,9 +122,8 @@ class NativeFeed(Feed):
                 self._intake.failures[label] = f"did not start ({' '.join(str(error).split())})"
             self._intake.silence_s.update(dict.fromkeys(self._labels, 0.0))
 
-    def _deliver_next(self) -> None:
-        intake, tags = self._intake, Metadata()
-        image = self._core.pop_native(tags)
+    def _deliver(self, image: Pixels, tags: Metadata) -> None:
+        intake = self._intake
         self.busy_with = label = tags["Camera"]
         if intake.counter_tag not in tags:
             raise LookupError(f"its images have no tag '{intake.counter_tag}'")

@@ -60,7 +60,7 @@ class Run(threading.Thread):
         self._period_s = 1 / devices.instrument.frame_rate_fps
         self._stop_asked = threading.Event()
         self._light = threading.Lock()
-        self._lit = False
+        self._lit = self._has_overflowed = self._told_of_gap = False
         self._progress: deque[tuple[float, int]] = deque(maxlen=round(2 / _TICK_S))
 
     @property
@@ -134,6 +134,16 @@ class Run(threading.Thread):
                 self._devices.switch_trigger(on=True)
                 triggered = True
             self._find_faults(intake, arming)
+            self._tell_of_first_gap()
+
+    def _tell_of_first_gap(self) -> None:
+        if self.assembler.missed and not (self._told_of_gap or self.failed or self._has_overflowed):
+            self._told_of_gap = True
+            logger.warning(
+                "camera '%s' skipped an image or fell behind, so its part is marked missing; "
+                "check that all cameras share one trigger",
+                next(iter(self.assembler.missed.copy())),
+            )
 
     def _find_faults(self, intake: Intake, arming: list[str]) -> None:
         assembler = self.assembler
@@ -167,19 +177,17 @@ class Run(threading.Thread):
         intake.stopping.set()
         for feed in feeds:
             feed.interrupt()
-        deadline_s = time.perf_counter() + self._faults.timeout_s
         for feed in feeds:
             # A stalled Python camera would only use up the time-out once more.
-            if feed.is_alive() and not (
-                isinstance(feed, PythonFeed) and feed.busy_with in self.failed
-            ):
-                self._join(feed, deadline_s)
+            stalled = isinstance(feed, PythonFeed) and feed.busy_with in self.failed
+            if feed.is_alive() and not stalled:
+                self._join(feed)
 
-    def _join(self, feed: Feed, deadline_s: float) -> None:
+    def _join(self, feed: Feed) -> None:
         label = None
         while feed.is_alive() and feed.busy_with != label:  # go on while it makes progress
             label = feed.busy_with
-            feed.join(max(deadline_s - time.perf_counter(), _LAST_IMAGES_S))
+            feed.join(self._faults.timeout_s)
         if feed.is_alive():
             self.failed[feed.busy_with], self.hangs = "did not stop", True
             logger.warning("camera '%s' did not stop; switch it off and on again", feed.busy_with)
@@ -196,7 +204,9 @@ class Run(threading.Thread):
             count = max(1, round(idle_s / period_s) - 1)
         count = min(count, assembler.end - assembler.settled)
         assembler.skip_to(assembler.settled + count, CORE_OVERFLOW)
-        logger.warning(
-            "%s and %d frames were lost; lower the rate or close other programs",
-            *(CORE_OVERFLOW, count),
-        )
+        if not self._has_overflowed:
+            logger.warning(
+                "%s and %d frames were lost; lower the rate or close other programs",
+                *(CORE_OVERFLOW, count),
+            )
+        self._has_overflowed = True
