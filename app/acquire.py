@@ -1,20 +1,17 @@
 """Recording from the sensor array into a file."""
 
-import json
 import logging
 from pathlib import Path
 
+from gapless.app.report_file import check_report, write_report
 from gapless.drivers import Controls, FaultSettings, Protocol, Recorder, RecorderStatus, open_array
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.storage import ome
-from gapless.storage.files import explaining_write_failure
-from gapless.version import VERSION
 
 logger = logging.getLogger(__name__)
 
-REPORT_FORMAT_VERSION = 1
 _PROGRESS_S = 0.1
 
 
@@ -40,10 +37,12 @@ def acquire(
     `progress`, the frames in memory are written before it is raised; a second Ctrl-C lists them
     as lost instead. The JSON `report` is written however the recording ends.
     """
-    out, report = Path(out), report and Path(report)
+    out = Path(out)
     ome.check_replaceable(out, ome.RECORDING, overwrite)
     if report:
-        _check_report(Path(report), out, overwrite)
+        check_report(Path(report), overwrite)
+        if Path(report).resolve().is_relative_to(out.resolve()):
+            raise GaplessError(f"the report {report} would lie in the recording; name another")
     with open_array(instrument, config, specimen=specimen, seed=seed, faults=faults) as array:
         array.apply(controls or Controls())
         with Recorder(
@@ -58,7 +57,7 @@ def acquire(
                     settings = {"controls": array.controls, "protocol": recorder.protocol}
                     described = {"instrument": array.instrument, **settings}
                     context = {k: v.model_dump(mode="json") for k, v in described.items()}
-                    _write_report(Path(report), figures(status) | context)
+                    write_report(Path(report), figures(status) | context)
     return status
 
 
@@ -100,27 +99,3 @@ def _finish(recorder: Recorder) -> RecorderStatus:
     if status.frames_incomplete:
         logger.warning("%d frames lack a sensor, which is marked missing", status.frames_incomplete)
     return status
-
-
-def _check_report(report: Path, out: Path, overwrite: bool) -> None:
-    if report.resolve().is_relative_to(out.resolve()):
-        raise GaplessError(f"the report {report} would lie in the recording; choose another name")
-    if report.exists():
-        if not overwrite:
-            raise GaplessError(f"{report} exists; choose another name or use --overwrite")
-        if not _is_report(report):
-            raise GaplessError(f"{report} is not a report, so it is kept; choose another name")
-
-
-def _is_report(path: Path) -> bool:
-    try:
-        return path.stat().st_size < 1 << 20 and "frames_acquired" in json.loads(path.read_bytes())
-    except (OSError, ValueError, TypeError):
-        return False
-
-
-def _write_report(path: Path, values: dict[str, object]) -> None:
-    versions = {"format_version": REPORT_FORMAT_VERSION, "gapless_version": VERSION}
-    with explaining_write_failure(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(versions | values, indent=2) + "\n", encoding="utf-8")

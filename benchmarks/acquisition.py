@@ -1,6 +1,6 @@
 """Acquisition at full size: the ring buffer, native cameras, a lossless burst and sparse recording.
 
-    python benchmarks/acquisition.py [stream] [native] [burst] [sparse] [--folder DISK]
+    python benchmarks/acquisition.py [stream] [native] [burst] [sparse] [quality] [--folder DISK]
 
 `burst` needs about 11 GB of free memory and 4 GB of disk; `native` needs mm-test-adapters.
 """
@@ -15,8 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from gapless.drivers import Controls, Protocol, Recorder, open_array, plan_recording
+from gapless.drivers.simulation import Imager, make_specimen, truth_image
+from gapless.drivers.simulation.scoring import nrmse
+from gapless.optics import field_grid, load_instrument
 from gapless.recon import Reconstructor
-from gapless.storage import open_recording
+from gapless.storage import RecordingWriter, open_recording
 
 STREAM_FRAMES = 1800
 BURST_FRAMES = 240
@@ -170,8 +173,25 @@ def sparse(folder):
     show("  size", f"{frame_bytes / 1e6:.2f} MB, {lossless.size_bytes / frame_bytes:.1f}× smaller")
 
 
+def quality(folder):
+    instrument = load_instrument()
+    specimen = make_specimen("worms", instrument)
+    imager, truth = Imager(instrument, specimen), truth_image(specimen, 2.0, field_grid(instrument))
+    sizes, errors = [], []
+    for name in ("lossless", "sparse"):
+        with RecordingWriter(folder / name, instrument, sparse=name == "sparse") as writer:
+            for number in range(3):  # the last is scored: its worms have moved since the first
+                writer.append(imager.frame(number, t_s=float(number)))
+        with open_recording(folder / name) as recording:
+            image = Reconstructor(instrument).reconstruct(recording.read(2)).image
+        sizes.append(writer.bytes_written)
+        errors.append(nrmse(image, truth))
+    show("60 worms drawn afresh: sparse against lossless", f"{sizes[0] / sizes[1]:.1f}× smaller")
+    show("  nrmse of the reconstruction", f"{errors[1]:.4f} against {errors[0]:.4f}")
+
+
 def main():
-    parts = {part.__name__: part for part in (stream, native, burst, sparse)}
+    parts = {part.__name__: part for part in (stream, native, burst, sparse, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--folder", help="the disk to write to; default: the temporary folder")

@@ -118,20 +118,18 @@ class SensorArray:
     def snap(self) -> Frame:
         """A copy of one frame that is exposed from now on."""
         with self._operating:
-            live = self.running
-            after = self.ring.next_number - (0 if live else 1)  # one may be under way
-            if not live:
+            after = self.ring.next_number  # that one may be exposed already
+            if not self.running:
+                after -= 1
                 self.start(1)
+                self.wait()
         while True:
             ended = not self.running
             with self.ring.newest(after, timeout_s=0.1) as frame:
-                copy = frame and replace(frame, pixels=frame.pixels.copy())
-            if not live or ended:
-                self.wait()
-            if copy:
-                return copy
+                if frame:
+                    return replace(frame, pixels=frame.pixels.copy())
             if ended:
-                raise GaplessError("the array stopped before it delivered a frame; try again")
+                raise self.error or GaplessError("the array stopped before the frame; try again")
 
     def apply(self, controls: Controls) -> None:
         """Change the controls that were given a value. A stream carries on with them."""
@@ -160,16 +158,8 @@ class SensorArray:
 
     def set_property(self, device: str, name: str, value: str | float) -> None:
         """Set a device's own property. It is put back if the array could not work with it."""
-        doing = f"set {name} of '{device}' to {value}"
-        with self._operating, self._paused(), device_errors(doing, "choose another value"):
-            before = self.core.getProperty(device, name)
-            self.core.setProperty(device, name, value)
-            try:
-                self._devices.read_back()
-            except GaplessError:
-                self.core.setProperty(device, name, before)
-                self._devices.read_back()
-                raise
+        with self._operating, self._paused():
+            self._devices.set_property(device, name, value)
 
     def health(self) -> list[SensorHealth]:
         """The state of every sensor, row by row."""

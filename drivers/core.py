@@ -89,6 +89,7 @@ class ArrayCore(UniMMCore):
         if unload:
             with suppress(Exception):
                 self.unloadAllDevices()
+                self.reserve_native_buffer(1)  # the core itself may wait long to be collected
 
     def _require_initialised(self, label: str) -> None:
         state = self.getDeviceInitializationState(label)

@@ -34,7 +34,9 @@ class Devices:
                 self._power = ""
             self.switch_light(on=False)
             self.controls = Controls()
-            self.read_back()
+            self._read_back()
+            if (rate_fps := self._device_rate()) and rate_fps < self.instrument.frame_rate_fps:
+                self.controls = self.controls.replace(frame_rate_fps=rate_fps)
             self._set_rate()
 
     @property
@@ -52,7 +54,7 @@ class Devices:
             if chosen is None or any(sensor in place.sensors for sensor in chosen)
         }
 
-    def read_back(self) -> None:
+    def _read_back(self) -> None:
         """Take the pictures' format and the controls' values from the devices."""
         core = self.core
         placed = {camera.label for camera in self.design.cameras} or set(self._cameras)
@@ -115,6 +117,22 @@ class Devices:
             self.controls = before
             raise
 
+    def set_property(self, label: str, name: str, value: str | float) -> None:
+        """Set a property, and bring the controls up to date. If that fails, it is put back."""
+        with device_errors(f"set {name} of '{label}' to {value}", "choose another value"):
+            controls, before = self.controls, self.core.getProperty(label, name)
+            self.core.setProperty(label, name, value)
+            try:
+                self._read_back()
+                if label in self.places and name in _RATE_PROPERTIES:
+                    self.controls = self.controls.replace(frame_rate_fps=value)
+                self._set_rate()
+            except Exception:
+                self.core.setProperty(label, name, before)
+                self.controls = controls
+                self._read_back()
+                raise
+
     def switch_light(self, *, on: bool) -> None:
         if self._shutter:
             with device_errors(f"switch the light '{self._shutter}'"):
@@ -148,7 +166,7 @@ class Devices:
         self.controls = new
         if changed - {"illumination", "focus_um"}:
             with device_errors("read the cameras' settings"):
-                self.read_back()
+                self._read_back()
             if self.controls.binning != new.binning:
                 raise GaplessError(f"the cameras did not take binning {new.binning}; use another")
             self.controls = self.controls.replace(illumination=new.illumination)
@@ -157,6 +175,11 @@ class Devices:
                     "the cameras have no frame-rate property, so their trigger or exposure sets "
                     "the rate; the time stamps will show it"
                 )
+
+    def _device_rate(self) -> float | None:
+        first = next(iter(self.places))
+        name = self._find(first, _RATE_PROPERTIES)
+        return float(self.core.getProperty(first, name)) if name else None
 
     def _set_rate(self) -> bool:
         names = {label: self._find(label, _RATE_PROPERTIES) for label in self.places}

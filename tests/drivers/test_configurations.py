@@ -113,6 +113,12 @@ def test_cameras_fill_the_array_row_by_row(tmp_path):
         assert (array.snap().pixels == frame_pixels(0)).all()
 
 
+def test_a_lower_frame_rate_in_the_file_is_kept(tmp_path):
+    with open_array(TINY, scripted_config(tmp_path, "C0,FrameRate,25")) as array:
+        assert array.instrument.frame_rate_fps == float(array.core.getProperty("C5", "FrameRate"))
+        assert array.controls.frame_rate_fps == 25
+
+
 def test_the_instrument_can_place_and_turn_cameras(tmp_path):
     cameras = [Camera(label="C2", row=0, column=0, flip_y=True)]
     cameras += [Camera(label="C0", row=0, column=1, flip_y=True, flip_x=True)]

@@ -179,8 +179,7 @@ def test_a_native_camera_that_stops_is_named(tmp_path):
 
 @pytest.mark.parametrize(("fault", "at"), [("Skips", 41), ("EndsAt", 99), ("StallsAt", 99)])
 def test_99_of_100_frames_end_the_run_with_that_gap_marked(tmp_path, fault, at):
-    rates = [f"C{n},FrameRate,1000" for n in range(6)]
-    with scripted(tmp_path, f"C2,{fault},{at}", *rates, timeout_s=1) as array:
+    with scripted(tmp_path, f"C2,{fault},{at}", timeout_s=1) as array:
         recording, gaps = checked(started(array, tmp_path / "r", Protocol(frames=100)))
         assert [sensor.frames_missed for sensor in array.health()] == [0, 0, 1, 0, 0, 0]
     assert (len(recording), recording.complete, gaps) == (100, True, {at: [2]})

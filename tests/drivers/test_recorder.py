@@ -44,12 +44,13 @@ def test_a_burst_reads_back_bit_for_bit(scripted, tmp_path):
 
 def test_a_time_lapse_keeps_its_pauses_with_the_light_off(scripted, tmp_path):
     Lamp.states.clear()
+    start_s = time.perf_counter() - scripted.ring.clock_origin_s
     with record(scripted, tmp_path / "r", Protocol.time_lapse(3, 0.25, frames=2)) as recording:
         assert recording.bursts.tolist() == [0, 0, 1, 1, 2, 2]
         assert recording.numbers.tolist() == list(range(6))
-        first_s = scripted.ring.clock_origin_s
-        assert time.perf_counter() - first_s > 0.5
-        assert (np.diff(recording.times_s) > 0).all()
+        exposed_s = np.array([frame.t_s for _, frame in scripted.ring.history()][-6:])
+        assert recording.times_s == pytest.approx(exposed_s - exposed_s[0])
+        assert (exposed_s[::2] - start_s >= [0, 0.25, 0.5]).all()
     assert Lamp.states == [True, False] * 3
 
 

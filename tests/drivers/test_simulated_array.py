@@ -176,6 +176,16 @@ def test_properties_can_be_listed_and_set_while_live(array):
         array.set_property("Light", "Colour", "red")
 
 
+def test_a_property_that_is_also_a_control_obeys_the_same_limits(array):
+    array.set_property("Array", "FrameRate", "50")
+    assert array.instrument.frame_rate_fps == 50
+    for name, value in (("FrameRate", 500), ("Exposure", 100), ("Binning", 3)):
+        with pytest.raises(GaplessError):
+            array.set_property("Array", name, value)
+        assert array.controls == Controls(frame_rate_fps=50)
+    assert array.snap().pixels.shape == TINY.frame_shape
+
+
 def test_a_history_that_cannot_fit_is_refused(array):
     with pytest.raises(GaplessError, match="keep at most"):
         array.keep_history(1e9)

@@ -1,0 +1,39 @@
+"""The JSON report of an acquisition or a live run."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+from gapless.errors import GaplessError
+from gapless.storage.files import explaining_write_failure
+from gapless.version import VERSION
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 1 << 20
+
+
+def check_report(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, to replace a file unasked, or one that is no report."""
+    if path.exists():
+        if not overwrite:
+            raise GaplessError(f"{path} exists; choose another name or use --overwrite")
+        if not _is_report(path):
+            raise GaplessError(f"{path} is not a report, so it is kept; choose another name")
+
+
+def write_report(path: Path, values: Mapping[str, object]) -> None:
+    """Write `values`, which hold `frames_acquired`, after the versions."""
+    record = {"format_version": FORMAT_VERSION, "gapless_version": VERSION, **values}
+    with explaining_write_failure(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(record, indent=2, default=str) + "\n", encoding="utf-8")
+
+
+def _is_report(path: Path) -> bool:
+    try:
+        size = path.stat().st_size
+        if not 0 < size < _MAX_BYTES:
+            return size == 0 and path.is_file()
+        return "frames_acquired" in json.loads(path.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
