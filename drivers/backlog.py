@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from gapless.drivers.ring import RingBuffer, Slot
 from gapless.storage import Frame, LostFrames
@@ -98,7 +98,8 @@ class Backlog:
             return
         if self._first_t_s is None:
             self._first_t_s = frame.t_s
-        renumbered = replace(frame, number=self.acquired, t_s=frame.t_s - self._first_t_s)
+        # Not the read-only view, for which numba would compile the writer's kernels again.
+        renumbered = Frame(slot.pixels, self.acquired, frame.t_s - self._first_t_s, frame.missing)
         self._queue.append(Waiting(renumbered, self._burst, self._z_um, slot))
         slot.holders += 1
         self.held += 1

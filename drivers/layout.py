@@ -33,7 +33,10 @@ class Place:
 
     def copy(self, image: Pixels, pixels: Pixels) -> None:
         """Copy its picture into a frame."""
-        height, width = pixels.shape[2:]
+        columns, height, width = pixels.shape[1:]
+        if len(self.sensors) == 1 and self.is_stacked:  # thousands a second take this way
+            pixels[divmod(self.sensors.start, columns)] = image
+            return
         tiles = image.reshape(-1, height, self.across, width).swapaxes(1, 2)
         upright = tiles[..., :: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
         np.copyto(self.part(pixels).reshape(upright.shape), upright)
