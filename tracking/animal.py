@@ -13,7 +13,7 @@ from gapless.tracking.detection import Blob, Posture
 
 MAX_LENGTH_CHANGE = 0.12
 """A midline this much off its animal's usual length has taken a short cut through a coil."""
-MAX_SWELLING = 1.35
+_MAX_SWELLING = 1.35
 """A body this much wider anywhere than it usually is at its widest is lying against itself."""
 
 _SAMPLE_EVERY_S, _SAMPLES = 0.2, 51
@@ -45,15 +45,16 @@ class Animal:
         return bool(self._sizes)
 
     def accepts(self, posture: Posture, t_s: float) -> bool:
-        """Note a posture's size, and say whether that is this animal's usual one."""
+        """Note a posture's size, and say whether that is a likely one for this animal."""
         widest_um = float(posture.widths_um.max())
         if abs(t_s - self._sampled_s) >= _SAMPLE_EVERY_S:
             self._sizes.append((posture.length_um, widest_um))
             self._sampled_s = t_s
         usual_length_um, usual_widest_um = map(median, zip(*self._sizes, strict=True))
-        return (
-            abs(posture.length_um / usual_length_um - 1) <= MAX_LENGTH_CHANGE
-            and widest_um <= MAX_SWELLING * usual_widest_um
+        change = posture.length_um / usual_length_um - 1
+        # Coiling only ever shortens a midline, whereas an animal that comes into view grows.
+        return change > MAX_LENGTH_CHANGE or (
+            change >= -MAX_LENGTH_CHANGE and widest_um <= _MAX_SWELLING * usual_widest_um
         )
 
     def learn(self, blob: Blob, posture: Posture, t_s: float) -> None:

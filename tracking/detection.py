@@ -1,5 +1,6 @@
 """The bright shapes in one picture, and whether each could be an animal."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -151,7 +152,8 @@ def _rejection(blob: Blob, settings: TrackingSettings) -> str | None:
     stroke_um = blob.area_um2 / blob.thickness_um
     if stroke_um < settings.length_um / settings.size_factor:
         return "small"
-    if blob.thickness_um < settings.width_um / settings.size_factor:
+    hairline_um = 3.3 * _BLUR * settings.width_um  # what the blur makes of a line without width
+    if blob.thickness_um < math.hypot(settings.width_um / settings.size_factor, hairline_um):
         return "thin"
     if blob.thickness_um > settings.width_um * settings.size_factor + blob.grid.pixel_um:
         return "thick"

@@ -1,6 +1,7 @@
 """A results folder: the automatic result and the edits, from which the exports are made."""
 
 import contextlib
+import hashlib
 import json
 import os
 import zipfile
@@ -101,14 +102,14 @@ def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwri
         (folder / HEADER).unlink(missing_ok=True)
     if (folder / EDITS).exists() and b'"action"' in (folder / EDITS).read_bytes():
         set_aside(folder / EDITS)
-    _write_edits(folder, edits)
+    write_edits(folder, edits)
     _write_json(folder / HEADER, header)
 
 
-def replace_edits(folder: Path, old: Sequence[Edit], new: Sequence[Edit]) -> None:
-    if read_edits(folder) != list(old):
-        raise GaplessError(f"{folder / EDITS} was changed from elsewhere; open the results again")
-    _write_edits(folder, new)
+def fingerprint(folder: Path) -> str:
+    """Changes when anything replaces the results or their edits."""
+    paths = [folder / HEADER, folder / EDITS]
+    return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()
 
 
 def read_edits(folder: Path) -> list[Edit]:
@@ -153,6 +154,8 @@ def _check_rows(rows: NDArray[Any], numbers: NDArray[Any], times_s: NDArray[Any]
         raise ValueError("its arrays are of other shapes")
     if (np.diff(numbers) <= 0).any() or not np.isin(rows["frame"], numbers).all():
         raise ValueError("its frame numbers disagree")
+    if not (np.isfinite(times_s).all() and np.isfinite(rows["centre_um"]).all()):
+        raise ValueError("it holds times or positions that are not numbers")
     if not np.isin(rows["state"], range(len(STATES))).all() or (rows["particle"] < 0).any():
         raise ValueError("it holds unknown states or particles")
 
@@ -182,7 +185,7 @@ def _read_json(path: Path) -> Any:
     return content
 
 
-def _write_edits(folder: Path, edits: Sequence[Edit]) -> None:
+def write_edits(folder: Path, edits: Sequence[Edit]) -> None:
     _write_json(folder / EDITS, {"edits": [edit.model_dump(exclude_none=True) for edit in edits]})
 
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gapless.storage import TiledImage
-from gapless.tracking.animal import Animal, body_of
+from gapless.tracking.animal import Animal
 from gapless.tracking.association import Group, associate
-from gapless.tracking.body import Body, fit_bodies
+from gapless.tracking.body import fit_bodies
 from gapless.tracking.curves import Floats, opposed, slid, slides
-from gapless.tracking.detection import Blob, Posture, detect
+from gapless.tracking.detection import Posture, detect
+from gapless.tracking.newcomers import Size, came_apart, is_one_body, new_bodies, typical_size
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.untangle import untangle
 
@@ -35,13 +36,6 @@ class Sighting:
     misfit: float = 0.0
 
 
-@dataclass(frozen=True)
-class _Size:
-    area_um2: float
-    length_um: float
-    width_um: float
-
-
 class Follower:
     """Takes pictures in the order of time, forwards or backwards, at any intervals."""
 
@@ -61,13 +55,14 @@ class Follower:
         predicted = self._predict(t_s)
         before = {animal: animal.body.midline_um for animal in predicted}
         groups = associate(predicted, blobs, t_s, self.settings)
-        typical = self._typical_size(blobs)
+        typical = typical_size(self._animals, blobs, self.settings)
         placed = {animal for group in groups for animal in group.animals}
         missing = {animal: nodes for animal, nodes in predicted.items() if animal not in placed}
         sightings = []
         for contact, group in enumerate(groups, 1):
             for animal in group.animals:
                 animal.move(predicted[animal])
+            self._drop_mistakes(group, typical)
             self._add_newcomers(group, typical, missing, t_s)
             if group.animals:
                 sightings += self._measure(group, t_s) or self._fit(group, contact)
@@ -98,58 +93,32 @@ class Follower:
         midlines = slid(np.array([animal.body.midline_um for animal in self._animals]), moves[:, 0])
         return dict(zip(self._animals, midlines + moves[:, None, 1:3], strict=True))
 
-    def _typical_size(self, blobs: list[Blob]) -> _Size:
-        sizes = [
-            (animal.area_um2, animal.body.length_um, animal.body.width_um)
-            for animal in self._animals
-            if animal.measured
-        ] or [
-            (blob.area_um2, blob.posture.length_um, blob.thickness_um)
-            for blob in blobs
-            if blob.posture and not blob.rejection
-        ]
-        length_um, width_um = self.settings.length_um, self.settings.width_um
-        return _Size(*np.median(sizes or [(length_um * width_um, length_um, width_um)], axis=0))
+    def _drop_mistakes(self, group: Group, typical: Size) -> None:
+        """Forget first guesses that took two animals for one, or one for two."""
+        wrong = [animal for animal in group.animals if came_apart(animal, group, typical)]
+        if len(group.animals) > 1 and is_one_body(group, typical):
+            by_trust = sorted(group.animals, key=lambda animal: not animal.measured)
+            wrong = [animal for animal in by_trust[1:] if not animal.measured]
+        for animal in wrong:
+            group.animals.remove(animal)
+            self._animals.remove(animal)
 
     def _add_newcomers(
-        self, group: Group, typical: _Size, missing: dict[Animal, Floats], t_s: float
+        self, group: Group, typical: Size, missing: dict[Animal, Floats], t_s: float
     ) -> None:
-        """Add as many animals as the group's blobs have room for."""
-        known = group.animals
-        room = (group.area_um2 - sum(animal.area_um2 for animal in known)) / typical.area_um2
-        if known and room < 0.6:
-            return
-        blob = group.blobs[0]
-        if len(group.blobs) == 1 and blob.posture:
-            slenderness = blob.posture.length_um / blob.thickness_um
-            if room + len(known) < 1.5 or slenderness < 1.4 * typical.length_um / typical.width_um:
-                if not known:
-                    known.append(self._born(body_of(blob.posture), blob.area_um2, t_s))
-                return
-        count = max(1, int(room + 0.5))
-        models = [animal.body for animal in known]
-        if known:
-            fit = fit_bodies(models, group.blobs, self.settings)
-            models = [
-                replace(body, midline_um=midline_um, light=body.light * min(gain, 1.2))
-                for body, midline_um, gain in zip(models, fit.midlines_um, fit.gains, strict=True)
-            ]
-        area_um2 = room * typical.area_um2 / count
-        for body in untangle(group.blobs, models, count, typical.length_um, typical.width_um):
+        """A new body that turns up in a tangle is a missing animal if one is near."""
+        for body, area_um2 in new_bodies(group, typical, self.settings):
             distances = {
                 animal: np.linalg.norm((nodes - body.midline_um).mean(axis=0))
                 for animal, nodes in missing.items()
             }
             nearest = min(distances, key=distances.__getitem__, default=None)
-            if nearest is None or distances[nearest] > typical.length_um:
-                known.append(self._born(body, area_um2, t_s))
-            else:
+            if nearest and distances[nearest] < typical.length_um / 2:
                 nearest.move(_facing(body.midline_um, missing.pop(nearest)))
-                known.append(nearest)
-
-    def _born(self, body: Body, area_um2: float, t_s: float) -> Animal:
-        self._animals.append(Animal(next(self._particles), body, area_um2, t_s))
-        return self._animals[-1]
+                group.animals.append(nearest)
+            else:
+                self._animals.append(Animal(next(self._particles), body, area_um2, t_s))
+                group.animals.append(self._animals[-1])
 
     def _measure(self, group: Group, t_s: float) -> list[Sighting]:
         """The sighting of an animal that is alone and in one piece, unless it is coiled."""

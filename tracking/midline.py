@@ -54,8 +54,8 @@ def trace_midline(
     for _ in range(2):
         _centre(pixels, line, level)
         _smooth(line)
-    _draw_out(pixels, line, 0, 1, level)
-    _draw_out(pixels, line, len(line) - 1, len(line) - 2, level)
+    for end in range(0, len(line), len(line) - 1):
+        _draw_out(pixels, line, end, abs(end - 1), level)
     midline = _evenly(line, nodes)
     widths = _centre(pixels, midline.copy(), level)
     light = np.zeros(nodes)

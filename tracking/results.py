@@ -36,6 +36,7 @@ class Results:
         self._history = [automatic.tracks]
         self._tables = Tables(automatic, automatic.tracks, None)
         self._folder: Path | None = None
+        self._fingerprint = ""
 
     @property
     def tracks(self) -> pd.DataFrame:
@@ -174,8 +175,16 @@ class Results:
             raise GaplessError("these results have no folder yet; give save() one")
         if target != self._folder or not files.is_results(target):
             files.create(target, self._automatic, self._edits, overwrite=overwrite)
-            self._folder = target
+            self._attach(target)
+        self._check_still_ours(target)
         write_exports(target, self._automatic, self._tables)
+
+    def _attach(self, folder: Path) -> None:
+        self._folder, self._fingerprint = folder, files.fingerprint(folder)
+
+    def _check_still_ours(self, folder: Path) -> None:
+        if files.fingerprint(folder) != self._fingerprint:
+            raise GaplessError(f"{folder} was changed from elsewhere; open the results again")
 
     def _apply_to_span(
         self, action: Action, particle: int, first: int | None, last: int | None
@@ -191,7 +200,9 @@ class Results:
 
     def _commit(self, edits: Sequence[Edit], history: list[Tracks]) -> None:
         if self._folder:
-            files.replace_edits(self._folder, self._edits, edits)
+            self._check_still_ours(self._folder)
+            files.write_edits(self._folder, edits)
+            self._attach(self._folder)
         self._edits, self._history = list(edits), history
         self._tables = Tables(self._automatic, history[-1], self._tables)
 
@@ -205,5 +216,5 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             results._apply(edit)
         except GaplessError as error:
             raise GaplessError(f"{path / files.EDITS}, edit {number} ({edit}): {error}") from None
-    results._folder = path
+    results._attach(path)
     return results

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -38,6 +38,12 @@ class TrackingSettings(Settings):
     max_pump_rate_hz: float = Field(default=6.0, gt=0, le=100)
     min_pump_dff: float = Field(default=0.1, gt=0)
     """The least rise and fall of ΔF/F that counts as a pump."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.width_um >= self.length_um:
+            raise ValueError("width_um must be less than length_um; give both in µm")
+        return self
 
     @classmethod
     def preset(cls, name: str) -> Self:

@@ -1,0 +1,86 @@
+"""True pictures of simulated animals, played to the tracker as a reconstruction."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
+from gapless.optics import Grid, load_instrument
+from gapless.storage import ReconstructedFrame, TiledImage
+from gapless.tracking import Results, track_reconstruction
+
+
+class Video:
+    """`specimen_at(t_s)` may hide animals, and `gain_at(t_s)` dims or brightens the picture."""
+
+    path = None
+
+    def __init__(
+        self, specimen, times_s, *, pixel_um=None, reach_um=3000, specimen_at=None, gain_at=None
+    ):
+        glowing = any(isinstance(animal, Pharynx) for animal in getattr(specimen, "animals", ()))
+        self.instrument = load_instrument("fluorescence" if glowing else "darkfield")
+        self.specimen, self.times_s = specimen, np.array(times_s, float)
+        step_s = np.diff(self.times_s).min(initial=1.0)
+        self.numbers = np.round(self.times_s / step_s).astype(np.int64)
+        pixel_um = pixel_um or (3.0 if glowing else 9.0)
+        size = int(2 * reach_um / pixel_um)
+        self.grids = [Grid((size, size), (-reach_um, -reach_um), pixel_um)]
+        self._specimen_at = specimen_at or (lambda t_s: specimen)
+        self._gain_at = gain_at or (lambda t_s: 1)
+
+    def __len__(self):
+        return len(self.times_s)
+
+    def written(self):
+        return np.ones(len(self), bool)
+
+    def read(self, index, level=0):
+        t_s = float(self.times_s[index])
+        image = truth_image(self._specimen_at(t_s), t_s, self.grids[0])
+        noise = 0.2 * np.random.default_rng(index).standard_normal(image.tiles.shape)
+        tiles = np.maximum(image.tiles * self._gain_at(t_s) + noise, 0).astype(np.float32)
+        noisy = TiledImage(image.grid, image.places, tiles)
+        return ReconstructedFrame(noisy, int(self.numbers[index]), t_s)
+
+
+def worms(*animals):
+    return Animals(animals, pixel_um=5)
+
+
+def pharynges(*animals):
+    return Animals(animals, pixel_um=2)
+
+
+def crawler(start_um, heading_deg, kind=Worm, **traits):
+    """An animal on a straight course; a heading of 0 is along +x, and 90 along +y."""
+    angle = np.radians(heading_deg)
+    end_um = np.add(start_um, 3000 * np.array([np.sin(angle), np.cos(angle)]))
+    return kind(path_um=[start_um, end_um.tolist()], **traits)
+
+
+def beside_truth(tracks, specimen):
+    """The rows of `tracks`, each with the `true_` columns of the animal that its track follows."""
+    truth = pd.concat(specimen.truth(t_s).assign(t_s=t_s) for t_s in tracks["t_s"].unique())
+    pairs = tracks.merge(truth.add_prefix("true_"), left_on="t_s", right_on="true_t_s")
+    pairs["error_um"] = np.hypot(pairs.y_um - pairs.true_y_um, pairs.x_um - pairs.true_x_um)
+    errors = pairs.pivot_table("error_um", "particle", "true_animal")
+    particles, animals = linear_sum_assignment(errors)
+    chosen = {"particle": errors.index[particles], "true_animal": errors.columns[animals]}
+    return pairs.merge(pd.DataFrame(chosen))
+
+
+@cache
+def _two_pumping():
+    specimen = pharynges(
+        crawler((-200, 0), 0, Pharynx, pumps_s=(0.2, 0.45, 0.7)),
+        crawler((200, 0), 180, Pharynx, pumps_s=(0.3, 0.8), speed_um_s=100),
+    )
+    return track_reconstruction(Video(specimen, np.arange(40) / 40, reach_um=600))._automatic
+
+
+def two_pumping():
+    """Fresh results of 40 frames at 40 fps: particle 0 pumps three times, and 1 twice."""
+    return Results(_two_pumping())

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from gapless.drivers.simulation import Scene, Sprite, debris, eggs
+from gapless.optics import Grid
+from gapless.storage import TiledImage
+from gapless.tracking import TrackingSettings, track_reconstruction
+from gapless.tracking.detection import detect
+from support.instruments import SMALL
+from support.videos import Video, crawler, worms
+
+
+def still(pixels, pixel_um=10):
+    return Scene([Sprite.centred(np.pad(pixels, 3).astype(np.float32), (0, 0), pixel_um)])
+
+
+def test_eggs_debris_and_ghosts_are_not_animals_but_a_resting_worm_is():
+    specimen = worms(
+        crawler((-1000, 0), 0),
+        crawler((0, 0), 10, speed_um_s=0),
+        crawler((1000, 0), 0, brightness=1.2),
+    ).among(eggs(SMALL, 20), debris(SMALL, 20))
+    tracks = track_reconstruction(Video(specimen, np.arange(4) / 4)).tracks
+    assert tracks.groupby("particle")["y_um"].mean().tolist() == pytest.approx([-1000, 0], abs=60)
+    assert tracks.query("particle == 1")["speed_um_s"].max() < 5
+
+
+@pytest.mark.parametrize("pixel_um", [3.2, 6.3, 12.7])
+@pytest.mark.parametrize("brightness", [4, 2000])
+def test_the_same_settings_serve_any_pixel_size_and_brightness(pixel_um, brightness):
+    specimen = worms(crawler((0, 0), 30, length_um=900, brightness=brightness))
+    (row,) = track_reconstruction(Video(specimen, [0], pixel_um=pixel_um)).tracks.itertuples()
+    assert row.length_um == pytest.approx(900, rel=0.05)
+    assert row.width_um == pytest.approx(60, rel=0.15)
+
+
+def test_a_dim_worm_is_found_beside_a_bright_one():
+    specimen = worms(crawler((0, 0), 0, brightness=7), crawler((300, 0), 0, brightness=25))
+    lengths_um = track_reconstruction(Video(specimen, [0])).summary["length_um"]
+    assert lengths_um.tolist() == pytest.approx([1000, 1000], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("specimen", "words"),
+    [
+        (worms(), "min_brightness"),
+        (worms(crawler((0, 0), 0, length_um=250, width_um=30)), "too short (lower length_um)"),
+        (still(np.full((40, 200), 10)), "too thick (raise width_um)"),
+        (still(np.full((1, 600), 30), 4), "too thin (lower width_um)"),
+        (still(10 * (np.hypot(*np.ogrid[-15:16, -15:16]) < 14.5)), "too round"),
+    ],
+)
+def test_finding_nothing_names_the_criterion(specimen, words, caplog):
+    results = track_reconstruction(Video(specimen, [0, 0.1], pixel_um=6))
+    assert results.tracks.empty
+    assert words in results.notice
+    assert words in caplog.text
+
+
+def test_the_larva_preset_finds_what_is_too_short_for_an_adult():
+    video = Video(worms(crawler((0, 0), 0, length_um=300, width_um=20)), [0], pixel_um=3.2)
+    summary = track_reconstruction(video, TrackingSettings.preset("larva")).summary
+    assert summary["length_um"].tolist() == pytest.approx([300], rel=0.05)
+
+
+@pytest.mark.parametrize("value", [10, np.nan, np.inf, -10])
+def test_a_picture_of_one_value_holds_no_animal(value):
+    grid = Grid((64, 64), (0, 0), 10)
+    image = TiledImage.from_dense(grid, np.full(grid.shape, value, np.float32))
+    assert all(blob.rejection for blob in detect(image, TrackingSettings()))

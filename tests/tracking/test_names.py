@@ -1,0 +1,141 @@
+"""Every animal keeps its name."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gapless.drivers.simulation import Animals
+from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
+from gapless.tracking.identity import Encounters
+from gapless.tracking.linking import link
+from support.videos import Video, beside_truth, crawler, worms
+
+CONTACTS = {
+    "crossing": (crawler((0, -750), 0), crawler((-750, 0), 90)),
+    "head on": (crawler((0, -700), 0), crawler((30, 700), 180)),
+    "overtaking": (crawler((0, -1100), 0, speed_um_s=330), crawler((30, 0), 0, speed_um_s=70)),
+    "over a sleeper": (crawler((0, -750), 0), crawler((0, 0), 60, speed_um_s=0)),
+    "touching at the start": (crawler((0, 0), 0), crawler((0, 0), 50)),
+    "three at once": (crawler((0, -750), 0), crawler((-650, 375), 120), crawler((650, 375), 240)),
+}
+
+
+@pytest.mark.parametrize("name", CONTACTS)
+def test_like_worms_keep_position_and_name_through_a_contact(name):
+    specimen = worms(*CONTACTS[name])
+    tracks = track_reconstruction(Video(specimen, np.arange(50) / 5)).tracks
+    rows = beside_truth(tracks, specimen)
+    assert len(tracks) == len(rows) == 50 * len(specimen.animals)
+    assert set(rows["state"]) == {"seen", "contact"}
+    assert rows["error_um"].max() < 80
+
+
+def test_a_single_frame_of_crossed_worms_is_untangled():
+    specimen = worms(crawler((0, 0), 0), crawler((100, 150), 80), crawler((1500, 0), 0))
+    rows = beside_truth(track_reconstruction(Video(specimen, [0])).tracks, specimen)
+    assert sorted(rows["state"]) == ["contact", "contact", "seen"]
+    assert rows["error_um"].max() < 80
+
+
+def test_two_worms_end_to_end_are_not_one_long_one():
+    others = [crawler((y_um, 0), 0, speed_um_s=0) for y_um in (-1500, 900, 1500)]
+    specimen = worms(crawler((0, -410), 180), crawler((0, 410), 0), *others)
+    tracks = track_reconstruction(Video(specimen, np.arange(8) / 5)).tracks
+    assert len(tracks) == 5 * 8
+    assert beside_truth(tracks, specimen)["error_um"].max() < 80
+
+
+def test_a_hidden_worm_is_looked_for_where_it_would_be_by_then():
+    runner = crawler((0, -1000), 0, speed_um_s=450)
+    decoy = crawler((250, -550), 0, speed_um_s=0)  # appears nearer to where the runner vanished
+
+    def specimen_at(t_s):
+        return worms(runner) if t_s < 1 else worms() if t_s < 2.5 else worms(runner, decoy)
+
+    results = track_reconstruction(Video(worms(), np.arange(20) / 5, specimen_at=specimen_at))
+    rows = beside_truth(results.tracks.query("particle == 0"), worms(runner))
+    assert rows["state"].tolist() == ["seen"] * 5 + ["interpolated"] * 8 + ["seen"] * 7
+    assert rows["error_um"].max() < 60
+    assert results.doubtful_joins[["frame", "particle", "other"]].to_numpy().tolist() == [
+        [13, 0, -1]
+    ]
+
+
+def test_names_last_across_lost_frames():
+    specimen = worms(crawler((0, -1000), 0), crawler((400, 0), 180))
+    numbers = [0, 1, 2, 3, 4, 20, 21, 22, 23]
+    tracks = track_reconstruction(Video(specimen, np.array(numbers) / 5)).tracks
+    assert tracks.groupby("particle")["frame"].agg(list).tolist() == [numbers, numbers]
+    assert beside_truth(tracks, specimen)["error_um"].max() < 40
+
+
+def test_worms_leave_and_enter():
+    specimen = worms(
+        crawler((0, 600), 0, speed_um_s=300), crawler((-2200, -900), 90, speed_um_s=300)
+    )
+    summary = track_reconstruction(Video(specimen, np.arange(35) / 5, reach_um=1500)).summary
+    assert len(summary) == 2
+    assert summary["last_frame"][0] < 25
+    assert summary["first_frame"][1] > 5
+    assert summary["length_um"][1] == pytest.approx(1000, rel=0.05)
+
+
+def test_the_same_input_gives_the_same_tracks():
+    video = Video(worms(*CONTACTS["three at once"]), np.arange(10, 20) / 4)
+    first, second = (track_reconstruction(video).tracks for _ in range(2))
+    pd.testing.assert_frame_equal(first, second, check_exact=True)
+
+
+def test_names_confused_in_a_contact_are_exchanged_back_and_listed(monkeypatch):
+    audit = Encounters.audit
+
+    def confuse_and_audit(self, tracks):
+        one, two = tracks.values()
+        crossed = np.concatenate([one[:25], two[25:]]), np.concatenate([two[:25], one[25:]])
+        return audit(self, dict(zip(tracks, crossed, strict=True)))
+
+    monkeypatch.setattr(Encounters, "audit", confuse_and_audit)
+    specimen = worms(crawler((0, -750), 0, length_um=850), crawler((-750, 0), 90, brightness=14))
+    results = track_reconstruction(Video(specimen, np.arange(55) / 5))
+    assert beside_truth(results.tracks, specimen)["error_um"].max() < 100
+    assert results.doubtful_joins["reason"].tolist() == ["names exchanged after a contact"]
+
+
+def test_a_crowd_of_500_is_followed():
+    rng = np.random.default_rng(0)
+    crowd = [crawler(rng.uniform(-11e3, 11e3, 2).tolist(), rng.uniform(0, 360)) for _ in range(500)]
+    video = Video(Animals(crowd, pixel_um=12), [0, 0.2, 0.4], pixel_um=12.7, reach_um=12000)
+    tracks = track_reconstruction(video).tracks
+    assert tracks.groupby("frame").size().between(475, 525).all()
+    assert (tracks.groupby("particle").size() == 3).sum() > 450
+
+
+def test_linking_solves_a_subnet_that_trackpy_alone_refuses():
+    points = np.random.default_rng(0).uniform(0, 100, (500, 2))
+    assert link(points, points[::-1] + 0.01, 50) == [(499 - row, row) for row in range(500)]
+
+
+def test_live_tracking_counts_touching_worms_at_uneven_intervals():
+    specimen = worms(*CONTACTS["crossing"], crawler((1500, 0), 0), crawler((1500, 0), 120))
+    times_s = np.cumsum(np.random.default_rng(1).uniform(0.1, 0.6, 25))
+    video, tracker = Video(specimen, times_s, pixel_um=12.7), LiveTracker(TrackingSettings())
+    tracks = pd.concat(tracker.update(video.read(index)) for index in range(len(video)))
+    rows = beside_truth(tracks, specimen)
+    assert len(tracks) == len(rows) == 4 * 25
+    assert rows["error_um"].max() < 100
+    assert rows["speed_um_s"].median() == pytest.approx(150, rel=0.1)
+    assert set(tracker.tails(2)["t_s"]) == set(times_s[times_s >= times_s[-1] - 2])
+
+    tracker.update(video.read(0))  # as when a replay starts again
+    assert set(tracker.tails(60)["t_s"]) == {times_s[0]}
+    tracker.reset()
+    assert tracker.tails(60).empty
+
+
+def test_live_names_survive_a_change_of_exposure_and_a_dark_frame():
+    gains = [1, 1, 1, 0.2, 0.2, 0, 3, 3]
+    specimen = worms(crawler((0, 0), 0), crawler((0, 0), 70), crawler((1500, 0), 0))
+    video = Video(specimen, np.arange(8) / 4, gain_at=lambda t_s: gains[round(4 * t_s)])
+    tracker = LiveTracker()
+    names = [tracker.update(video.read(index))["particle"].tolist() for index in range(8)]
+    assert names == [[0, 1, 2] if gain else [] for gain in gains]

@@ -1,0 +1,77 @@
+"""Bodies that no known animal accounts for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gapless.tracking.animal import Animal, body_of
+from gapless.tracking.association import Group
+from gapless.tracking.body import Body, fit_bodies
+from gapless.tracking.detection import Blob
+from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.untangle import untangle
+
+_MOST_OF_ONE = 1.5  # typical areas; more than this is two animals, unless it is wider too
+_LEAST_OF_ONE = 0.6
+
+
+@dataclass(frozen=True)
+class Size:
+    area_um2: float
+    length_um: float
+    width_um: float
+
+
+def typical_size(
+    animals: Sequence[Animal], blobs: Sequence[Blob], settings: TrackingSettings
+) -> Size:
+    """The median of the animals measured so far, else of the shapes in view, else the settings'."""
+    bodies = [(animal.area_um2, animal.body) for animal in animals if animal.measured] or [
+        (blob.area_um2, body_of(blob.posture))
+        for blob in blobs
+        if blob.posture and not blob.rejection
+    ]
+    sizes = [(area_um2, body.length_um, body.width_um) for area_um2, body in bodies]
+    length_um, width_um = settings.length_um, settings.width_um
+    if len(sizes) < 3:  # too few to outvote a pair that was taken for one animal
+        sizes = [*sizes, (length_um * width_um, length_um, width_um)]
+    return Size(*np.median(sizes, axis=0).tolist())
+
+
+def came_apart(animal: Animal, group: Group, typical: Size) -> bool:
+    """Whether what was taken for one long animal has turned out to be two."""
+    return (
+        len(group.blobs) > 1
+        and animal.body.length_um > 1.3 * typical.length_um
+        and sum(blob.area_um2 > _LEAST_OF_ONE * typical.area_um2 for blob in group.blobs) > 1
+    )
+
+
+def is_one_body(group: Group, typical: Size) -> bool:
+    """Whether a group is a single plain shape, no longer than suits its width."""
+    blob = group.blobs[0]
+    if len(group.blobs) > 1 or not blob.posture:
+        return False
+    scale = max(1.0, float(np.median(blob.posture.widths_um)) / typical.width_um)
+    return blob.area_um2 < _MOST_OF_ONE * typical.area_um2 * scale**2
+
+
+def new_bodies(group: Group, typical: Size, settings: TrackingSettings) -> list[tuple[Body, float]]:
+    """As many more bodies as a group's blobs have room for, each with its area."""
+    known, blob = group.animals, group.blobs[0]
+    room = (group.area_um2 - sum(animal.area_um2 for animal in known)) / typical.area_um2
+    if known and room < _LEAST_OF_ONE:
+        return []
+    if blob.posture and is_one_body(group, typical):
+        return [] if known else [(body_of(blob.posture), blob.area_um2)]
+    models = [animal.body for animal in known]
+    if known:
+        fit = fit_bodies(models, group.blobs, settings)
+        models = [
+            replace(body, midline_um=midline_um, light=body.light * min(gain, 1.2))
+            for body, midline_um, gain in zip(models, fit.midlines_um, fit.gains, strict=True)
+        ]
+    count = max(1, int(room + 0.5))
+    bodies = untangle(group.blobs, models, count, typical.length_um, typical.width_um)
+    return [(body, room * typical.area_um2 / count) for body in bodies]
