@@ -1,0 +1,159 @@
+"""The published method, as a baseline: Adam on every pixel of the field.
+
+It takes 60 steps of rate 0.5 from zero, clamped at zero, on
+
+    Σ (A x − data)² / (0.1 + data)  +  0.77 · Σ |x|  +  0.039 · Σ |∇x|
+
+The data are the frame less a percentile over time and a bias, clipped at zero, and zeroed where at
+most 40 of the 9 × 9 pixels round them are lit.
+"""
+
+import math
+from functools import partial
+from itertools import pairwise
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from gapless.jit import kernel
+from gapless.optics import Instrument
+from gapless.recon.backends import open_backend
+from gapless.recon.backends.interface import COARSE
+from gapless.recon.level import Region
+from gapless.recon.measurement import measure, prepare_background
+from gapless.recon.operator import ShiftVariantOperator, on_all_cores
+from gapless.recon.settings import SolverSettings
+from gapless.storage import Frame, Quality, TiledImage
+
+_Floats = NDArray[np.float32]
+
+STEPS = 60
+_RATE, _L1, _TV = 0.5, 0.77, 0.039
+_PERCENTILE_AND_BIAS = {"darkfield": (0.25, 3.0), "fluorescence": (35.0, 1.9)}
+_WINDOW, _LIT_NEIGHBOURS = 9, 40
+_BAND_ROWS = 256
+_SETTLED = 0.01  # the share of the light that the last step may move
+
+
+class PaperSolver:
+    """It holds four dense copies of the field: 3.4 GB at full size."""
+
+    def __init__(self, instrument: Instrument, settings: SolverSettings) -> None:
+        self._instrument, self._settings = instrument, settings
+        self._operator = ShiftVariantOperator(instrument)
+        self._background: _Floats | None = None
+        self._result: tuple[TiledImage, Quality] | None = None
+
+    def set_background(self, counts: _Floats | None) -> None:
+        self._background = counts
+
+    def reset(self) -> None:
+        self._result = None
+
+    def load(self, frame: Frame) -> None:
+        data, weight = self._preprocess(frame)
+        field, moved = self._descend(data, weight)
+        left = np.maximum(data - self._operator.forward(field), 0).sum(dtype=float)
+        quality = Quality(
+            unexplained_light=float(left / max(data.sum(dtype=float), 1e-9)),
+            lit_share=float(np.count_nonzero(field) / field.size),
+            converged=bool(moved <= _SETTLED * np.abs(field).sum(dtype=float)),
+        )
+        self._result = TiledImage.from_dense(self._operator.grid, field), quality
+
+    def preview(self) -> tuple[TiledImage, Quality]:
+        image, quality = self.refine(None)
+        return image.binned(COARSE), quality
+
+    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]:
+        assert self._result is not None
+        return self._result
+
+    def _preprocess(self, frame: Frame) -> tuple[_Floats, _Floats]:
+        backend, counts = open_backend("cpu"), self._background
+        background = None if counts is None else prepare_background(backend, counts, False)
+        measured = measure(backend, frame, background, np.ones(2), False)
+        # Our background is the mean of the dark; the method wants the percentile that lies below.
+        percentile, bias = _PERCENTILE_AND_BIAS[self._instrument.mode]
+        offset = bias + NormalDist().inv_cdf(percentile / 100) * measured.noise
+        data = np.zeros(frame.pixels.shape, np.float32)
+        for row, column in np.argwhere(~measured.missing):
+            light = frame.pixels[row, column] - np.float32(
+                measured.sensors.black[row, column] + offset
+            )
+            if counts is not None:
+                light -= counts[row, column]
+            lit = ndimage.uniform_filter(light > 0, _WINDOW, np.float32, "constant") * _WINDOW**2
+            data[row, column] = np.maximum(light, 0) * (lit > _LIT_NEIGHBOURS + 0.5)
+        weight = 2 / (np.float32(0.1) + data)
+        weight[measured.missing] = 0
+        return data, weight
+
+    def _descend(self, data: _Floats, weight: _Floats) -> tuple[_Floats, float]:
+        operator, settings = self._operator, self._settings
+        field, slope, mean, power = np.zeros((4, *operator.field_shape), np.float32)
+        bands = list(pairwise([*range(0, len(field), _BAND_ROWS), len(field)]))
+        residual, moved = np.empty_like(data), 0.0
+        floor = 0.0 if settings.non_negative else -math.inf
+        for step in range(1, STEPS + 1):
+            operator.forward(field, out=np.negative(data, out=residual))
+            residual *= weight
+            on_all_cores(
+                partial(_prior_slope, field, slope, settings.l1 * _L1, settings.tv * _TV), bands
+            )
+            operator.adjoint(residual, out=slope)
+            moved = sum(on_all_cores(partial(_adam, field, slope, mean, power, step, floor), bands))
+        return field, moved
+
+
+@kernel
+def _prior_slope(
+    field: _Floats, slope: _Floats, l1: float, tv: float, band: tuple[int, int]
+) -> None:
+    """slope = l1 · sign(x) − tv · div(∇x / |∇x|), with forward differences."""
+    height, width = field.shape
+    down, across = np.zeros(width, np.float32), np.zeros(width + 1, np.float32)
+    above = np.zeros(width, np.float32)
+    l1_weight, tv_weight = np.float32(l1), np.float32(tv)
+    for y in range(max(band[0] - 1, 0), band[1]):
+        row, below = field[y], field[min(y + 1, height - 1)]
+        following, flow = row[1:], across[1:]
+        for x in range(width - 1):
+            dy, dx = below[x] - row[x], following[x] - row[x]
+            scale = tv_weight / np.sqrt(dy * dy + dx * dx + np.float32(1e-7))
+            down[x], flow[x] = dy * scale, dx * scale
+        if y >= band[0]:
+            out = slope[y]
+            for x in range(width):
+                sign = np.float32(row[x] > 0) - np.float32(row[x] < 0)
+                out[x] = l1_weight * sign + above[x] - down[x] + across[x] - flow[x]
+        above, down = down, above
+
+
+@kernel
+def _adam(
+    field: _Floats,
+    slope: _Floats,
+    mean: _Floats,
+    power: _Floats,
+    step: int,
+    floor: float,
+    band: tuple[int, int],
+) -> float:
+    """One step with the usual decays, 0.9 and 0.999. Returns how much light it moved."""
+    rate, correction = np.float32(_RATE / (1 - 0.9**step)), np.float32(1 / (1 - 0.999**step))
+    moved, lowest = 0.0, np.float32(floor)
+    for y in range(*band):
+        row, slopes, means, powers = field[y], slope[y], mean[y], power[y]
+        row_moved = np.float32(0)
+        for x in range(len(row)):
+            means[x] += np.float32(0.1) * (slopes[x] - means[x])
+            powers[x] += np.float32(0.001) * (slopes[x] * slopes[x] - powers[x])
+            value = row[x] - rate * means[x] / (np.sqrt(powers[x] * correction) + np.float32(1e-8))
+            value = value if value > lowest else lowest
+            row_moved += abs(value - row[x])
+            row[x] = value
+        moved += float(row_moved)
+    return moved

@@ -1,0 +1,139 @@
+"""Reconstructing the frames of a video, each from the one before."""
+
+import logging
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.errors import GaplessError
+from gapless.optics import InstrumentLike, load_instrument
+from gapless.recon.backends import open_backend
+from gapless.recon.level import Region
+from gapless.recon.paper import PaperSolver
+from gapless.recon.settings import SolverSettings
+from gapless.recon.sparse import SparseSolver
+from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
+
+_SMALLEST_SENSOR_PX = 16
+
+
+class _Solver(Protocol):
+    def set_background(self, counts: NDArray[np.float32] | None) -> None: ...
+    def reset(self) -> None: ...
+    def load(self, frame: Frame) -> None: ...
+    def preview(self) -> tuple[TiledImage, Quality]: ...
+    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]: ...
+
+
+class Reconstructor:
+    """Turns raw frames into the whole field. Use each from one thread at a time.
+
+    Each frame starts from the one before, which only saves time: frames may come in any order.
+    `backend` is ``cpu``, ``cuda``, or ``auto`` for a GPU as long as one works.
+    """
+
+    def __init__(
+        self,
+        instrument: InstrumentLike = "darkfield",
+        settings: SolverSettings | None = None,
+        backend: str = "auto",
+    ) -> None:
+        self.instrument, self.settings = load_instrument(instrument), settings or SolverSettings()
+        if min(self.instrument.sensor_shape) < _SMALLEST_SENSOR_PX:
+            raise GaplessError(
+                f"sensors of {self.instrument.sensor_shape} binned pixels are too small to "
+                f"reconstruct; they need at least {_SMALLEST_SENSOR_PX} a side"
+            )
+        if self.settings.solver == "paper":
+            if backend == "cuda":
+                raise GaplessError("the paper solver runs on the CPU only; use --backend cpu")
+            backend = "cpu" if backend == "auto" else backend
+        self._may_fall_back = backend == "auto"
+        self._backend = open_backend(backend)
+        self._background: NDArray[np.float32] | None = None
+        self._solver: _Solver | None = None
+        self._background_changed = False
+        self._loaded: Frame | None = None
+
+    @property
+    def backend_name(self) -> str:
+        """The back end in use: ``cpu`` or ``cuda``."""
+        return self._backend.name
+
+    @property
+    def background(self) -> NDArray[np.float32] | None:
+        """Static counts (row, column, y, x) to subtract. What remains of each sensor's black level
+        is measured from each frame, with or without them."""
+        return self._background
+
+    @background.setter
+    def background(self, counts: NDArray[np.float32] | None) -> None:
+        if counts is not None:
+            self._check_shape("background", counts.shape)
+            counts = np.asarray(counts, np.float32)
+        self._background, self._background_changed, self._loaded = counts, True, None
+
+    def preview(self, frame: Frame) -> ReconstructedFrame:
+        """The whole field at an eighth of the resolution."""
+        self._loaded = None
+        return self._solve(frame, lambda solver: solver.preview())
+
+    def refine(self, frame: Frame, region_um: Region | None = None) -> ReconstructedFrame:
+        """Full resolution, of the whole field or of (top, left, bottom, right) in sample µm.
+
+        It carries on from the preview if that was of the same frame.
+        """
+        return self._solve(frame, lambda solver: solver.refine(region_um))
+
+    def reconstruct(self, frame: Frame) -> ReconstructedFrame:
+        """The whole field at full resolution."""
+        self._loaded = None
+        return self.refine(frame)
+
+    def reset(self) -> None:
+        """Forget the previous frame, so that the next is solved from nothing."""
+        self._loaded = None
+        if self._solver is not None:
+            self._solver.reset()
+
+    def _solve(
+        self, frame: Frame, work: Callable[[_Solver], tuple[TiledImage, Quality]]
+    ) -> ReconstructedFrame:
+        try:
+            image, quality = work(self._solver_holding(frame))
+        except self._backend.failures as error:
+            cause = str(error).partition("\n")[0]
+            if not self._may_fall_back:
+                raise GaplessError(f"the GPU failed ({cause}); use --backend cpu") from error
+            logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
+            self._backend, self._solver, self._loaded = open_backend("cpu"), None, None
+            return self._solve(frame, work)
+        return ReconstructedFrame(image, frame.number, frame.t_s, quality)
+
+    def _solver_holding(self, frame: Frame) -> _Solver:
+        if self._solver is None:
+            self._solver, self._background_changed = self._new_solver(), True
+        if self._background_changed:
+            self._solver.set_background(self._background)
+            self._background_changed = False
+        if self._loaded is not frame:
+            self._check_shape("frame", frame.pixels.shape)
+            if frame.pixels.dtype not in (np.uint8, np.uint16):
+                raise GaplessError(f"the frame holds {frame.pixels.dtype}; give uint8 or uint16")
+            self._solver.load(frame)
+            self._loaded = frame
+        return self._solver
+
+    def _new_solver(self) -> _Solver:
+        if self.settings.solver == "paper":
+            return PaperSolver(self.instrument, self.settings)
+        return SparseSolver(self._backend, self.instrument, self.settings)
+
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        if shape != self.instrument.frame_shape:
+            raise GaplessError(
+                f"the {name} is shaped {shape}, but the instrument gives (row, column, y, x) = "
+                f"{self.instrument.frame_shape}; use the instrument and binning that recorded it"
+            )

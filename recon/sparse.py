@@ -1,0 +1,86 @@
+"""The sparse solver: measure a frame, solve it coarsely, and refine what is lit."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.optics import Instrument
+from gapless.recon.backends.interface import COARSE, Backend
+from gapless.recon.coarse import CoarseSolve
+from gapless.recon.fine import FineSolve
+from gapless.recon.level import Level, Region
+from gapless.recon.measurement import Background, Measurement, measure, prepare_background
+from gapless.recon.settings import SolverSettings
+from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
+from gapless.storage import Frame, Quality, TiledImage
+
+
+class SparseSolver:
+    """One back end's state: the geometry, the background, and the latest frame's coarse solve."""
+
+    def __init__(self, backend: Backend, instrument: Instrument, settings: SolverSettings) -> None:
+        self._backend, self._instrument, self._settings = backend, instrument, settings
+        self._coarse_level = Level(backend, instrument, COARSE)
+        self._fine_level = Level(backend, instrument, 1)
+        self._background: Background | None = None
+        self._coarse: CoarseSolve | None = None
+        self._measurement: Measurement | None = None
+
+    def set_background(self, counts: NDArray[np.float32] | None) -> None:
+        mend_hot = self._settings.ignore_hot_pixels
+        self._background = (
+            None if counts is None else prepare_background(self._backend, counts, mend_hot)
+        )
+
+    def reset(self) -> None:
+        self._coarse = self._measurement = None
+
+    def load(self, frame: Frame) -> None:
+        """Make `frame` the one that `preview` and `refine` solve."""
+        pitch_px, settings = self._fine_level.pitch_px, self._settings
+        self._measurement = measure(
+            self._backend, frame, self._background, pitch_px, settings.ignore_hot_pixels
+        )
+        self._coarse = CoarseSolve(self._coarse_level, self._measurement, settings.l1, self._coarse)
+
+    def preview(self) -> tuple[TiledImage, Quality]:
+        _, coarse = self._loaded()
+        converged = self._sketched()
+        image = self._coarse_level.to_field(coarse.tiles, coarse.estimate)
+        return image, self._quality(converged, 0.0)
+
+    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]:
+        measurement, coarse = self._loaded()
+        level, settings = self._fine_level, self._settings
+        # A region is what someone watches live, so it does not wait for the whole field to settle.
+        converged = coarse.finish() if region_um is None else self._sketched()
+        wanted = None if region_um is None else level.tiles_under(region_um)
+        fine = FineSolve(level, measurement, coarse, settings, wanted)
+        converged &= fine.finish()
+        signed = not settings.non_negative
+        image = level.to_field(fine.tiles, fine.estimate, signed=signed, within=wanted)
+        return image, self._quality(converged, fine.unexplained())
+
+    def _sketched(self) -> bool:
+        _, coarse = self._loaded()
+        return coarse.settled if coarse.rounds else coarse.sketch()
+
+    def _loaded(self) -> tuple[Measurement, CoarseSolve]:
+        assert self._measurement is not None
+        assert self._coarse is not None
+        return self._measurement, self._coarse
+
+    def _quality(self, converged: bool, fine_unexplained: float) -> Quality:
+        measurement, coarse = self._loaded()
+        unexplained = max(coarse.unexplained, fine_unexplained)
+        fits = coarse.unexplained <= MISFIT_COARSE and fine_unexplained <= MISFIT_FINE
+        warnings = warnings_for(
+            self._instrument,
+            measurement.missing,
+            lit_data_share=coarse.lit_data_share(),
+            saturated_share=coarse.saturated_share() if measurement.saturated else 0.0,
+            misfit=None if fits else unexplained,
+        )
+        lit_share = float(coarse.lit().sum()) / math.prod(self._coarse_level.object_grid.shape)
+        return Quality(unexplained, lit_share, converged, warnings)
