@@ -1,7 +1,6 @@
 """From a recording of any specimen to the optics that made it."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,24 @@ from gapless.app.batch.sources import Source, open_source, select_frames, source
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon.background import BackgroundMethod, find_background, parse_method
-from gapless.recon.calibration import Calibration, WiringError, calibrate_frames, frames_wanted
+from gapless.recon.background import BackgroundMethod, find_background, method_name, parse_method
+from gapless.recon.calibration import (
+    Calibration,
+    CalibrationRefusedError,
+    calibrate_frames,
+    frames_wanted,
+)
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Recording
-from gapless.storage.files import explaining_write_failure, partial_path, replace_file
+from gapless.storage.files import (
+    explaining_damage,
+    explaining_write_failure,
+    partial_path,
+    replace_file,
+)
 
 _HEADING = "# Measured by gapless calibrate"
+_FIGURES = "# Figures: "
 
 
 def calibrate(
@@ -45,16 +55,15 @@ def calibrate(
     """
     method = parse_method(background)
     if out is not None:
-        _check_output(Path(out), overwrite, (instrument, calibration))
+        if not Path(out).parent.is_dir():
+            raise GaplessError(f"the folder {Path(out).parent} does not exist; create it first")
+        check_output(Path(out), overwrite, (instrument, calibration))
     with open_source(source, instrument, calibration) as recording:
         chosen = select_frames(frames, len(recording))
-        indices = [
-            chosen[i] for i in spread_indices(len(chosen), frames_wanted(recording.instrument))
-        ]
-        result = _measure(recording, indices, method, whole_field, progress)
+        picks = spread_indices(len(chosen), frames_wanted(recording.instrument))
+        result = _measure(recording, [chosen[i] for i in picks], method, whole_field, progress)
     if out is not None:
-        used = {"source": source_path(source), "frames": indices, "background": method}
-        _save(result, Path(out), used)
+        save(result, Path(out), recording, frames, method)
     return result
 
 
@@ -71,8 +80,8 @@ def _measure(
         return calibrate_frames(
             recording.instrument, frames, static, progress, whole_field=whole_field
         )
-    except GaplessError as error:
-        if isinstance(error, WiringError) or static is None or method != "auto":
+    except CalibrationRefusedError:
+        if static is None or method_name(method) != "auto":
             raise
     # What never moves has passed through the same optics, and may be all there is.
     return calibrate_frames(
@@ -80,9 +89,8 @@ def _measure(
     )
 
 
-def _check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
-    if not out.parent.is_dir():
-        raise GaplessError(f"the folder {out.parent} does not exist; create it first")
+def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
+    """Refuse to replace an input, or anything but an earlier calibration."""
     if not out.exists():
         return
     if any(
@@ -102,15 +110,27 @@ def _is_calibration(path: Path) -> bool:
         return file.read(len(_HEADING)) == _HEADING.encode()
 
 
-def _save(result: Calibration, out: Path, used: Mapping[str, Any]) -> None:
-    """An instrument file, under comments that say how it was measured."""
-    facts = {**used, **result.figures()}
-    lines = [
+def read_figures(path: Path) -> dict[str, Any]:
+    """The figures in the comments that `save` wrote."""
+    with explaining_damage(path), path.open(encoding="utf-8") as file:
+        line = next(line for line in file if line.startswith(_FIGURES))
+        return {"warnings": []} | dict(json.loads(line.removeprefix(_FIGURES)))
+
+
+def save(
+    result: Calibration,
+    out: Path,
+    recording: Recording,
+    frames: str | slice | None,
+    method: BackgroundMethod,
+) -> None:
+    """Write an instrument file, under comments that say how it was measured."""
+    used = {"source": source_path(recording), "frames": frames, "background": method_name(method)}
+    lines = (
         _HEADING,
-        *(f"#   {k}: {json.dumps(v, default=str)}" for k, v in facts.items()),
-        "",
-        "",
-    ]
+        f"# Settings: {json.dumps(used, default=str)}",
+        f"{_FIGURES}{json.dumps(result.figures())}\n\n",
+    )
     body = partial_path(out)
     with explaining_write_failure(out):
         try:

@@ -44,13 +44,14 @@ def reconstruct(
         instrument: By default the recording's own, else ``darkfield``.
         calibration: A file from `calibrate`, the authors' ``.mat``, or a calibrated instrument.
         frames: A slice, or ``"A:B:STEP"``. The background still comes from the whole recording.
-        background: ``"auto"``, ``"none"``, a percentile over time, or a saved background.
+        background: ``"auto"``, ``"none"``, a percentile over time, a saved background, or
+            what `estimate_background` returned.
         backend: ``"auto"``, ``"cpu"`` or ``"cuda"``; on a cluster, each worker's own.
         scheduler: The address of a Dask scheduler whose workers see `source` and `out`.
         resume: Carry on with an `out` that was begun with the same input and settings.
     """
     path, out = source_path(source), Path(out).resolve()
-    _check_request(path, out, backend, scheduler, resume and overwrite)
+    check_request(path, out, backend, scheduler, resume, overwrite)
     method, settings = parse_method(background), settings or SolverSettings()
     with ExitStack() as stack:
         video = stack.enter_context(open_source(source, instrument, calibration))
@@ -86,10 +87,11 @@ def reconstruct(
     return open_reconstruction(out)
 
 
-def _check_request(
-    path: Path | None, out: Path, backend: str, scheduler: str | None, both_modes: bool
+def check_request(
+    path: Path | None, out: Path, backend: str, scheduler: str | None, resume: bool, overwrite: bool
 ) -> None:
-    if both_modes:
+    """Refuse options that cannot go together."""
+    if resume and overwrite:
         raise GaplessError("--resume keeps the output and --overwrite replaces it; choose one")
     if backend not in ("auto", "cpu", "cuda"):
         raise GaplessError(f"the backend is {backend!r}; use auto, cpu or cuda")

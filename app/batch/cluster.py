@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import distributed
@@ -58,6 +58,7 @@ def solve(
 ) -> None:
     """Have the workers solve and store the output's frames `pending`."""
     token = uuid.uuid4().hex
+    job = replace(job, background=None)  # workers read it from the store
     futures = [
         client.submit(_solve_on_worker, job, run, token, VERSION, key=(f"gapless-{token}", run[0]))
         for run in split_runs(pending, len(client.nthreads()))

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from gapless.recon.background import (
     BackgroundMethod,
     find_background,
     load_background,
+    method_name,
     save_background,
 )
 from gapless.storage import ReconstructionWriter, Recording
@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
-    """All that a process needs to solve any frame of a reconstruction. It is small, and pickles."""
+    """All that a process needs to solve any frame of a reconstruction."""
 
     source: Path | None
     out: Path
@@ -108,20 +108,17 @@ class Job:
             return (
                 f"it was begun from another recording ({writer.source.get('path') or 'an array'})"
             )
-        then = dict(_flattened({**writer.settings, "instrument": writer.instrument.model_dump()}))
-        for name, now in _flattened(self._choices() | {"instrument": self.instrument.model_dump()}):
+        then = dict(flattened({**writer.settings, "instrument": writer.instrument.model_dump()}))
+        for name, now in flattened(self._choices() | {"instrument": self.instrument.model_dump()}):
             if then.get(name) != now:
                 return f"{name} was {then.get(name)!s:.60} and is now {now:.60}"
         return None
 
     def _choices(self) -> dict[str, Any]:
         """What decides the result. The back end and the cluster do not."""
-        background = self.background
-        if isinstance(background, Path):
-            background = f"file {zlib.crc32(load_background(background, self.instrument).data):08x}"
         return {
             "frames": f"{self.indices[0]}:{self.indices[-1] + 1}:{self.indices.step}",
-            "background": background,
+            "background": method_name(self.background),
             "solver": self.settings.model_dump(mode="json"),
         }
 
@@ -130,9 +127,10 @@ def _is_empty_folder(path: Path) -> bool:
     return path.is_dir() and not any(path.iterdir())
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Nested settings as dotted names, with their values as JSON."""
     for name, value in table.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
+            yield from flattened(value, f"{prefix}{name}.")
         else:
             yield prefix + name, json.dumps(value)

@@ -5,6 +5,7 @@ from gapless.recon.background.estimate import (
     BackgroundMethod,
     estimate_background,
     find_background,
+    method_name,
     parse_method,
 )
 from gapless.recon.background.file import load_background, save_background
@@ -17,6 +18,7 @@ __all__ = [
     "estimate_background",
     "find_background",
     "load_background",
+    "method_name",
     "parse_method",
     "save_background",
 ]

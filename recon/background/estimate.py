@@ -1,6 +1,7 @@
 """The background of a recording, from frames spread over it, in bounded memory."""
 
 import logging
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +13,12 @@ from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.recon.background import blocks
 from gapless.recon.background.blocks import Balance, Floats
-from gapless.recon.background.file import load_background
+from gapless.recon.background.file import check_counts, load_background
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
 
-BackgroundMethod = str | float | Path
-"""``"auto"``, ``"none"``, a percentile from 0 to 100, or the path of a saved background."""
+BackgroundMethod = str | float | Path | Floats | None
+"""``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
 
 _SAMPLES = 48
 _FLOOR_PERCENTILE = 5  # above the minimum, so that one dim frame does not set the floor
@@ -56,7 +57,11 @@ def estimate_background(
 
 
 def parse_method(method: BackgroundMethod) -> BackgroundMethod:
-    """The method in its one spelling: ``"auto"``, ``"none"``, a float or a `Path`."""
+    """The method in its one spelling: ``"auto"``, ``"none"``, a float, a `Path` or counts."""
+    if method is None:  # what `estimate_background` gives when there is none
+        return "none"
+    if isinstance(method, np.ndarray):
+        return np.ascontiguousarray(method, np.float32)
     if isinstance(method, str) and method.lower() in ("auto", "none"):
         return method.lower()
     try:
@@ -73,11 +78,24 @@ def parse_method(method: BackgroundMethod) -> BackgroundMethod:
     )
 
 
+def method_name(method: BackgroundMethod) -> str | float:
+    """How settings record a method. Counts, from a file or not, go by their checksum."""
+    method = parse_method(method)
+    if isinstance(method, str | float):
+        return method
+    assert isinstance(method, Path | np.ndarray)
+    content = method.read_bytes() if isinstance(method, Path) else method.data
+    return f"given ({zlib.crc32(content):08x})"
+
+
 def find_background(
     recording: Recording, method: BackgroundMethod = "auto", progress: Progress = no_progress
 ) -> Background:
     """As `estimate_background`, but return the note with the counts in place of logging it."""
     method = parse_method(method)
+    if isinstance(method, np.ndarray):
+        check_counts(method, recording.instrument)
+        return Background(method, "The background is the one given.")
     if method == "none":
         return Background(None, "Only the black level is removed, as asked.")
     if isinstance(method, Path):

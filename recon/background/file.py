@@ -35,7 +35,7 @@ def save_background(
 ) -> None:
     """Write counts shaped (row, column, y, x). The file appears whole or not at all."""
     path = Path(path)
-    _check_shape(counts.shape, instrument)
+    check_counts(counts, instrument)
     if not path.parent.is_dir():
         raise GaplessError(f"the folder {path.parent} does not exist; create it first")
     if path.exists() and not overwrite:
@@ -109,6 +109,12 @@ def _read_counts(member: IO[bytes], instrument: Instrument) -> NDArray[np.float3
     if member.read(1) or not np.isfinite(counts).all():  # reading to the end checks the checksum
         raise ValueError("not counts")
     return counts
+
+
+def check_counts(counts: NDArray[np.float32], instrument: Instrument) -> None:
+    _check_shape(counts.shape, instrument)
+    if not np.isfinite(counts).all():
+        raise GaplessError("the background holds NaN or infinity; give counts for every pixel")
 
 
 def _check_shape(shape: tuple[int, ...], instrument: Instrument) -> None:

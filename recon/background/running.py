@@ -110,11 +110,14 @@ class RunningBackground:
                 self._published_s = self._watched_s
                 self._publish()
 
+    def hold(self, counts: Floats, status: str) -> None:
+        """Use these counts, frozen."""
+        with self._lock:
+            self.counts, self.frozen, self.status = counts, True, status
+
     def load(self, path: str | Path) -> None:
         """Use a saved background, frozen."""
-        counts = load_background(path, self.instrument)
-        with self._lock:
-            self.counts, self.frozen, self.status = counts, True, f"from {Path(path).name}"
+        self.hold(load_background(path, self.instrument), f"from {Path(path).name}")
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Save the background in use, or else what has been learnt, as of an empty chip."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.recon.calibration import spots
+from gapless.recon.calibration.errors import CalibrationRefusedError
 from gapless.recon.calibration.fit import errors_px, evened_out, fit_geometry
 from gapless.recon.calibration.matching import Matches, Plan, match_all_pairs
 
@@ -15,7 +15,7 @@ LEAST_MATCHES = 12
 _LAST_TOLERANCE = 0.3  # in the pixels that are matched, like the next
 _AGREEMENT = 0.75
 _ROUNDS = 4
-_LEAST_EXPECTED = 12
+_LEAST_EXPECTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +35,40 @@ class Alignment:
         """How many matches another one implies."""
         return int(self.agrees[self._implied(0)].sum())
 
-    def is_consistent(self) -> bool:
-        """Whether the copies that one match implies are there, on all sides of a sensor.
+    def strangers(self) -> NDArray[np.int64]:
+        """The sensors that lack the copies which a neighbour implies, or imply absent ones."""
+        implied = self._implied(0)
+        between = implied & (self.tried.sensors[:, 0] != self.tried.sensors[:, 1])
+        sensors = self.instrument.array.rows * self.instrument.array.columns
+        sought, found = (
+            np.bincount(self.tried.sensors[rows].ravel(), minlength=sensors)
+            for rows in (between, between & self.agrees)
+        )
+        expected = sought * self.confirmations() / max(implied.sum(), 1)
+        return np.flatnonzero((expected >= _LEAST_EXPECTED) & (found < 0.2 * expected))
 
-        A match (i, j) says that its anchor is copy i, so (i, k) must match too. If (k, j) does
-        instead, the whole picture is turned by 180°.
+    def is_turned(self) -> bool:
+        """Whether the whole picture is turned by 180°.
+
+        A match (i, j) says that its anchor is copy i, so (i, k) must match too. In a turned
+        picture (k, j) does instead.
         """
-        if self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _LEAST_EXPECTED:
+        return bool(
+            self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _LEAST_EXPECTED
+        )
+
+    def is_consistent(self) -> bool:
+        """Whether the copies that one match implies are there, on all sides of a sensor."""
+        if self.is_turned():
             return False
         expected = self._implied(0)
         rows, columns = np.divmod(self.tried.sensors, self.instrument.array.columns)
         side = 2 * (rows[:, 0] != rows[:, 1]) + (columns[:, 0] != columns[:, 1])
         groups = [self.agrees[expected & (side == which)] for which in range(4)]
-        rates = [group.mean() for group in groups if len(group) >= _LEAST_EXPECTED]
-        return not rates or bool(min(rates) > 0.3 * max(rates))
+        rate = self.confirmations() / max(expected.sum(), 1)
+        return all(
+            group.mean() > 0.3 * rate for group in groups if rate * len(group) >= _LEAST_EXPECTED
+        )
 
     def _implied(self, end: int) -> NDArray[np.bool_]:
         """The tries that share their anchor and one spot with another that matched."""
@@ -69,7 +89,7 @@ def align(plan: Plan, start: Instrument) -> Alignment | None:
         before = errors_px(instrument, found)
         try:
             fit = fit_geometry(given, instrument, evened_out(found), tolerances_px)
-        except GaplessError:  # chance matches led to optics that cannot be
+        except CalibrationRefusedError:
             return None
         instrument = fit.instrument
         moved = np.abs(errors_px(instrument, found) - before).max() / factor

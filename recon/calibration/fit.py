@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from gapless.errors import GaplessError
 from gapless.optics import Instrument, Lens, sensor_origins_um
 from gapless.optics.geometry import sensor_at
 from gapless.recon.calibration import spots
+from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.matching import Matches
 from gapless.recon.calibration.pictures import Indices, Points
 
@@ -93,7 +95,12 @@ def fit_geometry(
             for x in starts
         ]
         solution = min(solutions, key=lambda candidate: float(candidate.cost))
-        instrument = _with_parameters(given, prior + solution.x * _PRIOR)
+        try:
+            instrument = _with_parameters(given, prior + solution.x * _PRIOR)
+        except GaplessError:
+            raise CalibrationRefusedError(
+                f"the matches lead to optics that cannot be; {MORE_SPECIMEN}"
+            ) from None
     covariance = np.linalg.inv(solution.jac.T @ solution.jac)
     return Fit(instrument, _uncertainty_px(instrument, covariance))
 

@@ -112,7 +112,8 @@ def _match(plan: Plan, instrument: Instrument, anchor: Indices, pairs: Indices) 
     sensors = np.stack([here, there], axis=1)
     results = np.zeros(count), np.zeros((count, 2, 2)), np.ones(count)
     matches = Matches(anchor, frame, pairs, sensors, from_um, to_um, *results)
-    usable = np.flatnonzero((sensors >= 0).all(axis=1))
+    delivered = pictures.values[..., ::8, ::8].any(axis=(2, 3))
+    usable = np.flatnonzero(((sensors >= 0) & delivered[frame[:, None], sensors]).all(axis=1))
     batch = _BATCH_PIXELS // sizes[1] ** 2
     for start in range(0, len(usable), batch):
         rows = usable[start : start + batch]

@@ -11,13 +11,14 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.calibration import spots, wiring
-from gapless.recon.calibration.alignment import LEAST_MATCHES, Alignment, align
+from gapless.recon.calibration.alignment import LEAST_MATCHES, align
 from gapless.recon.calibration.dense import dense_plan, is_dense
+from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.fit import Fit, distances_px, fit_geometry
 from gapless.recon.calibration.matching import Matches, match_finely, sparse_plan
 from gapless.recon.calibration.pictures import Evidence, Floats, prepare
-from gapless.recon.calibration.result import MORE_SPECIMEN, Calibration, judge
-from gapless.recon.calibration.search import MAX_SCALE, MAX_TURN_DEG, overview, search_element
+from gapless.recon.calibration.result import Calibration, judge
+from gapless.recon.calibration.search import overview, search_element
 from gapless.recon.calibration.weights import fit_weights
 from gapless.storage import Frame
 
@@ -55,22 +56,28 @@ def calibrate_frames(
     `whole_field`, at least where this specimen lies.
     """
     if not len(spots.usable_pairs(instrument.doe)):
-        raise GaplessError("a single spot makes no copies to match, and needs no calibration")
+        raise CalibrationRefusedError(
+            "a single spot makes no copies to match, and needs no calibration"
+        )
     progress(_STAGE, 0, _STEPS)
     evidence = prepare(instrument, _as_frames(frames, instrument), background)
     plan = sparse_plan(evidence.coarse, evidence.noise)
     if not len(plan.frames):
-        raise GaplessError(f"the field is empty, so it cannot be calibrated; {MORE_SPECIMEN}")
+        raise CalibrationRefusedError(
+            f"the field is empty, so it cannot be calibrated; {MORE_SPECIMEN}"
+        )
     progress(_STAGE, 1, _STEPS)
-    start, _ = search_element(overview(evidence.coarse, evidence.noise))
+    small = overview(evidence.coarse, evidence.noise)
+    start, score = search_element(small)
+    mirrored = wiring.looks_mirrored(small, score)
     alignment = align(plan, start)
     progress(_STAGE, 2, _STEPS)
-    if alignment is None and is_dense(evidence) and (dense := _from_large_patches(evidence, start)):
+    try_dense = alignment is None and not mirrored and is_dense(evidence)
+    if try_dense and (dense := _from_large_patches(evidence, start)):
         (fit, matches), warnings = dense, [_TOO_DENSE]
     else:
-        alignment, faults = _check_wiring(evidence, alignment)
-        fit, matches = _from_small_patches(evidence, alignment, faults)
-        warnings = [] if faults is None else [faults.describe(instrument.array.columns)]
+        alignment, matches, warnings = wiring.check_wiring(evidence, alignment, mirrored)
+        fit, matches = _from_small_patches(evidence, alignment.instrument, matches)
     calibration = judge(instrument, fit, matches, evidence.fine.factor, whole_field)
     progress(_STAGE, _STEPS, _STEPS)
     return dataclasses.replace(calibration, warnings=(*warnings, *calibration.warnings))
@@ -93,45 +100,20 @@ def _as_frames(
     return frames
 
 
-def _check_wiring(
-    evidence: Evidence, alignment: Alignment | None
-) -> tuple[Alignment, wiring.Arrangement | None]:
-    """The alignment once single faulty sensors are put right, and how they were."""
-    coarse, noise = evidence.coarse, evidence.noise
-    sound = alignment is not None and alignment.is_consistent()
-    if not sound and (fault := wiring.diagnose_array(coarse, noise, alignment)):
-        raise wiring.WiringError(f"{fault}; {wiring.REMEDY}")
-    if alignment is None:
-        raise GaplessError(
-            f"no copies match within ±{MAX_TURN_DEG:g}° and ±{MAX_SCALE:.0%} of the instrument's "
-            f"spots; check --instrument, or {MORE_SPECIMEN}"
-        )
-    faults, alignment = wiring.diagnose_sensors(coarse, noise, alignment) or (None, alignment)
-    if not alignment.is_consistent():
-        raise GaplessError(
-            "copies match within sensors but not between neighbours: the sensors are flipped or "
-            "in the wrong order, or array.pitch_um is wrong; check the instrument file"
-        )
-    return alignment, faults
-
-
 def _from_small_patches(
-    evidence: Evidence, alignment: Alignment, faults: wiring.Arrangement | None
+    evidence: Evidence, start: Instrument, coarse: Matches
 ) -> tuple[Fit, Matches]:
     given, fine = evidence.fine.instrument, evidence.fine
-    coarse = alignment.tried[alignment.agrees]
-    if faults is not None:
-        coarse = coarse[~np.isin(coarse.sensors, faults.changed()).any(axis=1)]
     coarse = coarse[np.argsort(-coarse.similarity, kind="stable")[:_MOST_FINE_MATCHES]]
     # Sharp specimens are placed best at full resolution, and smooth or dim ones at half.
     fits = []
     for pictures in [fine, fine.halved()] if fine.factor < evidence.coarse.factor else [fine]:
         zoom = evidence.coarse.factor // pictures.factor
-        matches = match_finely(pictures, alignment.instrument, coarse, zoom)
+        matches = match_finely(pictures, start, coarse, zoom)
         if len(matches) >= LEAST_MATCHES:
-            fits.append(_refit(given, alignment.instrument, matches, pictures.factor))
+            fits.append(_refit(given, start, matches, pictures.factor))
     if not fits:
-        raise GaplessError(f"too few pairs of copies match; {MORE_SPECIMEN}")
+        raise CalibrationRefusedError(f"too few pairs of copies match; {MORE_SPECIMEN}")
     fit, matches = min(fits, key=lambda entry: entry[0].uncertainty_px)
     weighted = fit_weights(fit.instrument, matches, evidence.saturated)
     return dataclasses.replace(fit, instrument=weighted), matches

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.fit import Fit, misfit_px, residual_px
 from gapless.recon.calibration.matching import Matches
 
-MORE_SPECIMEN = "use frames with more of the specimen in focus, spread over the field"
 _DOUBTFUL = 0.2  # in pixels as they are matched; beyond it, the solver's copies visibly disagree
 _REFUSED = 1.0
 
@@ -74,7 +73,7 @@ def judge(
     )
     for problem, size_px, decisive in problems:
         if decisive and not size_px <= _REFUSED * factor:
-            raise GaplessError(problem)
+            raise CalibrationRefusedError(problem)
         if size_px > _DOUBTFUL * factor:
             warnings.append(f"{problem}.")
     before, after = residual_px(given, matches), residual_px(fit.instrument, matches)

@@ -8,24 +8,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.alignment import Alignment, align
-from gapless.recon.calibration.matching import sparse_plan
-from gapless.recon.calibration.pictures import Floats, Indices, Pictures
-from gapless.recon.calibration.search import mosaic, overview, search_element
+from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError, WiringError
+from gapless.recon.calibration.matching import Matches, sparse_plan
+from gapless.recon.calibration.pictures import Evidence, Floats, Indices, Pictures
+from gapless.recon.calibration.search import (
+    MAX_SCALE,
+    MAX_TURN_DEG,
+    mosaic,
+    overview,
+    search_element,
+)
 
-REMEDY = "set each camera's row, column, flip_y and flip_x under [[cameras]] in the instrument file"
+_REMEDY = (
+    "set each camera's row, column, flip_y and flip_x under [[cameras]] in the instrument file"
+)
 # A flip's first bit reverses x, and its second y.
 _FLIPS = ("", "mirrored left to right", "mirrored top to bottom", "turned by 180°")
 _REVERSALS = ("", "columns are", "rows are", "rows and columns are")
-_CANDIDATES = 2
+_CANDIDATES = 4
 _LEAST_LINKS = 6
-
-
-class WiringError(GaplessError):
-    """The array's pictures are not arranged as the instrument says, so no calibration can fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,26 +56,74 @@ class Arrangement:
             flipped = f"is {_FLIPS[self.flips[place]]}" if self.flips[place] else ""
             fault = " and ".join(filter(None, (moved, flipped)))
             faults.append(f"sensor {divmod(source, columns)} {fault}")
-        return (
-            f"counting (row, column) from 0, {', '.join(faults)}, which spoils the "
-            f"reconstruction nearby; {REMEDY}."
+        return ", ".join(faults)
+
+
+def looks_mirrored(small: Pictures, score: float) -> bool:
+    """Whether the spots fit mirrored pictures better. Some of them match even in a mirror."""
+    return search_element(small.with_values(_flipped(small.values, 1)))[1] > score
+
+
+def check_wiring(
+    evidence: Evidence, alignment: Alignment | None, mirrored: bool
+) -> tuple[Alignment, Matches, list[str]]:
+    """The alignment, its matches between sound sensors, and warnings that name the others."""
+    coarse, noise = evidence.coarse, evidence.noise
+    columns, warnings = coarse.instrument.array.columns, []
+    diagnosis = alignment and _diagnose_sensors(coarse, noise, alignment)
+    sound = alignment and alignment.is_consistent() and not len(alignment.strangers())
+    if mirrored or diagnosis or not sound:
+        rival = diagnosis[1] if diagnosis else alignment
+        if fault := _diagnose_array(coarse, noise, rival):
+            raise WiringError(f"{fault}; {_REMEDY}")
+    if alignment is None:
+        raise CalibrationRefusedError(
+            f"no copies match within ±{MAX_TURN_DEG:g}° and ±{MAX_SCALE:.0%} of the instrument's "
+            f"spots; check --instrument, or {MORE_SPECIMEN}"
         )
+    if mirrored and alignment.confirmations() < alignment.agrees.sum() / 2:
+        raise CalibrationRefusedError(
+            f"the spots fit better if the pictures are mirrored; if they are, {_REMEDY}"
+        )
+    faulty = np.empty(0, np.int64)
+    if diagnosis:
+        repair, alignment = diagnosis
+        faulty = repair.changed()
+        warnings.append(repair.describe(columns))
+    if not alignment.is_consistent():
+        raise CalibrationRefusedError(
+            "copies match within sensors but not between neighbours: the sensors are flipped or "
+            "in the wrong order, or array.pitch_um is wrong; check the instrument file"
+        )
+    if len(strangers := alignment.strangers()):
+        places = ", ".join(str(divmod(int(sensor), columns)) for sensor in strangers)
+        warnings.append(
+            f"the pictures at {places} do not continue their neighbours', so a sensor there is "
+            "flipped, misplaced or dead"
+        )
+    matches = alignment.tried[alignment.agrees]
+    matches = matches[~np.isin(matches.sensors, np.append(faulty, strangers)).any(axis=1)]
+    advice = f"(row and column count from 0). That spoils the reconstruction nearby; {_REMEDY}."
+    return alignment, matches, [f"{warning} {advice}" for warning in warnings]
 
 
-def diagnose_array(coarse: Pictures, noise: float, as_stored: Alignment | None) -> str | None:
-    """A fault of the whole array under which clearly more copies match, in words."""
-    to_beat = 0 if as_stored is None else 1.2 * as_stored.confirmations()
+def _diagnose_array(coarse: Pictures, noise: float, rival: Alignment | None) -> str | None:
+    """A fault of the whole array under which more copies match than under `rival`, in words."""
     small, scored = overview(coarse, noise), []
     # Turning the whole picture by 180° leaves its autocorrelation alone, so twins share a score.
     for twins in _whole_array_faults(*coarse.instrument.frame_shape[:2]):
         scored.append((*search_element(twins[0][1].apply(small)), twins))
+    links = {} if rival is None or rival.is_turned() else {"": rival.links().sum()}
     for start, _, twins in sorted(scored, key=lambda entry: -entry[1])[:_CANDIDATES]:
         for words, arrangement in twins:
             if len(arrangement.changed()):
                 alignment = align(sparse_plan(arrangement.apply(coarse), noise), start)
-                if alignment and alignment.is_consistent() and alignment.confirmations() > to_beat:
-                    return words
-    return None
+                if alignment and alignment.is_consistent() and not len(alignment.strangers()):
+                    links[words] = alignment.links().sum()
+                    break
+    # Few copies span the gaps between sensors, so faults can tie: the simplest is the likeliest.
+    enough = 0.9 * max(links.values(), default=0)
+    return min((words for words in links if links[words] >= enough), key=len, default="") or None
 
 
 def _whole_array_faults(rows: int, columns: int) -> Iterator[list[tuple[str, Arrangement]]]:
@@ -97,7 +149,7 @@ def _whole_array_faults(rows: int, columns: int) -> Iterator[list[tuple[str, Arr
         yield [fault(listing, reversal, flip), fault(listing, reversal ^ 3, flip ^ 3)]
 
 
-def diagnose_sensors(
+def _diagnose_sensors(
     coarse: Pictures, noise: float, alignment: Alignment
 ) -> tuple[Arrangement, Alignment] | None:
     """Single sensors that fit their neighbours far better when flipped or moved."""

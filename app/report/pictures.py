@@ -1,0 +1,82 @@
+"""The report's pictures and plots, each as a ``data:`` address."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gapless.app.export import animal_strip, draw_frame, particle_colour, time_projection
+from gapless.progress import Progress
+from gapless.storage import Quality, Reconstruction
+from gapless.tracking import Results
+from gapless.tracking.plots import plot_speeds, plot_traces, plot_trajectories
+
+_CLOSE_UPS = 3
+_PLOT_DPI = 130
+
+
+def field_pictures(reconstruction: Reconstruction, progress: Progress) -> dict[str, str]:
+    middle = reconstruction.read(len(reconstruction) // 2)
+    pictures = {"field": _address(draw_frame(middle, instrument=reconstruction.instrument))}
+    if len(reconstruction) > 1:
+        projection = time_projection(reconstruction, progress=progress)
+        pictures["projection"] = _address(Image.fromarray(projection.rgb))
+    return pictures
+
+
+def track_pictures(results: Results) -> dict[str, str]:
+    if results.tracks.empty:
+        return {}
+    plots = {"trajectories": plot_trajectories, "speeds": plot_speeds}
+    if results.settings.calcium:
+        plots["traces"] = plot_traces
+    return {name: _address(plot(results, _colour)) for name, plot in plots.items()}
+
+
+def close_ups(reconstruction: Reconstruction, results: Results) -> dict[int, str]:
+    """Strips of the animals that were followed longest."""
+    longest = results.tracks["particle"].value_counts().index[:_CLOSE_UPS]
+    return {
+        int(particle): _address(
+            Image.fromarray(animal_strip(reconstruction, results.tracks, int(particle), 6))
+        )
+        for particle in longest
+    }
+
+
+def quality_plot(reconstruction: Reconstruction, qualities: Sequence[Quality]) -> str:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    unexplained, lit = figure.subplots(2, sharex=True)
+    times_s, steps = reconstruction.times_s, np.diff(reconstruction.numbers)
+    # The line breaks where frames were lost.
+    gaps = np.flatnonzero(steps > steps.min()) + 1 if len(steps) else []
+    unconverged = np.array([not quality.converged for quality in qualities])
+    for axes, label, shares in (
+        (unexplained, "unexplained\nlight (%)", [q.unexplained_light for q in qualities]),
+        (lit, "lit field (%)", [q.lit_share for q in qualities]),
+    ):
+        percent = 100 * np.array(shares)
+        axes.plot(np.insert(times_s, gaps, np.nan), np.insert(percent, gaps, np.nan), ".-", ms=3)
+        axes.plot(times_s[unconverged], percent[unconverged], "rx", label="not converged")
+        axes.set(ylabel=label, ylim=(0, 1.2 * percent.max() or 1))
+    if unconverged.any():
+        unexplained.legend(frameon=False)
+    lit.set(xlabel="time (s)")
+    return _address(figure)
+
+
+def _colour(particle: int) -> tuple[float, ...]:
+    """The hue that the animal has everywhere else, dark enough for white paper."""
+    return tuple(0.75 * level / 255 for level in particle_colour(particle))
+
+
+def _address(picture: Image.Image | Figure) -> str:
+    png = io.BytesIO()
+    if isinstance(picture, Figure):
+        picture.savefig(png, format="png", dpi=_PLOT_DPI, metadata={"Software": None})
+    else:
+        picture.save(png, "PNG")
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
