@@ -67,7 +67,7 @@ class RawRecording(Recording):
     def _on_disk(
         self, path: Path, frames: list[dict[str, Any]]
     ) -> tuple[list[dict[str, Any]], list[LostFrames]]:
-        """The frames whose files are whole, and the others: a bad copy spoils only what it lacks."""
+        """The frames whose files are whole, and the rest: a bad copy spoils only what it lacks."""
         whole, absent = [], []
         for frame in frames:
             shard = self._layout.frames.shard_path(frame["index"])

@@ -28,6 +28,9 @@ _BLOCK_CELLS = BLOCK_PX // CELL_PX
 _CELL_AREA = CELL_PX**2
 _SIGMAS = 4.0
 _WIDEST_OBJECT_BLOCKS = 5
+_NOISE_CEILING = 1.5  # times the white noise: room for row noise, but not for a picture
+_LEAST_DARK_SHARE = 0.1
+_NO_LEVEL = -1.0  # every cell differs from it, and so is kept
 _CHUNK_VALUES = 1 << 15
 _BANK_VALUES = 1 << 16
 
@@ -58,7 +61,7 @@ def cells_array(folder: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> S
 
 
 def measure_background(pixels: Pixels) -> Background:
-    """From one picture, in which the specimen may be present. What is bright is not background."""
+    """From one picture, which may hold the specimen. Without a plain background, all is kept."""
     pixels = _whole_cells(pixels)
     sums = _cell_sums(pixels)
     padding = [(0, -length % _BLOCK_CELLS) for length in sums.shape]
@@ -71,11 +74,13 @@ def measure_background(pixels: Pixels) -> Background:
     blocks = by_block(sums)
     medians = np.sort(blocks)[..., _BLOCK_CELLS**2 // 2]
     levels = ndimage.grey_opening(medians, _WIDEST_OBJECT_BLOCKS, mode="nearest") / _CELL_AREA
-    # The quietest blocks hold no object.
-    cell_noise = float(np.quantile(blocks.std(axis=-1), 0.1))
+    # The quietest blocks hold no object, unless all do.
+    ceiling = _NOISE_CEILING * _white_noise(pixels)
+    cell_noise = min(float(np.quantile(blocks.std(axis=-1), 0.1)), CELL_PX * ceiling)
     dark = _lit_cells(sums, levels, _threshold(cell_noise)) == 0
-    if not dark.any():
-        return Background(levels, 0.0, 0.0)
+    none_found = Background(np.full_like(levels, _NO_LEVEL), 0.0, 0.0)
+    if dark.mean() < _LEAST_DARK_SHARE:
+        return none_found
     dark_blocks = by_block(dark)
     counts = dark_blocks.sum(axis=-1)
     means = (blocks * dark_blocks).sum(axis=-1) / np.maximum(counts, 1) / _CELL_AREA
@@ -83,6 +88,8 @@ def measure_background(pixels: Pixels) -> Background:
     rows, columns = (index[::7] for index in np.nonzero(dark))  # a sample is enough
     cells = pixels.reshape(len(sums), CELL_PX, -1, CELL_PX)[rows, :, columns]
     noise = cells - levels[rows // _BLOCK_CELLS, columns // _BLOCK_CELLS, None, None]
+    if noise.std() > ceiling:  # a fine pattern, whose mean passed for a level
+        return none_found
     return Background(levels, float(noise.std()), float(noise.sum(axis=(1, 2)).std()))
 
 
@@ -93,7 +100,7 @@ def pack(pixels: Pixels, background: Background) -> Pixels:
     length = lit.size + _CELL_AREA * np.count_nonzero(lit)
     values = np.zeros(length + -length % _CHUNK_VALUES, pixels.dtype)
     values[: lit.size] = lit.ravel()
-    _copy_cells(pixels, lit, values[lit.size :], True)
+    _gather_cells(pixels, lit, values[lit.size :])
     return values.reshape(-1, _CHUNK_VALUES)
 
 
@@ -101,8 +108,9 @@ def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: P
     """Make a sensor's picture from its packed values. The same seed gives the same noise."""
     counts = _counts(out.shape, CELL_PX)
     cells = math.prod(counts)
-    lit = values[:cells].astype(np.uint8).reshape(counts)
-    if len(values) < cells + _CELL_AREA * np.count_nonzero(lit):
+    rows, columns = np.divmod(np.flatnonzero(values[:cells] != 0), counts[1])
+    kept = values[cells : cells + _CELL_AREA * len(rows)]
+    if kept.size < _CELL_AREA * len(rows):
         raise ValueError("some of its cells are missing")
     shape = (counts[0] * CELL_PX, counts[1] * CELL_PX)
     whole = out if shape == out.shape else np.empty(shape, out.dtype)
@@ -110,7 +118,9 @@ def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: P
     sigma = math.sqrt(max(0.0, background.pixel_noise**2 - 1 / 12))  # rounding adds the twelfth
     top = float(np.iinfo(out.dtype).max)
     _fill_dark(whole, background.levels, sigma, _noise_bank(shape[1]), starts, top)
-    _copy_cells(whole, lit, values[cells:], False)
+    # A row of a cell is copied as one word.
+    words = whole.view(f"u{CELL_PX * out.itemsize}").reshape(counts[0], CELL_PX, counts[1])
+    words[rows, :, columns] = kept.view(words.dtype).reshape(-1, CELL_PX)
     if whole is not out:
         out[:] = whole[: out.shape[0], : out.shape[1]]
 
@@ -120,10 +130,22 @@ def _counts(shape: tuple[int, ...], size_px: int) -> tuple[int, ...]:
 
 
 def _whole_cells(pixels: Pixels) -> Pixels:
+    """Always contiguous and read-only, so that the kernels compile once for each type."""
     padding = [(0, -length % CELL_PX) for length in pixels.shape]
     if any(after for _, after in padding):
-        return np.pad(pixels, padding, mode="symmetric")
-    return np.ascontiguousarray(pixels)
+        pixels = np.pad(pixels, padding, mode="symmetric")
+    view = np.ascontiguousarray(pixels).view()
+    view.flags.writeable = False
+    return view
+
+
+def _white_noise(pixels: Pixels) -> float:
+    """A pixel's noise from its diagonal neighbours' differences, which hold little of a picture."""
+    upper, lower = pixels[::8].astype(np.float32), pixels[1::8]
+    steps = upper - lower
+    sizes = np.abs(steps[:, ::2] - steps[:, 1::2]) / 2
+    plain = sizes[sizes <= 5 * max(float(np.median(sizes)), 0.5)]
+    return float(np.sqrt(np.mean(plain**2)))
 
 
 def _threshold(cell_noise: float) -> float:
@@ -176,19 +198,16 @@ def _lit_cells(sums: _Floats, levels: _Floats, threshold: float) -> NDArray[np.u
 
 
 @kernel
-def _copy_cells(pixels: Pixels, lit: NDArray[np.uint8], packed: Pixels, packing: bool) -> None:
-    at = 0
+def _gather_cells(pixels: Pixels, lit: NDArray[np.uint8], packed: Pixels) -> None:
+    at = np.uint64(0)
     for row in range(lit.shape[0]):
         for column in range(lit.shape[1]):
             if lit[row, column]:
                 for y in range(CELL_PX):
                     line = pixels[CELL_PX * row + y, CELL_PX * column :]
                     for x in range(CELL_PX):
-                        if packing:
-                            packed[np.uint64(at + x)] = line[x]
-                        else:
-                            line[x] = packed[np.uint64(at + x)]
-                    at += CELL_PX
+                        packed[at] = line[x]
+                        at += np.uint64(1)
 
 
 @kernel

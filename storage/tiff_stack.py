@@ -34,14 +34,11 @@ class TiffStack:
         self.planned = 0
         self._lock = threading.Lock()
         self._last_page: tuple[int, Any] = (-1, None)  # it may hold several sensors as samples
-        with _strictly():
-            self._file: Any = tifffile.TiffFile(path)
-        try:
+        with contextlib.ExitStack() as on_failure:
             with _strictly():
+                self._file: Any = on_failure.enter_context(tifffile.TiffFile(path))
                 self._open()
-        except BaseException:
-            self.close()
-            raise
+            on_failure.pop_all()
 
     def close(self) -> None:
         self._file.close()

@@ -12,6 +12,8 @@ from scipy import ndimage
 
 from gapless import GaplessError
 from gapless.app.export import animal_strip, draw_frame, export, particle_colour, time_projection
+from gapless.app.track import track
+from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import field_grid
 from gapless.storage import (
     ReconstructedFrame,
@@ -19,6 +21,7 @@ from gapless.storage import (
     TiledImage,
     open_reconstruction,
 )
+from gapless.tracking import TrackingSettings
 from support.files import MICRO, noise_video, write_raw
 from support.instruments import TINY
 
@@ -201,11 +204,14 @@ def test_the_raw_recording_is_never_overwritten(tmp_path):
         export(write(tmp_path / "recon", [0], source={"path": raw}), raw, overwrite=True)
 
 
-def test_a_results_folder_brings_its_reconstruction_and_tracks(gapless, recon, tmp_path):
-    assert gapless("track", recon, tmp_path / "results").status == 0
-    particle = pd.read_csv(tmp_path / "results/tracks.csv")["particle"].iloc[0]
+def test_a_results_folder_brings_its_reconstruction_and_tracks(gapless, tmp_path):
+    writer = ReconstructionWriter.create(tmp_path / "recon", TINY, range(4), np.arange(4) / 4)
+    worm = make_specimen("worms", TINY, count=1)
+    for index, t_s in enumerate(writer.times_s):
+        writer.write(index, ReconstructedFrame(truth_image(worm, t_s, GRID)))
+    results = track(writer.path, tmp_path / "results", settings=TrackingSettings.preset("larva"))
+    particle = results.tracks["particle"].iloc[0]
     result = gapless("export", tmp_path / "results", tmp_path / "a.png", "--follow", particle)
     assert result.status == 0
-    np.testing.assert_allclose(
-        square_centre(np.asarray(Image.open(tmp_path / "a.png"))), 0.5, atol=0.1
-    )
+    grey = np.asarray(Image.open(tmp_path / "a.png")).min(axis=-1)[60:-60, 60:-60]
+    np.testing.assert_allclose(np.argwhere(grey > 50).mean(axis=0), 300, atol=40)

@@ -16,7 +16,9 @@ SPOTS = [(0, 0), (100, 255), (200, 300), (387, 514)]
 def film(light, dtype=np.uint8, black=4.3, noise=0.8):
     rng = np.random.default_rng(0)
     counts = light + black + noise * rng.standard_normal((3, *WIDE.frame_shape))
-    return counts.round().clip(0).astype(dtype)
+    video = counts.round().clip(0).astype(dtype)
+    video.flags.writeable = False  # as frames from the ring buffer are
+    return video
 
 
 def specimen():
@@ -65,6 +67,15 @@ def test_a_change_of_the_background_is_kept_and_not_painted_over(tmp_path, chang
     video = film(np.array([0, change, 0]).reshape(3, 1, 1, 1, 1))
     recording = open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True))
     np.testing.assert_array_equal(recording.read(1).pixels, video[1])
+
+
+@pytest.mark.parametrize("period_px", [2, 4, 8, 23, 90])
+def test_a_picture_with_no_dark_block_is_not_mistaken_for_noise(tmp_path, period_px):
+    y, x = np.indices(WIDE.sensor_shape)
+    light = 60.0 * (np.stack([x, y + x / 3]) % period_px < period_px / 2)
+    video = film(light)
+    found = all_pixels(open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True)))
+    assert np.abs(found.astype(int) - video).max() < 10
 
 
 def test_frames_without_noise_come_back_exactly(tmp_path):
