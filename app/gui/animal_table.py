@@ -3,21 +3,27 @@
 import math
 
 import pandas as pd
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QHeaderView,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+)
 
 # For each column of the summary: its title, and the decimals shown.
-_BOTH = {"particle": ("Animal", 0), "duration_s": ("Tracked (s)", 1)}
+_BOTH = {"particle": ("Animal", 0), "duration_s": ("Tracked\n(s)", 1)}
 _CRAWLING = _BOTH | {
-    "length_um": ("Length (µm)", 0),
-    "speed_um_s": ("Speed (µm/s)", 0),
+    "length_um": ("Length\n(µm)", 0),
+    "speed_um_s": ("Speed\n(µm/s)", 0),
     "reversals": ("Reversals", 0),
     "turns": ("Turns", 0),
 }
 _PUMPING = _BOTH | {
-    "speed_um_s": ("Speed (µm/s)", 0),
+    "speed_um_s": ("Speed\n(µm/s)", 0),
     "pumps": ("Pumps", 0),
-    "pump_rate_hz": ("Rate (Hz)", 2),
+    "pump_rate_hz": ("Rate\n(Hz)", 2),
     "pauses": ("Pauses", 0),
 }
 
@@ -33,10 +39,10 @@ class AnimalTable(QTableWidget):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setMinimumHeight(90)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(20)
-        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.horizontalHeader().setStretchLastSection(True)
+        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         self.horizontalHeader().setSortIndicator(0, Qt.SortOrder.AscendingOrder)
         self.itemSelectionChanged.connect(self._announce)
 

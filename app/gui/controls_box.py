@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import ComboBox, LineEdit
+from magicgui.widgets import LineEdit
 
-from gapless.app.gui.widgets import field, form, guarded, number, set_quietly
+from gapless.app.gui.widgets import choice, field, form, guarded, number, offer, set_quietly
 from gapless.app.live import actions
 from gapless.app.live.session import LiveSession
 from gapless.drivers import Controls
+from gapless.drivers.controls import BINNINGS
 
 
 class ControlsBox:
@@ -19,9 +20,7 @@ class ControlsBox:
         self._shown: Controls | None = None
         self.exposure = number("Exposure (ms)", "How long each frame gathers light", 0.01, 600_000)
         self.gain = number("Gain (×)", "Amplification; a real camera has its own unit", -100, 1e4)
-        self.binning = field(
-            ComboBox, "Binning (px)", "Pixels joined along each side", choices=[1, 2, 4]
-        )
+        self.binning = choice("Binning (px)", "Pixels joined along each side")
         self.rate = number("Frame rate (fps)", "Frames a second; 0 is the fastest allowed", 0, 1e6)
         self.rate.native.setSpecialValueText("fastest")
         self.sensors = field(LineEdit, "Sensors", "Those to read: all, or as in 0-5, 12")
@@ -57,13 +56,10 @@ class ControlsBox:
 
     def _show(self, controls: Controls) -> None:
         self._shown = controls
-        if controls.binning not in self.binning.choices:
-            with self.binning.changed.blocked():
-                self.binning.choices = sorted({1, 2, 4, controls.binning})
+        offer(self.binning, BINNINGS, controls.binning)
         for control, value in (
             (self.exposure, max(controls.exposure_ms, self.exposure.min)),
             (self.gain, controls.gain),
-            (self.binning, controls.binning),
             (self.rate, controls.frame_rate_fps or 0),
             (self.sensors, actions.format_sensors(controls.sensors)),
             (self.light, 100 * controls.illumination),

@@ -22,7 +22,9 @@ class CorrectionsBox:
         self.join = button("Join", "Make the other track a part of the chosen one", self._join)
         self.swap = button("Swap", "Exchange the two animals' numbers from here on", self._swap)
         self.split = button("Split", "Give the track a new number from here on", self._split)
-        self.flip = button("Flip", "Exchange the animal's head and tail", self._flip)
+        self.flip = button(
+            "Flip", "Exchange the head, marked by a diamond, and the tail", self._flip
+        )
         self.delete = button("Delete", "Remove the chosen track", self._delete)
         self.pump = button(
             "± Pump",
@@ -38,6 +40,7 @@ class CorrectionsBox:
 
     def refresh(self, opened: Opened) -> None:
         if not (findings := opened.findings):
+            self.picks.say("Measuring the tracks…")
             return
         count, edits = len(findings.doubtful_joins), findings.edits
         self.doubt.say(opened.doubt or f"Doubtful joins: {count or 'none'}")

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import ComboBox
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDialog, QLabel, QWidget
 
@@ -13,7 +12,7 @@ from gapless.app.export import animal_strip, export, time_projection
 from gapless.app.gui import dialogs
 from gapless.app.gui.plots import to_pixmap
 from gapless.app.gui.stage import Stage
-from gapless.app.gui.widgets import button, column, field, form, row
+from gapless.app.gui.widgets import button, choice, column, form, row
 from gapless.app.review.opened import Opened
 from gapless.app.viewing.jobs import Jobs
 from gapless.app.viewing.names import bare_name, numbered_path
@@ -36,7 +35,7 @@ class ExportBox:
             "Projection", "Show the whole video in one picture, coloured by time", self._project
         )
         self.strip = button("Strip", "Show frames of the chosen animal side by side", self._strip)
-        self.part = field(ComboBox, "Export", "What to export", choices=[FIELD, IN_VIEW, ANIMAL])
+        self.part = choice("Export", "What to export", [FIELD, IN_VIEW, ANIMAL])
         self.mp4 = button("MP4…", "A video with tracks, scale bar and time", self._mp4)
         self.tiff = button("TIFF…", "OME-TIFF of all frames, with the pixel size", self._tiff)
         self.png = button("PNG…", "This frame, or the projection while it is shown", self._png)
@@ -120,7 +119,7 @@ class ExportBox:
 
     def _export(self, opened: Opened, suffix: str, **options: Any) -> None:
         video, source = opened.need_reconstruction(), opened.experiment.path
-        folder = source if opened.findings else source.parent
+        folder = source if opened.corrections else source.parent
         suggestion = numbered_path(folder, bare_name(source), suffix)
         if not (answer := dialogs.ask_new_file(self._parent, "Export", suggestion, suffix)):
             return

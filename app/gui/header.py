@@ -30,11 +30,9 @@ class Header(QWidget):
         self.progress = _bar("%p%", "How far the work has come")
         self.cancel = button("Cancel", "Stop this work", self._cancel)
         self.dismiss = button("Dismiss", "Hide this message", lambda: self._problem_row.hide())
-        self._recording_row = holding(row(self.recording, self.buffer))
-        self._problem_row = holding(row(self.problem, self.dismiss))
-        self._work_row = holding(row(self.stage, self.progress, self.cancel))
-        for holder in (self._recording_row, self._problem_row, self._work_row):
-            holder.layout().setStretch(0, 1)
+        self._recording_row = _text_row(self.recording, self.buffer)
+        self._problem_row = _text_row(self.problem, self.dismiss)
+        self._work_row = _text_row(self.stage, self.progress, self.cancel)
         parts = (self._recording_row, self._problem_row, self.warning, self._work_row, self.news)
         layout = column(self.figures, *parts)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -81,6 +79,12 @@ class Header(QWidget):
     def _cancel(self) -> None:
         for queue in [queue for queue in self._queues if queue.current][:1]:
             queue.cancel()
+
+
+def _text_row(text: Note, *others: QWidget) -> QWidget:
+    layout = row(text, *others)
+    layout.setStretch(0, 1)
+    return holding(layout)
 
 
 def _bar(text: str, tip: str) -> QProgressBar:

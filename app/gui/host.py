@@ -5,7 +5,7 @@ from pathlib import Path
 
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtGui import QDropEvent
-from qtpy.QtWidgets import QMainWindow, QOpenGLWidget, QWidget
+from qtpy.QtWidgets import QMainWindow, QOpenGLWidget, QWidget  # type: ignore[attr-defined]
 
 from gapless.app.plugin import is_readable
 
@@ -33,7 +33,7 @@ class Host(QObject):
         super().__init__(panel)
         self.window = window
         self._may_close, self._on_drop, self._on_drawn = may_close, on_drop, on_drawn
-        centre = window.centralWidget()
+        centre = window.centralWidget() or window
         self._targets = [each for each in centre.findChildren(QWidget) if each.acceptDrops()]
         for watched in (window, panel, *self._targets):
             watched.installEventFilter(self)

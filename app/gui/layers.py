@@ -12,6 +12,8 @@ from gapless.optics import Grid
 
 IN_SAMPLE: dict[str, Any] = {"units": ("um", "um"), "axis_labels": ("y", "x")}
 
+_GAMMA = 0.7  # dim animals, a pixel wide on the screen, stay visible beside bright ones
+
 
 class OwnedLayer:
     """Holds a layer by identity, so that renaming is harmless. Deleted, it stays so until reset."""
@@ -81,10 +83,6 @@ class PictureLayer(OwnedLayer):
         corners_um = self._picture.grid.coarser(2**level).to_um(edges)
         return View(Region(*corners_um.ravel().tolist()), level)
 
-    @property
-    def white(self) -> float:
-        return float(self.layer.contrast_limits[1]) if self.layer else 1.0
-
     def _create(self, grid: Grid, shift_x_um: float) -> None:
         *levels, coarsest = (video[0] for video in lazy_levels(grid, 1, self._shown))
         # napari keeps the coarsest level once it has read it, so that one is rewritten in place.
@@ -96,6 +94,7 @@ class PictureLayer(OwnedLayer):
             multiscale=True,
             rgb=False,
             contrast_limits=(0, 1),
+            gamma=_GAMMA,
             interpolation2d="linear",
             scale=(grid.pixel_um,) * 2,
             translate=(grid.origin_um[0], grid.origin_um[1] + shift_x_um),

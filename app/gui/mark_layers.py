@@ -10,6 +10,9 @@ from gapless.app.viewing.marks import Marks, colours_of
 
 _Floats = NDArray[np.float64]
 
+_LIFT_PX = 17
+_RING_BODIES, _LEAST_RING_PX = 1.2, 24
+
 
 class LineLayer(OwnedLayer):
     """Straight pieces of line, `width_px` wide on the screen.
@@ -80,10 +83,9 @@ class NumberLayer(OwnedLayer):
     def rescale(self) -> None:
         if self.present:
             um_per_px = 1 / self._viewer.scene.camera.zoom
-            lift_um = np.clip(0.6 * self._body_um, 12 * um_per_px, 60 * um_per_px)
-            self.layer.text.translation = (-lift_um, 0)
+            self.layer.text.translation = (-_LIFT_PX * um_per_px, 0)
             self.layer.current_border_width = self.layer.border_width = min(
-                0.5, 1.5 * um_per_px / max(1.5 * self._body_um, 24 * um_per_px)
+                0.5, 1.5 * um_per_px / max(_RING_BODIES * self._body_um, _LEAST_RING_PX * um_per_px)
             )
 
     def _create(self) -> None:
@@ -94,10 +96,10 @@ class NumberLayer(OwnedLayer):
             name="Animals",
             features={"animal": self._particles},
             text={"string": "{animal}", "size": 8, "color": "white"},
-            size=1.5 * self._body_um,
+            size=_RING_BODIES * self._body_um,
             face_color="transparent",
             border_color="transparent",
-            canvas_size_limits=(24, 10000),
+            canvas_size_limits=(_LEAST_RING_PX, 10000),
             blending="translucent_no_depth",
             **IN_SAMPLE,
         )

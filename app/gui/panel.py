@@ -68,7 +68,8 @@ class Panel(QWidget):
         self.tabs = QTabWidget()
         pages = {"Operate": self.live.operate, "Preview": self.live.preview, "Review": self.review}
         for name, page in pages.items():
-            scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+            scroll = QScrollArea(widgetResizable=True)
+            scroll.setFrameShape(QFrame.Shape.NoFrame)
             scroll.setWidget(page)
             self.tabs.addTab(scroll, name)
         self.tabs.currentChanged.connect(guarded("Changing mode", self._refresh))

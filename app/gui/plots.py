@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from numpy.typing import ArrayLike
-from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QLabel
+from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
@@ -35,15 +35,15 @@ class CloseUp(QLabel):
         self.setWordWrap(True)
         self.setStyleSheet(f"QLabel {{ background: black; color: {_INK}; }}")
         self.setToolTip("A close-up that follows the chosen animal")
-        self.show_animal(None, None, 1)
+        self._white: tuple[int | None, float] = None, 0.0
+        self.show_animal(None, None)
 
-    def show_animal(self, chosen: int | None, pixels: Pixels | None, white: float) -> None:
+    def show_animal(self, chosen: int | None, pixels: Pixels | None) -> None:
         if pixels is None:
             absent = f"Animal {chosen} is not\nin this frame"
             self.setText("Click an animal\nto follow it" if chosen is None else absent)
             return
-        # Fine detail is brighter than the coarse picture by which white was set.
-        grey = np.clip(pixels * (255 / (1.3 * white)), 0, 255).astype(np.uint8)
+        grey = np.clip(pixels * (255 / self._white_for(chosen, pixels)), 0, 255).astype(np.uint8)
         self.setPixmap(
             to_pixmap(grey).scaled(
                 self.size(),
@@ -52,11 +52,18 @@ class CloseUp(QLabel):
             )
         )
 
+    def _white_for(self, chosen: int | None, pixels: Pixels) -> float:
+        """Suits each animal, but falls only slowly, so that a pump still shows as a flash."""
+        before = 0.98 * self._white[1] if self._white[0] == chosen else 0.0
+        self._white = chosen, max(before, float(np.percentile(pixels[::2, ::2], 99.8)), 1.0)
+        return self._white[1]
+
 
 def _plot(tip: str, x_label: str) -> Any:
     plot = pg.PlotWidget(background=_PAPER, enableMenu=False)
     plot.setToolTip(tip)
     plot.setMinimumSize(120, 90)
+    plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
     plot.hideButtons()
     plot.setMouseEnabled(x=False, y=False)
     for side in ("left", "bottom"):
@@ -75,12 +82,12 @@ class Histogram:
         self.widget = _plot("The share of pixels at each brightness, on a log scale", "Counts")
         self.widget.hideAxis("left")
         self.widget.setRange(xRange=(0, 256), yRange=(0, self._DECADES))
-        self._bars = pg.PlotCurveItem(stepMode="center", fillLevel=0, brush=ACCENT, pen=ACCENT)
+        self._bars = pg.PlotCurveItem(fillLevel=0, brush=ACCENT, pen=ACCENT)
         self.widget.addItem(self._bars)
 
     def show(self, exposure: Exposure) -> None:
         heights = np.log10(np.maximum(exposure.shares * 10**self._DECADES, 1))
-        self._bars.setData(exposure.edges, heights)
+        self._bars.setData(exposure.edges, heights, stepMode="center")
         self.widget.setXRange(0, exposure.edges[-1])
 
 

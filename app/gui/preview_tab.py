@@ -1,11 +1,10 @@
 """The Preview tab: what is drawn over the field, and one animal followed closely."""
 
-from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui.plots import CloseUp, TracePlot
 from gapless.app.gui.stage import Stage
-from gapless.app.gui.widgets import Note, button, column, field, form, heading, number, row
+from gapless.app.gui.widgets import Note, button, column, form, heading, number, row, tick_box
 from gapless.app.live.preview import Preview
 from gapless.app.viewing.preferences import Preferences
 from gapless.app.viewing.scene import PREVIEW_LEVEL
@@ -16,13 +15,11 @@ class PreviewTab(QWidget):
         super().__init__()
         self._stage = stage
         self.chosen: int | None = None
-        self.sensors = field(
-            CheckBox,
+        self.sensors = tick_box(
             "Raw sensors",
             "Show the raw sensors beside the field, at their true positions",
             value=preferences.show_sensors,
         )
-        self.sensors.text = ""
         self.tail = number("Tails (s)", "How much of each track is drawn", 0, 60, 5, 0)
         self.tail.value = preferences.tail_s
         self.whole = button("Whole field", "Zoom out to see everything", stage.fit)
@@ -40,7 +37,7 @@ class PreviewTab(QWidget):
         self.setLayout(layout)
 
     def show_preview(self, preview: Preview) -> None:
-        self.close_up.show_animal(self.chosen, preview.scene.close_up, self._stage.field.white)
+        self.close_up.show_animal(self.chosen, preview.scene.close_up)
 
     def refresh(self, preview: Preview) -> None:
         self.show_preview(preview)

@@ -3,9 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, LineEdit
+from magicgui.widgets import LineEdit
 
-from gapless.app.gui.widgets import BAD, Note, column, field, form, number, path_field, row
+from gapless.app.gui.widgets import (
+    BAD,
+    Note,
+    column,
+    field,
+    form,
+    number,
+    path_field,
+    row,
+    tick_box,
+)
 from gapless.app.live.recording import Take
 from gapless.app.live.session import LiveSession
 from gapless.app.viewing.preferences import Preferences, default_folder
@@ -23,10 +33,9 @@ class RecordBox:
         self.length.value = preferences.length_s
         self.pre_trigger = number("Pre-trigger (s)", "Begin this long before the click", 0, 60, 0.5)
         self.pre_trigger.value = preferences.pre_trigger_s
-        self.sparse = field(
-            CheckBox, "Sparse (lossy)", "Keep only the lit tiles", value=preferences.sparse
+        self.sparse = tick_box(
+            "Sparse (lossy)", "Keep only the lit tiles", value=preferences.sparse
         )
-        self.sparse.text = ""
         self.verdict = Note(tip="Weighed against memory, free space and the disk's speed")
         pair = row(form(self.name, self.sparse), form(self.length, self.pre_trigger), even=True)
         self.layout = column(form(self.folder), pair, self.verdict)

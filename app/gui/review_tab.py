@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui import dialogs
@@ -17,12 +16,12 @@ from gapless.app.gui.widgets import (
     Note,
     button,
     column,
-    field,
     form,
     heading,
     holding,
     path_field,
     row,
+    tick_box,
 )
 from gapless.app.review.findings import Findings
 from gapless.app.review.opened import Opened
@@ -54,8 +53,7 @@ class ReviewTab(QWidget):
         self.open = button("Open…", "A recording, reconstruction or results", self.ask_for_folder)
         self.open_file = button("File…", "A recording as netCDF or TIFF", self._ask_for_file)
         self.timeline = Timeline(session)
-        self.sensors = field(CheckBox, "Raw sensors", "Show the raw sensors beside the field")
-        self.sensors.text = ""
+        self.sensors = tick_box("Raw sensors", "Show the raw sensors beside the field")
         self.folder = path_field("Results folder", "Where the results will be saved", mode="d")
         self.analyse = button(
             "Reconstruct and track",
@@ -77,13 +75,15 @@ class ReviewTab(QWidget):
         self._raw = holding(form(self.sensors))
         self._untracked = holding(column(heading("Whole run"), form(self.folder), self.analyse))
         animal = row(self.close_up, self.trace.widget)
-        self._tracked = holding(column(animal, self.table, self.corrections.layout))
+        tracked = column(animal, self.table, self.corrections.layout)
+        tracked.setStretchFactor(self.table, 1)
+        self._tracked = holding(tracked)
         self._exports = holding(self.exports.layout)
         self._parts = (self._time, self._raw, self._untracked, self._tracked, self._exports)
         top = row(self.title, self.last, self.open, self.open_file)
         top.setStretch(0, 1)
         layout = column(top, *self._parts, None)
-        layout.setStretchFactor(self._tracked, 1000)
+        layout.setStretchFactor(self._tracked, 1000)  # all the room, when it is shown
         self.setLayout(layout)
         for part in self._parts:
             part.hide()
@@ -103,7 +103,7 @@ class ReviewTab(QWidget):
         arrived = scene is not None and scene is not stage.scene
         if scene and arrived:
             stage.show(scene, opened.chosen, exact=not self.session.playing)
-            self.close_up.show_animal(opened.chosen, scene.close_up, stage.field.white)
+            self.close_up.show_animal(opened.chosen, scene.close_up)
         view = stage.field.view()
         self.session.update(Wishes(view, opened.chosen, self.sensors.value, self._tail_s()))
         return arrived
@@ -131,13 +131,14 @@ class ReviewTab(QWidget):
     def _adopt(self, opened: Opened) -> None:
         self._opened, experiment = opened, opened.experiment
         self._stage.projection.remove()
+        self.table.setRowCount(0)
         self._stage.revive()
         self.title.say(experiment.describe())
         self.title.setToolTip(str(experiment.path))
         self.folder.value = opened.suggested_folder
         raw = experiment.recording is not None
         self.analyse.setText("Reconstruct and track" if raw else "Track")
-        tracked = opened.findings is not None
+        tracked = opened.corrections is not None
         shown = (True, raw, not tracked, tracked, experiment.reconstruction is not None)
         for part, visible in zip(self._parts, shown, strict=True):
             part.setVisible(visible)

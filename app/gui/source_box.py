@@ -4,11 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import ComboBox
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui import dialogs
-from gapless.app.gui.widgets import field, form, guarded, set_quietly
+from gapless.app.gui.widgets import choice, form, guarded, offer
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.optics import Instrument
@@ -28,10 +27,10 @@ class SourceBox:
     def __init__(self, parent: QWidget, session: LiveSession) -> None:
         self._parent, self._session = parent, session
         self._shown: Setup | None = None
-        self.camera = field(ComboBox, "Camera", "The simulator, real devices, or a recording")
-        self.instrument = field(ComboBox, "Instrument", "The optics: a preset or a TOML file")
-        self.calibration = field(ComboBox, "Calibration", "Measured optics, as TOML or .mat")
-        self.backend = field(ComboBox, "Back end", "Where to reconstruct; cuda needs CuPy")
+        self.camera = choice("Camera", "The simulator, real devices, or a recording")
+        self.instrument = choice("Instrument", "The optics: a preset or a TOML file")
+        self.calibration = choice("Calibration", "Measured optics, as TOML or .mat")
+        self.backend = choice("Back end", "Where to reconstruct; cuda needs CuPy")
         self.layout = form(self.camera, self.instrument, self.calibration, self.backend)
         self.refresh()
         self.camera.changed.connect(guarded("Choosing the camera", self._choose_camera))
@@ -49,31 +48,31 @@ class SourceBox:
             optics = "As recorded" if setup.replay else "darkfield"
         optics = "Custom" if isinstance(optics, Instrument) else Path(optics).name
         cameras = [SIMULATOR, CONFIG, REPLAY_FOLDER, REPLAY_FILE]
-        _offer(self.camera, cameras, source.name if source else SIMULATOR)
-        _offer(self.instrument, [*_PRESETS, FILE], optics)
+        offer(self.camera, cameras, source.name if source else SIMULATOR)
+        offer(self.instrument, [*_PRESETS, FILE], optics)
         calibration = setup.calibration.name if setup.calibration else NO_CALIBRATION
-        _offer(self.calibration, [NO_CALIBRATION, FILE], calibration)
-        _offer(self.backend, ["auto", "cpu", "cuda"], setup.backend)
+        offer(self.calibration, [NO_CALIBRATION, FILE], calibration)
+        offer(self.backend, ["auto", "cpu", "cuda"], setup.backend)
 
     def _choose_camera(self) -> None:
-        choice, parent = self.camera.value, self._parent
-        if choice == SIMULATOR:
+        picked, parent = self.camera.value, self._parent
+        if picked == SIMULATOR:
             self._switch(config=None, replay=None)
-        elif choice == CONFIG:
+        elif picked == CONFIG:
             if path := dialogs.ask_file(parent, "Micro-Manager configuration", "*.cfg"):
                 self._switch(config=path, replay=None)
-        elif choice in (REPLAY_FOLDER, REPLAY_FILE):
-            ask = dialogs.ask_folder if choice == REPLAY_FOLDER else dialogs.ask_file
+        elif picked in (REPLAY_FOLDER, REPLAY_FILE):
+            ask = dialogs.ask_folder if picked == REPLAY_FOLDER else dialogs.ask_file
             if path := ask(parent, "Recording to replay"):
                 self._switch(config=None, replay=path, instrument=None, calibration=None)
         self._show_again()
 
     def _choose_instrument(self) -> None:
-        choice = self.instrument.value
-        if choice == FILE:
-            choice = dialogs.ask_file(self._parent, "Instrument", "*.toml")
-        if choice in _PRESETS or isinstance(choice, Path):
-            self._switch(instrument=choice, calibration=None)
+        picked = self.instrument.value
+        if picked == FILE:
+            picked = dialogs.ask_file(self._parent, "Instrument", "*.toml")
+        if picked in _PRESETS or isinstance(picked, Path):
+            self._switch(instrument=picked, calibration=None)
         self._show_again()
 
     def _choose_calibration(self) -> None:
@@ -94,9 +93,3 @@ class SourceBox:
 
     def _show_again(self) -> None:
         self._shown = replace(self._session.setup)  # equal but not identical, so shown once idle
-
-
-def _offer(control: Any, choices: list[str], current: str) -> None:
-    with control.changed.blocked():
-        control.choices = choices if current in choices else [current, *choices]
-    set_quietly(control, current)

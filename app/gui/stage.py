@@ -1,12 +1,14 @@
 """The canvas: scenes drawn as napari layers, and clicks on them."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Image
+from numpy.typing import NDArray
 
 from gapless.app.gui.layers import IN_SAMPLE, OwnedLayer, PictureLayer
 from gapless.app.gui.mark_layers import LineLayer, NumberLayer
@@ -15,10 +17,14 @@ from gapless.app.viewing.mosaic import sensor_outlines_um
 from gapless.app.viewing.scene import Scene
 from gapless.optics import Grid, Instrument
 
-_OUTLINE_COLOUR = np.array([0.25, 0.42, 0.58, 1.0])
+_OUTLINE_COLOUR = np.array([0.2, 0.32, 0.45, 1.0])
+_HEAD_COLOUR = (1.0, 0.7, 0.3, 1.0)
+_DIAMOND = 0.06 * np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])  # in body lengths
 _CLICK_SLOP_PX = 4
 _REACH_PX = 16
-_VISIBLE_MOVE_PX = 2.0
+_VISIBLE_MOVE_PX = 6.0
+_MARKS_KEPT_S = 0.8
+_TAIL_OPACITY = (0.9, 0.3)  # at the animal, and at the far end
 
 
 class Stage:
@@ -31,15 +37,17 @@ class Stage:
         self.field = PictureLayer(viewer, "Field")
         self.sensors = PictureLayer(viewer, "Raw sensors")
         self.outlines = LineLayer(viewer, "Sensor outlines", width_px=1.0)
-        self.tails = LineLayer(viewer, "Tails", width_px=1.8)
+        self.tails = LineLayer(viewer, "Tails", width_px=1.4)
         self.numbers = NumberLayer(viewer)
         self.projection = OwnedLayer(viewer)
         self._viewer = viewer
         self._outlined: Instrument | None = None
-        self._marked: tuple[Marks, int | None] | None = None
+        self._marked: tuple[Marks, int | None, float] | None = None
         self._scaled_for = math.nan
         self._layers = (self.field, self.sensors, self.outlines, self.tails, self.numbers)
         viewer.mouse_drag_callbacks.append(self._watch_press)
+        # napari loads its table of units with the first layer, which would freeze an open window.
+        Image(np.zeros((1, 1)), **IN_SAMPLE)
 
     def show(self, scene: Scene, chosen: int | None, *, exact: bool = True) -> None:
         """Draw a scene. Unless `exact`, the marks stay until one would move visibly."""
@@ -53,12 +61,10 @@ class Stage:
             self.sensors.remove()
         if scene.instrument is not self._outlined:
             self._outlined = scene.instrument
-            corners_um = sensor_outlines_um(scene.instrument)
-            sides_um = np.stack([corners_um, np.roll(corners_um, -1, axis=1)], axis=2)
-            self.outlines.show(sides_um.reshape(-1, 2, 2), _OUTLINE_COLOUR)
+            self.outlines.show(_sides(sensor_outlines_um(scene.instrument)), _OUTLINE_COLOUR)
         if exact or self._marks_are_stale(scene.marks, chosen):
-            self._marked = scene.marks, chosen
-            self.tails.show(scene.marks.segments_um, colours_of(scene.marks.segment_particles))
+            self._marked = scene.marks, chosen, time.monotonic()
+            self._show_tails(scene.marks, scene.body_um)
             self.numbers.show(scene.marks, chosen, scene.body_um)
         if last is None or not _same_place(last, scene) or had_sensors != self.sensors.present:
             self._viewer.canvas.overlays.scale_bar.visible = True
@@ -126,15 +132,22 @@ class Stage:
         if self._watch_press in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.remove(self._watch_press)
 
+    def _show_tails(self, marks: Marks, body_um: float) -> None:
+        segments_um, colours = marks.segments_um, colours_of(marks.segment_particles)
+        colours[:, 3] = np.interp(marks.segment_ages, (0, 1), _TAIL_OPACITY)
+        if marks.head_um:
+            segments_um = np.concatenate([segments_um, _sides(marks.head_um + body_um * _DIAMOND)])
+            colours = np.concatenate([colours, np.tile(_HEAD_COLOUR, (len(_DIAMOND), 1))])
+        self.tails.show(segments_um, colours)
+
     def _marks_are_stale(self, marks: Marks, chosen: int | None) -> bool:
-        """Redrawing the marks costs more than the image, and most moves are below a pixel."""
+        """Redrawing the marks costs more than the image, and most moves are a pixel or two."""
         if self._marked is None:
             return True
-        drawn, drawn_chosen = self._marked
-        if chosen != drawn_chosen or not np.array_equal(marks.particles, drawn.particles):
-            return True
-        move_um = np.abs(marks.points_um - drawn.points_um).max(initial=0)
-        return bool(move_um * self._viewer.scene.camera.zoom > _VISIBLE_MOVE_PX)
+        drawn, drawn_chosen, drawn_s = self._marked
+        move_px = marks.largest_move_um(drawn) * self._viewer.scene.camera.zoom
+        too_old = time.monotonic() - drawn_s > _MARKS_KEPT_S
+        return chosen != drawn_chosen or move_px > _VISIBLE_MOVE_PX or too_old
 
     def _watch_press(self, _: Viewer, event: Any) -> Iterator[None]:
         """napari resumes this at each move and at the release. A drag pans; only a click counts."""
@@ -147,6 +160,11 @@ class Stage:
             yield
         if is_click:
             self.on_click(float(y_um), float(x_um), keys)
+
+
+def _sides(corners: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The pieces of line that close polygons shaped (..., corner, 2)."""
+    return np.stack([corners, np.roll(corners, -1, axis=-2)], axis=-2).reshape(-1, 2, 2)
 
 
 def _same_place(a: Scene, b: Scene) -> bool:

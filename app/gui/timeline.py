@@ -24,7 +24,7 @@ class Timeline:
         self.speed.setToolTip("How fast to play, as a multiple of real time")
         self.speed.addItems([f"{speed:g}×" for speed in _SPEEDS])
         self.speed.setCurrentIndex(_SPEEDS.index(1))
-        self.speed.activated.connect(lambda _: session.playing and self._play())
+        self.speed.activated.connect(lambda _: self._play() if session.playing else None)
         self.moment = QLabel()
         self.moment.setMinimumWidth(130)
         self.play.setFixedWidth(50)

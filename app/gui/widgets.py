@@ -1,9 +1,9 @@
 """Small pieces that every tab is built from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import FileEdit, FloatSpinBox, Widget
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, Widget
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QKeySequence
 from qtpy.QtWidgets import (
@@ -59,6 +59,28 @@ def number(
 ) -> Any:
     made = field(FloatSpinBox, label, tip, min=low, max=high, step=step, value=max(low, 0))
     made.native.setDecimals(decimals)
+    return made
+
+
+def choice(label: str, tip: str, choices: Sequence[object] = ()) -> Any:
+    """A list that `offer` can change. magicgui asks for the choices anew whenever it is moved."""
+    offered = list(choices)
+    made = field(ComboBox, label, tip, choices=lambda _: offered)
+    made.offered = offered
+    return made
+
+
+def offer(control: Any, choices: Sequence[object], current: object) -> None:
+    """Give a `choice` its entries and its value, without acting on it."""
+    control.offered[:] = choices if current in choices else [current, *choices]
+    with control.changed.blocked():
+        control.reset_choices()
+        control.value = current
+
+
+def tick_box(label: str, tip: str, value: bool = False) -> Any:
+    made = field(CheckBox, label, tip, value=value)
+    made.native.setText("")  # the form shows the label
     return made
 
 

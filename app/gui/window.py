@@ -9,18 +9,21 @@ from pathlib import Path
 
 from napari import Viewer
 from napari.utils.notifications import notification_manager
+from PIL import Image
 from qtpy.QtCore import QEventLoop, QSize, Qt, QTimer
-from qtpy.QtWidgets import QAction, QApplication, QMainWindow
+from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.gui.host import main_window
 from gapless.app.gui.panel import REVIEW, WIDTH_PX, Panel
 from gapless.app.gui.remembering import restore_layout
-from gapless.app.gui.widgets import guarded
+from gapless.app.gui.widgets import button, guarded
 from gapless.app.live.session import LiveSession
 from gapless.app.review.session import ReviewSession
+from gapless.app.viewing.screenshot import save_screenshot
 from gapless.errors import GaplessError
 
 _SIZE = QSize(1366, 768)
+_DOCKS = ("layer list", "layer controls")
 _POLL_MS = 100
 _CALM_POLLS = 10
 # Every OpenGL call gives up the GIL. At Python's usual 5 ms, getting it back from a busy worker
@@ -48,6 +51,7 @@ class Window:
         window.destroyed.connect(self._note_closed)
         self._add_open_action()
         self.viewer.window.window_menu.addAction(dock.toggleViewAction())
+        self._add_layers_button()
         window.setGeometry(window.screen().availableGeometry())
         window.resize(window.size().boundedTo(_SIZE))
         window.show()
@@ -88,8 +92,8 @@ class Window:
     def save_picture(self, path: Path) -> None:
         if self.closed:
             raise GaplessError(f"the window was closed before {path} could be taken; run it again")
-        if not self.qt.grab().save(str(path), "PNG"):
-            raise GaplessError(f"{path} could not be written; check the free space")
+        pixels = self.viewer.screenshot(canvas_only=False)
+        save_screenshot(Image.fromarray(pixels[..., :3]), path)
 
     def close(self) -> None:
         """Close without asking; a recording is ended and drained first."""
@@ -102,15 +106,29 @@ class Window:
     def _note_closed(self) -> None:
         self.closed = True
 
+    def _add_layers_button(self) -> None:
+        """napari's own two docks start hidden: with ours they leave the field little room."""
+        docks = [each for each in self.qt.findChildren(QDockWidget) if each.objectName() in _DOCKS]
+
+        def toggle() -> None:
+            hidden = all(dock.isHidden() for dock in docks)
+            for dock in docks:
+                dock.setVisible(hidden)
+
+        self.layers_button = button("Layers", "Show or hide napari's layers and contrast", toggle)
+        self.panel.tabs.setCornerWidget(self.layers_button)
+        for dock in docks:
+            dock.hide()
+
     def _add_open_action(self) -> None:
         def ask() -> None:
             self.panel.tabs.setCurrentIndex(REVIEW)
             self.panel.review.ask_for_folder()
 
         menu = self.viewer.window.file_menu
-        self.open_action = QAction("Open Recording or Results…", self.qt)
+        first, self.open_action = menu.actions()[0], menu.addAction("Open Recording or Results…")
         self.open_action.triggered.connect(guarded("Opening", ask))
-        menu.insertAction(menu.actions()[0], self.open_action)
+        menu.insertAction(first, self.open_action)
 
 
 def show_live(session: LiveSession, seconds: float | None, picture: Path | None) -> None:

@@ -60,16 +60,20 @@ def _sharpness(frame: Frame, samples: NDArray[np.generic]) -> float:
         return 0.0
     patches = sliding_window_view(frame.pixels, (side, side), axis=(2, 3))[:, :, ::side, ::side]
     rows, columns, down, across = patches.shape[:4]
-    light = samples[:, :, : down * n, : across * n].astype(np.float32)
-    light = sum(light[:, :, y::n, x::n] for y in range(n) for x in range(n))
+    light = _block_sums(samples[:, :, : down * n, : across * n], n)
     if frame.missing is not None:
         light[frame.missing] = -1
     count = min(_PATCHES, max(1, light.size // 50))
     brightest = np.argpartition(light, -count, axis=None)[-count:]
-    chosen = patches[np.unravel_index(brightest, (rows, columns, down, across))].astype(np.float32)
-    binned = sum(chosen[:, y::2, x::2] for y in range(2) for x in range(2)) / 4
+    chosen = patches[np.unravel_index(brightest, (rows, columns, down, across))]
+    binned = _block_sums(chosen, 2) / 4
     steps = binned[:, 2:] - binned[:, :-2], binned[:, :, 2:] - binned[:, :, :-2]
     return float(np.sqrt(sum(np.mean(step**2) for step in steps)))
+
+
+def _block_sums(pixels: NDArray[np.generic], side: int) -> NDArray[np.float32]:
+    parts = [pixels[..., y::side, x::side] for y, x in np.ndindex(side, side)]
+    return np.asarray(np.sum(parts, axis=0, dtype=np.float32))
 
 
 def autofocus(

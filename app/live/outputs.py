@@ -1,6 +1,5 @@
 """The files that a live run leaves behind."""
 
-import json
 import logging
 import math
 import tempfile
@@ -9,10 +8,10 @@ from pathlib import Path
 
 from gapless.app.export import draw_frame
 from gapless.app.live.session import LiveSession, Outcome
-from gapless.app.viewing.names import check_new_file, numbered_path
-from gapless.version import VERSION
-
-FORMAT_VERSION = 1
+from gapless.app.report_file import check_report, write_report
+from gapless.app.viewing.names import numbered_path
+from gapless.app.viewing.screenshot import check_screenshot, save_screenshot
+from gapless.errors import GaplessError
 
 _log = logging.getLogger(__name__)
 
@@ -37,9 +36,11 @@ class Outputs:
     def check(self, overwrite: bool) -> None:
         """Refuse now what could not be written at the end."""
         if self.report:
-            check_new_file(self.report, ".json", overwrite)
+            check_report(self.report, overwrite)
         if self.picture:
-            check_new_file(self.picture, ".png", overwrite)
+            check_screenshot(self.picture, overwrite)
+        if self.report and self.picture and self.report.resolve() == self.picture.resolve():
+            raise GaplessError(f"the report and the screenshot are both {self.report}; rename one")
 
     def write_last_preview(self, session: LiveSession) -> None:
         if not (session.last and session.worker):
@@ -47,13 +48,13 @@ class Outputs:
             return
         if self.picture:
             last = session.last
-            draw_frame(last.coarse, last.tails, last.scene.instrument).save(self.picture)
+            save_screenshot(
+                draw_frame(last.coarse, last.tails, last.scene.instrument), self.picture
+            )
         if self.tracks:
             rows = session.worker.previewer.tracker.tails(math.inf)
             rows.to_csv(self.tracks, index=False, float_format="%.3f")
 
     def write_report(self, outcome: Outcome) -> None:
         if self.report:
-            versions = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
-            text = json.dumps(outcome.figures | versions | outcome.context, indent=2, default=str)
-            self.report.write_text(text + "\n", encoding="utf-8")
+            write_report(self.report, outcome.figures | outcome.context)

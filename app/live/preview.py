@@ -17,6 +17,8 @@ from gapless.storage import Frame, ReconstructedFrame, TiledImage
 from gapless.tracking import LiveTracker, TrackingSettings
 
 _TRACE_S = 30.0
+_TRACKING_SHARE = 0.2  # of the time, on a computer too slow to track every preview
+_LONGEST_UNTRACKED_S = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,20 @@ class Previewer:
         self.solver = Reconstructor(instrument, backend=backend)
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
+        self._animals: pd.DataFrame | None = None
+        self._track_from_s = 0.0
         self._subtracted = self.background.counts
         self._last: tuple[ReconstructedFrame, pd.DataFrame] | None = None
 
-    def preview(self, frame: Frame, wishes: Wishes, clock_origin_s: float) -> Preview:
-        """Solve a frame, or only refine it anew if it is the last one again. It is not kept."""
+    def preview(
+        self, frame: Frame, wishes: Wishes, clock_origin_s: float, *, streaming: bool
+    ) -> Preview:
+        """Solve a frame, or only refine it anew if it is the last one again. It is not kept.
+
+        While `streaming`, tracking and refinement give way to the rate of previews.
+        """
         again = self._last is not None and self._last[0].number == frame.number
-        coarse, animals = self._last if self._last and again else self._solve(frame)
+        coarse, animals = self._last if self._last and again else self._solve(frame, streaming)
         tails = self.tracker.tails(wishes.tail_s)
         marks = Marks.from_tables(animals, tails)
         body_um = self.tracker.settings.length_um
@@ -58,7 +67,7 @@ class Previewer:
         details = [
             (view, image)
             for view in wanted
-            if (image := self._refine(frame, coarse.image, view, patient=again))
+            if (image := self._refine(frame, coarse.image, view, patient=not streaming))
         ]
         field = FieldPicture(self._grid, coarse.image, details)
         sensors = None
@@ -80,14 +89,19 @@ class Previewer:
         trace = self._trace(wishes.chosen)
         return Preview(scene, coarse, tails, trace, exposed_at_s, len(details) < len(wanted))
 
-    def _solve(self, frame: Frame) -> tuple[ReconstructedFrame, pd.DataFrame]:
+    def _solve(self, frame: Frame, hurried: bool) -> tuple[ReconstructedFrame, pd.DataFrame]:
         self._last = None
         self.background.update(frame)
         counts = self.background.counts
         if counts is not self._subtracted:
             self.solver.background = self._subtracted = counts
         coarse = self.solver.preview(frame)
-        self._last = coarse, self.tracker.update(coarse)
+        start_s = time.perf_counter()
+        if self._animals is None or start_s >= self._track_from_s or not hurried:
+            self._animals = self.tracker.update(coarse)
+            spent_s = time.perf_counter() - start_s
+            self._track_from_s = start_s + min(spent_s / _TRACKING_SHARE, _LONGEST_UNTRACKED_S)
+        self._last = coarse, self._animals
         return self._last
 
     def _refine(

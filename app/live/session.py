@@ -108,8 +108,11 @@ class LiveSession:
         self.last = preview
         if preview.exposed_at_s is not None:
             self.meter.count(preview.exposed_at_s)
-        array = self.array
-        if array and not self.is_up and self.meter.previews >= _WARM_UP_PREVIEWS:
+        if not self.is_up and self.meter.previews >= _WARM_UP_PREVIEWS:
+            self.restart_figures()
+
+    def restart_figures(self) -> None:
+        if array := self.array:
             self.meter.restart()
             self._counted_from = array.status.frames_acquired, array.status.frames_lost
 

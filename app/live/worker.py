@@ -83,7 +83,9 @@ class PreviewWorker:
             self.exposure = measure_exposure(frame)
         if not self._fit_previewer(frame):
             return None
-        preview = self.previewer.preview(frame, wishes, self._array.ring.clock_origin_s)
+        preview = self.previewer.preview(
+            frame, wishes, self._array.ring.clock_origin_s, streaming=self._array.running
+        )
         self.error = None
         return preview
 

@@ -15,17 +15,17 @@ class Corrections:
     """The list of edits reaches the disk with each edit, and the tables at the next pause."""
 
     def __init__(self, results: Results) -> None:
-        self.findings = Findings(results)
+        self.findings: Findings | None = None
+        """None until the tracks have been measured, which need not hold up the first picture."""
         self.jobs = Jobs()
         self._results = results
         self._unsaved_since_s: float | None = None
+        self.jobs.submit("Measuring the tracks", lambda _: self._take_stock())
 
     def edit(self, change: Callable[[Results], object]) -> None:
         def work(_: Progress) -> None:
-            try:
-                change(self._results)
-            finally:
-                self.findings = Findings(self._results)
+            change(self._results)
+            self._take_stock()
 
         self._unsaved_since_s = time.monotonic()
         self.jobs.submit("The correction", work)
@@ -38,3 +38,6 @@ class Corrections:
         if self._unsaved_since_s:
             self._unsaved_since_s = None
             self.jobs.submit("Saving the tables", lambda _: self._results.save())
+
+    def _take_stock(self) -> None:
+        self.findings = Findings(self._results)

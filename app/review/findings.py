@@ -1,10 +1,14 @@
 """Tracking's results as they stand between two edits, arranged for looking up."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from gapless.app.viewing.marks import TAIL_SEGMENTS, Marks
 from gapless.tracking import Results
+
+_HEAD = ["head_y_um", "head_x_um"]
 
 
 class Findings:
@@ -19,18 +23,21 @@ class Findings:
         self.body_um = results.settings.length_um
         self._traces, self._pumps = results.traces, results.pumps
         self._numbers, self._times_s = results.numbers, results.times_s
-        places = self.tracks[["frame", "particle", "y_um", "x_um"]]
+        places = self.tracks[["frame", "particle", "y_um", "x_um", *_HEAD]]
         self._places = places.sort_values("frame", kind="stable")
         self._frames = self._places["frame"].to_numpy()
 
-    def marks(self, index: int, tail_s: float) -> Marks:
+    def marks(self, index: int, tail_s: float, chosen: int | None = None) -> Marks:
         """The animals in a frame, with tails, at a cost that does not grow with the video."""
         first = np.searchsorted(self._times_s, self._times_s[index] - tail_s)
         indices = np.unique(np.linspace(min(first, index), index, TAIL_SEGMENTS + 1).astype(int))
         starts = np.searchsorted(self._frames, self._numbers[indices], "left")
         stops = np.searchsorted(self._frames, self._numbers[indices], "right")
         rows = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])
-        return Marks.from_tables(self._places.iloc[starts[-1] : stops[-1]], self._places.iloc[rows])
+        now = self._places.iloc[starts[-1] : stops[-1]]
+        heads_um = now.loc[now["particle"] == chosen, _HEAD].dropna().to_numpy().tolist()
+        marks = Marks.from_tables(now, self._places.iloc[rows])
+        return replace(marks, head_um=tuple(heads_um[0])) if heads_um else marks
 
     def track(self, particle: int) -> pd.DataFrame:
         return self.tracks[self.tracks["particle"] == particle]

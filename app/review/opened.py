@@ -55,7 +55,9 @@ class Opened:
 
     def step_to_doubt(self, step: int) -> tuple[float, float]:
         """Go to the next (1) or last (-1) doubtful join, pick its animals, and say where it is."""
-        if self.findings is None or self.findings.doubtful_joins.empty:
+        if self.findings is None:
+            raise GaplessError("the tracks are still being measured; try again in a moment")
+        if self.findings.doubtful_joins.empty:
             raise GaplessError("no join is in doubt; click an animal to correct it anyway")
         doubts = self.findings.doubtful_joins.sort_values(["frame", "particle", "other"])
         keys = list(zip(doubts["frame"], doubts["particle"], doubts["other"], strict=True))

@@ -6,8 +6,8 @@ from pathlib import Path
 from gapless.app.live.setup import Setup
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.names import check_new_file
 from gapless.app.viewing.screen import why_no_window
+from gapless.app.viewing.screenshot import check_screenshot
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 
@@ -29,7 +29,7 @@ def review(
     """
     picture = None if screenshot is None else Path(screenshot)
     if picture:
-        check_new_file(picture, ".png", overwrite)
+        check_screenshot(picture, overwrite)
     with closing(ReviewSession(Setup(backend=backend).backend)) as session:
         session.adopt(open_experiment(path, instrument, calibration))
         if obstacle := why_no_window():

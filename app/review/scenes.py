@@ -26,13 +26,13 @@ class SceneReader:
         self._grid = field_grid(experiment.instrument) if video is None else video.grids[0]
         self._backend = backend
         self._solver: Reconstructor | None = None
-        self._subtracted = self.background
+        self._subtracted: Pixels | None = None
         self._solved: tuple[int, Frame, ReconstructedFrame] | None = None
 
     def scene(self, index: int, wishes: Wishes, findings: Findings | None) -> Scene:
         experiment = self.experiment
         if findings:
-            marks, body_um = findings.marks(index, wishes.tail_s), findings.body_um
+            marks, body_um = findings.marks(index, wishes.tail_s, wishes.chosen), findings.body_um
         else:
             marks = Marks()
             body_um = TrackingSettings.for_instrument(experiment.instrument).length_um

@@ -20,6 +20,10 @@ class Marks:
     segments_um: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 2, 2)))
     """Pieces of the tails, shaped (piece, start and end, y and x)."""
     segment_particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    segment_ages: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    """From 0 at the animal to 1 at the far end of its tail."""
+    head_um: tuple[float, float] | None = None
+    """The chosen animal's head, where that is known."""
 
     @classmethod
     def from_tables(cls, animals: pd.DataFrame, tails: pd.DataFrame) -> "Marks":
@@ -32,15 +36,23 @@ class Marks:
         _, first, counts = np.unique(owners, return_index=True, return_counts=True)
         along = np.linspace(0, 1, TAIL_SEGMENTS + 1)
         kept = np.unique(first[:, None] + np.rint(along * (counts[:, None] - 1)).astype(np.int64))
-        owners, path_um = owners[kept], path_um[kept]
+        ages = (np.repeat(first + counts - 1, counts) - np.arange(len(owners))) / np.repeat(
+            counts, counts
+        )
+        owners, path_um, ages = owners[kept], path_um[kept], ages[kept]
         joined = owners[1:] == owners[:-1]
         segments_um = np.stack([path_um[:-1], path_um[1:]], axis=1)[joined]
-        return cls(particles, points_um, segments_um, owners[1:][joined])
+        return cls(particles, points_um, segments_um, owners[1:][joined], ages[1:][joined])
 
     def position_um(self, particle: int | None) -> tuple[float, float] | None:
         for y_um, x_um in self.points_um[self.particles == particle].tolist():
             return y_um, x_um
         return None
+
+    def largest_move_um(self, earlier: "Marks") -> float:
+        """How far any animal that is in both has moved since `earlier`."""
+        _, now, then = np.intersect1d(self.particles, earlier.particles, return_indices=True)
+        return float(np.abs(self.points_um[now] - earlier.points_um[then]).max(initial=0))
 
     def nearest(self, y_um: float, x_um: float, reach_um: float) -> int | None:
         """The animal nearest to a point, if there is one within reach."""
@@ -54,7 +66,7 @@ def colours_of(particles: NDArray[np.int64]) -> NDArray[np.float64]:
     """Each animal's RGBA from 0 to 1, the same as in exported pictures."""
     distinct, which = np.unique(particles, return_inverse=True)
     colours = np.array([(*particle_colour(particle), 255) for particle in distinct.tolist()])
-    return colours.reshape(-1, 4)[which] / 255
+    return np.asarray(colours.reshape(-1, 4)[which] / 255)
 
 
 def _placed(table: pd.DataFrame) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -1,6 +1,5 @@
 """Names for new files, which count up and so never overwrite."""
 
-import os
 import re
 from pathlib import Path
 
@@ -23,13 +22,3 @@ def numbered_path(folder: Path, name: str, suffix: str = "") -> Path:
 def bare_name(path: Path) -> str:
     """A file's name without its format: `worms` for `worms.ome.zarr`."""
     return re.sub(r"(\.ome)?\.(zarr|tiff?|nc)$", "", path.name, flags=re.IGNORECASE) or path.name
-
-
-def check_new_file(path: Path, suffix: str, overwrite: bool) -> None:
-    """Refuse, before any work is done, a name that could not or must not be written."""
-    if path.suffix.lower() != suffix or path.is_dir():
-        raise GaplessError(f"{path} cannot be written; give a file's name that ends in {suffix}")
-    if path.exists() and not overwrite:
-        raise GaplessError(f"{path} exists; choose another name or use --overwrite")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise GaplessError(f"{path.parent} is no folder that you may write in; choose another")

@@ -34,7 +34,7 @@ class Preferences(Settings):
     pre_trigger_s: float = Field(default=0.0, ge=0, le=60)
     sparse: bool = False
     show_sensors: bool = False
-    tail_s: float = Field(default=15.0, ge=0, le=60)
+    tail_s: float = Field(default=10.0, ge=0, le=60)
     geometry: str = ""
     docks: str = ""
 

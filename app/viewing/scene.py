@@ -12,8 +12,8 @@ from gapless.storage import Quality
 PREVIEW_LEVEL = 3
 """The solver's preview is 8× coarser than the field."""
 
-_CLOSE_UP_BODIES = 1.6
-_CLOSE_UP_PX = 240
+_CLOSE_UP_BODIES = 1.3
+_CLOSE_UP_PX = 200
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Wishes:
     chosen: int | None = None
     """The animal in the close-up."""
     sensors: bool = False
-    tail_s: float = 15.0
+    tail_s: float = 10.0
 
 
 @dataclass(frozen=True, eq=False)

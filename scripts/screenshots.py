@@ -1,0 +1,79 @@
+"""Make the pictures of the three modes in docs/images, from the simulator.
+
+    xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
+
+The pictures show the live rates, so run it on a machine that is otherwise idle.
+"""
+
+import argparse
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+from gapless.app.gui.panel import PREVIEW
+from gapless.app.gui.window import Window
+from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.app.reconstruct import reconstruct
+from gapless.app.simulate import simulate
+from gapless.app.track import track
+
+
+def run_for(window: Window, seconds: float) -> None:
+    end_s = time.monotonic() + seconds
+    window.run(lambda: time.monotonic() > end_s)
+
+
+def live_modes(instrument: str, folder: Path) -> None:
+    session = LiveSession(Setup(instrument))
+    with closing(Window(session, remember=False)) as window:
+        panel = window.panel
+        panel.live.operate.record.folder.line_edit.value = "~/gapless"
+        panel.live.start.click()
+        window.run(lambda: session.is_up and session.meter.elapsed_s > 12)
+        window.save_picture(folder / "operate.png")
+
+        marks = panel.stage.scene.marks
+        apart_um = abs(marks.points_um[:, None] - marks.points_um).max(axis=2)
+        neighbours = (apart_um < 2000).sum(axis=1)
+        middling = neighbours.argsort()[2 * len(neighbours) // 3]
+        panel.live.preview.chosen = int(marks.particles[middling])
+        panel.tabs.setCurrentIndex(PREVIEW)
+        panel.stage.look_at(*marks.points_um[middling], side_um=5000)
+        run_for(window, 8)
+        window.save_picture(folder / "preview.png")
+
+
+def review_mode(instrument: str, folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        raw, results = Path(scratch, "worms.ome.zarr"), Path(scratch, "worms-results")
+        video = Path(scratch, "reconstruction.ome.zarr")
+        simulate(raw, instrument=instrument, frames=32, frame_rate_fps=4)
+        reconstruct(raw, video)
+        track(video, results)
+        with closing(Window(remember=False)) as window:
+            review = window.panel.review
+            window.panel.open(results)
+            window.settle()
+            review.timeline.slider.setValue(26)
+            review.table.selectRow(3)
+            window.settle()
+            scene = window.panel.stage.scene
+            position_um = scene.marks.position_um(review.session.opened.chosen)
+            window.panel.stage.look_at(*position_um, side_um=9000)
+            window.settle()
+            window.save_picture(folder / "review.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--instrument", default="darkfield")
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs/images")
+    parser.add_argument("--only", choices=["live", "review"])
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    if options.only != "review":
+        live_modes(options.instrument, options.folder)
+    if options.only != "live":
+        review_mode(options.instrument, options.folder)

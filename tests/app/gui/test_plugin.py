@@ -1,0 +1,60 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import napari
+import numpy as np
+import pytest
+import zarr
+
+from gapless.app.plugin import get_reader
+from gapless.app.simulate import simulate
+from gapless.storage import open_reconstruction
+from support.instruments import TINY
+from support.window import reviewed
+
+
+@pytest.fixture
+def viewer():
+    viewer = napari.Viewer()
+    yield viewer
+    viewer.close()
+
+
+def test_the_manifest_is_valid():
+    command = [sys.executable, "-m", "npe2", "validate", "gapless"]
+    done = subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
+    assert "Manifest for 'gapless' valid" in done.stdout, done.stdout + done.stderr
+
+
+def test_the_reader_claims_only_our_files(results, tmp_path):
+    zarr.create_group(tmp_path / "other.ome.zarr")
+    (tmp_path / "weather.nc").write_bytes(b"CDF\x01")
+    (tmp_path / "broken.zarr").mkdir()
+    (tmp_path / "broken.zarr/zarr.json").write_text("[")
+    others = ("other.ome.zarr", "weather.nc", "broken.zarr", "absent", ".", "results/tracks.csv")
+    assert [get_reader(str(tmp_path / name)) for name in others] == [None] * len(others)
+    assert get_reader([str(results), str(results)]) is None
+    assert get_reader(str(results))
+
+
+def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results, tmp_path):
+    field, tracks = viewer.open(results, plugin="gapless")
+    stored = open_reconstruction(results / "reconstruction.ome.zarr").read(5, level=3).image.dense()
+    assert np.array_equal(np.asarray(field.data[3][5])[: len(stored), : stored.shape[1]], stored)
+    assert np.asarray(field.data[-1][5]).mean() == pytest.approx(stored.mean(), rel=0.1)
+    assert sorted(set(tracks.data[:, 1])) == list(range(8))
+
+    simulate(tmp_path / "raw.ome.zarr", frames=2, instrument=TINY)
+    (raw,) = viewer.open(tmp_path / "raw.ome.zarr", plugin="gapless")
+    assert np.asarray(raw.data[0][1]).max() > 5
+    _, sample = viewer.open_sample("gapless", "worms")
+    assert np.asarray(sample.data[2][0]).max() > 5
+
+    mine = list(viewer.layers)
+    dock, panel = viewer.window.add_plugin_dock_widget("gapless")
+    panel.open(results)
+    reviewed(SimpleNamespace(panel=panel, closed=False))
+    assert len(viewer.layers["Animals"].data) == 3
+    viewer.window.remove_dock_widget(dock)
+    assert list(viewer.layers) == mine

@@ -1,0 +1,158 @@
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
+from qtpy.QtGui import QDragEnterEvent, QDropEvent
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication, QLabel
+
+from gapless.app.gui.panel import REVIEW
+from gapless.drivers.simulation import Animals
+from gapless.tracking import load_results
+from support.experiments import PHARYNX, PUMPS_S, write_doubted_copy, write_results
+from support.window import click_at, drawn_at, press, problem, reviewed, wait
+
+LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
+
+
+def show(window, path):
+    window.panel.open(path)
+    review = window.panel.review
+    wait(window, lambda: review.session.opened and review.session.opened.experiment.path == path)
+    return review, reviewed(window)
+
+
+def drop(widget, path):
+    data = QMimeData()
+    data.setUrls([QUrl.fromLocalFile(str(path))])
+    point, how = widget.rect().center(), (Qt.DropAction.CopyAction, data, LEFT, Qt.NoModifier)
+    QApplication.sendEvent(widget, QDragEnterEvent(point, *how))
+    QApplication.sendEvent(widget, QDropEvent(QPointF(point), *how))
+
+
+def test_the_table_the_slider_and_the_picture_are_tied_together(window, results):
+    review, opened = show(window, results)
+    table = review.table
+    titles = [table.horizontalHeaderItem(n).text() for n in range(table.columnCount())]
+    table.sortByColumn(titles.index("Speed\n(µm/s)"), Qt.SortOrder.DescendingOrder)
+    QTest.mouseClick(table.viewport(), LEFT, pos=table.visualItemRect(table.item(0, 0)).center())
+    review.timeline.slider.setValue(4)
+    scene = reviewed(window).scene
+    assert (scene.number, scene.t_s) == (6, 1.5)  # across the two missing frames
+    assert scene.marks.position_um(opened.chosen) == pytest.approx((300, 800), abs=60)
+    assert scene.close_up.max() > 5
+    assert drawn_at(window, 300, 800, 300) > 100 > drawn_at(window, 300, -800, 300)
+
+    click_at(window, 1200, -1075)
+    assert table.particle_in(table.currentRow()) == opened.chosen == table.particle_in(2)
+
+    press(window, review.timeline.play)
+    wait(window, lambda: not review.session.playing)
+    assert reviewed(window).scene.number == 9
+
+    press(window, review.exports.projection)
+    wait(window, lambda: "Time projection" in window.viewer.layers)
+    press(window, review.exports.strip)
+    wait(window, lambda: review.exports.strip_window)
+    strip = review.exports.strip_window.findChild(QLabel).pixmap()
+    assert strip.width() > 7 * strip.height()
+    assert not problem(window)
+
+
+def test_doubts_are_stepped_through_and_corrected_with_the_mouse(window, results, tmp_path):
+    folder = write_doubted_copy(load_results(results), tmp_path / "doubted", frames=[2, 7])
+    review, opened = show(window, folder)
+    box = review.corrections
+    press(window, box.swap)
+    wait(window, lambda: "Shift-click" in problem(window))
+
+    seen = []
+    for button in (box.next_doubt, box.next_doubt, box.next_doubt, box.last_doubt):
+        press(window, button)
+        seen.append(opened.number)
+    assert seen == [2, 7, 2, 7]
+    before = reviewed(window).scene.marks
+    assert window.viewer.scene.camera.center[1:] == pytest.approx(before.position_um(opened.chosen))
+    press(window, box.swap)
+    after = reviewed(window).scene.marks
+    assert after.position_um(opened.chosen) == before.position_um(opened.other)
+    press(window, box.undo)
+
+    window.panel.stage.fit()
+    press(window, box.split)
+    newcomer = int(reviewed(window).findings.summary["particle"].max())
+    click_at(window, *opened.scene.marks.position_um(newcomer), SHIFT)
+    press(window, box.join)
+    press(window, box.delete)
+    reviewed(window)
+    assert [edit.action for edit in load_results(folder).edits] == ["split", "join", "delete"]
+    assert review.table.rowCount() == 2
+
+
+def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
+    folder = write_results(tmp_path / "pumps", PHARYNX, range(54), fps=30, preset="pharynx")
+    review, opened = show(window, folder)
+    review.table.selectRow(0)
+    reviewed(window)
+
+    def click_trace(t_s, modifier):
+        plot = review.trace.widget
+        point = plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(t_s, 0.3)))
+        QTest.mouseClick(plot.viewport(), LEFT, modifier, point)
+        return reviewed(window).findings.pump_times_s(opened.chosen)
+
+    found = click_trace(1.2, Qt.KeyboardModifier.NoModifier)
+    assert found == pytest.approx(PUMPS_S, abs=0.05)
+    assert opened.t_s == pytest.approx(1.2, abs=0.02)
+    assert len(click_trace(found[0], Qt.KeyboardModifier.ControlModifier)) == 2
+    click_trace(1.1, Qt.KeyboardModifier.ControlModifier)
+    assert list(load_results(folder).pumps["t_s"]) == pytest.approx([0.9, 1.1, 1.4], abs=0.05)
+
+
+def test_no_tracks_missing_images_and_a_wrong_folder_are_harmless(window, results, tmp_path):
+    review, _ = show(window, write_results(tmp_path / "empty", Animals([]), range(2)))
+    assert review.table.rowCount() == 0
+    click_at(window, 0, 0)
+    press(window, review.corrections.next_doubt)
+    wait(window, lambda: "No join is in doubt" in problem(window))
+
+    shutil.copytree(results, tmp_path / "elsewhere/bare")
+    folder = tmp_path / "elsewhere/bare"
+    header = (folder / "results.json").read_text().replace("reconstruction.ome", "gone.ome")
+    (folder / "results.json").write_text(header)
+    _, opened = show(window, folder)
+    wait(window, lambda: "without their images" in problem(window))
+    assert len(window.viewer.layers["Animals"].data) == 3
+
+    window.panel.open(tmp_path / "elsewhere")
+    wait(window, lambda: "elsewhere" in problem(window) and "images:" not in problem(window))
+    assert reviewed(window) is opened
+
+
+def test_a_drop_and_the_file_menu_open_for_review(window, results, answer):
+    video, session = results / "reconstruction.ome.zarr", window.panel.review.session
+
+    def opens(path):
+        wait(window, lambda: session.opened and session.opened.experiment.path == path)
+        return window.panel.tabs.currentIndex() == REVIEW
+
+    drop(window.panel.host.canvas.parent().parent(), video)
+    assert opens(video)
+    answer(results)
+    window.open_action.trigger()
+    assert opens(results)
+    window.viewer.open(video, plugin="gapless")  # as File > Open Folder does
+    assert opens(video)
+    reviewed(window)
+    assert "Reconstruction" not in window.viewer.layers
+
+
+def test_the_review_command_draws_saves_and_exits(gapless, results, tmp_path):
+    picture = tmp_path / "review.png"
+    assert gapless("review", results, "--screenshot", picture).status == 0
+    with Image.open(picture) as saved:
+        canvas = np.asarray(saved.convert("L"))[60:650, 20:780]
+    assert 0.0005 < (canvas > 150).mean() < 0.05  # a few worms on black
+    assert "exists" in gapless("review", results, "--screenshot", picture).err

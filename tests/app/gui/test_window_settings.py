@@ -1,0 +1,89 @@
+import json
+
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractSlider,
+    QAbstractSpinBox,
+    QComboBox,
+    QLineEdit,
+    QScrollBar,
+    QTabBar,
+    QTableView,
+    QWidget,
+)
+
+from gapless.app.gui.panel import OPERATE, PREVIEW, REVIEW
+from gapless.app.viewing.preferences import preferences_path
+from gapless.optics import save_instrument
+from support.experiments import SLOW
+from support.window import press, previews, problem, reviewed, wait
+
+CONTROLS = (QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QLineEdit, QTableView)
+PARTS_OF_CONTROLS = (QAbstractSpinBox, QComboBox, QTabBar, QTableView)
+
+
+def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open_window, tmp_path):
+    save_instrument(SLOW, tmp_path / "slow.toml")
+    preferences_path().parent.mkdir()
+    preferences_path().write_bytes(b'{"format_version": 1, "name": "wor')
+    first = open_window(str(tmp_path / "slow.toml"), remember=True)
+    wait(first, lambda: "window.damaged-1.json" in problem(first))
+    operate = first.panel.live.operate
+    operate.record.name.value = "mutants"
+    operate.controls.gain.value = 2
+    operate.controls.focus.value = 30
+    press(first, first.layers_button)
+    first.qt.resize(1300, 720)
+    wait(first, lambda: not first.panel.live.session.jobs.current)
+    first.close()
+    assert json.loads(preferences_path().read_text())["format_version"] == 1
+
+    second = open_window(None, remember=True)
+    live = second.panel.live
+    assert (live.operate.record.name.value, live.operate.source.instrument.value) == (
+        "mutants",
+        "slow.toml",
+    )
+    assert (second.qt.width(), second.qt.height()) == (1300, 720)
+    assert second.qt.findChild(QWidget, "layer list").isVisible()
+    press(second, live.snap)
+    previews(second)
+    assert (live.session.array.controls.gain, live.session.array.controls.focus_um) == (2, 0)
+
+
+def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(window, results):
+    panel = window.panel
+    window.qt.resize(1366, 768 - 30)  # less a title bar
+    press(window, panel.live.start)
+    wait(window, lambda: "It fits" in panel.live.operate.record.verdict.text())
+    press(window, panel.live.stop)
+    panel.open(results)
+    reviewed(window)
+    for tab in (OPERATE, PREVIEW, REVIEW):
+        panel.tabs.setCurrentIndex(tab)
+        page = panel.tabs.currentWidget()
+        wait(window, page.widget().isVisible)
+        needed = page.widget().minimumSizeHint()
+        assert needed.width() <= page.width()
+        assert max(needed.height(), page.widget().heightForWidth(page.width())) <= page.height()
+    assert (window.qt.width(), window.qt.height()) == (1366, 738)
+
+    controls = [
+        widget
+        for widget in panel.findChildren(QWidget)
+        if isinstance(widget, CONTROLS)
+        and not isinstance(widget, QScrollBar)
+        and not any(isinstance(above, PARTS_OF_CONTROLS) for above in ancestors(widget))
+    ]
+    assert len(controls) > 50
+    for control in controls:
+        label = control.accessibleName() or control.text()
+        assert label
+        assert control.toolTip(), label
+        if isinstance(control, QAbstractSpinBox):
+            assert label.endswith(")"), f"{label} has no unit"
+
+
+def ancestors(widget):
+    while widget := widget.parentWidget():
+        yield widget

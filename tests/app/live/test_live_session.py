@@ -1,0 +1,121 @@
+import time
+
+import numpy as np
+import pytest
+
+from gapless.app.live import actions, meter
+from gapless.app.live.aids import autofocus, measure_exposure
+from gapless.app.live.detail import DetailBudget
+from gapless.app.live.recording import Take
+from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.app.simulate import simulate
+from gapless.drivers import Controls, open_array
+from gapless.errors import GaplessError
+from gapless.optics import Instrument, load_instrument
+from gapless.progress import no_progress
+from gapless.storage import Frame, open_recording
+from support.experiments import SLOW
+from support.instruments import TINY
+
+
+def fresh_preview(session):
+    """The preview of a frame that is exposed from now on."""
+    session.snap()
+    while True:
+        preview = session.take(timeout_s=240)
+        if preview.scene.number == session.array.ring.next_number - 1:
+            return preview
+
+
+def test_a_replay_is_previewed_calibrated_and_recorded_with_its_calibration(tmp_path):
+    simulate(tmp_path / "raw.ome.zarr", instrument=SLOW, frames=4, frame_rate_fps=0.5)
+    design = Instrument().with_array(2, 2)
+    with LiveSession(Setup(design, replay=tmp_path / "raw.ome.zarr")) as session:
+        before = fresh_preview(session).scene.quality.unexplained_light
+        actions.calibrate_now(session, tmp_path, no_progress)
+        assert fresh_preview(session).scene.quality.unexplained_light < before / 2
+        found = load_instrument(tmp_path / "calibration-001.toml")
+        assert np.array(found.doe.affine) == pytest.approx(np.array(SLOW.doe.affine), abs=0.002)
+
+        actions.record(session, Take(tmp_path, "again", length_s=0))
+        while session.recordings.busy:
+            time.sleep(0.02)
+    with open_recording(tmp_path / "again-001.ome.zarr") as recording:
+        assert (len(recording), recording.instrument.doe) == (1, found.doe)
+
+
+def test_a_captured_background_hides_what_is_still_until_the_exposure_changes(caplog):
+    with LiveSession(Setup(TINY, specimen="beads")) as session:
+        light = fresh_preview(session).coarse.image.tiles.sum()
+        actions.capture_background(session, no_progress)
+        assert fresh_preview(session).coarse.image.tiles.sum() < light / 20
+        actions.set_controls(session, exposure_ms=6)
+        assert "no longer fits" in caplog.text
+        assert fresh_preview(session).coarse.image.tiles.sum() > 0.8 * light
+
+
+def test_a_set_up_that_fails_leaves_the_old_one_streaming(tmp_path):
+    with LiveSession(Setup(TINY)) as session:
+        session.start()
+        array = session.array
+        with pytest.raises(GaplessError, match=r"absent\.toml"):
+            session.switch(Setup(TINY, calibration=tmp_path / "absent.toml"))
+        assert session.array is array
+        session.switch(Setup(TINY.replace(mode="fluorescence")))
+        assert array.closed
+        assert session.running
+        assert session.worker.previewer.tracker.settings.calcium
+
+
+@pytest.mark.parametrize("start_um", [-260, 130])
+def test_autofocus_finds_the_sharpest_plane(start_um):
+    with open_array(TINY, specimen="bars") as array:
+        array.apply(Controls(focus_um=start_um))
+        assert autofocus(array) == array.controls.focus_um == pytest.approx(0, abs=15)
+
+
+def test_autofocus_on_an_empty_field_puts_the_stage_back():
+    with open_array(TINY, specimen="empty") as array:
+        array.apply(Controls(focus_um=40))
+        with pytest.raises(GaplessError, match="nothing sharp"):
+            autofocus(array)
+        assert array.controls.focus_um == 40
+
+
+@pytest.mark.parametrize(("dtype", "full"), [(np.uint8, 255), (np.uint16, 4095)])
+def test_the_saturated_share_leaves_out_missing_sensors(dtype, full):
+    pixels = np.full((1, 3, 128, 128), 3, dtype)
+    pixels[0, 0, :32] = pixels[0, 2] = full
+    exposure = measure_exposure(Frame(pixels, missing=np.array([[False, False, True]])))
+    assert (exposure.saturated_share, exposure.edges[-1]) == (1 / 8, full + 1)
+    assert exposure.shares.sum() == 1
+
+
+def test_sensors_are_typed_as_ranges():
+    assert actions.parse_sensors(" 4, 0 - 2,1") == (0, 1, 2, 4)
+    assert actions.format_sensors((4, 0, 1, 2)) == "0-2, 4"
+    assert actions.parse_sensors(actions.format_sensors(None)) is None
+    for text in ("3-1", "a", "1,,2", "-1"):
+        with pytest.raises(GaplessError, match="names no sensors"):
+            actions.parse_sensors(text)
+
+
+def test_detail_is_refined_while_it_keeps_up_and_is_tried_again_after_a_slow_spell():
+    budget = DetailBudget()
+    budget.spent(1000, 0.02)
+    assert budget.allows(5000)
+    budget.spent(1000, 30.0)
+    assert budget.allows(10)
+    assert not budget.allows(1000)
+    assert any(budget.allows(1000) for _ in range(100))
+
+
+def test_the_latency_is_the_median_age_of_the_previews_since_the_restart(monkeypatch):
+    monkeypatch.setattr(meter, "time", type("Clock", (), {"perf_counter": lambda: 100.0}))
+    counted = meter.Meter()
+    counted.count(10.0)
+    counted.restart()
+    for age_s in (0.1, 5.0, 0.1, 0.3, 0.4):
+        counted.count(100 - age_s)
+    assert (counted.previews, counted.median_latency_ms) == (5, 300)

@@ -1,0 +1,27 @@
+import numpy as np
+import pandas as pd
+
+from gapless.app.viewing.marks import TAIL_SEGMENTS, Marks, colours_of
+
+COLUMNS = ["particle", "y_um", "x_um"]
+
+
+def test_tails_are_thinned_end_at_their_animal_and_never_join_two():
+    rows = [(particle, 100.0 * particle, x) for x in range(500) for particle in (7, 2, 4)]
+    tails = pd.DataFrame(rows, columns=COLUMNS)
+    marks = Marks.from_tables(tails.iloc[-3:-1], tails)
+    assert list(marks.particles) == [2, 7]
+    assert list(marks.segment_particles) == [2] * TAIL_SEGMENTS + [7] * TAIL_SEGMENTS
+    assert np.ptp(marks.segments_um[..., 0], axis=1).max() == 0
+    assert marks.segments_um[[0, -1], [0, 1], 1].tolist() == [0, 499]
+    assert marks.segment_ages[-1] == 0 < marks.segment_ages[0]
+
+
+def test_no_animals_single_points_and_unknown_positions_are_harmless():
+    nothing = pd.DataFrame([], columns=COLUMNS)
+    assert Marks.from_tables(nothing, nothing).nearest(0, 0, 1e9) is None
+    assert colours_of(np.zeros(0, np.int64)).shape == (0, 4)
+    table = pd.DataFrame([(1, 5.0, 5.0), (2, np.nan, 0.0)], columns=COLUMNS)
+    marks = Marks.from_tables(table, table)
+    assert len(marks.segments_um) == 0
+    assert (marks.nearest(0, 5, 6), marks.nearest(0, 5, 4), marks.position_um(2)) == (1, None, None)
