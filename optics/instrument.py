@@ -18,14 +18,17 @@ from gapless.optics.lens import Lens
 from gapless.settings import Settings
 
 _Pair = tuple[float, float]
-_Positive = Annotated[float, Field(gt=0)]
+_Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
+_Pitch = Annotated[float, Field(gt=0, le=1e6)]
+_Offset = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 _PUBLISHED_SPOTS_UM = (
     (3300.0, 3000.0), (3000.0, -2500.0), (3100.0, -500.0), (1500.0, 1700.0), (-200.0, -2500.0),
     (3100.0, -2300.0), (2900.0, 2300.0), (-3500.0, -3000.0), (-3000.0, 2700.0), (-2900.0, 700.0),
     (-1700.0, -1900.0), (200.0, 2300.0), (-2900.0, 2100.0), (-3100.0, -2100.0), (0.0, 0.0),
 )  # fmt: skip
-_MAX_DISTORTION = 0.1  # beyond this the radial model can fold, and has no single inverse
+_MAX_DISTORTION = 0.1
+_LEAST_STRETCH = 0.5  # where a lens folds the field, it has no single inverse
 
 
 class Array(Settings):
@@ -33,7 +36,7 @@ class Array(Settings):
 
     rows: int = Field(default=8, ge=1, le=64)
     columns: int = Field(default=6, ge=1, le=64)
-    pitch_um: tuple[_Positive, _Positive] = (9000.0, 9000.0)
+    pitch_um: tuple[_Pitch, _Pitch] = (9000.0, 9000.0)
     """From one sensor's centre to the next, (y, x). One number stands for both."""
     bandwidth_gb_s: float = Field(default=6.17, gt=0)
 
@@ -48,7 +51,7 @@ class Sensor(Settings):
 
     height_px: int = Field(default=3136, ge=16, le=65536)
     width_px: int = Field(default=4096, ge=16, le=65536)
-    pixel_um: float = Field(default=1.1, gt=0, le=100)
+    pixel_um: float = Field(default=1.1, ge=0.01, le=100)
     binning: int = Field(default=4, ge=1, le=16)
     readout_fps: float = Field(default=30.0, gt=0)
     """The fastest readout without binning. Binning multiplies it."""
@@ -57,8 +60,10 @@ class Sensor(Settings):
 class Doe(Settings):
     """The diffractive element: where it throws copies of the specimen, and how bright they are."""
 
-    spots_um: Annotated[tuple[_Pair, ...], Field(min_length=1, max_length=64)] = _PUBLISHED_SPOTS_UM
-    weights: tuple[_Positive, ...] = (1.0,) * 14 + (18 / 11,)
+    spots_um: tuple[tuple[_Offset, _Offset], ...] = Field(
+        default=_PUBLISHED_SPOTS_UM, min_length=1, max_length=64
+    )
+    weights: tuple[_Weight, ...] = (1.0,) * 14 + (18 / 11,)
     affine: tuple[_Pair, _Pair] = ((1.0, 0.0), (0.0, 1.0))
     """The element's scale and rotation as mounted; it acts on (y, x) columns."""
 
@@ -83,7 +88,7 @@ class Doe(Settings):
 class Camera(Settings):
     """The place in the array of a Micro-Manager camera, and how its picture is set upright."""
 
-    label: str
+    label: str = Field(min_length=1)
     row: int = Field(ge=0)
     column: int = Field(ge=0)
     flip_y: bool = False
@@ -94,7 +99,7 @@ class Instrument(Settings):
     """Everything about the microscope that shapes its pictures. The defaults are `darkfield`."""
 
     mode: Literal["darkfield", "fluorescence"] = "darkfield"
-    magnification: float = Field(default=250 / 90, gt=0, le=1000)
+    magnification: float = Field(default=250 / 90, ge=0.001, le=1000)
     frame_rate_fps: float = Field(default=120.0, gt=0, le=1e6)
     array: Array = Array()
     sensor: Sensor = Sensor()
@@ -116,10 +121,15 @@ class Instrument(Settings):
         for name, lens in (("tube_lens", self.tube_lens), ("objective", self.objective)):
             with np.errstate(all="ignore"):
                 distortion = np.abs(lens.gain(points_um) - 1).max()
+                stretch = lens.stretch(points_um).min()
             if not distortion <= _MAX_DISTORTION:
                 raise ValueError(
-                    f"{name}.radial distorts the field by {distortion:.0%}; "
+                    f"{name}.radial distorts the field by {100 * distortion:.3g}%; "
                     f"it must stay within {_MAX_DISTORTION:.0%}"
+                )
+            if not stretch >= _LEAST_STRETCH:
+                raise ValueError(
+                    f"{name}.radial nearly folds the field's edge over; reduce its last terms"
                 )
         return self
 

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +12,20 @@ import tomli_w
 
 from gapless.errors import GaplessError
 from gapless.optics.files import check_format_version, new_file
-from gapless.optics.instrument import PRESETS, Instrument
+from gapless.optics.instrument import PRESETS, Array, Camera, Doe, Instrument, Sensor
+from gapless.optics.lens import Lens
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20
+_LOOK_ALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotes", "\u2212": "long minus signs"}
+_TABLES = {"array": Array, "sensor": Sensor, "doe": Doe}
+_NUMBERS = {
+    name
+    for table in (Instrument, Camera, Lens, *_TABLES.values())
+    for name, field in table.model_fields.items()
+    if field.annotation not in (bool, str)
+} - {"mode"}
 
 InstrumentLike = Instrument | str | Path
 """An instrument, a preset's name, or the path of a TOML file."""
@@ -28,16 +38,14 @@ def load_instrument(source: InstrumentLike = "darkfield") -> Instrument:
     if isinstance(source, str) and source.lower() in PRESETS:
         return PRESETS[source.lower()]
     path = Path(source)
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         nearest = difflib.get_close_matches(str(source).lower(), PRESETS, n=1)
         remedy = (
             f"did you mean {nearest[0]!r}?" if nearest else f"use {' or '.join(PRESETS)}, or a file"
         )
         raise GaplessError(f"'{source}' is neither a preset nor an instrument file; {remedy}")
     try:
-        return _from_table(_lower_keys(tomllib.loads(_read_text(path))))
-    except tomllib.TOMLDecodeError as error:
-        raise GaplessError(f"{path} is not valid TOML: {error}; correct that line") from None
+        return _from_table(_parsed(_read_text(path)))
     except GaplessError as error:
         raise GaplessError(f"{path}: {error}") from None
 
@@ -73,8 +81,25 @@ def _read_text(path: Path) -> str:
         encoding = "utf-8-sig"
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError:
-        raise GaplessError("it is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise GaplessError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return dict(_lower_keys(tomllib.loads(text)))
+    except GaplessError:
+        raise
+    except RecursionError:
+        raise GaplessError(
+            "its brackets nest too deeply for an instrument; check the path"
+        ) from None
+    except ValueError as error:
+        # Text pasted from a web page or a word processor looks right, and is not.
+        unseen = next((name for mark, name in _LOOK_ALIKES.items() if mark in text), None)
+        remedy = f"correct that line, and retype any {unseen}" if unseen else "correct that line"
+        raise GaplessError(f"it is not valid TOML: {error}; {remedy}") from None
 
 
 def _lower_keys(value: Any) -> Any:
@@ -99,6 +124,25 @@ def _from_table(table: dict[str, Any]) -> Instrument:
     table["mode"] = str(table.get("mode", "darkfield")).lower()
     values = PRESETS.get(table["mode"], Instrument()).model_dump()
     for key, value in table.items():
+        _refuse_slips(key, value)
         both_tables = isinstance(value, dict) and isinstance(values.get(key), dict)
         values[key] = values[key] | value if both_tables else value
     return Instrument(**values)
+
+
+def _refuse_slips(name: str, value: Any) -> None:
+    """A setting under the wrong heading, and true or false, which would pass for 1 or 0."""
+    *headings, key = name.split(".")
+    homes = [heading for heading, table in _TABLES.items() if key in table.model_fields]
+    if homes and headings != homes:
+        raise GaplessError(f"{name} is in the wrong place; put {key} under [{homes[0]}]")
+    if headings and key in Instrument.model_fields:
+        raise GaplessError(f"{name} is in the wrong place; put {key} above the first [heading]")
+    if isinstance(value, dict):
+        for inner, item in value.items():
+            _refuse_slips(f"{name}.{inner}", item)
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_slips(name, item)
+    elif isinstance(value, bool) and key in _NUMBERS:
+        raise GaplessError(f"{name} is {str(value).lower()}, but it must be a number")

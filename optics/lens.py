@@ -10,6 +10,7 @@ from gapless.settings import Settings
 
 RADIUS_UNIT_UM = 40000.0
 _INVERSION_STEPS = 12
+_SETTLED = 1e-7  # after a step this small, the error left is about its square
 
 
 class Lens(Settings):
@@ -33,10 +34,24 @@ class Lens(Settings):
         """v · M(v): from the sensors' side of the lens towards the specimen's."""
         return np.asarray(points_um, np.float64) * self.gain(points_um)[..., None]
 
+    def stretch(self, points_um: ArrayLike) -> NDArray[np.float64]:
+        """How much `distort` lengthens a small step away from the axis. It folds where this is 0."""
+        points = np.asarray(points_um, np.float64) / RADIUS_UNIT_UM
+        y, x = points[..., 0] - self.centre[0], points[..., 1] - self.centre[1]
+        slope = np.polyval(np.polyder([*reversed(self.radial), 1.0]), y * y + x * x)
+        return np.asarray(
+            self.gain(points_um) + 2 * slope * (y * points[..., 0] + x * points[..., 1])
+        )
+
     def undistort(self, points_um: ArrayLike) -> NDArray[np.float64]:
-        """The inverse of `distort`, by fixed-point iteration."""
+        """The inverse of `distort`, by Newton's method along each point's line to the axis."""
         target = np.asarray(points_um, np.float64)
-        points = target
+        points, scale = target, np.ones(target.shape[:-1])
         for _ in range(0 if self.is_ideal else _INVERSION_STEPS):
-            points = target / self.gain(points)[..., None]
+            # The limits matter only far outside the field, where the polynomial means nothing.
+            step = (scale * self.gain(points) - 1) / np.maximum(self.stretch(points), 0.1)
+            scale = np.clip(scale - step, 0.5, 1.5)
+            points = target * scale[..., None]
+            if not np.abs(step).max(initial=0) > _SETTLED:
+                break
         return points

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.drivers.simulation.specimen import Sprite
+from gapless.jit import kernel
 
 _Pixels = NDArray[np.float32]
 _Points = NDArray[np.float64]
@@ -27,8 +28,10 @@ class Atlas:
 
     pixels: _Pixels
     """The distinct pictures, flattened one after another."""
+    spans: NDArray[np.int32]
+    """For each of their rows: the first lit column, and the one after the last."""
     layout: NDArray[np.int64]
-    """For each placed picture: its start in `pixels`, its height and its width."""
+    """For each placed picture: its start in `pixels`, height, width and first row in `spans`."""
     centres_um: _Points
     pixel_um: _Points
 
@@ -39,26 +42,40 @@ def build_atlas(sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None
     centres_um = np.array([centre for _, centre, _ in blocks]).reshape(-1, 2)
     sigmas_um = np.zeros_like(centres_um) if blur is None else blur(centres_um).round(2)
     # Sprites often share their pixels, and then share the work and the memory too.
-    known: dict[tuple[float, ...], tuple[float, ...]] = {}
-    pictures: list[_Pixels] = []
-    rows, size = [], 0
+    known: dict[tuple[float, ...], int] = {}
+    pictures, scales_um, uses = [], [], []
     for (pixels, _, pixel_um), sigma_um in zip(blocks, sigmas_um.tolist(), strict=True):
-        key = (id(pixels), pixel_um, *sigma_um)
-        if key not in known:
-            picture, factor, shift = _filtered(
-                pixels, aperture_um / pixel_um, [sigma / pixel_um for sigma in sigma_um]
-            )
-            height, width = picture.shape[0] + 2 * _BORDER, picture.shape[1] + 2 * _BORDER
-            known[key] = (size, height, width, factor * pixel_um, *(s * pixel_um for s in shift))
+        uses.append(known.setdefault((id(pixels), pixel_um, *sigma_um), len(pictures)))
+        if uses[-1] == len(pictures):
+            sigmas_px = [sigma / pixel_um for sigma in sigma_um]
+            picture, factor, shift = _filtered(pixels, aperture_um / pixel_um, sigmas_px)
             pictures.append(picture)
-            size += height * width
-        rows.append(known[key])
-    packed = np.zeros(size, np.float32)
-    for picture, (start, tall, wide, *_) in zip(pictures, known.values(), strict=True):
-        slot = packed[int(start) : int(start + tall * wide)].reshape(int(tall), int(wide))
-        slot[_BORDER:-_BORDER, _BORDER:-_BORDER] = picture
-    table = np.array(rows).reshape(-1, 6)
-    return Atlas(packed, table[:, :3].astype(np.int64), centres_um + table[:, 4:], table[:, 3])
+            scales_um.append([length * pixel_um for length in (factor, *shift)])
+    shapes = (
+        np.array([picture.shape for picture in pictures], np.int64).reshape(-1, 2) + 2 * _BORDER
+    )
+    sizes, heights = shapes.prod(axis=1), shapes[:, 0]
+    layout = np.column_stack([sizes.cumsum() - sizes, shapes, heights.cumsum() - heights])
+    packed, spans = np.zeros(sizes.sum(), np.float32), np.empty((heights.sum(), 2), np.int32)
+    for picture, (start, _, _, first_row) in zip(pictures, layout.tolist(), strict=True):
+        _pack(np.ascontiguousarray(picture, np.float32), packed[start:], spans[first_row:])
+    placed_um = np.array(scales_um).reshape(-1, 3)[uses]
+    return Atlas(packed, spans, layout[uses], centres_um + placed_um[:, 1:], placed_um[:, 0])
+
+
+@kernel
+def _pack(picture: _Pixels, packed: _Pixels, spans: NDArray[np.int32]) -> None:
+    height, width = picture.shape
+    for y in range(height + 2 * _BORDER):
+        spans[y, 0], spans[y, 1] = width + 2 * _BORDER, 0
+    for y in range(height):
+        low, high = width, 0
+        for x in range(width):
+            value = picture[y, x]
+            packed[np.uint64((y + _BORDER) * (width + 2 * _BORDER) + _BORDER + x)] = value
+            low, high = min(low, x if value else width), max(high, x + 1 if value else 0)
+        if high:
+            spans[y + _BORDER, 0], spans[y + _BORDER, 1] = low + _BORDER, high + _BORDER
 
 
 def _blocks(sprites: Sequence[Sprite]) -> Iterator[tuple[_Pixels, tuple[float, float], float]]:
@@ -91,29 +108,37 @@ def _filtered(
         return pixels, 1, [0.0, 0.0]
     # A wide blur is done on larger pixels, so that its cost does not grow with its width.
     factor = max(int(math.hypot(min(sigmas_px), aperture_px / 3) / _SMOOTH_PX), 1)
-    extra = [-length % factor for length in pixels.shape]
-    if factor > 1:
-        pixels = np.pad(pixels, [(0, extra[0]), (0, extra[1])])
-        pixels = pixels.reshape(-1, factor, pixels.shape[1]).mean(axis=1)
-        pixels = pixels.reshape(len(pixels), -1, factor).mean(axis=2)
+    box = _box(aperture_px / factor if aperture_px >= 1.5 else 1)
+    # Going to larger pixels and back blurs too, and so does a box's being cut into pixels.
+    box_excess = box @ (np.arange(len(box)) - len(box) // 2) ** 2 - (aperture_px / factor) ** 2 / 12
+    spent = (1 - factor**-2) / 3 + (box_excess if len(box) > 1 else 0)
+    shift = []
     for axis, sigma_px in enumerate(sigmas_px):
-        # Averaging blocks and interpolating between them have already blurred by this much.
-        variance = max(sigma_px**2 - (factor**2 - 1) / 4, 0) / factor**2
-        weights = _weights(aperture_px / factor if aperture_px >= 1.5 else 0, variance)
+        shift.append(-(pixels.shape[axis] - 1) % factor / 2)
+        if factor > 1:
+            tents = _tents(pixels.shape[axis], factor)
+            pixels = pixels @ tents.T if axis else tents @ pixels
+        weights = np.convolve(box, _gaussian(max((sigma_px / factor) ** 2 - spent, 0)))
         margins = [(len(weights) // 2,) * 2 if axis == other else (0, 0) for other in range(2)]
         pixels = ndimage.correlate1d(np.pad(pixels, margins), weights, axis, mode="constant")
-    return pixels, factor, [extra[0] / 2, extra[1] / 2]
+    return pixels, factor, shift
 
 
-def _weights(box_px: float, variance: float) -> _Points:
-    """A box convolved with a Gaussian."""
+def _tents(length: int, factor: int) -> _Pixels:
+    """The matrix that shares each pixel between its two nearest larger ones, keeping centroids."""
+    distances = np.arange(length) / factor - np.arange(-(-(length - 1) // factor) + 1)[:, None]
+    return np.asarray(np.maximum(1 - np.abs(distances), 0) / factor, np.float32)
+
+
+def _box(width_px: float) -> _Points:
+    reach = math.ceil(width_px / 2 - 0.5)
+    weights = np.clip(width_px / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+    return np.asarray(weights / weights.sum())
+
+
+def _gaussian(variance: float) -> _Points:
     if variance < 1 / 3:  # a sampled Gaussian this narrow would have too small a variance
-        weights = np.array([variance / 2, 1 - variance, variance / 2])
-    else:
-        reach = math.ceil(3.5 * math.sqrt(variance))
-        weights = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * variance))
-    if box_px > 1:
-        reach = math.ceil(box_px / 2 - 0.5)
-        box = np.clip(box_px / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
-        weights = np.convolve(weights, box)
+        return np.array([variance / 2, 1 - variance, variance / 2])
+    reach = math.ceil(3.5 * math.sqrt(variance))
+    weights = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * variance))
     return np.asarray(weights / weights.sum())

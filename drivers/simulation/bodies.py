@@ -1,5 +1,7 @@
 """What animals look like, and how that look is bent along a midline."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -94,13 +96,18 @@ def _draw(
 ) -> None:
     """pixel = skin(along, across), for the pixels between the normals at each segment's ends."""
     rows_per_segment = (skin.shape[0] - 1.001) / (len(midline) - 1)
-    middle = (skin.shape[1] - 1) / 2
+    flat, columns = skin.reshape(-1), skin.shape[1]
+    middle, down, right = (columns - 1) / 2, np.uint64(columns), np.uint64(1)
     for box in range(len(boxes)):
         k = first + box
         y0, x0, y1, x1 = midline[k, 0], midline[k, 1], midline[k + 1, 0], midline[k + 1, 1]
         ty0, tx0, ty1, tx1 = tangents[k, 0], tangents[k, 1], tangents[k + 1, 0], tangents[k + 1, 1]
         for y in range(boxes[box, 0], boxes[box, 2]):
-            for x in range(boxes[box, 1], boxes[box, 3]):
+            start, stop = float(boxes[box, 1]), float(boxes[box, 3])
+            if tx0 * tx1 > 0.01:  # skip what lies wide of the two normals
+                one, other = x0 - (y - y0) * ty0 / tx0, x1 - (y - y1) * ty1 / tx1
+                start, stop = max(start, min(one, other) - 1), min(stop, max(one, other) + 1)
+            for x in range(math.ceil(start), math.ceil(stop)):
                 # The margin gives a pixel that lies exactly on a normal to one segment only.
                 past = (y - y0) * ty0 + (x - x0) * tx0 + 1e-7
                 short = (y1 - y) * ty1 + (x1 - x) * tx1 - 1e-7
@@ -113,6 +120,8 @@ def _draw(
                     continue
                 v, u = (k + f) * rows_per_segment, middle + aside * (middle / reach)
                 i, j = int(v), int(u)
-                upper = skin[i, j] + (u - j) * (skin[i, j + 1] - skin[i, j])
-                lower = skin[i + 1, j] + (u - j) * (skin[i + 1, j + 1] - skin[i + 1, j])
-                pixels[y - top, x - left] += brightness * (upper + (v - i) * (lower - upper))
+                at = np.uint64(i * columns + j)  # unsigned indices need no check for wrapping round
+                upper = flat[at] + (u - j) * (flat[at + right] - flat[at])
+                lower = flat[at + down] + (u - j) * (flat[at + down + right] - flat[at + down])
+                value = brightness * (upper + (v - i) * (lower - upper))
+                pixels[np.uint64(y - top), np.uint64(x - left)] = value

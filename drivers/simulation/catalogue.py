@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 from pathlib import Path
 from typing import Literal, overload
 
@@ -14,6 +15,11 @@ from gapless.optics import Instrument
 
 SPECIMENS = ("worms", "pharynges", "beads", "mask", "bars", "empty")
 _PER_SENSOR = {"worms": 60 / 48, "pharynges": 30 / 36, "beads": 2000 / 48}
+
+
+def most_objects(name: str) -> int:
+    """How many of a specimen's objects fit in a few gigabytes."""
+    return 1_000_000 if name == "beads" else 10_000
 
 
 @overload
@@ -51,6 +57,8 @@ def make_specimen(
         if not 0 <= value < math.inf:
             raise GaplessError(f"{option} is {value}, but it must be 0 or more")
     kind = name.lower() if isinstance(name, str) else ""
+    if (count or 0) > most_objects(kind):
+        raise GaplessError(f"count is {count}, but it must be at most {most_objects(kind)}")
     if kind in _PER_SENSOR:
         if count is None:
             sensors = instrument.array.rows * instrument.array.columns
@@ -67,7 +75,7 @@ def make_specimen(
         return targets.bars(instrument, brightness)
     if kind == "empty":
         return Scene()
-    if Path(name).is_file():
+    if os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         return picture(Path(name), instrument, 1 if count is None else count, brightness, seed)
     nearest = difflib.get_close_matches(kind, SPECIMENS, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(SPECIMENS)} or a file"

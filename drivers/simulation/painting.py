@@ -1,5 +1,6 @@
 """Painting copies of an atlas's pictures onto a lattice of panels, such as the sensors."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from gapless.drivers.simulation.atlas import Atlas
 from gapless.jit import inlined, kernel
 
+_Pixels = NDArray[np.float32]
 _Points = NDArray[np.float64]
 _Indices = NDArray[np.int64]
 
@@ -50,11 +52,11 @@ def paint(
     height, width = panels.shape
     canvas = np.zeros((height, width), np.float32)
     painted = np.zeros((height, -(-width // STRIP)), np.bool_)
-    jobs = [(layer.atlas.pixels, *_jobs(layer, panels)) for layer in layers]
+    jobs = [(layer.atlas, *_jobs(layer, panels)) for layer in layers]
     for number in sorted({int(n) for job in jobs for n in np.unique(job[1])}):
-        for pixels, numbers, boxes, maps in jobs:
+        for atlas, numbers, boxes, maps in jobs:
             first, last = np.searchsorted(numbers, [number, number + 1])
-            _paint(canvas, painted, pixels, boxes[first:last], maps[first:last])
+            _paint(canvas, painted, atlas.pixels, atlas.spans, boxes[first:last], maps[first:last])
         yield number, canvas, painted
 
 
@@ -72,7 +74,7 @@ def panels_within(
 def _jobs(copies: Copies, panels: Panels) -> tuple[_Indices, _Indices, _Points]:
     """One row for each copy on each panel, in the panels' order: see `_paint`."""
     layout = copies.atlas.layout[copies.pictures]
-    half_px = (layout[:, 1:] - 1) / 2
+    half_px = (layout[:, 1:3] - 1) / 2
     slopes = copies.slopes / copies.atlas.pixel_um[copies.pictures, None, None]
     reach_um = (np.abs(np.linalg.inv(slopes)) * half_px[:, None]).sum(axis=2)
     first, counts = panels_within(copies.centres_um, reach_um, panels)
@@ -98,51 +100,61 @@ def _jobs(copies: Copies, panels: Panels) -> tuple[_Indices, _Indices, _Points]:
 
 @kernel
 def _paint(
-    canvas: NDArray[np.float32],
+    canvas: _Pixels,
     painted: NDArray[np.bool_],
-    pixels: NDArray[np.float32],
+    pixels: _Pixels,
+    spans: NDArray[np.int32],
     boxes: _Indices,
     maps: _Points,
 ) -> None:
     """canvas[y, x] += weight · picture(v0 + vy·y + vx·x, u0 + uy·y + ux·x), bilinear."""
     for job in range(len(boxes)):
-        start, height, width = boxes[job, 0], boxes[job, 1], boxes[job, 2]
-        v0, u0, vy, vx = maps[job, 0], maps[job, 1], maps[job, 2], maps[job, 3]
-        uy, ux, weight = maps[job, 4], maps[job, 5], np.float32(maps[job, 6])
-        picture = pixels[start : start + height * width]
-        down, one = np.uint64(width), np.uint64(1)  # unsigned indices need no check for wrapping
-        for y in range(boxes[job, 3], boxes[job, 5]):
-            v_row, u_row = v0 + vy * y, u0 + uy * y
-            # Trim the row to its lit part, which is then also inside the picture.
-            left, right = boxes[job, 4], boxes[job, 6]
-            while left < right and _dark(
-                picture, height, width, v_row + vx * left, u_row + ux * left
+        start, height, width, first_row = boxes[job, 0], boxes[job, 1], boxes[job, 2], boxes[job, 3]
+        vx, ux, weight = maps[job, 3], maps[job, 5], np.float32(maps[job, 6])
+        for y in range(boxes[job, 4], boxes[job, 6]):
+            v0, u0 = maps[job, 0] + maps[job, 2] * y, maps[job, 1] + maps[job, 4] * y
+            # Trim the row to its lit part, which keeps it inside the picture's dark border too.
+            left, right = boxes[job, 5], boxes[job, 7]
+            v_left, v_right = v0 + vx * left, v0 + vx * right
+            low, high = width, 0
+            for i in range(
+                max(int(min(v_left, v_right)), 0), min(int(max(v_left, v_right)) + 2, height)
             ):
+                low, high = min(low, spans[first_row + i, 0]), max(high, spans[first_row + i, 1])
+            left = max(left, math.ceil((low - 1 - u0) / ux))
+            right = min(right, math.ceil((high - u0) / ux))
+            while left < right and not 0.5 < v0 + vx * left < height - 1.5:
                 left += 1
-            while left < right and _dark(
-                picture, height, width, v_row + vx * (right - 1), u_row + ux * (right - 1)
-            ):
+            while left < right and not 0.5 < v0 + vx * (right - 1) < height - 1.5:
                 right -= 1
-            if left == right:
+            if left >= right:
                 continue
-            row = canvas[y]
-            for x in range(left, right):
-                v, u = v_row + vx * x, u_row + ux * x
-                i, j = int(v), int(u)
-                at = np.uint64(i * width + j)
-                fy, fx = np.float32(v - i), np.float32(u - j)
-                upper = picture[at] + fx * (picture[at + one] - picture[at])
-                lower = picture[at + down] + fx * (picture[at + down + one] - picture[at + down])
-                row[np.uint64(x)] += weight * (upper + fy * (lower - upper))
             for strip in range(left // STRIP, (right - 1) // STRIP + 1):
                 painted[y, strip] = True
+            count, v, u = right - left, v0 + vx * left, u0 + ux * left
+            i, j = int(v), int(u)
+            if int(v + vx * count) == i and int(u + ux * count) == j + count:
+                # The usual case: pixels of one size, so the loop reads in order and vectorises.
+                fy, fx, at = np.float32(v - i), np.float32(u - j), start + i * width + j
+                fy_step, fx_step = np.float32(vx), np.float32(ux - 1)
+                for x in range(np.int32(count)):
+                    steps = np.float32(np.int32(x))
+                    value = _between(
+                        pixels, at + x, width, fy + fy_step * steps, fx + fx_step * steps
+                    )
+                    canvas[y, np.uint64(left + x)] += weight * value
+            else:
+                for x in range(count):
+                    i, j = int(v + vx * x), int(u + ux * x)
+                    fy, fx = np.float32(v + vx * x - i), np.float32(u + ux * x - j)
+                    value = _between(pixels, start + i * width + j, width, fy, fx)
+                    canvas[y, np.uint64(left + x)] += weight * value
 
 
 @inlined
-def _dark(picture: NDArray[np.float32], height: int, width: int, v: float, u: float) -> bool:
-    if not (0.5 < v < height - 1.5 and 0.5 < u < width - 1.5):
-        return True
-    at, down, one = np.uint64(int(v) * width + int(u)), np.uint64(width), np.uint64(1)
-    return bool(
-        picture[at] + picture[at + one] + picture[at + down] + picture[at + down + one] == 0
-    )
+def _between(pixels: _Pixels, at: int, width: int, fy: np.float32, fx: np.float32) -> np.float32:
+    # Unsigned indices need no check for wrapping round.
+    upper, lower = pixels[np.uint64(at)], pixels[np.uint64(at + width)]
+    upper += fx * (pixels[np.uint64(at + 1)] - upper)
+    lower += fx * (pixels[np.uint64(at + width + 1)] - lower)
+    return np.float32(upper + fy * (lower - upper))

@@ -89,7 +89,7 @@ def _copies(
     tube, objective, scale = instrument.tube_lens, instrument.objective, instrument.magnification
     relay_um = objective.undistort(atlas.centres_um * scale)
     centres_um = tube.undistort(relay_um[:, None] - offsets_um)
-    reach_um = atlas.layout[:, 1:].max(axis=1) / 2 * atlas.pixel_um * scale * _REACH_MARGIN
+    reach_um = atlas.layout[:, 1:3].max(axis=1) / 2 * atlas.pixel_um * scale * _REACH_MARGIN
     _, counts = panels_within(centres_um, reach_um[:, None, None], sensors)
     pictures, spots = np.nonzero(counts.all(axis=2))
     centres_um = centres_um[pictures, spots]

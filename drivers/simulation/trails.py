@@ -1,5 +1,6 @@
 """The wavy line that a crawling worm's whole body follows."""
 
+import cmath
 import math
 from collections.abc import Sequence
 
@@ -16,7 +17,9 @@ _AMPLITUDE = 0.065
 _ROUNDING = 0.16
 _RUN_OUT = 40
 _STRIDE = 0.5
-_STRIDES_OUT = 90
+
+_STRIDES_OUT = 60
+_SHARPEST_TURN = 1.3  # radians in a stride
 
 
 class Trail:
@@ -75,34 +78,36 @@ class Trail:
 
 def wander(half_um: _Points, body_um: float, rng: np.random.Generator) -> list[tuple[float, float]]:
     """A closed random path, with a sharp turn now and then, that keeps a worm within ±`half_um`."""
-    limit, stride_um = complex(*(half_um - 0.15 * body_um)), _STRIDE * body_um
-    room = complex(limit.real - 1.2 * stride_um, limit.imag - 1.2 * stride_um)
-    home = here = complex(*rng.uniform(-1, 1, 2) * (room.real, room.imag))
-    heading = first_heading = rng.uniform(-np.pi, np.pi)
-    # Coming home from behind closes the loop without a hairpin.
-    gate = home - stride_um * np.exp(1j * first_heading)
-    path = [here]
-    here += stride_um * np.exp(1j * heading)
-    while len(path) < _STRIDES_OUT or abs(gate - here) > 0.9 * stride_um:
-        path.append(here)
-        turn = rng.choice((-1.4, 1.4)) if rng.random() < 0.1 else rng.normal(0, 0.25)
-        ahead = here + stride_um * np.exp(1j * (heading + turn))
-        if len(path) >= _STRIDES_OUT:
-            turn = _turn_towards(gate - here, heading)
-        elif abs(ahead.real) > room.real or abs(ahead.imag) > room.imag:
+    limit_um, stride_um = half_um - 0.15 * body_um, _STRIDE * body_um
+    room_um = limit_um - 1.2 * stride_um
+    here, heading = complex(*rng.uniform(-room_um, room_um)), rng.uniform(-np.pi, np.pi)
+    path, headings = [here], [heading]
+    while True:
+        turn = rng.choice((-1, 1)) * _SHARPEST_TURN if rng.random() < 0.1 else rng.normal(0, 0.25)
+        if len(path) > _STRIDES_OUT:
+            turn = turn / 2 + _turn_towards(path[0] - here, heading) / 3
+        ahead = here + cmath.rect(stride_um, heading + turn)
+        if abs(ahead.real) > room_um[0] or abs(ahead.imag) > room_um[1]:
             turn = _turn_towards(-here, heading)
         heading += turn
-        here += stride_um * np.exp(1j * heading)
-    points = np.array([(point.real, point.imag) for point in [*path, here, gate]])
-    if abs(gate - here) < 0.5 * stride_um:
-        points = np.delete(points, -2, axis=0)
-    bounds = np.array([limit.real, limit.imag])
-    return [(y, x) for y, x in np.clip(points, -bounds, bounds).tolist()]
+        here += cmath.rect(stride_um, heading)
+        # The loop closes where the walk comes upon its own past, going the same way.
+        if len(path) > _STRIDES_OUT:
+            close = np.abs(np.array(path[:-_STRIDES_OUT]) - here) < 0.3 * stride_um
+            close &= np.cos(np.array(headings[:-_STRIDES_OUT]) - heading) > 0.9
+            if close.any():
+                break
+        path.append(here)
+        headings.append(heading)
+    loop = np.array(path[close.argmax() :])
+    loop = np.roll(loop, rng.integers(len(loop)))
+    points_um = np.clip(np.column_stack([loop.real, loop.imag]), -limit_um, limit_um)
+    return [(y, x) for y, x in points_um.tolist()]
 
 
 def _turn_towards(direction: complex, heading: float) -> float:
-    turn = (math.atan2(direction.imag, direction.real) - heading + math.pi) % math.tau - math.pi
-    return min(max(turn, -1.4), 1.4)
+    turn = (cmath.phase(direction) - heading + math.pi) % math.tau - math.pi
+    return min(max(turn, -_SHARPEST_TURN), _SHARPEST_TURN)
 
 
 def _unit(vectors: _Points) -> _Points:

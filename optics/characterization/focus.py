@@ -12,6 +12,7 @@ _Floats = NDArray[np.float64]
 _BLOCK_PX = 16
 _PEAK_PROMINENCE = 0.05  # of the highest: smaller bumps are noise
 _SECOND_FOCUS_HEIGHT = 0.4
+_TOP_HEIGHT = 0.8
 
 
 def sharpness(pixels: NDArray[np.float32]) -> tuple[float, float]:
@@ -49,17 +50,16 @@ def find_focus(z_um: _Floats, curve: _Floats) -> Focus:
     first, last = np.sort(peaks[np.argsort(curve[peaks])[-2:]])[[0, -1]]
     first_um, first_height = _vertex(z_um, curve, first)
     last_um, last_height = _vertex(z_um, curve, last)
-    best_um, _ = _vertex(z_um, curve, first + int(curve[first : last + 1].argmin()))
-
-    half = max(first_height, last_height) / 2
-    low, high = np.flatnonzero(curve >= min(half, curve.max()))[[0, -1]]
-    depth_um = math.nan
-    if low > 0 and high < len(curve) - 1:
-        rise, fall = [low - 1, low], [high + 1, high]
-        depth_um = np.interp(half, curve[fall], z_um[fall]) - np.interp(
-            half, curve[rise], z_um[rise]
-        )
-    return Focus(best_um, float(depth_um), last_um - first_um)
+    if first == last:
+        # The middle of the top, since its highest point wanders where two foci have nearly merged.
+        middle_um = sum(_crossings_um(z_um, curve, _TOP_HEIGHT * curve.max())) / 2
+        best_um = first_um if math.isnan(middle_um) else middle_um
+    else:
+        best_um, _ = _vertex(z_um, curve, first + int(curve[first:last].argmin()))
+    rise_um, fall_um = _crossings_um(
+        z_um, curve, min(max(first_height, last_height) / 2, curve.max())
+    )
+    return Focus(best_um, fall_um - rise_um, last_um - first_um)
 
 
 def without_tilt(points_um: _Floats, focus_um: _Floats) -> tuple[_Floats, _Floats]:
@@ -81,6 +81,18 @@ def sag_um(points_um: _Floats, focus_um: _Floats, radius_um: float) -> float:
     # Only the part of r² that no plane can mimic tells curvature from tilt.
     bowl -= plane @ np.linalg.lstsq(plane, bowl, rcond=1e-2)[0]
     return float(bowl @ focus_um[known] / (bowl @ bowl)) if bowl @ bowl > 1e-3 else math.nan
+
+
+def _crossings_um(z_um: _Floats, curve: _Floats, height: float) -> tuple[float, float]:
+    """Where the curve first rises to a height and last falls from it; NaN if beyond the stack."""
+    low, high = np.flatnonzero(curve >= height)[[0, -1]]
+    if low == 0 or high == len(curve) - 1:
+        return math.nan, math.nan
+    rise_um, fall_um = (
+        float(np.interp(height, curve[pair], z_um[pair]))
+        for pair in ([low - 1, low], [high + 1, high])
+    )
+    return rise_um, fall_um
 
 
 def _vertex(z_um: _Floats, curve: _Floats, index: int) -> tuple[float, float]:

@@ -13,7 +13,8 @@ from gapless.optics.design.proposals import Lattice
 
 _Floats = NDArray[np.float64]
 
-_SCALES = np.array([1.0, 0.88, 0.91, 0.95, 1.04, 1.08, 1.12, 1.16])
+_SCALES = np.array([1.0, 0.95, 1.04, 0.88, 0.91, 1.08, 1.12, 1.16])
+_LIKELY_SCALES = 3  # the first ones, over which the share seen once is averaged
 _FAILING_AREA_COST = 25.0
 _FAILING_SCALE_COST = 0.004
 _CROWDING_COST = 0.002
@@ -55,7 +56,7 @@ def _cost(lattice: Lattice, pattern_um: _Floats) -> float:
     survey = lattice.period.survey(pattern_um[None], _SCALES)
     failing = (survey.blind[0] + survey.ambiguous[0]).tolist()
     return float(
-        survey.seen_once[0, 0]
+        sum(survey.seen_once[0, :_LIKELY_SCALES].tolist()) / _LIKELY_SCALES
         + _CROWDING_COST * survey.crowding[0]
         + _FAILING_AREA_COST * (failing[0] + sum(failing) / len(failing))
         + _FAILING_SCALE_COST * sum(area > 0 for area in failing)

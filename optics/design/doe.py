@@ -19,8 +19,8 @@ _Floats = NDArray[np.float64]
 _Complex = NDArray[np.complex128]
 Levels = NDArray[np.uint8]
 
-# (rows and columns of the mask that are used, iterations): a sample of them settles nearly all.
-_STARTS, _TRIAL, _SAMPLE, _FULL_ITERATIONS = 12, (192, 30), (768, 30), 3
+# (rows and columns of the mask, iterations): samples of it settle nearly all before it is whole.
+_STAGES = ((256, 25), (768, 12), (16384, 4))
 _BAND_PIXELS = 1 << 18
 _CORRECTION = 0.5  # a full correction of the spots' amplitudes overshoots
 
@@ -36,6 +36,9 @@ class DoeSettings(Settings):
     refractive_index: float = Field(default=1.6546, gt=1)
     focal_length_mm: float = Field(default=250.0, gt=0)
     """The tube lens's."""
+    flat_pixels: bool = False
+    """Take pixels for flat squares, which dim the outer spots by a sinc, and make up for that.
+    Otherwise they are samples of the phase, as in a plain discrete Fourier transform."""
     seed: int = Field(default=0, ge=0)
 
     @property
@@ -58,8 +61,8 @@ def design_mask(
 ) -> Levels:
     """Each pixel's level, from 0; its height is that times `settings.level_height_um`.
 
-    The Fourier transform of exp(2πi · level / levels), over flat square pixels, has the spots at
-    +`doe.spots_um`, with y down the rows, and intensities in proportion to `doe.weights`.
+    The Fourier transform of exp(2πi · level / levels) has the spots at +`doe.spots_um`, with y
+    down the rows, and intensities in proportion to `doe.weights`.
     """
     settings = settings or DoeSettings()
     if np.abs(doe.spots_um).max() >= settings.far_field_um / 2:
@@ -68,32 +71,20 @@ def design_mask(
             f"{settings.far_field_um / 2:.0f} µm, but a spot lies {np.abs(doe.spots_um).max():.0f} "
             "µm off axis; use smaller pixels or a longer focal length"
         )
-    rng = np.random.default_rng(settings.seed)
-    # Flat square pixels dim the outer spots by a sinc, so those are asked for more.
-    envelope = np.sinc(np.array(doe.spots_um) / settings.far_field_um).prod(axis=1)
-    wanted = np.sqrt(doe.weights) / envelope
-    total = _STARTS + 1 + _FULL_ITERATIONS
-
-    # The spots' phases are free, and where they start decides the efficiency that is reached.
-    trials, sample = [], _Pupil(doe, settings, _TRIAL[0], rng)
-    for start in range(_STARTS):
-        progress("Designing the mask", start, total)
-        drive = wanted * np.exp(2j * np.pi * rng.random(len(wanted)))
-        for _ in range(_TRIAL[1]):
-            spots = sample.far_field(drive)
-            drive = _corrected(drive, spots, wanted)
-        trials.append((float(np.abs(spots / wanted).min()), drive))
-    drive = max(trials, key=lambda trial: trial[0])[1]
-
-    sample = _Pupil(doe, settings, _SAMPLE[0], rng)
-    for _ in range(_SAMPLE[1]):
-        drive = _corrected(drive, sample.far_field(drive), wanted)
-    whole = _Pupil(doe, settings, settings.size_px, rng)
-    for iteration in range(_FULL_ITERATIONS):
-        progress("Designing the mask", _STARTS + 1 + iteration, total)
-        drive = _corrected(drive, whole.far_field(drive), wanted)
-    progress("Designing the mask", total, total)
-    return whole.levels
+    rng, wanted = np.random.default_rng(settings.seed), np.sqrt(doe.weights)
+    if settings.flat_pixels:
+        wanted /= np.sinc(np.array(doe.spots_um) / settings.far_field_um).prod(axis=1)
+    drive = wanted * np.exp(2j * np.pi * rng.random(len(wanted)))
+    innermost = np.hypot(*np.array(doe.spots_um).T).argmin()
+    for count, iterations in _STAGES:
+        pupil = _Pupil(doe, settings, count, rng)
+        for iteration in range(iterations):
+            progress(f"Designing on {len(pupil.levels)} rows", iteration + 1, iterations)
+            # A wrong depth adds undeflected light of phase 0. A zero order a quarter wave from it
+            # barely changes; in phase with it, it would change by a fifth for 20 nm.
+            drive *= 1j * np.exp(-1j * np.angle(drive[innermost]))
+            drive = _corrected(drive, pupil.far_field(drive), wanted)
+    return pupil.levels
 
 
 def aperture(rows: NDArray[np.int64], columns: NDArray[np.int64], size: int) -> NDArray[np.bool_]:

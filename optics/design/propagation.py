@@ -75,10 +75,10 @@ def propagate_mask(
     def window(place: NDArray[np.float64]) -> tuple[NDArray[np.int64], ...]:
         return np.ix_(*((round(centre) + steps) % size for centre in place))
 
-    # Pixels are flat squares, not points, and send some light into higher orders.
-    envelope = np.sinc(fft.fftfreq(size)).astype(np.float32) ** 2
-    power *= envelope
-    power *= envelope[:, None]
+    if settings.flat_pixels:  # the light that this takes away goes into higher orders
+        envelope = np.sinc(fft.fftfreq(size)).astype(np.float32) ** 2
+        power *= envelope
+        power *= envelope[:, None]
     patches = np.array([power[window(place)] for place in places], np.float64)
     shares = patches.sum(axis=(1, 2))
     moments = np.column_stack([patches.sum(axis=2) @ steps, patches.sum(axis=1) @ steps])
