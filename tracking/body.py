@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gapless.tracking.chains import draw_chain, improve_chains
+from gapless.tracking.chains import draw_chain, draw_pixels, improve_chains
 from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection import Blob
 from gapless.tracking.settings import TrackingSettings
@@ -45,15 +45,8 @@ class Canvas:
         end_um = np.max([blob.grid.to_um(blob.grid.shape) for blob in blobs], axis=0) + margin_um
         self.picture = np.zeros(self.to_pixels(end_um).astype(int))
         for blob in blobs:
-            first, step = (
-                self.to_pixels(np.array(blob.grid.origin_um)),
-                blob.grid.pixel_um / blur_um,
-            )
-            down, across = (
-                _bells(first[axis] + step * np.arange(count), self.picture.shape[axis])
-                for axis, count in enumerate(blob.grid.shape)
-            )
-            self.picture += down.T @ blob.pixels @ across * blob.grid.pixel_um**2
+            first, pixel_um = self.to_pixels(np.array(blob.grid.origin_um)), blob.grid.pixel_um
+            draw_pixels(self.picture, blob.pixels, first, pixel_um / blur_um, pixel_um**2)
 
     def to_pixels(self, points_um: Floats) -> Floats:
         return np.ascontiguousarray((points_um - self.origin_um) / self.blur_um)
@@ -69,12 +62,6 @@ class Canvas:
         picture, light = np.zeros_like(self.picture), np.ascontiguousarray(body.light)
         draw_chain(picture, self.to_pixels(body.midline_um), light, self.spread(body), 1.0)
         return picture
-
-
-def _bells(centres: Floats, size: int) -> Floats:
-    """A row for each centre, with a Gaussian of σ 1; the floor keeps out slow denormal numbers."""
-    exponents = np.maximum(-0.5 * (np.arange(size) - centres[:, None]) ** 2, -30)
-    return np.asarray(np.exp(exponents) / np.sqrt(2 * np.pi))
 
 
 def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings) -> Fit:

@@ -9,6 +9,7 @@ each chain's length, and its bends and place near those that were predicted.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.jit import kernel
 from gapless.tracking.curves import Floats
@@ -31,6 +32,27 @@ def draw_chain(picture: Floats, nodes: Floats, light: Floats, spreads: Floats, g
             height = gain * light[node] * down[y]
             for x in range(left, right):
                 picture[y, x] += height * across[x]
+
+
+@kernel
+def draw_pixels(
+    picture: Floats, pixels: NDArray[np.float32], first: Floats, step: float, gain: float
+) -> None:
+    """Add a Gaussian of σ 1 for each of some finer pixels, which lie `step` apart from `first`."""
+    bell = np.empty(max(picture.shape))
+    narrowed = np.zeros((picture.shape[1], pixels.shape[0]))
+    for x in range(pixels.shape[1]):
+        start, stop = _bell(first[1] + step * x, 1.0, bell[: picture.shape[1]])
+        for y in range(pixels.shape[0]):
+            if pixels[y, x]:
+                for column in range(start, stop):
+                    narrowed[column, y] += gain * pixels[y, x] * bell[column]
+    for y in range(pixels.shape[0]):
+        start, stop = _bell(first[0] + step * y, 1.0, bell[: picture.shape[0]])
+        for column in range(picture.shape[1]):
+            if narrowed[column, y]:
+                for row in range(start, stop):
+                    picture[row, column] += narrowed[column, y] * bell[row]
 
 
 @kernel

@@ -12,7 +12,8 @@ from gapless.tracking.midline import distances_inside
 
 _TAPER = np.sin(np.linspace(0.1, np.pi - 0.1, NODES)) ** 0.7
 _TURNS = np.linspace(-0.6, 0.6, 9)  # radians a step
-_LOOK_AHEAD = np.array([1.0, 2.0, 3.0])[:, None, None]  # pixels of the canvas
+_TURN_COSTS = 0.75 * _TURNS**2
+_RAYS = np.outer([1, 2, 3], np.exp(1j * _TURNS))  # where to look, in pixels of the canvas
 
 
 def untangle(
@@ -47,15 +48,15 @@ def _walk(picture: Floats, most_steps: int) -> Floats:
     from_tip = distances_inside(mask, tip).reshape(mask.shape)
     near = np.argwhere((from_tip >= 0) & (from_tip < 2)).mean(axis=0)
     farther = np.argwhere((from_tip >= 0) & (from_tip < 6)).mean(axis=0)
-    heading = float(np.arctan2(*(farther - near)))
-    path = [near]
+    way = farther - near
+    heading = np.exp(1j * np.arctan2(way[1], way[0]))  # points are y + ix, so turning multiplies
+    path, heights = [complex(*near)], np.empty(_RAYS.shape)
     for _ in range(most_steps):
-        rays = np.stack([np.sin(heading + _TURNS), np.cos(heading + _TURNS)], axis=-1)
-        ahead = np.moveaxis(path[-1] + _LOOK_AHEAD * rays, -1, 0)
-        heights = ndimage.map_coordinates(picture, ahead, order=1)
-        best = (heights.mean(axis=0) - 0.25 * _TURNS**2).argmax()
+        ahead = path[-1] + heading * _RAYS
+        ndimage.map_coordinates(picture, np.array([ahead.real, ahead.imag]), heights, order=1)
+        best = (heights.sum(axis=0) - _TURN_COSTS).argmax()
         if heights[:, best].max() < 0.25:
             break
-        heading += _TURNS[best]
-        path.append(path[-1] + rays[best])
-    return np.array(path)
+        heading *= _RAYS[0, best]
+        path.append(path[-1] + heading)
+    return np.column_stack([np.real(path), np.imag(path)])

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.storage import Reconstruction
+from gapless.tracking.association import Group
 from gapless.tracking.automatic import Automatic
 from gapless.tracking.calcium import with_pumps
-from gapless.tracking.detection import REJECTIONS
+from gapless.tracking.detection import REJECTIONS, detect
 from gapless.tracking.follower import Follower, Sighting
 from gapless.tracking.heads import bluntness, settle_postures
 from gapless.tracking.identity import Doubt, Encounters
+from gapless.tracking.newcomers import is_one_body, typical_size
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, blank_rows, by_particle
 from gapless.tracking.results import Results
 from gapless.tracking.settings import TrackingSettings
@@ -85,9 +87,10 @@ def _prepared_follower(
 ) -> Follower:
     """If animals start tangled, meet them later when they are apart and follow them back."""
     times_s = video.times_s[indices] - video.times_s[indices[0]]
-    first = Follower(settings).update(video.read(int(indices[0]), level).image, 0.0)
     follower = Follower(settings)
-    if all(sighting.posture for sighting in first):
+    blobs = detect(video.read(int(indices[0]), level).image, settings)
+    typical = typical_size([], blobs, settings)
+    if all(blob.rejection or is_one_body(Group([], [blob]), typical) for blob in blobs):
         return follower
     step_s = 0.8 * settings.width_um / settings.max_speed_um_s
     _, chosen = np.unique(times_s[times_s <= _LOOK_AHEAD_S] // step_s, return_index=True)

@@ -29,6 +29,7 @@ class Video:
         size = int(2 * reach_um / pixel_um)
         self.grids = [Grid((size, size), (-reach_um, -reach_um), pixel_um)]
         self._specimen_at = specimen_at or (lambda t_s: specimen)
+        self._frames = {}
         self._gain_at = gain_at or (lambda t_s: 1)
 
     def __len__(self):
@@ -38,6 +39,11 @@ class Video:
         return np.ones(len(self), bool)
 
     def read(self, index, level=0):
+        if index not in self._frames:
+            self._frames[index] = self._render(index)
+        return self._frames[index]
+
+    def _render(self, index):
         t_s = float(self.times_s[index])
         image = truth_image(self._specimen_at(t_s), t_s, self.grids[0])
         noise = 0.2 * np.random.default_rng(index).standard_normal(image.tiles.shape)

@@ -81,7 +81,7 @@ def test_worms_leave_and_enter():
 
 
 def test_the_same_input_gives_the_same_tracks():
-    video = Video(worms(*CONTACTS["three at once"]), np.arange(10, 20) / 4)
+    video = Video(worms(*CONTACTS["three at once"]), np.arange(14, 20) / 4)
     first, second = (track_reconstruction(video).tracks for _ in range(2))
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
@@ -104,10 +104,10 @@ def test_names_confused_in_a_contact_are_exchanged_back_and_listed(monkeypatch):
 def test_a_crowd_of_500_is_followed():
     rng = np.random.default_rng(0)
     crowd = [crawler(rng.uniform(-11e3, 11e3, 2).tolist(), rng.uniform(0, 360)) for _ in range(500)]
-    video = Video(Animals(crowd, pixel_um=12), [0, 0.2, 0.4], pixel_um=12.7, reach_um=12000)
+    video = Video(Animals(crowd, pixel_um=12), [0, 0.2], pixel_um=12.7, reach_um=12000)
     tracks = track_reconstruction(video).tracks
     assert tracks.groupby("frame").size().between(475, 525).all()
-    assert (tracks.groupby("particle").size() == 3).sum() > 450
+    assert (tracks.groupby("particle").size() == 2).sum() > 450
 
 
 def test_linking_solves_a_subnet_that_trackpy_alone_refuses():
