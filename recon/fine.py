@@ -43,17 +43,17 @@ class FineSolve:
         backend, self._settings = level.backend, settings
         self._noise = np.float32(measurement.noise)
         chosen = _lit_tiles(coarse, level)
+        self.tiles = TileSet(
+            backend, chosen if wanted is None else restricted(backend, chosen, wanted)
+        )
         if wanted is None:
-            self.tiles = TileSet(backend, chosen)
             sensed = _data_seeing(level, self.tiles)
         else:
-            inside = restricted(backend, chosen, wanted)
-            sensed = _data_seeing(level, TileSet(backend, inside))
-            # Whatever else shines on the same pixels has to be fitted too.
-            self.tiles = TileSet(
-                backend, chosen & (inside | level.forward.reach(sensed, chosen.shape))
-            )
-            sensed = _data_seeing(level, self.tiles)
+            # Whatever shines on the same pixels must be fitted too, from its own other copies, and
+            # whatever shines on those must at least be accounted for.
+            for _ in range(2):
+                sensed = _data_seeing(level, self.tiles)
+                self.tiles = TileSet(backend, chosen & level.forward.reach(sensed, chosen.shape))
         self.estimate = self.tiles.pool()
         backend.enlarge(coarse.estimate, coarse.tiles.table, self.tiles.places, self.estimate)
         light, weight = sensed.pool(), sensed.pool()
@@ -66,10 +66,10 @@ class FineSolve:
             _TV_KNEE * measurement.noise,
             non_negative=settings.non_negative,
         )
-        variance = self._fit.predicted()
+        variance = self._fit.predicted()[1:-1]  # the slot of absent tiles must stay zero
         variance *= np.float32(measurement.shot_noise / measurement.noise**2)
         variance += np.float32(1)
-        weight /= variance
+        weight[1:-1] /= variance
         self.rounds = self._steps = 0
         self.motion = np.inf
 

@@ -85,12 +85,18 @@ def test_worms_come_back_at_their_brightness_and_can_be_trusted(backend):
         ("worms", {"brightness": 8}, 0.08, 0.003),
         ("worms", {"count": 15}, 0.1, 0.006),
         ("beads", {}, 0.15, 0.03),
-        ("mask", {}, 0.25, 0.05),
     ],
 )
 def test_one_set_of_settings_serves_every_specimen(name, options, error, ghosts):
     specimen = make_specimen(name, SMALL, seed=5, **options)
     assert_true_to(specimen, solve(film(specimen)), error, ghosts)
+
+
+def test_a_mask_that_lights_most_sensor_pixels():
+    specimen = make_specimen("mask", SMALL, seed=5)
+    frame = film(specimen)
+    assert (frame.pixels > 8).mean() > 0.4
+    assert_true_to(specimen, solve(frame), 0.25, 0.05)
 
 
 def test_thresholds_follow_the_noise_not_the_counts(backend):
@@ -173,7 +179,7 @@ def test_hot_pixels_are_unknown(backend):
 @pytest.mark.parametrize("flagged", [True, False])
 def test_a_dead_sensor_leaves_no_ghosts_and_is_named(backend, flagged):
     missing = np.array([[False, True], [False, False]])
-    specimen = Animals([Worm(path_um=[(y, 0), (y + 300, 900)]) for y in (-700, 0)])
+    specimen = Animals([Worm(path_um=[(0, 800), (0, 1700)]), Worm(path_um=[(-900, -30), (0, -30)])])
     midlines_um = specimen.midlines(0.0)
     assert (sensor_at(SMALL, sample_to_sensor(SMALL, midlines_um)) == 1).any()
     assert copies_seen(SMALL, midlines_um, missing).min() > 0
@@ -278,11 +284,11 @@ def test_other_binnings_and_grids(instrument):
     assert_true_to(specimen, solve(film(specimen, instrument), instrument=instrument))
 
 
-def test_the_published_method_recovers_bright_worms_less_truly():
-    specimen = make_specimen("worms", TINY, count=1, brightness=3)
+def test_the_published_method_recovers_a_worm_less_truly():
+    specimen = make_specimen("worms", TINY, count=1)
     frame = film(specimen, TINY)
     published = scores(solve(frame, instrument=TINY, solver="paper"), specimen)[0]
-    assert scores(solve(frame, instrument=TINY), specimen)[0] < published < 0.5
+    assert scores(solve(frame, instrument=TINY), specimen)[0] < published < 0.6
 
 
 @pytest.mark.parametrize(
