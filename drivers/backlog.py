@@ -1,6 +1,7 @@
 """The frames that wait in memory for the recorder."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from gapless.drivers.ring import RingBuffer, Slot
 from gapless.storage import Frame, LostFrames
 
 OVERFLOW = "the buffer was full: the disk fell behind"
+_LATE_S = 0.05
+_NEWS_S = 0.25
 _FORGOTTEN = "it was no longer in memory when the recording began"
 
 
@@ -43,6 +46,7 @@ class Backlog:
         self._z_um: float | None = None
         self._first_t_s: float | None = None
         self.ended = False
+        self._least_delay_s, self._late_at_s = math.inf, -math.inf
         self._reshapes = ring.reshapes
         ring.attach(self)
 
@@ -51,6 +55,12 @@ class Backlog:
         if not self.ended:
             return self.slots
         return self.held if self._reshapes == self._ring.reshapes else 0
+
+    @property
+    def can_spare_the_processor(self) -> bool:
+        """Whether frames are arriving late, while memory can hold the rest of the burst."""
+        late = time.perf_counter() - self._late_at_s < _NEWS_S
+        return late and 0 < self.wanted <= self.slots - self.held
 
     def begin_burst(
         self,
@@ -96,6 +106,7 @@ class Backlog:
         if self.held >= self.slots:
             self._lose(1, OVERFLOW)
             return
+        self._note_delay(frame)
         if self._first_t_s is None:
             self._first_t_s = frame.t_s
         # Not the read-only view, for which numba would compile the writer's kernels again.
@@ -140,6 +151,12 @@ class Backlog:
         """Give the memory back."""
         self.discard("the recording was closed")
         self._ring.detach(self)
+
+    def _note_delay(self, frame: Frame) -> None:
+        now_s = time.perf_counter()
+        delay_s = now_s - self._ring.clock_origin_s - frame.t_s
+        self._least_delay_s = min(self._least_delay_s, delay_s)
+        self._late_at_s = now_s if delay_s > self._least_delay_s + _LATE_S else -math.inf
 
     def _release(self, item: Waiting) -> None:
         with self._ring.changed:

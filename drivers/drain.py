@@ -66,6 +66,8 @@ class Drain(threading.Thread):
                 self.writer.mark_lost(lost)
 
     def _write_oldest(self) -> bool:
+        while self._backlog.can_spare_the_processor:  # compression can wait; the cameras cannot
+            time.sleep(0.01)
         with self._backlog.oldest() as item:
             if isinstance(item, LostFrames):
                 if item.reason not in self._reasons:

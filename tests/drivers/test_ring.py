@@ -1,4 +1,5 @@
 import threading
+import time
 import tracemalloc
 
 import numpy as np
@@ -116,6 +117,19 @@ def test_an_overflow_is_counted_exactly_and_spares_the_preview():
     with ring.newest() as frame:
         assert frame.number == 8
     assert drained(backlog) == [(0, 0), (1, 1), LostFrames(2, 6, OVERFLOW)]
+
+
+@pytest.mark.parametrize(("slots", "spares"), [(5, True), (4, False)])
+def test_writing_gives_way_to_late_cameras_only_if_the_burst_fits(monkeypatch, slots, spares):
+    monkeypatch.setattr(time, "perf_counter", lambda: 100.0)
+    ring = RingBuffer(SHAPE, np.uint8)
+    backlog = Backlog(ring, slots)
+    backlog.begin_burst(5)
+    seen = []
+    for t_s in (-0.01, -0.2, -0.01):
+        put(ring, t_s)
+        seen.append(backlog.can_spare_the_processor)
+    assert seen == [False, spares, False]
 
 
 def test_a_burst_can_begin_in_the_past():
