@@ -14,15 +14,17 @@ from gapless.errors import GaplessError
 from gapless.optics.files import check_format_version, new_file
 from gapless.optics.instrument import PRESETS, Array, Camera, Doe, Instrument, Sensor
 from gapless.optics.lens import Lens
+from gapless.settings import Settings
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20
 _LOOK_ALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotes", "\u2212": "long minus signs"}
-_TABLES = {"array": Array, "sensor": Sensor, "doe": Doe}
+_TABLES: dict[str, type[Settings]] = {"array": Array, "sensor": Sensor, "doe": Doe}
+_MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Lens, *_TABLES.values())
 _NUMBERS = {
     name
-    for table in (Instrument, Camera, Lens, *_TABLES.values())
+    for table in _MODELS
     for name, field in table.model_fields.items()
     if field.annotation not in (bool, str)
 } - {"mode"}

@@ -35,7 +35,7 @@ class Lens(Settings):
         return np.asarray(points_um, np.float64) * self.gain(points_um)[..., None]
 
     def stretch(self, points_um: ArrayLike) -> NDArray[np.float64]:
-        """How much `distort` lengthens a small step away from the axis. It folds where this is 0."""
+        """How much `distort` lengthens a small step away from the axis; at 0 it folds."""
         points = np.asarray(points_um, np.float64) / RADIUS_UNIT_UM
         y, x = points[..., 0] - self.centre[0], points[..., 1] - self.centre[1]
         slope = np.polyval(np.polyder([*reversed(self.radial), 1.0]), y * y + x * x)

@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from gapless.app.characterization.result import Characterization
 
 _MAPS = {
     "focal_shift_um": "Best focus without tilt (µm)",
     "depth_of_field_um": "Depth of field (µm)",
-    "astigmatism_um": "Astigmatism (µm)",
+    "astigmatism_um": "Split between two foci (µm)",
     "resolution_um": "Resolution, full pitch (µm)",
 }
 _MOST_LABELS = 100
@@ -19,7 +20,7 @@ _MOST_LABELS = 100
 def plot_characterization(result: Characterization) -> Figure:
     """A map over the sensors for each figure, and sharpness along the middle row and column."""
     figure = Figure(figsize=(15, 8), layout="constrained")
-    maps, curves = figure.subfigures(2, 1, height_ratios=(3, 2))
+    maps, curves = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2)).flat
     shape = result.instrument.frame_shape[:2]
     for axes, (name, title) in zip(maps.subplots(1, len(_MAPS)), _MAPS.items(), strict=True):
         _draw_map(axes, result.sensors[name].to_numpy(np.float64).reshape(shape), title)
@@ -38,7 +39,7 @@ def plot_characterization(result: Characterization) -> Figure:
     return figure
 
 
-def _draw_map(axes: Axes, values: np.typing.NDArray[np.float64], title: str) -> None:
+def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
     picture = axes.imshow(values, cmap="viridis")
     axes.set(title=title, xlabel="column", ylabel="row")
     for axis in axes.xaxis, axes.yaxis:
@@ -48,9 +49,10 @@ def _draw_map(axes: Axes, values: np.typing.NDArray[np.float64], title: str) -> 
     elif values.size > _MOST_LABELS:
         axes.figure.colorbar(picture)
     else:
+        light_from = np.nanmin(values) + 0.55 * (np.nanmax(values) - np.nanmin(values))
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
-            ink = "black" if picture.norm(value) > 0.55 else "white"
+            ink = "black" if value > light_from else "white"
             axes.text(
                 column, row, f"{value:.1f}", ha="center", va="center", color=ink, size="small"
             )

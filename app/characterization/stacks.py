@@ -75,7 +75,9 @@ def characterize(
                 raise GaplessError(
                     f"{path} has other sensors or binning than {paths[0]}; characterize it alone"
                 )
-            best |= _sharper_stacks(recording, window, best, progress)
+            for sensor, stack in _sensor_stacks(recording, window, progress).items():
+                if sensor not in best or stack.curve.max() > best[sensor].curve.max():
+                    best[sensor] = stack
     if microscope is None or not best:
         raise GaplessError(
             "no sensor shows a target in its middle; centre the target, or widen the window"
@@ -87,52 +89,50 @@ def characterize(
     return result
 
 
-def _sharper_stacks(
-    recording: Recording, window: float, best: dict[_Sensor, _Stack], progress: Progress
+def _sensor_stacks(
+    recording: Recording, window: float, progress: Progress
 ) -> dict[_Sensor, _Stack]:
-    """The sensors that show a target in this recording, and more sharply than in `best`."""
-    if not len(recording):
-        raise GaplessError(f"{recording.path} holds no frames; record the stack again")
+    """The sensors that show a target in this recording."""
+    rows, columns = (_middle(length, window) for length in recording.instrument.sensor_shape)
+    stacks, frame = {}, None
+    for sensor, frames in _sharpness_table(recording, rows, columns, progress).groupby("sensor"):
+        planes = frames.groupby("z_um")
+        floor, means = planes["floor"].mean().min(), planes["sharpness"].mean()
+        z_um, curve = means.index.to_numpy(np.float64), means.to_numpy() - floor
+        if curve.max() <= _LEAST_SIGNAL * floor:
+            continue
+        focus = find_focus(z_um, curve)
+        best_um = z_um[curve.argmax()] if math.isnan(focus.best_um) else focus.best_um
+        index = frames["index"].iloc[np.abs(frames["z_um"] - best_um).argmin()]
+        if frame is None or frame.number != recording.numbers[index]:
+            frame = recording.read(index)
+        picture = frame.pixels[sensor][rows, columns].astype(np.float32)
+        # Each of the gradient's two differences holds the noise of two pixels.
+        stacks[sensor] = _Stack(z_um, curve, math.sqrt(floor / 4), focus, picture)
+    return stacks
+
+
+def _middle(length: int, share: float) -> slice:
+    margin = max(length - max(round(length * share), _LEAST_WINDOW_PX), 0) // 2
+    return slice(margin, length - margin)
+
+
+def _sharpness_table(
+    recording: Recording, rows: slice, columns: slice, progress: Progress
+) -> pd.DataFrame:
     frames_um = np.zeros(len(recording)) if recording.z_um is None else recording.z_um
     if not np.isfinite(frames_um).all():
-        raise GaplessError(
-            f"{recording.path} has frames without a focus position; record a z-stack"
-        )
-    rows, columns = (
-        slice(margin := max(min(int(n * (1 - window)), n - _LEAST_WINDOW_PX), 0) // 2, n - margin)
-        for n in recording.instrument.sensor_shape
-    )
+        raise GaplessError(f"{recording.path} has frames without a focus position; use a z-stack")
     records = []
     for index, frame in enumerate(recording):
-        progress(f"Measuring {recording.path.name}", index + 1, len(recording))
         for sensor in np.ndindex(frame.pixels.shape[:2]):
             if frame.missing is None or not frame.missing[sensor]:
                 measured = sharpness(frame.pixels[sensor][rows, columns].astype(np.float32))
                 records.append((sensor, index, frames_um[index], *measured))
-    table = pd.DataFrame(records, columns=["sensor", "index", "z_um", "sharpness", "floor"])
-
-    found = []
-    for sensor, frames in table.groupby("sensor"):
-        planes = frames.groupby("z_um").agg(
-            {"sharpness": "mean", "floor": "mean", "index": "first"}
-        )
-        floor, z_um = planes["floor"].min(), planes.index.to_numpy(np.float64)
-        curve = planes["sharpness"].to_numpy() - floor
-        if curve.max() > (best[sensor].curve.max() if sensor in best else _LEAST_SIGNAL * floor):
-            focus = find_focus(z_um, curve)
-            nearest = (
-                curve.argmax() if math.isnan(focus.best_um) else abs(z_um - focus.best_um).argmin()
-            )
-            # Each of the gradient's two differences holds the noise of two pixels.
-            found.append(
-                (planes["index"].iloc[nearest], sensor, z_um, curve, floor**0.5 / 2, focus)
-            )
-    stacks = {}
-    for wanted in sorted({entry[0] for entry in found}):
-        pixels = recording.read(wanted).pixels[:, :, rows, columns]
-        for _, sensor, *measured in (entry for entry in found if entry[0] == wanted):
-            stacks[sensor] = _Stack(*measured, pixels[sensor].astype(np.float32))
-    return stacks
+        progress(f"Measuring {recording.path.name}", index + 1, len(recording))
+    if not records:
+        raise GaplessError(f"{recording.path} holds no pictures; record the stack again")
+    return pd.DataFrame(records, columns=["sensor", "index", "z_um", "sharpness", "floor"])
 
 
 def _tabulated(

@@ -136,6 +136,10 @@ def doe(
     wavelength_nm: Annotated[float, typer.Option(help="The design wavelength.")] = 515.0,
     refractive_index: Annotated[float, typer.Option(help="The resist's, there.")] = 1.6546,
     focal_length_mm: Annotated[float, typer.Option(help="The tube lens's.")] = 250.0,
+    flat_pixels: Annotated[
+        bool,
+        typer.Option("--flat-pixels", help="Make up for square pixels dimming the outer spots."),
+    ] = False,
     depth_error_nm: Annotated[float, typer.Option(help="Error of the full height to try.")] = 20.0,
     roughness_nm: Annotated[float, typer.Option(help="Random height error to try.")] = 30.0,
     seed: _Seed = 0,
@@ -154,6 +158,7 @@ def doe(
         wavelength_nm=wavelength_nm,
         refractive_index=refractive_index,
         focal_length_mm=focal_length_mm,
+        flat_pixels=flat_pixels,
         seed=seed,
     )
     plot = plot or out.parent / f"{out.stem}-plot.png"

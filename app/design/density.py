@@ -10,6 +10,7 @@ import pandas as pd
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.design.plots import plot_density
 from gapless.drivers.simulation import Imager, make_specimen, truth_image
+from gapless.drivers.simulation.catalogue import most_objects
 from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, field_grid, load_instrument
@@ -22,8 +23,6 @@ _DENSITIES_PER_MM2 = {
     "pharynges": (0.5, 2, 8, 32),
 }
 _L1_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0)
-_MOST_OBJECTS = {"beads": 1_000_000}
-_MOST_OTHER_OBJECTS = 10_000
 
 
 def sweep_density(
@@ -81,7 +80,7 @@ def sweep_density(
 
 def _counts(kind: str, densities_per_mm2: Sequence[float] | None, area_mm2: float) -> list[int]:
     densities = densities_per_mm2 or _DENSITIES_PER_MM2.get(kind, _DENSITIES_PER_MM2["worms"])
-    most = _MOST_OBJECTS.get(kind, _MOST_OTHER_OBJECTS) / area_mm2
+    most = most_objects(kind) / area_mm2
     for density in densities:
         if not 0 < density <= most:
             raise GaplessError(

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from gapless.drivers.simulation.specimen import Sprite
 from gapless.jit import kernel
@@ -43,7 +44,8 @@ def build_atlas(sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None
     sigmas_um = np.zeros_like(centres_um) if blur is None else blur(centres_um).round(2)
     # Sprites often share their pixels, and then share the work and the memory too.
     known: dict[tuple[float, ...], int] = {}
-    pictures, scales_um, uses = [], [], []
+    pictures: list[_Pixels] = []
+    scales_um, uses = [], []
     for (pixels, _, pixel_um), sigma_um in zip(blocks, sigmas_um.tolist(), strict=True):
         uses.append(known.setdefault((id(pixels), pixel_um, *sigma_um), len(pictures)))
         if uses[-1] == len(pictures):
@@ -111,23 +113,24 @@ def _filtered(
     box = _box(aperture_px / factor if aperture_px >= 1.5 else 1)
     # Going to larger pixels and back blurs too, and so does a box's being cut into pixels.
     box_excess = box @ (np.arange(len(box)) - len(box) // 2) ** 2 - (aperture_px / factor) ** 2 / 12
-    spent = (1 - factor**-2) / 3 + (box_excess if len(box) > 1 else 0)
+    spent = (1 - factor**-2) / 3 + (float(box_excess) if len(box) > 1 else 0)
     shift = []
     for axis, sigma_px in enumerate(sigmas_px):
         shift.append(-(pixels.shape[axis] - 1) % factor / 2)
         if factor > 1:
             tents = _tents(pixels.shape[axis], factor)
-            pixels = pixels @ tents.T if axis else tents @ pixels
+            pixels = (tents @ pixels.T).T if axis else tents @ pixels
         weights = np.convolve(box, _gaussian(max((sigma_px / factor) ** 2 - spent, 0)))
         margins = [(len(weights) // 2,) * 2 if axis == other else (0, 0) for other in range(2)]
         pixels = ndimage.correlate1d(np.pad(pixels, margins), weights, axis, mode="constant")
     return pixels, factor, shift
 
 
-def _tents(length: int, factor: int) -> _Pixels:
+@lru_cache(maxsize=256)
+def _tents(length: int, factor: int) -> sparse.csr_array:
     """The matrix that shares each pixel between its two nearest larger ones, keeping centroids."""
     distances = np.arange(length) / factor - np.arange(-(-(length - 1) // factor) + 1)[:, None]
-    return np.asarray(np.maximum(1 - np.abs(distances), 0) / factor, np.float32)
+    return sparse.csr_array(np.maximum(1 - np.abs(distances), 0) / factor, dtype=np.float32)
 
 
 def _box(width_px: float) -> _Points:

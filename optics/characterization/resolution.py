@@ -14,7 +14,7 @@ from scipy import ndimage
 
 _Pixels = NDArray[np.float32]
 
-LEAST_CONTRAST = 0.1
+_LEAST_CONTRAST = 0.1
 _LEAST_MODULATION = 3.0  # in standard deviations of a pixel's noise
 _SAMPLES_PER_BAR = 4
 
@@ -40,7 +40,7 @@ def finest_element(
     pixels = pixels - np.percentile(pixels[::4, ::4], 10).astype(np.float32)
     pictures = pixels, np.ascontiguousarray(pixels.T)
     found: tuple[list[tuple[float, float, float]], ...] = [], []
-    finest = None
+    finest, brightest = None, 0.0
     for index in itertools.count():
         element = Element(first_group + index // 6, index % 6 + 1)
         bar_px = element.period_um / 2 / pixel_um
@@ -48,7 +48,10 @@ def finest_element(
             break
         for picture, taken in zip(pictures, found, strict=True):
             y, x, bright, dark = _best_bars(picture, bar_px, taken)
-            if bright - dark <= max(LEAST_CONTRAST * (bright + dark), _LEAST_MODULATION * noise):
+            brightest = max(brightest, bright)
+            # Against the brightest bars too, or the faint ends of coarse bars would count.
+            least = _LEAST_CONTRAST * max(bright + dark, brightest)
+            if bright - dark <= max(least, _LEAST_MODULATION * noise):
                 return finest
             taken.append((y, x, bar_px))
         finest = element
@@ -69,7 +72,7 @@ def _best_bars(
     bright, dark = _bars_and_spaces(ndimage.uniform_filter1d(lines, _SAMPLES_PER_BAR - 1, axis=1))
     response, middles = bright - dark, columns[3 * _SAMPLES_PER_BAR :][: bright.shape[1]]
     for y, x, size_px in taken:
-        response[np.ix_(abs(rows - y) < 4 * size_px, abs(middles - x) < 3 * size_px)] = -math.inf
+        response[np.ix_(abs(rows - y) < 5 * size_px, abs(middles - x) < 3 * size_px)] = -math.inf
     row, column = np.unravel_index(response.argmax(), response.shape)
     bright, dark = _bars_and_spaces(lines[row : row + 1])
     return rows[row], middles[column], bright[0, column], max(dark[0, column], 0.0)

@@ -61,6 +61,8 @@ def load_mask(path: str | Path) -> tuple[Levels, Instrument, DoeSettings]:
         if Path(path).suffix.lower() == ".png":
             # Opened directly, since `Image.open` takes a picture of this size for an attack.
             with PngImagePlugin.PngImageFile(path) as image:
+                image.verify()  # decoding alone does not look at the pixels' checksums
+            with PngImagePlugin.PngImageFile(path) as image:
                 instrument, settings = _described(image.info["Description"], image.size)
                 levels = np.array(image)
         else:

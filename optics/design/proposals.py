@@ -11,10 +11,10 @@ from gapless.optics.design.coverage import SCALES, Period
 
 _Floats = NDArray[np.float64]
 
-ROUGH_SCALES = SCALES[::5]
-"""Fine enough to rank by."""
+_ROUGH_SCALES = SCALES[::5]  # fine enough to rank by
 _STEPS_PER_PITCH = 90
 _PERMUTATIONS = 200
+_MOST_RANKED = 100
 
 
 class Lattice:
@@ -27,7 +27,11 @@ class Lattice:
 
 
 def best_proposal(lattice: Lattice, spots: int, count: int, rng: np.random.Generator) -> _Floats:
-    """The most robust of `count` proposals that pass both screens, or else the least blind."""
+    """The best of `count` symmetric proposals.
+
+    Very few pass both screens, since every two spots have a twin in their opposites. One that
+    nearly does is worth keeping, as breaking its symmetry removes those twins.
+    """
     period = lattice.period
     reach = np.maximum(lattice.reach - np.abs(_nudges(spots // 2)).max(), 1)
     # The template's corners lie just outside the largest gap; its fifth point is the zero order.
@@ -37,12 +41,9 @@ def best_proposal(lattice: Lattice, spots: int, count: int, rng: np.random.Gener
     half_um = np.concatenate([template, free], axis=1) * lattice.step_um
     patterns_um = np.concatenate([half_um, -half_um, np.zeros((count, 1, 2))], axis=1)
 
-    passed_um = patterns_um[period.pan_visible(patterns_um)]
-    passed_um = passed_um[period.survey(passed_um).passes[:, 0]]
-    if len(passed_um):
-        return _most_robust(period, passed_um)
-    few_um = patterns_um[:_PERMUTATIONS]
-    return np.asarray(few_um[period.survey(few_um).blind[:, 0].argmin()])
+    # The second screen is slow, so on an array where most pass the first, only some get it.
+    visible = period.pan_visible(patterns_um)
+    return _best(period, (patterns_um[visible] if visible.any() else patterns_um)[: count // 8 + 1])
 
 
 def break_symmetry(lattice: Lattice, pattern_um: _Floats, rng: np.random.Generator) -> _Floats:
@@ -56,14 +57,18 @@ def break_symmetry(lattice: Lattice, pattern_um: _Floats, rng: np.random.Generat
     patterns_um = np.tile(pattern_um, (_PERMUTATIONS, 1, 1))
     patterns_um[:, :-1] += np.tile(nudges_um[orders], (1, 2, 1))
     reach_um = lattice.reach * lattice.step_um
-    return _most_robust(lattice.period, np.clip(patterns_um, -reach_um, reach_um))
+    return _best(lattice.period, np.clip(patterns_um, -reach_um, reach_um))
 
 
-def _most_robust(period: Period, patterns_um: _Floats) -> _Floats:
-    passing = patterns_um[period.survey(patterns_um).passes[:, 0]]
-    if not len(passing):
-        return np.asarray(patterns_um[0])
-    return np.asarray(max(passing, key=lambda spots_um: period.robustness(spots_um, ROUGH_SCALES)))
+def _best(period: Period, patterns_um: _Floats) -> _Floats:
+    """The most robust of those that pass both screens or, if none does, the nearest to passing."""
+    survey = period.survey(patterns_um)
+    if not survey.passes.any():
+        return np.asarray(patterns_um[(survey.blind + survey.ambiguous).argmin()])
+    passing_um = patterns_um[survey.passes[:, 0]][:_MOST_RANKED]
+    return np.asarray(
+        max(passing_um, key=lambda spots_um: period.robustness(spots_um, _ROUGH_SCALES))
+    )
 
 
 def _nudges(count: int) -> NDArray[np.int64]:

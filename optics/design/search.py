@@ -157,7 +157,8 @@ def _extent_um(instrument: Instrument, period: Period, settings: SearchSettings)
     own_um = np.ptp(spots_um, axis=0)
     if period.pan_visible(spots_um[None])[0] and (own_um < 2 * period.gap_um).all():
         return np.asarray(own_um)
-    return np.maximum(_EXTENT_GAPS * period.gap_um, _LEAST_EXTENT_PITCHES * period.pitch_um)
+    least_um = _LEAST_EXTENT_PITCHES * period.pitch_um
+    return np.asarray(np.maximum(_EXTENT_GAPS * period.gap_um, least_um))
 
 
 def _zero_order_weight(doe: Doe) -> float:

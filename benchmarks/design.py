@@ -1,0 +1,167 @@
+"""The design tools at full size: python benchmarks/design.py [TOPIC ...]
+
+search        a default search, and its design against the published one on the same specimens
+doe           the mask at 6638 × 6638, written, read back and propagated
+aberrations   what spectral blur and vignetting cost the reconstruction
+characterize  a simulated z-stack of bar targets against what was put into it
+simulator     the time that the simulator takes
+
+Each topic takes up to about two minutes. With none, all run.
+"""
+
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from measure import pass_seconds
+
+from gapless.app.characterization import characterize
+from gapless.app.commands.tables import print_rows
+from gapless.app.design import design_doe
+from gapless.app.simulate import simulate
+from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, truth_image
+from gapless.drivers.simulation.projection import transmission
+from gapless.drivers.simulation.scoring import ghost_light, nrmse
+from gapless.optics import load_instrument
+from gapless.optics.design import DoeSettings, check_design, search_spots
+from gapless.recon import Reconstructor
+from gapless.storage import Frame
+
+PRESET = load_instrument("darkfield")
+
+
+def timed(work):
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def scores(instrument, specimen, frame, vignetting=0.0):
+    """With `vignetting`, each tile of the result is first brightened by what is lost there."""
+    image = Reconstructor(instrument).reconstruct(frame).image
+    middles_um = image.grid.to_um((image.places + 0.5) * image.tile_size) * instrument.magnification
+    radii_squared = (middles_um**2).sum(axis=1) / ((instrument.hull_um / 2) ** 2).sum()
+    image = replace(image, tiles=image.tiles / (1 - vignetting * radii_squared)[:, None, None])
+    truth = truth_image(specimen, 0.0, image.grid)
+    return {"nrmse": nrmse(image, truth), "ghost_light": ghost_light(image, truth)}
+
+
+def search():
+    result, seconds = timed(search_spots)
+    print(f"The search took {seconds:.0f} s and found {result.chosen.spots_um}")
+    designs = {"published": PRESET, "found": result.instrument}
+    checks = {name: check_design(design) for name, design in designs.items()}
+    print_rows(
+        [
+            {
+                "design": name,
+                "spots": check.spots,
+                "extent_um": check.extent_um,
+                "robustness": check.scale_robustness,
+                "seen_once": check.visible_spots[1],
+                "field_seen": check.field_seen_share,
+            }
+            for name, check in checks.items()
+        ]
+    )
+    compare(designs)
+
+
+def compare(designs):
+    rows = []
+    for kind, count in (("worms", 60), ("worms", 150), ("beads", 2000)):
+        specimen = make_specimen(kind, PRESET, seed=11, count=count)
+        for name, design in designs.items():
+            errors = scores(design, specimen, Imager(design, specimen).frame())
+            rows.append({"specimen": f"{count} {kind}", "design": name} | errors)
+    print_rows(rows)
+
+
+def doe():
+    rows = []
+    for flat_pixels in False, True:
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            settings = DoeSettings(flat_pixels=flat_pixels)
+            both = design_doe(Path(folder, "mask.png"), settings=settings)
+            print(f"flat_pixels={flat_pixels}: {time.perf_counter() - start:.0f} s")
+        for heights, performance in zip(("exact", "off"), both, strict=True):
+            rows.append({"flat_pixels": flat_pixels, "heights": heights} | performance.figures())
+    print_rows(rows)
+
+
+def aberrations():
+    fluorescence = load_instrument("fluorescence")
+    band = {"bandwidth_nm": 55, "wavelength_nm": 530, "chromatic_focus_um_nm": 8}
+    rows = []
+    for instrument, kind, name, changes in (
+        (PRESET, "worms", "none", {}),
+        (PRESET, "worms", "2 nm band", {"bandwidth_nm": 2}),
+        (PRESET, "worms", "30% vignetting", {"vignetting": 0.3}),
+        (PRESET, "worms", "60% vignetting", {"vignetting": 0.6}),
+        (PRESET, "beads", "none", {}),
+        (PRESET, "beads", "2 nm band", {"bandwidth_nm": 2}),
+        (fluorescence, "pharynges", "none", {}),
+        (fluorescence, "pharynges", "55 nm band", band),
+    ):
+        specimen, imaging = make_specimen(kind, instrument, seed=11), ImagingSettings(**changes)
+        frame = Imager(instrument, specimen, imaging).frame()
+        rows.append({"specimen": kind, "aberration": name} | scores(instrument, specimen, frame))
+        if imaging.vignetting:
+            # What a model that knew the vignetting would gain. 16 bits keep rounding out of it.
+            light = (frame.pixels - np.float32(imaging.black_level)) / transmission(
+                instrument, imaging
+            )
+            evened = Frame(np.rint(16 * (light + 20)).astype(np.uint16))
+            errors = scores(instrument, specimen, evened)
+            rows.append({"specimen": kind, "aberration": f"{name}, data evened"} | errors)
+            errors = scores(instrument, specimen, frame, imaging.vignetting)
+            rows.append({"specimen": kind, "aberration": f"{name}, result evened"} | errors)
+    print_rows(rows)
+
+
+def characterization():
+    imaging = ImagingSettings(
+        spot_um=1.0, defocus_slope=0.08, field_curvature_um=40, tilt=(1e-3, 0)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        stack = Path(folder, "stack.ome.zarr")
+        bars = simulate(stack, specimen="bars", imaging=imaging, z_um=range(-56, 97, 8))
+        figures = characterize(stack).figures()
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from support.through_focus import expected_depth_um
+
+    truth = {
+        "field_curvature_um": imaging.field_curvature_um,
+        "tilt_y_um_per_mm": imaging.tilt[0] * 1e3,
+        "depth_of_field_um": expected_depth_um(bars.sprites(0)[0], PRESET, imaging),
+    }
+    print_rows([{"figure": k, "true": float(v), "measured": figures[k]} for k, v in truth.items()])
+
+
+def simulator():
+    imager, one_pass_s = Imager(PRESET, make_specimen("worms", PRESET)), pass_seconds()
+    imager.frame()
+    rows = []
+    for name, work in (("light", imager.light), ("frame", lambda t_s: imager.frame(0, t_s))):
+        seconds = np.median([timed(lambda: work(t_s))[1] for t_s in range(7)])  # noqa: B023
+        rows.append({"60 worms": name, "ms": 1e3 * seconds, "passes": seconds / one_pass_s})
+    print_rows(rows)
+
+
+TOPICS = {
+    "search": search,
+    "doe": doe,
+    "aberrations": aberrations,
+    "characterize": characterization,
+    "simulator": simulator,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(TOPICS):
+        sys.exit(__doc__)
+    for topic in sys.argv[1:] or TOPICS:
+        print(f"\n{topic}")
+        TOPICS[topic]()
