@@ -1,6 +1,5 @@
 """From a reconstruction on disk to a folder of tracks, measurements and traces."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ from gapless.tracking.folder import check_writable
 
 
 def track(
-    reconstruction: str | os.PathLike[str],
-    folder: str | os.PathLike[str],
+    reconstruction: str | Path,
+    folder: str | Path,
     *,
     settings: TrackingSettings | Mapping[str, Any] | None = None,
     overwrite: bool = False,

@@ -50,7 +50,8 @@ class Animal:
         if abs(t_s - self._sampled_s) >= _SAMPLE_EVERY_S:
             self._sizes.append((posture.length_um, widest_um))
             self._sampled_s = t_s
-        usual_length_um, usual_widest_um = map(median, zip(*self._sizes, strict=True))
+        usual_length_um = median(size[0] for size in self._sizes)
+        usual_widest_um = median(size[1] for size in self._sizes)
         change = posture.length_um / usual_length_um - 1
         # Coiling only ever shortens a midline, whereas an animal that comes into view grows.
         return change > MAX_LENGTH_CHANGE or (

@@ -69,14 +69,12 @@ def _linked(
     centres_um = [animal.body.light @ predicted[animal] / animal.light for animal in animals]
     expected = np.column_stack([centres_um, [animal.area_um2**0.5 for animal in animals]])
     found = np.array([(*blob.centre_um.tolist(), blob.area_um2**0.5) for blob in blobs])
-    pairs = [(animals[i], blobs[j]) for i, j in link(expected, found, reach_um)]
-    return [(animal, blob) for animal, blob in pairs if _bright_enough(blob, animal)]
+    return [(animals[i], blobs[j]) for i, j in link(expected, found, reach_um)]
 
 
 def _bright_enough(blob: Blob, animal: Animal) -> bool:
-    return blob.rejection != "dim" and (
-        blob.rejection is None or blob.brightness > _FAINTEST * animal.light / animal.area_um2
-    )
+    """A shape that could start no track may still carry one on, unless it is a faint trace."""
+    return blob.rejection is None or blob.brightness > _FAINTEST * animal.light / animal.area_um2
 
 
 def _with_contacts(
@@ -100,7 +98,9 @@ def _with_contacts(
         if animal in linked:
             continue
         boxed = ((low < nodes.max(axis=0)) & (high > nodes.min(axis=0))).all(axis=1)
-        near = [blobs[k] for k in np.flatnonzero(boxed) if _bright_enough(blobs[k], animal)]
+        near = [
+            blobs[k] for k in np.flatnonzero(boxed).tolist() if _bright_enough(blobs[k], animal)
+        ]
         if not near:
             continue
         trees |= {blob: KDTree(blob.points_um()) for blob in near if blob not in trees}

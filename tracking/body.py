@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from gapless.tracking.chains import draw_chain, draw_pixels, improve_chains
 from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection import Blob
 from gapless.tracking.settings import TrackingSettings
 
-_STAGES = ((1.2, 3), (0.7, 4), (0.4, 4))  # the blur in body widths, and the steps taken at it
+_BLURS = (1.2, 0.7, 0.4)  # in body widths
+_STEPS = 4  # at each blur
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +76,21 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
     spacings_um = np.array([body.length_um for body in bodies]) / (NODES - 1)
     common = sum(blob.light for blob in blobs) / light.sum()
     gains = np.full(len(bodies), common)
-    for stage, (blur, steps) in enumerate(_STAGES):
-        canvas = Canvas(blobs, max(blur * settings.width_um, spacings_um.max() / 2))
+    canvases = [
+        Canvas(blobs, max(blur * settings.width_um, spacings_um.max() / 2)) for blur in _BLURS
+    ]
+    if settings.calcium:  # or a body would move to explain its neighbour's pump
+        drawn = np.array([canvases[-1].draw(body).ravel() for body in bodies])
+        gains = np.maximum(nnls(drawn.T, canvases[-1].picture.ravel())[0], 0.4 * common)
+    for canvas in canvases:
         nodes, predicted = canvas.to_pixels(midlines_um), canvas.to_pixels(predicted_um)
         spreads = np.array([canvas.spread(body) for body in bodies])
         spacings, residual = spacings_um / canvas.blur_um, canvas.picture.copy()
         for k in range(len(bodies)):
             draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
-        for step in range(steps):
-            # A free gain lets one body take another's light, so a steady one is freed only last.
-            free = stage > 0 if settings.calcium else (stage, step) == (len(_STAGES) - 1, steps - 1)
+        for step in range(_STEPS):
+            # A free gain lets one body take another's light, so gains are freed late.
+            free = canvas is canvases[-1] and (settings.calcium or step == _STEPS - 1)
             least_gain = 0.05 * common if free else 0.0
             improve_chains(residual, nodes, predicted, light, gains, spacings, spreads, least_gain)
         midlines_um = canvas.to_um(nodes)

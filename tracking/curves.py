@@ -50,7 +50,7 @@ def slid(midlines: Floats, distances: Floats) -> Floats:
     tip = np.where(beyond < 0, midlines[:, 1:2] - midlines[:, :1], np.diff(midlines[:, -2:], 1, 1))
     axis = (midlines[:, -1:] - midlines[:, :1]) / (NODES - 1)
     swing = 1 - np.exp(-np.abs(beyond) / (NODES / 4))
-    return _at(midlines, inside) + beyond * ((1 - swing) * tip + swing * axis)
+    return np.asarray(_at(midlines, inside) + beyond * ((1 - swing) * tip + swing * axis))
 
 
 def slides(before: Floats, after: Floats) -> Floats:

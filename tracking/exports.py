@@ -81,7 +81,7 @@ def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
 
 
 def _record(particle: int, rows: pd.DataFrame, midlines: NDArray[np.float32]) -> dict[str, Any]:
-    known = np.isfinite(midlines).all(axis=(1, 2)).tolist()
+    known = np.isfinite(midlines[:, 0, 0]).tolist()
     record = {
         "id": str(particle),
         "t": rows["t_s"].round(6).tolist(),

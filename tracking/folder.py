@@ -16,6 +16,7 @@ from pydantic import TypeAdapter
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.optics.files import check_format_version
 from gapless.tracking.automatic import Automatic
 from gapless.tracking.edits import Edit
 from gapless.tracking.identity import Doubt
@@ -37,7 +38,7 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def is_results(folder: str | os.PathLike[str]) -> bool:
+def is_results(folder: str | Path) -> bool:
     """Whether a folder holds tracking results."""
     return all((Path(folder) / name).is_file() for name in (HEADER, OBSERVATIONS))
 
@@ -108,8 +109,14 @@ def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwri
 
 def fingerprint(folder: Path) -> str:
     """Changes when anything replaces the results or their edits."""
-    paths = [folder / HEADER, folder / EDITS]
-    return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()
+    digest = hashlib.sha256()
+    for path in (folder / HEADER, folder / EDITS, folder / OBSERVATIONS):
+        if path.exists():
+            with path.open("rb") as file:
+                if path.name == OBSERVATIONS:  # a zip file ends with its members' checksums
+                    file.seek(max(path.stat().st_size - 1024, 0))
+                digest.update(file.read())
+    return digest.hexdigest()
 
 
 def read_edits(folder: Path) -> list[Edit]:
@@ -131,7 +138,7 @@ def read_automatic(folder: Path) -> Automatic:
         instrument = Instrument(**header["instrument"])
         settings = TrackingSettings(**header["settings"])
         doubts = TypeAdapter(tuple[Doubt, ...]).validate_python(header["doubtful_joins"])
-        notice = TypeAdapter(str | None).validate_python(header["notice"])
+        notice: str | None = TypeAdapter(str | None).validate_python(header["notice"])
         names = TypeAdapter(list[str]).validate_python(header["reconstruction"])
         places = [(folder / name).resolve() for name in names]
         source = next((place for place in places if place.exists()), places[-1] if places else None)
@@ -148,7 +155,7 @@ def read_automatic(folder: Path) -> Automatic:
 
 
 def _check_rows(rows: NDArray[Any], numbers: NDArray[Any], times_s: NDArray[Any]) -> None:
-    if (rows.dtype, numbers.dtype, times_s.dtype) != (ROW, np.int64, np.float64):
+    if rows.dtype != ROW or numbers.dtype != np.int64 or times_s.dtype != np.float64:
         raise ValueError("its arrays are of other types")
     if rows.ndim != 1 or numbers.ndim != 1 or numbers.shape != times_s.shape:
         raise ValueError("its arrays are of other shapes")
@@ -177,11 +184,7 @@ def _read_json(path: Path) -> Any:
     content = json.loads(path.read_bytes())  # which tells UTF-8, -16 and -32 apart
     if content["format"] != _KIND:
         raise ValueError("it is of another format")
-    if content["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise GaplessError(
-            f"its format_version is {content['format_version']!r:.20} and this gapless reads up "
-            f"to {FORMAT_VERSION}; a newer gapless may open it"
-        )
+    check_format_version(content["format_version"], FORMAT_VERSION)
     return content
 
 

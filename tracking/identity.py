@@ -155,7 +155,7 @@ def _change(past: Rows, future: Rows, settings: TrackingSettings) -> Floats:
 
 def _near_end(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
     times_s = np.where(wanted, rows["t_s"], np.nan)
-    return rows[np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S]
+    return np.compress(np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S, rows)
 
 
 def _velocity(rows: Rows) -> Floats:

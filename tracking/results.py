@@ -1,6 +1,5 @@
 """The tracks of one video, what was measured on them, and the corrections made to them."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -163,9 +162,7 @@ class Results:
         self._undone = rest
         return edit
 
-    def save(
-        self, folder: str | os.PathLike[str] | None = None, *, overwrite: bool = False
-    ) -> None:
+    def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> None:
         """Write everything to a folder, or bring the results' own folder up to date.
 
         `overwrite` lets these results replace others in `folder`; no other file is touched.
@@ -207,7 +204,7 @@ class Results:
         self._tables = Tables(self._automatic, history[-1], self._tables)
 
 
-def load_results(folder: str | os.PathLike[str]) -> Results:
+def load_results(folder: str | Path) -> Results:
     """Open a folder that `gapless track` or `Results.save` wrote, with its edits."""
     path = Path(folder).resolve()
     results = Results(files.read_automatic(path))

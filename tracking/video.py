@@ -69,7 +69,9 @@ def track_reconstruction(
     notice = None if tracks else _why_nothing(follower.rejections, len(found), settings)
     if notice:
         _log.warning(notice)
-    elif settings.calcium:
+    if tracks and (dim := follower.rejections["dim"] / len(indices)) >= 0.5:
+        _log.info("%.0f shapes a frame were %s.", max(dim, 1), REJECTIONS["dim"])
+    if tracks and settings.calcium:
         _warn_if_too_slow_for_pumps(times_s, settings)
     path = Path(reconstruction.path).resolve() if reconstruction.path else None
     instrument = reconstruction.instrument
