@@ -1,5 +1,6 @@
 """The two ways in which a raw recording stores a sensor's picture: whole, or sparse."""
 
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -12,45 +13,56 @@ from gapless.storage.shards import Shard, ShardedArray
 AXES = ("t", "sensor", "y", "x")
 
 
-class LosslessLayout:
-    """A shard for each frame, and in it a chunk for each sensor.
+class Layout(ABC):
+    """How sensors' pictures become the chunks of a frame's shard, and back."""
 
-    Attributes:
-        frames: The array that grows by one shard for each frame.
-        image: The array that OME-Zarr readers show.
-        image_binning: How many of a sensor's pixels one of that array spans.
-    """
-
+    frames: ShardedArray
+    """The array that grows by one shard for each frame."""
+    image: ShardedArray
+    """The array that OME-Zarr readers show."""
     image_binning = 1
+    """How many of a sensor's pixels one of that array spans."""
 
-    def __init__(self, folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> None:
+    def __init__(self, instrument: Instrument) -> None:
         rows, columns, height, width = instrument.frame_shape
         self.shape = (rows * columns, height, width)
-        self.frames = self.image = ShardedArray(
-            folder / "0", AXES, self.shape, (1, height, width), dtype, "bitshuffle"
-        )
 
-    def prepare(self) -> None:
-        """Do beforehand whatever would delay the first frame."""
-
+    @abstractmethod
     def encode(self, sensor: int, pixels: Pixels) -> dict[int, bytes]:
         """One sensor's chunks by their numbers. Different sensors may be encoded at once."""
-        return {sensor: self.frames.encode(pixels)}
+
+    @abstractmethod
+    def decode(self, shard: Shard, index: int, sensor: int, out: Pixels) -> None:
+        """Fill `out` with one sensor's picture from the shard of frame `index`."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do beforehand whatever would delay the first frame."""
 
     def store_shared(self) -> dict[str, Any]:
         """Put on disk what the frames encoded so far depend on; return its part of the journal."""
         return {}
 
-    def load_shared(self, records: list[dict[str, Any]]) -> None:
+    def load_shared(self, records: list[dict[str, Any]]) -> None:  # noqa: B027
         """Read back what `store_shared` kept."""
+
+
+class LosslessLayout(Layout):
+    """A chunk for each sensor."""
+
+    def __init__(self, folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> None:
+        super().__init__(instrument)
+        self.frames = self.image = ShardedArray(
+            folder / "0", AXES, self.shape, (1, *self.shape[1:]), dtype, "bitshuffle"
+        )
+
+    def encode(self, sensor: int, pixels: Pixels) -> dict[int, bytes]:
+        return {sensor: self.frames.encode(pixels)}
 
     def decode(self, shard: Shard, index: int, sensor: int, out: Pixels) -> None:
         shard.decode(sensor, out)
 
 
-def layout_for(
-    folder: Path, instrument: Instrument, dtype: np.dtype[Any], sparse: bool
-) -> LosslessLayout:
+def layout_for(folder: Path, instrument: Instrument, dtype: np.dtype[Any], sparse: bool) -> Layout:
     if not sparse:
         return LosslessLayout(folder, instrument, dtype)
     from gapless.storage.sparse_layout import SparseLayout  # which imports numba

@@ -100,7 +100,7 @@ def pack(pixels: Pixels, background: Background) -> Pixels:
     length = lit.size + _CELL_AREA * np.count_nonzero(lit)
     values = np.zeros(length + -length % _CHUNK_VALUES, pixels.dtype)
     values[: lit.size] = lit.ravel()
-    _gather_cells(pixels, lit, values[lit.size :])
+    _gather_cells(_as_words(pixels), lit, _as_words(values[lit.size : length]))
     return values.reshape(-1, _CHUNK_VALUES)
 
 
@@ -118,9 +118,8 @@ def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: P
     sigma = math.sqrt(max(0.0, background.pixel_noise**2 - 1 / 12))  # rounding adds the twelfth
     top = float(np.iinfo(out.dtype).max)
     _fill_dark(whole, background.levels, sigma, _noise_bank(shape[1]), starts, top)
-    # A row of a cell is copied as one word.
-    words = whole.view(f"u{CELL_PX * out.itemsize}").reshape(counts[0], CELL_PX, counts[1])
-    words[rows, :, columns] = kept.view(words.dtype).reshape(-1, CELL_PX)
+    words = _as_words(whole).reshape(counts[0], CELL_PX, counts[1])
+    words[rows, :, columns] = _as_words(kept).reshape(-1, CELL_PX)
     if whole is not out:
         out[:] = whole[: out.shape[0], : out.shape[1]]
 
@@ -137,6 +136,11 @@ def _whole_cells(pixels: Pixels) -> Pixels:
     view = np.ascontiguousarray(pixels).view()
     view.flags.writeable = False
     return view
+
+
+def _as_words(pixels: Pixels) -> Pixels:
+    """With each row of a cell as one number, which is copied in one step."""
+    return pixels.view(f"u{CELL_PX * pixels.itemsize}")
 
 
 def _white_noise(pixels: Pixels) -> float:
@@ -198,16 +202,15 @@ def _lit_cells(sums: _Floats, levels: _Floats, threshold: float) -> NDArray[np.u
 
 
 @kernel
-def _gather_cells(pixels: Pixels, lit: NDArray[np.uint8], packed: Pixels) -> None:
-    at = np.uint64(0)
+def _gather_cells(words: Pixels, lit: NDArray[np.uint8], packed: Pixels) -> None:
+    at = 0
     for row in range(lit.shape[0]):
-        for column in range(lit.shape[1]):
-            if lit[row, column]:
+        marks = lit[row]
+        for column in range(len(marks)):
+            if marks[column]:
                 for y in range(CELL_PX):
-                    line = pixels[CELL_PX * row + y, CELL_PX * column :]
-                    for x in range(CELL_PX):
-                        packed[at] = line[x]
-                        at += np.uint64(1)
+                    packed[at + y] = words[CELL_PX * row + y, column]
+                at += CELL_PX
 
 
 @kernel

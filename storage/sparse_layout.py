@@ -8,18 +8,18 @@ import numpy as np
 from gapless.optics import Instrument
 from gapless.storage import ome, sparse
 from gapless.storage.files import replace_file
-from gapless.storage.layouts import LosslessLayout
+from gapless.storage.layouts import Layout
 from gapless.storage.recording import Pixels
 from gapless.storage.shards import Shard
 
 
-class SparseLayout(LosslessLayout):
+class SparseLayout(Layout):
     """Each sensor's background is measured from the first picture that it delivers."""
 
     image_binning = sparse.BLOCK_PX
 
     def __init__(self, folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> None:
-        super().__init__(folder, instrument, dtype)
+        super().__init__(instrument)
         self.image = sparse.background_array(folder, self.shape)
         self.frames = sparse.cells_array(folder, self.shape, dtype)
         self._backgrounds: dict[int, sparse.Background] = {}

@@ -142,6 +142,8 @@ class TiffStack:
         check_size(self._path, max(claims), page.shape, np.dtype(page.dtype))
 
     def _check_whole(self, pictures: int) -> None:
+        if self._file.series[0].kind == "imagej" and len(self._file.pages) > pictures:
+            raise ValueError("it has more pages than its ImageJ description counts")
         if self._offset is not None:
             size = pictures * math.prod(self.picture_shape) * self.dtype.itemsize
             ends = [(self._offset + size, self._file)]

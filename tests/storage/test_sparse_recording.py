@@ -8,9 +8,9 @@ from support.files import MICRO, all_pixels, write_raw
 # Neither side is a whole number of cells or blocks.
 WIDE = MICRO.replace(
     array=MICRO.array.replace(rows=1, columns=2, pitch_um=3000),
-    sensor=MICRO.sensor.replace(height_px=4 * 390, width_px=4 * 517),
+    sensor=MICRO.sensor.replace(height_px=4 * 386, width_px=4 * 517),
 )
-SPOTS = [(0, 0), (100, 255), (200, 300), (387, 514)]
+SPOTS = [(0, 0), (100, 255), (200, 300), (383, 514)]
 
 
 def film(light, dtype=np.uint8, black=4.3, noise=0.8):

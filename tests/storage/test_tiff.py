@@ -121,6 +121,16 @@ def test_an_interrupted_micro_manager_stack_keeps_its_gaps_and_places_its_camera
         assert not recording.complete
 
 
+def test_a_micro_manager_stack_in_several_files_is_one_recording(tmp_path):
+    video, taken = noise_video(4), list(np.ndindex(4, 6))
+    for name, part in (("run_MMStack.ome.tif", taken[:15]), ("run_MMStack_1.ome.tif", taken[15:])):
+        write_micro_manager(tmp_path / name, channels(video), list("ABCDEF"), part)
+    with open_recording(tmp_path, MICRO) as recording:
+        np.testing.assert_array_equal(all_pixels(recording), video)
+        np.testing.assert_allclose(recording.times_s, np.arange(4) * 0.05)
+        assert recording.complete
+
+
 @pytest.mark.parametrize(
     ("shape", "dtype", "axes", "words"),
     [
