@@ -29,7 +29,7 @@ def simulate(
     frames: Annotated[int, typer.Option(help="How many frames; in a z-stack, at each plane.")] = 1,
     seed: Annotated[int, typer.Option(help="Chooses the specimen and the noise.")] = 0,
     instrument: InstrumentOption = None,
-    count: Annotated[int | None, typer.Option(help="How many animals, beads or pictures.")] = None,
+    count: Annotated[int | None, typer.Option(help="How many objects, such as animals.")] = None,
     brightness: Annotated[float, typer.Option(help="Multiplies the specimen's counts.")] = 1.0,
     fps: Annotated[float | None, typer.Option(help="Default: the instrument's rate.")] = None,
     imaging: Annotated[

@@ -50,7 +50,7 @@ def make_specimen(
 ) -> Specimen:
     """One of `SPECIMENS`, or a picture file, laid out for an instrument.
 
-    `count` is the number of animals, beads or copies of the picture; by default it follows the
+    `count` is the number of animals, beads, mask features or pictures; by default it follows the
     number of sensors, with 60 worms on 8 × 6. `brightness` multiplies the usual counts.
     """
     for option, value in (("seed", seed), ("count", count or 0), ("brightness", brightness)):
@@ -67,10 +67,10 @@ def make_specimen(
             return targets.beads(instrument, count, brightness, seed)
         make = populations.worms if kind == "worms" else populations.pharynges
         return make(instrument, count, brightness, seed)
+    if kind == "mask":
+        return targets.mask(instrument, count, brightness, seed)
     if kind in SPECIMENS and count is not None:
         raise GaplessError(f"the specimen {kind!r} has nothing to count; leave count out")
-    if kind == "mask":
-        return targets.mask(instrument, brightness, seed)
     if kind == "bars":
         return targets.bars(instrument, brightness)
     if kind == "empty":

@@ -1,5 +1,7 @@
 """Test objects that stand still: beads, a lithography mask and bar targets."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -11,6 +13,7 @@ from gapless.drivers.simulation.specimen import (
     sample_pixel_um,
     scatter_um,
 )
+from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.optics.geometry import sensor_centres_um
 
@@ -20,6 +23,7 @@ _BEAD_SIGMA_PX = 1.2  # with a pixel's own width, 3 pixels at half height
 _BEAD_OVERSAMPLING = 3
 _MASK_CELL_PX = 160
 _MASK_MOTIFS = 48
+_MASK_CELLS_TAKEN = 0.52
 _BAR_PIXEL_UM = 0.2
 _BAR_GROUPS = range(6, 10)
 
@@ -37,18 +41,24 @@ def beads(instrument: Instrument, count: int, brightness: float, seed: int) -> S
     )
 
 
-def mask(instrument: Instrument, brightness: float, seed: int) -> Scene:
-    """Pads, frames, gratings and wires of 20 counts, which cover a fifth of most of the hull."""
+def mask(instrument: Instrument, count: int | None, brightness: float, seed: int) -> Scene:
+    """Pads, frames, gratings and wires of 20 counts, each in its own cell of a grid over the hull.
+
+    By default they light about 6% of the hull, and with every cell taken 12%.
+    """
     rng = np.random.default_rng([seed, 8])
     motifs = [_motif(kind % 4, rng) * np.float32(20 * brightness) for kind in range(_MASK_MOTIFS)]
     pixel_um = sample_pixel_um(instrument)
     cell_um = _MASK_CELL_PX * pixel_um
     counts = np.maximum((1.8 * half_hull_um(instrument) / cell_um).astype(int), 1)
+    cells = rng.permutation(np.argwhere(np.ones(counts)))
+    if count is not None and count > len(cells):
+        raise GaplessError(f"count is {count}, but this mask has room for at most {len(cells)}")
     return Scene(
         Sprite.centred(
             motifs[rng.integers(len(motifs))], (place - (counts - 1) / 2) * cell_um, pixel_um
         )
-        for place in np.argwhere(np.ones(counts))
+        for place in cells[: math.ceil(_MASK_CELLS_TAKEN * len(cells)) if count is None else count]
     )
 
 

@@ -65,7 +65,7 @@ def test_density_finds_that_crowding_raises_the_error(gapless, tmp_path):
         (["check", "--plot", "plot.pdf"], ".png"),
         (["density", "--densities", "1;2"], "list of numbers"),
         (["density", "--densities", "-1"], "above 0"),
-        (["density", "--specimen", "mask"], "nothing to count"),
+        (["density", "--specimen", "bars"], "nothing to count"),
     ],
 )
 def test_bad_requests_get_one_line_before_any_work(gapless, tmp_path, arguments, message):
