@@ -1,6 +1,8 @@
 """Acquisition, reconstruction and tracking for a diffractive sensor-array microscope."""
 
-from gapless.errors import GaplessError
-from gapless.version import VERSION as __version__  # noqa: N811
+import lazy_loader
 
-__all__ = ["GaplessError", "__version__"]
+from gapless.version import VERSION as __version__  # noqa: F401, N811
+
+# The names are listed in __init__.pyi and imported on first use, so that --help answers at once.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,13 +12,14 @@ import math
 from functools import partial
 from itertools import pairwise
 from statistics import NormalDist
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.jit import kernel
-from gapless.optics import Instrument
+from gapless.optics import Grid, Instrument
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import COARSE
 from gapless.recon.level import Region
@@ -37,12 +38,23 @@ _BAND_ROWS = 256
 _SETTLED = 0.01  # the share of the light that the last step may move
 
 
+class Operator(Protocol):
+    """A forward model on a dense field. Both directions add their result to `out`."""
+
+    grid: Grid
+
+    def forward(self, field: _Floats, out: _Floats) -> _Floats: ...
+    def adjoint(self, frame: _Floats, out: _Floats) -> _Floats: ...
+
+
 class PaperSolver:
     """It holds four dense copies of the field: 3.4 GB at full size."""
 
-    def __init__(self, instrument: Instrument, settings: SolverSettings) -> None:
+    def __init__(
+        self, instrument: Instrument, settings: SolverSettings, operator: Operator | None = None
+    ) -> None:
         self._instrument, self._settings = instrument, settings
-        self._operator = ShiftVariantOperator(instrument)
+        self._operator = operator or ShiftVariantOperator(instrument)
         self._background: _Floats | None = None
         self._result: tuple[TiledImage, Quality] | None = None
 
@@ -55,7 +67,7 @@ class PaperSolver:
     def load(self, frame: Frame) -> None:
         data, weight = self._preprocess(frame)
         field, moved = self._descend(data, weight)
-        left = np.maximum(data - self._operator.forward(field), 0).sum(dtype=float)
+        left = -np.minimum(self._operator.forward(field, out=-data), 0).sum(dtype=float)
         quality = Quality(
             unexplained_light=float(left / max(data.sum(dtype=float), 1e-9)),
             lit_share=float(np.count_nonzero(field) / field.size),
@@ -93,7 +105,7 @@ class PaperSolver:
 
     def _descend(self, data: _Floats, weight: _Floats) -> tuple[_Floats, float]:
         operator, settings = self._operator, self._settings
-        field, slope, mean, power = np.zeros((4, *operator.field_shape), np.float32)
+        field, slope, mean, power = np.zeros((4, *operator.grid.shape), np.float32)
         bands = list(pairwise([*range(0, len(field), _BAND_ROWS), len(field)]))
         residual, moved = np.empty_like(data), 0.0
         floor = 0.0 if settings.non_negative else -math.inf

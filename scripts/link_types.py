@@ -9,7 +9,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def main() -> None:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     folders = project["tool"]["setuptools"]["package-dir"]
-    targets = {path.name: path for path in (ROOT / folders.pop("gapless")).glob("*.py")}
+    targets = {path.name: path for path in (ROOT / folders.pop("gapless")).glob("*.py*")}
     targets |= {folder: ROOT / folder for folder in folders.values()}
     mirror = ROOT / "build" / "types" / "gapless"
     mirror.mkdir(parents=True, exist_ok=True)

@@ -179,7 +179,8 @@ def test_hot_pixels_are_unknown(backend):
 @pytest.mark.parametrize("flagged", [True, False])
 def test_a_dead_sensor_leaves_no_ghosts_and_is_named(backend, flagged):
     missing = np.array([[False, True], [False, False]])
-    specimen = Animals([Worm(path_um=[(0, 800), (0, 1700)]), Worm(path_um=[(-900, -30), (0, -30)])])
+    paths_um = [[(-500, 0), (400, 0)], [(0, 900), (0, 1800)]]
+    specimen = Animals([Worm(path_um=path, length_um=400) for path in paths_um])
     midlines_um = specimen.midlines(0.0)
     assert (sensor_at(SMALL, sample_to_sensor(SMALL, midlines_um)) == 1).any()
     assert copies_seen(SMALL, midlines_um, missing).min() > 0

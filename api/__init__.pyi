@@ -1,0 +1,44 @@
+from .app.acquire import acquire
+from .app.analyze import analyze
+from .app.calibrate import calibrate
+from .app.characterization import characterize
+from .app.doctor import doctor
+from .app.export import export
+from .app.lazy import as_recording, reconstruct_lazily
+from .app.live.run import live
+from .app.reconstruct import reconstruct
+from .app.review.run import review
+from .app.simulate import simulate
+from .app.track import track
+from .errors import GaplessError
+from .optics import Instrument, load_instrument, save_instrument
+from .recon import SolverSettings
+from .storage import describe, open_reconstruction, open_recording
+from .tracking import TrackingSettings, load_results
+
+__version__: str
+__all__ = [
+    "GaplessError",
+    "Instrument",
+    "SolverSettings",
+    "TrackingSettings",
+    "acquire",
+    "analyze",
+    "as_recording",
+    "calibrate",
+    "characterize",
+    "describe",
+    "doctor",
+    "export",
+    "live",
+    "load_instrument",
+    "load_results",
+    "open_reconstruction",
+    "open_recording",
+    "reconstruct",
+    "reconstruct_lazily",
+    "review",
+    "save_instrument",
+    "simulate",
+    "track",
+]

@@ -1,0 +1,187 @@
+"""Time, memory and error of the solver, beside the published method.
+
+    python benchmarks/reconstruction.py [speed] [quality] [scaling] [models]
+
+With no argument it runs all four. Every specimen is simulated, through distorting lenses.
+"""
+
+import multiprocessing
+import statistics
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import psutil
+from fft_models import FullFft, PatchFft
+from measure import pass_seconds
+
+from gapless.app.reconstruct import reconstruct
+from gapless.app.simulate import simulate
+from gapless.drivers.simulation import Imager, Specimen, make_specimen, truth_image
+from gapless.drivers.simulation.scoring import ghost_light, nrmse
+from gapless.optics import Instrument, Lens
+from gapless.recon import Reconstructor, SolverSettings
+from gapless.recon.operator import ShiftVariantOperator
+from gapless.recon.paper import PaperSolver
+from gapless.storage import TiledImage
+
+FULL = Instrument(
+    doe=Instrument().doe.replace(affine=((1.009, 0.004), (-0.005, 1.011))),
+    tube_lens=Lens(centre=(0.05, -0.2), radial=(-3e-3, 1e-4)),
+    objective=Lens(centre=(-0.1, 0.15), radial=(2e-3,)),
+)
+MODELS = {"direct": ShiftVariantOperator, "patch-FFT": PatchFft, "full-FFT": FullFft}
+
+
+def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def errors(image: TiledImage, specimen: Specimen, t_s: float = 0.0) -> str:
+    truth = truth_image(specimen, t_s, image.grid)
+    return f"nrmse {nrmse(image, truth):.3f}  ghost light {ghost_light(image, truth):.4f}"
+
+
+def with_peak_memory(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The most memory, in GB, that this process held during some work, and the work's result."""
+    process, done, peak = psutil.Process(), threading.Event(), [0]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            peak[0] = max(peak[0], process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = work()
+    done.set()
+    return peak[0] / 1e9, result
+
+
+def in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def file_to_file(source: Path, out: Path) -> tuple[float, float]:
+    """The seconds for each further frame, and the peak memory."""
+    finished_at = {}
+
+    def note(stage: str, done: int, total: int) -> None:
+        finished_at[done] = time.perf_counter()
+
+    memory, result = with_peak_memory(
+        lambda: reconstruct(source, out, background="none", backend="cpu", progress=note)
+    )
+    first = min(done for done in finished_at if done >= 2)
+    return (finished_at[len(result)] - finished_at[first]) / (len(result) - first), memory
+
+
+def speed(one_pass: float) -> None:
+    """60 worms at 120 fps on 8 × 6 sensors; medians over the frames."""
+    specimen = make_specimen("worms", FULL, seed=1)
+    imager = Imager(FULL, specimen)
+    frames = [imager.frame(number, number / 120) for number in range(12)]
+    solver = Reconstructor(FULL, backend="cpu")
+    solver.reconstruct(frames[0])
+
+    def from_nothing(frame: Any) -> Any:
+        solver.reset()
+        return solver.reconstruct(frame)
+
+    for name, work in {
+        "preview, from the previous frame": solver.preview,
+        "full resolution, from the previous frame": solver.reconstruct,
+        "full resolution, from nothing": from_nothing,
+    }.items():
+        solver.reconstruct(frames[0])
+        times = [timed(work, frame)[0] for frame in frames[1:]]
+        seconds, last = statistics.median(times), work(frames[-1])
+        print(
+            f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
+            + errors(last.image, specimen, last.t_s)
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        raw = Path(folder, "raw.ome.zarr")
+        simulate(raw, specimen=specimen, frames=24, instrument=FULL)
+        seconds, memory = in_own_process(file_to_file, raw, Path(folder, "out.ome.zarr"))
+    name = "file to file, each further frame"
+    print(f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  {memory:.2f} GB")
+
+
+def quality(one_pass: float) -> None:
+    """One frame of each specimen on 8 × 6 sensors, from nothing."""
+    solver = Reconstructor(FULL, backend="cpu")
+    for label, name, options in [
+        ("60 worms", "worms", {}),
+        ("60 worms, a third as bright", "worms", {"brightness": 1 / 3}),
+        ("150 worms", "worms", {"count": 150}),
+        ("2000 beads", "beads", {}),
+        ("lithography mask", "mask", {}),
+    ]:
+        specimen = make_specimen(name, FULL, seed=2, **options)
+        solver.reset()
+        image = solver.reconstruct(Imager(FULL, specimen).frame(0, 0.0)).image
+        print(f"{label:30} {errors(image, specimen)}")
+
+
+def one_frame(instrument: Instrument, worms: int, solver: str) -> tuple[float, float, str]:
+    specimen = make_specimen("worms", instrument, seed=1, count=worms)
+    frame = Imager(instrument, specimen).frame(0, 0.0)
+    reconstructor = Reconstructor(instrument, SolverSettings(solver=solver), "cpu")
+    if solver == "sparse":  # the other's set-up is lost among its 60 dense steps
+        reconstructor.reconstruct(frame)
+        reconstructor.reset()
+    memory, (seconds, result) = with_peak_memory(lambda: timed(reconstructor.reconstruct, frame))
+    return seconds, memory, errors(result.image, specimen)
+
+
+def scaling(one_pass: float) -> None:
+    """One frame from nothing. The published method's cost does not depend on the worms."""
+    for rows, columns, worms, solvers in [
+        (8, 6, 6, ["sparse"]),
+        (8, 6, 60, ["sparse", "paper"]),
+        (8, 6, 200, ["sparse"]),
+        (8, 6, 600, ["sparse"]),
+        (3, 3, 11, ["sparse", "paper"]),
+        (6, 4, 30, ["sparse"]),
+    ]:
+        for solver in solvers:
+            instrument = FULL.with_array(rows, columns)
+            seconds, memory, scores = in_own_process(one_frame, instrument, worms, solver)
+            print(
+                f"{rows * columns:2} sensors {worms:3} worms {solver:6} {seconds:6.2f} s "
+                f"{seconds / one_pass:7.1f} passes {memory:5.2f} GB  {scores}",
+                flush=True,
+            )
+
+
+def one_model(name: str) -> tuple[float, float, str]:
+    instrument = FULL.with_binning(16)
+    specimen = make_specimen("worms", instrument, seed=1)
+    frame = Imager(instrument, specimen).frame(0, 0.0)
+    solver = PaperSolver(instrument, SolverSettings(), MODELS[name](instrument))
+    memory, (seconds, _) = with_peak_memory(lambda: timed(solver.load, frame))
+    return seconds, memory, errors(solver.refine(None)[0], specimen)
+
+
+def models(one_pass: float) -> None:
+    """The published method's 60 steps with three forward models, at 16 × 16 binning."""
+    for name in MODELS:
+        seconds, memory, scores = in_own_process(one_model, name)
+        print(
+            f"{name:9} {seconds:5.1f} s {seconds / one_pass:4.0f} passes {memory:.2f} GB  {scores}"
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, quality, scaling, models)}
+    for chosen in sys.argv[1:] or parts:
+        unit = pass_seconds()
+        print(f"\n{chosen}: {parts[chosen].__doc__} One pass is {unit * 1e3:.0f} ms.", flush=True)
+        parts[chosen](unit)
