@@ -1,7 +1,11 @@
 """The geometry of midlines: arrays shaped (..., NODES, 2) of evenly spaced (y, x) points."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
+
+from gapless.jit import kernel
 
 Floats = NDArray[np.float64]
 
@@ -9,11 +13,7 @@ NODES = 25
 
 
 def norm(vectors: Floats) -> Floats:
-    return np.asarray(np.hypot(vectors[..., 0], vectors[..., 1]))
-
-
-def unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(norm(vectors), 1e-9)[..., None]
+    return np.asarray(np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2))
 
 
 def lengths(midlines: Floats) -> Floats:
@@ -55,15 +55,31 @@ def slid(midlines: Floats, distances: Floats) -> Floats:
 
 def slides(before: Floats, after: Floats) -> Floats:
     """How far bodies (n, NODES, 2) crawled along their own line; positive is towards node 0."""
-    spacing = np.maximum(lengths(before), 1e-9) / (NODES - 1)
-    forwards = -unit(np.gradient(after, axis=1))
-    distances = np.zeros(len(before))
-    for _ in range(3):  # a long slide is an arc, of which one projection sees only the chord
-        places = np.arange(NODES) - (distances / spacing)[:, None]
-        shared = (places >= 0) & (places <= NODES - 1)
-        left = ((after - _at(before, np.clip(places, 0, NODES - 1))) * forwards).sum(axis=-1)
-        distances += (left * shared).sum(axis=1) / np.maximum(shared.sum(axis=1), 1)
+    distances = lengths(before) / (NODES - 1)
+    _spacings_to_slides(np.ascontiguousarray(before), np.ascontiguousarray(after), distances)
     return distances
+
+
+@kernel
+def _spacings_to_slides(before: Floats, after: Floats, values: Floats) -> None:
+    for k in range(len(values)):
+        spacing, distance = max(values[k], 1e-9), 0.0
+        for _ in range(3):  # a long slide is an arc, of which one projection sees only the chord
+            total = count = 0.0
+            for node in range(NODES):
+                place = node - distance / spacing
+                if 0 <= place <= NODES - 1:
+                    low, ahead, behind = min(int(place), NODES - 2), max(node - 1, 0), node + 1
+                    behind, along, square = min(behind, NODES - 1), 0.0, 1e-18
+                    for axis in range(2):
+                        old = before[k, low, axis]
+                        old += (place - low) * (before[k, low + 1, axis] - old)
+                        forwards = after[k, ahead, axis] - after[k, behind, axis]
+                        along += (after[k, node, axis] - old) * forwards
+                        square += forwards**2
+                    total, count = total + along / math.sqrt(square), count + 1
+            distance += total / max(count, 1.0)
+        values[k] = distance
 
 
 def _at(midlines: Floats, places: Floats) -> Floats:

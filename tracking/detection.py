@@ -118,7 +118,7 @@ def _blobs_in_patch(
     smooth = blurred(pixels, taps, margin)
     labels, shapes = segment(smooth, settings.min_brightness, least_px)
     y_um, x_um = grid.origin_um
-    for label, top, left, bottom, right, level, area, y, x, total, edges in shapes.tolist():
+    for label, top, left, bottom, right, level, area, y, x, total, perimeter in shapes.tolist():
         box = np.s_[
             int(top) - margin : int(bottom) + margin, int(left) - margin : int(right) + margin
         ]
@@ -130,7 +130,7 @@ def _blobs_in_patch(
             centre_um=np.array([y_um + (y - margin) * pixel_um, x_um + (x - margin) * pixel_um]),
             area_um2=area * pixel_um**2,
             light=total * pixel_um**2,
-            thickness_um=2 * area / (edges * np.pi / 4) * pixel_um,
+            thickness_um=2 * area / perimeter * pixel_um,
         )
         blob.rejection = _rejection(blob, settings)
         if blob.rejection is None:
@@ -152,7 +152,7 @@ def _rejection(blob: Blob, settings: TrackingSettings) -> str | None:
     stroke_um = blob.area_um2 / blob.thickness_um
     if stroke_um < settings.length_um / settings.size_factor:
         return "small"
-    hairline_um = 3.3 * _BLUR * settings.width_um  # what the blur makes of a line without width
+    hairline_um = 4 * _BLUR * settings.width_um  # what the blur makes of a line without width
     if blob.thickness_um < math.hypot(settings.width_um / settings.size_factor, hairline_um):
         return "thin"
     if blob.thickness_um > settings.width_um * settings.size_factor + blob.grid.pixel_um:

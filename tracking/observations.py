@@ -56,6 +56,8 @@ def by_particle(rows: Rows) -> Tracks:
 def with_gaps_filled(rows: Rows, numbers: NDArray[np.int64], times_s: NDArray[np.float64]) -> Rows:
     """A row for each of the video's frames from a track's first to its last."""
     places = np.searchsorted(numbers, rows["frame"])
+    if places[-1] - places[0] + 1 == len(rows):
+        return rows
     span = slice(places[0], places[-1] + 1)
     filled = blank_rows(span.stop - span.start)
     filled["frame"], filled["t_s"], filled["state"] = numbers[span], times_s[span], INTERPOLATED

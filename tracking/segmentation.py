@@ -37,7 +37,7 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 def segment(pixels: _Pixels, floor: float, least: int) -> tuple[NDArray[np.int32], Floats]:
     """Label the shapes of at least `least` pixels in a picture whose border is dark.
 
-    Each has a row: label, top, left, bottom, right, level, area, centre y, centre x, sum, edges.
+    Each has a row: label, top, left, bottom, right, level, area, centre y, centre x, sum, perimeter.
     """
     width, values = pixels.shape[1], pixels.ravel()
     regions, labels = np.zeros(len(values), np.int32), np.zeros(len(values), np.int32)
@@ -93,12 +93,15 @@ def _describe(
     values: _Pixels, width: int, shape: NDArray[np.int64], labels: NDArray[np.int32], row: Floats
 ) -> None:
     top, left, bottom, right = len(values), width, 0, 0
-    sum_y = sum_x = total = edges = 0.0
+    sum_y = sum_x = total = perimeter = 0.0
     for here in shape:
         y, x, value = here // width, here % width, values[here]
         top, left, bottom, right = min(top, y), min(left, x), max(bottom, y + 1), max(right, x + 1)
         sum_y, sum_x, total = sum_y + y * value, sum_x + x * value, total + value
+        # Crofton: the perimeter follows from how often lines of four directions cross it.
         for there in (here - 1, here + 1, here - width, here + width):
-            edges += labels[there] != labels[here]
+            perimeter += np.pi / 8 * (labels[there] != labels[here])
+        for there in (here - width - 1, here - width + 1, here + width - 1, here + width + 1):
+            perimeter += np.pi / 8 / 2**0.5 * (labels[there] != labels[here])
     row[1], row[2], row[3], row[4], row[6] = top, left, bottom, right, len(shape)
-    row[7], row[8], row[9], row[10] = sum_y / total, sum_x / total, total, edges
+    row[7], row[8], row[9], row[10] = sum_y / total, sum_x / total, total, perimeter
