@@ -1,5 +1,6 @@
 """A raw frame made ready for the solver, with its black level and noise measured from itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -29,6 +30,17 @@ class Background:
 
 
 @dataclass(frozen=True)
+class Arrival:
+    """A frame on its way to the device, and what the host has measured from patches of it."""
+
+    pixels: Callable[[], Array]
+    missing: NDArray[np.bool_]
+    floors: _Floats
+    noise: float
+    shot_noise: float
+
+
+@dataclass(frozen=True)
 class Measurement:
     """One frame on the device."""
 
@@ -49,25 +61,33 @@ def prepare_background(backend: Backend, counts: _Floats, mend_hot: bool) -> Bac
     """Bin a background once, the way that frames are binned."""
     patches = _patches(counts)
     floors, noise = _dark_patches(patches)
-    sensors = _as_sensors(backend, counts, floors, max(noise, 1.0) if mend_hot else np.inf)
+    noise = max(noise, 1.0) if mend_hot else np.inf
+    sensors = _as_sensors(backend, backend.to_device(counts), floors, noise)
     return Background(sensors.pixels, _bin(backend, sensors)[0])
 
 
-def measure(
-    backend: Backend,
-    frame: Frame,
-    background: Background | None,
-    pitch_px: NDArray[np.float64],
-    mend_hot: bool,
-) -> Measurement:
-    """Upload and bin a frame, and measure what the solver's thresholds come from."""
-    xp = backend.xp
-    patches = _patches(frame.pixels)
+def send(backend: Backend, frame: Frame) -> Arrival:
+    """Start a frame's upload, and measure its noise meanwhile. Any thread may call this."""
+    pixels, patches = backend.upload(frame.pixels), _patches(frame.pixels)
     missing = _dead_sensors(patches)
     if frame.missing is not None:
         missing |= frame.missing
     floors, noise = _dark_patches(patches, missing)
-    sensors = _as_sensors(backend, frame.pixels, floors, noise if mend_hot else np.inf)
+    shot_noise = _shot_noise(patches[~missing], floors[~missing], noise)
+    return Arrival(pixels, missing, floors, noise, shot_noise)
+
+
+def measure(
+    backend: Backend,
+    frame: Frame | Arrival,
+    background: Background | None,
+    pitch_px: NDArray[np.float64],
+    mend_hot: bool,
+) -> Measurement:
+    """Bin a frame, and measure what the solver's thresholds come from."""
+    arrival = frame if isinstance(frame, Arrival) else send(backend, frame)
+    xp, missing, noise = backend.xp, arrival.missing, arrival.noise
+    sensors = _as_sensors(backend, arrival.pixels(), arrival.floors, noise if mend_hot else np.inf)
     means, peaks = _bin(backend, sensors)
     if background is not None:
         means -= background.binned
@@ -90,7 +110,7 @@ def measure(
         saturated,
         noise,
         binned_noise,
-        _shot_noise(patches[~missing], floors[~missing], noise),
+        arrival.shot_noise,
     )
 
 
@@ -148,10 +168,10 @@ def _shot_noise(patches: _Floats, floors: _Floats, noise: float) -> float:
     return max(float(np.median((_variances(patches[lit]) - noise**2) / light[lit])), 0.0)
 
 
-def _as_sensors(backend: Backend, pixels: NDArray[Any], floors: _Floats, noise: float) -> Sensors:
+def _as_sensors(backend: Backend, pixels: Array, floors: _Floats, noise: float) -> Sensors:
     hot_above = np.stack([floors, floors + _HOT_SIGMAS * noise], axis=-1).astype(np.float32)
     return Sensors(
-        backend.to_device(pixels),
+        pixels,
         no_array(backend, 4),
         backend.to_device(floors),
         backend.to_device(hot_above),

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
-from gapless.recon.backends import open_backend
+from gapless.recon.backends import check_backend_name, first_line, open_backend
 from gapless.recon.level import Region
 from gapless.recon.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
@@ -32,6 +33,7 @@ class Reconstructor:
 
     Each frame starts from the one before, which only saves time: frames may come in any order.
     `backend` is ``cpu``, ``cuda``, or ``auto`` for a GPU as long as one works.
+    ``cuda:1`` and ``auto:1`` choose the second GPU.
     """
 
     def __init__(
@@ -46,11 +48,12 @@ class Reconstructor:
                 f"sensors of {self.instrument.sensor_shape} binned pixels are too small to "
                 f"reconstruct; they need at least {_SMALLEST_SENSOR_PX} a side"
             )
+        check_backend_name(backend)
         if self.settings.solver == "paper":
-            if backend == "cuda":
+            if backend.startswith("cuda"):
                 raise GaplessError("the paper solver runs on the CPU only; use --backend cpu")
-            backend = "cpu" if backend == "auto" else backend
-        self._may_fall_back = backend == "auto"
+            backend = "cpu"
+        self._may_fall_back = backend.startswith("auto")
         self._backend = open_backend(backend)
         self._background: NDArray[np.float32] | None = None
         self._solver: _Solver | None = None
@@ -59,7 +62,7 @@ class Reconstructor:
 
     @property
     def backend_name(self) -> str:
-        """The back end in use: ``cpu`` or ``cuda``."""
+        """The back end in use: ``cpu``, or a GPU such as ``cuda:0``."""
         return self._backend.name
 
     @property
@@ -74,6 +77,18 @@ class Reconstructor:
             self._check_shape("background", counts.shape)
             counts = np.asarray(counts, np.float32)
         self._background, self._background_changed, self._loaded = counts, True, None
+
+    def prefetch(self, frame: Frame) -> None:
+        """Start uploading and measuring a frame that will be solved soon. It only saves time.
+
+        Unlike the other methods, it may be called from a second thread during a solve. Leave the
+        frame's pixels as they are until it is solved.
+        """
+        backend, solver = self._backend, self._solver
+        if isinstance(solver, SparseSolver):
+            with suppress(GaplessError, *backend.failures):  # solving the frame reports these
+                self._check_frame(frame)
+                solver.prefetch(frame)
 
     def preview(self, frame: Frame) -> ReconstructedFrame:
         """The whole field at an eighth of the resolution."""
@@ -102,13 +117,14 @@ class Reconstructor:
         self, frame: Frame, work: Callable[[_Solver], tuple[TiledImage, Quality]]
     ) -> ReconstructedFrame:
         try:
-            image, quality = work(self._solver_holding(frame))
+            with self._backend.in_use():
+                image, quality = work(self._solver_holding(frame))
         except self._backend.failures as error:
-            cause = str(error).partition("\n")[0]
+            cause, self._solver, self._loaded = first_line(error), None, None
             if not self._may_fall_back:
                 raise GaplessError(f"the GPU failed ({cause}); use --backend cpu") from error
             logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
-            self._backend, self._solver, self._loaded = open_backend("cpu"), None, None
+            self._backend = open_backend("cpu")
             return self._solve(frame, work)
         return ReconstructedFrame(image, frame.number, frame.t_s, quality)
 
@@ -119,9 +135,7 @@ class Reconstructor:
             self._solver.set_background(self._background)
             self._background_changed = False
         if self._loaded is not frame:
-            self._check_shape("frame", frame.pixels.shape)
-            if frame.pixels.dtype not in (np.uint8, np.uint16):
-                raise GaplessError(f"the frame holds {frame.pixels.dtype}; give uint8 or uint16")
+            self._check_frame(frame)
             self._solver.load(frame)
             self._loaded = frame
         return self._solver
@@ -130,6 +144,11 @@ class Reconstructor:
         if self.settings.solver == "paper":
             return PaperSolver(self.instrument, self.settings)
         return SparseSolver(self._backend, self.instrument, self.settings)
+
+    def _check_frame(self, frame: Frame) -> None:
+        self._check_shape("frame", frame.pixels.shape)
+        if frame.pixels.dtype not in (np.uint8, np.uint16):
+            raise GaplessError(f"the frame holds {frame.pixels.dtype}; give uint8 or uint16")
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         if shape != self.instrument.frame_shape:

@@ -1,6 +1,8 @@
 """The sparse solver: measure a frame, solve it coarsely, and refine what is lit."""
 
 import math
+import threading
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +12,19 @@ from gapless.recon.backends.interface import COARSE, Backend
 from gapless.recon.coarse import CoarseSolve
 from gapless.recon.fine import FineSolve
 from gapless.recon.level import Level, Region
-from gapless.recon.measurement import Background, Measurement, measure, prepare_background
+from gapless.recon.measurement import (
+    Arrival,
+    Background,
+    Measurement,
+    measure,
+    prepare_background,
+    send,
+)
 from gapless.recon.settings import SolverSettings
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
+
+_MOST_PREFETCHED = 3
 
 
 class SparseSolver:
@@ -26,6 +37,8 @@ class SparseSolver:
         self._background: Background | None = None
         self._coarse: CoarseSolve | None = None
         self._measurement: Measurement | None = None
+        self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
+        self._prefetch_lock = threading.Lock()
 
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
         mend_hot = self._settings.ignore_hot_pixels
@@ -36,11 +49,21 @@ class SparseSolver:
     def reset(self) -> None:
         self._coarse = self._measurement = None
 
+    def prefetch(self, frame: Frame) -> None:
+        """Send a frame ahead of its `load`, from any thread."""
+        arrival = send(self._backend, frame)
+        with self._prefetch_lock:
+            self._prefetched[frame] = arrival
+            for oldest in list(self._prefetched)[:-_MOST_PREFETCHED]:
+                del self._prefetched[oldest]
+
     def load(self, frame: Frame) -> None:
         """Make `frame` the one that `preview` and `refine` solve."""
         pitch_px, settings = self._fine_level.pitch_px, self._settings
+        with self._prefetch_lock:
+            arrival = self._prefetched.pop(frame, frame)
         self._measurement = measure(
-            self._backend, frame, self._background, pitch_px, settings.ignore_hot_pixels
+            self._backend, arrival, self._background, pitch_px, settings.ignore_hot_pixels
         )
         self._coarse = CoarseSolve(self._coarse_level, self._measurement, settings.l1, self._coarse)
 

@@ -7,6 +7,8 @@ are the inverse: each tile's (row, column). All arrays are contiguous and live o
 device, and kernels write into the arrays that they are handed.
 """
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -99,11 +101,20 @@ class Backend(Protocol):
     failures: tuple[type[Exception], ...]
     """What it raises when the device fails or runs out of memory, so that the CPU can take over."""
 
+    def in_use(self) -> AbstractContextManager[None]:
+        """Make the device this thread's. Everything but `upload` happens inside this context."""
+
     def empty(self, shape: tuple[int, ...]) -> Array:
         """Uninitialised float32 memory, taken from what earlier frames gave back."""
 
     def to_device(self, array: NDArray[Any]) -> Array:
         """A contiguous array on the device, which may share memory with `array`."""
+
+    def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
+        """Start `to_device` beside other work, from any thread. Call the result for the array.
+
+        A device with memory of its own has no more need of `pixels` once this returns.
+        """
 
     def to_host(self, array: Array) -> NDArray[Any]:
         """A NumPy array, which may share memory with `array`."""

@@ -4,6 +4,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -51,6 +52,9 @@ class CpuBackend:
     def __init__(self) -> None:
         self._memory: dict[int, BufferPool] = defaultdict(lambda: BufferPool(spare=12))
 
+    def in_use(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
     def empty(self, shape: tuple[int, ...]) -> Array:
         count = math.prod(shape)
         room = 1 << count.bit_length()
@@ -58,6 +62,9 @@ class CpuBackend:
 
     def to_device(self, array: NDArray[Any]) -> Array:
         return np.ascontiguousarray(array)
+
+    def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
+        return lambda: self.to_device(pixels)
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)

@@ -1,0 +1,71 @@
+"""Moving frames to the device and results back, through pinned host memory."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.recon.backends.interface import Array
+
+_STAGING_BUFFERS = 2  # one is filled while the other is on its way
+_WORTH_PINNING_BYTES = 1 << 16
+_MOST_PINNED_RESULTS = 8  # pinned memory cannot be swapped, so results that are kept get no more
+
+
+class Transfers:
+    """The copies of one device. Kernels run on its default stream, and uploads beside them."""
+
+    def __init__(self, cupy: Any, device: int) -> None:
+        self._cupy, self._device = cupy, device
+        self._work = cupy.cuda.Stream.null
+        self._uploads = cupy.cuda.Stream(non_blocking=True)
+        self._staging: deque[tuple[NDArray[Any], Any]] = deque()
+        self._lock = threading.Lock()
+        self._results: WeakValueDictionary[int, NDArray[Any]] = WeakValueDictionary()
+
+    def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
+        """See `Backend.upload`."""
+        with self._lock, self._cupy.cuda.Device(self._device), self._uploads:
+            staging = self._free_staging(pixels)
+            # CuPy reuses memory within the stream that allocated it, so this may be an earlier
+            # frame's, which kernels that are still queued could be reading.
+            array = self._cupy.empty(pixels.shape, pixels.dtype)
+            self._uploads.wait_event(self._work.record())
+            for row in range(len(pixels)):  # one row of sensors travels while the next is staged
+                staging[row] = pixels[row]
+                array[row].set(staging[row], stream=self._uploads)
+            arrived = self._uploads.record()
+            self._staging.append((staging, arrived))
+
+        def claim() -> Array:
+            self._work.wait_event(arrived)
+            return array
+
+        return claim
+
+    def download(self, array: Array) -> NDArray[Any]:
+        """Wait for the work that is queued, and copy an array to the host."""
+        out = None
+        if array.nbytes >= _WORTH_PINNING_BYTES and len(self._results) < _MOST_PINNED_RESULTS:
+            out = self._pinned(array.shape, array.dtype)
+            self._results[id(out)] = out
+        result: NDArray[Any] = array.get(out=out)
+        return result
+
+    def _free_staging(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        if len(self._staging) == _STAGING_BUFFERS:
+            staging, arrived = self._staging.popleft()
+            arrived.synchronize()
+            if (staging.shape, staging.dtype) == (pixels.shape, pixels.dtype):
+                return staging
+        return self._pinned(pixels.shape, pixels.dtype)
+
+    def _pinned(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+        """CuPy pools this memory, and takes it back when the last view of the array goes."""
+        memory = self._cupy.cuda.alloc_pinned_memory(math.prod(shape) * dtype.itemsize)
+        return np.ndarray(shape, dtype, memory)

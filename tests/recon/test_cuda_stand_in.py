@@ -1,0 +1,79 @@
+"""The stand-in for CuPy has to catch what a GPU would refuse, or silently get wrong."""
+
+import numpy as np
+import pytest
+
+from support.gpu import install_stand_in
+
+HOST = np.ones(4, np.float32)
+SOURCE = """
+__global__ void scale(const float* from, float factor, float* to) {
+    to[threadIdx.x] = from[threadIdx.x] * factor;
+}
+__global__ void uneven() { if (threadIdx.x < 2) __syncthreads(); }
+"""
+
+
+@pytest.fixture
+def xp(monkeypatch):
+    return install_stand_in(monkeypatch, devices=2)
+
+
+def kernel(xp, name):
+    module = xp.RawModule(code=SOURCE, options=(), name_expressions=("scale", "uneven"))
+    return lambda *arguments, grid=(1,): module.get_function(name)(grid, (4,), arguments)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda xp, x: x + HOST,
+        lambda xp, x: HOST * x,
+        lambda xp, x: xp.maximum(x, HOST),
+        lambda xp, x: xp.maximum(x, [1, 2, 3, 4]),
+        lambda xp, x: xp.abs(x, out=HOST.copy()),
+        lambda xp, x: np.asarray(x),
+        lambda xp, x: np.median(x),
+        lambda xp, x: np.asarray(x.sum()),
+        lambda xp, x: x.max(initial=0),
+        lambda xp, x: x.take(xp.zeros(1, int), mode="clip"),
+        lambda xp, x: xp.abs(x, where=True),
+        lambda xp, x: xp.sort(x, stable=True),
+        lambda xp, x: xp.busday_count,
+        lambda xp, x: x.setflags,
+        lambda xp, x: xp.cuda.Stream(blocking=False),
+    ],
+)
+def test_what_cupy_refuses_is_refused(xp, mistake):
+    with pytest.raises((TypeError, AttributeError)):
+        mistake(xp, xp.asarray(HOST))
+
+
+def test_a_kernel_gets_exactly_what_it_declares(xp):
+    scale, x, out, two = kernel(xp, "scale"), xp.asarray(HOST), xp.empty(4, "f4"), np.float32(2)
+    assert np.isnan(out.get()).all()
+    scale(x, two, out)
+    assert (out.get() == 2).all()
+    strided = xp.ones(8, "f4")[::2]
+    for wrong in ((x, 2.0), (HOST, two), (x.astype(float), two), (strided, two), (out, two)):
+        with pytest.raises(TypeError):
+            scale(*wrong, out)
+    with pytest.raises(ValueError, match="grid"):
+        scale(x, two, out, grid=(0,))
+    with xp.cuda.Device(1), pytest.raises(ValueError, match="GPU 0"):
+        scale(x, two, out)
+
+
+def test_a_barrier_that_some_threads_miss_is_noticed(xp):
+    with pytest.raises(RuntimeError, match="barrier"):
+        kernel(xp, "uneven")()
+
+
+def test_a_copy_on_a_stream_has_not_happened_until_it_is_waited_for(xp):
+    pinned = np.ndarray(4, np.float32, xp.cuda.alloc_pinned_memory(16))
+    pinned[:] = 1
+    stream, x = xp.cuda.Stream(non_blocking=True), xp.zeros(4, np.float32)
+    x.set(pinned, stream=stream)
+    assert not x.any()
+    xp.cuda.Stream.null.wait_event(stream.record())
+    assert x.all()
