@@ -38,6 +38,7 @@ _WIDE_SURROUNDINGS = 3.0  # how much the neighbouring tiles count beside the nea
 _COPIES_POWER = 0.7
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
+_FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
 _MAX_MOMENTUM = 0.97
 _SETTLED = 0.0008  # see Fit.motion
 _WARM_PREVIEW_ROUNDS, _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 2, 6, 30
@@ -133,9 +134,10 @@ class CoarseSolve:
         if self._ahead is not None:
             fit.ahead = tiles.adopt(self._ahead, self.tiles)
         self._reweight(fit)
-        fit.advance(range(self._steps, self._steps + _STEPS_PER_ROUND), _MAX_MOMENTUM)
+        count = _FIRST_WARM_STEPS if self._warm and not self.rounds else _STEPS_PER_ROUND
+        fit.advance(range(self._steps, self._steps + count), _MAX_MOMENTUM)
         self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
-        self.rounds, self._steps = self.rounds + 1, self._steps + _STEPS_PER_ROUND
+        self.rounds, self._steps = self.rounds + 1, self._steps + count
         self._motion = fit.motion()
         self._next = self._near_light() | self._wake(fit.predicted())
         if self._warm and self.unexplained > _STALE:
