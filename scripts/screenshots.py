@@ -26,7 +26,7 @@ def run_for(window: Window, seconds: float) -> None:
 
 
 def live_modes(instrument: str, folder: Path) -> None:
-    session = LiveSession(Setup(instrument))
+    session = LiveSession(Setup(instrument, backend="cpu"))
     with closing(Window(session, remember=False)) as window:
         panel = window.panel
         panel.live.operate.record.folder.line_edit.value = "~/gapless"
@@ -50,7 +50,7 @@ def review_mode(instrument: str, folder: Path) -> None:
         raw, results = Path(scratch, "worms.ome.zarr"), Path(scratch, "worms-results")
         video = Path(scratch, "reconstruction.ome.zarr")
         simulate(raw, instrument=instrument, frames=32, frame_rate_fps=4)
-        reconstruct(raw, video)
+        reconstruct(raw, video, backend="cpu")
         track(video, results)
         with closing(Window(remember=False)) as window:
             review = window.panel.review

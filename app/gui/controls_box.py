@@ -21,8 +21,10 @@ class ControlsBox:
         self.exposure = number("Exposure (ms)", "How long each frame gathers light", 0.01, 600_000)
         self.gain = number("Gain (×)", "Amplification; a real camera has its own unit", -100, 1e4)
         self.binning = choice("Binning (px)", "Pixels joined along each side")
-        self.rate = number("Frame rate (fps)", "Frames a second; 0 is the fastest allowed", 0, 1e6)
-        self.rate.native.setSpecialValueText("fastest")
+        self.rate = number(
+            "Frame rate (fps)", "Frames a second; auto (0) is the instrument's, if possible", 0, 1e6
+        )
+        self.rate.native.setSpecialValueText("auto")
         self.sensors = field(LineEdit, "Sensors", "Those to read: all, or as in 0-5, 12")
         self.light = number("Light (%)", "Of full power; on only while filming", 0, 100, 5, 0)
         self.focus = number("Focus (µm)", "The focus stage's position", -1e6, 1e6, 10, 1)

@@ -94,7 +94,7 @@ class Panel(QWidget):
                 on_drop=self.open,
                 on_drawn=self.live.on_drawn,
             )
-        self._timer.start()
+        self._carry_on_if_shown()
 
     def event(self, event: QEvent) -> bool:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
@@ -121,6 +121,11 @@ class Panel(QWidget):
         self._inbox.stop_listening()
         self.stage.clear()
 
+    def _carry_on_if_shown(self) -> None:
+        if self.isVisible():
+            self._inbox.listen()
+            self._timer.start()
+
     def _tick(self) -> None:
         if self._ticking:  # napari may process events from within a call of ours
             return
@@ -135,8 +140,10 @@ class Panel(QWidget):
             if waited_s > _REFRESH_S * (1 if drew else 2) or (self._reviewing and drew):
                 self._refresh()
         self._ticking = False
-        self.header.show_notices(self._inbox)
+        with reported("Showing a message"):
+            self.header.show_notices(self._inbox)
         if self._closing and self.host and not self.live.session.recordings.busy:
+            self._closing = False
             self.host.window.close()
 
     def _refresh(self) -> None:
@@ -157,6 +164,7 @@ class Panel(QWidget):
         self._reviewing = reviewing
         if not reviewing:
             self.review.session.pause()
+            self.stage.projection.remove()
             self.live.resume()
 
     def _take_over_opened_layers(self) -> None:
@@ -186,6 +194,7 @@ class Panel(QWidget):
         recordings = self.live.session.recordings
         if not recordings.busy:
             self.shut_down()
+            QTimer.singleShot(0, self, self._carry_on_if_shown)  # napari may yet refuse to close
             return True
         question = "A recording is under way. End it, save what was filmed, and then close?"
         if not self._closing and dialogs.confirm(self, "Close", question):
@@ -202,4 +211,5 @@ class Panel(QWidget):
         }
         if self.owns_window and self.host:
             values |= remembering.layout_to_remember(self.host.window)
-        save_preferences(self.preferences.replace(**values))
+        self.preferences = self.preferences.replace(**values)
+        save_preferences(self.preferences)

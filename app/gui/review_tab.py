@@ -112,6 +112,12 @@ class ReviewTab(QWidget):
         self.last.setVisible(self._last_recording() is not None)
         if not (opened := self._opened):
             return
+        if self.session.opened is None and self.session.idle:
+            self._opened = None
+            self.title.say(_INVITATION)
+            for part in self._parts:
+                part.hide()
+            return
         self.timeline.refresh()
         self.exports.refresh()
         self.corrections.refresh(opened)

@@ -1,5 +1,6 @@
 """Our own napari window, and the runs of it that the commands make."""
 
+import gc
 import signal
 import sys
 import threading
@@ -10,7 +11,7 @@ from pathlib import Path
 from napari import Viewer
 from napari.utils.notifications import notification_manager
 from PIL import Image
-from qtpy.QtCore import QEventLoop, QSize, Qt, QTimer
+from qtpy.QtCore import QEvent, QEventLoop, QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.gui.host import main_window
@@ -47,8 +48,8 @@ class Window:
         window = main_window(self.panel)
         assert window is not None
         self.qt: QMainWindow = window
-        self.closed = False
-        window.destroyed.connect(self._note_closed)
+        self._destroyed = False
+        window.destroyed.connect(self._note_destroyed)
         self._add_open_action()
         self.viewer.window.window_menu.addAction(dock.toggleViewAction())
         self._add_layers_button()
@@ -57,6 +58,10 @@ class Window:
         window.show()
         window.resizeDocks([dock], [WIDTH_PX], Qt.Orientation.Horizontal)
         restore_layout(window, self.panel.preferences)
+
+    @property
+    def closed(self) -> bool:
+        return self._destroyed or not self.qt.isVisible()
 
     def run(self, until: Callable[[], bool] = lambda: False) -> None:
         """Handle events until the window is closed, `until()` holds, or Ctrl-C is pressed."""
@@ -72,7 +77,7 @@ class Window:
 
         timer.timeout.connect(check)
         timer.start()
-        with notification_manager, _interrupts_calling(loop.quit), _quick_switching():
+        with notification_manager, _interrupts_calling(loop.quit), _responsive_interpreter():
             loop.exec()
         timer.stop()
         if errors:
@@ -97,14 +102,15 @@ class Window:
 
     def close(self) -> None:
         """Close without asking; a recording is ended and drained first."""
-        if not self.closed:
-            self.closed = True
+        if not self._destroyed:
             self.panel.shut_down()
             self.viewer.close()
-            QApplication.processEvents()
+            self._destroyed = True
+        # Left to the end of the process, OpenGL objects would outlive their context.
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
-    def _note_closed(self) -> None:
-        self.closed = True
+    def _note_destroyed(self) -> None:
+        self._destroyed = True
 
     def _add_layers_button(self) -> None:
         """napari's own two docks start hidden: with ours they leave the field little room."""
@@ -114,6 +120,7 @@ class Window:
             hidden = all(dock.isHidden() for dock in docks)
             for dock in docks:
                 dock.setVisible(hidden)
+            self.qt.resizeDocks(docks, [1] * len(docks), Qt.Orientation.Vertical)
 
         self.layers_button = button("Layers", "Show or hide napari's layers and contrast", toggle)
         self.panel.tabs.setCornerWidget(self.layers_button)
@@ -172,10 +179,12 @@ def _interrupts_calling(action: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
-def _quick_switching() -> Iterator[None]:
+def _responsive_interpreter() -> Iterator[None]:
     before_s = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    gc.freeze()  # a full collection over napari's objects would stall every thread
     try:
         yield
     finally:
+        gc.unfreeze()
         sys.setswitchinterval(before_s)

@@ -35,30 +35,53 @@ class Preview:
     too_much_to_refine: bool
 
 
-class Previewer:
-    """Previews the frames of one instrument at one binning, on one thread."""
+class _PacedTracker:
+    """Gives tracking only a share of the time, and each frame at most once."""
 
-    def __init__(self, instrument: Instrument, backend: str, tracker: LiveTracker | None) -> None:
+    def __init__(self, instrument: Instrument) -> None:
+        self.tracker = LiveTracker(TrackingSettings.for_instrument(instrument))
+        self._animals = self.tracker.tails(0)
+        self._number, self._due_s = -1, 0.0
+
+    def animals(self, coarse: ReconstructedFrame, *, hurried: bool) -> pd.DataFrame:
+        start_s = time.perf_counter()
+        if coarse.number != self._number and (start_s >= self._due_s or not hurried):
+            self._number, self._animals = coarse.number, self.tracker.update(coarse)
+            spent_s = time.perf_counter() - start_s
+            self._due_s = start_s + min(spent_s / _TRACKING_SHARE, _LONGEST_UNTRACKED_S)
+        return self._animals
+
+
+class Previewer:
+    """Previews the frames of one instrument at one binning, on one thread.
+
+    It takes over the tracks of an `earlier` one, and its background if that still fits.
+    """
+
+    def __init__(
+        self, instrument: Instrument, backend: str, earlier: "Previewer | None" = None
+    ) -> None:
         self.instrument = instrument
-        self.background = RunningBackground(instrument)
-        self.tracker = tracker or LiveTracker(TrackingSettings.for_instrument(instrument))
         self.solver = Reconstructor(instrument, backend=backend)
+        self.background = RunningBackground(instrument)
+        if earlier and earlier.instrument.frame_shape == instrument.frame_shape:
+            self.background = earlier.background
+        self._paced: _PacedTracker = earlier._paced if earlier else _PacedTracker(instrument)
+        self.tracker = self._paced.tracker
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
-        self._animals: pd.DataFrame | None = None
-        self._track_from_s = 0.0
-        self._subtracted = self.background.counts
-        self._last: tuple[ReconstructedFrame, pd.DataFrame] | None = None
+        self._coarse: ReconstructedFrame | None = None
 
     def preview(
         self, frame: Frame, wishes: Wishes, clock_origin_s: float, *, streaming: bool
     ) -> Preview:
-        """Solve a frame, or only refine it anew if it is the last one again. It is not kept.
+        """Solve a frame, or only refine it anew if it is the last one again.
 
         While `streaming`, tracking and refinement give way to the rate of previews.
         """
-        again = self._last is not None and self._last[0].number == frame.number
-        coarse, animals = self._last if self._last and again else self._solve(frame, streaming)
+        again = self._coarse is not None and self._coarse.number == frame.number
+        coarse = self._solve(frame, again)
+        animals = self._paced.animals(coarse, hurried=streaming)
         tails = self.tracker.tails(wishes.tail_s)
         marks = Marks.from_tables(animals, tails)
         body_um = self.tracker.settings.length_um
@@ -89,20 +112,13 @@ class Previewer:
         trace = self._trace(wishes.chosen)
         return Preview(scene, coarse, tails, trace, exposed_at_s, len(details) < len(wanted))
 
-    def _solve(self, frame: Frame, hurried: bool) -> tuple[ReconstructedFrame, pd.DataFrame]:
-        self._last = None
+    def _solve(self, frame: Frame, again: bool) -> ReconstructedFrame:
         self.background.update(frame)
-        counts = self.background.counts
-        if counts is not self._subtracted:
-            self.solver.background = self._subtracted = counts
-        coarse = self.solver.preview(frame)
-        start_s = time.perf_counter()
-        if self._animals is None or start_s >= self._track_from_s or not hurried:
-            self._animals = self.tracker.update(coarse)
-            spent_s = time.perf_counter() - start_s
-            self._track_from_s = start_s + min(spent_s / _TRACKING_SHARE, _LONGEST_UNTRACKED_S)
-        self._last = coarse, self._animals
-        return self._last
+        counts, last, self._coarse = self.background.counts, self._coarse, None
+        if counts is not self.solver.background:
+            self.solver.background, last = counts, None
+        self._coarse = last if last and again else self.solver.preview(frame)
+        return self._coarse
 
     def _refine(
         self, frame: Frame, coarse: TiledImage, view: View, *, patient: bool

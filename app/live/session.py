@@ -67,11 +67,13 @@ class LiveSession:
         return self.array, self.worker
 
     def switch(self, setup: Setup) -> None:
-        """Film with something else, live if it was. If that fails, the old set-up stays."""
+        """Film with something else, live if it was. If that fails, an open array stays."""
         if self.recordings.busy:
             raise GaplessError("the camera cannot be changed during a recording; stop it first")
         was_open, was_running = self.array is not None, self.running
-        if setup.config and self.setup.config:
+        if not was_open:
+            self.setup, self.initial_controls = setup, {}  # so that it can be mended bit by bit
+        elif setup.config and self.setup.config:
             self._disconnect()  # both may name the same hardware, which only one can hold
         try:
             self._open(setup)
@@ -182,7 +184,7 @@ class LiveSession:
     def _open(self, setup: Setup) -> tuple[SensorArray, PreviewWorker]:
         with ExitStack() as stack:
             array = setup.open(stack)
-            if self.initial_controls and setup == self.setup:
+            if self.initial_controls:
                 with reported("Restoring the controls"):
                     array.apply(Controls(**self.initial_controls))
             calibration = None

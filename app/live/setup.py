@@ -7,6 +7,7 @@ from pathlib import Path
 from gapless.drivers import ReplayArray, SensorArray, open_array
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
+from gapless.recon.backends import check_backend_name
 from gapless.storage import open_recording
 
 
@@ -27,8 +28,7 @@ class Setup:
     def __post_init__(self) -> None:
         if self.config and self.replay:
             raise GaplessError("--config and --replay each name a camera; choose one")
-        if self.backend not in ("auto", "cpu", "cuda"):
-            raise GaplessError(f"the backend is {self.backend!r}; use auto, cpu or cuda")
+        check_backend_name(self.backend)
 
     def open(self, stack: ExitStack) -> SensorArray:
         """Open the array; `stack` closes it."""

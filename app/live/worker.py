@@ -32,7 +32,7 @@ class PreviewWorker:
         self.error: str | None = None
         """Why the last preview failed, until one succeeds."""
         self._array, self._backend = array, backend
-        self.previewer = Previewer(_calibrated(array.instrument, calibration), backend, None)
+        self.previewer = Previewer(_calibrated(array.instrument, calibration), backend)
         self._built_for = self.calibration
         self._ready: Preview | None = None
         self._changed = threading.Condition()
@@ -58,15 +58,15 @@ class PreviewWorker:
         number, granted = -1, None
         while not self._closing.is_set():
             start_s, wishes = time.perf_counter(), self.wishes
-            # A still picture is made again when the view changes, so that zooming refines it.
-            after = number if (wishes, self.calibration) == granted else -1
-            if self._array.running and number >= 0:
-                after = number
+            # A still picture is made again when what it depends on changes, as with a zoom.
+            running = self._array.running
+            asked = wishes, running, self.calibration, id(self.previewer.background.counts)
+            after = number if running or asked == granted else -1
             try:
                 with self._array.ring.newest(after=after, timeout_s=_POLL_S) as frame:
                     if frame is None:
                         continue
-                    number, granted = frame.number, (wishes, self.calibration)
+                    number, granted = frame.number, asked
                     preview = self._preview(frame, wishes)
             except Exception as error:
                 self._fail(error)
@@ -98,10 +98,8 @@ class PreviewWorker:
         instrument = self._array.instrument
         if frame.pixels.shape != instrument.frame_shape:
             return False
-        previewer = Previewer(_calibrated(instrument, calibration), self._backend, last.tracker)
-        if same_shape:
-            previewer.background = last.background
-        self.previewer, self._built_for = previewer, calibration
+        self.previewer = Previewer(_calibrated(instrument, calibration), self._backend, last)
+        self._built_for = calibration
         return True
 
     def _fail(self, error: Exception) -> None:

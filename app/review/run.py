@@ -3,13 +3,13 @@
 from contextlib import closing
 from pathlib import Path
 
-from gapless.app.live.setup import Setup
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
 from gapless.app.viewing.screen import why_no_window
 from gapless.app.viewing.screenshot import check_screenshot
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
+from gapless.recon.backends import check_backend_name
 
 
 def review(
@@ -30,7 +30,8 @@ def review(
     picture = None if screenshot is None else Path(screenshot)
     if picture:
         check_screenshot(picture, overwrite)
-    with closing(ReviewSession(Setup(backend=backend).backend)) as session:
+    check_backend_name(backend)
+    with closing(ReviewSession(backend)) as session:
         session.adopt(open_experiment(path, instrument, calibration))
         if obstacle := why_no_window():
             raise GaplessError(

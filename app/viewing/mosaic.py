@@ -30,7 +30,7 @@ class SensorPicture:
         self.grid = mosaic_grid(instrument)
         self._frame = frame
         samples = frame.pixels[:, :, ::16, ::16]
-        self.white = float(max(np.percentile(samples, 99.5), 4 * np.median(samples), 1))
+        self.white = float(max(np.percentile(samples, 99.5), 10 * np.median(samples), 1))
         """Counts that show the specimen, and the sensors as dim panels behind it."""
         origins_um = sensor_origins_um(instrument)
         self._corners_px = np.rint((origins_um - origins_um[0, 0]) / instrument.pixel_um)

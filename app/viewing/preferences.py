@@ -4,11 +4,11 @@ import json
 import logging
 import os
 from pathlib import Path
-from typing import Literal
 
 import platformdirs
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from gapless.recon.backends import check_backend_name
 from gapless.settings import Settings
 from gapless.version import VERSION
 
@@ -25,7 +25,7 @@ class Preferences(Settings):
     config: str = ""
     """A Micro-Manager configuration; empty for the simulator."""
     calibration: str = ""
-    backend: Literal["auto", "cpu", "cuda"] = "auto"
+    backend: str = "auto"
     controls: dict[str, float] = Field(default_factory=dict)
     """Exposure, gain and the like, as last set on that instrument and configuration."""
     folder: str = ""
@@ -37,6 +37,12 @@ class Preferences(Settings):
     tail_s: float = Field(default=10.0, ge=0, le=60)
     geometry: str = ""
     docks: str = ""
+
+    @field_validator("backend")
+    @classmethod
+    def _known_backend(cls, name: str) -> str:
+        check_backend_name(name)
+        return name
 
 
 def preferences_path() -> Path:

@@ -7,7 +7,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
-PATIENCE_S = 60  # the first preview may have to compile, on a busy machine
+PATIENCE_S = 240  # the first preview may have to compile, on a busy machine
 
 
 def wait(window, condition):

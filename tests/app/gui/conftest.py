@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -21,6 +22,9 @@ def _napari_without_the_users_settings():
 def _own_folders(_napari_without_the_users_settings, qtbot, tmp_path, monkeypatch):
     monkeypatch.setenv("GAPLESS_SETTINGS_DIR", str(tmp_path / "settings"))
     monkeypatch.setattr("platformdirs.user_documents_path", lambda: tmp_path)
+    gc.freeze()  # napari collects all garbage whenever a layer is removed
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture
@@ -33,7 +37,7 @@ def open_window():
     windows = []
 
     def open_one(instrument=SLOW, *, remember=False, **setup):
-        session = LiveSession(Setup(instrument, **setup)) if instrument else None
+        session = LiveSession(Setup(instrument, backend="cpu", **setup)) if instrument else None
         if session and remember:
             session.connected()
         windows.append(Window(session, remember=remember))

@@ -82,7 +82,9 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
 def test_zooming_into_a_snap_shows_full_resolution_in_the_right_place(window):
     panel, live = window.panel, window.panel.live
     panel.tabs.setCurrentIndex(PREVIEW)
-    press(window, live.snap)
+    window.qt.activateWindow()
+    wait(window, window.qt.isActiveWindow)
+    QTest.keyClick(window.qt, Qt.Key.Key_F6)
     first = previews(window).scene
     assert not live.session.running
     y_um, x_um = first.marks.points_um[0]

@@ -89,7 +89,7 @@ def test_a_qt_that_cannot_start_is_found_out_without_a_crash(monkeypatch):
     ],
 )
 def test_bad_input_is_refused_in_one_line_before_anything_runs(gapless, slow, arguments, words):
-    done = gapless("live", *slow, *arguments)
+    done = gapless("live", *slow, "--backend", "cpu", *arguments)
     assert (done.status, len(done.err.splitlines())) == (1, 1)
     assert words in done.err
 
