@@ -72,8 +72,10 @@ def _linked(
     return [(animals[i], blobs[j]) for i, j in link(expected, found, reach_um)]
 
 
-def _bright_enough(blob: Blob, animal: Animal) -> bool:
-    """A shape that could start no track may still carry one on, unless it is a faint trace."""
+def _could_hold(blob: Blob, animal: Animal) -> bool:
+    """A shape that could start no track may still carry one on, unless it is vast or faint."""
+    if blob.rejection == "vast":
+        return False
     return blob.rejection is None or blob.brightness > _FAINTEST * animal.light / animal.area_um2
 
 
@@ -98,9 +100,7 @@ def _with_contacts(
         if animal in linked:
             continue
         boxed = ((low < nodes.max(axis=0)) & (high > nodes.min(axis=0))).all(axis=1)
-        near = [
-            blobs[k] for k in np.flatnonzero(boxed).tolist() if _bright_enough(blobs[k], animal)
-        ]
+        near = [blobs[k] for k in np.flatnonzero(boxed).tolist() if _could_hold(blobs[k], animal)]
         if not near:
             continue
         trees |= {blob: KDTree(blob.points_um()) for blob in near if blob not in trees}

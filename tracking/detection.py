@@ -20,10 +20,12 @@ _Mask = NDArray[np.bool_]
 
 _BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
+_MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
 
 REJECTIONS = {
     "small": "too short (lower length_um)",
+    "vast": "too large to untangle (check the background, or use fewer animals)",
     "thin": "too thin (lower width_um)",
     "thick": "too thick (raise width_um)",
     "round": "too round for a worm",
@@ -152,7 +154,10 @@ def _rejection(blob: Blob, settings: TrackingSettings) -> str | None:
     stroke_um = blob.area_um2 / blob.thickness_um
     if stroke_um < settings.length_um / settings.size_factor:
         return "small"
-    hairline_um = 4 * _BLUR * settings.width_um  # what the blur makes of a line without width
+    if stroke_um > _MAX_TANGLE * settings.length_um:
+        return "vast"
+    # What the blur and the pixels make of a line without width.
+    hairline_um = 4 * math.hypot(_BLUR * settings.width_um, blob.grid.pixel_um / math.sqrt(12))
     if blob.thickness_um < math.hypot(settings.width_um / settings.size_factor, hairline_um):
         return "thin"
     if blob.thickness_um > settings.width_um * settings.size_factor + blob.grid.pixel_um:

@@ -37,7 +37,7 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 def segment(pixels: _Pixels, floor: float, least: int) -> tuple[NDArray[np.int32], Floats]:
     """Label the shapes of at least `least` pixels in a picture whose border is dark.
 
-    Each has a row: label, top, left, bottom, right, level, area, centre y, centre x, sum, perimeter.
+    Each has a row: label, top, left, bottom, right, level, area, centre (y, x), sum, perimeter.
     """
     width, values = pixels.shape[1], pixels.ravel()
     regions, labels = np.zeros(len(values), np.int32), np.zeros(len(values), np.int32)

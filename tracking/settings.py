@@ -11,7 +11,7 @@ from gapless.settings import Settings
 _PRESETS: dict[str, dict[str, Any]] = {
     "adult": {},
     "larva": {"length_um": 400.0, "width_um": 25.0, "max_speed_um_s": 300.0},
-    "pharynx": {"length_um": 150.0, "width_um": 20.0, "calcium": True},
+    "pharynx": {"length_um": 150.0, "width_um": 18.0, "calcium": True},
 }
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Scene, Sprite, debris, eggs
+from gapless.drivers.simulation import Scene, Sprite, debris, eggs, pillars
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 from gapless.tracking import TrackingSettings, track_reconstruction
 from gapless.tracking.detection import detect
-from support.instruments import SMALL
+from support.instruments import SMALL, TINY
 from support.videos import Video, crawler, worms
 
 
@@ -34,6 +34,12 @@ def test_the_same_settings_serve_any_pixel_size_and_brightness(pixel_um, brightn
     assert row.width_um == pytest.approx(60, rel=0.15)
 
 
+def test_pillars_left_in_a_preview_are_not_animals():
+    scene = worms().among(pillars(TINY))
+    results = track_reconstruction(Video(scene, [0], pixel_um=12.7))
+    assert "too thin" in results.notice
+
+
 def test_a_dim_worm_is_found_beside_a_bright_one():
     specimen = worms(crawler((0, 0), 0, brightness=7), crawler((300, 0), 0, brightness=25))
     lengths_um = track_reconstruction(Video(specimen, [0])).summary["length_um"]
@@ -48,6 +54,7 @@ def test_a_dim_worm_is_found_beside_a_bright_one():
         (still(np.full((40, 200), 10)), "too thick (raise width_um)"),
         (still(np.full((1, 600), 30), 4), "too thin (lower width_um)"),
         (still(10 * (np.hypot(*np.ogrid[-15:16, -15:16]) < 14.5)), "too round"),
+        (still(10 * (np.indices((250, 250)) % 15 < 3).any(axis=0), 20), "too large to untangle"),
     ],
 )
 def test_finding_nothing_names_the_criterion(specimen, words, caplog):
