@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from gapless.app.batch.job import Job
-from gapless.app.batch.runs import WarningsOnce, solve_run
+from gapless.app.batch.runs import WarningsOnce, solve_shares
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import Reconstructor, SolverSettings
+from gapless.recon.backends import check_backend_name, worker_backends
 from gapless.recon.background import BackgroundMethod, parse_method
-from gapless.storage import Reconstruction, open_reconstruction
+from gapless.storage import Reconstruction, kind_of, open_reconstruction
 
 _STAGE = "Reconstructing"
 
@@ -59,7 +60,9 @@ def reconstruct(
         job = Job(path, out, video.instrument, indices, method, settings, backend)
         # Whatever can refuse comes first, so that it costs no wait and leaves no store behind.
         if scheduler is None:
-            solver = Reconstructor(job.instrument, settings, backend)
+            # The paper solver runs on the CPU alone.
+            names = [backend] if settings.solver == "paper" else worker_backends(backend)
+            solvers = [Reconstructor(job.instrument, settings, name) for name in names]
         else:
             from gapless.app.batch import cluster  # Dask takes a second to import
 
@@ -75,12 +78,14 @@ def reconstruct(
         try:
             progress(_STAGE, next(done), len(indices))
             if pending and scheduler is None:
-                solver.background = job.stored_background(writer)
-                solve_run(job, pending, video, solver, writer, after_frame)
+                counts = job.stored_background(writer)
+                for solver in solvers:
+                    solver.background = counts
+                solve_shares(job, pending, video, solvers, writer, after_frame)
             elif pending:
                 cluster.solve(client, job, pending, after_frame)
         except KeyboardInterrupt:
-            stored = writer.written().sum()
+            stored = int(writer.written().sum())
             logger.info("Stopped with %d of %d frames; --resume carries on.", stored, len(indices))
             raise
         job.background_path.unlink(missing_ok=True)
@@ -93,9 +98,10 @@ def check_request(
     """Refuse options that cannot go together."""
     if resume and overwrite:
         raise GaplessError("--resume keeps the output and --overwrite replaces it; choose one")
-    if backend not in ("auto", "cpu", "cuda"):
-        raise GaplessError(f"the backend is {backend!r}; use auto, cpu or cuda")
+    check_backend_name(backend)
     if path is None and scheduler is not None:
         raise GaplessError("workers read the recording themselves; give a file, not an array")
     if path is not None and path.is_relative_to(out):
         raise GaplessError(f"{out} is the input, or holds it; choose another name for the output")
+    if path is not None and out.is_relative_to(path) and kind_of(path):
+        raise GaplessError(f"{out} lies within the input; choose a name outside it")

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -13,10 +13,11 @@ from typing import Any
 import distributed
 
 from gapless.app.batch.job import Job
-from gapless.app.batch.runs import solve_run
+from gapless.app.batch.runs import AfterFrame, solve_run
 from gapless.app.batch.sources import open_source
 from gapless.errors import GaplessError
 from gapless.recon import Reconstructor
+from gapless.recon.backends import worker_backends
 from gapless.storage import ReconstructionWriter
 from gapless.version import VERSION
 
@@ -54,16 +55,16 @@ def solve(
     client: Any,
     job: Job,
     pending: Sequence[int],
-    after_frame: Callable[[int, tuple[str, ...]], None],
+    after_frame: AfterFrame,
 ) -> None:
     """Have the workers solve and store the output's frames `pending`."""
     token = uuid.uuid4().hex
     job = replace(job, background=None)  # workers read it from the store
-    futures = [
-        client.submit(_solve_on_worker, job, run, token, VERSION, key=(f"gapless-{token}", run[0]))
-        for run in split_runs(pending, len(client.nthreads()))
-    ]
+    futures = []
     try:
+        for run in split_runs(pending, _count_workers(client)):
+            key = f"gapless-{token}", run[0]
+            futures.append(client.submit(_solve_on_worker, job, run, token, VERSION, key=key))
         backends: set[str] = set()
         for result in _results(client, futures):
             if result.backend not in backends:
@@ -97,15 +98,23 @@ def _results(client: Any, futures: list[Any]) -> Iterator[_RunResult]:
     had_workers = True
     while not completed.is_empty():
         if completed.has_ready():
-            yield next(completed).result()
+            future = next(completed)
+            result = future.result()
+            future.release()  # or Dask would solve the run again if its worker were lost
+            yield result
             continue
         time.sleep(_POLL_S)  # unlike a wait on a lock, Ctrl-C ends this on Windows too
-        if client.status != "running":
-            raise CancelledError
-        has_workers = bool(client.nthreads())
+        has_workers = _count_workers(client) > 0
         if had_workers and not has_workers:
             logger.info("The cluster has no workers; waiting for one to join.")
         had_workers = has_workers
+
+
+def _count_workers(client: Any) -> int:
+    with suppress(OSError):
+        if client.status == "running":
+            return len(client.nthreads())
+    raise CancelledError
 
 
 # What follows runs on the workers. One solver uses all of a process's cores, or its GPU, so a
@@ -118,6 +127,17 @@ _ended: set[str] = set()
 def _end_job(token: str) -> None:
     _ended.add(token)
     _solvers.pop(token, None)
+
+
+def _own_backend(job: Job) -> str:
+    """Workers that see the same GPUs take one each, in the order of their addresses."""
+    names = [job.backend] if job.settings.solver == "paper" else worker_backends(job.backend)
+    if len(names) == 1:
+        return names[0]
+    address = distributed.get_worker().address
+    host = address.rpartition(":")[0]
+    beside = sorted(a for a in distributed.get_client().nthreads() if a.rpartition(":")[0] == host)
+    return names[beside.index(address) % len(names)]
 
 
 def _solve_on_worker(job: Job, run: Sequence[int], token: str, version: str) -> _RunResult:
@@ -143,7 +163,7 @@ def _solve_on_worker(job: Job, run: Sequence[int], token: str, version: str) -> 
         writer = ReconstructionWriter.reopen(job.out)
         if (solver := _solvers.get(token)) is None:
             _solvers.clear()
-            solver = Reconstructor(job.instrument, job.settings, job.backend)
+            solver = Reconstructor(job.instrument, job.settings, _own_backend(job))
             solver.background = job.stored_background(writer)
             _solvers[token] = solver
         result = _RunResult(solver.backend_name)

@@ -95,7 +95,7 @@ class Job:
                 "options, or start again with --overwrite"
             )
         written = writer.written()
-        logger.info("Resuming: %d of %d frames are done.", written.sum(), len(written))
+        logger.info("Resuming: %d of %d frames are done.", int(written.sum()), len(written))
         needs_background = writer.settings["background_found"]["subtracted"] and not written.all()
         if needs_background and not self.background_path.exists():  # killed while it was saved
             counts = find_background(frames, self.background, progress).counts

@@ -1,14 +1,21 @@
 """Solving a run of frames in one process, while its neighbours are read and written."""
 
 import logging
+import queue
 import re
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
+
+import numpy as np
 
 from gapless.app.batch.job import Job
 from gapless.recon import Reconstructor
-from gapless.storage import ReconstructionWriter, Recording
+from gapless.storage import Frame, ReconstructionWriter, Recording
+
+AfterFrame = Callable[[int, tuple[str, ...]], None]
 
 _WRITES_IN_FLIGHT = 2
 
@@ -21,24 +28,67 @@ def solve_run(
     frames: Recording,
     solver: Reconstructor,
     writer: ReconstructionWriter,
-    after_frame: Callable[[int, tuple[str, ...]], None],
+    after_frame: AfterFrame,
 ) -> None:
     """Solve and store the output's frames `run`, in order.
 
     `after_frame` gets each frame's number and warnings. If it raises, solved frames are kept.
     """
+
+    def read(index: int) -> Frame:
+        frame = frames.read(job.indices[index])
+        solver.prefetch(frame)
+        return frame
+
     with ThreadPoolExecutor(1, "read") as reading, ThreadPoolExecutor(1, "write") as writing:
         writes: deque[Future[None]] = deque()
-        upcoming = reading.submit(frames.read, job.indices[run[0]])
+        upcoming = reading.submit(read, run[0])
         for done, index in enumerate(run, start=1):
             frame = upcoming.result()
             if done < len(run):
-                upcoming = reading.submit(frames.read, job.indices[run[done]])
+                upcoming = reading.submit(read, run[done])
             result = solver.reconstruct(frame)
             writes.append(writing.submit(writer.write, index, result))
             while len(writes) > (_WRITES_IN_FLIGHT if done < len(run) else 0):
                 writes.popleft().result()
             after_frame(result.number, result.quality.warnings)
+
+
+def solve_shares(
+    job: Job,
+    pending: Sequence[int],
+    frames: Recording,
+    solvers: Sequence[Reconstructor],
+    writer: ReconstructionWriter,
+    after_frame: AfterFrame,
+) -> None:
+    """Give each solver, one for each GPU, a thread and a consecutive share of the frames."""
+    if len(solvers) == 1:
+        solve_run(job, pending, frames, solvers[0], writer, after_frame)
+        return
+    solved: queue.SimpleQueue[tuple[int, tuple[str, ...]]] = queue.SimpleQueue()
+    stop = threading.Event()
+
+    def hand_over(number: int, warnings: tuple[str, ...]) -> None:
+        solved.put((number, warnings))
+        if stop.is_set():
+            raise CancelledError
+
+    with ThreadPoolExecutor(len(solvers), "solve") as pool:
+        running = [
+            pool.submit(solve_run, job, share.tolist(), frames, solver, writer, hand_over)
+            for share, solver in zip(np.array_split(pending, len(solvers)), solvers, strict=True)
+            if len(share)
+        ]
+        try:
+            while running or not solved.empty():
+                for future in [future for future in running if future.done()]:
+                    running.remove(future)
+                    future.result()
+                with suppress(queue.Empty):
+                    after_frame(*solved.get(timeout=0.1))
+        finally:
+            stop.set()
 
 
 def warning_kind(warning: str) -> str:

@@ -36,6 +36,7 @@ def register(cli: typer.Typer) -> None:
         l1: batch.L1Option = None,
         tv: batch.TvOption = None,
         non_negative: batch.NonNegativeOption = None,
+        ignore_hot_pixels: batch.HotPixelsOption = None,
         backend: BackendOption = "auto",
         scheduler: batch.SchedulerOption = None,
         resume: batch.ResumeOption = False,
@@ -44,6 +45,13 @@ def register(cli: typer.Typer) -> None:
         """Calibrate, reconstruct, track and write a report, in one go."""
         from gapless.app.analyze import analyze
 
+        settings = batch.solver_settings(
+            solver=solver,
+            l1=l1,
+            tv=tv,
+            non_negative=non_negative,
+            ignore_hot_pixels=ignore_hot_pixels,
+        )
         with progress_bars() as progress:
             analysis = analyze(
                 source,
@@ -53,7 +61,7 @@ def register(cli: typer.Typer) -> None:
                 calibrate=calibrate,
                 frames=frames,
                 background=background,
-                settings=batch.solver_settings(solver, l1, tv, non_negative),
+                settings=settings,
                 backend=backend,
                 scheduler=scheduler,
                 resume=resume,

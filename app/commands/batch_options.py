@@ -27,11 +27,21 @@ SolverOption = Annotated[
     str | None,
     typer.Option("--solver", metavar="sparse|paper", help="paper is the slow, published method."),
 ]
-L1Option = Annotated[float | None, typer.Option("--l1", help="The weight of the sparsity prior.")]
-TvOption = Annotated[float | None, typer.Option("--tv", help="The weight of total variation.")]
+L1Option = Annotated[
+    float | None, typer.Option("--l1", help="The sparsity prior, as a multiple of the usual.")
+]
+TvOption = Annotated[
+    float | None, typer.Option("--tv", help="Total variation, as a multiple of the usual.")
+]
 NonNegativeOption = Annotated[
     bool | None,
     typer.Option("--non-negative/--allow-negative", help="Whether light must be at least zero."),
+]
+HotPixelsOption = Annotated[
+    bool | None,
+    typer.Option(
+        "--ignore-hot-pixels/--keep-hot-pixels", help="Whether lone bright pixels are faults."
+    ),
 ]
 SchedulerOption = Annotated[
     str | None,
@@ -42,11 +52,8 @@ ResumeOption = Annotated[
 ]
 
 
-def solver_settings(
-    solver: str | None, l1: float | None, tv: float | None, non_negative: bool | None
-) -> "SolverSettings":
+def solver_settings(**given: Any) -> "SolverSettings":
     """The solver's defaults, changed only by the options that were given."""
     from gapless.recon import SolverSettings
 
-    given: dict[str, Any] = {"solver": solver, "l1": l1, "tv": tv, "non_negative": non_negative}
     return SolverSettings(**{name: value for name, value in given.items() if value is not None})

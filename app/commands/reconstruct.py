@@ -30,6 +30,7 @@ def register(cli: typer.Typer) -> None:
         l1: batch.L1Option = None,
         tv: batch.TvOption = None,
         non_negative: batch.NonNegativeOption = None,
+        ignore_hot_pixels: batch.HotPixelsOption = None,
         backend: BackendOption = "auto",
         scheduler: batch.SchedulerOption = None,
         resume: batch.ResumeOption = False,
@@ -38,6 +39,13 @@ def register(cli: typer.Typer) -> None:
         """Recover the whole field from a recording."""
         from gapless.app.reconstruct import reconstruct
 
+        settings = batch.solver_settings(
+            solver=solver,
+            l1=l1,
+            tv=tv,
+            non_negative=non_negative,
+            ignore_hot_pixels=ignore_hot_pixels,
+        )
         with progress_bars() as progress:
             result = reconstruct(
                 source,
@@ -46,7 +54,7 @@ def register(cli: typer.Typer) -> None:
                 calibration=calibration,
                 frames=frames,
                 background=background,
-                settings=batch.solver_settings(solver, l1, tv, non_negative),
+                settings=settings,
                 backend=backend,
                 scheduler=scheduler,
                 resume=resume,

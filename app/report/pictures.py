@@ -14,7 +14,7 @@ from gapless.storage import Quality, Reconstruction
 from gapless.tracking import Results
 from gapless.tracking.plots import plot_speeds, plot_traces, plot_trajectories
 
-_CLOSE_UPS = 3
+_CLOSE_UPS = 5
 _PLOT_DPI = 130
 
 
@@ -52,7 +52,7 @@ def quality_plot(reconstruction: Reconstruction, qualities: Sequence[Quality]) -
     unexplained, lit = figure.subplots(2, sharex=True)
     times_s, steps = reconstruction.times_s, np.diff(reconstruction.numbers)
     # The line breaks where frames were lost.
-    gaps = np.flatnonzero(steps > steps.min()) + 1 if len(steps) else []
+    gaps = np.flatnonzero(steps > min(steps, default=0)) + 1
     unconverged = np.array([not quality.converged for quality in qualities])
     for axes, label, shares in (
         (unexplained, "unexplained\nlight (%)", [q.unexplained_light for q in qualities]),

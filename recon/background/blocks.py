@@ -84,7 +84,7 @@ def widened(covered: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def _above_black(floor: Floats) -> Floats:
-    return np.maximum(floor - np.float32(np.quantile(floor[::2, ::2], 0.05)), 0)
+    return np.asarray(np.maximum(floor - np.float32(np.quantile(floor[::2, ::2], 0.05)), 0))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,9 @@ class _SensorHistory:
         """Learn from a picture, unless the whole sensor has changed, as with exposure or gain."""
         means = blocks.block_means(pixels)
         noise = blocks.block_noise(means - self._latest)
-        self._noise = noise if self.samples == 1 else min(noise, 1.1 * self._noise)
+        if self.samples > 1:  # a sudden change must not pass for noise
+            noise = self._noise + (min(noise, 2 * self._noise) - self._noise) / 4
+        self._noise = noise
         excess = (means - self._floor) / blocks.tolerance(self._floor, self._noise)
         if max((excess > 1).mean(), (excess < -1).mean()) > 0.8:
             return False

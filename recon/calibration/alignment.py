@@ -15,7 +15,10 @@ LEAST_MATCHES = 12
 _LAST_TOLERANCE = 0.3  # in the pixels that are matched, like the next
 _AGREEMENT = 0.75
 _ROUNDS = 4
-_LEAST_EXPECTED = 8
+_LEAST_PAIRS = 4  # of spots: an affine can take any two to where they seem to be
+# How many absent copies prove a fault, and how many are a reason to look for one.
+_PROOF = 8
+HINT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +29,32 @@ class Alignment:
     """Which of `tried` were found where the instrument puts them."""
 
     def links(self) -> NDArray[np.int64]:
-        """How many matches join each sensor to another."""
-        ends = self.tried.sensors[self.agrees]
-        rows, columns = self.instrument.frame_shape[:2]
-        return np.bincount(ends[ends[:, 0] != ends[:, 1]].ravel(), minlength=rows * columns)
+        """Through how many pairs of spots each sensor is joined to others.
+
+        Matches would count one chance likeness many times, along a body and over the frames.
+        """
+        return self._joins(self.agrees)
+
+    def support(self) -> int:
+        """The links between sensors, less those that matches imply but that are absent."""
+        return int(self.links().sum() - self._joins(self._implied(0) & ~self.agrees).sum())
+
+    def _joins(self, rows: NDArray[np.bool_]) -> NDArray[np.int64]:
+        ends = np.unique(np.hstack([self.tried.sensors, self.tried.pairs])[rows], axis=0)[:, :2]
+        sensors = self.instrument.array.rows * self.instrument.array.columns
+        return np.bincount(ends[ends[:, 0] != ends[:, 1]].ravel(), minlength=sensors)
+
+    def is_sound(self) -> bool:
+        """Whether nothing hints at a misplaced sensor, not even a lack of matches between them."""
+        between = self.tried.sensors[:, 0] != self.tried.sensors[:, 1]
+        linked = between[self.agrees].mean() >= 0.25 * between.mean()
+        return bool(linked) and self.is_consistent(HINT) and not len(self.strangers(HINT))
 
     def confirmations(self) -> int:
         """How many matches another one implies."""
         return int(self.agrees[self._implied(0)].sum())
 
-    def strangers(self) -> NDArray[np.int64]:
+    def strangers(self, least: int = _PROOF) -> NDArray[np.int64]:
         """The sensors that lack the copies which a neighbour implies, or imply absent ones."""
         implied = self._implied(0)
         between = implied & (self.tried.sensors[:, 0] != self.tried.sensors[:, 1])
@@ -45,7 +64,7 @@ class Alignment:
             for rows in (between, between & self.agrees)
         )
         expected = sought * self.confirmations() / max(implied.sum(), 1)
-        return np.flatnonzero((expected >= _LEAST_EXPECTED) & (found < 0.2 * expected))
+        return np.flatnonzero((expected >= least) & (found < 0.2 * expected))
 
     def is_turned(self) -> bool:
         """Whether the whole picture is turned by 180°.
@@ -53,11 +72,9 @@ class Alignment:
         A match (i, j) says that its anchor is copy i, so (i, k) must match too. In a turned
         picture (k, j) does instead.
         """
-        return bool(
-            self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _LEAST_EXPECTED
-        )
+        return bool(self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _PROOF)
 
-    def is_consistent(self) -> bool:
+    def is_consistent(self, least: int = _PROOF) -> bool:
         """Whether the copies that one match implies are there, on all sides of a sensor."""
         if self.is_turned():
             return False
@@ -66,9 +83,7 @@ class Alignment:
         side = 2 * (rows[:, 0] != rows[:, 1]) + (columns[:, 0] != columns[:, 1])
         groups = [self.agrees[expected & (side == which)] for which in range(4)]
         rate = self.confirmations() / max(expected.sum(), 1)
-        return all(
-            group.mean() > 0.3 * rate for group in groups if rate * len(group) >= _LEAST_EXPECTED
-        )
+        return all(group.mean() > 0.3 * rate for group in groups if rate * len(group) >= least)
 
     def _implied(self, end: int) -> NDArray[np.bool_]:
         """The tries that share their anchor and one spot with another that matched."""
@@ -99,6 +114,7 @@ def align(plan: Plan, start: Instrument) -> Alignment | None:
     agrees = tried.found & (distances < _AGREEMENT)
     ring = tried.found & (distances > 2 * _AGREEMENT) & (distances < 5 * _AGREEMENT)
     by_chance = ring.sum() / (5**2 - 2**2)
-    if agrees.sum() < LEAST_MATCHES + 5 * by_chance:
+    pairs_seen = len(np.unique(np.sort(tried.pairs[agrees]), axis=0))
+    if agrees.sum() < LEAST_MATCHES + 5 * by_chance or pairs_seen < _LEAST_PAIRS:
         return None
     return Alignment(instrument, tried, agrees)

@@ -62,7 +62,7 @@ def misfit_px(instrument: Instrument, matches: Matches) -> float:
         # Products between different members of a group, in which independent errors cancel.
         shared = sum((np.bincount(group, pull) ** 2).sum() - pull @ pull for pull in pulls.T)
         weight = (np.bincount(group, strength) ** 2).sum() - strength @ strength
-        squares.append(shared / max(weight, 0.1 * strength @ strength))
+        squares.append(float(shared / max(weight, 0.1 * strength @ strength)))
     return float(np.sqrt(max(squares)))
 
 
@@ -91,7 +91,9 @@ def fit_geometry(
             # Barrel distortion round a far centre mimics pincushion round a near one, and back.
             starts += [np.r_[starts[0][:4], 0, 0, sign / 10, 0, 0] for sign in (-1, 1)]
         solutions = [
-            optimize.least_squares(residuals, x, args=(whitening,), x_scale="jac", max_nfev=20)
+            optimize.least_squares(
+                residuals, x, args=(whitening,), x_scale="jac", ftol=1e-4, max_nfev=20
+            )
             for x in starts
         ]
         solution = min(solutions, key=lambda candidate: float(candidate.cost))

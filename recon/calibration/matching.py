@@ -69,18 +69,16 @@ class Plan:
 
 def sparse_plan(coarse: Pictures, noise: float) -> Plan:
     """The patches with most structure, shared evenly among the sensors."""
-    cells = np.empty((0, 4), np.int64)
-    if min(coarse.values.shape[2:]) >= COARSE_TEMPLATE_PX + 2 * _COARSE_REACH_PX:
-        # Cells start half a cell in, so that each one's template lies on the sensor.
-        inset = _CELL_PX // 2
-        energy = binned(np.square(coarse.values[..., inset:-inset, inset:-inset]), _CELL_PX)
-        cells = np.argwhere(energy > _LIT_ENERGY * noise**2)
-        cells = cells[np.lexsort((-energy[*cells.T], cells[:, 1]))]
+    energy = binned(np.square(coarse.values), _CELL_PX)
+    cells = np.argwhere(energy > _LIT_ENERGY * noise**2)
+    cells = cells[np.lexsort((-energy[*cells.T], cells[:, 1]))]
     rank = np.arange(len(cells)) - np.searchsorted(cells[:, 1], cells[:, 1])
     cells = cells[np.argsort(rank, kind="stable")[:_MOST_ANCHORS]]
-    centres_px = cells[:, 2:] * _CELL_PX + (COARSE_TEMPLATE_PX - 1) / 2
+    centres_px = cells[:, 2:] * _CELL_PX + (_CELL_PX - 1) / 2
     anchors_um = coarse.origins_um[cells[:, 1]] + centres_px * coarse.pixel_um
-    return Plan(coarse, cells[:, 0], anchors_um, COARSE_TEMPLATE_PX, _COARSE_REACH_PX)
+    # Copies on two sensors lie near their facing edges, so windows may hang over those.
+    pictures = coarse.padded(COARSE_TEMPLATE_PX // 2 + 2)
+    return Plan(pictures, cells[:, 0], anchors_um, COARSE_TEMPLATE_PX, _COARSE_REACH_PX)
 
 
 def match_all_pairs(plan: Plan, instrument: Instrument) -> Matches:
@@ -112,7 +110,7 @@ def _match(plan: Plan, instrument: Instrument, anchor: Indices, pairs: Indices) 
     sensors = np.stack([here, there], axis=1)
     results = np.zeros(count), np.zeros((count, 2, 2)), np.ones(count)
     matches = Matches(anchor, frame, pairs, sensors, from_um, to_um, *results)
-    delivered = pictures.values[..., ::8, ::8].any(axis=(2, 3))
+    delivered = np.asarray(pictures.values[..., ::8, ::8].any(axis=(2, 3)))
     usable = np.flatnonzero(((sensors >= 0) & delivered[frame[:, None], sensors]).all(axis=1))
     batch = _BATCH_PIXELS // sizes[1] ** 2
     for start in range(0, len(usable), batch):

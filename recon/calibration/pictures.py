@@ -28,6 +28,8 @@ class Pictures:
     instrument: Instrument
     values: Floats
     factor: int
+    border: int = 0
+    """Dark pixels added all round each sensor."""
 
     @property
     def pixel_um(self) -> float:
@@ -36,7 +38,7 @@ class Pictures:
     @property
     def origins_um(self) -> Points:
         """The centre of each sensor's first binned pixel, shaped (sensor, 2)."""
-        shift_um = (self.pixel_um - self.instrument.pixel_um) / 2
+        shift_um = (self.pixel_um - self.instrument.pixel_um) / 2 - self.border * self.pixel_um
         return sensor_origins_um(self.instrument).reshape(-1, 2) + shift_um
 
     def with_values(self, values: Floats) -> Self:
@@ -44,6 +46,10 @@ class Pictures:
 
     def halved(self) -> Self:
         return dataclasses.replace(self, values=binned(self.values, 2), factor=self.factor * 2)
+
+    def padded(self, border: int) -> Self:
+        values = np.pad(self.values, [(0, 0), (0, 0), (border, border), (border, border)])
+        return dataclasses.replace(self, values=values, border=self.border + border)
 
     def place(self, points_um: Points, size: int) -> tuple[Indices, Indices, Points]:
         """The windows of `size` pixels nearest to points in the sensor plane.
@@ -116,7 +122,7 @@ def binned(pictures: Floats, factor: int) -> Floats:
     height, width = (length // factor * factor for length in pictures.shape[-2:])
     rows = sum(pictures[..., start:height:factor, :] for start in range(factor))
     total = sum(np.asarray(rows)[..., start:width:factor] for start in range(factor))
-    return np.asarray(total) / np.float32(factor**2)
+    return np.asarray(total / np.float32(factor**2), np.float32)
 
 
 def band_pass(pictures: Floats, sigma_px: float = 0.7, box_px: int = 9) -> Floats:

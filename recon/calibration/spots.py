@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Doe, Instrument
+from gapless.optics.geometry import sensor_at
 from gapless.recon.calibration.pictures import Indices, Points
 
 _SHORTEST_SHARE = 0.08  # of the spots' extent; over less, a long body matches itself
@@ -37,3 +38,14 @@ def is_distinct(instrument: Instrument, pairs: Indices) -> NDArray[np.bool_]:
     table = np.zeros((len(instrument.doe.weights),) * 2, bool)
     table[*every_pair.T] = alike.sum(axis=1) == 1
     return np.asarray(table[*pairs.T])
+
+
+def misplacement_px(measured: Instrument, true: Instrument) -> float:
+    """How far apart two instruments put a copy, given another's place: an RMS over the sensors."""
+    rng = np.random.default_rng(1)
+    pairs = rng.choice(usable_pairs(true.doe), 20_000)
+    points_um = rng.uniform(-0.5, 0.5, (len(pairs), 2)) * true.hull_um
+    others_um = partners_um(true, points_um, pairs)
+    seen = (sensor_at(true, points_um) >= 0) & (sensor_at(true, others_um) >= 0)
+    errors_um = (partners_um(measured, points_um, pairs) - others_um)[seen]
+    return float(np.sqrt((errors_um**2).sum(axis=1).mean()) / true.pixel_um)

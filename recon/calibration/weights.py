@@ -37,7 +37,7 @@ def fit_weights(instrument: Instrument, matches: Matches, saturated: Pictures) -
     observed = np.log(matches.brightness) - design @ given
     # Another object over either copy lowers the similarity and spoils the ratio alike.
     spread = 0.03 + (1 - matches.similarity)
-    change = np.zeros(len(given))
+    change = np.zeros_like(given)
     for _ in range(_REWEIGHTINGS):
         misfit = (observed - design @ change) / spread
         scale = max(1.4826 * float(np.median(np.abs(misfit))), 0.2)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.recon.calibration import spots
-from gapless.recon.calibration.alignment import Alignment, align
+from gapless.recon.calibration.alignment import HINT, Alignment, align
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError, WiringError
 from gapless.recon.calibration.matching import Matches, sparse_plan
 from gapless.recon.calibration.pictures import Evidence, Floats, Indices, Pictures
@@ -28,8 +28,9 @@ _REMEDY = (
 # A flip's first bit reverses x, and its second y.
 _FLIPS = ("", "mirrored left to right", "mirrored top to bottom", "turned by 180°")
 _REVERSALS = ("", "columns are", "rows are", "rows and columns are")
-_CANDIDATES = 4
-_LEAST_LINKS = 6
+_CANDIDATES = 3
+_LEAST_LINKS = 4
+_MOST_REPAIRS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,7 @@ def check_wiring(
     coarse, noise = evidence.coarse, evidence.noise
     columns, warnings = coarse.instrument.array.columns, []
     diagnosis = alignment and _diagnose_sensors(coarse, noise, alignment)
-    sound = alignment and alignment.is_consistent() and not len(alignment.strangers())
-    if mirrored or diagnosis or not sound:
+    if mirrored or diagnosis or alignment is None or not alignment.is_sound():
         rival = diagnosis[1] if diagnosis else alignment
         if fault := _diagnose_array(coarse, noise, rival):
             raise WiringError(f"{fault}; {_REMEDY}")
@@ -86,7 +86,8 @@ def check_wiring(
             f"the spots fit better if the pictures are mirrored; if they are, {_REMEDY}"
         )
     faulty = np.empty(0, np.int64)
-    if diagnosis:
+    # Among many misplaced sensors, some fit together by chance.
+    if diagnosis and len(diagnosis[0].changed()) <= _MOST_REPAIRS:
         repair, alignment = diagnosis
         faulty = repair.changed()
         warnings.append(repair.describe(columns))
@@ -102,7 +103,8 @@ def check_wiring(
             "flipped, misplaced or dead"
         )
     matches = alignment.tried[alignment.agrees]
-    matches = matches[~np.isin(matches.sensors, np.append(faulty, strangers)).any(axis=1)]
+    spoilt = np.isin(matches.sensors, np.append(faulty, strangers))
+    matches = matches[~(spoilt[:, 0] | spoilt[:, 1])]
     advice = f"(row and column count from 0). That spoils the reconstruction nearby; {_REMEDY}."
     return alignment, matches, [f"{warning} {advice}" for warning in warnings]
 
@@ -113,17 +115,21 @@ def _diagnose_array(coarse: Pictures, noise: float, rival: Alignment | None) -> 
     # Turning the whole picture by 180° leaves its autocorrelation alone, so twins share a score.
     for twins in _whole_array_faults(*coarse.instrument.frame_shape[:2]):
         scored.append((*search_element(twins[0][1].apply(small)), twins))
-    links = {} if rival is None or rival.is_turned() else {"": rival.links().sum()}
+    support = {} if rival is None or rival.is_turned() else {"": rival.support()}
     for start, _, twins in sorted(scored, key=lambda entry: -entry[1])[:_CANDIDATES]:
         for words, arrangement in twins:
             if len(arrangement.changed()):
                 alignment = align(sparse_plan(arrangement.apply(coarse), noise), start)
                 if alignment and alignment.is_consistent() and not len(alignment.strangers()):
-                    links[words] = alignment.links().sum()
+                    support[words] = alignment.support()
+                    if rival and alignment.agrees.sum() > 2 * rival.agrees.sum():
+                        support.pop("", None)
                     break
     # Few copies span the gaps between sensors, so faults can tie: the simplest is the likeliest.
-    enough = 0.9 * max(links.values(), default=0)
-    return min((words for words in links if links[words] >= enough), key=len, default="") or None
+    enough = 0.9 * max(support.values(), default=0) - 2 * _LEAST_LINKS
+    return (
+        min((words for words in support if support[words] >= enough), key=len, default="") or None
+    )
 
 
 def _whole_array_faults(rows: int, columns: int) -> Iterator[list[tuple[str, Arrangement]]]:
@@ -153,7 +159,7 @@ def _diagnose_sensors(
     coarse: Pictures, noise: float, alignment: Alignment
 ) -> tuple[Arrangement, Alignment] | None:
     """Single sensors that fit their neighbours far better when flipped or moved."""
-    arrangement = _suspects(overview(coarse, noise), alignment.instrument)
+    arrangement = _suspects(overview(coarse, noise), alignment)
     while len(arrangement.changed()):
         repaired = align(sparse_plan(arrangement.apply(coarse), noise), alignment.instrument)
         if repaired is None:
@@ -166,15 +172,16 @@ def _diagnose_sensors(
     return None
 
 
-def _suspects(pictures: Pictures, instrument: Instrument) -> Arrangement:
+def _suspects(pictures: Pictures, alignment: Alignment) -> Arrangement:
     """Compare what each place's neighbours predict with every picture, in every flip."""
-    predicted = _unit_rows(_predicted_by_neighbours(pictures, instrument))
+    predicted = _unit_rows(_predicted_by_neighbours(pictures, alignment.instrument))
     scores = np.stack(
         [predicted @ _unit_rows(_flipped(pictures.values, flip)).T for flip in range(4)], axis=-1
     )
     places = np.arange(len(scores))
     flat = scores.reshape(len(scores), -1)
     chance = 1.4826 * np.median(np.abs(flat), axis=1)
+    chance[alignment.strangers(HINT)] = 0
     better = flat.max(axis=1) > np.maximum(4 * chance, 2 * scores[places, places, 0])
     sources, flips = np.divmod(flat.argmax(axis=1), 4)
     return Arrangement(np.where(better, sources, places), flips * better)
