@@ -13,6 +13,7 @@ from .app.track import track
 from .errors import GaplessError
 from .optics import Instrument, load_instrument, save_instrument
 from .recon import SolverSettings
+from .recon.background import estimate_background
 from .storage import describe, open_reconstruction, open_recording
 from .tracking import TrackingSettings, load_results
 
@@ -29,6 +30,7 @@ __all__ = [
     "characterize",
     "describe",
     "doctor",
+    "estimate_background",
     "export",
     "live",
     "load_instrument",

@@ -1,14 +1,26 @@
 """The ``gapless`` command: its subcommands, and how their failures reach the user."""
 
-import importlib
 import logging
-import pkgutil
 import signal
 import sys
 
 import typer
 
-from gapless.app import commands
+from gapless.app.commands import (
+    acquire,
+    analyze,
+    calibrate,
+    characterize,
+    design,
+    doctor,
+    export,
+    info,
+    live,
+    reconstruct,
+    review,
+    simulate,
+    track,
+)
 from gapless.app.commands.console import notices
 from gapless.errors import GaplessError
 from gapless.version import VERSION
@@ -19,17 +31,12 @@ cli = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-@cli.callback()
-def _group() -> None:
-    pass
-
-
-for _module in pkgutil.iter_modules(commands.__path__):
-    _commands = importlib.import_module(f"{commands.__name__}.{_module.name}")
-    if hasattr(_commands, "register"):
-        _commands.register(cli)
+# In the order of an experiment, which is the order of the help.
+for _command in (
+    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, export,
+    characterize, design,
+):  # fmt: skip
+    _command.register(cli)
 
 
 class _NoticeHandler(logging.Handler):

@@ -1,9 +1,15 @@
+import os
+import shutil
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 from gapless.app.cli import run
+
+# The tests install CuPy, which would make every command say that it found no GPU.
+if not shutil.which("nvidia-smi"):
+    os.environ.setdefault("CUDA_VISIBLE_DEVICES", "-1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -1,0 +1,34 @@
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
+
+
+def source_files():
+    for package, folder in SETUP["package-dir"].items():
+        for path in (ROOT / folder).rglob("*"):
+            if path.is_file() and "__pycache__" not in path.parts and not path.name.startswith("."):
+                yield ".".join([package, *path.relative_to(ROOT / folder).parts[:-1]]), path
+
+
+def test_a_wheel_gets_every_package():
+    """An editable install finds a package that the list lacks; a wheel does not."""
+    assert {package for package, _ in source_files()} == set(SETUP["packages"])
+
+
+def test_a_wheel_gets_every_data_file():
+    patterns = ["*.py", *SETUP["package-data"]["*"]]
+    assert [path for _, path in source_files() if not any(map(path.match, patterns))] == []
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys; from gapless.app.cli import run; run(['--help']); print(*sys.modules)"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    modules = set(result.stdout.splitlines()[-1].split())
+    assert "gapless.app.commands.live" in modules
+    assert not modules & {"numpy", "pydantic", "pandas", "numba", "qtpy"}
