@@ -12,12 +12,9 @@ class TileSet:
     """Some of a plane's tiles, in row order. `Backend` describes places, tables and pools."""
 
     def __init__(self, backend: Backend, chosen: Array) -> None:
-        xp = backend.xp
         self.backend, self.chosen = backend, chosen
-        self._flat = xp.flatnonzero(chosen)
-        self.places = xp.stack(xp.divmod(self._flat, chosen.shape[1]), axis=1).astype(np.int32)
-        self.table = xp.zeros(chosen.shape, np.int32)
-        self.table.reshape(-1)[self._flat] = xp.arange(1, len(self) + 1, dtype=np.int32)
+        self._flat = backend.xp.flatnonzero(chosen)
+        self.places, self.table = backend.number_tiles(self._flat, chosen.shape)
 
     def __len__(self) -> int:
         return len(self._flat)
@@ -25,7 +22,7 @@ class TileSet:
     def pool(self) -> Array:
         """A pool whose tiles a kernel has yet to fill."""
         pool = self.backend.empty((len(self) + 2, TILE, TILE))
-        pool[0] = pool[-1] = 0
+        pool[:: len(self) + 1] = 0  # the first slot and the last
         return pool
 
     def adopt(self, pool: Array, owner: "TileSet") -> Array:
