@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QWidget
 from gapless.app.gui import dialogs
 from gapless.app.gui.plots import Histogram
 from gapless.app.gui.sensor_map import SensorMap
-from gapless.app.gui.widgets import BAD, Note, button, column, row
+from gapless.app.gui.widgets import Note, Readout, button, column, row
 from gapless.app.live import actions
 from gapless.app.live.aids import Exposure
 from gapless.app.live.session import LiveSession
@@ -26,8 +26,8 @@ class AidsBox:
         self.histogram = Histogram()
         self.sensors = SensorMap()
         self.sensors.toggled.connect(self._toggle)
-        self.saturated = Note("Saturated: –", "The share of pixels at full scale")
-        self.sharpness = Note("Focus score: –", "Higher is sharper, at one exposure and gain")
+        self.saturated = Readout("Saturated: –", "The share of pixels at full scale")
+        self.sharpness = Readout("Focus score: –", "Higher is sharper, at one exposure and gain")
         self.background = Note("Background: –", "The static light that the preview removes")
         self.autofocus = button(
             "Autofocus",
@@ -69,7 +69,7 @@ class AidsBox:
         if exposure and exposure is not self._shown:
             self._shown, share = exposure, exposure.saturated_share
             self.histogram.show(exposure)
-            self.saturated.say(f"Saturated: {share:.2%}", BAD if share > _TOO_SATURATED else None)
+            self.saturated.say(f"Saturated: {share:.2%}", alarm=share > _TOO_SATURATED)
             self.sharpness.say(f"Focus score: {exposure.focus_score:.2f}")
 
     def _run(self, name: str, work: Callable[[Progress], object]) -> None:

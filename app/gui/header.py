@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from qtpy.QtWidgets import QProgressBar, QWidget
 
-from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD, Note, button, column, holding, row
+from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD, Note, Readout, button, column, holding, row
 from gapless.app.live.status import RecordingState
 from gapless.app.viewing.jobs import Inbox, Jobs
 
@@ -20,7 +20,7 @@ class Header(QWidget):
         super().__init__()
         self._queues = queues
         self._news_until_s = self._warning_until_s = 0.0
-        self.figures = Note(tip="Rates, and the time from exposure to display")
+        self.figures = Readout("", "Rates, and the time from exposure to display")
         self.recording = Note(tip="The recording, and any frames that it lost")
         self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
         self.warning = Note(tip="Why this frame's reconstruction should not be trusted")

@@ -28,7 +28,7 @@ OPERATE, PREVIEW, REVIEW = range(3)
 WIDTH_PX = 520
 
 _TICK_MS = 20
-_REFRESH_S = 0.4
+_REFRESH_S = 0.5
 
 
 class Panel(QWidget):

@@ -4,7 +4,17 @@ from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui.plots import CloseUp, TracePlot
 from gapless.app.gui.stage import Stage
-from gapless.app.gui.widgets import Note, button, column, form, heading, number, row, tick_box
+from gapless.app.gui.widgets import (
+    Note,
+    Readout,
+    button,
+    column,
+    form,
+    heading,
+    number,
+    row,
+    tick_box,
+)
 from gapless.app.live.preview import Preview
 from gapless.app.viewing.preferences import Preferences
 from gapless.app.viewing.scene import PREVIEW_LEVEL
@@ -25,7 +35,7 @@ class PreviewTab(QWidget):
         self.whole = button("Whole field", "Zoom out to see everything", stage.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
-        self.facts = Note(tip="The chosen animal now")
+        self.facts = Readout("", "The chosen animal now", lines=7)
         self.release = button("Let go", "Stop following the animal", self._let_go)
         self.trace = TracePlot("The chosen animal's last half minute")
         shown = row(form(self.sensors), form(self.tail), self.whole, even=True)

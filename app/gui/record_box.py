@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import LineEdit
+from rich.filesize import decimal
 
 from gapless.app.gui.widgets import (
     BAD,
@@ -65,7 +66,7 @@ class RecordBox:
             self.verdict.say(verdict.text, None if verdict.fits else BAD)
         else:
             frames = self._weighed.protocol(array.instrument).frames
-            size = f"{frames} frames, at most {frames * array.ring.frame_bytes / 1e9:.2g} GB."
+            size = f"{frames} frames, at most {decimal(frames * array.ring.frame_bytes)}."
             advice = "Measuring the disk…" if array.running else "Go live to see whether it fits."
             self.verdict.say(f"{size} {advice}")
 

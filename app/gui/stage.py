@@ -23,7 +23,7 @@ _DIAMOND = 0.06 * np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])  # in body length
 _CLICK_SLOP_PX = 4
 _REACH_PX = 16
 _VISIBLE_MOVE_PX = 6.0
-_MARKS_KEPT_S = 0.8
+_MARKS_KEPT_S = 1.0
 _TAIL_OPACITY = (0.9, 0.3)  # at the animal, and at the far end
 
 

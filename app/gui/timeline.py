@@ -1,9 +1,9 @@
 """Scrubbing and playing."""
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QLabel, QSlider
+from qtpy.QtWidgets import QComboBox, QSlider
 
-from gapless.app.gui.widgets import button, row
+from gapless.app.gui.widgets import Readout, button, row
 from gapless.app.review.session import ReviewSession
 
 _SPEEDS = (0.1, 0.25, 1.0, 4.0)
@@ -25,8 +25,8 @@ class Timeline:
         self.speed.addItems([f"{speed:g}×" for speed in _SPEEDS])
         self.speed.setCurrentIndex(_SPEEDS.index(1))
         self.speed.activated.connect(lambda _: self._play() if session.playing else None)
-        self.moment = QLabel()
-        self.moment.setMinimumWidth(130)
+        self.moment = Readout("", "The frame's number and time")
+        self.moment.setFixedWidth(150)
         self.play.setFixedWidth(50)
         self.layout = row(self.back, self.play, self.forward, self.slider, self.moment, self.speed)
 
@@ -37,7 +37,7 @@ class Timeline:
         self.slider.setMaximum(len(opened.experiment) - 1)
         self.slider.setValue(opened.index)
         self.slider.blockSignals(False)
-        self.moment.setText(f"Frame {opened.number}, {opened.t_s:.3f} s")
+        self.moment.say(f"Frame {opened.number}, {opened.t_s:.3f} s")
         if (text := "Pause" if self._session.playing else "Play") != self.play.text():
             shortcut = self.play.shortcut()
             self.play.setText(text)  # which clears the shortcut

@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, Widget
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QKeySequence
+from qtpy.QtGui import QColor, QKeySequence, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QFormLayout,
@@ -153,6 +153,36 @@ class Note(QLabel):
             self._colour = colour
             style = f"background: {colour}; color: white; padding: 3px; border-radius: 3px;"
             self.setStyleSheet(f"QLabel {{ {style} }}" if colour else "")
+
+
+class Readout(QWidget):
+    """Lines of text that change often.
+
+    A label would have the window laid out and composed twice more for each change, which in
+    software OpenGL costs as much as drawing the field.
+    """
+
+    def __init__(self, text: str, tip: str, lines: int = 1) -> None:
+        super().__init__()
+        self._text, self._alarm = text, False
+        self.setToolTip(tip)
+        self.setFixedHeight(lines * (self.fontMetrics().lineSpacing() + 1) + 4)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def text(self) -> str:
+        return self._text
+
+    def say(self, text: str, *, alarm: bool = False) -> None:
+        if (text, alarm) != (self._text, self._alarm):
+            self._text, self._alarm = text, alarm
+            self.update()
+
+    def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
+        with QPainter(self) as painter:
+            if self._alarm:
+                painter.fillRect(self.rect(), QColor(BAD))
+                painter.setPen(QColor("white"))
+            painter.drawText(self.rect().adjusted(4, 2, 0, 0), self._text)
 
 
 def _fill(layout: QBoxLayout, items: tuple[_Item, ...], stretch: int) -> QBoxLayout:

@@ -145,7 +145,7 @@ def show_live(session: LiveSession, seconds: float | None, picture: Path | None)
         if seconds is None:
             return False
         session.raise_faults()
-        return session.is_up and session.meter.elapsed_s >= seconds
+        return session.has_run_for(seconds)
 
     with closing(Window(session, remember=seconds is None)) as window:
         window.panel.live.start.click()

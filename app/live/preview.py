@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from gapless.app.live.detail import DetailBudget, lit_tiles
+from gapless.app.live.budget import DetailBudget, TimeShare, lit_tiles
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorPicture
 from gapless.app.viewing.picture import FieldPicture, View
@@ -17,8 +17,6 @@ from gapless.storage import Frame, ReconstructedFrame, TiledImage
 from gapless.tracking import LiveTracker, TrackingSettings
 
 _TRACE_S = 30.0
-_TRACKING_SHARE = 0.2  # of the time, on a computer too slow to track every preview
-_LONGEST_UNTRACKED_S = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +39,13 @@ class _PacedTracker:
     def __init__(self, instrument: Instrument) -> None:
         self.tracker = LiveTracker(TrackingSettings.for_instrument(instrument))
         self._animals = self.tracker.tails(0)
-        self._number, self._due_s = -1, 0.0
+        self._number = -1
+        self._time = TimeShare(0.12, longest_wait_s=0.5)
 
     def animals(self, coarse: ReconstructedFrame, *, hurried: bool) -> pd.DataFrame:
-        start_s = time.perf_counter()
-        if coarse.number != self._number and (start_s >= self._due_s or not hurried):
-            self._number, self._animals = coarse.number, self.tracker.update(coarse)
-            spent_s = time.perf_counter() - start_s
-            self._due_s = start_s + min(spent_s / _TRACKING_SHARE, _LONGEST_UNTRACKED_S)
+        if coarse.number != self._number and (self._time.due or not hurried):
+            with self._time.spending():
+                self._number, self._animals = coarse.number, self.tracker.update(coarse)
         return self._animals
 
 
@@ -70,6 +67,7 @@ class Previewer:
         self.tracker = self._paced.tracker
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
+        self._learning_time = TimeShare(0.04, longest_wait_s=1.5)
         self._coarse: ReconstructedFrame | None = None
 
     def preview(
@@ -113,7 +111,9 @@ class Previewer:
         return Preview(scene, coarse, tails, trace, exposed_at_s, len(details) < len(wanted))
 
     def _solve(self, frame: Frame, again: bool) -> ReconstructedFrame:
-        self.background.update(frame)
+        if self._learning_time.due:
+            with self._learning_time.spending():
+                self.background.update(frame)
         counts, last, self._coarse = self.background.counts, self._coarse, None
         if counts is not self.solver.background:
             self.solver.background, last = counts, None

@@ -4,6 +4,8 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
+from rich.filesize import decimal
+
 from gapless.app.viewing.jobs import Jobs, explain
 from gapless.app.viewing.names import numbered_path
 from gapless.drivers import Protocol, Recorder, RecorderStatus, SensorArray, plan_recording
@@ -124,8 +126,9 @@ class Recordings:
         if plan.refusal:
             self.verdict = Verdict(False, f"Will not fit: {plan.refusal}.")
         else:
-            size = f"{plan.frames} frames, about {plan.size_bytes / 1e9:.2g} GB"
+            size = f"{plan.frames} frames, about {decimal(plan.size_bytes)}"
             longest_s = plan.longest_frames / array.instrument.frame_rate_fps
+            longest = f"{longest_s:.3g} s" if longest_s < 600 else f"{longest_s / 60:,.0f} min"
             self.verdict = Verdict(
-                True, f"{path.name}: {size}. It fits; the longest that would is {longest_s:.0f} s."
+                True, f"{path.name}: {size}. It fits; the longest that would is {longest}."
             )

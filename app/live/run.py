@@ -87,9 +87,10 @@ def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> N
         _log.info("Running until Ctrl-C.")
     with suppress(KeyboardInterrupt):
         session.start()
-        while not (seconds and session.is_up and session.meter.elapsed_s >= seconds):
+        while not (seconds and session.has_run_for(seconds)):
             if preview := session.take(timeout_s=0.1):
                 session.shown(preview)
             session.raise_faults()
             if seconds and session.is_up:
-                progress("Live, seconds", int(session.meter.elapsed_s), math.ceil(seconds))
+                total = math.ceil(seconds)
+                progress("Live, seconds", min(int(session.meter.elapsed_s), total), total)

@@ -123,6 +123,12 @@ class LiveSession:
         """Whether the pipeline has warmed up. The figures count from then."""
         return self._counted_from is not None
 
+    def has_run_for(self, seconds: float) -> bool:
+        """Whether it has been up that long, and has a latency to report if one is coming."""
+        coming = self.running and self.worker is not None and not self.worker.error
+        waiting = coming and not self.meter.previews
+        return self.is_up and self.meter.elapsed_s >= seconds and not waiting
+
     def announce_faults(self) -> None:
         """Say once why the cameras stopped by themselves."""
         error = self.array.error if self.array else None

@@ -1,6 +1,7 @@
 """The thread that previews the newest frame, and never holds up acquisition."""
 
 import logging
+import math
 import threading
 import time
 
@@ -37,7 +38,7 @@ class PreviewWorker:
         self._ready: Preview | None = None
         self._changed = threading.Condition()
         self._closing = threading.Event()
-        self._measured_s = 0.0
+        self._measured_s = self._missed_s = -math.inf
         self._thread = threading.Thread(target=self._run, name="gapless-preview", daemon=True)
         self._thread.start()
 
@@ -46,6 +47,7 @@ class PreviewWorker:
         with self._changed:
             self._changed.wait_for(lambda: self._ready, timeout_s)
             preview, self._ready = self._ready, None
+            self._missed_s = -math.inf if preview else time.perf_counter()
             self._changed.notify_all()
         return preview
 
@@ -74,7 +76,9 @@ class PreviewWorker:
             with self._changed:
                 self._ready = preview
                 self._changed.notify_all()
-                self._changed.wait_for(lambda: not self._ready or self._closing.is_set())
+                # Someone who has just asked in vain is about to ask again, so do not wait for it.
+                if time.perf_counter() - self._missed_s > _POLL_S:
+                    self._changed.wait_for(lambda: not self._ready or self._closing.is_set())
             self._closing.wait(start_s + _SHORTEST_PERIOD_S - time.perf_counter())
 
     def _preview(self, frame: Frame, wishes: Wishes) -> Preview | None:

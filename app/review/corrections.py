@@ -9,6 +9,7 @@ from gapless.progress import Progress
 from gapless.tracking import Results
 
 _QUIET_S = 3.0
+_ROWS_PER_QUIET_S = 5000  # large tables take seconds to write, in which edits would have to wait
 
 
 class Corrections:
@@ -31,8 +32,10 @@ class Corrections:
         self.jobs.submit("The correction", work)
 
     def save_if_quiet(self) -> None:
-        if self._unsaved_since_s and time.monotonic() - self._unsaved_since_s > _QUIET_S:
-            self.save()
+        if self._unsaved_since_s and self.findings:
+            quiet_s = _QUIET_S + len(self.findings.tracks) / _ROWS_PER_QUIET_S
+            if time.monotonic() - self._unsaved_since_s > quiet_s:
+                self.save()
 
     def save(self) -> None:
         if self._unsaved_since_s:

@@ -5,7 +5,7 @@ import pytest
 
 from gapless.app.live import actions, meter
 from gapless.app.live.aids import autofocus, measure_exposure
-from gapless.app.live.detail import DetailBudget
+from gapless.app.live.budget import DetailBudget
 from gapless.app.live.recording import Take
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup

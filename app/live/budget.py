@@ -1,4 +1,8 @@
-"""Whether refining a part of the field would keep up with the camera."""
+"""What a preview can afford besides the solve, if it is to keep up with the camera."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -32,3 +36,22 @@ class DetailBudget:
     def spent(self, tiles: int, seconds: float) -> None:
         cost = min(seconds, 4 * _BUDGET_S) / max(tiles, _ALWAYS_TILES)
         self._s_per_tile = (self._s_per_tile + cost) / 2 if self._s_per_tile else cost
+
+
+class TimeShare:
+    """Keeps a chore within a share of the time. A fast computer does it for every preview."""
+
+    def __init__(self, share: float, longest_wait_s: float) -> None:
+        self._share, self._longest_wait_s = share, longest_wait_s
+        self._due_s = 0.0
+
+    @property
+    def due(self) -> bool:
+        return time.perf_counter() >= self._due_s
+
+    @contextmanager
+    def spending(self) -> Iterator[None]:
+        start_s = time.perf_counter()
+        yield
+        wait_s = (time.perf_counter() - start_s) / self._share
+        self._due_s = start_s + min(wait_s, self._longest_wait_s)
