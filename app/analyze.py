@@ -66,19 +66,20 @@ def analyze(
     folder, method = Path(folder).resolve(), parse_method(background)
     out, report, measured = folder / RECONSTRUCTION, folder / REPORT, folder / CALIBRATION
     check_request(source_path(source), out, backend, scheduler, resume, overwrite)
-    _check_folder(folder, resume or overwrite)
+    resuming = resume and out.exists()
+    _check_folder(folder, resuming or overwrite)
     with open_source(source, instrument, calibration) as recording:
         select_frames(frames, len(recording))
         if not isinstance(tracking, TrackingSettings):
             tracking = TrackingSettings.for_instrument(recording.instrument).replace(
                 **tracking or {}
             )
-        resuming = resume and out.exists()
+        optics: Instrument | Path | None = None
         figures: dict[str, Any] = {"optics": "as given", "warnings": []}
         if calibrate and calibration is None:
             if not resuming:
                 calibrating.check_output(measured, resume or overwrite, (instrument,))
-            figures = _calibrate(recording, measured, frames, method, resuming, progress)
+            optics, figures = _calibrate(recording, measured, frames, method, resuming, progress)
         for warning in figures["warnings"]:
             logger.warning("%s", warning)
         if not resuming:
@@ -86,7 +87,7 @@ def analyze(
         reconstruction = reconstruct(
             recording,
             out,
-            calibration=measured if figures["optics"] == "measured" else None,
+            calibration=optics,
             frames=frames,
             background=method,
             settings=settings,
@@ -123,10 +124,10 @@ def _calibrate(
     method: BackgroundMethod,
     resuming: bool,
     progress: Progress,
-) -> dict[str, Any]:
-    """Leave a calibration at `path` if the data give one, and return its figures."""
+) -> tuple[Instrument | Path | None, dict[str, Any]]:
+    """The calibration if the data give one, which is also left at `path`, and its figures."""
     if resuming and path.exists():
-        return {"optics": "measured"} | calibrating.read_figures(path)
+        return path, {"optics": "measured"} | calibrating.read_figures(path)
     try:
         result = calibrating.calibrate(
             recording, frames=frames, background=method, whole_field=False, progress=progress
@@ -139,8 +140,9 @@ def _calibrate(
             "Not calibrated: the instrument is used as given, and if it does not fit, objects "
             f"will be doubled or missing. The cause: {error}."
         )
-        return {"optics": "as given, since calibration failed", "warnings": [warning]}
-    with explaining_write_failure(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    calibrating.save(result, path, recording, frames, method)
-    return {"optics": "measured"} | result.figures()
+        return None, {"optics": "as given, since calibration failed", "warnings": [warning]}
+    if not resuming:  # else it is not yet known to belong to what is in the folder
+        with explaining_write_failure(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        calibrating.save(result, path, recording, frames, method)
+    return result.instrument, {"optics": "measured"} | result.figures()

@@ -99,6 +99,8 @@ def check_request(
     if resume and overwrite:
         raise GaplessError("--resume keeps the output and --overwrite replaces it; choose one")
     check_backend_name(backend)
+    if scheduler is not None and not scheduler.strip():  # Dask would start a cluster of its own
+        raise GaplessError("the scheduler's address is empty; give one, or leave the option out")
     if path is None and scheduler is not None:
         raise GaplessError("workers read the recording themselves; give a file, not an array")
     if path is not None and path.is_relative_to(out):

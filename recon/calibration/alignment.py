@@ -57,14 +57,8 @@ class Alignment:
     def strangers(self, least: int = _PROOF) -> NDArray[np.int64]:
         """The sensors that lack the copies which a neighbour implies, or imply absent ones."""
         implied = self._implied(0)
-        between = implied & (self.tried.sensors[:, 0] != self.tried.sensors[:, 1])
-        sensors = self.instrument.array.rows * self.instrument.array.columns
-        sought, found = (
-            np.bincount(self.tried.sensors[rows].ravel(), minlength=sensors)
-            for rows in (between, between & self.agrees)
-        )
-        expected = sought * self.confirmations() / max(implied.sum(), 1)
-        return np.flatnonzero((expected >= least) & (found < 0.2 * expected))
+        expected = self._joins(implied) * self.confirmations() / max(implied.sum(), 1)
+        return np.flatnonzero((expected >= least) & (self.links() < 0.2 * expected))
 
     def is_turned(self) -> bool:
         """Whether the whole picture is turned by 180°.
@@ -73,6 +67,13 @@ class Alignment:
         picture (k, j) does instead.
         """
         return bool(self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _PROOF)
+
+    def is_scrambled(self) -> bool:
+        """Whether most of the copies that should be on other sensors are absent."""
+        implied = self._implied(0)
+        between = self.agrees[implied & (self.tried.sensors[:, 0] != self.tried.sensors[:, 1])]
+        expected = len(between) * self.confirmations() / max(implied.sum(), 1)
+        return bool(expected >= _PROOF and between.sum() < 0.3 * expected)
 
     def is_consistent(self, least: int = _PROOF) -> bool:
         """Whether the copies that one match implies are there, on all sides of a sensor."""

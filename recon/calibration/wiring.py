@@ -91,7 +91,7 @@ def check_wiring(
         repair, alignment = diagnosis
         faulty = repair.changed()
         warnings.append(repair.describe(columns))
-    if not alignment.is_consistent():
+    if alignment.is_turned() or alignment.is_scrambled():
         raise CalibrationRefusedError(
             "copies match within sensors but not between neighbours: the sensors are flipped or "
             "in the wrong order, or array.pitch_um is wrong; check the instrument file"
@@ -116,7 +116,9 @@ def _diagnose_array(coarse: Pictures, noise: float, rival: Alignment | None) -> 
     for twins in _whole_array_faults(*coarse.instrument.frame_shape[:2]):
         scored.append((*search_element(twins[0][1].apply(small)), twins))
     support = {} if rival is None or rival.is_turned() else {"": rival.support()}
-    for start, _, twins in sorted(scored, key=lambda entry: -entry[1])[:_CANDIDATES]:
+    as_stored = scored[0][1]
+    likelier = [entry for entry in scored if entry[1] >= as_stored]
+    for start, _, twins in sorted(likelier, key=lambda entry: -entry[1])[:_CANDIDATES]:
         for words, arrangement in twins:
             if len(arrangement.changed()):
                 alignment = align(sparse_plan(arrangement.apply(coarse), noise), start)
@@ -165,8 +167,10 @@ def _diagnose_sensors(
         if repaired is None:
             return None
         proven = repaired.links() >= 3 * alignment.links() + _LEAST_LINKS
+        proven |= proven[arrangement.sources]  # either end proves an exchange
         if proven[arrangement.changed()].all():
-            return arrangement, repaired
+            better = repaired.support() >= alignment.support() + 2 * _LEAST_LINKS
+            return (arrangement, repaired) if better else None
         sources = np.where(proven, arrangement.sources, np.arange(len(proven)))
         arrangement = Arrangement(sources, arrangement.flips * proven)
     return None
@@ -184,7 +188,11 @@ def _suspects(pictures: Pictures, alignment: Alignment) -> Arrangement:
     chance[alignment.strangers(HINT)] = 0
     better = flat.max(axis=1) > np.maximum(4 * chance, 2 * scores[places, places, 0])
     sources, flips = np.divmod(flat.argmax(axis=1), 4)
-    return Arrangement(np.where(better, sources, places), flips * better)
+    sources = np.where(better, sources, places)
+    for place in places:  # a picture that moves leaves its place to the one that it displaces
+        if sources[sources[place]] == sources[place]:
+            sources[sources[place]] = place
+    return Arrangement(sources, flips * better)
 
 
 def _predicted_by_neighbours(pictures: Pictures, instrument: Instrument) -> Floats:
