@@ -133,6 +133,9 @@ class Backend(Protocol):
     def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
         """Interpolate a coarse pool bilinearly into full-resolution tiles."""
 
+    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+        """The places and the table of the tiles that have these int64 indices in a flat table."""
+
     def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
         """Set the entries of a boolean table that a stencil with these offsets would read."""
 

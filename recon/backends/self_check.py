@@ -51,6 +51,8 @@ def _stencil_results(backend: Backend, rng: np.random.Generator) -> _Results:
     copies = Shifts.of_spots(rng.uniform(-40, 40, (5, 2)), rng.uniform(0.5, 2, 5))
     forward = copies.on(backend).between(objects, data)
     adjoint = copies.adjoint().on(backend).between(data, objects)
+    flat = backend.xp.flatnonzero(data.chosen)
+    yield from (("number_tiles", part) for part in backend.number_tiles(flat, _TILES))
     yield "link", forward.links
     yield "mark_reach", copies.on(backend).reach(objects, _TILES)
 

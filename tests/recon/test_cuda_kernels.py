@@ -27,7 +27,8 @@ def test_every_kernel_compiles_with_nvrtc_and_keeps_to_its_registers(architectur
     program = nvrtc.createProgram(kernels.source(), "kernels.cu", [], [])
     for name in kernels.NAMES:
         nvrtc.addNameExpression(program, name)
-    options = [*kernels.OPTIONS, f"-arch={architecture}", "--ptxas-options=-v,-warn-double-usage"]
+    options = [*kernels.OPTIONS, f"-arch={architecture}"]
+    options += ["--ptxas-options=--verbose", "--ptxas-options=--warn-on-double-precision-use"]
     try:
         nvrtc.compileProgram(program, options)
     finally:
@@ -91,7 +92,7 @@ backend.mark_reach(cupy.zeros((1, 2), "i4"), cupy.zeros((3, 1), "i4"), cupy.zero
 """
 
 
-def test_no_kernel_leaves_its_arrays():
+def test_no_kernel_leaves_its_arrays(tmp_path):
     """The last call is given too few offsets, to show that the sanitizer would notice."""
     require(installed_cupy() and shutil.which("g++"), "CuPy and g++")
     find = ["g++", "-print-file-name=libasan.so"]
@@ -100,6 +101,7 @@ def test_no_kernel_leaves_its_arrays():
     environment = os.environ | {
         "LD_PRELOAD": f"{sanitizer} libstdc++.so.6",
         "ASAN_OPTIONS": "detect_leaks=0",
+        "TMPDIR": str(tmp_path),
         "PYTHONPATH": str(Path(__file__).parents[1]),
     }
     run = subprocess.run(
@@ -109,4 +111,5 @@ def test_no_kernel_leaves_its_arrays():
         capture_output=True,
     )
     assert run.stdout == "all kernels ran\n", run.stderr
-    assert re.search(r"heap-buffer-overflow .*stencils.cu:\d+ in mark_reach", run.stderr)
+    assert "heap-buffer-overflow" in run.stderr, run.stderr
+    assert re.search(r"#0 .* in mark_reach.*stencils.cu:\d+", run.stderr), run.stderr

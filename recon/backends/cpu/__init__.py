@@ -81,6 +81,11 @@ class CpuBackend:
     def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
         _over_tiles(stencils.enlarge, places, source, table, places, out)
 
+    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+        table = np.zeros(shape, np.int32)
+        table.reshape(-1)[flat] = np.arange(1, len(flat) + 1, dtype=np.int32)
+        return np.stack(np.divmod(flat, shape[1]), axis=1).astype(np.int32), table
+
     def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
         run(stencils.mark_reach, len(places), 256, places, offsets, reached)
 

@@ -21,7 +21,7 @@ class CudaBackend:
     def __init__(self, cupy: Any, device: int) -> None:
         self.name, self.xp, self._device = f"cuda:{device}", cupy, device
         self.failures: tuple[type[Exception], ...] = (
-            cupy.cuda.memory.OutOfMemoryError,
+            MemoryError,  # what its sort raises, and the base of its OutOfMemoryError
             cupy.cuda.runtime.CUDARuntimeError,
             cupy.cuda.driver.CUDADriverError,
             cupy.cuda.compiler.CompileException,  # CuPy compiles its own kernels at first use
@@ -77,6 +77,13 @@ class CudaBackend:
     def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
         self._launch("enlarge", (len(places),), _STRIPS, source, *_shaped(table), places, out)
 
+    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+        places, table = self.xp.empty((len(flat), 2), np.int32), self.xp.zeros(shape, np.int32)
+        self._for_each_tile(
+            "number_tiles", self.xp.ascontiguousarray(flat), shape[1], places, table
+        )
+        return places, table
+
     def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
         self._for_each_tile("mark_reach", places, offsets, len(offsets), *_shaped(reached))
 
@@ -113,9 +120,9 @@ class CudaBackend:
         terms = (stencil.links, *_shaped(stencil.table), stencil.offsets, stencil.taps)
         self._launch(name, (len(stencil.places),), _STRIPS, stencil.places, *terms, *arguments)
 
-    def _for_each_tile(self, name: str, places: Array, *arguments: Any) -> None:
-        grid = (-(-len(places) // _TILES_PER_BLOCK),)
-        self._launch(name, grid, (_TILES_PER_BLOCK,), places, len(places), *arguments)
+    def _for_each_tile(self, name: str, tiles: Array, *arguments: Any) -> None:
+        grid = (-(-len(tiles) // _TILES_PER_BLOCK),)
+        self._launch(name, grid, (_TILES_PER_BLOCK,), tiles, len(tiles), *arguments)
 
 
 def _for_pixels(name: str, pixels: Array) -> str:

@@ -13,7 +13,8 @@ BIN_THREADS = 128
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
 NAMES = (
-    *("gather", "misfit", "descend", "enlarge", "link_tiles", "mark_reach", "resample"),
+    *("gather", "misfit", "descend", "enlarge", "resample"),
+    *("number_tiles", "link_tiles", "mark_reach"),
     *(
         f"{name}<{pixel}>"
         for name in ("bin_sensors", "sample_sensors")

@@ -221,7 +221,8 @@ __global__ void sample_sensors(
     __shared__ Window<PLANES> window;
     const Lattice lattice{nodes, node_columns, spacing};
     const Course y = lattice.locate(places, 0), x = lattice.locate(places, 1);
-    const Row down{rows, height, pitch_y, pitch_y_rest}, across{columns, width, pitch_x, pitch_x_rest};
+    const Row down{rows, height, pitch_y, pitch_y_rest};
+    const Row across{columns, width, pitch_x, pitch_x_rest};
     float own_light = 0.0f, own_trust = 0.0f;
     // These loops depend on the tile alone, so all threads reach the barriers inside them.
     for (int row = down.first_under(y); row <= down.last_under(y); ++row) {

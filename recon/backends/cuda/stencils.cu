@@ -161,11 +161,24 @@ __global__ void enlarge(
     }
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
-        out[strip_index(i)] = levels[0] + (levels[1] - levels[0]) * (y % COARSE + i + 0.5f) / COARSE;
+        const float downward = (y % COARSE + i + 0.5f) / COARSE;
+        out[strip_index(i)] = levels[0] + (levels[1] - levels[0]) * downward;
     }
 }
 
-// The last two have a thread for each tile.
+// The remaining kernels have a thread for each tile.
+
+// places[tile] = divmod(flat[tile], columns), and slots[flat[tile]] = tile + 1
+__global__ void number_tiles(
+    const long long* __restrict__ flat, int tiles, int columns, int* __restrict__ places,
+    int* __restrict__ slots) {
+    const int tile = blockIdx.x * blockDim.x + threadIdx.x;
+    if (tile >= tiles) return;
+    const int at = (int)flat[tile];
+    places[2 * tile] = at / columns;
+    places[2 * tile + 1] = at % columns;
+    slots[at] = tile + 1;
+}
 
 // Bit k of a tile's links says whether term k reads any tile of the source.
 __global__ void link_tiles(

@@ -1,7 +1,9 @@
 """Compiling CUDA source with g++, and calling its kernels with their arguments checked."""
 
+import atexit
 import ctypes
 import math
+import shutil
 import subprocess
 import tempfile
 from functools import cache
@@ -11,7 +13,7 @@ import numpy as np
 
 _HEADER = Path(__file__).with_name("cuda_on_host.h")
 _QUICK = ("-O2", "-march=native", "-fno-math-errno")
-SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+SANITIZED = ("-Og", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 _LARGEST_GRID = (2**31 - 1, 65535, 65535)
 
 
@@ -19,13 +21,14 @@ _LARGEST_GRID = (2**31 - 1, 65535, 65535)
 def compile_kernels(code, options, names, flags=None):
     """Each kernel of `code` by its name."""
     exports = "".join(f"\nEXPORT_KERNEL({number}, {name})" for number, name in enumerate(names))
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        path = Path(folder, "kernels.so")
-        command = ["g++", "-shared", "-fPIC", "-fno-gnu-unique", *(flags or _QUICK), *options]
-        command += ["-include", _HEADER, "-x", "c++", "-", "-o", path]
-        built = subprocess.run(command, input=code + exports, text=True, capture_output=True)
-        assert built.returncode == 0, built.stderr
-        library = ctypes.PyDLL(str(path))  # holding the GIL keeps launches apart
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # the sanitizer reads lines from it
+    path = Path(folder, "kernels.so")
+    command = ["g++", "-shared", "-fPIC", "-fno-gnu-unique", *(flags or _QUICK), *options]
+    command += ["-include", _HEADER, "-x", "c++", "-", "-o", path]
+    built = subprocess.run(command, input=code + exports, text=True, capture_output=True)
+    assert built.returncode == 0, built.stderr
+    library = ctypes.PyDLL(str(path))  # holding the GIL keeps launches apart
     library.launch.restype = ctypes.c_bool
     return {name: HostKernel(library, number, name) for number, name in enumerate(names)}
 

@@ -8,7 +8,7 @@ from functools import cache
 import cupy
 import numpy as np
 
-_VIEWS = {"reshape", "ravel", "swapaxes", "transpose", "view", "squeeze"}
+_VIEWS = {"reshape", "ravel", "swapaxes", "transpose", "view", "squeeze", "ascontiguousarray"}
 _PLAIN = {"shape", "dtype", "size", "ndim", "nbytes", "itemsize", "flags"}
 # Launches and waits for the host, from CuPy's source. Anything else is one launch.
 _COSTS = {
