@@ -8,6 +8,7 @@ from gapless.drivers import Controls, FaultSettings, Protocol, Recorder, Recorde
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
+from gapless.recon.background.file import load_background
 from gapless.storage import ome
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ def acquire(
     specimen: str | Path = "worms",
     seed: int = 0,
     sparse: bool = False,
+    background: str | Path | None = None,
     report: str | Path | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -36,8 +38,12 @@ def acquire(
     `specimen`. What cannot fit is refused beforehand. After Ctrl-C, or an exception from
     `progress`, the frames in memory are written before it is raised; a second Ctrl-C lists them
     as lost instead. The JSON `report` is written however the recording ends.
+
+    `background` is a saved background, which lets `sparse` leave out all that stands still.
     """
     out = Path(out)
+    if background and not sparse:
+        raise GaplessError("a background serves only a sparse recording; add --sparse")
     ome.check_replaceable(out, ome.RECORDING, overwrite)
     if report:
         check_report(Path(report), overwrite)
@@ -45,8 +51,14 @@ def acquire(
             raise GaplessError(f"the report {report} would lie in the recording; name another")
     with open_array(instrument, config, specimen=specimen, seed=seed, faults=faults) as array:
         array.apply(controls or Controls())
+        counts = load_background(background, array.instrument) if background else None
         with Recorder(
-            array, out, protocol or Protocol(), sparse=sparse, overwrite=overwrite
+            array,
+            out,
+            protocol or Protocol(),
+            sparse=sparse,
+            background=counts,
+            overwrite=overwrite,
         ) as recorder:
             recorder.start()
             try:

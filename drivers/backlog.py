@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gapless.drivers.ring import RingBuffer, Slot
 from gapless.storage import Frame, LostFrames
@@ -109,8 +109,7 @@ class Backlog:
         self._note_delay(frame)
         if self._first_t_s is None:
             self._first_t_s = frame.t_s
-        # Not the read-only view, for which numba would compile the writer's kernels again.
-        renumbered = Frame(slot.pixels, self.acquired, frame.t_s - self._first_t_s, frame.missing)
+        renumbered = replace(frame, number=self.acquired, t_s=frame.t_s - self._first_t_s)
         self._queue.append(Waiting(renumbered, self._burst, self._z_um, slot))
         slot.holders += 1
         self.held += 1

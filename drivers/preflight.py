@@ -8,6 +8,9 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gapless.drivers.array import SensorArray
 from gapless.drivers.controls import round_down
 from gapless.drivers.memory import usable_memory_bytes
@@ -15,6 +18,9 @@ from gapless.drivers.protocols import Protocol
 from gapless.errors import GaplessError
 from gapless.storage import RecordingWriter
 from gapless.storage.files import explaining_write_failure
+
+Background = NDArray[np.float32] | None
+"""For a sparse recording: the counts (row, column, y, x) of all that stands still."""
 
 _SPEED_TRUSTED = 0.7  # of the measured speed: the cameras and the preview share the computer
 _SPACE_MARGIN = 1.1  # the specimen may grow brighter, and compress less
@@ -99,16 +105,25 @@ class Plan:
 
 
 def plan_recording(
-    array: SensorArray, path: str | Path, protocol: Protocol, *, sparse: bool = False
+    array: SensorArray,
+    path: str | Path,
+    protocol: Protocol,
+    *,
+    sparse: bool = False,
+    background: Background = None,
 ) -> Plan:
     """Weigh a recording against free memory, free space and the disk's measured speed.
 
     The measurement takes a second, and one frame if the array is not live. It is kept for a while.
     """
-    return _plan(array, protocol, measure_budget(array, path, sparse=sparse), sparse)
+    return _plan(
+        array, protocol, measure_budget(array, path, sparse=sparse, background=background), sparse
+    )
 
 
-def plan_quickly(array: SensorArray, path: Path, protocol: Protocol, *, sparse: bool) -> Plan:
+def plan_quickly(
+    array: SensorArray, path: Path, protocol: Protocol, *, sparse: bool, background: Background
+) -> Plan:
     """The same verdict, but a small recording that fits even uncompressed skips the measurement."""
     worst = Budget(
         _free_slots(array), _free_bytes(path.resolve().parent), DiskSpeed(0, array.ring.frame_bytes)
@@ -116,16 +131,19 @@ def plan_quickly(array: SensorArray, path: Path, protocol: Protocol, *, sparse: 
     plan = _plan(array, protocol, worst, sparse)
     if plan.fits and plan.size_bytes <= _ALWAYS_HELD_BYTES:
         return plan
-    return plan_recording(array, path, protocol, sparse=sparse)
+    return plan_recording(array, path, protocol, sparse=sparse, background=background)
 
 
-def measure_budget(array: SensorArray, path: str | Path, *, sparse: bool = False) -> Budget:
+def measure_budget(
+    array: SensorArray, path: str | Path, *, sparse: bool = False, background: Background = None
+) -> Budget:
     """Measure what is free for a recording at `path`, and how quickly it would be written."""
     folder = _existing_folder(Path(path).resolve().parent)
-    key = (folder, array.instrument, array.controls.replace(focus_um=0), array.ring.dtype, sparse)
+    picture = (array.instrument, array.controls.replace(focus_um=0), array.ring.dtype)
+    key = (folder, picture, sparse, background is None)
     measured_s, speed = _speeds.get(key, (-math.inf, None))
     if speed is None or time.monotonic() - measured_s > _SPEED_KEPT_S:
-        speed = _measure_speed(array, folder, sparse)
+        speed = _measure_speed(array, folder, sparse, background)
         _speeds[key] = time.monotonic(), speed
     return Budget(_free_slots(array), _free_bytes(folder), speed)
 
@@ -182,13 +200,19 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     )
 
 
-def _measure_speed(array: SensorArray, folder: Path, sparse: bool) -> DiskSpeed:
+def _measure_speed(
+    array: SensorArray, folder: Path, sparse: bool, background: Background
+) -> DiskSpeed:
     frame = array.snap()
     with (
         explaining_write_failure(folder),
         tempfile.TemporaryDirectory(prefix=".gapless-probe-", dir=folder) as scratch,
         RecordingWriter(
-            Path(scratch, "probe"), array.instrument, frame.pixels.dtype, sparse=sparse
+            Path(scratch, "probe"),
+            array.instrument,
+            frame.pixels.dtype,
+            sparse=sparse,
+            background=background,
         ) as writer,
     ):
         writer.append(replace(frame, number=0))  # the first also compiles, and starts threads

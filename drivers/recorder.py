@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -13,7 +14,7 @@ from gapless.drivers.array import SensorArray, wait_interruptibly
 from gapless.drivers.backlog import Backlog
 from gapless.drivers.controls import Controls
 from gapless.drivers.drain import Drain
-from gapless.drivers.preflight import Plan, plan_quickly
+from gapless.drivers.preflight import Background, Plan, plan_quickly
 from gapless.drivers.protocols import Burst, Protocol
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -53,7 +54,8 @@ class Recorder:
     Making one checks that the recording fits and reserves its memory, which can take seconds;
     `start` is then immediate. From then until the last frame is taken, only the light and the
     focus may change. As a context manager, it stops and drains on the way out. The file stores
-    the array's instrument, with the optics of `calibration` if one is given.
+    the array's instrument, with the optics of `calibration` if one is given. A sparse recording
+    stores `background`, the counts of all that stands still, once and not in every frame.
     """
 
     def __init__(
@@ -63,11 +65,13 @@ class Recorder:
         protocol: Protocol,
         *,
         sparse: bool = False,
+        background: Background = None,
         calibration: Instrument | None = None,
         overwrite: bool = False,
     ) -> None:
         self.path, self.protocol = Path(path), protocol
         self._array, self._sparse, self._overwrite = array, sparse, overwrite
+        self._background = background if sparse else None
         self._stopping, self._done = threading.Event(), threading.Event()
         self._starting = threading.Lock()
         self._drain: Drain | None = None
@@ -135,6 +139,7 @@ class Recorder:
                     array.ring.dtype,
                     settings={"controls": array.controls, "protocol": self.protocol},
                     sparse=self._sparse,
+                    background=self._background,
                     overwrite=self._overwrite,
                 )
             except BaseException:
@@ -173,12 +178,20 @@ class Recorder:
 
     def _plan(self) -> Plan:
         array = self._array
-        plan = plan_quickly(array, self.path, self.protocol, sparse=self._sparse)
+        weigh = partial(
+            plan_quickly,
+            array,
+            self.path,
+            self.protocol,
+            sparse=self._sparse,
+            background=self._background,
+        )
+        plan = weigh()
         if not plan.fits and array.ring.has_listeners:
             logger.warning("waiting: the last recording still needs the memory while it is written")
             while array.ring.has_listeners:
                 time.sleep(_POLL_S)
-            plan = plan_quickly(array, self.path, self.protocol, sparse=self._sparse)
+            plan = weigh()
         if plan.refusal:
             raise GaplessError(plan.refusal)
         return plan

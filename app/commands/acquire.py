@@ -85,6 +85,10 @@ def _acquire(
     sparse: Annotated[
         bool, typer.Option("--sparse", help="Keep only tiles above the background. Lossy.")
     ] = False,
+    background: Annotated[
+        Path | None,
+        typer.Option("--background", metavar="FILE", help="A saved background, for --sparse."),
+    ] = None,
     instrument: InstrumentOption = None,
     config: ConfigOption = None,
     report: ReportOption = None,
@@ -117,6 +121,7 @@ def _acquire(
             specimen=specimen,
             seed=seed,
             sparse=sparse,
+            background=background,
             report=report,
             overwrite=overwrite,
             progress=progress,

@@ -9,7 +9,9 @@ import pytest
 
 from gapless.app.acquire import acquire
 from gapless.drivers import Protocol
+from gapless.drivers.simulation import Imager, make_specimen
 from gapless.optics import Instrument, save_instrument
+from gapless.recon.background.file import save_background
 from gapless.storage import describe, open_recording
 from support.cameras import (
     Lamp,
@@ -19,7 +21,7 @@ from support.cameras import (
     wait_until,
     write_config,
 )
-from support.instruments import TINY
+from support.instruments import SMALL, TINY
 
 
 @pytest.fixture
@@ -68,6 +70,7 @@ def test_options_reach_the_file_and_the_report(gapless, tiny):
         (["--sensors", "6"], "0 to 5"),
         (["--bursts", 3], "--interval"),
         (["--z-range", 3], "--z-step"),
+        (["--background", "b.npz"], "--sparse"),
         (["--config", "absent.cfg"], "absent.cfg"),
         (["--report", "tiny.toml"], "exists"),
         (["--report", "tiny.toml", "--overwrite"], "not a report"),
@@ -88,6 +91,16 @@ def test_nothing_is_overwritten_unless_asked(gapless, tiny):
     assert describe("r")["frames"] == 1
     assert gapless(*command, "--frames", 2, "--overwrite").status == 0
     assert describe("r")["frames"] == 2
+
+
+def test_a_background_keeps_what_stands_still_out_of_a_sparse_recording(tmp_path):
+    imager = Imager(SMALL, make_specimen("bars", SMALL))
+    counts = imager.light().dense() + imager.settings.black_level
+    save_background(counts, tmp_path / "b.npz", SMALL, settings={})
+    options = {"instrument": SMALL, "specimen": "bars", "sparse": True}
+    without = acquire(tmp_path / "a", Protocol(frames=4), **options)
+    given = acquire(tmp_path / "b", Protocol(frames=4), background=tmp_path / "b.npz", **options)
+    assert given.size_bytes < without.size_bytes / 2
 
 
 def test_a_fault_is_shown_and_reported(gapless, tiny, tmp_path):
