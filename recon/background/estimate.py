@@ -22,6 +22,7 @@ BackgroundMethod = str | float | Path | Floats | None
 
 _SAMPLES = 48
 _FLOOR_PERCENTILE = 5  # above the minimum, so that one dim frame does not set the floor
+_DIPPED_SHARE = 0.02
 _LEAST_FRAMES = 4
 _LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a still object
 _STAGE = "Background"
@@ -180,6 +181,10 @@ def _find_clear(means: Floats) -> tuple[NDArray[np.bool_], Balance]:
     noise = blocks.block_noise(np.diff(means, axis=0))
     ordered = np.sort(means, axis=0)
     floor = ordered[len(means) * _FLOOR_PERCENTILE // 100]
+    # A few blocks under the floor were uncovered for a moment. Many mean that the lamp dipped.
+    under = means < floor - blocks.tolerance(floor, noise)
+    under &= under.mean(axis=(1, 2), keepdims=True) < _DIPPED_SHARE
+    floor = np.where(under, means, floor).min(axis=0)
     covered = np.abs(means - floor) > blocks.tolerance(floor, noise)
     clear = ~blocks.widened(covered)
     # Beside a busy block, a little of an animal's edge is better than the noise of few frames.

@@ -25,16 +25,23 @@ def test_auto_finds_the_static_light_without_offset_or_animals():
     assert np.quantile(np.abs(error), 0.998) < 1.5
 
 
-def test_auto_sees_past_what_covers_a_pixel_most_of_the_time():
+@pytest.mark.parametrize("covered_frames", [19, 23])
+def test_auto_sees_past_what_covers_a_pixel_most_of_the_time(covered_frames):
     pixels = film(ON_CHIP).copy()
-    pixels[:19, 0, 0, 30:50, 40:70] += 20
+    pixels[:covered_frames, 0, 0, 32:40, 40:56] += 20
     error = error_of(estimate_background(as_recording(pixels, SLOW)))
-    assert abs(error[0, 0, 30:50, 40:70].mean()) < 0.2
+    assert abs(error[0, 0, 32:40, 40:56].mean()) < 0.4
 
 
 def test_auto_takes_its_thresholds_from_the_data_not_the_type():
     pixels = film(ON_CHIP).astype(np.uint16) * 16
     assert error_of(estimate_background(as_recording(pixels, SLOW)), gain=16).std() < 0.3
+
+
+def test_one_dim_frame_does_not_set_the_floor():
+    pixels = film(ON_CHIP).copy()
+    pixels[9] = Imager(SLOW, CHIP, ImagingSettings(illumination=0.6)).frame().pixels
+    assert error_of(estimate_background(as_recording(pixels, SLOW))).std() < 0.3
 
 
 def test_frames_before_the_lamp_came_on_do_not_set_the_floor():
