@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.storage.recording import Pixels
@@ -35,8 +36,8 @@ class Layout(ABC):
     def decode(self, shard: Shard, index: int, sensor: int, out: Pixels) -> None:
         """Fill `out` with one sensor's picture from the shard of frame `index`."""
 
-    def prepare(self) -> None:  # noqa: B027
-        """Do beforehand whatever would delay the first frame."""
+    def prepare(self, folder: Path, background: NDArray[np.float32] | None) -> None:  # noqa: B027
+        """While the recording is made in `folder`, do whatever would delay the first frame."""
 
     def store_shared(self) -> dict[str, Any]:
         """Put on disk what the frames encoded so far depend on; return its part of the journal."""

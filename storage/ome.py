@@ -30,8 +30,8 @@ _OUR_NAMES = {
     "zarr.json",
     "frames.jsonl",
     "quality",
-    "background",
     "cells",
+    "still",
     "Thumbs.db",
     "desktop.ini",
 }

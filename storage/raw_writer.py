@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -32,7 +32,9 @@ class RecordingWriter:
     A frame's shard is flushed to the disk, and only then is its line added to the journal, which
     commits it. After a write has failed no later frame is stored, so none can shift.
 
-    With `sparse`, only the parts of each frame that differ from the dark background are kept.
+    With `sparse`, only the parts of each frame that differ from the background are kept.
+    That is the dark level, unless `background` gives the counts (row, column, y, x) of all that
+    stands still, such as pillars.
 
     Attributes:
         committed: The frames that are wholly on disk.
@@ -47,19 +49,27 @@ class RecordingWriter:
         *,
         settings: Mapping[str, Any] | None = None,
         sparse: bool = False,
+        background: NDArray[np.float32] | None = None,
         overwrite: bool = False,
     ) -> None:
         self.path, self.instrument, self.dtype = Path(path), instrument, np.dtype(dtype)
         check_size(self.path, 0, instrument.frame_shape, self.dtype)
+        if background is not None and not (
+            background.shape == instrument.frame_shape and np.isfinite(background).all()
+        ):
+            raise GaplessError(
+                f"the background must be finite counts shaped {instrument.frame_shape}; "
+                "capture it again at this binning"
+            )
         self._layout = layout_for(self.path, instrument, self.dtype, sparse)
-        self._layout.prepare()
         pixel_um = instrument.pixel_um * self._layout.image_binning
         scale = (1 / instrument.frame_rate_fps, 1.0, pixel_um, pixel_um)
         ours = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
         with ome.new_folder(self.path, ome.RECORDING, overwrite) as folder:
             ome.write_group(folder, ome.RECORDING, instrument, AXES, [{"scale": scale}], ours)
             for array in {self._layout.image, self._layout.frames}:
-                ome.write_array(dataclasses.replace(array, folder=folder / array.folder.name), 0)
+                ome.write_array(array.within(folder), 0)
+            self._layout.prepare(folder, background)
             (folder / JOURNAL_NAME).touch()
         self.committed = 0
         self.bytes_written = 0

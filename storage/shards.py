@@ -9,7 +9,7 @@ length and the index's own CRC-32C.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -46,6 +46,10 @@ class ShardedArray:
     @property
     def chunk_counts(self) -> tuple[int, ...]:
         return tuple(-(-a // b) for a, b in zip(self.shape, self.chunk_shape, strict=True))
+
+    def within(self, group: Path) -> Self:
+        """The array of the same name in another group."""
+        return replace(self, folder=group / self.folder.name)
 
     def shard_path(self, index: int) -> Path:
         return self.folder / f"c.{index}{'.0' * len(self.shape)}"

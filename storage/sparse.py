@@ -11,7 +11,6 @@ would have found in the original.
 import functools
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from scipy import ndimage
 
 from gapless.jit import kernel
 from gapless.storage.recording import Pixels
-from gapless.storage.shards import ShardedArray
 
 CELL_PX = 4
 BLOCK_PX = 64  # the background has one level for each block
@@ -30,8 +28,8 @@ _SIGMAS = 4.0
 _WIDEST_OBJECT_BLOCKS = 5
 _NOISE_CEILING = 1.5  # times the white noise: room for row noise, but not for a picture
 _LEAST_DARK_SHARE = 0.1
-_NO_LEVEL = -1.0  # every cell differs from it, and so is kept
-_CHUNK_VALUES = 1 << 15
+_NO_LEVEL = -1e6  # every cell differs from it, and so is kept
+CHUNK_VALUES = 1 << 15
 _BANK_VALUES = 1 << 16
 
 _Floats = NDArray[np.float32]
@@ -45,25 +43,19 @@ class Background:
     pixel_noise: float
     cell_noise: float
     """The standard deviation of a cell's sum."""
+    still: _Floats | None = None
+    """The picture of what stands still, in whole cells, if it is known. The levels add to it."""
+
+    @functools.cached_property
+    def still_sums(self) -> _Floats | None:
+        return None if self.still is None else _sum_cells(self.still)
 
 
-def background_array(folder: Path, shape: tuple[int, ...]) -> ShardedArray:
-    """Where the levels are kept, for frames shaped (sensor, y, x)."""
-    blocks = (shape[0], *_counts(shape[1:], BLOCK_PX))
-    return ShardedArray(folder / "0", ("t", "sensor", "y", "x"), blocks, blocks, np.dtype("<f4"))
-
-
-def cells_array(folder: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> ShardedArray:
-    """For each frame and sensor: 0 or 1 for each cell, then the pixels of the cells with 1."""
-    values = math.prod(_counts(shape[1:], CELL_PX)) * (1 + _CELL_AREA)
-    axes, chunk = ("t", "sensor", "value"), (1, _CHUNK_VALUES)
-    return ShardedArray(folder / "cells", axes, (shape[0], values), chunk, dtype, "bitshuffle")
-
-
-def measure_background(pixels: Pixels) -> Background:
+def measure_background(pixels: Pixels, still: _Floats | None = None) -> Background:
     """From one picture, which may hold the specimen. Without a plain background, all is kept."""
-    pixels = _whole_cells(pixels)
-    sums = _cell_sums(pixels)
+    pixels = whole_cells(pixels)
+    rest = pixels if still is None else pixels - still
+    sums = _cell_sums(pixels) if still is None else _sum_cells(rest)
     padding = [(0, -length % _BLOCK_CELLS) for length in sums.shape]
 
     def by_block(cells: NDArray[Any]) -> NDArray[Any]:
@@ -75,7 +67,7 @@ def measure_background(pixels: Pixels) -> Background:
     medians = np.sort(blocks)[..., _BLOCK_CELLS**2 // 2]
     levels = ndimage.grey_opening(medians, _WIDEST_OBJECT_BLOCKS, mode="nearest") / _CELL_AREA
     # The quietest blocks hold no object, unless all do.
-    ceiling = _NOISE_CEILING * _white_noise(pixels)
+    ceiling = _NOISE_CEILING * _white_noise(rest)
     cell_noise = min(float(np.quantile(blocks.std(axis=-1), 0.1)), CELL_PX * ceiling)
     dark = _lit_cells(sums, levels, _threshold(cell_noise)) == 0
     none_found = Background(np.full_like(levels, _NO_LEVEL), 0.0, 0.0)
@@ -86,27 +78,30 @@ def measure_background(pixels: Pixels) -> Background:
     means = (blocks * dark_blocks).sum(axis=-1) / np.maximum(counts, 1) / _CELL_AREA
     levels = np.where(counts > _BLOCK_CELLS**2 // 4, means, levels).astype(np.float32)
     rows, columns = (index[::7] for index in np.nonzero(dark))  # a sample is enough
-    cells = pixels.reshape(len(sums), CELL_PX, -1, CELL_PX)[rows, :, columns]
+    cells = rest.reshape(len(sums), CELL_PX, -1, CELL_PX)[rows, :, columns]
     noise = cells - levels[rows // _BLOCK_CELLS, columns // _BLOCK_CELLS, None, None]
     if noise.std() > ceiling:  # a fine pattern, whose mean passed for a level
         return none_found
-    return Background(levels, float(noise.std()), float(noise.sum(axis=(1, 2)).std()))
+    return Background(levels, float(noise.std()), float(noise.sum(axis=(1, 2)).std()), still)
 
 
 def pack(pixels: Pixels, background: Background) -> Pixels:
-    """One sensor's values in `cells_array`, as whole chunks: shaped (chunks, values)."""
-    pixels = _whole_cells(pixels)
-    lit = _lit_cells(_cell_sums(pixels), background.levels, _threshold(background.cell_noise))
+    """0 or 1 for each cell, then the pixels of the cells with 1, cut into (chunks, values)."""
+    pixels = whole_cells(pixels)
+    sums = _cell_sums(pixels)
+    if background.still_sums is not None:
+        sums -= background.still_sums
+    lit = _lit_cells(sums, background.levels, _threshold(background.cell_noise))
     length = lit.size + _CELL_AREA * np.count_nonzero(lit)
-    values = np.zeros(length + -length % _CHUNK_VALUES, pixels.dtype)
+    values = np.zeros(length + -length % CHUNK_VALUES, pixels.dtype)
     values[: lit.size] = lit.ravel()
     _gather_cells(_as_words(pixels), lit, _as_words(values[lit.size : length]))
-    return values.reshape(-1, _CHUNK_VALUES)
+    return values.reshape(-1, CHUNK_VALUES)
 
 
 def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: Pixels) -> None:
     """Make a sensor's picture from its packed values. The same seed gives the same noise."""
-    counts = _counts(out.shape, CELL_PX)
+    counts = counts_of(out.shape, CELL_PX)
     cells = math.prod(counts)
     rows, columns = np.divmod(np.flatnonzero(values[:cells] != 0), counts[1])
     kept = values[cells : cells + _CELL_AREA * len(rows)]
@@ -117,19 +112,24 @@ def unpack(values: Pixels, background: Background, seed: tuple[int, ...], out: P
     starts = np.random.default_rng(seed).integers(_BANK_VALUES, size=shape[0])
     sigma = math.sqrt(max(0.0, background.pixel_noise**2 - 1 / 12))  # rounding adds the twelfth
     top = float(np.iinfo(out.dtype).max)
-    _fill_dark(whole, background.levels, sigma, _noise_bank(shape[1]), starts, top)
+    still = (
+        whole_cells(np.zeros((CELL_PX, shape[1]), np.float32))
+        if background.still is None
+        else background.still
+    )
+    _fill_dark(whole, background.levels, still, sigma, _noise_bank(shape[1]), starts, top)
     words = _as_words(whole).reshape(counts[0], CELL_PX, counts[1])
     words[rows, :, columns] = _as_words(kept).reshape(-1, CELL_PX)
     if whole is not out:
         out[:] = whole[: out.shape[0], : out.shape[1]]
 
 
-def _counts(shape: tuple[int, ...], size_px: int) -> tuple[int, ...]:
+def counts_of(shape: tuple[int, ...], size_px: int) -> tuple[int, ...]:
     return tuple(-(-length // size_px) for length in shape)
 
 
-def _whole_cells(pixels: Pixels) -> Pixels:
-    """Always contiguous and read-only, so that the kernels compile once for each type."""
+def whole_cells(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Padded to whole cells, contiguous and read-only, so that kernels compile once a type."""
     padding = [(0, -length % CELL_PX) for length in pixels.shape]
     if any(after for _, after in padding):
         pixels = np.pad(pixels, padding, mode="symmetric")
@@ -138,12 +138,17 @@ def _whole_cells(pixels: Pixels) -> Pixels:
     return view
 
 
+def _sum_cells(picture: NDArray[Any]) -> _Floats:
+    rows = picture.reshape(-1, CELL_PX, picture.shape[1]).sum(axis=1, dtype=np.float32)
+    return np.asarray(sum(rows[:, x::CELL_PX] for x in range(CELL_PX)), np.float32)
+
+
 def _as_words(pixels: Pixels) -> Pixels:
     """With each row of a cell as one number, which is copied in one step."""
     return pixels.view(f"u{CELL_PX * pixels.itemsize}")
 
 
-def _white_noise(pixels: Pixels) -> float:
+def _white_noise(pixels: NDArray[Any]) -> float:
     """A pixel's noise from its diagonal neighbours' differences, which hold little of a picture."""
     upper, lower = pixels[::8].astype(np.float32), pixels[1::8]
     steps = upper - lower
@@ -215,15 +220,21 @@ def _gather_cells(words: Pixels, lit: NDArray[np.uint8], packed: Pixels) -> None
 
 @kernel
 def _fill_dark(
-    out: Pixels, levels: _Floats, sigma: float, bank: _Floats, starts: NDArray[np.int64], top: float
+    out: Pixels,
+    levels: _Floats,
+    still: _Floats,
+    sigma: float,
+    bank: _Floats,
+    starts: NDArray[np.int64],
+    top: float,
 ) -> None:
-    """out = round(level + sigma · noise), with each row's noise from its own place in the bank."""
+    """out = round(level + still + sigma · noise); each row has its own place in the noise bank."""
     level = np.empty(out.shape[1], np.float32)
     scale, low, high = np.float32(sigma), np.float32(0), np.float32(top)
     for y in range(out.shape[0]):
         if y % BLOCK_PX == 0:
             for x in range(len(level)):
                 level[x] = levels[y // BLOCK_PX, x // BLOCK_PX] + 0.5
-        line, noise = out[y], bank[starts[y] :]
+        line, base, noise = out[y], still[y % len(still)], bank[starts[y] :]
         for x in range(len(line)):
-            line[x] = np.int32(min(max(level[x] + scale * noise[x], low), high))
+            line[x] = np.int32(min(max(level[x] + base[x] + scale * noise[x], low), high))

@@ -1,16 +1,20 @@
 """Where a sparse recording keeps its background, once, and each frame's lit cells."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.storage import ome, sparse
 from gapless.storage.files import replace_file
-from gapless.storage.layouts import Layout
+from gapless.storage.layouts import AXES, Layout
 from gapless.storage.recording import Pixels
-from gapless.storage.shards import Shard
+from gapless.storage.shards import Shard, ShardedArray
+
+_STILL_STEP = 1 / 16  # counts; rounding to it makes the picture compressible
 
 
 class SparseLayout(Layout):
@@ -20,18 +24,41 @@ class SparseLayout(Layout):
 
     def __init__(self, folder: Path, instrument: Instrument, dtype: np.dtype[Any]) -> None:
         super().__init__(instrument)
-        self.image = sparse.background_array(folder, self.shape)
-        self.frames = sparse.cells_array(folder, self.shape, dtype)
+        sensors, picture, floats = self.shape[0], self.shape[1:], np.dtype("<f4")
+        blocks = (sensors, *sparse.counts_of(picture, sparse.BLOCK_PX))
+        values = math.prod(sparse.counts_of(picture, sparse.CELL_PX)) * (1 + sparse.CELL_PX**2)
+        self.image = ShardedArray(folder / "0", AXES, blocks, blocks, floats)
+        self.frames = ShardedArray(
+            folder / "cells",
+            ("t", "sensor", "value"),
+            (sensors, values),
+            (1, sparse.CHUNK_VALUES),
+            dtype,
+            "bitshuffle",
+        )
+        self._still_array = ShardedArray(
+            folder / "still", AXES, self.shape, (1, *picture), floats, "bitshuffle"
+        )
+        self._still: dict[int, NDArray[np.float32]] = {}
         self._backgrounds: dict[int, sparse.Background] = {}
         self._stored = 0
 
-    def prepare(self) -> None:
+    def prepare(self, folder: Path, background: NDArray[np.float32] | None) -> None:
         blank = np.zeros((sparse.BLOCK_PX,) * 2, self.frames.dtype)
-        sparse.pack(blank, sparse.measure_background(blank))
+        sparse.pack(blank, sparse.measure_background(blank))  # compiles the kernels
+        if background is None:
+            return
+        array, chunks = self._still_array.within(folder), []
+        for sensor, counts in enumerate(background.reshape(self.shape)):
+            rounded = (np.round(counts / _STILL_STEP) * _STILL_STEP).astype(np.float32)
+            self._still[sensor] = sparse.whole_cells(rounded)
+            chunks.append(array.encode(rounded))
+        ome.write_array(array, 1)
+        replace_file(array.shard_path(0), array.assemble(self._still, chunks), durable=True)
 
     def encode(self, sensor: int, pixels: Pixels) -> dict[int, bytes]:
         if sensor not in self._backgrounds:
-            self._backgrounds[sensor] = sparse.measure_background(pixels)
+            self._backgrounds[sensor] = sparse.measure_background(pixels, self._still.get(sensor))
         chunks = sparse.pack(pixels, self._backgrounds[sensor])
         first = sensor * self.frames.chunk_counts[1]
         return {first + n: self.frames.encode(chunk) for n, chunk in enumerate(chunks)}
@@ -47,7 +74,10 @@ class SparseLayout(Layout):
         replace_file(self.image.shard_path(0), parts, durable=True)
         ome.write_array(self.image, 1)
         self._stored = len(backgrounds)
-        return {"noise": [(n, b.pixel_noise, b.cell_noise) for n, b in sorted(backgrounds.items())]}
+        return {
+            "noise": [(n, b.pixel_noise, b.cell_noise) for n, b in sorted(backgrounds.items())],
+            "still": bool(self._still),
+        }
 
     def load_shared(self, records: list[dict[str, Any]]) -> None:
         noise = [entry for record in records for entry in record.get("noise", ())]
@@ -56,8 +86,15 @@ class SparseLayout(Layout):
         levels = np.empty(self.image.shape, np.float32)
         with Shard(self.image, 0) as shard:
             shard.decode(0, levels)
-        for sensor, pixel_noise, cell_noise in noise:
-            self._backgrounds[sensor] = sparse.Background(levels[sensor], pixel_noise, cell_noise)
+        if any(record.get("still") for record in records):
+            with Shard(self._still_array, 0) as shard:
+                for sensor, counts in enumerate(np.empty(self.shape, np.float32)):
+                    shard.decode(sensor, counts)
+                    self._still[sensor] = sparse.whole_cells(counts)
+        for n, pixel_noise, cell_noise in noise:
+            self._backgrounds[n] = sparse.Background(
+                levels[n], pixel_noise, cell_noise, self._still.get(n)
+            )
 
     def decode(self, shard: Shard, index: int, sensor: int, out: Pixels) -> None:
         count = int(shard.present[sensor].sum())

@@ -78,6 +78,23 @@ def test_a_picture_with_no_dark_block_is_not_mistaken_for_noise(tmp_path, period
     assert np.abs(found.astype(int) - video).max() < 10
 
 
+def test_a_given_background_is_stored_once_and_only_what_moves_in_each_frame(tmp_path):
+    y, x = np.indices(WIDE.sensor_shape)
+    pillars = np.broadcast_to(
+        6.0 * (np.hypot(y % 20 - 10, x % 20 - 10) // 2 == 3), WIDE.frame_shape
+    )
+    light, sizes = specimen(), []
+    video = film(light + pillars)
+    for name, background in (("plain", None), ("given", np.float32(pillars + 4))):
+        path = write_raw(tmp_path / name, video, WIDE, sparse=True, background=background)
+        found = all_pixels(open_recording(path))
+        np.testing.assert_array_equal(found[light == 10], video[light == 10])
+        noise = (found - pillars - 4.3)[light == 0]
+        assert (noise.mean(), noise.std()) == pytest.approx((0, 0.85), abs=0.03)
+        sizes.append(sum(file.stat().st_size for file in path.glob("cells/c.*")))
+    assert sizes[0] > 4 * sizes[1]
+
+
 def test_frames_without_noise_come_back_exactly(tmp_path):
     video = film(specimen(), noise=0)
     recording = open_recording(write_raw(tmp_path / "raw", video, WIDE, sparse=True))
