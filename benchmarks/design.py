@@ -1,8 +1,10 @@
 """The design tools at full size: python benchmarks/design.py [TOPIC ...]
 
+paper         the preset's figures that the paper also gives
 search        a default search, and its design against the published one on the same specimens
 doe           the mask at 6638 × 6638, written, read back and propagated
 aberrations   what spectral blur and vignetting cost the reconstruction
+density       the default sweep of beads, at the default L1 weight and the best
 characterize  a simulated z-stack of bar targets against what was put into it
 simulator     the time that the simulator takes
 
@@ -19,14 +21,16 @@ import numpy as np
 from measure import pass_seconds
 
 from gapless.app.characterization import characterize
+from gapless.app.commands.console import print_figures
 from gapless.app.commands.tables import print_rows
-from gapless.app.design import design_doe
+from gapless.app.design import design_doe, sweep_density
 from gapless.app.simulate import simulate
 from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, truth_image
 from gapless.drivers.simulation.projection import transmission
 from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.optics import load_instrument
 from gapless.optics.design import DoeSettings, check_design, search_spots
+from gapless.optics.design.coverage import SCALES, Period
 from gapless.recon import Reconstructor
 from gapless.storage import Frame
 
@@ -46,6 +50,23 @@ def scores(instrument, specimen, frame, vignetting=0.0):
     image = replace(image, tiles=image.tiles / (1 - vignetting * radii_squared)[:, None, None])
     truth = truth_image(specimen, 0.0, image.grid)
     return {"nrmse": nrmse(image, truth), "ghost_light": ghost_light(image, truth)}
+
+
+def paper():
+    check, preset = check_design(PRESET), PRESET.doe
+    scaled = PRESET.replace(doe=preset.replace(affine=((1.005, 0), (0, 1.005))))
+    survey = Period(PRESET).survey(preset.offsets_um[None], SCALES)
+    visible = survey.blind[0] == 0
+    names = "field_px", "megapixels", "throughput_gp_s", "field_gain", "scale_robustness"
+    figures = {name: getattr(check, name) for name in (*names, "scale_range", "sharp_bandwidth_nm")}
+    figures |= {
+        "field_px_with_spots_scaled_1.005": check_design(scaled).field_px,
+        "pan_visible_scales": (float(SCALES[visible].min()), float(SCALES[visible].max())),
+        "most_ambiguous_share_among_them": float(survey.ambiguous[0, visible].max()),
+        "wave_height_um": DoeSettings().wave_height_um,
+        "fluorescence_gp_s": check_design("fluorescence").throughput_gp_s,
+    }
+    print_figures(figures, as_json=False)
 
 
 def search():
@@ -122,6 +143,14 @@ def aberrations():
     print_rows(rows)
 
 
+def density():
+    table = sweep_density()
+    best = table.loc[table.groupby("count")["nrmse"].idxmin()]
+    print_rows(
+        best.assign(default_nrmse=table.query("l1 == 1")["nrmse"].to_numpy()).to_dict("records")
+    )
+
+
 def characterization():
     imaging = ImagingSettings(
         spot_um=1.0, defocus_slope=0.08, field_curvature_um=40, tilt=(1e-3, 0)
@@ -152,9 +181,11 @@ def simulator():
 
 
 TOPICS = {
+    "paper": paper,
     "search": search,
     "doe": doe,
     "aberrations": aberrations,
+    "density": density,
     "characterize": characterization,
     "simulator": simulator,
 }

@@ -96,11 +96,13 @@ def plot_density(table: pd.DataFrame, specimen: str) -> Figure:
     groups = table.groupby("density_per_mm2")
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(groups)))
     for (density, rows), shade in zip(groups, shades, strict=True):
-        by_weight.plot(rows["l1"], rows["nrmse"], "o-", color=shade, label=f"{density:.4g} / mm²")
+        by_weight.plot(
+            rows["l1"], rows["nrmse"], "o-", color=shade, label=f"{float(f'{density:.3g}'):g} / mm²"
+        )
     by_weight.set_xscale("log" if table["l1"].min() > 0 else "linear")
     by_weight.set(xlabel="L1 weight (1 is the default)", ylabel="relative error (nrmse)")
     by_weight.set(title=f"Sweep of the L1 weight: {specimen}", ylim=(0, None))
-    by_weight.legend()
+    figure.legend(*by_weight.get_legend_handles_labels(), loc="outside left center")
     best = table.loc[groups["nrmse"].idxmin()]
     by_density.plot(best["density_per_mm2"], best["nrmse"], "o-", label="best weight")
     if len(usual := table[table["l1"] == 1]):

@@ -16,7 +16,7 @@ from gapless.optics.instrument import Instrument
 _Floats = NDArray[np.float64]
 _Bits = NDArray[np.uint64]
 
-SCALES = np.linspace(0.8, 1.2, 201)
+SCALES = np.linspace(0.8, 1.2, 201).round(3)
 """The magnification errors over which a pattern's robustness is measured."""
 _THINNEST_UM = 1e-6  # thinner cells are rounding errors
 _NEAR_PITCHES = 1 / 30

@@ -63,6 +63,8 @@ class Candidate:
 
 @dataclass(frozen=True)
 class SearchResult:
+    """What `search_spots` found."""
+
     instrument: Instrument
     """The given instrument with the chosen spots."""
     chosen: Candidate
