@@ -1,0 +1,39 @@
+"""The manual's examples run, each page's in order in an empty folder."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted(DOCS.glob("*.md")) if blocks(page, "python")],
+    ids=lambda p: p.stem,
+)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_the_first_experiment_runs(gapless, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = DOCS / "first-experiment.md"
+    Path("small.toml").write_text(*blocks(page, "toml"), encoding="utf-8")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program == "gapless"
+        result = gapless(*arguments)
+        assert result.status == 0, (line, result.err)
+    assert Path("results/report.html").stat().st_size > 10_000
+    assert Path("worms.mp4").exists()
