@@ -54,14 +54,15 @@ class RecordBox:
         )
 
     def refresh(self) -> None:
-        array, recordings = self._session.array, self._session.recordings
+        array, worker = self._session.array, self._session.worker
+        recordings = self._session.recordings
         # Weighing writes to the folder, so a path that is still being typed is left alone.
         if not self.folder.line_edit.native.hasFocus():
             self._settle()
-        if array is None:
+        if array is None or worker is None:
             self.verdict.say("Go live to see whether it will fit.")
             return
-        recordings.weigh(array, self._weighed)
+        recordings.weigh(array, worker, self._weighed)
         if verdict := recordings.verdict:
             self.verdict.say(verdict.text, None if verdict.fits else BAD)
         else:

@@ -72,7 +72,7 @@ def record(session: LiveSession, take: Take) -> None:
     """Go live if need be, and begin a recording under the next free name."""
     array, worker = session.connected()
     array.start()
-    session.recordings.start(array, take, worker.calibration)
+    session.recordings.start(array, worker, take)
 
 
 def focus(session: LiveSession, progress: Progress) -> None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from gapless.app.live.budget import DetailBudget, TimeShare, lit_tiles
+from gapless.app.live.budget import DetailBudget, lit_tiles
+from gapless.app.live.chores import Chores
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorPicture
 from gapless.app.viewing.picture import FieldPicture, View
@@ -14,7 +15,6 @@ from gapless.optics import Instrument, field_grid
 from gapless.recon import Reconstructor
 from gapless.recon.background import RunningBackground
 from gapless.storage import Frame, ReconstructedFrame, TiledImage
-from gapless.tracking import LiveTracker, TrackingSettings
 
 _TRACE_S = 30.0
 
@@ -33,22 +33,6 @@ class Preview:
     too_much_to_refine: bool
 
 
-class _PacedTracker:
-    """Gives tracking only a share of the time, and each frame at most once."""
-
-    def __init__(self, instrument: Instrument) -> None:
-        self.tracker = LiveTracker(TrackingSettings.for_instrument(instrument))
-        self._animals = self.tracker.tails(0)
-        self._number = -1
-        self._time = TimeShare(0.12, longest_wait_s=0.5)
-
-    def animals(self, coarse: ReconstructedFrame, *, hurried: bool) -> pd.DataFrame:
-        if coarse.number != self._number and (self._time.due or not hurried):
-            with self._time.spending():
-                self._number, self._animals = coarse.number, self.tracker.update(coarse)
-        return self._animals
-
-
 class Previewer:
     """Previews the frames of one instrument at one binning, on one thread.
 
@@ -63,11 +47,10 @@ class Previewer:
         self.background = RunningBackground(instrument)
         if earlier and earlier.instrument.frame_shape == instrument.frame_shape:
             self.background = earlier.background
-        self._paced: _PacedTracker = earlier._paced if earlier else _PacedTracker(instrument)
-        self.tracker = self._paced.tracker
+        self.chores: Chores = earlier.chores if earlier else Chores(instrument)
+        self.tracker = self.chores.tracker
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
-        self._learning_time = TimeShare(0.04, longest_wait_s=1.5)
         self._coarse: ReconstructedFrame | None = None
 
     def preview(
@@ -79,7 +62,7 @@ class Previewer:
         """
         again = self._coarse is not None and self._coarse.number == frame.number
         coarse = self._solve(frame, again)
-        animals = self._paced.animals(coarse, hurried=streaming)
+        animals = self.chores.animals(coarse, hurried=streaming)
         tails = self.tracker.tails(wishes.tail_s)
         marks = Marks.from_tables(animals, tails)
         body_um = self.tracker.settings.length_um
@@ -111,13 +94,14 @@ class Previewer:
         return Preview(scene, coarse, tails, trace, exposed_at_s, len(details) < len(wanted))
 
     def _solve(self, frame: Frame, again: bool) -> ReconstructedFrame:
-        if self._learning_time.due:
-            with self._learning_time.spending():
-                self.background.update(frame)
         counts, last, self._coarse = self.background.counts, self._coarse, None
         if counts is not self.solver.background:
             self.solver.background, last = counts, None
-        self._coarse = last if last and again else self.solver.preview(frame)
+        learning = self.chores.learn(self.background, frame)
+        try:
+            self._coarse = last if last and again else self.solver.preview(frame)
+        finally:
+            learning.result()
         return self._coarse
 
     def _refine(

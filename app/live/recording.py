@@ -6,8 +6,10 @@ from pathlib import Path
 
 from rich.filesize import decimal
 
+from gapless.app.live.worker import PreviewWorker
 from gapless.app.viewing.jobs import Jobs, explain
 from gapless.app.viewing.names import numbered_path
+from gapless.app.viewing.picture import Pixels
 from gapless.drivers import Protocol, Recorder, RecorderStatus, SensorArray, plan_recording
 from gapless.optics import Instrument
 
@@ -62,24 +64,33 @@ class Recordings:
     def filming(self) -> bool:
         return any(each.status.filming for each in self._recorders[:])
 
-    def weigh(self, array: SensorArray, take: Take) -> None:
+    def weigh(self, array: SensorArray, worker: PreviewWorker, take: Take) -> None:
         """Keep `verdict` up to date. Measuring takes frames, so it waits for a live array."""
         controls = array.controls
-        asked = (array, take, array.instrument, controls.sensors, controls.gain, self.finished)
+        background = _background(array, worker, take)
+        picture = array.instrument, controls.sensors, controls.gain, background is None
+        asked = (array, take, picture, self.finished)
         if asked == self._weighed or self.busy or self._weighing.current:
             return
         self.verdict = None
         if array.running:
             self._weighed = asked
-            self._weighing.submit("Weighing", lambda _: self._judge(array, take))
+            self._weighing.submit("Weighing", lambda _: self._judge(array, take, background))
 
-    def start(self, array: SensorArray, take: Take, calibration: Instrument | None) -> None:
+    def start(self, array: SensorArray, worker: PreviewWorker, take: Take) -> None:
         """Check that it fits and reserve its memory, which can take seconds; then begin."""
         self._weighing.wait()
         path = take.next_path()
         take.folder.mkdir(parents=True, exist_ok=True)
         protocol = take.protocol(array.instrument)
-        recorder = Recorder(array, path, protocol, sparse=take.sparse, calibration=calibration)
+        recorder = Recorder(
+            array,
+            path,
+            protocol,
+            sparse=take.sparse,
+            calibration=worker.calibration,
+            background=_background(array, worker, take),
+        )
         recorder.start()
         self._recorders.append(recorder)
 
@@ -115,11 +126,17 @@ class Recordings:
             else:
                 _log.info("%s.", kept)
 
-    def _judge(self, array: SensorArray, take: Take) -> None:
+    def _judge(self, array: SensorArray, take: Take, background: Pixels | None) -> None:
         try:
             path = take.next_path()
             array.keep_history(take.pre_trigger_s)
-            plan = plan_recording(array, path, take.protocol(array.instrument), sparse=take.sparse)
+            plan = plan_recording(
+                array,
+                path,
+                take.protocol(array.instrument),
+                sparse=take.sparse,
+                background=background,
+            )
         except Exception as error:
             self.verdict = Verdict(False, f"Cannot record: {explain(error, 'Measuring the disk')}.")
             return
@@ -132,3 +149,10 @@ class Recordings:
             self.verdict = Verdict(
                 True, f"{path.name}: {size}. It fits; the longest that would is {longest}."
             )
+
+
+def _background(array: SensorArray, worker: PreviewWorker, take: Take) -> Pixels | None:
+    """A sparse recording keeps static light once if it is known, and else in every frame."""
+    counts = worker.previewer.background.counts
+    fits = counts is not None and counts.shape == array.instrument.frame_shape
+    return counts if take.sparse and fits else None

@@ -55,6 +55,7 @@ class PreviewWorker:
         self._closing.set()
         self.take()
         self._thread.join()
+        self.previewer.chores.close()
 
     def _run(self) -> None:
         number, granted = -1, None

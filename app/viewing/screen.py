@@ -14,7 +14,7 @@ def why_no_window() -> str | None:
     if not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         return "There is no screen"
     # Qt aborts the whole process when the display or a system library is missing.
-    command = [sys.executable, "-m", "gapless.app.gui.probe"]
+    command = [sys.executable, "-P", "-m", "gapless.app.gui.probe"]
     try:
         probe = subprocess.run(command, capture_output=True, text=True, timeout=_PROBE_TIMEOUT_S)
     except subprocess.TimeoutExpired:

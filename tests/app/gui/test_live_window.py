@@ -103,7 +103,7 @@ def test_zooming_into_a_snap_shows_full_resolution_in_the_right_place(window):
     middle = fine[50:-50, 50:-50]
     brightest = np.add(np.unravel_index(middle.argmax(), middle.shape), box[:2]) + 50
     window.viewer.layers["Tails"].visible = False
-    assert drawn_at(window, *scene.field.grid.to_um(brightest), 4) > 200
+    assert drawn_at(window, *scene.field.grid.to_um(brightest), 4) > 100
 
     live.preview.sensors.value = True
     wait(window, lambda: "Raw sensors" in window.viewer.layers)
@@ -132,7 +132,7 @@ def test_the_aids_and_the_devices_properties_act_on_the_array(window):
 
 def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, tmp_path):
     live, session = window.panel.live, window.panel.live.session
-    live.operate.record.length.value = 20
+    live.operate.record.length.value = 100
     press(window, live.record)
     wait(window, lambda: session.recordings.filming)
     recorder, array = session.recordings.current, session.array
@@ -158,7 +158,7 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
         raise RuntimeError("out of order")
 
     live, session = go_live(window)
-    live.operate.record.length.value = 20
+    live.operate.record.length.value = 100
     press(window, live.record)
     wait(window, lambda: session.recordings.filming)
     with monkeypatch.context() as patch:

@@ -55,6 +55,20 @@ def test_a_captured_background_hides_what_is_still_until_the_exposure_changes(ca
         assert fresh_preview(session).coarse.image.tiles.sum() > 0.8 * light
 
 
+def test_a_sparse_recording_is_smaller_once_the_background_is_known(tmp_path):
+    with LiveSession(Setup(TINY, specimen="mask")) as session:
+        sizes = []
+        for _ in range(2):
+            actions.record(session, Take(tmp_path, "still", length_s=0.25, sparse=True))
+            while session.recordings.busy:
+                time.sleep(0.02)
+            session.recordings.announce_finished()
+            status = session.recordings.finished[1]
+            sizes.append(status.size_bytes / status.frames_stored)
+            actions.capture_background(session, no_progress)
+    assert sizes[1] < sizes[0] / 2
+
+
 def test_a_set_up_that_fails_leaves_the_old_one_streaming(tmp_path):
     with LiveSession(Setup(TINY)) as session:
         session.start()
