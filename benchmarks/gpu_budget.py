@@ -3,8 +3,8 @@
     python benchmarks/gpu_budget.py
 
 It needs CuPy and g++, but no GPU: the CUDA back end solves 60 worms at full size on the tests'
-stand-in, which counts what it is asked to do. The counts are exact for our kernels, and modelled
-for CuPy's own. The times are estimates from the rates below. None of them has been measured.
+stand-in, which counts what it is asked to do. Launches are exact for our kernels, and modelled
+for CuPy's own. The times are estimates from the rates below, none of which has been measured.
 """
 
 import sys
