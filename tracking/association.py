@@ -57,7 +57,25 @@ def associate(
         _drop_spare_animals(group, predicted)
     groups += _found_again(groups, predicted, free, t_s, settings)
     taken = {blob for group in groups for blob in group.blobs}
-    return groups + [Group([], [blob]) for blob in free if blob not in taken]
+    return groups + [
+        Group([], [blob])
+        for blob in free
+        if blob not in taken and not _attach_piece(blob, groups, predicted)
+    ]
+
+
+def _attach_piece(blob: Blob, groups: list[Group], predicted: dict[Animal, Floats]) -> bool:
+    """Give a blob to an animal nearby that lacks as much, as where the picture has a hole."""
+    for group in groups:
+        animal = group.animals[0]
+        if (
+            len(group.animals) == 1
+            and group.area_um2 + blob.area_um2 < _SAME_SIZE * animal.area_um2
+            and norm(predicted[animal] - blob.centre_um).min() < animal.body.length_um / 2
+        ):
+            group.blobs.append(blob)
+            return True
+    return False
 
 
 def _linked(

@@ -36,7 +36,7 @@ def measure(rows: Rows, settings: TrackingSettings) -> Columns:
     signed = _crawling_speed(times_s, models)
     reversing = _reversing(times_s, signed, settings)
     signed[np.isnan(heads[:, 0])] = np.nan
-    velocity = np.stack([_rate(times_s, axis) for axis in rows["centre_um"].T], axis=-1)
+    velocity = np.stack([_rate(times_s, axis) for axis in _middles(rows, models).T], axis=-1)
     return {
         "frame": rows["frame"],
         "t_s": times_s,
@@ -55,6 +55,17 @@ def measure(rows: Rows, settings: TrackingSettings) -> Columns:
         "turning": _turning(times_s, models, settings),
         "brightness": rows["brightness"].astype(np.float64),
     }
+
+
+def _middles(rows: Rows, midlines: Floats) -> Floats:
+    """The midline's centroid, which sways less with each undulation than the centre of light."""
+    measured, times_s = rows["measured"], rows["t_s"]
+    middles = np.array(rows["centre_um"])
+    if measured.any():
+        offsets = midlines[measured].mean(axis=1) - middles[measured]
+        for axis in range(2):
+            middles[:, axis] += np.interp(times_s, times_s[measured], offsets[:, axis])
+    return middles
 
 
 def _rate(times_s: Floats, values: Floats) -> Floats:

@@ -17,6 +17,7 @@ from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.untangle import untangle
 
 _VELOCITY_S = 0.3  # over which velocities are averaged
+_ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
 
@@ -97,8 +98,12 @@ class Follower:
         """Forget first guesses that took two animals for one, or one for two."""
         wrong = [animal for animal in group.animals if came_apart(animal, group, typical)]
         if len(group.animals) > 1 and is_one_body(group, typical):
-            by_trust = sorted(group.animals, key=lambda animal: not animal.measured)
-            wrong = [animal for animal in by_trust[1:] if not animal.measured]
+            best = min(
+                group.animals, key=lambda a: (not a.measured, abs(a.area_um2 - group.area_um2))
+            )
+            wrong = [a for a in group.animals if a is not best and not a.measured]
+            if group.light < _ONE_ANIMALS_LIGHT * best.light:  # so no other lies on top of it
+                group.animals = [best, *wrong]
         for animal in wrong:
             group.animals.remove(animal)
             self._animals.remove(animal)

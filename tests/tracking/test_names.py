@@ -61,6 +61,19 @@ def test_a_hidden_worm_is_looked_for_where_it_would_be_by_then():
     ]
 
 
+def test_a_worm_that_crawls_through_a_hole_in_the_picture_stays_one_animal():
+    class Holed(Video):
+        def _render(self, index):
+            frame = super()._render(index)
+            frame.image.tiles[np.isin(frame.image.places[:, 1], (20, 21))] = 0  # 290 µm wide
+            return frame
+
+    specimen = worms(crawler((0, -1000), 0, length_um=1300, speed_um_s=250))
+    tracks = track_reconstruction(Holed(specimen, np.arange(40) / 5)).tracks
+    assert tracks["particle"].tolist() == [0] * 40
+    assert tracks["coiled"].any()
+
+
 def test_names_last_across_lost_frames():
     specimen = worms(crawler((0, -1000), 0), crawler((400, 0), 180))
     numbers = [0, 1, 2, 3, 4, 20, 21, 22, 23]
