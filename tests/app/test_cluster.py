@@ -27,7 +27,6 @@ def test_two_worker_processes_finish_the_video_though_one_is_killed(raw, tmp_pat
         n_workers=2, threads_per_worker=1, memory_limit=None, local_directory=tmp_path, **LOOPBACK
     ) as cluster:
         victim, killed = cluster.workers[0], []
-        victim.auto_restart = False
 
         def kill_one(stage, done, total):
             if (stage, done) == ("Reconstructing", 1):
