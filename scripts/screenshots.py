@@ -57,11 +57,11 @@ def review_mode(instrument: str, folder: Path) -> None:
             window.panel.open(results)
             window.settle()
             review.timeline.slider.setValue(26)
-            review.table.selectRow(3)
+            review.table.selectRow(review.table.rowCount() // 2)
             window.settle()
             scene = window.panel.stage.scene
             position_um = scene.marks.position_um(review.session.opened.chosen)
-            window.panel.stage.look_at(*position_um, side_um=9000)
+            window.panel.stage.look_at(*position_um, side_um=7000)
             window.settle()
             window.save_picture(folder / "review.png")
 

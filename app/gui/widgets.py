@@ -167,7 +167,7 @@ class Readout(QWidget):
         self._text, self._alarm = text, False
         self.setToolTip(tip)
         self.setFixedHeight(lines * (self.fontMetrics().lineSpacing() + 1) + 4)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 
     def text(self) -> str:
         return self._text

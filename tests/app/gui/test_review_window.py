@@ -41,6 +41,9 @@ def test_the_table_the_slider_and_the_picture_are_tied_together(window, results)
     review.timeline.slider.setValue(4)
     scene = reviewed(window).scene
     assert (scene.number, scene.t_s) == (6, 1.5)  # across the two missing frames
+    moment = review.timeline.moment
+    assert moment.text() == "Frame 6, 1.500 s"
+    assert moment.geometry().right() < review.timeline.speed.x()
     assert scene.marks.position_um(opened.chosen) == pytest.approx((300, 800), abs=60)
     assert scene.close_up.max() > 5
     assert drawn_at(window, 300, 800, 300) > 100 > drawn_at(window, 300, -800, 300)
