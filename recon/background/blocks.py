@@ -15,6 +15,7 @@ BLOCK_PX = 8
 _LEAST_NOISE = 0.02  # counts: what rounding to whole counts leaves in a block's mean
 _CLEAR_SIGMAS = 4.5  # a low percentile lies about 1.5 σ under the mean, and noise reaches 3 σ over
 _FLICKER = 0.03  # static light varies by this share, with the lamp and with its own shot noise
+_LINGERING = 0.2  # about the share of the time for which a block is covered
 _SURROUNDINGS_BLOCKS = 25  # several animals wide
 
 
@@ -103,11 +104,13 @@ class Balance:
         """From one sensor's lowest, mean and highest block values over time."""
         light = _above_black(floor)
         visited = peak - floor > 2 * tolerance(floor, noise)
-        # Once the animals have left, their path is no brighter than its surroundings.
-        still = (~widened(visited)).astype(np.float32)
-        around = ndimage.uniform_filter(light * still, _SURROUNDINGS_BLOCKS)
-        around /= np.maximum(ndimage.uniform_filter(still, _SURROUNDINGS_BLOCKS), 1e-3)
-        erased = float((light - around)[visited].sum())
+        # Only where animals lingered can the floor hold them. Once they have left, such a block
+        # is no brighter than the quiet ones around it or, if there are none, than all of those.
+        lingered = visited & (mean - floor - 2 * noise > _LINGERING * (peak - floor))
+        quiet = np.where(widened(lingered), np.float32(0.02), np.float32(1))
+        around = ndimage.uniform_filter(light * quiet, _SURROUNDINGS_BLOCKS)
+        around /= ndimage.uniform_filter(quiet, _SURROUNDINGS_BLOCKS)
+        erased = float((light - around)[lingered].sum())
         moving = float((mean - floor)[visited].sum()) + erased
         return cls(moving, erased, float(light[light > _CLEAR_SIGMAS * noise].sum()) - erased)
 

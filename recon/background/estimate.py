@@ -120,7 +120,7 @@ def find_background(
 def _too_short(recording: Recording) -> Background:
     return Background(
         None,
-        f"The clip ({len(recording)} frames, {np.ptp(recording.times_s):.2g} s) is too short for "
+        f"The clip ({len(recording)} frames, {np.ptp(recording.times_s):.3g} s) is too short for "
         "the animals to have moved off their places: only the black level is removed.",
     )
 

@@ -33,6 +33,13 @@ def test_auto_sees_past_what_covers_a_pixel_most_of_the_time(covered_frames):
     assert abs(error[0, 0, 32:40, 40:56].mean()) < 0.4
 
 
+def test_a_video_in_which_animals_have_been_everywhere_is_not_too_short():
+    pixels = film(CHIP).copy()
+    for number, frame in enumerate(pixels):
+        frame[..., number % 8 * 16 :][..., :16] += 15
+    assert error_of(estimate_background(as_recording(pixels, SLOW))).std() < 0.5
+
+
 def test_auto_takes_its_thresholds_from_the_data_not_the_type():
     pixels = film(ON_CHIP).astype(np.uint16) * 16
     assert error_of(estimate_background(as_recording(pixels, SLOW)), gain=16).std() < 0.3
