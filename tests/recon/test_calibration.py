@@ -55,7 +55,8 @@ def test_the_weights_are_measured_and_the_objective_is_kept_despite_faulty_pixel
     objective = Lens(centre=(0.1, 0), radial=(2e-3,))
     true, imaging = TRUE.replace(objective=objective), ImagingSettings(hot_pixels=500)
     frame = Frame(
-        snapshot(true, "beads", imaging, count=100), missing=np.array([[False, False], [False, True]])
+        snapshot(true, "beads", imaging, count=100),
+        missing=np.array([[False, False], [False, True]]),
     )
     found = calibrate_frames(DESIGN.replace(objective=objective), frame)
     assert found.instrument.objective == objective
