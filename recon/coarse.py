@@ -79,10 +79,10 @@ class CoarseSolve:
         self._motion = np.inf
         self.unexplained = 1.0
         """The share of the light that is far more than the estimate predicts."""
-        self._warm = previous is not None
+        self.warm = previous is not None
         self._ahead: Array | None = None
         if previous is None:
-            self._restart()
+            self.restart()
         else:
             self.tiles, self.estimate = previous.tiles, previous.estimate
             self._next: Array = previous._next
@@ -94,7 +94,7 @@ class CoarseSolve:
         """
         before = np.inf
         while self.rounds < _COLD_PREVIEW_ROUNDS:
-            moving = not (self.settled or (self._warm and self.rounds >= _WARM_PREVIEW_ROUNDS))
+            moving = not (self.settled or (self.warm and self.rounds >= _WARM_PREVIEW_ROUNDS))
             gaining = _NEWS < self.unexplained < before / 2
             if not (moving or gaining):
                 break
@@ -134,20 +134,21 @@ class CoarseSolve:
         if self._ahead is not None:
             fit.ahead = tiles.adopt(self._ahead, self.tiles)
         self._reweight(fit)
-        count = _FIRST_WARM_STEPS if self._warm and not self.rounds else _STEPS_PER_ROUND
+        count = _FIRST_WARM_STEPS if self.warm and not self.rounds else _STEPS_PER_ROUND
         fit.advance(range(self._steps, self._steps + count), _MAX_MOMENTUM)
         self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
         self.rounds, self._steps = self.rounds + 1, self._steps + count
         self._motion = fit.motion()
         self._next = self._near_light() | self._wake(fit.predicted())
-        if self._warm and self.unexplained > _STALE:
-            self._restart()
+        if self.warm and self.unexplained > _STALE:
+            self.restart()
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
+        """Forget the previous frame's estimate."""
         backend = self.level.backend
         self.tiles = TileSet(backend, backend.xp.zeros(self.level.object_tiles, bool))
         self.estimate, self._ahead = self.tiles.pool(), None
-        self._warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
+        self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
         self._next = self._wake(backend.xp.zeros_like(self._seen))
 
     def _reweight(self, fit: Fit) -> None:

@@ -25,6 +25,10 @@ from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
 
 _MOST_PREFETCHED = 3
+# Reweighting favours what is already lit, so a piece of an animal that a warm start has once put on
+# the wrong copy stays there, and grows as the animal moves. A solve from nothing ends that. It is
+# due after this many seconds of video, or as many frames as that takes at the full rate.
+_AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
 
 
 class SparseSolver:
@@ -39,6 +43,8 @@ class SparseSolver:
         self._measurement: Measurement | None = None
         self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
         self._prefetch_lock = threading.Lock()
+        self._t_s = self._afresh_t_s = 0.0
+        self._warm_frames = 0
 
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
         mend_hot = self._settings.ignore_hot_pixels
@@ -65,10 +71,14 @@ class SparseSolver:
         self._measurement = measure(
             self._backend, arrival, self._background, pitch_px, settings.ignore_hot_pixels
         )
+        if self._coarse is None or not self._coarse.warm:
+            self._afresh_t_s, self._warm_frames = self._t_s, 0
+        self._t_s, self._warm_frames = frame.t_s, self._warm_frames + 1
         self._coarse = CoarseSolve(self._coarse_level, self._measurement, settings.l1, self._coarse)
 
     def preview(self) -> tuple[TiledImage, Quality]:
         _, coarse = self._loaded()
+        self._restart_after(_PREVIEW_AFRESH_S)
         converged = self._sketched()
         image = self._coarse_level.to_field(coarse.tiles, coarse.estimate)
         return image, self._quality(converged, 0.0)
@@ -76,6 +86,8 @@ class SparseSolver:
     def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]:
         measurement, coarse = self._loaded()
         level, settings = self._fine_level, self._settings
+        if region_um is None:
+            self._restart_after(_AFRESH_S)
         # A region is what someone watches live, so it does not wait for the whole field to settle.
         converged = coarse.finish() if region_um is None else self._sketched()
         wanted = None if region_um is None else level.tiles_under(region_um)
@@ -84,6 +96,12 @@ class SparseSolver:
         signed = not settings.non_negative
         image = level.to_field(fine.tiles, fine.estimate, signed=signed, within=wanted)
         return image, self._quality(converged, fine.unexplained())
+
+    def _restart_after(self, limit_s: float) -> None:
+        _, coarse = self._loaded()
+        age_s = max(abs(self._t_s - self._afresh_t_s), self._warm_frames / _FULL_RATE_FPS)
+        if coarse.warm and age_s >= limit_s:
+            coarse.restart()
 
     def _sketched(self) -> bool:
         _, coarse = self._loaded()
@@ -104,6 +122,7 @@ class SparseSolver:
             lit_data_share=coarse.lit_data_share(),
             saturated_share=coarse.saturated_share() if measurement.saturated else 0.0,
             misfit=None if fits else unexplained,
+            strong_priors=max(self._settings.l1, self._settings.tv) > 1,
         )
         lit_share = float(coarse.lit().sum()) / math.prod(self._coarse_level.object_grid.shape)
         return Quality(unexplained, lit_share, converged, warnings)

@@ -34,6 +34,7 @@ def warnings_for(
     lit_data_share: float,
     saturated_share: float,
     misfit: float | None,
+    strong_priors: bool,
 ) -> tuple[str, ...]:
     """What is wrong with a frame, and what to do. `misfit` is given only if it is too large."""
     warnings = []
@@ -48,6 +49,11 @@ def warnings_for(
         warnings.append(
             f"The specimen is too dense to separate: it lights {lit_data_share:.0%} of the "
             "sensors, so expect ghosts and gaps; thin the sample, or subtract what is static."
+        )
+    elif misfit is not None and strong_priors:
+        warnings.append(
+            f"{misfit:.0%} of the light is unexplained; lower --l1 and --tv, and if that does not "
+            "help, check the calibration."
         )
     elif misfit is not None:
         warnings.append(

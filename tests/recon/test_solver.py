@@ -245,7 +245,7 @@ def test_the_priors_are_the_users_to_set():
     assert solve(worms_frame(), non_negative=False, l1=0.1, tv=0).image.tiles.min() < -0.5
 
 
-@pytest.mark.parametrize("gap_s", [1 / 120, 0.3, 20])
+@pytest.mark.parametrize("gap_s", [1 / 120, 0.25, 5])
 def test_a_warm_start_leaves_no_trails(backend, gap_s):
     reconstructor = Reconstructor(SMALL, backend=backend)
     reconstructor.reconstruct(worms_frame())
@@ -262,6 +262,20 @@ def test_a_warm_start_finds_a_small_newcomer_and_forgets_it_again():
     image = reconstructor.reconstruct(film(WORMS.among(Scene([newcomer])))).image
     assert light_near(image, at_um) == pytest.approx(newcomer.pixels.sum(), rel=0.2)
     assert light_near(reconstructor.reconstruct(worms_frame()).image, at_um) == 0
+
+
+def test_a_video_forgets_old_frames_so_that_a_wrong_copy_cannot_persist():
+    reconstructor, same_as_alone = Reconstructor(SMALL), []
+    for t_s in (0.0, 0.2, 0.4, 0.6, 0.8):
+        frame = film(WORMS, t_s=t_s)
+        tiles = reconstructor.reconstruct(frame).image.tiles
+        same_as_alone.append(np.array_equal(tiles, solve(frame).image.tiles))
+    assert same_as_alone == [True, False, True, False, True]
+
+
+def test_a_prior_that_erases_the_specimen_is_blamed_before_the_calibration():
+    (warning,) = solve(film(make_specimen("beads", SMALL)), l1=30).quality.warnings
+    assert "lower --l1" in warning
 
 
 def test_a_region_is_refined_like_the_whole(backend):

@@ -61,6 +61,8 @@ def _read_mended(sensors: Sensors, sensor: int, y: int, x: int) -> tuple[Row, Ro
     pixels = sensors.pixels
     floor, limit = _hot_limits(sensors, sensor)
     row = _read(pixels, sensor, y, x)
+    if largest(row) <= limit:
+        return row, full(0.0)
     up, down = _read(pixels, sensor, y - 1, x), _read(pixels, sensor, y + 1, x)
     left, right = _read(pixels, sensor, y, x - 1), _read(pixels, sensor, y, x + 1)
     brightest = maximum(maximum(maximum(up, down), maximum(left, right)), floor)
