@@ -12,13 +12,13 @@ from gapless.app.reconstruct import check_request, reconstruct
 from gapless.app.report import is_report, write_report
 from gapless.app.track import track
 from gapless.errors import GaplessError
+from gapless.files import explaining_write_failure
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
 from gapless.recon.background import BackgroundMethod, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.storage import Reconstruction, Recording
-from gapless.storage.files import explaining_write_failure
 from gapless.tracking import Results, TrackingSettings, load_results
 from gapless.tracking.folder import check_writable
 

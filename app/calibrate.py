@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
-from gapless.errors import GaplessError
+from gapless.files import (
+    check_new_file,
+    explaining_damage,
+    explaining_write_failure,
+    partial_path,
+    replace_file,
+)
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.background import BackgroundMethod, find_background, method_name, parse_method
@@ -17,12 +23,6 @@ from gapless.recon.calibration import (
 )
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Recording
-from gapless.storage.files import (
-    explaining_damage,
-    explaining_write_failure,
-    partial_path,
-    replace_file,
-)
 
 _HEADING = "# Measured by gapless calibrate"
 _FIGURES = "# Figures: "
@@ -55,8 +55,6 @@ def calibrate(
     """
     method = parse_method(background)
     if out is not None:
-        if not Path(out).parent.is_dir():
-            raise GaplessError(f"the folder {Path(out).parent} does not exist; create it first")
         check_output(Path(out), overwrite, (instrument, calibration))
     with open_source(source, instrument, calibration) as recording:
         chosen = select_frames(frames, len(recording))
@@ -91,21 +89,10 @@ def _measure(
 
 def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
     """Refuse to replace an input, or anything but an earlier calibration."""
-    if not out.exists():
-        return
-    if any(
-        isinstance(given, str | Path) and Path(given).resolve() == out.resolve() for given in inputs
-    ):
-        raise GaplessError(f"{out} is an input; choose another name for the new calibration")
-    if not overwrite:
-        raise GaplessError(f"{out} exists; choose another name or use --overwrite")
-    if not _is_calibration(out):
-        raise GaplessError(f"{out} was not written by calibrate, so it stays; choose another name")
+    check_new_file(out, overwrite, inputs, is_ours=_is_calibration, kind="a calibration")
 
 
 def _is_calibration(path: Path) -> bool:
-    if not path.is_file():
-        return False
     with path.open("rb") as file:
         return file.read(len(_HEADING)) == _HEADING.encode()
 

@@ -4,8 +4,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from gapless.errors import GaplessError
-from gapless.storage.files import explaining_write_failure
+from gapless.files import check_new_file, explaining_write_failure
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
@@ -15,10 +14,7 @@ _MAX_BYTES = 1 << 20
 def check_report(path: Path, overwrite: bool) -> None:
     """Refuse, before any work is done, to replace a file unasked, or one that is no report."""
     if path.exists():
-        if not overwrite:
-            raise GaplessError(f"{path} exists; choose another name or use --overwrite")
-        if not _is_report(path):
-            raise GaplessError(f"{path} is not a report, so it is kept; choose another name")
+        check_new_file(path, overwrite, is_ours=_is_report, kind="a report")
 
 
 def write_report(path: Path, values: Mapping[str, object]) -> None:
@@ -33,7 +29,7 @@ def _is_report(path: Path) -> bool:
     try:
         size = path.stat().st_size
         if not 0 < size < _MAX_BYTES:
-            return size == 0 and path.is_file()
+            return size == 0
         return "frames_acquired" in json.loads(path.read_bytes())
     except (OSError, ValueError, TypeError):
         return False

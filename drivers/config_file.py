@@ -1,11 +1,11 @@
 """The commands in a Micro-Manager configuration file, however an editor saved it."""
 
-import codecs
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from gapless.errors import GaplessError
+from gapless.files import text_encoding
 
 _MAX_BYTES = 1 << 22
 _PYTHON_PREFIX = "#py "  # hides a Python device's lines from Micro-Manager itself
@@ -68,13 +68,7 @@ def _check_devices(path: Path, lines: list[ConfigLine]) -> None:
 
 def _decode(data: bytes) -> str:
     """Bytes that do not decode are marked, so that they are harmless in a comment."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    return data.decode(encoding, errors="replace").removesuffix("\x1a")
+    return data.decode(text_encoding(data), errors="replace").removesuffix("\x1a")
 
 
 def _parse(number: int, text: str) -> ConfigLine:

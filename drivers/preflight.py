@@ -16,8 +16,8 @@ from gapless.drivers.controls import round_down
 from gapless.drivers.memory import usable_memory_bytes
 from gapless.drivers.protocols import Protocol
 from gapless.errors import GaplessError
+from gapless.files import explaining_write_failure
 from gapless.storage import RecordingWriter
-from gapless.storage.files import explaining_write_failure
 
 Background = NDArray[np.float32] | None
 """For a sparse recording: the counts (row, column, y, x) of all that stands still."""

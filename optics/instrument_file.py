@@ -1,6 +1,5 @@
 """Instruments as TOML files, however an editor saved them."""
 
-import codecs
 import difflib
 import os
 import tomllib
@@ -11,9 +10,10 @@ from typing import Any
 import tomli_w
 
 from gapless.errors import GaplessError
-from gapless.optics.files import check_format_version, new_file
+from gapless.files import appearing_whole, check_new_file, text_encoding
 from gapless.optics.instrument import PRESETS, Array, Camera, Doe, Instrument, Sensor
 from gapless.optics.lens import Lens
+from gapless.records import check_format_version
 from gapless.settings import Settings
 from gapless.version import VERSION
 
@@ -67,7 +67,8 @@ def save_instrument(
     table |= instrument.model_dump(mode="json")
     if notes:
         table["notes"] = {name: value for name, value in notes.items() if value is not None}
-    with new_file(Path(path), overwrite) as partial:
+    check_new_file(Path(path), overwrite)
+    with appearing_whole(Path(path)) as partial:
         partial.write_text(tomli_w.dumps(table), encoding="utf-8")
 
 
@@ -75,14 +76,8 @@ def _read_text(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
         raise GaplessError("it is over 1 MB, so it is no instrument file; check the path")
     data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(text_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise GaplessError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, Lens, load_instrument
-from gapless.storage.files import explaining_damage
 from gapless.storage.matlab import read_variables
 
 _log = logging.getLogger(__name__)

@@ -7,7 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from gapless.storage.files import retried, sealed, to_json, unsealed, write_at
+from gapless.files import retried, write_at
+from gapless.records import sealed, to_json, unsealed
 
 JOURNAL_NAME = "frames.jsonl"
 

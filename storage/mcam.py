@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
 from gapless.optics import Instrument
-from gapless.storage.files import explaining_damage
 from gapless.storage.recording import (
     LostFrames,
     Pixels,

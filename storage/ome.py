@@ -7,19 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from gapless.errors import GaplessError
-from gapless.optics import Instrument
-from gapless.storage.files import (
+from gapless.files import (
     explaining_damage,
     explaining_write_failure,
     partial_path,
-    read_json,
     replace_file,
     retried,
-    sealed,
     sync_folder,
-    to_json,
-    unsealed,
 )
+from gapless.optics import Instrument
+from gapless.records import read_json, sealed, to_json, unsealed
 from gapless.storage.shards import ShardedArray
 from gapless.version import VERSION
 

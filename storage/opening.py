@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.storage.calibration_file import load_calibration
-from gapless.storage.files import explaining_damage
 from gapless.storage.raw import RawRecording
 from gapless.storage.recording import Recording
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage import ome
-from gapless.storage.files import explaining_damage
 from gapless.storage.journal import read_journal
 from gapless.storage.layouts import layout_for
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument

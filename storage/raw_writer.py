@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_write_failure, retried, sync_folder, write_at
 from gapless.optics import Instrument
 from gapless.storage import ome
-from gapless.storage.files import explaining_write_failure, retried, sync_folder, write_at
 from gapless.storage.frames import Frame
 from gapless.storage.journal import JOURNAL_NAME, JournalWriter
 from gapless.storage.layouts import AXES, layout_for

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
 from gapless.optics import Grid
+from gapless.records import read_json, unsealed
 from gapless.storage import ome, pyramid
-from gapless.storage.files import explaining_damage, read_json, unsealed
 from gapless.storage.frames import Quality, ReconstructedFrame
 from gapless.storage.lazy import LazyArray, Window
 from gapless.storage.recording import LostFrames, check_index, check_timeline

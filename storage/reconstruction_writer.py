@@ -10,17 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file
 from gapless.optics import Instrument, field_grid
+from gapless.records import read_json, sealed, to_json, unsealed
 from gapless.storage import ome, pyramid
-from gapless.storage.files import (
-    PARTIAL_SUFFIX,
-    explaining_write_failure,
-    read_json,
-    replace_file,
-    sealed,
-    to_json,
-    unsealed,
-)
 from gapless.storage.frames import ReconstructedFrame
 from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, quality_path
 from gapless.storage.recording import LostFrames, check_index, check_timeline

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.buffers import BufferPool
-from gapless.storage.files import explaining_damage
 from gapless.storage.frames import Frame
 from gapless.storage.lazy import LazyArray
 

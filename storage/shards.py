@@ -18,7 +18,7 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-from gapless.storage.files import retried
+from gapless.files import retried
 
 _ABSENT = np.uint64(2**64 - 1)
 _CRC_BYTES = 4

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.files import replace_file
 from gapless.optics import Instrument
 from gapless.storage import ome, sparse
-from gapless.storage.files import replace_file
 from gapless.storage.layouts import AXES, Layout
 from gapless.storage.recording import Pixels
 from gapless.storage.shards import Shard, ShardedArray

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gapless.files import appearing_whole
 from gapless.tracking.automatic import Automatic
-from gapless.tracking.folder import CHECKSUMS, EXPORTS, FORMAT_VERSION, replacing, set_aside
+from gapless.tracking.folder import CHECKSUMS, EXPORTS, FORMAT_VERSION, set_aside
 from gapless.tracking.summary import summarise_population
 from gapless.tracking.tables import Tables
 from gapless.version import VERSION
@@ -38,7 +39,7 @@ def write_exports(folder: Path, automatic: Automatic, tables: Tables) -> None:
         if name not in content and path.suffix == ".csv":
             path.unlink(missing_ok=True)
             continue
-        with replacing(path) as draft:
+        with appearing_whole(path) as draft:
             if name in content:
                 _rounded(content[name]).to_csv(draft, index=False, lineterminator="\n")
             else:

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from gapless.errors import GaplessError
+from gapless.files import appearing_whole
 from gapless.optics import Instrument
-from gapless.optics.files import check_format_version
+from gapless.records import check_format_version
 from gapless.tracking.automatic import Automatic
 from gapless.tracking.edits import Edit
 from gapless.tracking.identity import Doubt
@@ -58,23 +59,6 @@ def check_writable(folder: Path, *, overwrite: bool) -> None:
         raise GaplessError(f"{folder} holds results; choose another folder or use --overwrite")
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Lend a name to write to, which takes the place of `path` only once it is whole."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise GaplessError(
-            f"cannot write {path} ({error.strerror}); close it in other programs, "
-            "and check the disk's space and permissions"
-        ) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink(missing_ok=True)
-
-
 def set_aside(path: Path) -> Path:
     """Rename a file that holds somebody's work to an unused name, and return that."""
     number = 1
@@ -96,7 +80,7 @@ def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwri
     }
     rows = np.concatenate([blank_rows(0), *automatic.tracks.values()])
     rows["particle"] = np.repeat(list(automatic.tracks), [*map(len, automatic.tracks.values())])
-    with replacing(folder / OBSERVATIONS) as draft:
+    with appearing_whole(folder / OBSERVATIONS) as draft:
         with draft.open("wb") as file:
             np.savez(file, rows=rows, numbers=automatic.numbers, times_s=automatic.times_s)
         # The header goes first and comes back last, so that no mixture of two results opens.
@@ -194,7 +178,7 @@ def write_edits(folder: Path, edits: Sequence[Edit]) -> None:
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     versions = {"format": _KIND, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+    with appearing_whole(path) as draft, draft.open("w", encoding="utf-8") as file:
         json.dump(versions | content, file, indent=1)
         file.flush()
         os.fsync(file.fileno())

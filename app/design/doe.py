@@ -6,6 +6,7 @@ from pathlib import Path
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.design.plots import plot_mask
 from gapless.errors import GaplessError
+from gapless.files import check_new_file
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.optics.design import (
     DoeSettings,
@@ -18,7 +19,6 @@ from gapless.optics.design import (
 )
 from gapless.optics.design.mask_file import check_mask_name
 from gapless.optics.design.propagation import check_separable
-from gapless.optics.files import check_new_file
 from gapless.progress import Progress, no_progress
 
 _log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gapless.errors import GaplessError
+from gapless.files import appearing_whole, check_new_file
 from gapless.optics import Instrument
-from gapless.optics.files import check_new_file, new_file
-from gapless.storage.files import to_json
+from gapless.records import to_json
 from gapless.version import VERSION
 
 _FORMAT_VERSION = 1
@@ -39,5 +39,6 @@ def save_plot(
 ) -> None:
     notes = {"format_version": _FORMAT_VERSION, "gapless_version": VERSION}
     description = to_json(notes | {"settings": settings, "instrument": instrument}).decode()
-    with new_file(Path(plot), overwrite) as partial:
+    check_new_file(Path(plot), overwrite)
+    with appearing_whole(Path(plot)) as partial:
         figure.savefig(partial, format="png", dpi=130, metadata={"Description": description})

@@ -6,6 +6,7 @@ from pathlib import Path
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.design.plots import plot_spots
 from gapless.errors import GaplessError
+from gapless.files import check_new_file
 from gapless.optics import InstrumentLike, load_instrument, save_instrument
 from gapless.optics.design import (
     DesignCheck,
@@ -14,7 +15,6 @@ from gapless.optics.design import (
     check_design,
     search_spots,
 )
-from gapless.optics.files import check_new_file
 from gapless.progress import Progress, no_progress
 
 _log = logging.getLogger(__name__)

@@ -1,6 +1,5 @@
 """One call that turns a reconstruction into the kind of file that its name asks for."""
 
-import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,9 +16,10 @@ from gapless.app.export.following import checked_tracks, follow_animal
 from gapless.app.export.ome_tiff import write_ome_tiff
 from gapless.app.export.video import drawn_frames, playing_rate_fps, write_mp4
 from gapless.errors import GaplessError
+from gapless.files import appearing_whole, explaining_write_failure
 from gapless.progress import Progress, no_progress
+from gapless.records import to_json
 from gapless.storage import Reconstruction, kind_of, open_reconstruction
-from gapless.storage.files import explaining_write_failure, partial_path, retried, to_json
 from gapless.version import VERSION
 
 _log = logging.getLogger(__name__)
@@ -84,7 +84,9 @@ def export(
         size_px = _SIZES_PX.get(use, 0)
     choices = {"frames": frames, "follow": follow, "region_um": region_um, "figure": figure}
     provenance = _provenance(source, choices | {"level": level})
-    with _appearing_whole(out) as partial:
+    with explaining_write_failure(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with appearing_whole(out) as partial:
         if kind == "OME-TIFF":
             write_ome_tiff(partial, source, regions_um, level, provenance, progress)
         elif kind == "MP4":
@@ -175,19 +177,6 @@ def _provenance(source: Reconstruction, choices: dict[str, Any]) -> str:
         "instrument": source.instrument,
     }
     return to_json(record).decode().strip()
-
-
-@contextlib.contextmanager
-def _appearing_whole(out: Path) -> Iterator[Path]:
-    partial = partial_path(out)
-    try:
-        with explaining_write_failure(out):
-            out.parent.mkdir(parents=True, exist_ok=True)
-            yield partial
-            retried(lambda: partial.replace(out))
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def _reporting(

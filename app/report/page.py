@@ -11,9 +11,9 @@ import numpy as np
 from gapless.app.batch.job import flattened
 from gapless.app.batch.runs import warning_kind
 from gapless.app.report import pictures
+from gapless.files import explaining_write_failure, replace_file
 from gapless.progress import Progress, no_progress
 from gapless.storage import Quality, Reconstruction
-from gapless.storage.files import explaining_write_failure, replace_file
 from gapless.tracking import Results
 from gapless.version import VERSION
 

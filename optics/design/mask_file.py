@@ -8,9 +8,10 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 from gapless.errors import GaplessError
+from gapless.files import appearing_whole, check_new_file
 from gapless.optics.design.doe import DoeSettings, Levels
-from gapless.optics.files import check_format_version, new_file
 from gapless.optics.instrument import Instrument
+from gapless.records import check_format_version
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
@@ -42,7 +43,8 @@ def save_mask(
         }
     )
     per_inch = (25400 / settings.pixel_um,) * 2
-    with new_file(path, overwrite) as partial:
+    check_new_file(path, overwrite)
+    with appearing_whole(path) as partial:
         if path.suffix.lower() == ".png":
             notes = PngImagePlugin.PngInfo()
             notes.add_text("Description", description)

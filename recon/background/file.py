@@ -12,8 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import (
+    appearing_whole,
+    check_new_file,
+)
 from gapless.optics import Instrument
-from gapless.storage.files import explaining_write_failure, partial_path, retried
+from gapless.records import check_format_version
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
@@ -36,12 +40,7 @@ def save_background(
     """Write counts shaped (row, column, y, x). The file appears whole or not at all."""
     path = Path(path)
     check_counts(counts, instrument)
-    if not path.parent.is_dir():
-        raise GaplessError(f"the folder {path.parent} does not exist; create it first")
-    if path.exists() and not overwrite:
-        raise GaplessError(f"{path} exists; choose another name or use --overwrite")
-    if path.exists() and not _is_background(path):
-        raise GaplessError(f"{path} is not a saved background, so it stays; choose another name")
+    check_new_file(path, overwrite, is_ours=_is_background, kind="a saved background")
     header = {
         "kind": _KIND,
         "format_version": FORMAT_VERSION,
@@ -49,15 +48,10 @@ def save_background(
         "instrument": instrument.model_dump(mode="json"),
         "settings": dict(settings or {}),
     }
-    partial = partial_path(path)
-    try:
-        with explaining_write_failure(path), zipfile.ZipFile(partial, "x") as archive:
-            archive.writestr("header.json", json.dumps(header))
-            with archive.open("counts.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.ascontiguousarray(counts, "<f4"), (1, 0))
-        retried(lambda: partial.replace(path))
-    finally:
-        partial.unlink(missing_ok=True)
+    with appearing_whole(path) as partial, zipfile.ZipFile(partial, "x") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        with archive.open("counts.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, np.ascontiguousarray(counts, "<f4"), (1, 0))
 
 
 def load_background(path: str | Path, instrument: Instrument) -> NDArray[np.float32]:
@@ -66,12 +60,7 @@ def load_background(path: str | Path, instrument: Instrument) -> NDArray[np.floa
         raise GaplessError(f"there is no file {path}; check the path")
     try:
         with zipfile.ZipFile(path) as archive:
-            version = _read_header(archive)["format_version"]
-            if version != FORMAT_VERSION:
-                raise GaplessError(
-                    f"its format version is {version!r:.20} and this gapless reads up to "
-                    f"{FORMAT_VERSION}; a newer gapless may open it"
-                )
+            check_format_version(_read_header(archive)["format_version"], FORMAT_VERSION)
             with archive.open("counts.npy") as member:
                 return _read_counts(member, instrument)
     except GaplessError as error:

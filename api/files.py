@@ -1,23 +1,21 @@
 """File operations that survive a kill, a full disk and a file that is briefly locked."""
 
+import codecs
 import contextlib
 import errno
-import json
 import os
 import time
 import uuid
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import TypeVar
 
 from gapless.errors import GaplessError
 
 _Result = TypeVar("_Result")
 
 PARTIAL_SUFFIX = ".partial"
+_HEAD_BYTES = 1 << 13
 # On Windows a virus scanner, an indexer or a reader holds a file for a moment.
 _RETRY_WAITS_S = (0.005, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
@@ -48,16 +46,65 @@ def partial_path(path: Path) -> Path:
     return path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
 
 
-def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> None:
-    """Write a file so that a reader finds the old one or the new one, never a part."""
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
     partial = partial_path(path)
     try:
-        retried(lambda: write_at(partial, 0, parts, durable=durable))
+        yield partial
         retried(lambda: partial.replace(path))
     except BaseException:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise
+
+
+@contextlib.contextmanager
+def appearing_whole(path: Path) -> Iterator[Path]:
+    """Lend a name to write to, which takes the place of `path` only if the writing succeeds."""
+    with explaining_write_failure(path), _replacing(path) as partial:
+        yield partial
+
+
+def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> None:
+    """Write a file so that a reader finds the old one or the new one, never a part."""
+    with _replacing(path) as partial:
+        retried(lambda: write_at(partial, 0, parts, durable=durable))
+
+
+def _names_gapless(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"gapless_version" in file.read(_HEAD_BYTES)
+
+
+def check_new_file(
+    path: Path,
+    overwrite: bool,
+    inputs: Iterable[object] = (),
+    *,
+    is_ours: Callable[[Path], bool] = _names_gapless,
+    kind: str = "a file that gapless wrote",
+) -> None:
+    """Refuse, before any work, a file that exists, unless it is ours, no input, and may go."""
+    if not path.parent.is_dir():
+        raise GaplessError(f"the folder {path.parent} does not exist; create it first")
+    if not path.exists():
+        return
+    for given in inputs:
+        if isinstance(given, str | Path) and Path(given).exists() and path.samefile(given):
+            raise GaplessError(f"{path} is an input; choose another name for the output")
+    if not overwrite:
+        raise GaplessError(f"{path} exists; choose another name or use --overwrite")
+    if not (path.is_file() and is_ours(path)):
+        raise GaplessError(f"{path} is not {kind}, so it stays; choose another name")
+
+
+def text_encoding(data: bytes) -> str:
+    """UTF-16 or UTF-8, with or without a byte-order mark, as an editor may have saved it."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
 
 
 def sync_folder(folder: Path) -> None:
@@ -68,39 +115,6 @@ def sync_folder(folder: Path) -> None:
             os.fsync(handle)
         finally:
             os.close(handle)
-
-
-def to_json(value: Any) -> bytes:
-    """One line of JSON, from values that may hold paths, arrays and settings."""
-
-    def plain(item: Any) -> Any:
-        if isinstance(item, np.ndarray | np.generic):
-            return item.tolist()
-        return item.model_dump(mode="json") if hasattr(item, "model_dump") else str(item)
-
-    return json.dumps(value, default=plain).encode() + b"\n"
-
-
-def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A record in plain values with its checksum, since a changed digit is still valid JSON."""
-    plain: dict[str, Any] = json.loads(to_json(dict(record)))
-    return plain | {"crc32": _checksum(plain)}
-
-
-def unsealed(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A sealed record without its checksum. One that was changed raises `ValueError`."""
-    plain = dict(record)
-    if plain.pop("crc32", None) != _checksum(plain):
-        raise ValueError("its description does not match its checksum")
-    return plain
-
-
-def _checksum(plain: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
-
-
-def read_json(path: Path) -> Any:
-    return json.loads(retried(path.read_bytes))
 
 
 @contextlib.contextmanager
@@ -128,5 +142,8 @@ def explaining_write_failure(path: Path, kept: str = "") -> Iterator[None]:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             problem = f"the disk that holds {path} is full; free some space or use another disk"
         else:
-            problem = f"cannot write {path} ({error.strerror or error}); check the disk and folder"
+            problem = (
+                f"cannot write {path} ({error.strerror or error}); "
+                "close it in other programs, and check the disk and folder"
+            )
         raise GaplessError(f"{problem}. {kept}" if kept else problem) from error

@@ -1,0 +1,55 @@
+"""The small JSON records that describe what gapless stores, and their format versions."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gapless.errors import GaplessError
+from gapless.files import retried
+
+
+def to_json(value: Any) -> bytes:
+    """One line of JSON, from values that may hold paths, arrays and settings."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        return item.model_dump(mode="json") if hasattr(item, "model_dump") else str(item)
+
+    return json.dumps(value, default=plain).encode() + b"\n"
+
+
+def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A record in plain values with its checksum, since a changed digit is still valid JSON."""
+    plain: dict[str, Any] = json.loads(to_json(dict(record)))
+    return plain | {"crc32": _checksum(plain)}
+
+
+def unsealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A sealed record without its checksum. One that was changed raises `ValueError`."""
+    plain = dict(record)
+    if plain.pop("crc32", None) != _checksum(plain):
+        raise ValueError("its description does not match its checksum")
+    return plain
+
+
+def _checksum(plain: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
+
+
+def read_json(path: Path) -> Any:
+    return json.loads(retried(path.read_bytes))
+
+
+def check_format_version(version: object, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise GaplessError(f"its format_version is {version!r:.40}; it must be 1 to {newest}")
+    if version > newest:
+        raise GaplessError(
+            f"its format_version is {version} and this gapless reads up to {newest}; "
+            "a newer gapless may open it"
+        )
