@@ -1,6 +1,7 @@
 """The ``gapless`` command: its subcommands, and how their failures reach the user."""
 
 import logging
+import os
 import signal
 import sys
 
@@ -72,6 +73,8 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    # Our matrices are tiny, and BLAS's threads would only spin on cores that the solver needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A request to terminate gets the same orderly stop as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(run(sys.argv[1:]))

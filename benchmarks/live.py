@@ -1,5 +1,6 @@
 """The live window on the default 8×6 simulator: its rates, and with --minutes its memory.
 
+export OPENBLAS_NUM_THREADS=1  # as the gapless command does
 xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/live.py [--minutes 10]
 """
 

@@ -107,10 +107,10 @@ class CoarseSolve:
         """Whether the estimate is steady enough for a preview."""
         return self._motion <= 2 * _SETTLED
 
-    def finish(self) -> bool:
+    def finish(self, max_rounds: int = _MAX_ROUNDS) -> bool:
         """Advance until the estimate settles, and say whether it did."""
         # The second round tries the tiles that the first has woken.
-        while (self.rounds < 2 or self._motion > _SETTLED) and self.rounds < _MAX_ROUNDS:
+        while (self.rounds < 2 or self._motion > _SETTLED) and self.rounds < max_rounds:
             self._advance()
         return self._motion <= _SETTLED
 

@@ -25,6 +25,7 @@ from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
 
 _MOST_PREFETCHED = 3
+_REGION_ROUNDS = 5  # ghosts that a preview leaves would show at full resolution
 # Reweighting favours what is already lit, so a piece of an animal that a warm start has once put on
 # the wrong copy stays there, and grows as the animal moves. A solve from nothing ends that. It is
 # due after this many seconds of video, or as many frames as that takes at the full rate.
@@ -88,8 +89,11 @@ class SparseSolver:
         level, settings = self._fine_level, self._settings
         if region_um is None:
             self._restart_after(_AFRESH_S)
-        # A region is what someone watches live, so it does not wait for the whole field to settle.
-        converged = coarse.finish() if region_um is None else self._sketched()
+            converged = coarse.finish()
+        else:
+            # Someone watches a region live, so it does not wait for the whole field to settle.
+            self._sketched()
+            converged = coarse.finish(_REGION_ROUNDS)
         wanted = None if region_um is None else level.tiles_under(region_um)
         fine = FineSolve(level, measurement, coarse, settings, wanted)
         converged &= fine.finish()

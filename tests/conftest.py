@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from gapless.app.cli import run
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 # The tests install CuPy, which would make every command say that it found no GPU.
 if not shutil.which("nvidia-smi"):
     os.environ.setdefault("CUDA_VISIBLE_DEVICES", "-1")

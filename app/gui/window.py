@@ -29,7 +29,7 @@ _POLL_MS = 100
 _CALM_POLLS = 10
 # Every OpenGL call gives up the GIL. At Python's usual 5 ms, getting it back from a busy worker
 # would take longer than the drawing.
-_SWITCH_INTERVAL_S = 0.001
+_SWITCH_INTERVAL_S = 0.0005
 
 
 class Window:

@@ -12,6 +12,7 @@ from gapless.app.viewing.scene import Wishes
 from gapless.drivers import SensorArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.recon.backends.cpu.threads import sparing_cores
 from gapless.storage import Frame
 
 _POLL_S = 0.05
@@ -88,9 +89,9 @@ class PreviewWorker:
             self.exposure = measure_exposure(frame)
         if not self._fit_previewer(frame):
             return None
-        preview = self.previewer.preview(
-            frame, wishes, self._array.ring.clock_origin_s, streaming=self._array.running
-        )
+        streaming, origin_s = self._array.running, self._array.ring.clock_origin_s
+        with sparing_cores(1 if streaming else 0):
+            preview = self.previewer.preview(frame, wishes, origin_s, streaming=streaming)
         self.error = None
         return preview
 

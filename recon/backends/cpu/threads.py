@@ -8,6 +8,8 @@ spin while they wait, and are not safe to call from two threads on every platfor
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,6 +27,21 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CORES = int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1)
 _CLAIMS_PER_THREAD = 8  # below this, waking a thread costs more than it saves
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="gapless-solver")
+_spare_cores = ContextVar("spare_cores", default=0)
+
+
+@contextmanager
+def sparing_cores(count: int) -> Iterator[None]:
+    """Within this, the calling thread's kernels leave some cores to others.
+
+    A thread that loses its core to the camera or the window holds up the kernel that it works on,
+    so on a busy machine fewer threads finish sooner.
+    """
+    token = _spare_cores.set(count)
+    try:
+        yield
+    finally:
+        _spare_cores.reset(token)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
@@ -87,7 +104,7 @@ claimed: Callable[[Queue], Iterator[int]] = intrinsic(_start_claims)
 def run(kernel: Callable[..., None], items: int, batch: int, *arguments: Any) -> None:
     """Run a kernel over `items` items, of which a thread claims `batch` at a time."""
     queue = np.array([0, batch, items], np.int64)
-    threads = min(_CORES, items // (batch * _CLAIMS_PER_THREAD))
+    threads = min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD))
     others = [_pool.submit(kernel, queue, *arguments) for _ in range(threads - 1)]
     try:
         kernel(queue, *arguments)
