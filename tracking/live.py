@@ -9,11 +9,12 @@ import pandas as pd
 
 from gapless.storage import ReconstructedFrame
 from gapless.tracking.curves import Floats
-from gapless.tracking.follower import Follower
+from gapless.tracking.follower import Follower, Sighting
 from gapless.tracking.settings import TrackingSettings
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
+_SPEED_S = 1.5  # previews come unevenly, so speed from one to the next is mostly jitter
 
 
 class LiveTracker:
@@ -31,27 +32,36 @@ class LiveTracker:
     def update(self, frame: ReconstructedFrame) -> pd.DataFrame:
         """One row for each animal found in this frame.
 
-        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s`, `brightness`
-        (mean counts), `length_um` and `state` (`seen` or `contact`). A frame that is older than
-        the last one starts the tracks afresh.
+        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (over 1.5 s),
+        `brightness` (mean counts), `length_um` and `state` (`seen` or `contact`). A frame that is
+        older than the last one starts the tracks afresh.
         """
         with self._lock:
             restarted = bool(self._history) and frame.t_s < self._history[-1][0]
         if restarted:
             self.reset()
         follower = self._follower
+        sightings = follower.update(frame.image, frame.t_s)
+        earlier = self._rows_before(frame.t_s - _SPEED_S)
+
+        def speed_um_s(sighting: Sighting) -> float:
+            then = earlier.get(sighting.animal.particle)
+            if then is None:
+                return math.hypot(*sighting.animal.motion_um_s[3:])
+            return math.dist(sighting.centre_um, then[3:5]) / float(frame.t_s - then[1])
+
         rows = [
             (
                 frame.number,
                 frame.t_s,
                 sighting.animal.particle,
                 *sighting.centre_um,
-                math.hypot(*sighting.animal.motion_um_s[3:]),
+                speed_um_s(sighting),
                 sighting.brightness,
                 sighting.animal.body.length_um,
                 sighting.contact,
             )
-            for sighting in follower.update(frame.image, frame.t_s)
+            for sighting in sightings
         ]
         numbers = np.array(rows, np.float64).reshape(-1, len(_NUMBERS) + 1)
         with self._lock:
@@ -73,6 +83,12 @@ class LiveTracker:
         with self._lock:
             self._follower = Follower(self.settings)
             self._history.clear()
+
+    def _rows_before(self, t_s: float) -> dict[int, Floats]:
+        """Each animal's row in the last preview that is no later than `t_s`."""
+        with self._lock:
+            rows = next((rows for then_s, rows in reversed(self._history) if then_s <= t_s), ())
+        return {int(row[2]): row for row in rows}
 
 
 def _table(numbers: Floats) -> pd.DataFrame:

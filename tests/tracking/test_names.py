@@ -1,5 +1,7 @@
 """Every animal keeps its name."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,6 +145,15 @@ def test_live_tracking_counts_touching_worms_at_uneven_intervals():
     assert set(tracker.tails(60)["t_s"]) == {times_s[0]}
     tracker.reset()
     assert tracker.tails(60).empty
+
+
+def test_live_speed_is_steady_when_the_picture_moves_in_jumps():
+    specimen = worms(crawler((0, 0), 0))
+    video, tracker = Video(specimen, np.arange(8) / 2, pixel_um=12.7), LiveTracker()
+    frames = (replace(video.read(n // 2), number=n, t_s=n / 4) for n in range(16))
+    speeds = pd.concat(map(tracker.update, frames))["speed_um_s"].iloc[6:]
+    true_um_s = specimen.truth(2.0)["speed_um_s"].iloc[0]
+    np.testing.assert_allclose(speeds, true_um_s, rtol=0.15)
 
 
 def test_live_names_survive_a_change_of_exposure_and_a_dark_frame():
