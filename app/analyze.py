@@ -16,7 +16,7 @@ from gapless.files import explaining_write_failure
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
-from gapless.recon.background import BackgroundMethod, parse_method
+from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.storage import Reconstruction, Recording
 from gapless.tracking import Results, TrackingSettings, load_results

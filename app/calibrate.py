@@ -14,7 +14,12 @@ from gapless.files import (
 )
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon.background import BackgroundMethod, find_background, method_name, parse_method
+from gapless.recon.background.estimate import (
+    BackgroundMethod,
+    find_background,
+    method_name,
+    parse_method,
+)
 from gapless.recon.calibration import (
     Calibration,
     CalibrationRefusedError,

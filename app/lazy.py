@@ -13,7 +13,8 @@ from gapless.app.batch.sources import ArrayRecording, FrameArray, Source, open_s
 from gapless.optics import Instrument, InstrumentLike, field_grid, load_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon import Reconstructor, SolverSettings
-from gapless.recon.background import BackgroundMethod, estimate_background
+from gapless.recon.background import estimate_background
+from gapless.recon.background.estimate import BackgroundMethod
 from gapless.storage import LazyArray, Recording, TiledImage
 from gapless.storage.lazy import Window
 

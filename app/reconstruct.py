@@ -15,7 +15,7 @@ from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import Reconstructor, SolverSettings
 from gapless.recon.backends import check_backend_name, worker_backends
-from gapless.recon.background import BackgroundMethod, parse_method
+from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.storage import Reconstruction, kind_of, open_reconstruction
 
 _STAGE = "Reconstructing"

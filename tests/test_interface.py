@@ -21,10 +21,13 @@ PACKAGES = [
     "gapless.drivers",
     "gapless.drivers.simulation",
     "gapless.optics",
+    "gapless.optics.design",
     "gapless.recon",
     "gapless.recon.background",
+    "gapless.recon.calibration",
     "gapless.storage",
     "gapless.tracking",
+    "gapless.tracking.plots",
 ]
 
 

@@ -15,13 +15,8 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress
 from gapless.recon import SolverSettings
-from gapless.recon.background import (
-    BackgroundMethod,
-    find_background,
-    load_background,
-    method_name,
-    save_background,
-)
+from gapless.recon.background import load_background, save_background
+from gapless.recon.background.estimate import BackgroundMethod, find_background, method_name
 from gapless.storage import ReconstructionWriter, Recording
 
 logger = logging.getLogger(__name__)

@@ -6,7 +6,8 @@ import pytest
 from gapless import GaplessError
 from gapless.app.lazy import as_recording
 from gapless.drivers.simulation import Imager, ImagingSettings
-from gapless.recon.background import RunningBackground, estimate_background, find_background
+from gapless.recon.background import RunningBackground, estimate_background
+from gapless.recon.background.estimate import find_background
 from gapless.storage import Frame, RecordingWriter, open_recording
 from support.batch import CHIP, CRAWLERS, ON_CHIP, SLOW, film, video
 

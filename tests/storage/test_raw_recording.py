@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import zarr
 
-from gapless import GaplessError
-from gapless.storage import Frame, LostFrames, RecordingWriter, files, open_recording
+from gapless import GaplessError, files
+from gapless.storage import Frame, LostFrames, RecordingWriter, open_recording
 from support.files import MICRO, all_pixels, noise_video, write_raw, write_reconstruction
 
 
