@@ -41,6 +41,9 @@ _STEPS_PER_ROUND = 10
 _FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
 _MAX_MOMENTUM = 0.97
 _SETTLED = 0.0008  # see Fit.motion
+# One ghost that is still draining into its animal moves only this little of a whole field's light.
+# A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
+_SETTLED_AFRESH = 0.0002
 _WARM_PREVIEW_ROUNDS, _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 2, 6, 30
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
@@ -110,7 +113,9 @@ class CoarseSolve:
     def finish(self, max_rounds: int = _MAX_ROUNDS) -> bool:
         """Advance until the estimate settles, and say whether it did."""
         # The second round tries the tiles that the first has woken.
-        while (self.rounds < 2 or self._motion > _SETTLED) and self.rounds < max_rounds:
+        while self.rounds < max_rounds:
+            if self.rounds >= 2 and self._motion <= (_SETTLED if self.warm else _SETTLED_AFRESH):
+                break
             self._advance()
         return self._motion <= _SETTLED
 
