@@ -82,7 +82,7 @@ def check_new_file(
     inputs: Iterable[object] = (),
     *,
     is_ours: Callable[[Path], bool] = _names_gapless,
-    kind: str = "a file that gapless wrote",
+    foreign: str = "was not written by gapless",
 ) -> None:
     """Refuse, before any work, a file that exists, unless it is ours, no input, and may go."""
     if not path.parent.is_dir():
@@ -95,7 +95,7 @@ def check_new_file(
     if not overwrite:
         raise GaplessError(f"{path} exists; choose another name or use --overwrite")
     if not (path.is_file() and is_ours(path)):
-        raise GaplessError(f"{path} is not {kind}, so it stays; choose another name")
+        raise GaplessError(f"{path} {foreign}, so it stays; choose another name")
 
 
 def text_encoding(data: bytes) -> str:

@@ -77,7 +77,7 @@ def analyze(
         optics: Instrument | Path | None = None
         figures: dict[str, Any] = {"optics": "as given", "warnings": []}
         if calibrate and calibration is None:
-            if not resuming:
+            if measured.exists() and not resuming:
                 calibrating.check_output(measured, resume or overwrite, (instrument,))
             optics, figures = _calibrate(recording, measured, frames, method, resuming, progress)
         for warning in figures["warnings"]:

@@ -94,7 +94,9 @@ def _measure(
 
 def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
     """Refuse to replace an input, or anything but an earlier calibration."""
-    check_new_file(out, overwrite, inputs, is_ours=_is_calibration, kind="a calibration")
+    check_new_file(
+        out, overwrite, inputs, is_ours=_is_calibration, foreign="was not written by calibrate"
+    )
 
 
 def _is_calibration(path: Path) -> bool:

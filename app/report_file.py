@@ -14,7 +14,7 @@ _MAX_BYTES = 1 << 20
 def check_report(path: Path, overwrite: bool) -> None:
     """Refuse, before any work is done, to replace a file unasked, or one that is no report."""
     if path.exists():
-        check_new_file(path, overwrite, is_ours=_is_report, kind="a report")
+        check_new_file(path, overwrite, is_ours=_is_report, foreign="is not a report")
 
 
 def write_report(path: Path, values: Mapping[str, object]) -> None:

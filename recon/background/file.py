@@ -40,7 +40,7 @@ def save_background(
     """Write counts shaped (row, column, y, x). The file appears whole or not at all."""
     path = Path(path)
     check_counts(counts, instrument)
-    check_new_file(path, overwrite, is_ours=_is_background, kind="a saved background")
+    check_new_file(path, overwrite, is_ours=_is_background, foreign="is not a saved background")
     header = {
         "kind": _KIND,
         "format_version": FORMAT_VERSION,
