@@ -206,3 +206,13 @@ def test_a_replay_plays_the_frames_and_loops(tmp_path):
         with pytest.raises(GaplessError, match="binning cannot be changed"):
             replay.apply(Controls(binning=2))
         assert replay.running
+
+
+def test_the_simulator_does_not_look_for_micro_manager(monkeypatch):
+    searches = []
+    monkeypatch.setattr(
+        "pymmcore_plus.core._mmcore_plus.find_micromanager", lambda: searches.append(1)
+    )
+    with open_array(TINY) as array:
+        assert array.snap().pixels.shape == TINY.frame_shape
+    assert searches == []
