@@ -19,7 +19,7 @@ from gapless.drivers.simulation import Imager, Light, Specimen, make_specimen
 from gapless.optics import Instrument
 
 _FRESH_PIXELS_PER_S = 200e6
-_MOVING_SHARE = 0.25  # of one core, for drawing the specimen in its next position
+_MOVING_SHARE = 0.2  # of one core, for drawing the specimen in its next position
 _SHORTEST_POSE_S = 1 / 30
 _LONGEST_CATCH_UP_S = 0.5
 _TRAVEL_UM = 5000.0

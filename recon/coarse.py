@@ -32,10 +32,10 @@ _BEST_CONTRAST = 200.0
 _RESAMPLED_NOISE = 0.6  # what the B-spline leaves of the binned pixels' noise
 _L1 = 0.15  # the misfit's slope is about 1 for each copy left wholly unexplained
 _TV = 0.008
-_WIDE_SURROUNDINGS = 3.0  # how much the neighbouring tiles count beside the nearest pixels
+_WIDE_SURROUNDINGS = 8.0  # how much the neighbouring tiles count beside the nearest pixels
 # With a flat penalty, points seen by many copies steal from those seen once. One in proportion to
 # the copies cannot tell an object from its several ghosts. This power lies between.
-_COPIES_POWER = 0.7
+_COPIES_POWER = 0.75
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
 _FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
