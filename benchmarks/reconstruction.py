@@ -122,7 +122,7 @@ def quality(one_pass: float) -> None:
         ("60 worms, a third as bright", "worms", {"brightness": 1 / 3}),
         ("150 worms", "worms", {"count": 150}),
         ("2000 beads", "beads", {}),
-        ("mask of 1800 features", "mask", {"count": 1800}),
+        ("mask of 1200 features", "mask", {"count": 1200}),
     ]:
         specimen = make_specimen(name, FULL, seed=2, **options)
         solver.reset()

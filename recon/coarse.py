@@ -33,6 +33,8 @@ _RESAMPLED_NOISE = 0.6  # what the B-spline leaves of the binned pixels' noise
 _L1 = 0.15  # the misfit's slope is about 1 for each copy left wholly unexplained
 _TV = 0.008
 _WIDE_SURROUNDINGS = 8.0  # how much the neighbouring tiles count beside the nearest pixels
+# Up to about what one animal gives them: beyond it, a crowd's light would gather in clumps.
+_WIDE_LIMIT = 16.0
 # With a flat penalty, points seen by many copies steal from those seen once. One in proportion to
 # the copies cannot tell an object from its several ghosts. This power lies between.
 _COPIES_POWER = 0.75
@@ -160,7 +162,8 @@ class CoarseSolve:
         xp = self.level.backend.xp
         nearest = fit.blurred(fit.estimate, 2)
         surroundings = fit.blurred(nearest, 2)
-        surroundings[1:-1] += _WIDE_SURROUNDINGS * _neighbourhood_means(fit)[:, None, None]
+        wide = xp.minimum(_neighbourhood_means(fit), _WIDE_LIMIT * self._prior_scale)
+        surroundings[1:-1] += _WIDE_SURROUNDINGS * wide[:, None, None]
         surroundings += _HALF_PENALTY * self._prior_scale
         copies = fit.back_projected(self._trust)
         xp.maximum(copies, np.float32(1), out=copies)
