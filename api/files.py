@@ -43,7 +43,7 @@ def write_at(path: Path, offset: int, parts: Iterable[bytes], *, durable: bool =
 
 def partial_path(path: Path) -> Path:
     """A hidden name beside `path` that no other process uses."""
-    return path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    return path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
 
 
 @contextlib.contextmanager

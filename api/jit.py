@@ -1,6 +1,7 @@
 """Numba compilation with the project's options, keeping each function's type annotations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,9 +12,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
-    compiler = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
-    return cast(_Function, compiler(function))
+def compiled(function: _Function, *, cache: bool = False, **options: Any) -> _Function:
+    """`numba.njit` without the GIL, which does without the cache if no folder can hold it."""
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    try:
+        return cast(_Function, compiler(cache=cache)(function))
+    except RuntimeError:  # neither the package nor the user's cache folder may be written
+        return cast(_Function, compiler(cache=False)(function))
 
 
 def kernel(function: _Function) -> _Function:
@@ -21,9 +26,9 @@ def kernel(function: _Function) -> _Function:
 
     The cache notices changes to the kernel's own file only, so keep its helpers beside it.
     """
-    return _compile(function, cache=True)
+    return compiled(function, fastmath=_FAST_MATH, cache=True)
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a helper into each kernel that calls it."""
-    return _compile(function, forceinline=True)
+    return compiled(function, fastmath=_FAST_MATH, forceinline=True)

@@ -12,20 +12,25 @@ from gapless.errors import GaplessError
 from gapless.files import retried
 
 
-def to_json(value: Any) -> bytes:
-    """One line of JSON, from values that may hold paths, arrays and settings."""
+def plain_values(value: Any) -> Any:
+    """Paths, arrays and settings as JSON's types. NaN and infinity, which it lacks, become None."""
 
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
         return item.model_dump(mode="json") if hasattr(item, "model_dump") else str(item)
 
-    return json.dumps(value, default=plain).encode() + b"\n"
+    return json.loads(json.dumps(value, default=plain), parse_constant=lambda _: None)
+
+
+def to_json(value: Any) -> bytes:
+    """One line of JSON."""
+    return json.dumps(plain_values(value)).encode() + b"\n"
 
 
 def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
     """A record in plain values with its checksum, since a changed digit is still valid JSON."""
-    plain: dict[str, Any] = json.loads(to_json(dict(record)))
+    plain: dict[str, Any] = plain_values(dict(record))
     return plain | {"crc32": _checksum(plain)}
 
 

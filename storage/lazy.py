@@ -18,14 +18,10 @@ class LazyArray:
     """
 
     def __init__(
-        self,
-        read: Callable[[int, Window], NDArray[Any]],
-        shape: tuple[int, ...],
-        dtype: DTypeLike,
-        _picks: tuple[range | int, ...] = (),
+        self, read: Callable[[int, Window], NDArray[Any]], shape: tuple[int, ...], dtype: DTypeLike
     ) -> None:
         self._read = read
-        self._picks = _picks or tuple(range(length) for length in shape)
+        self._picks: tuple[range | int, ...] = tuple(range(length) for length in shape)
         self.shape = shape
         self.dtype = np.dtype(dtype)
 
@@ -55,7 +51,8 @@ class LazyArray:
             pick if isinstance(pick, int) else _narrow(pick, keys.pop(0)) for pick in self._picks
         )
         shape = tuple(len(pick) for pick in picks if isinstance(pick, range))
-        view = LazyArray(self._read, shape, self.dtype, picks)
+        view = LazyArray(self._read, shape, self.dtype)
+        view._picks = picks
         return view if shape else np.asarray(view)[()]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
@@ -70,4 +67,8 @@ class LazyArray:
 
 
 def _narrow(span: range, key: Any) -> range | int:
-    return span[key] if isinstance(key, slice) else span[operator.index(key)]
+    if isinstance(key, slice):
+        return span[key]
+    if isinstance(key, bool) or np.ndim(key) or not hasattr(key, "__index__"):
+        raise IndexError("a lazy array takes integers and slices; for more, use np.asarray first")
+    return span[operator.index(key)]

@@ -14,11 +14,11 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.recording import (
-    LostFrames,
     Pixels,
     Recording,
     check_size,
     fit_instrument,
+    lost_between,
     times_at_frame_rate,
 )
 
@@ -37,7 +37,7 @@ class McamRecording(Recording):
 
     def __init__(self, path: Path, instrument: Instrument) -> None:
         with explaining_damage(path):
-            self._file = h5py.File(path, "r", locking=False)
+            self._file = _open_file(path)
             try:
                 self._open(path, instrument)
             except BaseException:
@@ -70,10 +70,11 @@ class McamRecording(Recording):
                 _log.warning("the time stamps of %s do not rise, so its frame rate is used", path)
             times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, images.dtype, numbers, times_s)
+        self._check_neighbours(shape)
         self.complete = frames == claimed
-        self.lost = LostFrames.between(self.numbers)
+        self.lost = lost_between(self.numbers)
         settings = {ours: self._typical(theirs) for theirs, ours in _SETTINGS.items()}
-        self.attributes = {name: value for name, value in settings.items() if value is not None}
+        self.settings = {name: value for name, value in settings.items() if value is not None}
         valid = self._values("valid_data", shape[:2])
         self._missing = (
             valid == 0 if valid is not None and valid.any() and not valid.all() else None
@@ -131,6 +132,19 @@ class McamRecording(Recording):
         unit = (units.decode() if isinstance(units, bytes) else str(units)).split(" ")[0]
         return (stamps - stamps[0]) * _SECONDS[unit] if unit in _SECONDS else None
 
+    def _check_neighbours(self, shape: tuple[int, ...]) -> None:
+        """A selection of sensors, such as every other one, is no array of the usual pitch."""
+        for name, axis in _AXIS_ORDER.items():
+            places = self._values(name, (shape[axis - 1],)) if axis <= 2 else None
+            if places is not None and (np.diff(places) != 1).any():
+                _log.warning(
+                    "%s holds the sensors with %s = %s, which are read as neighbours in that "
+                    "order; check array.pitch_um",
+                    self.path,
+                    name,
+                    places.tolist(),
+                )
+
     def _binning(self, path: Path, shape: tuple[int, ...]) -> int | None:
         steps: set[float] = set()
         for name, length in zip("yx", shape[2:], strict=True):
@@ -142,6 +156,14 @@ class McamRecording(Recording):
                 "binning is unknown; record with the same binning along both"
             )
         return int(steps.pop()) if steps else None
+
+
+def _open_file(path: Path) -> h5py.File:
+    """HDF5 refuses to open a file twice in one process unless both lock alike, and most do lock."""
+    try:
+        return h5py.File(path, "r")
+    except OSError:  # the writer still holds the lock, or the file system has none
+        return h5py.File(path, "r", locking=False)
 
 
 def _find_images(file: h5py.File, path: Path) -> h5py.Dataset:

@@ -1,8 +1,10 @@
 """The OME-Zarr 0.5 folder round our arrays: its description, and making and replacing it."""
 
 import contextlib
+import logging
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,11 @@ from gapless.files import (
     sync_folder,
 )
 from gapless.optics import Instrument
-from gapless.records import read_json, sealed, to_json, unsealed
+from gapless.records import check_format_version, read_json, sealed, to_json, unsealed
 from gapless.storage.shards import ShardedArray
 from gapless.version import VERSION
+
+_log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 RECORDING, RECONSTRUCTION = "recording", "reconstruction"
@@ -56,13 +60,14 @@ def write_group(
         }
         for level, transform in enumerate(transforms)
     ]
-    image = {
+    image: dict[str, Any] = {
         "name": kind,
         "axes": [{"name": name} | _AXES[name] for name in axes],
         "datasets": datasets,
-        "type": "mean",
-        "metadata": {"description": "Each level holds the means of 2×2 blocks of the one before."},
     }
+    if len(datasets) > 1:
+        method = "Each level holds the means of 2×2 blocks of the one before."
+        image |= {"type": "mean", "metadata": {"description": method}}
     header = {"format": kind, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
     attributes = {
         "ome": {"version": "0.5", "multiscales": [image]},
@@ -101,11 +106,10 @@ def read_header(path: Path, kind: str) -> tuple[Instrument, dict[str, Any]]:
         header = read_json(path / "zarr.json").get("attributes", {}).get("gapless")
         if header is None:
             raise GaplessError(f"{path} is a Zarr folder that gapless did not write; {remedy}")
-        if header["format_version"] > FORMAT_VERSION:
-            raise GaplessError(
-                f"{path} has format version {header['format_version']}, newer than the "
-                f"{FORMAT_VERSION} that this gapless reads; update gapless"
-            )
+        try:
+            check_format_version(header["format_version"], FORMAT_VERSION)
+        except GaplessError as error:
+            raise GaplessError(f"{path}: {error}") from None
         header = unsealed(header)
         if header["format"] != kind:
             raise GaplessError(f"{path} is a {header['format']!s:.30}, not a {kind}; {remedy}")
@@ -117,14 +121,16 @@ def read_header(path: Path, kind: str) -> tuple[Instrument, dict[str, Any]]:
 
 def check_replaceable(path: Path, kind: str, overwrite: bool) -> None:
     """Raise unless `path` is free, or is ours, of this kind, and meant to be replaced."""
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+    if not path.exists() or _is_empty(path):
         return
     if not overwrite:
         raise GaplessError(f"{path} exists; choose another name or use --overwrite")
     if kind_of(path) != kind:
         raise GaplessError(f"{path} is not a gapless {kind}, so it is kept; choose another name")
+    if Path.cwd().is_relative_to(path.resolve()):
+        raise GaplessError(f"{path} is or holds the current folder; replace it from outside")
     for entry in path.iterdir():
-        if not (entry.name in _OUR_NAMES or entry.name.isdigit() or entry.name.startswith(".")):
+        if not _is_ours(entry):
             raise GaplessError(
                 f"{path} also holds {entry.name!r}, so it is kept; move that out or choose "
                 "another name"
@@ -136,17 +142,47 @@ def new_folder(path: Path, kind: str, overwrite: bool) -> Iterator[Path]:
     """Lend a folder to fill, which then takes the name `path`: it opens, or is not there."""
     check_replaceable(path, kind, overwrite)
     target = path.resolve()
-    fresh, old = partial_path(target), partial_path(target)
+    # An empty folder stays itself, for it may be the current one, or where a disk is mounted.
+    in_place = _is_empty(target)
+    fresh = partial_path(target / kind if in_place else target)
     try:
         with explaining_write_failure(path):
             fresh.mkdir(parents=True)
             yield fresh
-            if target.exists():
-                retried(lambda: target.rename(old))
-            retried(lambda: fresh.rename(target))
-            sync_folder(target.parent)
+            (_move_content if in_place else _swap)(fresh, target)
+    finally:
+        shutil.rmtree(fresh, ignore_errors=True)
+
+
+def _move_content(source: Path, target: Path) -> None:
+    """The description goes last, since it makes the folder one that opens."""
+    for entry in sorted(source.iterdir(), key=lambda entry: entry.name == "zarr.json"):
+        retried(partial(entry.rename, target / entry.name))
+    sync_folder(target)
+
+
+def _swap(fresh: Path, target: Path) -> None:
+    """No system renames over a full folder, so an old one steps aside until the new one is in."""
+    old = partial_path(target)
+    try:
+        if target.exists():
+            retried(lambda: target.rename(old))
+        retried(lambda: fresh.rename(target))
     finally:
         if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(fresh, ignore_errors=True)
-        shutil.rmtree(old, ignore_errors=True)
+            retried(lambda: old.rename(target))
+    sync_folder(target.parent)
+    shutil.rmtree(old, ignore_errors=True)
+    if old.exists():
+        _log.warning("What %s held before could not be deleted; delete %s", target, old)
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_dir() and not any(path.iterdir())
+
+
+def _is_ours(entry: Path) -> bool:
+    """Whether it belongs to a recording or a reconstruction, or is a file manager's litter."""
+    if entry.name.isdigit():
+        return (entry / "zarr.json").is_file()
+    return entry.name in _OUR_NAMES or (entry.name.startswith(".") and entry.is_file())

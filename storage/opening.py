@@ -6,6 +6,7 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.storage.calibration_file import load_calibration
+from gapless.storage.ome import kind_of
 from gapless.storage.raw import RawRecording
 from gapless.storage.recording import Recording
 
@@ -16,6 +17,7 @@ _OTHERS = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
     b"MATLAB": "a MATLAB file (a calibration goes after --calibration)",
+    b'{"zarr_format"': "the description of a Zarr folder (name the folder)",
     b"PK": "a zip archive (unpack it)",
     b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
 }
@@ -35,7 +37,8 @@ def open_recording(
             recording's grid, binning and frame rate replace the instrument's.
         calibration: A TOML or .mat file whose diffractive element and lenses are used.
     """
-    recording = _open(Path(path), None if instrument is None else load_instrument(instrument))
+    instrument = None if instrument is None else load_instrument(instrument)
+    recording = _open(Path(path).absolute(), instrument)
     if calibration is not None:
         try:
             recording.instrument = load_calibration(calibration, recording.instrument)
@@ -91,7 +94,9 @@ def _recording_in(folder: Path) -> Path:
         stacks = {file.name.partition("_MMStack")[0] for file in tiffs}
         found = tiffs[:1] if len(stacks) == 1 else tiffs
     if not found:
-        raise GaplessError(f"the folder {folder} holds no recording; {_REMEDY}")
+        ours = next((path.name for path in sorted(folder.iterdir()) if kind_of(path)), None)
+        remedy = f"name what to open in it, such as {ours}" if ours else _REMEDY
+        raise GaplessError(f"the folder {folder} is no recording; {remedy}")
     if len(found) > 1:
         raise GaplessError(
             f"the folder {folder} holds {len(found)} files that may be recordings, such as "

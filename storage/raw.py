@@ -46,11 +46,11 @@ class RawRecording(Recording):
             self._shards = [frame["index"] for frame in frames]
             numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
             super().__init__(path, instrument or stored, dtype, numbers, times_s)
-            lost = [LostFrames.from_record(r["lost"]) for r in records if "lost" in r]
+            lost = [LostFrames(**r["lost"]) for r in records if "lost" in r]
             self.lost = tuple(sorted(lost + absent, key=lambda run: run.first))
             self.complete = bool(records and records[-1].get("complete")) and not absent
             self.lossy = bool(header["lossy"])
-            self.attributes = dict(header["settings"])
+            self.settings = dict(header["settings"])
             self.gapless_version = str(header["gapless_version"])
             self.bursts = np.array([frame["burst"] for frame in frames], np.int64)
             if any("z_um" in frame for frame in frames):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
 import os
 import threading
@@ -21,6 +22,8 @@ from gapless.storage.frames import Frame
 from gapless.storage.journal import JOURNAL_NAME, JournalWriter
 from gapless.storage.layouts import AXES, layout_for
 from gapless.storage.recording import LostFrames, check_size
+
+_log = logging.getLogger(__name__)
 
 _MAX_THREADS = 16
 _FRAMES_IN_FLIGHT = 3  # compressed and waiting for the disk
@@ -52,7 +55,8 @@ class RecordingWriter:
         background: NDArray[np.float32] | None = None,
         overwrite: bool = False,
     ) -> None:
-        self.path, self.instrument, self.dtype = Path(path), instrument, np.dtype(dtype)
+        self.path, self.instrument = Path(path).absolute(), instrument
+        self.dtype = np.dtype(dtype).newbyteorder("=")
         check_size(self.path, 0, instrument.frame_shape, self.dtype)
         if background is not None and not (
             background.shape == instrument.frame_shape and np.isfinite(background).all()
@@ -80,6 +84,7 @@ class RecordingWriter:
         self._room = threading.Semaphore(_FRAMES_IN_FLIGHT)
         self._last_number = -1
         self._failure: Exception | None = None
+        self._length_is_stale = False
         self._closed = False
 
     def append(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> None:
@@ -93,13 +98,13 @@ class RecordingWriter:
         """
         self._check(frame)
         record: dict[str, Any] = {"number": frame.number, "t_s": frame.t_s, "burst": burst}
-        if z_um is not None:
+        if z_um is not None and math.isfinite(z_um):
             record["z_um"] = z_um
-        sensors = frame.pixels.reshape(self._layout.shape)
+        sensors = frame.pixels.astype(self.dtype, copy=False).reshape(self._layout.shape)
         present = list(range(len(sensors)))
         if frame.missing is not None and frame.missing.any():
             record["missing"] = np.flatnonzero(frame.missing)
-            present = np.flatnonzero(~frame.missing).tolist()
+            present = np.flatnonzero(frame.missing == 0).tolist()
         chunks: dict[int, bytes] = {}
         for part in self._compressors.map(lambda n: self._layout.encode(n, sensors[n]), present):
             chunks |= part
@@ -121,6 +126,9 @@ class RecordingWriter:
         self._closed = True
         self._compressors.shutdown()
         self._disk.shutdown()
+        if self._length_is_stale:
+            with contextlib.suppress(OSError):
+                ome.write_array(self._array, self.committed)
         if not complete:
             return
         if self._failure:
@@ -143,7 +151,7 @@ class RecordingWriter:
         if self._failure:
             raise self._failure
         pixels, shape = frame.pixels, self.instrument.frame_shape
-        if (pixels.shape, pixels.dtype) != (shape, self.dtype):
+        if (pixels.shape, pixels.dtype.newbyteorder("=")) != (shape, self.dtype):
             raise GaplessError(
                 f"the frame is {pixels.dtype} {pixels.shape} but {self.path} holds {self.dtype} "
                 f"{shape}; start another recording after changing the binning or the sensors"
@@ -180,10 +188,23 @@ class RecordingWriter:
         sync_folder(self._array.folder)
         size = sum(map(len, parts))
         record = {"index": self.committed, "bytes": size} | record | self._layout.store_shared()
-        ome.write_array(self._array, self.committed + 1)
+        if not self._length_is_stale:
+            self._write_length(self.committed + 1)
         self._journal.add(record)
         self.committed += 1
         self.bytes_written += size
+
+    def _write_length(self, frames: int) -> None:
+        """For other programs. On Windows one that holds the file must not end the recording."""
+        try:
+            ome.write_array(self._array, frames)
+        except PermissionError:
+            self._length_is_stale = True
+            _log.warning(
+                "Another program holds %s; close it before the recording ends, or only gapless "
+                "will find the later frames",
+                self._array.folder / "zarr.json",
+            )
 
     def _kept(self) -> str:
         return f"The {self.committed} frames stored before are intact"

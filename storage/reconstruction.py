@@ -1,5 +1,8 @@
 """Reading a multiscale reconstruction, also while it is being written."""
 
+import contextlib
+import math
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -8,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
-from gapless.files import explaining_damage
+from gapless.files import explaining_damage, retried
 from gapless.optics import Grid
 from gapless.records import read_json, unsealed
 from gapless.storage import ome, pyramid
@@ -33,14 +36,14 @@ class Reconstruction:
     """
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).absolute()
         self.instrument, header = ome.read_header(self.path, ome.RECONSTRUCTION)
         with explaining_damage(self.path):
             self.gapless_version = str(header["gapless_version"])
             self.settings: dict[str, Any] = dict(header["settings"])
             self.source: dict[str, Any] = dict(header["source"])
             self.numbers, self.times_s = check_timeline(header["numbers"], header["times_s"])
-            self.lost = tuple(LostFrames.from_record(record) for record in header["lost"])
+            self.lost = tuple(LostFrames(**record) for record in header["lost"])
             self.grids = _read_grids(header)
             self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(self.grids)]
 
@@ -60,21 +63,28 @@ class Reconstruction:
 
     def written(self) -> NDArray[np.bool_]:
         """Which frames are written by now."""
-        names = {path.name for path in (self.path / QUALITY_FOLDER).glob("*.json")}
+        names = set()
+        # One listing, since on a network share each look at a file by its name takes a while.
+        with contextlib.suppress(FileNotFoundError), os.scandir(self.path / QUALITY_FOLDER) as held:
+            for file in held:
+                with contextlib.suppress(FileNotFoundError):  # a writer has just renamed it
+                    if file.stat().st_size:
+                        names.add(file.name)
         return np.array([f"{index}.json" in names for index in range(len(self))], bool)
 
     def quality(self, index: int) -> Quality:
         """How far a frame can be trusted, with the solver's warnings."""
         index = check_index(index, len(self), self.path)
         path = quality_path(self.path, index)
-        if not path.exists():
+        if not is_written(self.path, index):
             raise GaplessError(
                 f"frame {index} of {self.path} is not reconstructed yet; "
                 "finish it with 'gapless reconstruct --resume'"
             )
         with explaining_damage(path):
             record = unsealed(read_json(path))["quality"]
-            return Quality(**record | {"warnings": tuple(record["warnings"])})
+            figures = {name: math.nan if value is None else value for name, value in record.items()}
+            return Quality(**figures | {"warnings": tuple(record["warnings"])})
 
     def read(
         self, index: int, level: int = 0, region_um: pyramid.Region | None = None
@@ -101,7 +111,7 @@ class Reconstruction:
         ]
 
     def _read_window(self, level: int, index: int, window: Window) -> NDArray[np.float32]:
-        if not quality_path(self.path, index).exists():
+        if not is_written(self.path, index):
             return np.zeros([span.stop - span.start for span in window], np.float32)
         array = self._arrays[level]
         with explaining_damage(array.shard_path(index)), Shard(array, index) as shard:
@@ -116,6 +126,14 @@ def open_reconstruction(path: str | Path) -> Reconstruction:
 def quality_path(folder: Path, index: int) -> Path:
     """The file that is written last for a frame, and so says that the frame is whole."""
     return folder / QUALITY_FOLDER / f"{index}.json"
+
+
+def is_written(folder: Path, index: int) -> bool:
+    """A power cut can leave a frame's last file there, but empty."""
+    try:
+        return retried(quality_path(folder, index).stat).st_size > 0
+    except (FileNotFoundError, NotADirectoryError):
+        return False
 
 
 def _read_grids(header: dict[str, Any]) -> tuple[Grid, ...]:

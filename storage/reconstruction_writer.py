@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gapless.errors import GaplessError
-from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file
+from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file, retried
 from gapless.optics import Instrument, field_grid
 from gapless.records import read_json, sealed, to_json, unsealed
 from gapless.storage import ome, pyramid
 from gapless.storage.frames import ReconstructedFrame
-from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, quality_path
+from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, is_written, quality_path
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 
 
@@ -96,7 +96,7 @@ class ReconstructionWriter:
             )
         marker, sizes = quality_path(self.path, index), []
         with explaining_write_failure(self.path, "Frames written so far are kept for --resume"):
-            marker.unlink(missing_ok=True)
+            retried(lambda: marker.unlink(missing_ok=True))
             for level, array in enumerate(self._arrays):
                 image = image.binned(2) if level else image
                 parts = pyramid.encode_image(array, image)
@@ -111,7 +111,7 @@ class ReconstructionWriter:
 
     def close(self) -> None:
         """Once every frame is there, clear away the part files that killed writers left."""
-        if all(quality_path(self.path, index).exists() for index in range(len(self.numbers))):
+        if all(is_written(self.path, index) for index in range(len(self.numbers))):
             for leftover in self.path.glob(f"*/.*{PARTIAL_SUFFIX}"):
                 with contextlib.suppress(OSError):
                     leftover.unlink()

@@ -5,7 +5,7 @@ import logging
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -36,19 +36,6 @@ class LostFrames:
     count: int
     reason: str
 
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(int(record["first"]), int(record["count"]), str(record["reason"]))
-
-    @classmethod
-    def between(cls, numbers: NDArray[np.int64]) -> tuple[Self, ...]:
-        """The gaps in rising frame numbers, for files that give no reason."""
-        return tuple(
-            cls(before + 1, after - before - 1, "not in the file")
-            for before, after in itertools.pairwise(numbers.tolist())
-            if after - before > 1
-        )
-
 
 class Recording(ABC):
     """Raw frames on disk, read one at a time. `open_recording` gives one.
@@ -56,9 +43,10 @@ class Recording(ABC):
     Attributes:
         instrument: With the recording's own grid, binning and frame rate.
         numbers, times_s: Each stored frame's number and time. Lost frames leave gaps in both.
+        lost: The runs of frames that were acquired but not stored.
         complete: False if it is still being written, or was cut short.
         lossy: True for a sparse recording.
-        attributes: The settings stored with it.
+        settings: What it was recorded with, as far as the file says.
         z_um, bursts: Each frame's focus position and burst, or None if they were not recorded.
     """
 
@@ -79,7 +67,7 @@ class Recording(ABC):
         self.lost: tuple[LostFrames, ...] = ()
         self.complete = True
         self.lossy = False
-        self.attributes: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {}
         self.z_um: NDArray[np.float64] | None = None
         self.bursts: NDArray[np.int64] | None = None
         self._buffers = BufferPool()
@@ -102,8 +90,10 @@ class Recording(ABC):
         shape = self.instrument.frame_shape
         if out is None:
             out = self._buffers.take(shape, self.dtype)
-        elif (out.shape, out.dtype) != (shape, self.dtype) or not out.flags.c_contiguous:
-            raise GaplessError(f"out must be a contiguous {self.dtype} array shaped {shape}")
+        elif (out.shape, out.dtype) != (shape, self.dtype) or not out.flags.carray:
+            raise GaplessError(
+                f"out must be a writable, contiguous {self.dtype} array shaped {shape}"
+            )
         with explaining_damage(f"frame {index} of {self.path}"):
             self._fill(index, out)
         return Frame(out, int(self.numbers[index]), float(self.times_s[index]), self.missing(index))
@@ -141,6 +131,15 @@ def check_timeline(
     if numbers.ndim != 1 or numbers.shape != times_s.shape or not np.isfinite(times_s).all():
         raise ValueError("each frame needs one number and one finite time")
     return numbers, times_s
+
+
+def lost_between(numbers: NDArray[np.int64]) -> tuple[LostFrames, ...]:
+    """The gaps in rising frame numbers, for files that give no reason."""
+    return tuple(
+        LostFrames(before + 1, after - before - 1, "not in the file")
+        for before, after in itertools.pairwise(numbers.tolist())
+        if after - before > 1
+    )
 
 
 def times_at_frame_rate(

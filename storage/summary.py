@@ -39,7 +39,7 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         figures["bursts"] = len(np.unique(recording.bursts))
     if recording.z_um is not None:
         figures["z_range_um"] = [float(np.nanmin(recording.z_um)), float(np.nanmax(recording.z_um))]
-    return figures | {"settings": recording.attributes}
+    return figures | {"settings": recording.settings}
 
 
 def _describe_reconstruction(reconstruction: Reconstruction) -> dict[str, Any]:

@@ -9,14 +9,14 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.recording import (
-    LostFrames,
     Pixels,
     Recording,
     check_size,
     fit_instrument,
+    lost_between,
     times_at_frame_rate,
 )
-from gapless.storage.tiff_layout import arrange
+from gapless.storage.tiff_layout import Arrangement, arrange
 from gapless.storage.tiff_stack import TiffStack
 
 
@@ -46,7 +46,7 @@ class TiffRecording(Recording):
         stack = self._stack
         found = arrange(path, stack.axes, stack.picture_shape, instrument)
         check_size(path, len(found.pictures), found.frame_shape, stack.dtype)
-        pictures = self._place_cameras(found.pictures, instrument)
+        pictures = self._place_cameras(path, found, instrument)
         stored = np.vectorize(stack.is_stored, [bool])(pictures)
         numbers = np.flatnonzero(stored.any(axis=1))
         if not len(numbers):
@@ -63,18 +63,25 @@ class TiffRecording(Recording):
         if not timed:
             times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, stack.dtype, numbers, times_s - times_s[0])
-        self.lost = LostFrames.between(numbers)
+        self.lost = lost_between(numbers)
         self.complete = bool(stored[-1].all()) and pictures.size >= stack.planned
 
     def _place_cameras(
-        self, pictures: NDArray[np.int64], instrument: Instrument
+        self, path: Path, found: Arrangement, instrument: Instrument
     ) -> NDArray[np.int64]:
         """Put channels that bear the labels of the instrument's cameras in their places."""
+        pictures, names = found.pictures, self._stack.channel_names
         self._steps = [(1, 1)] * pictures.shape[1]
-        names = self._stack.channel_names
         cameras = sorted(instrument.cameras, key=lambda camera: (camera.row, camera.column))
         if len(names) != pictures.shape[1] or sorted(names) != sorted(c.label for c in cameras):
             return pictures
+        rows, columns = found.frame_shape[:2]
+        places = [(camera.row, camera.column) for camera in cameras]
+        if len(places) > 1 and places != list(np.ndindex(rows, columns)):
+            raise GaplessError(
+                f"the instrument's cameras do not fill the {rows}×{columns} sensors of {path}; "
+                "give each a row and column of its own, counted from 0"
+            )
         self._steps = [(1 - 2 * camera.flip_y, 1 - 2 * camera.flip_x) for camera in cameras]
         return pictures[:, [names.index(camera.label) for camera in cameras]]
 
@@ -82,7 +89,9 @@ class TiffRecording(Recording):
         rows, columns, height, width = out.shape
         pictures = self._pictures[index].tolist()
         if len(pictures) != rows * columns:
-            out[:] = self._stack.read(pictures[0]).reshape(rows, height, -1, width).swapaxes(1, 2)
+            tiles = self._stack.read(pictures[0]).reshape(rows, height, -1, width).swapaxes(1, 2)
+            step_y, step_x = self._steps[0]
+            out[:] = tiles[..., ::step_y, ::step_x]
             return
         for number, sensor in enumerate(out.reshape(-1, height, width)):
             step_y, step_x = self._steps[number]

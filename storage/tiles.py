@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from gapless.errors import GaplessError
 from gapless.optics.grid import Grid
 
 _Pixels = NDArray[np.float32]
@@ -21,6 +22,14 @@ class TiledImage:
     """Each tile's (row, column), counted in tiles and shaped (n, 2). No place occurs twice."""
     tiles: _Pixels
     """Shaped (n, size, size); the size is a power of two."""
+
+    def __post_init__(self) -> None:
+        shape, size = self.tiles.shape, self.tile_size
+        if shape != (len(self.places), size, size) or size.bit_count() != 1:
+            raise GaplessError(
+                f"the tiles are shaped {shape}; give {len(self.places)} squares, one for each "
+                "place, whose size is a power of two"
+            )
 
     @classmethod
     def from_dense(cls, grid: Grid, pixels: _Pixels, size: int = 16) -> "TiledImage":
@@ -50,6 +59,8 @@ class TiledImage:
 
     def binned(self, factor: int) -> "TiledImage":
         """The means of `factor` × `factor` blocks; `factor` is a power of two."""
+        if factor < 1 or (factor := int(factor)).bit_count() != 1:
+            raise GaplessError(f"the factor is {factor}, but it must be a power of two")
         image = self
         for _ in range(factor.bit_length() - 1):
             image = image._halved()

@@ -1,7 +1,10 @@
+import os
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+
+from gapless.jit import kernel
 
 ROOT = Path(__file__).parents[1]
 SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
@@ -32,3 +35,16 @@ def test_help_imports_nothing_heavy():
     modules = set(result.stdout.splitlines()[-1].split())
     assert "gapless.app.commands.live" in modules
     assert not modules & {"numpy", "pydantic", "pandas", "numba", "qtpy"}
+
+
+def test_a_kernel_runs_where_no_folder_can_hold_its_cache(monkeypatch):
+    def refuse(*arguments, **options):
+        raise PermissionError
+
+    def doubled(value):
+        return 2 * value
+
+    with monkeypatch.context() as read_only:
+        read_only.setattr(os, "makedirs", refuse)
+        doubled = kernel(doubled)
+    assert doubled(2) == 4

@@ -22,7 +22,7 @@ def test_the_command_records_what_the_imager_renders(gapless, tmp_path, tiny):
     with open_recording(tmp_path / "a.zarr") as recording:
         assert recording.complete
         assert recording.instrument == TINY.replace(frame_rate_fps=10)
-        assert recording.attributes["simulation"]["seed"] == 5
+        assert recording.settings["simulation"]["seed"] == 5
         assert recording.times_s == pytest.approx([0, 0.1, 0.2])
         assert (recording.read(2).pixels == imager.frame(2, 0.2).pixels).all()
 

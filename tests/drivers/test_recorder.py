@@ -138,7 +138,7 @@ def test_the_file_holds_the_controls_and_the_calibration(array, tmp_path):
     calibration = TINY.replace(tube_lens=Lens(radial=(0.01,)))
     with record(array, tmp_path / "r", Protocol(), calibration=calibration) as recording:
         assert recording.instrument == calibration.with_binning(2).replace(frame_rate_fps=50)
-        assert recording.attributes["controls"]["exposure_ms"] == 20
+        assert recording.settings["controls"]["exposure_ms"] == 20
 
 
 def test_a_sparse_recording_is_marked_and_keeps_the_specimen(tmp_path):

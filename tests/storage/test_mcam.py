@@ -126,3 +126,19 @@ def test_axes_in_another_order_are_refused(tmp_path):
         file.move("swap", "image_x")
     with pytest.raises(GaplessError, match="frame_number, image_x, image_y, y, x"):
         open_recording(path, MICRO)
+
+
+@pytest.mark.parametrize("locking", [None, False])
+def test_a_file_that_the_user_has_open_as_well_is_read(tmp_path, locking):
+    path = write_mcam(tmp_path / "a.nc", noise_video())
+    with h5py.File(path, locking=locking), open_recording(path, MICRO) as recording:
+        assert len(recording) == 3
+    with open_recording(path, MICRO), h5py.File(path) as file:
+        assert "images" in file
+
+
+@pytest.mark.parametrize(("places", "warned"), [([2, 3, 4], False), ([0, 2, 4], True)])
+def test_sensors_that_are_no_neighbours_get_a_warning(tmp_path, caplog, places, warned):
+    variables = {"image_x": (("image_x",), places)}
+    open_recording(write_mcam(tmp_path / "a.nc", noise_video(), variables=variables), MICRO).close()
+    assert ("read as neighbours" in caplog.text) == warned

@@ -5,7 +5,13 @@ import tifffile
 
 from gapless import GaplessError
 from gapless.optics import Instrument, Lens, save_instrument
-from gapless.storage import kind_of, load_calibration, open_reconstruction, open_recording
+from gapless.storage import (
+    RecordingWriter,
+    kind_of,
+    load_calibration,
+    open_reconstruction,
+    open_recording,
+)
 from support.files import (
     MAT,
     MICRO,
@@ -31,7 +37,7 @@ def test_a_file_is_known_by_its_content_whatever_its_name(tmp_path):
 
 def test_a_folder_opens_if_it_holds_one_recording(tmp_path):
     (tmp_path / "notes.txt").write_text("worms")
-    with pytest.raises(GaplessError, match="holds no recording"):
+    with pytest.raises(GaplessError, match="is no recording"):
         open_recording(tmp_path, MICRO)
     write_mcam(tmp_path / "metadata.nc", noise_video(1))
     write_mcam(tmp_path / "RUN.NC", noise_video(2))
@@ -92,3 +98,21 @@ def test_a_toml_calibration_brings_only_the_element_and_the_lenses(tmp_path):
     save_instrument(misaligned(MICRO).with_array(5, 5), tmp_path / "c.toml")
     path = write_raw(tmp_path / "raw", noise_video())
     assert open_recording(path, calibration=tmp_path / "c.toml").instrument == misaligned(MICRO)
+
+
+def test_a_folder_round_our_own_recording_is_answered_with_its_name(tmp_path):
+    write_raw(tmp_path / "monday.ome.zarr", noise_video(1))
+    with pytest.raises(GaplessError, match=r"such as monday\.ome\.zarr"):
+        open_recording(tmp_path)
+
+
+def test_what_is_open_outlasts_a_change_of_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    video = noise_video(1)
+    stored = open_reconstruction(write_reconstruction("recon"))
+    writer = RecordingWriter("raw", MICRO)
+    with open_recording(write_mcam("a.nc", video), MICRO) as recording, writer:
+        monkeypatch.chdir(tmp_path / "recon")
+        writer.append(recording.read(0))
+    assert np.asarray(stored.levels()[0][0]).any()
+    np.testing.assert_array_equal(all_pixels(open_recording(tmp_path / "raw")), video)

@@ -1,5 +1,7 @@
 import errno
+import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +23,7 @@ def test_frames_read_back_bit_for_bit_here_and_in_plain_zarr(tmp_path, dtype):
     np.testing.assert_array_equal(all_pixels(recording), video)
     np.testing.assert_array_equal(zarr.open_group(path)["0"], video.reshape(3, 6, 24, 32))
     assert (recording.instrument, recording.complete, recording.lossy) == (MICRO, True, False)
-    assert recording.attributes == {"gain": 2, "cfg": "a"}
+    assert recording.settings == {"gain": 2, "cfg": "a"}
 
 
 def test_lost_frames_missing_sensors_focus_and_bursts_are_kept(tmp_path):
@@ -199,3 +201,66 @@ def test_only_our_own_recording_is_overwritten_and_only_when_asked(tmp_path):
     with pytest.raises(GaplessError, match=r"also holds 'notes.txt'"):
         write_raw(path, noise_video(1), overwrite=True)
     assert len(open_recording(path)) == 2
+
+
+@pytest.mark.parametrize("name", ["2026", ".git"])
+def test_a_folder_of_the_users_within_a_recording_is_never_deleted(tmp_path, name):
+    path = write_raw(tmp_path / "raw", noise_video(1))
+    (path / name).mkdir()
+    with pytest.raises(GaplessError, match="also holds"):
+        write_raw(path, noise_video(1), overwrite=True)
+
+
+def test_the_current_folder_is_filled_but_not_replaced(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_raw(".", noise_video(2))
+    assert sorted(path.name for path in Path().iterdir()) == ["0", "frames.jsonl", "zarr.json"]
+    with pytest.raises(GaplessError, match="current folder"):
+        write_raw(".", noise_video(1), overwrite=True)
+    assert len(open_recording(".")) == 2
+
+
+def test_the_old_recording_returns_if_the_new_one_cannot_take_its_name(tmp_path, monkeypatch):
+    path, rename = write_raw(tmp_path / "raw", noise_video(2)), Path.rename
+
+    def refuse_the_new_one(source, target):
+        if not (source / "0/c.0.0.0.0").exists():
+            raise OSError(errno.EIO, "Input/output error")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", refuse_the_new_one)
+    with pytest.raises(GaplessError, match="cannot write"):
+        write_raw(path, noise_video(1), overwrite=True)
+    assert (len(open_recording(path)), list(tmp_path.iterdir())) == (2, [path])
+
+
+def test_an_old_recording_that_cannot_be_deleted_is_named(tmp_path, monkeypatch, caplog):
+    path = write_raw(tmp_path / "raw", noise_video(2))
+    monkeypatch.setattr(shutil, "rmtree", lambda *arguments, **options: None)
+    write_raw(path, noise_video(1), overwrite=True)
+    (left,) = set(tmp_path.iterdir()) - {path}
+    assert left.name in caplog.text
+
+
+def test_a_program_that_holds_the_arrays_description_costs_no_frame(tmp_path, monkeypatch, caplog):
+    """Windows does not replace a file that is open."""
+
+    def refuse(source, target):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    with RecordingWriter(tmp_path / "raw", MICRO) as writer, monkeypatch.context() as held:
+        held.setattr(files, "_RETRY_WAITS_S", ())
+        held.setattr(Path, "replace", refuse)
+        for number, pixels in enumerate(noise_video(3)):
+            writer.append(Frame(pixels, number))
+    assert len(caplog.records) == 1
+    assert len(open_recording(writer.path)) == 3
+    assert json.loads((writer.path / "0/zarr.json").read_bytes())["shape"][0] == 3
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_big_endian_counts_keep_their_values(tmp_path, sparse):
+    video = np.full((1, *MICRO.frame_shape), 7, ">u2")
+    video[..., 4:8, 4:8] = 300
+    found = all_pixels(open_recording(write_raw(tmp_path / "raw", video, sparse=sparse)))
+    np.testing.assert_array_equal(found, video)

@@ -17,6 +17,7 @@ from gapless.storage import (
     ReconstructedFrame,
     ReconstructionWriter,
     TiledImage,
+    describe,
     open_reconstruction,
 )
 from support.files import MICRO, random_image, write_reconstruction
@@ -143,3 +144,25 @@ def test_a_preview_or_a_frame_beyond_the_end_is_refused(stored):
         writer.write(0, ReconstructedFrame(image.binned(8)))
     with pytest.raises(GaplessError, match="no frame 3; use 0 to 2"):
         writer.write(3, ReconstructedFrame(image))
+
+
+def test_a_frame_whose_last_file_a_power_cut_left_empty_is_not_written(tmp_path):
+    path = write_reconstruction(tmp_path / "recon")
+    (path / "quality/1.json").write_bytes(b"")
+    assert (describe(path)["frames"], describe(path)["complete"]) == (1, False)
+    with pytest.raises(GaplessError, match="--resume"):
+        open_reconstruction(path).read(1)
+
+
+def test_sizes_that_are_no_power_of_two_are_refused():
+    with pytest.raises(GaplessError, match="power of two"):
+        random_image(tile_px=12)
+    for factor in 3, 0, -2:
+        with pytest.raises(GaplessError, match="power of two"):
+            random_image()[1].binned(factor)
+
+
+@pytest.mark.parametrize("key", [[0, 1], np.array([0, 1]), None, True, 0.5], ids=repr)
+def test_lazy_levels_refuse_other_indices_with_the_remedy(stored, key):
+    with pytest.raises(IndexError, match=r"np\.asarray"):
+        stored[0].levels()[0][key]

@@ -158,3 +158,19 @@ def test_an_absurd_count_is_refused(tmp_path, claim):
     tifffile.tiffcomment(path, tifffile.tiffcomment(path).encode().replace(b'SizeT="3"', claim))
     with pytest.raises(GaplessError, match=r"over the limit|damaged"):
         open_recording(path, MICRO)
+
+
+def test_a_tiled_cameras_flips_apply_to_each_tile_as_they_do_when_filming(tmp_path):
+    video, metadata = noise_video(2), {"axes": "TYX", "Channel": {"Name": "array"}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", side_by_side(video[..., ::-1]), metadata=metadata)
+    flipped = MICRO.replace(cameras=[Camera(label="array", row=0, column=0, flip_x=True)])
+    with open_recording(tmp_path / "a.ome.tif", flipped) as recording:
+        np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+def test_cameras_that_do_not_fill_the_array_are_refused(tmp_path):
+    path, names = tmp_path / "run_MMStack.ome.tif", list("ABCDEF")
+    write_micro_manager(path, channels(noise_video(1)), names, list(np.ndindex(1, 6)))
+    swapped = [Camera(label=name, row=n % 3, column=n // 3) for n, name in enumerate(names)]
+    with pytest.raises(GaplessError, match="do not fill the 2×3"):
+        open_recording(path, MICRO.replace(cameras=swapped))
