@@ -4,7 +4,9 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from gapless.files import check_new_file, explaining_write_failure
+from gapless.errors import GaplessError
+from gapless.files import appearing_whole, check_new_file
+from gapless.records import plain_values
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
@@ -13,6 +15,9 @@ _MAX_BYTES = 1 << 20
 
 def check_report(path: Path, overwrite: bool) -> None:
     """Refuse, before any work is done, to replace a file unasked, or one that is no report."""
+    nearest = next((folder for folder in path.parents if folder.exists()), None)
+    if nearest is not None and not nearest.is_dir():
+        raise GaplessError(f"{nearest} is a file, so it cannot hold {path}; choose another name")
     if path.exists():
         check_new_file(path, overwrite, is_ours=_is_report, foreign="is not a report")
 
@@ -20,9 +25,9 @@ def check_report(path: Path, overwrite: bool) -> None:
 def write_report(path: Path, values: Mapping[str, object]) -> None:
     """Write `values`, which hold `frames_acquired`, after the versions."""
     record = {"format_version": FORMAT_VERSION, "gapless_version": VERSION, **values}
-    with explaining_write_failure(path):
+    with appearing_whole(path) as partial:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(record, indent=2, default=str) + "\n", encoding="utf-8")
+        partial.write_text(json.dumps(plain_values(record), indent=2) + "\n", encoding="utf-8")
 
 
 def _is_report(path: Path) -> bool:

@@ -20,14 +20,20 @@ from pathlib import Path
 import numpy as np
 from measure import pass_seconds
 
+from gapless.app import design as tools
 from gapless.app.characterization import characterize
 from gapless.app.commands.console import print_figures
 from gapless.app.commands.tables import print_rows
-from gapless.app.design import design_doe, sweep_density
 from gapless.app.simulate import simulate
-from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, truth_image
-from gapless.drivers.simulation.projection import transmission
-from gapless.drivers.simulation.scoring import ghost_light, nrmse
+from gapless.drivers.simulation import (
+    Imager,
+    ImagingSettings,
+    ghost_light,
+    make_specimen,
+    nrmse,
+    truth_image,
+)
+from gapless.drivers.simulation.projection import Projector, transmission
 from gapless.optics import load_instrument
 from gapless.optics.design import DoeSettings, check_design, search_spots
 from gapless.optics.design.coverage import SCALES, Period
@@ -106,7 +112,7 @@ def doe():
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
             settings = DoeSettings(flat_pixels=flat_pixels)
-            both = design_doe(Path(folder, "mask.png"), settings=settings)
+            both = tools.doe(Path(folder, "mask.png"), settings=settings)
             print(f"flat_pixels={flat_pixels}: {time.perf_counter() - start:.0f} s")
         for heights, performance in zip(("exact", "off"), both, strict=True):
             rows.append({"flat_pixels": flat_pixels, "heights": heights} | performance.figures())
@@ -144,7 +150,7 @@ def aberrations():
 
 
 def density():
-    table = sweep_density()
+    table = tools.density()
     best = table.loc[table.groupby("count")["nrmse"].idxmin()]
     print_rows(
         best.assign(default_nrmse=table.query("l1 == 1")["nrmse"].to_numpy()).to_dict("records")
@@ -172,9 +178,10 @@ def characterization():
 
 def simulator():
     imager, one_pass_s = Imager(PRESET, make_specimen("worms", PRESET)), pass_seconds()
+    projector = Projector(PRESET, imager.specimen, imager.settings)
     imager.frame()
     rows = []
-    for name, work in (("light", imager.light), ("frame", lambda t_s: imager.frame(0, t_s))):
+    for name, work in (("light", projector.light), ("frame", lambda t_s: imager.frame(0, t_s))):
         seconds = np.median([timed(lambda: work(t_s))[1] for t_s in range(7)])  # noqa: B023
         rows.append({"60 worms": name, "ms": 1e3 * seconds, "passes": seconds / one_pass_s})
     print_rows(rows)

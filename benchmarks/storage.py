@@ -13,8 +13,7 @@ import numpy as np
 import tifffile
 from measure import pass_seconds
 
-from gapless.drivers.simulation import Imager, make_specimen, truth_image
-from gapless.drivers.simulation.scoring import nrmse
+from gapless.drivers.simulation import Imager, make_specimen, nrmse, truth_image
 from gapless.optics import Instrument
 from gapless.recon import Reconstructor
 from gapless.storage import (

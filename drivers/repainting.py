@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.drivers.ring import Pixels
-from gapless.drivers.simulation import ImagingSettings, Light
+from gapless.drivers.simulation import ImagingSettings
+from gapless.drivers.simulation.light import Light
 from gapless.jit import inlined, kernel
 
 _BANK = 1 << 18  # noise values; few enough to stay in the processor's cache

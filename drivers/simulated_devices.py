@@ -15,7 +15,9 @@ from gapless.drivers.core import ArrayCore
 from gapless.drivers.paced_camera import TIME_TAG, PacedCamera
 from gapless.drivers.repainting import Exposure, Repainter
 from gapless.drivers.ring import Pixels
-from gapless.drivers.simulation import Imager, Light, Specimen, make_specimen
+from gapless.drivers.simulation import ImagingSettings, Specimen, make_specimen
+from gapless.drivers.simulation.light import Light
+from gapless.drivers.simulation.projection import Projector
 from gapless.optics import Instrument
 
 _FRESH_PIXELS_PER_S = 200e6
@@ -32,22 +34,23 @@ class SimulatedCamera(PacedCamera):
         super().__init__(instrument)
         self.set_property_limits("Exposure", (0.01, 10_000))
         self.set_property_limits("Gain", (0.1, 16))
-        self._imager, self._repainter = Imager(instrument, specimen), Repainter(seed)
+        self._projector = Projector(instrument, specimen, ImagingSettings())
+        self._repainter = Repainter(seed)
         self._light: Light | None = None
         self._rate_fps = instrument.frame_rate_fps
         self._drawing = threading.Lock()
         self._born_s = time.perf_counter()
-        self._exposure = Exposure.of(None, self._imager.settings)
+        self._exposure = Exposure.of(None, self._projector.settings)
         self.adjust()  # compiles the kernels before any clock runs
 
     def adjust(self, **changes: float) -> None:
         """Draw the specimen as it is now, with some of the `ImagingSettings` changed."""
         with self._drawing:
-            settings, imager = self._imager.settings.replace(**changes), self._imager
-            if (imager.instrument, imager.settings) != (self.instrument, settings):
-                self._imager = Imager(self.instrument, imager.specimen, settings)
+            settings, old = self._projector.settings.replace(**changes), self._projector
+            if (old.instrument, old.settings) != (self.instrument, settings):
+                self._projector = Projector(self.instrument, old.specimen, settings)
             t_s = time.perf_counter() - self._born_s
-            light = self._imager.light(t_s) if settings.illumination else None
+            light = self._projector.light(t_s) if settings.illumination else None
             if light is None or light is not self._light:  # a still specimen's is the same again
                 self._light, self._exposure = light, Exposure.of(light, settings)
 

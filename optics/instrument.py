@@ -100,7 +100,7 @@ class Instrument(Settings):
 
     mode: Literal["darkfield", "fluorescence"] = "darkfield"
     magnification: float = Field(default=250 / 90, ge=0.001, le=1000)
-    frame_rate_fps: float = Field(default=120.0, gt=0, le=1e6)
+    frame_rate_fps: float = Field(default=120.0, ge=1e-6, le=1e6)
     array: Array = Array()
     sensor: Sensor = Sensor()
     doe: Doe = Doe()

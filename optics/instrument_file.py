@@ -1,6 +1,7 @@
 """Instruments as TOML files, however an editor saved them."""
 
 import difflib
+import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from gapless.errors import GaplessError
 from gapless.files import appearing_whole, check_new_file, text_encoding
 from gapless.optics.instrument import PRESETS, Array, Camera, Doe, Instrument, Sensor
 from gapless.optics.lens import Lens
-from gapless.records import check_format_version
+from gapless.records import check_format_version, plain_values
 from gapless.settings import Settings
 from gapless.version import VERSION
 
@@ -66,10 +67,19 @@ def save_instrument(
     table = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
     table |= instrument.model_dump(mode="json")
     if notes:
-        table["notes"] = {name: value for name, value in notes.items() if value is not None}
+        table["notes"] = _without_none(plain_values(dict(notes)))
     check_new_file(Path(path), overwrite)
     with appearing_whole(Path(path)) as partial:
         partial.write_text(tomli_w.dumps(table), encoding="utf-8")
+
+
+def _without_none(value: Any) -> Any:
+    """TOML has no such value."""
+    if isinstance(value, dict):
+        return {name: _without_none(item) for name, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [math.nan if item is None else _without_none(item) for item in value]
+    return value
 
 
 def _read_text(path: Path) -> str:
@@ -108,7 +118,7 @@ def _lower_keys(value: Any) -> Any:
     for key, item in value.items():
         if key.lower() in lowered:
             raise GaplessError(f"{key!r} is given twice, in different letter case; keep one")
-        lowered[key.lower()] = _lower_keys(item)
+        lowered[key.lower()] = item if key.lower() == "notes" else _lower_keys(item)
     return lowered
 
 

@@ -16,6 +16,7 @@ from gapless.app.cli import cli
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGES = [
     "gapless",
+    "gapless.app.characterization",
     "gapless.app.design",
     "gapless.app.export",
     "gapless.drivers",

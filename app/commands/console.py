@@ -19,7 +19,9 @@ notices = Console(markup=False, highlight=False, soft_wrap=True, stderr=True)
 def print_figures(figures: Mapping[str, Any], *, as_json: bool) -> None:
     """Print named values as a two-column table, or as JSON."""
     if as_json:
-        print(json.dumps(figures, indent=2, default=str))
+        from gapless.records import plain_values  # which imports NumPy
+
+        print(json.dumps(plain_values(dict(figures)), indent=2))
         return
     table = Table(show_header=False, box=None)
     table.add_column(style="bold")
@@ -35,7 +37,7 @@ def print_figures(figures: Mapping[str, Any], *, as_json: bool) -> None:
 def progress_bars() -> Iterator[Progress]:
     """Show a bar with the time left for each stage that reports."""
     columns = (
-        progress.TextColumn("{task.description}"),
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),

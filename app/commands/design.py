@@ -148,7 +148,7 @@ def doe(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Turn an instrument's spots into a grey-level mask for lithography."""
-    from gapless.app.design import design_doe
+    from gapless.app.design import doe
     from gapless.optics.design import DoeSettings, HeightError
 
     settings = DoeSettings(
@@ -163,7 +163,7 @@ def doe(
     )
     plot = plot or out.parent / f"{out.stem}-plot.png"
     with progress_bars() as progress:
-        ideal, flawed = design_doe(
+        ideal, flawed = doe(
             out,
             instrument=instrument or "darkfield",
             settings=settings,
@@ -213,12 +213,12 @@ def density(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Find how crowded a specimen may be, and which L1 weight suits each density."""
-    from gapless.app.design import sweep_density
+    from gapless.app.design import density
     from gapless.app.design.outputs import unused_plot_name
 
     plot = plot or unused_plot_name("density")
     with progress_bars() as progress:
-        table = sweep_density(
+        table = density(
             instrument or "darkfield",
             specimen=specimen,
             densities_per_mm2=_numbers("--densities", densities),

@@ -1,5 +1,6 @@
 """``gapless simulate``"""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -47,16 +48,14 @@ def simulate(
     """Write a recording of a simulated specimen."""
     from gapless.app.simulate import simulate
     from gapless.drivers.simulation import ImagingSettings
-    from gapless.optics import load_instrument
 
-    microscope = load_instrument(instrument or "darkfield")
     with progress_bars() as progress:
         simulate(
             out,
-            specimen=specimen or ("pharynges" if microscope.mode == "fluorescence" else "worms"),
+            specimen=specimen,
             frames=frames,
             seed=seed,
-            instrument=microscope,
+            instrument=instrument or "darkfield",
             count=count,
             brightness=brightness,
             frame_rate_fps=fps,
@@ -72,13 +71,14 @@ def _assignment(text: str) -> tuple[str, str | list[str]]:
     name, equals, value = text.partition("=")
     if not equals:
         raise GaplessError(f"--imaging {text} has no value; write it as NAME=VALUE")
-    return name.strip().lower(), value.split(",") if name.strip() == "tilt" else value
+    name = name.strip().lower()
+    return name, value.split(",") if name == "tilt" else value
 
 
 def _planes_um(text: str) -> list[float]:
     try:
         first, last, step = map(float, text.split(":"))
-        count = int((last - first) / step + 1e-9) + 1
+        count = math.floor((last - first) / step + 1e-9) + 1
     except (ValueError, ArithmeticError):
         count = 0
     if not 1 <= count <= _MOST_PLANES:

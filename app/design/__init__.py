@@ -1,7 +1,7 @@
-"""The optical engineer's tools, with their files and plots."""
+"""The `gapless design` commands as functions, with their files and plots."""
 
-from gapless.app.design.density import sweep_density
-from gapless.app.design.doe import design_doe
+from gapless.app.design.crowding import density
+from gapless.app.design.element import doe
 from gapless.app.design.spots import check, search
 
-__all__ = ["check", "design_doe", "search", "sweep_density"]
+__all__ = ["check", "density", "doe", "search"]

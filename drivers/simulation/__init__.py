@@ -4,7 +4,7 @@ from gapless.drivers.simulation.animals import Animals, Pharynx, Worm
 from gapless.drivers.simulation.catalogue import SPECIMENS, make_specimen
 from gapless.drivers.simulation.clutter import debris, eggs, pillars
 from gapless.drivers.simulation.imager import Imager
-from gapless.drivers.simulation.light import Light
+from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.drivers.simulation.settings import ImagingSettings
 from gapless.drivers.simulation.specimen import Scene, Specimen, Sprite
 from gapless.drivers.simulation.truth import truth_image
@@ -14,7 +14,6 @@ __all__ = [
     "Animals",
     "Imager",
     "ImagingSettings",
-    "Light",
     "Pharynx",
     "Scene",
     "Specimen",
@@ -22,7 +21,9 @@ __all__ = [
     "Worm",
     "debris",
     "eggs",
+    "ghost_light",
     "make_specimen",
+    "nrmse",
     "pillars",
     "truth_image",
 ]

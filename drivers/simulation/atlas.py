@@ -50,7 +50,9 @@ def build_atlas(sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None
         uses.append(known.setdefault((id(pixels), pixel_um, *sigma_um), len(pictures)))
         if uses[-1] == len(pictures):
             sigmas_px = [sigma / pixel_um for sigma in sigma_um]
-            picture, factor, shift = _filtered(pixels, aperture_um / pixel_um, sigmas_px)
+            picture, factor, shift = _filtered(
+                np.asarray(pixels, np.float32), aperture_um / pixel_um, sigmas_px
+            )
             pictures.append(picture)
             scales_um.append([length * pixel_um for length in (factor, *shift)])
     shapes = (

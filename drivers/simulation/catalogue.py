@@ -14,7 +14,13 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
 SPECIMENS = ("worms", "pharynges", "beads", "mask", "bars", "empty")
+_MOST_BRIGHTNESS = 100_000  # which saturates 16 bits
 _PER_SENSOR = {"worms": 60 / 48, "pharynges": 30 / 36, "beads": 2000 / 48}
+
+
+def default_specimen(instrument: Instrument) -> str:
+    """What an instrument films unless another specimen is named."""
+    return "pharynges" if instrument.mode == "fluorescence" else "worms"
 
 
 def most_objects(name: str) -> int:
@@ -53,12 +59,15 @@ def make_specimen(
     `count` is the number of animals, beads, mask features or pictures; by default it follows the
     number of sensors, with 60 worms on 8 × 6. `brightness` multiplies the usual counts.
     """
-    for option, value in (("seed", seed), ("count", count or 0), ("brightness", brightness)):
-        if not 0 <= value < math.inf:
-            raise GaplessError(f"{option} is {value}, but it must be 0 or more")
     kind = name.lower() if isinstance(name, str) else ""
-    if (count or 0) > most_objects(kind):
-        raise GaplessError(f"count is {count}, but it must be at most {most_objects(kind)}")
+    for option, value, most in (
+        ("seed", seed, math.inf),
+        ("count", count or 0, most_objects(kind)),
+        ("brightness", brightness, _MOST_BRIGHTNESS),
+    ):
+        if not 0 <= value <= most:
+            wanted = f"at most {most}" if value > most else "0 or more"
+            raise GaplessError(f"{option} is {value}, but it must be {wanted}")
     if kind in _PER_SENSOR:
         if count is None:
             sensors = instrument.array.rows * instrument.array.columns

@@ -1,16 +1,15 @@
 """The simulated microscope: light from a specimen, then the sensors' noise."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from gapless.drivers.simulation.light import Light
-from gapless.drivers.simulation.projection import project
+from gapless.drivers.simulation.projection import Projector
 from gapless.drivers.simulation.settings import ImagingSettings
-from gapless.drivers.simulation.specimen import Specimen, Sprite
+from gapless.drivers.simulation.specimen import Specimen
+from gapless.errors import GaplessError
 from gapless.jit import kernel
 from gapless.optics import Instrument
 from gapless.storage import Frame
@@ -33,22 +32,21 @@ class Imager:
         settings: ImagingSettings = ImagingSettings(),  # noqa: B008 (frozen)
         seed: int = 0,
     ) -> None:
+        if seed < 0:
+            raise GaplessError(f"seed is {seed}, but it must be 0 or more")
         self.instrument, self.specimen, self.settings = instrument, specimen, settings
         self.dtype = np.dtype(np.uint8 if settings.bits == 8 else np.uint16)
         self._seed, self._ceiling = seed, 2**settings.bits - 1
-        self._last: tuple[Sequence[Sprite], Light] | None = None
+        self._projector = Projector(instrument, specimen, settings)
         self._dark_table = self._dark_counts(np.linspace(_TAIL, 1 - _TAIL, _QUANTILES))
         rng, size = np.random.default_rng([seed, 0]), int(np.prod(instrument.frame_shape))
         self.hot_pixels = rng.choice(size, min(settings.hot_pixels, size), replace=False)
         """Their indices in the flattened frame."""
         self._hot_counts = rng.uniform(0.15, 1.2, len(self.hot_pixels)) * self._ceiling
 
-    def light(self, t_s: float = 0.0) -> Light:
-        """The noise-free light at a moment; `Light.add_to` lays it over a `dark` frame."""
-        sprites, last = self.specimen.sprites(t_s), self._last
-        if last is None or last[0] is not sprites:
-            last = self._last = sprites, project(sprites, self.instrument, self.settings)
-        return last[1]
+    def light(self, t_s: float = 0.0) -> NDArray[np.float32]:
+        """The noise-free counts above the black level at a moment: (row, column, y, x)."""
+        return self._projector.light(t_s).dense()
 
     def dark(self, number: int = 0) -> _Counts:
         """The pixels of a frame without light: black level, read noise and hot pixels."""
@@ -56,7 +54,7 @@ class Imager:
 
     def frame(self, number: int = 0, t_s: float = 0.0) -> Frame:
         """What the sensors record at a moment, with fresh read noise and shot noise."""
-        settings, light, rng = self.settings, self.light(t_s), self._rng(number)
+        settings, light, rng = self.settings, self._projector.light(t_s), self._rng(number)
         pixels = self._read_noise(rng)
         counts = light.counts * np.float32(settings.counts_per_electron * settings.gain)
         counts += np.float32((settings.read_noise * settings.gain) ** 2)

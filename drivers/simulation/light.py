@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.drivers.simulation.painting import STRIP
-from gapless.errors import GaplessError
 from gapless.jit import kernel
 
 _Counts = NDArray[np.unsignedinteger[Any]]
@@ -40,29 +38,11 @@ class Light:
         pixels.reshape(-1)[self.indices] = self.counts
         return pixels
 
-    def add_to(self, pixels: _Counts) -> None:
-        """Add the light to a contiguous dark frame, in place, rounding and saturating."""
-        self._lay(pixels, self._rounded, keep=1)
-
     def put(self, pixels: _Counts, counts: NDArray[np.float32]) -> None:
         """Replace the lit pixels of a contiguous frame by `counts`, rounding and saturating."""
-        self._lay(pixels, self._digitised(counts), keep=0)
-
-    @cached_property
-    def _rounded(self) -> NDArray[np.uint16]:
-        return self._digitised(self.counts)
-
-    def _digitised(self, counts: NDArray[np.float32]) -> NDArray[np.uint16]:
         shifted = counts + np.float32(0.5)
-        return np.clip(shifted, 0, self.ceiling, out=shifted).astype(np.uint16)
-
-    def _lay(self, pixels: _Counts, counts: NDArray[np.uint16], keep: int) -> None:
-        if pixels.shape != self.shape or not pixels.flags.c_contiguous:
-            raise GaplessError(
-                f"the frame is {pixels.shape}; give a contiguous one of {self.shape}"
-            )
-        ceiling = min(self.ceiling, np.iinfo(pixels.dtype).max)
-        _lay(pixels.reshape(-1), self.runs, counts, keep, ceiling)
+        np.clip(shifted, 0, self.ceiling, out=shifted)
+        _lay(pixels.reshape(-1), self.runs, shifted.astype(pixels.dtype))
 
 
 def collect_light(
@@ -113,13 +93,10 @@ def _take(
 
 
 @kernel
-def _lay(
-    pixels: _Counts, runs: NDArray[np.int64], counts: NDArray[np.uint16], keep: int, ceiling: int
-) -> None:
-    """pixel = min(keep · pixel + count, ceiling) along the runs."""
-    done, factor, top = 0, np.int32(keep), np.int32(ceiling)
+def _lay(pixels: _Counts, runs: NDArray[np.int64], counts: _Counts) -> None:
+    done = 0
     for run in range(len(runs)):
         target, source = pixels[runs[run, 0] : runs[run, 0] + runs[run, 1]], counts[done:]
         for x in range(len(target)):
-            target[x] = min(np.int32(factor * np.int32(target[x]) + np.int32(source[x])), top)
+            target[x] = source[x]
         done += len(target)

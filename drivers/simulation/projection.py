@@ -10,7 +10,7 @@ from gapless.drivers.simulation.atlas import Atlas, build_atlas
 from gapless.drivers.simulation.light import Light, collect_light
 from gapless.drivers.simulation.painting import Copies, Panels, paint, panels_within
 from gapless.drivers.simulation.settings import ImagingSettings
-from gapless.drivers.simulation.specimen import Sprite, half_hull_um, sample_pixel_um
+from gapless.drivers.simulation.specimen import Specimen, Sprite, half_hull_um, sample_pixel_um
 from gapless.optics import Instrument, sensor_origins_um
 
 _Points = NDArray[np.float64]
@@ -19,7 +19,23 @@ _WIDEST_BLUR_UM = 50.0  # no animal is recognisable beyond this, and the lit are
 _REACH_MARGIN = 1.5  # covers the largest distortion that an instrument may have
 
 
-def project(sprites: Sequence[Sprite], instrument: Instrument, settings: ImagingSettings) -> Light:
+class Projector:
+    """The noise-free light of a specimen. A still one's is computed once."""
+
+    def __init__(
+        self, instrument: Instrument, specimen: Specimen, settings: ImagingSettings
+    ) -> None:
+        self.instrument, self.specimen, self.settings = instrument, specimen, settings
+        self._last: tuple[Sequence[Sprite], Light] | None = None
+
+    def light(self, t_s: float = 0.0) -> Light:
+        sprites, last = self.specimen.sprites(t_s), self._last
+        if last is None or last[0] is not sprites:
+            last = self._last = sprites, _project(sprites, self.instrument, self.settings)
+        return last[1]
+
+
+def _project(sprites: Sequence[Sprite], instrument: Instrument, settings: ImagingSettings) -> Light:
     """I(r) = Σ_λ Σ_i weight_i · (Object ⊗ blur_λ)(objective(tube(r) + offset_i · λ / λ₀))."""
     sensors = Panels(
         instrument.frame_shape[:2],

@@ -4,22 +4,23 @@ from pydantic import Field
 
 from gapless.settings import Settings
 
-REFERENCE_EXPOSURE_MS = 5.0
+_REFERENCE_EXPOSURE_MS = 5.0
+_MOST_COUNTS = 65535
 
 
 class ImagingSettings(Settings):
     """The defaults add only noise to the forward model. Lengths are at the sample."""
 
-    exposure_ms: float = Field(default=REFERENCE_EXPOSURE_MS, gt=0)
-    gain: float = Field(default=1.0, gt=0)
+    exposure_ms: float = Field(default=_REFERENCE_EXPOSURE_MS, gt=0, le=1e6)
+    gain: float = Field(default=1.0, gt=0, le=1000)
     """Multiplies the signal and the noise, but not the black level."""
-    illumination: float = Field(default=1.0, ge=0)
+    illumination: float = Field(default=1.0, ge=0, le=1000)
     focus_um: float = 0.0
 
-    black_level: float = Field(default=4.0, ge=0)
-    read_noise: float = Field(default=1.0, ge=0)
+    black_level: float = Field(default=4.0, ge=0, le=_MOST_COUNTS)
+    read_noise: float = Field(default=1.0, ge=0, le=_MOST_COUNTS)
     """The standard deviation of a dark pixel, in counts at gain 1."""
-    counts_per_electron: float = Field(default=0.05, ge=0)
+    counts_per_electron: float = Field(default=0.05, ge=0, le=_MOST_COUNTS)
     """At gain 1. It sets the shot noise; 0 leaves that out."""
     bits: int = Field(default=8, ge=8, le=16)
     hot_pixels: int = Field(default=0, ge=0, le=1_000_000)
@@ -47,4 +48,4 @@ class ImagingSettings(Settings):
     @property
     def signal_scale(self) -> float:
         """Counts recorded for each count of the specimen."""
-        return self.exposure_ms / REFERENCE_EXPOSURE_MS * self.illumination * self.gain
+        return self.exposure_ms / _REFERENCE_EXPOSURE_MS * self.illumination * self.gain

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gapless.errors import GaplessError
 from gapless.optics import Grid, Instrument
 
 
@@ -18,9 +19,14 @@ class Sprite:
     pixels: NDArray[np.float32]
 
     @classmethod
-    def centred(
-        cls, pixels: NDArray[np.float32], centre_um: ArrayLike, pixel_um: float
-    ) -> "Sprite":
+    def centred(cls, pixels: ArrayLike, centre_um: ArrayLike, pixel_um: float) -> "Sprite":
+        """A picture of counts, (y, x), whose middle lies at a sample point."""
+        pixels = np.asarray(pixels, np.float32)
+        if pixels.ndim != 2 or not pixel_um > 0:
+            raise GaplessError(
+                f"the picture is shaped {pixels.shape} with pixels of {pixel_um} µm; "
+                "give grey values (y, x) and a size above 0"
+            )
         height, width = pixels.shape
         top, left = np.asarray(centre_um) - (np.array([height, width]) - 1) / 2 * pixel_um
         return cls(Grid((height, width), (float(top), float(left)), pixel_um), pixels)

@@ -22,9 +22,9 @@ _OVERVIEW_PX = 400
 class HeightError(Settings):
     """How a made element differs from its design. The defaults are those of the published one."""
 
-    depth_nm: float = 20.0
+    depth_nm: float = Field(default=20.0, ge=-1e5, le=1e5)
     """How much too tall a whole wave's height comes out, with lower levels in proportion."""
-    roughness_nm: float = Field(default=30.0, ge=0)
+    roughness_nm: float = Field(default=30.0, ge=0, le=1e5)
     """The standard deviation of each pixel's own random error."""
 
 

@@ -21,7 +21,7 @@ from gapless.progress import Progress, no_progress
 from gapless.settings import Settings
 
 _Floats = NDArray[np.float64]
-_Positive = Annotated[float, Field(gt=0)]
+_Extent = Annotated[float, Field(gt=0, le=1e6)]
 
 _TEMPLATE_SPOTS = 5
 _MOST_SPOTS = 63
@@ -35,7 +35,7 @@ class SearchSettings(Settings):
 
     max_spots: int | None = Field(default=None, ge=_TEMPLATE_SPOTS, le=_MOST_SPOTS)
     """By default, enough for a point to be seen about three times: 15 on the presets."""
-    extent_um: tuple[_Positive, _Positive] | None = None
+    extent_um: tuple[_Extent, _Extent] | None = None
     """The box round the spots, (y, x). By default the instrument's own, if those spots are
     pan-visible and the box is under twice the gap; else 1.3 times the gap."""
     min_robustness: float = Field(default=1.15, ge=1, le=1.5)

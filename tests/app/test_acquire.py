@@ -95,7 +95,7 @@ def test_nothing_is_overwritten_unless_asked(gapless, tiny):
 
 def test_a_background_keeps_what_stands_still_out_of_a_sparse_recording(tmp_path):
     imager = Imager(SMALL, make_specimen("bars", SMALL))
-    counts = imager.light().dense() + imager.settings.black_level
+    counts = imager.light() + imager.settings.black_level
     save_background(counts, tmp_path / "b.npz", SMALL, settings={})
     options = {"instrument": SMALL, "specimen": "bars", "sparse": True}
     without = acquire(tmp_path / "a", Protocol(frames=4), **options)

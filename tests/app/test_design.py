@@ -1,7 +1,9 @@
 import json
 
+import numpy as np
 import pytest
 
+from gapless.app import design
 from gapless.optics import Array, Instrument, load_instrument, save_instrument
 from support.instruments import TINY
 from support.spots import GRID_3X3, with_spots
@@ -49,6 +51,11 @@ def test_density_finds_that_crowding_raises_the_error(gapless, tmp_path):
     assert (tmp_path / "density.png").exists()
 
 
+def test_density_takes_arrays():
+    table = design.density(TINY, densities_per_mm2=np.array([10, 20]), l1=np.ones(2))
+    assert table["l1"].tolist() == [1, 1]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -56,6 +63,8 @@ def test_density_finds_that_crowding_raises_the_error(gapless, tmp_path):
         (["search", "ours.toml", "--instrument", "ours.toml", "--overwrite"], "is an input"),
         (["search", "new.txt"], ".toml"),
         (["search", "new.toml", "--max-spots", 99], "at most 63"),
+        (["search", "new.toml", "--extent-um", 1e300, 1e300], "1000000"),
+        (["doe", "mask.png", "--depth-error-nm", 1e300], "at most 100000"),
         (["doe", "photo.png", "--overwrite"], "not written by gapless"),
         (["doe", "mask.jpg"], "lossless"),
         (["doe", "mask.png", "--plot", "mask.png"], "both the mask and the plot"),

@@ -3,7 +3,8 @@ import pytest
 from PIL import Image
 
 from gapless.app.simulate import simulate
-from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen
+from gapless.drivers.simulation import Imager, ImagingSettings, Scene, make_specimen
+from gapless.errors import GaplessError
 from gapless.optics import save_instrument
 from gapless.storage import open_recording
 from support.instruments import TINY
@@ -65,7 +66,10 @@ def test_nothing_is_overwritten_unless_asked_and_never_the_picture(gapless, tmp_
         (("--imaging", "vignetting=2"), "below 1"),
         (("--imaging", "vignetting"), "NAME=VALUE"),
         (("--z-stack", "0:10:0"), "-60:60:5"),
-        (("--fps", 0), "above 0"),
+        (("--z-stack", "0:-1:2"), "-60:60:5"),
+        (("--imaging", "read_noise=1e300"), "at most 65535"),
+        (("--imaging", "TILT=0,x"), "valid number"),
+        (("--fps", 1e-320), "at least 1e-06"),
     ],
 )
 def test_bad_options_get_one_line_and_write_nothing(gapless, tmp_path, tiny, options, message):
@@ -73,3 +77,15 @@ def test_bad_options_get_one_line_and_write_nothing(gapless, tmp_path, tiny, opt
     assert (result.status, result.err.count("\n")) == (1, 1)
     assert message in result.err
     assert not (tmp_path / "a.zarr").exists()
+
+
+def test_fluorescence_films_pharynges_from_python_too(tmp_path):
+    filmed = simulate(tmp_path / "a.zarr", instrument=TINY.replace(mode="fluorescence"))
+    assert len(filmed.pumps(10))
+
+
+@pytest.mark.parametrize("options", [{"z_um": [0, np.nan]}, {"z_um": []}, {"seed": -1}], ids=str)
+def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options):
+    with pytest.raises(GaplessError, match=next(iter(options))):
+        simulate(tmp_path / "a.zarr", specimen=Scene(), instrument=TINY, **options)
+    assert not list(tmp_path.iterdir())

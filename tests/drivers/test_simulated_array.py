@@ -6,6 +6,7 @@ from gapless.drivers import Controls, Protocol, Recorder, ReplayArray, open_arra
 from gapless.drivers.controls import controlled
 from gapless.drivers.repainting import Exposure, Repainter
 from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen
+from gapless.drivers.simulation.projection import Projector
 from gapless.optics import Instrument
 from gapless.storage import Frame, RecordingWriter, open_recording
 from support.cameras import frame_pixels, wait_until
@@ -24,7 +25,7 @@ def signal(frame):
 
 def test_it_shows_the_forward_model_with_the_imagers_noise(array):
     imager = Imager(TINY, make_specimen("bars", TINY))
-    light = imager.light().dense()
+    light = imager.light()
     ours, theirs = signal(array.snap()) - light, signal(imager.frame()) - light
     for where in (light == 0, light > 10):
         assert where.sum() > 2000
@@ -50,13 +51,13 @@ def test_live_worms_move():
 
 def test_a_repainted_slot_keeps_nothing_of_the_last_pose_and_its_noise_is_renewed():
     settings, painter = ImagingSettings(), Repainter(seed=0)
-    imager = Imager(SMALL, make_specimen("worms", SMALL))
+    projector = Projector(SMALL, make_specimen("worms", SMALL), settings)
     slot = np.empty(SMALL.frame_shape, np.uint8)
     painter.adopt(slot, settings)
     for t_s in (0, 5):
-        exposure = Exposure.of(imager.light(t_s), settings)
+        exposure = Exposure.of(projector.light(t_s), settings)
         painter.paint(slot, exposure, 1000)
-    light, before = imager.light(5).dense(), slot.astype(float)
+    light, before = projector.light(5).dense(), slot.astype(float)
     assert np.abs(before - 4 - light).max() < 6 * np.sqrt(1 + 0.05 * light.max())
     for _ in range(8):
         painter.paint(slot, exposure, slot.size // 8)

@@ -1,6 +1,7 @@
 import codecs
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -39,7 +40,8 @@ def test_the_stored_example_of_version_1_opens():
 @pytest.mark.parametrize("source", ["darkfield", "fluorescence", SMALL, EXAMPLE])
 def test_a_saved_instrument_reads_back_exactly(tmp_path, source):
     instrument = load_instrument(source)
-    save_instrument(instrument, tmp_path / "a.toml", notes={"seed": 3, "unset": None})
+    notes = {"n": np.int64(3), "N": [1, None], "unset": None, "from": {"file": tmp_path, "x": None}}
+    save_instrument(instrument, tmp_path / "a.toml", notes=notes)
     assert load_instrument(tmp_path / "a.toml") == instrument
 
 

@@ -10,6 +10,7 @@ from gapless.drivers.simulation import (
     make_specimen,
     truth_image,
 )
+from gapless.errors import GaplessError
 from gapless.optics import Doe, Grid, Instrument, sensor_origins_um, sensor_to_sample
 from support.instruments import SMALL, TINY
 
@@ -38,11 +39,11 @@ def _dot(at_um=(0, 0), sigma_um=3.0):
 def _moments_um(instrument, specimen, **changes):
     """The sum, the centroid and the variances of the light, at the sample's scale."""
     light = Imager(instrument, specimen, ImagingSettings(**changes)).light()
-    points_um = _pixel_centres_um(instrument).reshape(-1, 2)[light.indices]
+    points_um, counts = _pixel_centres_um(instrument)[light != 0], light[light != 0]
     points_um /= instrument.magnification
-    mean_um = np.average(points_um, axis=0, weights=light.counts)
-    variance = np.average((points_um - mean_um) ** 2, axis=0, weights=light.counts)
-    return light.counts.sum(), mean_um, variance
+    mean_um = np.average(points_um, axis=0, weights=counts)
+    variance = np.average((points_um - mean_um) ** 2, axis=0, weights=counts)
+    return counts.sum(), mean_um, variance
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def test_the_light_is_the_forward_model_evaluated_plainly(instrument, step):
     sprites = [Sprite.centred(pixels, at_um, 1.584) for at_um in ((-40, 90), (133, -201))]
     seen_um = sensor_to_sample(instrument, _pixel_centres_um(instrument, step))
     expected = _evaluated(sprites, seen_um) @ instrument.doe.weights
-    light = Imager(instrument, Scene(sprites)).light().dense()[..., ::step, ::step]
+    light = Imager(instrument, Scene(sprites)).light()[..., ::step, ::step]
     assert expected.max() > 20
     assert np.abs(light - expected).max() < 0.2
 
@@ -105,19 +106,16 @@ def test_a_frame_depends_only_on_seed_number_and_time():
 @pytest.mark.parametrize(("bits", "dtype"), [(8, np.uint8), (12, np.uint16)])
 def test_long_exposures_saturate(bits, dtype):
     imager = Imager(ONE_COPY, _dot(), ImagingSettings(exposure_ms=500, bits=bits))
-    frame, laid, light = imager.frame().pixels, imager.dark(), imager.light()
-    expected = np.minimum(laid + np.floor(light.dense() + 0.5), 2**bits - 1)
-    light.add_to(laid)
+    frame = imager.frame().pixels
     assert frame.dtype == dtype
-    assert (frame[light.dense() > 1.2 * 2**bits] == 2**bits - 1).all()
-    assert (laid == expected).all()
+    assert set(frame[imager.light() > 1.2 * 2**bits]) == {2**bits - 1}
 
 
 def test_exposure_gain_and_illumination_scale_the_light():
     total = _moments_um(ONE_COPY, _dot())[0]
     scaled = _moments_um(ONE_COPY, _dot(), exposure_ms=10, gain=3, illumination=0.25)[0]
     assert scaled == pytest.approx(1.5 * total)
-    assert not len(Imager(ONE_COPY, _dot(), ImagingSettings(illumination=0)).light().counts)
+    assert not Imager(ONE_COPY, _dot(), ImagingSettings(illumination=0)).light().any()
 
 
 def test_hot_pixels_are_the_same_in_every_frame():
@@ -165,9 +163,16 @@ def test_chromatic_focus_leaves_a_sharp_peak_on_heavy_tails():
 
     def profile(**changes):
         imager = Imager(instrument, dot, ImagingSettings(bandwidth_nm=55, **changes))
-        light = imager.light().dense()[0, 0]
+        light = imager.light()[0, 0]
         return light[len(light) // 2] / light.max()
 
     even, peaked = profile(), profile(chromatic_focus_um_nm=20)
     assert (peaked > 0.5).sum() < (even > 0.5).sum() / 5
     assert (peaked > 0.02).sum() > 5 * (peaked > 0.5).sum()
+
+
+def test_a_picture_of_integers_loses_no_light_in_a_blur():
+    sprite = Sprite(Grid((4, 4), (0, 0), 1.584), np.full((4, 4), 3, np.uint8))
+    assert _moments_um(ONE_COPY, Scene([sprite]), spot_um=2)[0] == pytest.approx(48, rel=0.01)
+    with pytest.raises(GaplessError, match="grey values"):
+        Sprite.centred(np.ones((4, 4, 3)), (0, 0), 1)

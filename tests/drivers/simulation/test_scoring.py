@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from gapless.drivers.simulation import ghost_light, nrmse
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.storage import TiledImage
-from support.scoring import ghost_light, nrmse
 
 GRID = Grid((150, 170), (0.0, 0.0), 1.0)
 

@@ -45,7 +45,7 @@ def test_the_mask_lights_little_of_the_hull_but_much_of_the_sensors():
     mask = make_specimen("mask", SMALL)
     lit_px = sum((sprite.pixels > 10).sum() for sprite in mask.sprites(0))
     assert lit_px * SMALL.pixel_um**2 / SMALL.hull_um.prod() == pytest.approx(0.06, abs=0.01)
-    assert (Imager(SMALL, mask).light().dense() > 1).mean() > 0.35
+    assert (Imager(SMALL, mask).light() > 1).mean() > 0.35
 
 
 def test_clutter_stands_still():
@@ -104,6 +104,7 @@ def test_a_damaged_picture_is_read_or_refused(tmp_path_factory, kind, start, len
         ("worms", {"count": 10**9}, "at most"),
         ("worms", {"seed": -1}, "seed is -1"),
         ("beads", {"brightness": float("nan")}, "brightness is nan"),
+        ("beads", {"brightness": 1e300}, "at most 100000"),
         ("bars", {"count": 3}, "nothing to count"),
         ("mask", {"count": 999}, "room for at most"),
     ],

@@ -9,9 +9,8 @@ import pandas as pd
 
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.design.plots import plot_density
-from gapless.drivers.simulation import Imager, make_specimen, truth_image
+from gapless.drivers.simulation import Imager, ghost_light, make_specimen, nrmse, truth_image
 from gapless.drivers.simulation.catalogue import most_objects
-from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, field_grid, load_instrument
 from gapless.progress import Progress, no_progress
@@ -25,7 +24,7 @@ _DENSITIES_PER_MM2 = {
 _L1_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
-def sweep_density(
+def density(
     instrument: InstrumentLike = "darkfield",
     *,
     specimen: str | Path = "beads",
@@ -55,14 +54,17 @@ def sweep_density(
     )
     area_mm2 = float((instrument.hull_um / instrument.magnification / 1e3).prod())
     counts = _counts(str(specimen).lower(), densities_per_mm2, area_mm2)
-    solvers = [SolverSettings(l1=weight) for weight in sorted(set(l1 or _L1_WEIGHTS))]
+    weights = _L1_WEIGHTS if l1 is None else sorted(set(l1))
+    solvers = [SolverSettings(l1=weight) for weight in weights]
+    if not counts or not solvers:
+        raise GaplessError("there is nothing to sweep; give at least one density and one l1")
 
     results, steps, total = [], itertools.count(), len(counts) * len(solvers)
     for count in counts:
         scene = make_specimen(specimen, instrument, seed=seed, count=count, brightness=brightness)
         imager = Imager(instrument, scene, seed=seed)
         frame, truth = imager.frame(), truth_image(scene, 0.0, field_grid(instrument))
-        lit_share = np.count_nonzero(imager.light().counts > 0.5) / frame.pixels.size
+        lit_share = np.count_nonzero(imager.light() > 0.5) / frame.pixels.size
         for solver in solvers:
             progress("Reconstructing", next(steps), total)
             image = Reconstructor(instrument, solver, backend).reconstruct(frame).image
@@ -79,11 +81,12 @@ def sweep_density(
 
 
 def _counts(kind: str, densities_per_mm2: Sequence[float] | None, area_mm2: float) -> list[int]:
-    densities = densities_per_mm2 or _DENSITIES_PER_MM2.get(kind, _DENSITIES_PER_MM2["worms"])
+    usual = _DENSITIES_PER_MM2.get(kind, _DENSITIES_PER_MM2["worms"])
+    densities = usual if densities_per_mm2 is None else densities_per_mm2
     most = most_objects(kind) / area_mm2
-    for density in densities:
-        if not 0 < density <= most:
+    for per_mm2 in densities:
+        if not 0 < per_mm2 <= most:
             raise GaplessError(
-                f"a density is {density:g}; it must be above 0 and at most {most:.0f}"
+                f"a density is {per_mm2:g}; it must be above 0 and at most {most:.0f}"
             )
-    return sorted({max(round(density * area_mm2), 1) for density in densities})
+    return sorted({max(round(per_mm2 * area_mm2), 1) for per_mm2 in densities})

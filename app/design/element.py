@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 _WORST_UNIFORMITY = 0.05
 
 
-def design_doe(
+def doe(
     out: str | Path,
     *,
     instrument: InstrumentLike = "darkfield",
