@@ -23,7 +23,7 @@ from gapless.storage import RecordingWriter, open_recording
 
 STREAM_FRAMES = 1800
 BURST_FRAMES = 240
-NATIVE_SECONDS = 4.0
+NATIVE_SECONDS, NATIVE_ROUNDS = 2.0, 9
 SPARSE_SECONDS = 10.0
 
 
@@ -124,10 +124,15 @@ def our_rate(array):
 def native(folder):
     config, labels = demo_config(folder)
     with open_array(config=config) as array:
-        rates = [(bare_rate(array.core, labels), our_rate(array)) for _ in range(3)]
+        # In turns, and compared turn by turn, because a computer's speed drifts.
+        rates = [(bare_rate(array.core, labels), our_rate(array)) for _ in range(NATIVE_ROUNDS)]
+        status = array.status
     bare, ours = (statistics.median(each) / 48 for each in zip(*rates, strict=True))
+    shares = [ours / bare for bare, ours in rates]
     show("48 DemoCameras, bare pymmcore-plus loop", f"{bare:.1f} fps")
-    show("  assembled in the ring", f"{ours:.1f} fps, {ours / bare:.0%} of it")
+    show("  assembled in the ring", f"{ours:.1f} fps, {statistics.median(shares):.0%} of it")
+    show(f"  the worst and best of {NATIVE_ROUNDS} turns", f"{min(shares):.0%}, {max(shares):.0%}")
+    show("  lost", f"{status.frames_lost} of {status.frames_acquired} frames")
 
 
 def burst(folder):

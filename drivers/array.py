@@ -11,6 +11,7 @@ from typing import Self
 
 from gapless.drivers.assembler import ENDLESS
 from gapless.drivers.controls import Controls, fastest_rate, round_down
+from gapless.drivers.copying import prepare_to_copy
 from gapless.drivers.core import ArrayCore, device_errors
 from gapless.drivers.devices import Devices
 from gapless.drivers.health import ArrayStatus, SensorHealth, sensor_health
@@ -241,6 +242,8 @@ class SensorArray:
             if None in cameras:
                 with device_errors("reserve Micro-Manager's buffer", "close other programs"):
                     self.core.reserve_native_buffer(math.ceil((waiting + 2) * frame_bytes / 2**20))
+            if len(cameras) > 1:
+                prepare_to_copy(self.instrument.sensor_shape, devices.dtype)
             prepare = cameras[0].prepare if isinstance(cameras[0], PacedCamera) else touch
             ring.keep_history(0)
             ring.reshape(self.instrument.frame_shape, devices.dtype, self._window, prepare)

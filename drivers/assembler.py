@@ -57,13 +57,13 @@ class Assembler:
         self._unused = np.zeros(ring.shape[:2], bool)
         self._unused.flat[list(unused_sensors)] = True
         self._partials: dict[int, _Partial] = {}
+        self._explained, self._explanation = 0, SKIPPED
+        self._awaited = next(iter(places))  # a camera that holds up the oldest frame
         self._lock = threading.Lock()
 
-    @property
-    def begun(self) -> int:
-        """One more than the highest image number seen."""
-        with self._lock:
-            return max([self.settled, *(number + 1 for number in self._partials)])
+    def has_begun(self, number: int) -> bool:
+        """Whether a frame has its first image, and so its time."""
+        return number in self._partials
 
     def add(
         self,
@@ -79,24 +79,27 @@ class Assembler:
             if is_new:
                 self.expected[label] = number + 1
             if is_new and self.settled <= number < self.end:
-                self._settle(number + 1 - self._window, SKIPPED)
-                if number not in self._partials:
-                    slot = image if isinstance(image, Slot) else self._ring.claim()
-                    self._partials[number] = _Partial(slot, t_s, missing=missing)
-                partial = self._partials[number]
+                partial = self._partials.get(number) or self._begin(number, t_s, image, missing)
                 if partial.slot and not isinstance(image, Slot):
                     self._places[label].copy(image, partial.slot.pixels)
                 partial.delivered.add(label)
-                partial.t_s = min(partial.t_s, t_s)
+                if t_s < partial.t_s:
+                    partial.t_s = t_s
             elif isinstance(image, Slot):
                 self._ring.release(image)
-            self._settle(min(self.expected.values(), default=0), SKIPPED)
+            if self.expected.get(self._awaited, ENDLESS) > self.settled:
+                self._settle_passed()
+
+    def explain_gaps(self, before: int, reason: str) -> None:
+        """Give the reason for any frame before this number that no camera turns out to deliver."""
+        with self._lock:
+            self._explained, self._explanation = max(self._explained, before), reason
 
     def give_up_on(self, label: str) -> None:
         """Stop waiting for a camera. Its part of every later frame is missing."""
         with self._lock:
             self.expected.pop(label, None)
-            self._settle(min(self.expected.values(), default=0), SKIPPED)
+            self._settle_passed()
 
     def end_at(self, number: int) -> None:
         """Want no images from this number on, other than those of frames already begun."""
@@ -111,6 +114,20 @@ class Assembler:
             for label in self.expected:
                 self.expected[label] = max(self.expected[label], self.settled)
 
+    def _begin(
+        self, number: int, t_s: float, image: Pixels | Slot, missing: NDArray[np.bool_] | None
+    ) -> _Partial:
+        self._settle(number + 1 - self._window, SKIPPED)
+        slot = image if isinstance(image, Slot) else self._ring.claim()
+        self._partials[number] = _Partial(slot, t_s, missing=missing)
+        return self._partials[number]
+
+    def _settle_passed(self) -> None:
+        """Settle the frames that every camera has delivered or gone past."""
+        if self.expected:
+            self._awaited = min(reversed(self.expected), key=self.expected.__getitem__)
+            self._settle(self.expected[self._awaited], SKIPPED)
+
     def _settle(self, limit: int, reason: str) -> None:
         limit = min(limit, self.end)
         while self.settled < limit:
@@ -119,7 +136,11 @@ class Assembler:
                 self.settled += 1
             else:
                 following = min([limit, *self._partials])
-                self._ring.lose(following - self.settled, reason)
+                if explained := self.settled < self._explained:
+                    following = min(following, self._explained)
+                self._ring.lose(
+                    following - self.settled, self._explanation if explained else reason
+                )
                 self.settled = following
         if self.settled >= self.end:
             self.done.set()

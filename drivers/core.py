@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from pymmcore_plus import CMMCorePlus, DeviceInitializationState, DeviceType, Metadata
@@ -18,6 +19,14 @@ from gapless.errors import GaplessError
 class ArrayCore(UniMMCore):
     """A core for native and Python devices. All reliance on its private parts is in this file."""
 
+    @classmethod
+    def without_adapters(cls) -> Self:
+        """A core for Python devices alone.
+
+        Naming a folder skips the search for adapters, whose failure pymmcore-plus would print.
+        """
+        return cls(mm_path=str(Path(__file__).parent))
+
     def python_camera(self, label: str) -> CameraDevice | None:
         """The device itself, so that it can fill our buffers and not the core's, which tear."""
         return self._py_camera(label)
@@ -28,13 +37,17 @@ class ArrayCore(UniMMCore):
 
     # The parent class sends these to whichever kind of camera happens to be current.
 
-    def native_capacity(self) -> int:
+    def prepare_native_buffer(self, label: str) -> int:
+        """Shape the buffer, and what is popped from it, like a camera; return its capacity."""
+        self._make_current(label)
+        CMMCorePlus.initializeCircularBuffer(self)
         return CMMCorePlus.getBufferTotalCapacity(self)
 
     def native_images_waiting(self) -> int:
         return CMMCorePlus.getRemainingImageCount(self)
 
-    def native_buffer_overflowed(self) -> bool:
+    def native_buffer_stopped(self) -> bool:
+        """Whether it overflowed while told to stop then. It takes no more images."""
         return CMMCorePlus.isBufferOverflowed(self)
 
     def pop_native(self, tags: Metadata) -> Pixels:
@@ -45,7 +58,7 @@ class ArrayCore(UniMMCore):
 
     def image_format(self, label: str) -> tuple[tuple[int, int], np.dtype[np.generic]]:
         """The shape and type of a camera's pictures."""
-        self.setCameraDevice(label)
+        self._make_current(label)
         size = self.getBytesPerPixel()
         camera = self.python_camera(label)
         unsigned = camera is None or np.dtype(camera.dtype()).kind == "u"
@@ -65,7 +78,7 @@ class ArrayCore(UniMMCore):
                 if line.label in self.getLoadedDevices():
                     self._require_initialised(line.label)
         except Exception as error:
-            cause = _root_cause(error)
+            cause = root_cause(error)
             if not (found := re.search(r"' at line (\d+): ", str(error))):
                 raise GaplessError(f"{path}: {cause}") from None
             line = lines[int(found[1]) - 1]
@@ -91,6 +104,10 @@ class ArrayCore(UniMMCore):
                 self.unloadAllDevices()
                 self.reserve_native_buffer(1)  # the core itself may wait long to be collected
 
+    def _make_current(self, label: str) -> None:
+        self.setCameraDevice("")  # or a Python camera would stay current beside a native one
+        self.setCameraDevice(label)
+
     def _require_initialised(self, label: str) -> None:
         state = self.getDeviceInitializationState(label)
         if state == DeviceInitializationState.InitializationFailed:
@@ -108,10 +125,11 @@ def device_errors(doing: str, remedy: str = "check the device") -> Iterator[None
     except GaplessError:
         raise
     except Exception as error:
-        raise GaplessError(f"could not {doing}: {_root_cause(error)}; {remedy}") from error
+        raise GaplessError(f"could not {doing}: {root_cause(error)}; {remedy}") from error
 
 
-def _root_cause(error: BaseException) -> str:
+def root_cause(error: BaseException) -> str:
+    """What an adapter said, in one line."""
     while error.__cause__ is not None:
         error = error.__cause__
     return " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__

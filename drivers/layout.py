@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gapless.drivers.controls import BINNINGS
+from gapless.drivers.copying import copy_image
 from gapless.drivers.ring import Pixels
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -35,7 +36,7 @@ class Place:
         """Copy its picture into a frame."""
         columns, height, width = pixels.shape[1:]
         if len(self.sensors) == 1 and self.is_stacked:  # thousands a second take this way
-            pixels[divmod(self.sensors.start, columns)] = image
+            copy_image(image, pixels[divmod(self.sensors.start, columns)])
             return
         tiles = image.reshape(-1, height, self.across, width).swapaxes(1, 2)
         upright = tiles[..., :: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]

@@ -25,9 +25,7 @@ def open_array(
     open untouched.
     """
     design = load_instrument(instrument)
-    # The simulator needs no adapters. Naming a folder skips the search for them, whose failure
-    # pymmcore-plus would print as an error.
-    core = ArrayCore(mm_path=str(Path(__file__).parent) if config is None else None)
+    core = ArrayCore.without_adapters() if config is None else ArrayCore()
     try:
         if config is None:
             design = design.replace(cameras=())

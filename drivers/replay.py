@@ -76,7 +76,7 @@ class ReplayArray(SensorArray):
     def __init__(self, recording: Recording) -> None:
         if not len(recording):
             raise GaplessError(f"{recording.path} holds no frames; choose another recording")
-        core = ArrayCore()
+        core = ArrayCore.without_adapters()
         core.loadPyDevice("Replay", ReplayCamera(recording))
         core.initializeAllDevices()
         devices = Devices(core, recording.instrument.replace(cameras=()), ["Replay"])

@@ -10,14 +10,14 @@ from pydantic import Field
 
 from gapless.drivers.assembler import SKIPPED, Assembler
 from gapless.drivers.devices import Devices
-from gapless.drivers.feeds import NUMBER_TAG, Feed, Intake, NativeFeed, PythonFeed
+from gapless.drivers.feeds import NUMBER_TAG, Feed, Intake, PythonFeed
+from gapless.drivers.native_feed import CORE_OVERFLOW, NativeFeed
 from gapless.drivers.ring import RingBuffer
 from gapless.errors import GaplessError
 from gapless.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-CORE_OVERFLOW = "Micro-Manager's buffer overflowed"
 _TICK_S = 0.05
 _LAST_IMAGES_S = 1.0
 
@@ -60,7 +60,7 @@ class Run(threading.Thread):
         self._period_s = 1 / devices.instrument.frame_rate_fps
         self._stop_asked = threading.Event()
         self._light = threading.Lock()
-        self._lit = self._has_overflowed = self._told_of_gap = False
+        self._lit = self._told_of_overflow = self._told_of_gap = False
         self._progress: deque[tuple[float, int]] = deque(maxlen=round(2 / _TICK_S))
 
     @property
@@ -87,8 +87,7 @@ class Run(threading.Thread):
             with ExitStack() as stack:
                 stack.callback(self.switch_light, False)
                 self.switch_light(True)
-                while self._stream_until_overflow():
-                    self._count_overflow()
+                self._stream()
         except Exception as error:
             known = isinstance(error, GaplessError)
             self.error = GaplessError(str(error) if known else f"acquisition failed: {error!r}")
@@ -97,12 +96,10 @@ class Run(threading.Thread):
             self.assembler.skip_to(self.assembler.end, SKIPPED)
             self.ended.set()
 
-    def _stream_until_overflow(self) -> bool:
+    def _stream(self) -> None:
         devices, assembler = self._devices, self.assembler
         exposure_s = devices.controls.exposure_ms / 1000
-        intake = Intake(
-            self._ring, assembler, exposure_s, self._faults.counter_tag, assembler.settled
-        )
+        intake = Intake(self._ring, assembler, exposure_s, self._faults.counter_tag)
         intake.silence_s = dict.fromkeys(assembler.expected, 0.0)
         cameras = {label: devices.core.python_camera(label) for label in assembler.expected}
         feeds: list[Feed] = [
@@ -118,11 +115,11 @@ class Run(threading.Thread):
             for feed in feeds:
                 feed.start()
             self._watch(intake, feeds)
-        return intake.overflowed and not self._stop_asked.is_set()
+        self._tell_of_first_gap(intake)
 
     def _watch(self, intake: Intake, feeds: list[Feed]) -> None:
         assembler, triggered, stopping_s = self.assembler, False, 0.0
-        while not assembler.done.wait(_TICK_S) and not intake.overflowed:
+        while not assembler.done.wait(_TICK_S):
             self._progress.append((time.perf_counter(), assembler.published))
             if self._stop_asked.is_set():
                 stopping_s += _TICK_S
@@ -134,10 +131,16 @@ class Run(threading.Thread):
                 self._devices.switch_trigger(on=True)
                 triggered = True
             self._find_faults(intake, arming)
-            self._tell_of_first_gap()
+            self._tell_of_first_gap(intake)
 
-    def _tell_of_first_gap(self) -> None:
-        if self.assembler.missed and not (self._told_of_gap or self.failed or self._has_overflowed):
+    def _tell_of_first_gap(self, intake: Intake) -> None:
+        if intake.overflowed and not self._told_of_overflow:
+            self._told_of_overflow = True
+            logger.warning(
+                "%s, and its lost images are counted; lower the rate or close other programs",
+                CORE_OVERFLOW,
+            )
+        if self.assembler.missed and not (self._told_of_gap or self.failed or intake.overflowed):
             self._told_of_gap = True
             logger.warning(
                 "camera '%s' skipped an image or fell behind, so its part is marked missing; "
@@ -154,7 +157,7 @@ class Run(threading.Thread):
             if fault is None and intake.silence_s[label] > self._faults.timeout_s + self._period_s:
                 fault = f"delivered nothing for {self._faults.timeout_s:g} s"
             delivered = assembler.expected.get(label, assembler.end)
-            if fault and delivered < assembler.end and not intake.overflowed:
+            if fault and delivered < assembler.end:
                 self._give_up_on(label, fault, delivered)
 
     def _give_up_on(self, label: str, fault: str, delivered: int) -> None:
@@ -191,22 +194,3 @@ class Run(threading.Thread):
         if feed.is_alive():
             self.failed[feed.busy_with], self.hangs = "did not stop", True
             logger.warning("camera '%s' did not stop; switch it off and on again", feed.busy_with)
-
-    def _count_overflow(self) -> None:
-        """The cameras stood still from the overflow until now: those periods are lost frames."""
-        assembler = self.assembler
-        assembler.skip_to(assembler.begun, CORE_OVERFLOW)
-        count = 1
-        if assembler.first_t_s is not None:
-            span_s = assembler.last_t_s - assembler.first_t_s
-            period_s = span_s / (assembler.settled - 1) if span_s else self._period_s
-            idle_s = time.perf_counter() - self._ring.clock_origin_s - assembler.last_t_s
-            count = max(1, round(idle_s / period_s) - 1)
-        count = min(count, assembler.end - assembler.settled)
-        assembler.skip_to(assembler.settled + count, CORE_OVERFLOW)
-        if not self._has_overflowed:
-            logger.warning(
-                "%s and %d frames were lost; lower the rate or close other programs",
-                *(CORE_OVERFLOW, count),
-            )
-        self._has_overflowed = True

@@ -8,7 +8,7 @@ from gapless import GaplessError
 from gapless.drivers import FaultSettings, Protocol, Recorder, open_array
 from gapless.drivers.backlog import OVERFLOW
 from gapless.drivers.drain import ABANDONED, WRITE_FAILED
-from gapless.drivers.run import CORE_OVERFLOW
+from gapless.drivers.native_feed import CORE_OVERFLOW
 from gapless.storage import LostFrames, open_recording
 from support.cameras import (
     Lamp,
@@ -122,21 +122,41 @@ def test_our_overflow_is_counted_exactly_and_times_keep_the_gap(tmp_path, monkey
     assert OVERFLOW in caplog.text
 
 
-def test_micro_managers_overflow_is_counted_and_the_cameras_go_on(tmp_path, caplog):
+def test_micro_managers_overflow_is_counted_exactly_and_the_cameras_go_on(tmp_path, caplog):
+    popped, waiting = set(), [0]
     with open_array(TINY, write_config(tmp_path, demo_lines())) as array:
-        array.core.reserve_native_buffer(1)
+        core, pop = array.core, array.core.pop_native
+
+        def noting_pop(tags):
+            image = pop(tags)
+            popped.add((int(tags["ImageNumber"]), int(tags["Camera"].removeprefix("Cam"))))
+            return image
+
+        def emptied_itself():
+            waiting.append(core.native_images_waiting())
+            return waiting[-1] < waiting[-2] - 6
+
+        core.pop_native = noting_pop
+        core.reserve_native_buffer(8)
         recorder = started(array, tmp_path / "r", Protocol(frames=5000))
         wait_until(lambda: recorder.status.frames_acquired > 2)
         with array.ring.changed:  # nothing can be taken from Micro-Manager meanwhile
-            wait_until(array.core.native_buffer_overflowed)
+            wait_until(emptied_itself)
         wait_until(lambda: recorder.status.frames_lost)
         acquired = recorder.status.frames_acquired
         wait_until(lambda: recorder.status.frames_acquired > acquired + 3)
         recorder.stop()
-        recording, _ = checked(recorder, pixels=None)
-    assert recording.lost[0].reason == CORE_OVERFLOW
-    assert recording.numbers[-1] > recording.lost[0].first
-    assert f"overflowed and {recording.lost[0].count} frames were lost" in caplog.text
+        recording, gaps = checked(recorder, pixels=None)
+    lost = recording.lost[0]
+    assert lost.reason == CORE_OVERFLOW
+    assert recording.numbers[-1] > lost.first
+    kept = {
+        (n, each) for n in recording.numbers for each in range(6) if each not in gaps.get(n, ())
+    }
+    assert kept <= popped
+    # Only an image that was taken as the buffer emptied is given up, since it might be torn.
+    assert sum(lost.first <= number < lost.first + lost.count for number, _ in popped) <= 2
+    assert CORE_OVERFLOW in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -220,7 +220,8 @@ def test_stored_and_lost_make_up_acquired_in_order_under_any_interleaving(steps,
         elif step == "repeat" and following[label] and (label, following[label] - 1) in sent:
             assembler.add(label, following[label] - 1, 0, np.zeros((4, 4), np.uint8))
         elif step == "jump":
-            assembler.skip_to(assembler.begun + 2, "overflow")
+            assembler.explain_gaps(following[label] + 2, "overflow")
+            following.update({each: number + 2 for each, number in following.items()})
         elif step == "give up":
             assembler.give_up_on(label)
         elif step == "write":
