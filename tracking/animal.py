@@ -27,9 +27,8 @@ class Animal:
     area_um2: float
     t_s: float
     """When it was last found."""
-    motion_um_s: Floats = field(default_factory=lambda: np.zeros(5))
-    """Its slide along its own midline towards node 0, its drift (y, x) on top of that, and the
-    velocity (y, x) that the two give its centre."""
+    motion_um_s: Floats = field(default_factory=lambda: np.zeros(3))
+    """Its slide along its own midline towards node 0, and its drift (y, x) on top of that."""
     followed_s: float = 0.0
     in_contact: bool = False
     _sizes: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_SAMPLES))

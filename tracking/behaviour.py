@@ -33,10 +33,11 @@ def measure(rows: Rows, settings: TrackingSettings) -> Columns:
     models = rows["midline_um"].astype(np.float64)
     heads = trusted_midlines(rows)[:, 0].astype(np.float64)
     length_um = np.where(measured, lengths(models), np.nan)
-    signed = _crawling_speed(times_s, models)
+    signed, travel_um = _crawling(times_s, models)
     reversing = _reversing(times_s, signed, settings)
     signed[np.isnan(heads[:, 0])] = np.nan
-    velocity = np.stack([_rate(times_s, axis) for axis in _middles(rows, models).T], axis=-1)
+    path_um = _unfolded(times_s, _middles(rows, models), travel_um, reversing)
+    velocity = np.stack([_rate(times_s, axis) for axis in path_um.T], axis=-1)
     return {
         "frame": rows["frame"],
         "t_s": times_s,
@@ -78,16 +79,30 @@ def _rate(times_s: Floats, values: Floats) -> Floats:
     return np.asarray(change / np.where(stop > start, stop - start, np.nan))
 
 
-def _crawling_speed(times_s: Floats, midlines: Floats) -> Floats:
-    """The speed along the body's own line, positive when the head leads."""
-    speeds = np.full(len(times_s), np.nan)
+def _unfolded(
+    times_s: Floats, path_um: Floats, travel_um: Floats, reversing: NDArray[np.bool_]
+) -> Floats:
+    """A path with its reversals turned round, so that there and back do not cancel in a speed."""
+    signs = np.ones((len(times_s), 1))
+    for edge in np.flatnonzero(np.diff(reversing)) + 1:
+        first = np.searchsorted(times_s, times_s[edge - 1] - _SPEED_WINDOW_S / 2)
+        stop = np.searchsorted(times_s, times_s[edge] + _SPEED_WINDOW_S / 2, side="right")
+        ahead_um = travel_um[first:stop] * (1 if reversing[edge] else -1)
+        if np.isfinite(ahead_um).any():
+            signs[first + np.nanargmax(ahead_um) + 1 :] *= -1
+    return np.cumsum(signs * np.diff(path_um, axis=0, prepend=path_um[:1]), axis=0)
+
+
+def _crawling(times_s: Floats, midlines: Floats) -> tuple[Floats, Floats]:
+    """The speed and the way gone along the body's own line, positive when the head leads."""
+    speeds, travel_um = np.full((2, len(times_s)), np.nan)
     known = np.isfinite(midlines).all(axis=(1, 2))
     before, after = midlines[known][:-1], midlines[known][1:]
     turned = opposed(before, after)
     before[turned] = before[turned, ::-1]
-    travel_um = np.concatenate([[0], np.cumsum(slides(before, after))])
-    speeds[known] = _rate(times_s[known], travel_um)
-    return speeds
+    travel_um[known] = np.concatenate([[0], np.cumsum(slides(before, after))])
+    speeds[known] = _rate(times_s[known], travel_um[known])
+    return speeds, travel_um
 
 
 def _reversing(times_s: Floats, signed: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:

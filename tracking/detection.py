@@ -19,6 +19,7 @@ _Pixels = NDArray[np.float32]
 _Mask = NDArray[np.bool_]
 
 _BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
+_FAINT_PIECE = 0.2  # of a body: the least that must show of a dim one beside a bright one
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
 _MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
@@ -118,7 +119,11 @@ def _blobs_in_patch(
         return
     margin = int(width_px) + 3 if settings.calcium else 2
     smooth = blurred(pixels, taps, margin)
-    labels, shapes = segment(smooth, settings.min_brightness, least_px)
+    # A pharynx's own light is as uneven as that of a dim worm beside a bright one.
+    body_px = width_px * settings.length_um / pixel_um
+    faint_px = smooth.size if settings.calcium else int(min(_FAINT_PIECE * body_px, smooth.size))
+    reach_px = min(math.ceil(width_px / 2), len(smooth))
+    labels, shapes = segment(smooth, settings.min_brightness, least_px, faint_px, reach_px)
     y_um, x_um = grid.origin_um
     for label, top, left, bottom, right, level, area, y, x, total, perimeter in shapes.tolist():
         box = np.s_[

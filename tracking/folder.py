@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole
+from gapless.files import appearing_whole, explaining_write_failure, retried
 from gapless.optics import Instrument
 from gapless.records import check_format_version
 from gapless.tracking.automatic import Automatic
@@ -46,8 +46,9 @@ def is_results(folder: str | Path) -> bool:
 
 def check_writable(folder: Path, *, overwrite: bool) -> None:
     """Refuse a folder in which results would replace something that they may not."""
-    if folder.exists() and not folder.is_dir():
-        raise GaplessError(f"{folder} is a file; name a folder for the results")
+    for place in (folder, *folder.parents):
+        if place.exists() and not place.is_dir():
+            raise GaplessError(f"{place} is a file; name a folder for the results")
     if any((parent / "zarr.json").exists() for parent in (folder, *folder.parents)):
         raise GaplessError(f"{folder} is within an OME-Zarr image; name a folder outside it")
     taken = [name for name in (HEADER, OBSERVATIONS, EDITS, *EXPORTS) if (folder / name).exists()]
@@ -64,12 +65,14 @@ def set_aside(path: Path) -> Path:
     number = 1
     while (kept := path.with_name(f"{path.stem}.kept{number}{path.suffix}")).exists():
         number += 1
-    return path.rename(kept)
+    with explaining_write_failure(path):  # as when a spreadsheet holds it open on Windows
+        return retried(lambda: path.rename(kept))
 
 
 def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwrite: bool) -> None:
     check_writable(folder, overwrite=overwrite)
-    folder.mkdir(parents=True, exist_ok=True)
+    with explaining_write_failure(folder):
+        folder.mkdir(parents=True, exist_ok=True)
     source = automatic.reconstruction_path
     header = {
         "instrument": automatic.instrument.model_dump(mode="json"),

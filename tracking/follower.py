@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from gapless.tracking.untangle import untangle
 
 _VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
+_WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
 
@@ -63,8 +65,8 @@ class Follower:
         for contact, group in enumerate(groups, 1):
             for animal in group.animals:
                 animal.move(predicted[animal])
-            self._drop_mistakes(group, typical)
-            self._add_newcomers(group, typical, missing, t_s)
+            names = itertools.chain(self._drop_mistakes(group, typical), self._particles)
+            self._add_newcomers(group, typical, missing, names, t_s)
             if group.animals:
                 sightings += self._measure(group, t_s) or self._fit(group, contact)
         found = {sighting.animal for sighting in sightings}
@@ -92,10 +94,10 @@ class Follower:
         ahead_s = np.clip([t_s - animal.t_s for animal in self._animals], -limit_s, limit_s)
         moves = ahead_s[:, None] * [animal.motion_um_s for animal in self._animals]
         midlines = slid(np.array([animal.body.midline_um for animal in self._animals]), moves[:, 0])
-        return dict(zip(self._animals, midlines + moves[:, None, 1:3], strict=True))
+        return dict(zip(self._animals, midlines + moves[:, None, 1:], strict=True))
 
-    def _drop_mistakes(self, group: Group, typical: Size) -> None:
-        """Forget first guesses that took two animals for one, or one for two."""
+    def _drop_mistakes(self, group: Group, typical: Size) -> list[int]:
+        """Forget guesses that took two animals for one, or one for two, and return their names."""
         wrong = [animal for animal in group.animals if came_apart(animal, group, typical)]
         if len(group.animals) > 1 and is_one_body(group, typical):
             best = min(
@@ -104,12 +106,20 @@ class Follower:
             wrong = [a for a in group.animals if a is not best and not a.measured]
             if group.light < _ONE_ANIMALS_LIGHT * best.light:  # so no other lies on top of it
                 group.animals = [best, *wrong]
+            elif best.measured and best.area_um2 > _WHOLE * typical.area_um2:
+                wrong = []
         for animal in wrong:
             group.animals.remove(animal)
             self._animals.remove(animal)
+        return [animal.particle for animal in wrong]
 
     def _add_newcomers(
-        self, group: Group, typical: Size, missing: dict[Animal, Floats], t_s: float
+        self,
+        group: Group,
+        typical: Size,
+        missing: dict[Animal, Floats],
+        names: Iterator[int],
+        t_s: float,
     ) -> None:
         """A new body that turns up in a tangle is a missing animal if one is near."""
         for body, area_um2 in new_bodies(group, typical, self.settings):
@@ -122,7 +132,7 @@ class Follower:
                 nearest.move(_facing(body.midline_um, missing.pop(nearest)))
                 group.animals.append(nearest)
             else:
-                self._animals.append(Animal(next(self._particles), body, area_um2, t_s))
+                self._animals.append(Animal(next(names), body, area_um2, t_s))
                 group.animals.append(self._animals[-1])
 
     def _measure(self, group: Group, t_s: float) -> list[Sighting]:
@@ -197,7 +207,7 @@ class Follower:
         steps_s = t_s - np.array([animal.t_s for animal in animals])
         followed_s = np.abs(steps_s) + [animal.followed_s for animal in animals]
         shares = np.minimum(1, np.abs(steps_s) / np.minimum(followed_s, _VELOCITY_S))
-        latest = np.column_stack([distances, drifts, (new - old).mean(axis=1)]) / steps_s[:, None]
+        latest = np.column_stack([distances, drifts]) / steps_s[:, None]
         motions = np.array([animal.motion_um_s for animal in animals])
         motions += shares[:, None] * (latest - motions)
         motions = motions.clip(-self.settings.max_speed_um_s, self.settings.max_speed_um_s)

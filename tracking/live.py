@@ -3,18 +3,41 @@
 import math
 import threading
 from collections import deque
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from gapless.storage import ReconstructedFrame
+from gapless.tracking.animal import Animal
 from gapless.tracking.curves import Floats
 from gapless.tracking.follower import Follower, Sighting
 from gapless.tracking.settings import TrackingSettings
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
-_SPEED_S = 1.5  # previews come unevenly, so speed from one to the next is mostly jitter
+_STRIDE_S = 0.5  # over less, the body's sway would count as travel
+_SMOOTHING_S = 1.0
+
+
+class _Pace:
+    """One animal's speed, smoothed twice, since previews come unevenly and not all on time."""
+
+    def __init__(self, t_s: float, centre_um: Floats) -> None:
+        self._first_s, self._places = t_s, deque([(t_s, centre_um)])
+        self._once_um_s = self.speed_um_s = 0.0
+
+    def add(self, t_s: float, centre_um: Floats) -> None:
+        places = self._places
+        if (step_s := t_s - places[-1][0]) <= 0:
+            return
+        while len(places) > 1 and places[1][0] <= t_s - _STRIDE_S:
+            places.popleft()
+        latest_um_s = math.dist(centre_um, places[0][1]) / (t_s - places[0][0])
+        places.append((t_s, centre_um))
+        share = max(step_s / (step_s + _SMOOTHING_S), step_s / (t_s - self._first_s))
+        self._once_um_s += share * (latest_um_s - self._once_um_s)
+        self.speed_um_s += share * (self._once_um_s - self.speed_um_s)
 
 
 class LiveTracker:
@@ -26,15 +49,16 @@ class LiveTracker:
     def __init__(self, settings: TrackingSettings | None = None) -> None:
         self.settings = settings or TrackingSettings()
         self._follower = Follower(self.settings)
+        self._paces: WeakKeyDictionary[Animal, _Pace] = WeakKeyDictionary()
         self._history: deque[tuple[float, Floats]] = deque()
         self._lock = threading.Lock()
 
     def update(self, frame: ReconstructedFrame) -> pd.DataFrame:
         """One row for each animal found in this frame.
 
-        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (over 1.5 s),
-        `brightness` (mean counts), `length_um` and `state` (`seen` or `contact`). A frame that is
-        older than the last one starts the tracks afresh.
+        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (smoothed, so
+        about 2 s behind), `brightness` (mean counts), `length_um` and `state` (`seen` or
+        `contact`). A frame that is older than the last one starts the tracks afresh.
         """
         with self._lock:
             restarted = bool(self._history) and frame.t_s < self._history[-1][0]
@@ -42,21 +66,13 @@ class LiveTracker:
             self.reset()
         follower = self._follower
         sightings = follower.update(frame.image, frame.t_s)
-        earlier = self._rows_before(frame.t_s - _SPEED_S)
-
-        def speed_um_s(sighting: Sighting) -> float:
-            then = earlier.get(sighting.animal.particle)
-            if then is None:
-                return math.hypot(*sighting.animal.motion_um_s[3:])
-            return math.dist(sighting.centre_um, then[3:5]) / float(frame.t_s - then[1])
-
         rows = [
             (
                 frame.number,
                 frame.t_s,
                 sighting.animal.particle,
                 *sighting.centre_um,
-                speed_um_s(sighting),
+                self._speed_um_s(sighting, frame.t_s),
                 sighting.brightness,
                 sighting.animal.body.length_um,
                 sighting.contact,
@@ -84,11 +100,10 @@ class LiveTracker:
             self._follower = Follower(self.settings)
             self._history.clear()
 
-    def _rows_before(self, t_s: float) -> dict[int, Floats]:
-        """Each animal's row in the last preview that is no later than `t_s`."""
-        with self._lock:
-            rows = next((rows for then_s, rows in reversed(self._history) if then_s <= t_s), ())
-        return {int(row[2]): row for row in rows}
+    def _speed_um_s(self, sighting: Sighting, t_s: float) -> float:
+        pace = self._paces.setdefault(sighting.animal, _Pace(t_s, sighting.centre_um))
+        pace.add(t_s, sighting.centre_um)
+        return pace.speed_um_s
 
 
 def _table(numbers: Floats) -> pd.DataFrame:

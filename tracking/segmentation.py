@@ -9,6 +9,7 @@ from gapless.tracking.curves import Floats
 _Pixels = NDArray[np.float32]
 
 _OUTLINE = 0.25  # of a shape's own brightness: low enough to keep dim tips
+_FAINTEST = 0.4  # of a neighbour's outline, so a tenth of its brightness; its glow is dimmer
 
 
 @kernel
@@ -34,10 +35,14 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 
 
 @kernel
-def segment(pixels: _Pixels, floor: float, least: int) -> tuple[NDArray[np.int32], Floats]:
+def segment(
+    pixels: _Pixels, floor: float, least: int, least_faint: int, reach: int
+) -> tuple[NDArray[np.int32], Floats]:
     """Label the shapes of at least `least` pixels in a picture whose border is dark.
 
     Each has a row: label, top, left, bottom, right, level, area, centre (y, x), sum, perimeter.
+    A body under the outline of a bright one that it touches counts if `least_faint` of its pixels
+    lie over `reach` from that one.
     """
     width, values = pixels.shape[1], pixels.ravel()
     regions, labels = np.zeros(len(values), np.int32), np.zeros(len(values), np.int32)
@@ -53,15 +58,60 @@ def segment(pixels: _Pixels, floor: float, least: int) -> tuple[NDArray[np.int32
             total += values[region[k]]
             squares += values[region[k]] ** 2
         level = max(_OUTLINE * squares / total, floor)
+        low = max(_OUTLINE * level, floor)
+        raised = _with_faint_bodies(values, width, region[:size], level, low, least_faint, reach)
         for k in range(size):
-            if not labels[region[k]] and values[region[k]] > level:
+            if not labels[region[k]] and raised[region[k]] > level:
                 label += 1
-                area = _flood(values, width, region[k], level, labels, label, shape)
+                area = _flood(raised, width, region[k], level, labels, label, shape)
                 if area >= least:
-                    table[rows, 0], table[rows, 5] = label, level
+                    faint = 0
+                    for here in shape[:area]:
+                        faint += values[here] <= level
+                    table[rows, 0], table[rows, 5] = label, low if 4 * faint > area else level
                     _describe(values, width, shape[:area], labels, table[rows])
                     rows += 1
     return labels.reshape(pixels.shape), table[:rows]
+
+
+@kernel
+def _with_faint_bodies(
+    values: _Pixels,
+    width: int,
+    region: NDArray[np.int64],
+    level: float,
+    low: float,
+    least: int,
+    reach: int,
+) -> _Pixels:
+    """The values, with those of large patches between `low` and `level` raised above that."""
+    if len(region) < least:
+        return values
+    candidates, count = np.empty_like(region), 0
+    for here in region:
+        if low < values[here] <= level:
+            nearby = 0.0
+            for dy in range(-1, 2):
+                for dx in range(-1, 2):
+                    there = min(max(here + reach * (dy * width + dx), 0), len(values) - 1)
+                    nearby = max(nearby, values[there])
+            if nearby < min(2 * level, values[here] / _OUTLINE):  # else it is a brighter one's edge
+                candidates[count], count = here, count + 1
+    if count < least:
+        return values
+    raised, faint = values.copy(), np.zeros(len(values), np.float32)
+    seen, patch = np.zeros(len(values), np.int32), np.empty_like(region)
+    for here in candidates[:count]:
+        faint[here] = values[here]
+    for start in candidates[:count]:
+        if not seen[start]:
+            area, total = _flood(faint, width, start, low, seen, start, patch), 0.0
+            for here in patch[:area]:
+                total += values[here]
+            if area >= least and total > _FAINTEST * level * area:
+                for here in patch[:area]:
+                    raised[here] = 2 * level
+    return raised
 
 
 @kernel
