@@ -19,7 +19,7 @@ from gapless.recon import SolverSettings
 from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.storage import Reconstruction, Recording
-from gapless.tracking import Results, TrackingSettings, load_results
+from gapless.tracking import Results, TrackingSettings, is_results, load_results
 from gapless.tracking.folder import check_writable
 
 CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", "report.html"
@@ -70,6 +70,7 @@ def analyze(
     _check_folder(folder, resuming or overwrite)
     with open_source(source, instrument, calibration) as recording:
         select_frames(frames, len(recording))
+        any_tracks_will_do = tracking is None
         if not isinstance(tracking, TrackingSettings):
             tracking = TrackingSettings.for_instrument(recording.instrument).replace(
                 **tracking or {}
@@ -97,8 +98,9 @@ def analyze(
             overwrite=overwrite,
             progress=progress,
         )
-    results = load_results(folder) if report.exists() else None  # with the user's corrections
-    if results is None or results.settings != tracking:
+    # A finished analysis keeps the user's corrections, and tracks made again with other settings.
+    results = load_results(folder) if report.exists() and is_results(folder) else None
+    if results is None or not (any_tracks_will_do or results.settings == tracking):
         results = track(out, folder, settings=tracking, overwrite=True, progress=progress)
     warnings = figures.pop("warnings")
     write_report(report, reconstruction, results, figures, warnings, progress)

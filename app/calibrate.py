@@ -1,17 +1,11 @@
 """From a recording of any specimen to the optics that made it."""
 
-import json
+import tomllib
 from pathlib import Path
 from typing import Any
 
-from gapless.app.batch.sources import Source, open_source, select_frames, source_path
-from gapless.files import (
-    check_new_file,
-    explaining_damage,
-    explaining_write_failure,
-    partial_path,
-    replace_file,
-)
+from gapless.app.batch.sources import Source, open_source, select_frames, slice_text, source_path
+from gapless.files import check_new_file, text_encoding
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.estimate import (
@@ -29,8 +23,8 @@ from gapless.recon.calibration import (
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Recording
 
-_HEADING = "# Measured by gapless calibrate"
-_FIGURES = "# Figures: "
+_MAKER = "gapless calibrate"
+_MOST_BYTES = 1 << 20
 
 
 def calibrate(
@@ -100,15 +94,22 @@ def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None
 
 
 def _is_calibration(path: Path) -> bool:
+    return _read_notes(path).get("made_by") == _MAKER
+
+
+def _read_notes(path: Path) -> dict[str, Any]:
+    """The notes of an instrument file, however an editor saved it; none for any other file."""
     with path.open("rb") as file:
-        return file.read(len(_HEADING)) == _HEADING.encode()
+        data = file.read(_MOST_BYTES)
+    try:
+        return dict(tomllib.loads(data.decode(text_encoding(data))).get("notes", {}))
+    except (ValueError, TypeError, RecursionError):
+        return {}
 
 
 def read_figures(path: Path) -> dict[str, Any]:
-    """The figures in the comments that `save` wrote."""
-    with explaining_damage(path), path.open(encoding="utf-8") as file:
-        line = next(line for line in file if line.startswith(_FIGURES))
-        return {"warnings": []} | dict(json.loads(line.removeprefix(_FIGURES)))
+    """The figures that `save` noted, as far as they are still there."""
+    return {"warnings": []} | dict(_read_notes(path).get("figures", {}))
 
 
 def save(
@@ -118,17 +119,13 @@ def save(
     frames: str | slice | None,
     method: BackgroundMethod,
 ) -> None:
-    """Write an instrument file, under comments that say how it was measured."""
-    used = {"source": source_path(recording), "frames": frames, "background": method_name(method)}
-    lines = (
-        _HEADING,
-        f"# Settings: {json.dumps(used, default=str)}",
-        f"{_FIGURES}{json.dumps(result.figures())}\n\n",
-    )
-    body = partial_path(out)
-    with explaining_write_failure(out):
-        try:
-            save_instrument(result.instrument, body)
-            replace_file(out, ["\n".join(lines).encode(), body.read_bytes()])
-        finally:
-            body.unlink(missing_ok=True)
+    """Write an instrument file, with notes on how it was measured. `check_output` comes first."""
+    source = str(source_path(recording) or "an array")
+    notes = {
+        "made_by": _MAKER,
+        "source": source.encode(errors="replace").decode(),  # a file's name need not be Unicode
+        "frames": slice_text(select_frames(frames, len(recording))),
+        "background": method_name(method),
+        "figures": result.figures(),
+    }
+    save_instrument(result.instrument, out, overwrite=True, notes=notes)

@@ -40,9 +40,26 @@ def connect(address: str) -> Iterator[Any]:
             "'dask scheduler', or check the address, such as tcp://127.0.0.1:8786"
         ) from None
     try:
+        _check_scheduler(client)
         yield client
     finally:
         client.close()
+
+
+def _check_scheduler(client: Any) -> None:
+    """Dask's scheduler unpickles every task, so it needs gapless as the workers do."""
+    try:
+        theirs = f"gapless {client.run_on_scheduler(_version)}"
+    except (ImportError, AttributeError):
+        theirs = "no working gapless"
+    except OSError:
+        raise GaplessError("the scheduler was lost; start it again") from None
+    if theirs != f"gapless {VERSION}":
+        raise GaplessError(f"the scheduler has {theirs}; install {VERSION} on every machine")
+
+
+def _version() -> str:
+    return VERSION
 
 
 def split_runs(pending: Sequence[int], workers: int) -> list[Sequence[int]]:
@@ -75,7 +92,7 @@ def solve(
     except distributed.KilledWorker:
         raise GaplessError(
             "the same frames killed several workers, most likely for lack of memory; "
-            "give each worker 4 GB, then use --resume"
+            "give each worker 4 GB and an environment with gapless, then use --resume"
         ) from None
     except (CancelledError, distributed.comm.CommClosedError):
         raise GaplessError("the scheduler was lost; start it again, then use --resume") from None

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.app.batch.sources import fingerprint
+from gapless.app.batch.sources import fingerprint, slice_text
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress
 from gapless.recon import SolverSettings
 from gapless.recon.background import load_background, save_background
 from gapless.recon.background.estimate import BackgroundMethod, find_background, method_name
-from gapless.storage import ReconstructionWriter, Recording
+from gapless.storage import ReconstructionWriter, Recording, ome
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +61,7 @@ class Job:
     def _create(
         self, frames: Recording, overwrite: bool, progress: Progress
     ) -> ReconstructionWriter:
+        ome.check_replaceable(self.out, ome.RECONSTRUCTION, overwrite)  # before the long wait
         background = find_background(frames, self.background, progress)
         background.announce()
         found = {
@@ -92,11 +93,20 @@ class Job:
         written = writer.written()
         logger.info("Resuming: %d of %d frames are done.", int(written.sum()), len(written))
         needs_background = writer.settings["background_found"]["subtracted"] and not written.all()
-        if needs_background and not self.background_path.exists():  # killed while it was saved
+        if needs_background and not self._has_background(writer):
+            self.background_path.unlink(missing_ok=True)
             counts = find_background(frames, self.background, progress).counts
             assert counts is not None, "the same frames gave a background before"
             save_background(counts, self.background_path, self.instrument)
         return writer
+
+    def _has_background(self, writer: ReconstructionWriter) -> bool:
+        """A kill while it was being saved leaves none, and a power cut may leave a part."""
+        try:
+            self.stored_background(writer)
+        except GaplessError:
+            return False
+        return True
 
     def _difference(self, frames: Recording, writer: ReconstructionWriter) -> str | None:
         if writer.source.get("fingerprint") != fingerprint(frames):
@@ -112,7 +122,7 @@ class Job:
     def _choices(self) -> dict[str, Any]:
         """What decides the result. The back end and the cluster do not."""
         return {
-            "frames": f"{self.indices[0]}:{self.indices[-1] + 1}:{self.indices.step}",
+            "frames": slice_text(self.indices),
             "background": method_name(self.background),
             "solver": self.settings.model_dump(mode="json"),
         }

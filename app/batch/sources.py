@@ -48,10 +48,10 @@ class ArrayRecording(Recording):
         instrument = fit_instrument(instrument, name, shape[-4:], None, None)
         times_s = numbers / instrument.frame_rate_fps
         super().__init__(name, instrument, array.dtype, numbers, times_s)
-        self._array = array
+        self.array = array
 
     def _fill(self, index: int, out: Pixels) -> None:
-        out[...] = np.asarray(self._array[index if len(self._array.shape) == 5 else ...])
+        out[...] = np.asarray(self.array[index if len(self.array.shape) == 5 else ...])
 
 
 def source_path(source: Source) -> Path | None:
@@ -69,6 +69,8 @@ def open_source(
 ) -> Iterator[Recording]:
     """Any source as a recording under this instrument and calibration. The source is unchanged."""
     with ExitStack() as stack:
+        if isinstance(source, ArrayRecording) and instrument is not None:
+            source = source.array
         if isinstance(source, Recording) and instrument is None:
             recording = copy.copy(source)
         elif isinstance(source, Recording | str | Path):
@@ -91,6 +93,11 @@ def fingerprint(frames: Recording) -> str:
     for index in spread_indices(len(frames), 3):
         checksum = zlib.crc32(np.ascontiguousarray(frames.read(index).pixels).data, checksum)
     return f"{len(frames)}-{checksum:08x}"
+
+
+def slice_text(indices: range) -> str:
+    """The one spelling of some frames, as settings record it."""
+    return f"{indices[0]}:{indices[-1] + 1}:{indices.step}"
 
 
 def select_frames(frames: str | slice | None, length: int) -> range:

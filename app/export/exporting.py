@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,14 @@ from gapless.app.export.following import checked_tracks, follow_animal
 from gapless.app.export.ome_tiff import write_ome_tiff
 from gapless.app.export.video import drawn_frames, playing_rate_fps, write_mp4
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, explaining_write_failure
+from gapless.files import appearing_whole, check_new_file, explaining_write_failure
 from gapless.progress import Progress, no_progress
 from gapless.records import to_json
 from gapless.storage import Reconstruction, kind_of, open_reconstruction
 from gapless.version import VERSION
+
+if TYPE_CHECKING:
+    from gapless.tracking import Results
 
 _log = logging.getLogger(__name__)
 
@@ -28,6 +31,7 @@ FORMAT_VERSION = 1
 _KINDS = {".mp4": "MP4", ".tif": "OME-TIFF", ".tiff": "OME-TIFF", ".png": "PNG"}
 _FIGURES = ("frame", "projection", "strip")
 _SIZES_PX = {"MP4": 1080, "PNG": 1600, "close-up": 720, "strip": 240}
+_PROVENANCE_WITHIN_BYTES = 1 << 25  # what is listed for each frame lies between it and the edge
 
 
 def export(
@@ -64,7 +68,8 @@ def export(
     out = Path(out)
     kind = _kind_for(out, figure, size_px, fps, level)
     source, table = _open(reconstruction, tracks)
-    _check_output(out, source, overwrite)
+    if out.exists():  # else its folder may be missing too, and is made below
+        check_new_file(out, overwrite, [source.source.get("path")], is_ours=_is_export)
     indices = views.chosen_frames(source, frames)
     if not source.complete:
         _log.warning("%s is unfinished; only the frames written so far are used", source.path)
@@ -134,7 +139,7 @@ def _open(
     source: Reconstruction | str | Path, tracks: pd.DataFrame | str | Path | None
 ) -> tuple[Reconstruction, pd.DataFrame | None]:
     if not isinstance(source, Reconstruction):
-        if kind_of(source) is None and (Path(source) / "tracks.csv").is_file():
+        if kind_of(source) is None and _is_results(Path(source)):
             results = _load_results(Path(source))
             if results.reconstruction_path is None:
                 raise GaplessError(f"{source} names no reconstruction; give that, with --tracks")
@@ -151,20 +156,24 @@ def _open(
     return source, table
 
 
-def _load_results(folder: Path) -> Any:
+def _is_results(folder: Path) -> bool:
+    from gapless.tracking import is_results
+
+    return is_results(folder)
+
+
+def _load_results(folder: Path) -> "Results":
     from gapless.tracking import load_results  # Trackpy is slow to import
 
     return load_results(folder)
 
 
-def _check_output(out: Path, source: Reconstruction, overwrite: bool) -> None:
-    if out.is_dir():
-        raise GaplessError(f"{out} is a folder; choose another name")
-    if out.exists() and not overwrite:
-        raise GaplessError(f"{out} exists; choose another name or use --overwrite")
-    raw = Path(str(source.source.get("path", "")))
-    if out.exists() and raw.exists() and out.samefile(raw):
-        raise GaplessError(f"{out} is the raw recording, so it is kept; choose another name")
+def _is_export(path: Path) -> bool:
+    """Whether a file holds our provenance: OME-TIFF has it near its end, the others their start."""
+    with path.open("rb") as file:
+        head = file.read(_PROVENANCE_WITHIN_BYTES)
+        file.seek(max(path.stat().st_size - _PROVENANCE_WITHIN_BYTES, len(head)))
+        return b"gapless_version" in head + file.read()
 
 
 def _provenance(source: Reconstruction, choices: dict[str, Any]) -> str:

@@ -10,6 +10,7 @@ from PIL import Image
 from gapless.app.batch.sources import select_frames
 from gapless.errors import GaplessError
 from gapless.optics import Grid
+from gapless.recon.sampling import spread_indices
 from gapless.storage import Reconstruction, TiledImage
 from gapless.storage.pyramid import Region
 
@@ -40,8 +41,7 @@ def chosen_frames(reconstruction: Reconstruction, frames: Frames) -> NDArray[np.
 
 def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
     """At most `count` of the indices, evenly from the first to the last."""
-    places = np.linspace(0, len(indices) - 1, min(count, len(indices)))
-    return np.asarray(indices[places.round().astype(int)], np.int64)
+    return indices[spread_indices(len(indices), count)]
 
 
 def extent_um(grid: Grid) -> Region:

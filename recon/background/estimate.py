@@ -16,6 +16,7 @@ from gapless.recon.background.blocks import Balance, Floats
 from gapless.recon.background.file import check_counts, load_background
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
+from gapless.storage.recording import Pixels
 
 BackgroundMethod = str | float | Path | Floats | None
 """``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
@@ -85,8 +86,13 @@ def method_name(method: BackgroundMethod) -> str | float:
     if isinstance(method, str | float):
         return method
     assert isinstance(method, Path | np.ndarray)
-    content = method.read_bytes() if isinstance(method, Path) else method.data
-    return f"given ({zlib.crc32(content):08x})"
+    if isinstance(method, np.ndarray):
+        return f"given ({zlib.crc32(method.data):08x})"
+    checksum = 0
+    with method.open("rb") as file:
+        while part := file.read(1 << 24):
+            checksum = zlib.crc32(part, checksum)
+    return f"given ({checksum:08x})"
 
 
 def find_background(
@@ -108,7 +114,7 @@ def find_background(
             raise GaplessError(
                 "a single frame is its own percentile, and would vanish; use --background none"
             )
-        counts = _percentile(recording, indices, method, progress)
+        counts = _percentile(recording, indices, method, progress).astype(np.float32)
         return Background(counts, f"The background is percentile {method:g} over time.")
     if len(indices) < 2:
         return Background(None, "A snapshot has no background: only the black level is removed.")
@@ -126,6 +132,23 @@ def _too_short(recording: Recording) -> Background:
 
 
 def _automatic(recording: Recording, indices: list[int], progress: Progress) -> Background:
+    clear, balance = _survey(recording, indices, progress)
+    if balance.too_soon:
+        progress(_STAGE, len(indices), len(indices))
+        return _too_short(recording)
+    counts, seen = np.zeros(recording.instrument.frame_shape, np.float32), np.zeros_like(clear[0])
+    for sample, frame in enumerate(_read(recording, indices, progress, 1, 2)):
+        for sensor in np.ndindex(counts.shape[:2]):
+            now = clear[sample // 8][sensor] >> sample % 8 & 1
+            seen[sensor] += now
+            blocks.blend(counts[sensor], frame.pixels[sensor], now / np.maximum(seen[sensor], 1))
+    return _described(counts, balance)
+
+
+def _survey(
+    recording: Recording, indices: list[int], progress: Progress
+) -> tuple[NDArray[np.uint8], Balance]:
+    """When each block was clear, as (sample, row, column, y, x) with eight samples to a byte."""
     shape = recording.instrument.frame_shape
     grid = [-(-length // blocks.BLOCK_PX) for length in shape[2:]]
     means = np.empty((*shape[:2], len(indices), *grid), np.float32)
@@ -136,23 +159,14 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
             means[sensor][sample] = blocks.block_means(frame.pixels[sensor])
     delivered &= _illuminated(means, delivered)
 
-    balance, clear = Balance(), np.zeros(means.shape, bool)
+    balance, packed = Balance(), np.zeros((-(-len(indices) // 8), *shape[:2], *grid), np.uint8)
     for sensor in np.ndindex(shape[:2]):
         if delivered[sensor].any():
-            clear[sensor][delivered[sensor]], part = _find_clear(means[sensor][delivered[sensor]])
+            clear = np.zeros(means[sensor].shape, bool)
+            clear[delivered[sensor]], part = _find_clear(means[sensor][delivered[sensor]])
+            packed[:, *sensor] = np.packbits(clear, axis=0, bitorder="little")
             balance += part
-    del means
-    if balance.too_soon:
-        progress(_STAGE, len(indices), len(indices))
-        return _too_short(recording)
-
-    counts, seen = np.zeros(shape, np.float32), np.zeros((*shape[:2], *grid), np.float32)
-    for sample, frame in enumerate(_read(recording, indices, progress, 1, 2)):
-        seen += clear[:, :, sample]
-        shares = clear[:, :, sample] / np.maximum(seen, 1)
-        for sensor in np.ndindex(shape[:2]):
-            blocks.blend(counts[sensor], frame.pixels[sensor], shares[sensor])
-    return _described(counts, balance)
+    return packed, balance
 
 
 def _described(counts: Floats, balance: Balance) -> Background:
@@ -194,22 +208,26 @@ def _find_clear(means: Floats) -> tuple[NDArray[np.bool_], Balance]:
 
 def _percentile(
     recording: Recording, indices: list[int], percentile: float, progress: Progress
-) -> Floats:
+) -> Pixels:
     """Each pixel's nearest-rank percentile, one bit a pass, so that no frame need be kept."""
     delivered, highest = np.zeros(recording.instrument.frame_shape[:2], np.int64), 0
     for frame in _read(recording, indices, progress, 0, 9):
         delivered += _delivered(frame)
         highest = max(highest, int(frame.pixels.max()))
-    rank = np.rint(percentile / 100 * (delivered - 1))[..., None, None]
-    value = np.zeros_like(frame.pixels)
+    rank = np.rint(percentile / 100 * (delivered - 1)).astype(np.int8)
+    value, lower = np.zeros_like(frame.pixels), np.zeros(frame.pixels.shape, np.uint8)
+    del frame
     bits = highest.bit_length()
     for done, bit in enumerate(reversed(range(bits)), start=1):
-        trial, lower = value + (1 << bit), np.zeros(value.shape, np.uint8)
+        value += 1 << bit
+        lower[...] = 0
         for frame in _read(recording, indices, progress, done, bits + 1):
             for sensor in map(tuple, np.argwhere(_delivered(frame))):
-                lower[sensor] += frame.pixels[sensor] < trial[sensor]
-        np.copyto(value, trial, where=lower <= rank.astype(np.int8))
-    return value.astype(np.float32)
+                lower[sensor] += frame.pixels[sensor] < value[sensor]
+        del frame
+        for sensor in np.ndindex(delivered.shape):
+            value[sensor][lower[sensor] > rank[sensor]] -= 1 << bit
+    return value
 
 
 def _delivered(frame: Frame) -> NDArray[np.bool_]:
@@ -219,6 +237,8 @@ def _delivered(frame: Frame) -> NDArray[np.bool_]:
 def _read(
     recording: Recording, indices: list[int], progress: Progress, passes_done: int, passes: int
 ) -> Iterator[Frame]:
+    """Each frame overwrites the one before, since a frame may be a sixth of the memory."""
+    pixels = np.empty(recording.instrument.frame_shape, recording.dtype)
     for done, index in enumerate(indices, start=passes_done * len(indices) + 1):
-        yield recording.read(index)
+        yield recording.read(index, pixels)
         progress(_STAGE, done, passes * len(indices))

@@ -12,10 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
-from gapless.files import (
-    appearing_whole,
-    check_new_file,
-)
+from gapless.files import appearing_whole, check_new_file
 from gapless.optics import Instrument
 from gapless.records import check_format_version
 from gapless.version import VERSION
@@ -95,15 +92,19 @@ def _read_counts(member: IO[bytes], instrument: Instrument) -> NDArray[np.float3
         raise ValueError("not counts")
     member.seek(0)
     counts = np.ascontiguousarray(np.lib.format.read_array(member), np.float32)
-    if member.read(1) or not np.isfinite(counts).all():  # reading to the end checks the checksum
+    if member.read(1) or not _is_finite(counts):  # reading to the end checks the checksum
         raise ValueError("not counts")
     return counts
 
 
 def check_counts(counts: NDArray[np.float32], instrument: Instrument) -> None:
     _check_shape(counts.shape, instrument)
-    if not np.isfinite(counts).all():
+    if not _is_finite(counts):
         raise GaplessError("the background holds NaN or infinity; give counts for every pixel")
+
+
+def _is_finite(counts: NDArray[np.float32]) -> bool:
+    return all(np.isfinite(row).all() for row in counts)  # in parts, to spare memory
 
 
 def _check_shape(shape: tuple[int, ...], instrument: Instrument) -> None:
