@@ -16,28 +16,27 @@ from gapless.tracking.settings import TrackingSettings
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
-_STRIDE_S = 0.5  # over less, the body's sway would count as travel
-_SMOOTHING_S = 1.0
+_STRIDE_S = 1.5  # over less, the body's sway and the previews' jitter would count as travel
+_SMOOTHING_S = 0.7
 
 
 class _Pace:
-    """One animal's speed, smoothed twice, since previews come unevenly and not all on time."""
+    """One animal's speed over its last stride, smoothed once it has gone a whole one."""
 
     def __init__(self, t_s: float, centre_um: Floats) -> None:
-        self._first_s, self._places = t_s, deque([(t_s, centre_um)])
-        self._once_um_s = self.speed_um_s = 0.0
+        self._places, self.speed_um_s = deque([(t_s, centre_um)]), 0.0
 
     def add(self, t_s: float, centre_um: Floats) -> None:
         places = self._places
         if (step_s := t_s - places[-1][0]) <= 0:
             return
+        settled = places[-1][0] - places[0][0] >= _STRIDE_S
         while len(places) > 1 and places[1][0] <= t_s - _STRIDE_S:
             places.popleft()
         latest_um_s = math.dist(centre_um, places[0][1]) / (t_s - places[0][0])
         places.append((t_s, centre_um))
-        share = max(step_s / (step_s + _SMOOTHING_S), step_s / (t_s - self._first_s))
-        self._once_um_s += share * (latest_um_s - self._once_um_s)
-        self.speed_um_s += share * (self._once_um_s - self.speed_um_s)
+        share = step_s / (step_s + _SMOOTHING_S) if settled else 1.0
+        self.speed_um_s += share * (latest_um_s - self.speed_um_s)
 
 
 class LiveTracker:
@@ -57,7 +56,7 @@ class LiveTracker:
         """One row for each animal found in this frame.
 
         The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (smoothed, so
-        about 2 s behind), `brightness` (mean counts), `length_um` and `state` (`seen` or
+        about 1.5 s behind), `brightness` (mean counts), `length_um` and `state` (`seen` or
         `contact`). A frame that is older than the last one starts the tracks afresh.
         """
         with self._lock:

@@ -5,7 +5,7 @@ import pytest
 
 from gapless.app import design
 from gapless.optics import Array, Instrument, load_instrument, save_instrument
-from support.instruments import TINY
+from support.instruments import SMALL, TINY
 from support.spots import GRID_3X3, with_spots
 
 
@@ -41,8 +41,8 @@ def test_a_found_design_runs_through_the_other_commands(gapless, tmp_path):
 
 
 def test_density_finds_that_crowding_raises_the_error(gapless, tmp_path):
-    save_instrument(TINY, "tiny.toml")
-    options = "--instrument", "tiny.toml", "--densities", "20,600", "--l1", "1,3", "--json"
+    save_instrument(SMALL, "small.toml")
+    options = "--instrument", "small.toml", "--densities", "20,600", "--l1", "1,3", "--json"
     figures = json.loads(gapless("design", "density", *options).out)
     sparse, dense = figures["best"]
     assert sparse["nrmse"] < 0.3 < dense["nrmse"]

@@ -188,19 +188,28 @@ def test_a_file_is_replaced_only_when_asked_and_only_by_a_whole_one(recon, tmp_p
             raise KeyboardInterrupt
 
     out = tmp_path / name
-    out.write_text("earlier")
+    earlier = export(recon, out, frames=0).read_bytes()
     with pytest.raises(GaplessError, match="--overwrite"):
         export(recon, out)
     with pytest.raises(KeyboardInterrupt):
         export(recon, out, overwrite=True, progress=cancel)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
-    assert export(recon, out, frames=0, overwrite=True).stat().st_size > 1000
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
+    assert export(recon, out, overwrite=True).read_bytes() != earlier
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.ome.tif", "a.png"])
+def test_only_an_export_is_ever_replaced(recon, tmp_path, name):
+    out = export(recon, tmp_path / name, frames=0)
+    export(recon, out, frames=0, overwrite=True)
+    out.write_text("someone else's")
+    with pytest.raises(GaplessError, match="not written by gapless"):
+        export(recon, out, frames=0, overwrite=True)
 
 
 def test_the_raw_recording_is_never_overwritten(tmp_path):
     raw = tmp_path / "raw.ome.tif"
     raw.write_text("irreplaceable")
-    with pytest.raises(GaplessError, match="is the raw recording"):
+    with pytest.raises(GaplessError, match="is an input"):
         export(write(tmp_path / "recon", [0], source={"path": raw}), raw, overwrite=True)
 
 
