@@ -10,11 +10,13 @@ import statistics
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from gapless.drivers import Controls, Protocol, Recorder, open_array, plan_recording
+from gapless.drivers.priority import hurry_this_thread
 from gapless.drivers.simulation import Imager, make_specimen, truth_image
 from gapless.drivers.simulation.scoring import nrmse
 from gapless.optics import field_grid, load_instrument
@@ -133,6 +135,9 @@ def native(folder):
     show("  assembled in the ring", f"{ours:.1f} fps, {statistics.median(shares):.0%} of it")
     show(f"  the worst and best of {NATIVE_ROUNDS} turns", f"{min(shares):.0%}, {max(shares):.0%}")
     show("  lost", f"{status.frames_lost} of {status.frames_acquired} frames")
+    with ThreadPoolExecutor(1) as pool:
+        allowed = pool.submit(hurry_this_thread).result()
+    show("  the system allows a raised priority", "yes" if allowed else "no")
 
 
 def burst(folder):

@@ -15,6 +15,7 @@ from pymmcore_plus import Metadata
 
 from gapless.drivers.core import ArrayCore, root_cause
 from gapless.drivers.feeds import NUMBER_TAG, Feed, Intake
+from gapless.drivers.priority import hurry_this_thread
 from gapless.drivers.ring import Pixels
 
 CORE_OVERFLOW = "Micro-Manager's buffer overflowed"
@@ -50,6 +51,7 @@ class NativeFeed(Feed):
     def _stream(self) -> None:
         try:
             self._arm()
+            hurry_this_thread()  # only now, or the adapters' threads would inherit it
             self.armed = True
             checked_s, waiting = time.perf_counter(), 0
             while not self._intake.stopping.is_set():
