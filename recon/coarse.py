@@ -36,8 +36,11 @@ _WIDE_SURROUNDINGS = 8.0  # how much the neighbouring tiles count beside the nea
 # Up to about what one animal gives them: beyond it, a crowd's light would gather in clumps.
 _WIDE_LIMIT = 16.0
 # With a flat penalty, points seen by many copies steal from those seen once. One in proportion to
-# the copies cannot tell an object from its several ghosts. This power lies between.
-_COPIES_POWER = 0.75
+# the copies cannot tell an object from its several ghosts. These powers lie between. A speck has
+# no body to vouch for it, so its power is lower: the fewest specks are the likeliest.
+_BODY_COPIES_POWER, _SPECK_COPIES_POWER = 0.9, 0.4
+_HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
+_BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
 _FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
@@ -167,8 +170,12 @@ class CoarseSolve:
         surroundings += _HALF_PENALTY * self._prior_scale
         copies = fit.back_projected(self._trust)
         xp.maximum(copies, np.float32(1), out=copies)
-        xp.power(copies, np.float32(_COPIES_POWER), out=copies)
-        copies *= self._l1 * _L1 * _HALF_PENALTY * self._prior_scale
+        body = wide / (wide + _HALF_BODY * self._prior_scale)
+        power = _SPECK_COPIES_POWER + (_BODY_COPIES_POWER - _SPECK_COPIES_POWER) * body
+        xp.power(copies[1:-1], power[:, None, None], out=copies[1:-1])
+        strength = 1 + _BEYOND_HULL * fit.tiles.pick(self.level.beyond_hull)
+        strength *= self._l1 * _L1 * _HALF_PENALTY * self._prior_scale
+        copies[1:-1] *= strength[:, None, None]
         xp.divide(copies, surroundings, out=fit.penalty)
         fit.tv.fill(_TV)
         nearest += _DARK * self.noise

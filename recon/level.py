@@ -73,6 +73,15 @@ class Level:
         """All tiles of the data that lie on a sensor."""
         return TileSet(self.backend, self.on_sensors)
 
+    @cached_property
+    def beyond_hull(self) -> Array:
+        """For each of the object's tiles, the share that lies outside the sensors' hull."""
+        grid = self.object_grid
+        centres_um = grid.to_um((np.moveaxis(np.indices(self.object_tiles), 0, -1) + 0.5) * TILE)
+        beyond_um = (np.abs(centres_um) - self._instrument.hull_um / 2).max(axis=-1)
+        share = np.clip(0.5 + beyond_um / (TILE * grid.pixel_um), 0, 1)
+        return self.backend.to_device(share.astype(np.float32))
+
     def sensor_warp(self, data: TileSet, softness: float) -> Warp:
         return Warp(data.places, self._to_sensors, self._spacing, softness)
 

@@ -92,6 +92,15 @@ def test_one_set_of_settings_serves_every_specimen(name, options, error, ghosts)
     assert_true_to(specimen, solve(film(specimen)), error, ghosts)
 
 
+def test_beads_that_few_copies_see_are_not_traded_for_ghosts():
+    instrument = SMALL.with_array(3, 3)
+    specimens = [make_specimen("beads", instrument, seed=seed) for seed in range(4)]
+    ghosts = [
+        scores(solve(film(each, instrument), instrument=instrument), each)[1] for each in specimens
+    ]
+    assert np.mean(ghosts) < 0.006
+
+
 def test_a_mask_that_lights_most_sensor_pixels():
     specimen = make_specimen("mask", SMALL, seed=5)
     frame = film(specimen)
