@@ -130,7 +130,8 @@ class CoarseSolve:
 
     def lit_data_share(self) -> float:
         """The share of the sensors' area that is not dark."""
-        return 1 - float(self._dark.sum()) / max(float((self._trust > 0.9).sum()), 1)
+        count = self.level.backend.xp.count_nonzero
+        return 1 - int(count(self._dark)) / max(int(count(self._trust > 0.9)), 1)
 
     def saturated_share(self) -> float:
         """The share of the light that lies in or beside saturated pixels."""
@@ -172,7 +173,9 @@ class CoarseSolve:
         xp.maximum(copies, np.float32(1), out=copies)
         body = wide / (wide + _HALF_BODY * self._prior_scale)
         power = _SPECK_COPIES_POWER + (_BODY_COPIES_POWER - _SPECK_COPIES_POWER) * body
-        xp.power(copies[1:-1], power[:, None, None], out=copies[1:-1])
+        xp.log(copies, out=copies)  # with exp, several times quicker than NumPy's power
+        copies[1:-1] *= power[:, None, None]
+        xp.exp(copies, out=copies)
         strength = 1 + _BEYOND_HULL * fit.tiles.pick(self.level.beyond_hull)
         strength *= self._l1 * _L1 * _HALF_PENALTY * self._prior_scale
         copies[1:-1] *= strength[:, None, None]

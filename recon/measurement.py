@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from gapless.jit import kernel
 from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors, no_array
 from gapless.storage import Frame
 
@@ -193,23 +194,32 @@ def _black_levels(
     ordered: _Floats, missing: NDArray[np.bool_], noise: float
 ) -> tuple[_Floats, float]:
     """The lowest strong peak in each sensor's sorted values, and the spread below those peaks."""
-    count = ordered.shape[1]
-    black, found = np.full(len(ordered), np.nan, np.float32), np.zeros(len(ordered), bool)
-    spreads = []
-    for sensor in np.flatnonzero(~missing):
-        values = ordered[sensor]
-        probes = values[:: max(count // 128, 1)]
-        crowds = values.searchsorted(probes + 2 * noise) - values.searchsorted(probes - 2 * noise)
-        level = probes[np.argmax(crowds >= crowds.max() / 3)]
-        for _ in range(4):
-            low, high = values.searchsorted([level - 2.5 * noise, level + 2.5 * noise])
-            level = values[(low + high) // 2]
-        black[sensor], found[sensor] = level, high - low > 0.03 * count
-        spreads.append(level - values[int((low + high) // 2 * 0.317)])
+    levels, shares, spreads = _lowest_peaks(ordered, noise)
+    black, found = np.where(missing, np.float32(np.nan), levels), ~missing & (shares > 0.03)
     if found.any():
         # A sensor that is lit all over cannot show its own black level.
         black[~found & ~missing] = np.minimum(black[~found & ~missing], np.median(black[found]))
-    return black, max(float(np.median(spreads)) if spreads else 0.0, noise)
+    return black, noise if missing.all() else max(float(np.median(spreads[~missing])), noise)
+
+
+@kernel
+def _lowest_peaks(ordered: _Floats, noise: float) -> _Floats:
+    """Each row's peak, the share of its values in that peak, and their spread below it."""
+    count, peaks = ordered.shape[1], np.empty((3, len(ordered)), np.float32)
+    for sensor in range(len(ordered)):
+        values = ordered[sensor]
+        probes = values[:: max(count // 128, 1)]
+        crowds = np.searchsorted(values, probes + 2 * noise)
+        crowds -= np.searchsorted(values, probes - 2 * noise)
+        level = probes[np.argmax(crowds >= crowds.max() / 3)]
+        for _ in range(4):
+            low = np.searchsorted(values, level - 2.5 * noise)
+            high = np.searchsorted(values, level + 2.5 * noise)
+            middle = min((low + high) // 2, count - 1)
+            level = values[middle]
+        peaks[0, sensor], peaks[1, sensor] = level, (high - low) / count
+        peaks[2, sensor] = level - values[int(middle * 0.317)]
+    return peaks
 
 
 def _saturation(brightest: int) -> float:

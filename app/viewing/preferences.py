@@ -9,6 +9,7 @@ import platformdirs
 from pydantic import Field, field_validator
 
 from gapless.recon.backends import check_backend_name
+from gapless.records import check_format_version
 from gapless.settings import Settings
 from gapless.version import VERSION
 
@@ -91,8 +92,7 @@ def _parse(data: bytes) -> Preferences:
     values = json.loads(data)
     if not isinstance(values, dict):
         raise ValueError("it holds no settings")
-    if values.pop("format_version", None) != FORMAT_VERSION:
-        raise ValueError(f"its format_version is not {FORMAT_VERSION}; a newer gapless may read it")
+    check_format_version(values.pop("format_version", None), FORMAT_VERSION)
     values.pop("gapless_version", None)
     return Preferences(**values)
 
