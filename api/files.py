@@ -73,7 +73,9 @@ def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> No
 
 def _names_gapless(path: Path) -> bool:
     with path.open("rb") as file:
-        return b"gapless_version" in file.read(_HEAD_BYTES)
+        head = file.read(_HEAD_BYTES)
+    mark = "gapless_version"
+    return mark.encode() in head or mark in head.decode(text_encoding(head), "ignore")
 
 
 def check_new_file(

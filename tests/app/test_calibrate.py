@@ -3,7 +3,7 @@ import json
 import pytest
 
 from gapless import GaplessError
-from gapless.app.calibrate import calibrate
+from gapless.app.calibrate import calibrate, read_figures
 from gapless.drivers.simulation import make_specimen
 from gapless.optics import load_instrument, save_instrument
 from gapless.recon.calibration.spots import misplacement_px
@@ -27,6 +27,8 @@ def test_a_video_of_a_still_specimen_gives_a_file_and_both_residuals(gapless, ra
     assert figures["residual_after_px"] < 0.2
     assert misplacement_px(load_calibration(tmp_path / "c.toml", DESIGN), TRUE) < 0.1
     assert "exists" in gapless("calibrate", raw, tmp_path / "c.toml").err
+    (tmp_path / "c.toml").write_text((tmp_path / "c.toml").read_text("utf-8"), "utf-16")
+    assert read_figures(tmp_path / "c.toml") == figures | {"warnings": []}
     run = gapless("calibrate", raw, tmp_path / "c.toml", "--overwrite", "--frames", ":1")
     assert "residual after px" in run.out
     assert [path.name for path in tmp_path.iterdir()] == ["c.toml"]
