@@ -83,8 +83,11 @@ class Reconstruction:
             )
         with explaining_damage(path):
             record = unsealed(read_json(path))["quality"]
-            figures = {name: math.nan if value is None else value for name, value in record.items()}
-            return Quality(**figures | {"warnings": tuple(record["warnings"])})
+            figures: dict[str, Any] = {
+                name: math.nan if value is None else value for name, value in record.items()
+            }
+            figures["warnings"] = tuple(record["warnings"])
+            return Quality(**figures)
 
     def read(
         self, index: int, level: int = 0, region_um: pyramid.Region | None = None
