@@ -54,6 +54,15 @@ def test_a_lost_scheduler_is_one_line_and_the_job_resumes_without_it(raw, tmp_pa
     assert reconstruct(raw, tmp_path / "out", resume=True, **job).complete
 
 
+def test_a_scheduler_with_another_version_is_refused(raw, tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "_version", lambda: "0.0")
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        pytest.raises(GaplessError, match=r"scheduler has gapless 0\.0"),
+    ):
+        reconstruct(raw, tmp_path / "out", scheduler=cluster.scheduler_address)
+
+
 def test_an_address_where_no_scheduler_answers_is_refused(gapless, raw, tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "_CONNECT_TIMEOUT_S", 0.2)
     with socket.socket() as ours:

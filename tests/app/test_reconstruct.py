@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -64,12 +65,15 @@ def test_lost_frames_stay_gaps_in_time(tmp_path):
     assert describe(tmp_path / "out")["lost_frames"] == 2
 
 
-def test_an_interrupted_run_resumes_from_a_moved_input_and_solves_only_the_rest(raw, tmp_path):
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"PK")])
+def test_an_interrupted_run_resumes_from_a_moved_input_and_solves_only_the_rest(
+    raw, tmp_path, damage
+):
     out, steps = tmp_path / "out", []
     with pytest.raises(KeyboardInterrupt):
         reconstruct(raw, out, frames="::5", progress=stop_after(2))
     assert open_reconstruction(out).written().tolist() == [True, True, False, False, False]
-    (out / ".background.npz").unlink()
+    damage(out / ".background.npz")
     moved = shutil.copytree(raw, tmp_path / "moved")
     result = reconstruct(moved, out, frames="::5", resume=True, progress=lambda *s: steps.append(s))
     assert [done for stage, done, _ in steps if stage == "Reconstructing"] == [2, 3, 4, 5]

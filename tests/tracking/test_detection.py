@@ -7,7 +7,7 @@ from gapless.storage import TiledImage
 from gapless.tracking import TrackingSettings, track_reconstruction
 from gapless.tracking.detection import detect
 from support.instruments import SMALL, TINY
-from support.videos import Video, crawler, worms
+from support.videos import Video, beside_truth, crawler, worms
 
 
 def still(pixels, pixel_um=10):
@@ -44,6 +44,16 @@ def test_a_dim_worm_is_found_beside_a_bright_one():
     specimen = worms(crawler((0, 0), 0, brightness=7), crawler((300, 0), 0, brightness=25))
     lengths_um = track_reconstruction(Video(specimen, [0])).summary["length_um"]
     assert lengths_um.tolist() == pytest.approx([1000, 1000], rel=0.05)
+
+
+def test_a_dim_worm_is_followed_across_a_bright_one():
+    others = [crawler((y_um, 0), 0, brightness=10) for y_um in (-1500, 1500)]
+    specimen = worms(
+        crawler((0, 0), 0, brightness=8), crawler((0, 100), 80, brightness=25), *others
+    )
+    tracks = track_reconstruction(Video(specimen, np.arange(0, 6, 0.1))).tracks
+    assert tracks["particle"].nunique() == 4
+    assert beside_truth(tracks, specimen)["error_um"].max() < 30
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ def test_a_reversal_keeps_the_head_and_makes_the_speed_negative():
         [2, 4], abs=0.3
     )
     assert results.summary["reversals"].tolist() == [1]
+    assert rows.query("1 < t_s < 4.5")["speed_um_s"].min() > 110  # there and back do not cancel
 
 
 def test_a_turn_is_counted_once():
