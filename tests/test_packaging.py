@@ -4,7 +4,10 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 from gapless.jit import kernel
+from gapless.recon.backends.cpu.threads import shared_kernel
 
 ROOT = Path(__file__).parents[1]
 SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
@@ -37,7 +40,8 @@ def test_help_imports_nothing_heavy():
     assert not modules & {"numpy", "pydantic", "pandas", "numba", "qtpy"}
 
 
-def test_a_kernel_runs_where_no_folder_can_hold_its_cache(monkeypatch):
+@pytest.mark.parametrize("compiler", [kernel, shared_kernel])
+def test_a_kernel_runs_where_no_folder_can_hold_its_cache(compiler, monkeypatch):
     def refuse(*arguments, **options):
         raise PermissionError
 
@@ -46,5 +50,5 @@ def test_a_kernel_runs_where_no_folder_can_hold_its_cache(monkeypatch):
 
     with monkeypatch.context() as read_only:
         read_only.setattr(os, "makedirs", refuse)
-        doubled = kernel(doubled)
+        doubled = compiler(doubled)
     assert doubled(2) == 4

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -19,6 +19,8 @@ from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import NDArray
+
+from gapless.jit import compiled
 
 Queue = NDArray[np.int64]
 """The next unclaimed item, how many a thread claims at once, and how many there are."""
@@ -46,8 +48,7 @@ def sparing_cores(count: int) -> Iterator[None]:
 
 def _compile(function: _Function, **options: Any) -> _Function:
     # Without numba's runtime, threads do not contend for the arrays' reference counts.
-    compiler = numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)
-    return cast(_Function, compiler(function))
+    return compiled(function, _nrt=False, **options)
 
 
 def shared_kernel(function: _Function) -> _Function:
