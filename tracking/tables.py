@@ -1,6 +1,7 @@
 """The tables that follow from a set of tracks."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,8 @@ from gapless.tracking.curves import norm
 from gapless.tracking.identity import Doubt
 from gapless.tracking.observations import Rows, Tracks, blank_rows, with_gaps_filled
 from gapless.tracking.settings import TrackingSettings
+
+_THREADS = 2  # a track's arrays are small, so more threads would mostly wait for the GIL
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +53,18 @@ class Tables:
     @cached_property
     def _animals(self) -> dict[int, _Measured]:
         """Particle -1 has no rows, and gives even empty tables their columns and types."""
-        video, animals = self._automatic, {}
-        for particle, rows in ({-1: blank_rows(0)} | self._tracks).items():
-            known = self._known.get(particle)
-            if known is None or known.source is not rows:
-                filled = with_gaps_filled(rows, video.numbers, video.times_s) if len(rows) else rows
-                known = _measured(rows, filled, video.settings)
-            animals[particle] = known
-        self._known = animals
-        return animals
+        tracks = {-1: blank_rows(0)} | self._tracks
+        with ThreadPoolExecutor(_THREADS) as pool:
+            self._known = dict(zip(tracks, pool.map(self._animal, tracks.items()), strict=True))
+        return self._known
+
+    def _animal(self, track: tuple[int, Rows]) -> _Measured:
+        (particle, rows), video = track, self._automatic
+        known = self._known.get(particle)
+        if known is not None and known.source is rows:
+            return known
+        filled = with_gaps_filled(rows, video.numbers, video.times_s) if len(rows) else rows
+        return _measured(rows, filled, video.settings)
 
     @cached_property
     def _order(self) -> NDArray[np.intp]:
