@@ -136,6 +136,7 @@ def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, t
     press(window, live.record)
     wait(window, lambda: session.recordings.filming)
     recorder, array = session.recordings.current, session.array
+    wait(window, lambda: recorder.status.frames_acquired)
     wait(window, lambda: "Recording recording-001" in window.panel.header.recording.text())
     assert not live.operate.controls.exposure.enabled
 
