@@ -7,7 +7,7 @@ import psutil
 
 from gapless.drivers import SensorArray, open_array
 from gapless.drivers.controls import BINNINGS, fastest_rate, round_down
-from gapless.drivers.preflight import Budget, measure_budget
+from gapless.drivers.recording.preflight import Budget, measure_budget
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gapless.drivers.simulation import Imager, ImagingSettings, Specimen, make_specimen
-from gapless.drivers.simulation.catalogue import default_specimen
+from gapless.drivers.simulation.specimens.catalogue import default_specimen
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.progress import Progress, no_progress

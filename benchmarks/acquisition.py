@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 
 from gapless.drivers import Controls, Protocol, Recorder, open_array, plan_recording
-from gapless.drivers.priority import hurry_this_thread
 from gapless.drivers.simulation import Imager, make_specimen, truth_image
 from gapless.drivers.simulation.scoring import nrmse
+from gapless.drivers.streaming.priority import hurry_this_thread
 from gapless.optics import field_grid, load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import RecordingWriter, open_recording

@@ -33,7 +33,7 @@ from gapless.drivers.simulation import (
     nrmse,
     truth_image,
 )
-from gapless.drivers.simulation.projection import Projector, transmission
+from gapless.drivers.simulation.imaging.projection import Projector, transmission
 from gapless.optics import load_instrument
 from gapless.optics.design import DoeSettings, check_design, search_spots
 from gapless.optics.design.coverage import SCALES, Period

@@ -3,20 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gapless.drivers.pymmcore_import import import_pymmcore_plus
+from gapless.drivers.micromanager.pymmcore_import import import_pymmcore_plus
 
 if TYPE_CHECKING:
     from gapless.drivers.array import SensorArray
+    from gapless.drivers.buffer.ring import RingBuffer
     from gapless.drivers.controls import Controls
     from gapless.drivers.health import ArrayStatus, SensorHealth
+    from gapless.drivers.micromanager.properties import DeviceProperty
     from gapless.drivers.opening import open_array
-    from gapless.drivers.preflight import Plan, plan_recording
-    from gapless.drivers.properties import DeviceProperty
-    from gapless.drivers.protocols import Protocol
-    from gapless.drivers.recorder import Recorder, RecorderStatus
+    from gapless.drivers.recording.preflight import Plan, plan_recording
+    from gapless.drivers.recording.protocols import Protocol
+    from gapless.drivers.recording.recorder import Recorder, RecorderStatus
     from gapless.drivers.replay import ReplayArray
-    from gapless.drivers.ring import RingBuffer
-    from gapless.drivers.run import FaultSettings
+    from gapless.drivers.streaming.run import FaultSettings
 
 __all__ = [
     "ArrayStatus",

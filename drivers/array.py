@@ -9,17 +9,17 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
-from gapless.drivers.assembler import ENDLESS
+from gapless.drivers.buffer.copying import prepare_to_copy
+from gapless.drivers.buffer.memory import usable_memory_bytes
+from gapless.drivers.buffer.ring import RingBuffer, touch
 from gapless.drivers.controls import Controls, fastest_rate, round_down
-from gapless.drivers.copying import prepare_to_copy
-from gapless.drivers.core import ArrayCore, device_errors
-from gapless.drivers.devices import Devices
 from gapless.drivers.health import ArrayStatus, SensorHealth, sensor_health
-from gapless.drivers.memory import usable_memory_bytes
-from gapless.drivers.paced_camera import PacedCamera
-from gapless.drivers.properties import DeviceProperty, list_properties
-from gapless.drivers.ring import RingBuffer, touch
-from gapless.drivers.run import FaultSettings, Run
+from gapless.drivers.micromanager.core import ArrayCore, device_errors
+from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.micromanager.paced_camera import PacedCamera
+from gapless.drivers.micromanager.properties import DeviceProperty, list_properties
+from gapless.drivers.streaming.assembler import ENDLESS
+from gapless.drivers.streaming.run import FaultSettings, Run
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.storage import Frame

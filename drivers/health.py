@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from gapless.drivers.layout import Place
-from gapless.drivers.run import Run
+from gapless.drivers.micromanager.layout import Place
+from gapless.drivers.streaming.run import Run
 from gapless.storage import Frame
 
 _STEP_PX = 8  # a sample of the pixels is enough, and quick enough to poll

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from gapless.drivers.array import SensorArray
-from gapless.drivers.core import ArrayCore
-from gapless.drivers.devices import Devices
-from gapless.drivers.run import FaultSettings
-from gapless.drivers.simulated_devices import load_simulator
+from gapless.drivers.micromanager.core import ArrayCore
+from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.simulation.devices import load_simulator
+from gapless.drivers.streaming.run import FaultSettings
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gapless.drivers.array import SensorArray
+from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.controls import Controls
-from gapless.drivers.core import ArrayCore
-from gapless.drivers.devices import Devices
-from gapless.drivers.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
-from gapless.drivers.ring import Pixels
-from gapless.drivers.run import FaultSettings
+from gapless.drivers.micromanager.core import ArrayCore
+from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.micromanager.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
+from gapless.drivers.streaming.run import FaultSettings
 from gapless.errors import GaplessError
 from gapless.storage import Recording
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.design.plots import plot_density
 from gapless.drivers.simulation import Imager, ghost_light, make_specimen, nrmse, truth_image
-from gapless.drivers.simulation.catalogue import most_objects
+from gapless.drivers.simulation.specimens.catalogue import most_objects
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, field_grid, load_instrument
 from gapless.progress import Progress, no_progress

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gapless.drivers.simulation.atlas import build_atlas
-from gapless.drivers.simulation.painting import Copies, Panels, paint
-from gapless.drivers.simulation.specimen import Specimen
+from gapless.drivers.simulation.imaging.atlas import build_atlas
+from gapless.drivers.simulation.imaging.painting import Copies, Panels, paint
+from gapless.drivers.simulation.specimens.specimen import Specimen
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 

@@ -3,7 +3,7 @@
 import threading
 from types import SimpleNamespace
 
-from gapless.drivers import preflight
+from gapless.drivers.recording import preflight
 from gapless.storage import raw_writer
 
 

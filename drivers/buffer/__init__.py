@@ -1,0 +1,1 @@
+"""The ring buffer that holds frames in memory, and copying into it."""

@@ -1,0 +1,1 @@
+"""Micro-Manager's core and its devices, operated as one instrument."""

@@ -1,0 +1,1 @@
+"""Protocols, and writing their frames to disk."""

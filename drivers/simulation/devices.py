@@ -1,0 +1,179 @@
+"""The simulated array as Micro-Manager devices: one tiled camera, a light and a focus stage."""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from pymmcore_plus.experimental.unicore import ShutterDevice, StageDevice, pymm_property
+
+from gapless.drivers.buffer.ring import Pixels
+from gapless.drivers.micromanager.core import ArrayCore
+from gapless.drivers.micromanager.paced_camera import TIME_TAG, PacedCamera
+from gapless.drivers.simulation import ImagingSettings, Specimen, make_specimen
+from gapless.drivers.simulation.imaging.light import Light
+from gapless.drivers.simulation.imaging.projection import Projector
+from gapless.drivers.simulation.repainting import Exposure, Repainter
+from gapless.optics import Instrument
+
+_FRESH_PIXELS_PER_S = 200e6
+_MOVING_SHARE = 0.2  # of one core, for drawing the specimen in its next position
+_SHORTEST_POSE_S = 1 / 30
+_LONGEST_CATCH_UP_S = 0.5
+_TRAVEL_UM = 5000.0
+
+
+class SimulatedCamera(PacedCamera):
+    """Films a specimen through the forward model, moving it as often as time allows."""
+
+    def __init__(self, instrument: Instrument, specimen: Specimen, seed: int) -> None:
+        super().__init__(instrument)
+        self.set_property_limits("Exposure", (0.01, 10_000))
+        self.set_property_limits("Gain", (0.1, 16))
+        self._projector = Projector(instrument, specimen, ImagingSettings())
+        self._repainter = Repainter(seed)
+        self._light: Light | None = None
+        self._rate_fps = instrument.frame_rate_fps
+        self._drawing = threading.Lock()
+        self._born_s = time.perf_counter()
+        self._exposure = Exposure.of(None, self._projector.settings)
+        self.adjust()  # compiles the kernels before any clock runs
+
+    def adjust(self, **changes: float) -> None:
+        """Draw the specimen as it is now, with some of the `ImagingSettings` changed."""
+        with self._drawing:
+            settings, old = self._projector.settings.replace(**changes), self._projector
+            if (old.instrument, old.settings) != (self.instrument, settings):
+                self._projector = Projector(self.instrument, old.specimen, settings)
+            t_s = time.perf_counter() - self._born_s
+            light = self._projector.light(t_s) if settings.illumination else None
+            if light is None or light is not self._light:  # a still specimen's is the same again
+                self._light, self._exposure = light, Exposure.of(light, settings)
+
+    def dtype(self) -> DTypeLike:
+        return np.uint8
+
+    def get_exposure(self) -> float:
+        return self._exposure.settings.exposure_ms
+
+    def set_exposure(self, exposure: float) -> None:
+        self.adjust(exposure_ms=float(exposure))
+
+    def get_gain(self) -> float:
+        return self._exposure.settings.gain
+
+    def set_gain(self, gain: float) -> None:
+        self.adjust(gain=float(gain))
+
+    def set_binning(self, binning: int | str) -> None:
+        if self._exposure.settings.illumination:
+            raise RuntimeError("the binning can change only while the light is off")
+        self.instrument = self.instrument.with_binning(int(binning))
+
+    @pymm_property(name="FrameRate", property_type=float, limits=(1e-3, 1e6))
+    def rate_fps(self) -> float:
+        return self._rate_fps
+
+    @rate_fps.setter
+    def _set_rate(self, rate_fps: float) -> None:
+        self._rate_fps = float(rate_fps)
+
+    def prepare(self, pixels: Pixels) -> None:
+        self._repainter.adopt(pixels, self._exposure.settings)
+
+    def start_sequence(
+        self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], Pixels]
+    ) -> Iterator[Mapping[str, Any]]:
+        shape, period_s, ended = self.shape(), 1 / self._rate_fps, threading.Event()
+        fresh_pixels = round(_FRESH_PIXELS_PER_S * period_s)
+        mover = threading.Thread(target=self._keep_moving, args=[ended, period_s], daemon=True)
+        mover.start()
+        exposed_s = time.perf_counter()
+        try:
+            for _ in itertools.count() if n is None else range(n):
+                if not self.wait_until(exposed_s + self.get_exposure() / 1000):
+                    return
+                if time.perf_counter() - exposed_s > _LONGEST_CATCH_UP_S + period_s:
+                    exposed_s = time.perf_counter()  # the computer is too busy: the rate drops
+                self._repainter.paint(get_buffer(shape, np.uint8), self._exposure, fresh_pixels)
+                yield {TIME_TAG: exposed_s}
+                exposed_s += period_s
+        finally:
+            ended.set()
+            mover.join()
+
+    def _keep_moving(self, ended: threading.Event, period_s: float) -> None:
+        due_s = time.perf_counter() + max(_SHORTEST_POSE_S, 0.8 * period_s)
+        while not ended.wait(max(0.0, due_s - time.perf_counter())):
+            began_s, cpu_s = time.perf_counter(), time.thread_time()
+            self.adjust()
+            cpu_s = time.thread_time() - cpu_s
+            due_s = began_s + max(cpu_s / _MOVING_SHARE, _SHORTEST_POSE_S, period_s)
+
+
+class SimulatedLight(ShutterDevice):
+    """A light that can be dimmed."""
+
+    def __init__(self, camera: SimulatedCamera) -> None:
+        super().__init__()
+        self._camera, self._open, self._percent = camera, False, 100.0
+
+    def get_open(self) -> bool:
+        return self._open
+
+    def set_open(self, open: bool) -> None:
+        self._open = bool(open)
+        self._camera.adjust(illumination=self._open * self._percent / 100)
+
+    @pymm_property(name="Intensity", property_type=float, limits=(0.0, 100.0))
+    def percent(self) -> float:
+        return self._percent
+
+    @percent.setter
+    def _set_percent(self, percent: float) -> None:
+        self._percent = float(percent)
+        self.set_open(self._open)
+
+
+class SimulatedStage(StageDevice):
+    """A focus stage. The specimen is sharp where it starts."""
+
+    def __init__(self, camera: SimulatedCamera) -> None:
+        super().__init__()
+        self._camera, self._from_sharp_um, self._origin_um = camera, 0.0, 0.0
+
+    def get_position_um(self) -> float:
+        return self._from_sharp_um - self._origin_um
+
+    def set_position_um(self, val: float) -> None:
+        if abs(val + self._origin_um) > _TRAVEL_UM:
+            raise ValueError(f"it travels {_TRAVEL_UM:g} µm either way")
+        self._from_sharp_um = val + self._origin_um
+        self._camera.adjust(focus_um=self._from_sharp_um)
+
+    def set_origin(self) -> None:
+        self._origin_um = self._from_sharp_um
+
+    def home(self) -> None:
+        self.set_position_um(-self._origin_um)
+
+    def stop(self) -> None:
+        """It is never under way: a move has ended when the call returns."""
+
+
+def load_simulator(
+    core: ArrayCore, instrument: Instrument, specimen: str | Path, seed: int
+) -> list[str]:
+    """Load the simulated devices into a core, and return the cameras' labels."""
+    camera = SimulatedCamera(instrument, make_specimen(specimen, instrument, seed=seed), seed)
+    core.loadPyDevice("Array", camera)
+    core.loadPyDevice("Light", SimulatedLight(camera))
+    core.loadPyDevice("Focus", SimulatedStage(camera))
+    core.initializeAllDevices()
+    core.setShutterDevice("Light")
+    core.setFocusDevice("Focus")
+    return ["Array"]

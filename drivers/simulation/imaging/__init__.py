@@ -1,0 +1,1 @@
+"""The simulated microscope, from a specimen to the sensors' counts."""

@@ -1,0 +1,102 @@
+"""The light on the sensors, held as runs of lit pixels."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.drivers.simulation.imaging.painting import STRIP
+from gapless.jit import kernel
+
+_Counts = NDArray[np.unsignedinteger[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Light:
+    """Noise-free counts above the black level. Every pixel outside the runs is dark."""
+
+    shape: tuple[int, int, int, int]
+    """The frame's: (row, column, y, x)."""
+    runs: NDArray[np.int64]
+    """Each run's first pixel in the flattened frame, and its length; none overlap."""
+    counts: NDArray[np.float32]
+    """The runs' pixels, one after another."""
+    ceiling: int = 255
+    """Where the sensors saturate."""
+
+    @property
+    def indices(self) -> NDArray[np.int64]:
+        """Where each of `counts` lies in the flattened frame."""
+        starts, lengths = self.runs.T
+        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return np.asarray(shifts + np.arange(len(self.counts)))
+
+    def dense(self) -> NDArray[np.float32]:
+        pixels = np.zeros(self.shape, np.float32)
+        pixels.reshape(-1)[self.indices] = self.counts
+        return pixels
+
+    def put(self, pixels: _Counts, counts: NDArray[np.float32]) -> None:
+        """Replace the lit pixels of a contiguous frame by `counts`, rounding and saturating."""
+        shifted = counts + np.float32(0.5)
+        np.clip(shifted, 0, self.ceiling, out=shifted)
+        _lay(pixels.reshape(-1), self.runs, shifted.astype(pixels.dtype))
+
+
+def collect_light(
+    sensors: Iterable[tuple[int, NDArray[np.float32], NDArray[np.bool_]]],
+    shape: tuple[int, int, int, int],
+    ceiling: int,
+) -> Light:
+    """Gather what `paint` yields."""
+    all_runs, all_counts = [np.empty((0, 2), np.int64)], [np.empty(0, np.float32)]
+    for number, canvas, painted in sensors:
+        strips = np.count_nonzero(painted)
+        runs, counts = np.empty((strips, 2), np.int64), np.empty(strips * STRIP, np.float32)
+        run_count, pixel_count = _take(canvas, painted, number * canvas.size, runs, counts)
+        all_runs.append(runs[:run_count])
+        all_counts.append(counts[:pixel_count])
+    return Light(shape, np.concatenate(all_runs), np.concatenate(all_counts), ceiling)
+
+
+@kernel
+def _take(
+    canvas: NDArray[np.float32],
+    painted: NDArray[np.bool_],
+    offset: int,
+    runs: NDArray[np.int64],
+    counts: NDArray[np.float32],
+) -> tuple[int, int]:
+    """Move the painted strips into runs, leaving the canvas blank."""
+    height, width = canvas.shape
+    run_count, pixel_count, end = 0, 0, -1
+    for y in range(height):
+        for strip in range(painted.shape[1]):
+            if not painted[y, strip]:
+                continue
+            painted[y, strip] = False
+            source = canvas[y, strip * STRIP : (strip + 1) * STRIP]
+            target = counts[pixel_count:]
+            for x in range(len(source)):
+                target[x] = source[x]
+                source[x] = 0
+            start = offset + y * width + strip * STRIP
+            if start != end:
+                runs[run_count, 0], runs[run_count, 1] = start, 0
+                run_count += 1
+            runs[run_count - 1, 1] += len(source)
+            end = start + len(source)
+            pixel_count += len(source)
+    return run_count, pixel_count
+
+
+@kernel
+def _lay(pixels: _Counts, runs: NDArray[np.int64], counts: _Counts) -> None:
+    done = 0
+    for run in range(len(runs)):
+        target, source = pixels[runs[run, 0] : runs[run, 0] + runs[run, 1]], counts[done:]
+        for x in range(len(target)):
+            target[x] = source[x]
+        done += len(target)

@@ -1,0 +1,91 @@
+"""The specimens that can be asked for by name."""
+
+import difflib
+import math
+import os
+from pathlib import Path
+from typing import Literal, overload
+
+from gapless.drivers.simulation.specimens import populations, targets
+from gapless.drivers.simulation.specimens.animals import Animals
+from gapless.drivers.simulation.specimens.pictures import picture
+from gapless.drivers.simulation.specimens.specimen import Scene, Specimen
+from gapless.errors import GaplessError
+from gapless.optics import Instrument
+
+SPECIMENS = ("worms", "pharynges", "beads", "mask", "bars", "empty")
+_MOST_BRIGHTNESS = 100_000  # which saturates 16 bits
+_PER_SENSOR = {"worms": 60 / 48, "pharynges": 30 / 36, "beads": 2000 / 48}
+
+
+def default_specimen(instrument: Instrument) -> str:
+    """What an instrument films unless another specimen is named."""
+    return "pharynges" if instrument.mode == "fluorescence" else "worms"
+
+
+def most_objects(name: str) -> int:
+    """How many of a specimen's objects fit in a few gigabytes."""
+    return 1_000_000 if name == "beads" else 10_000
+
+
+@overload
+def make_specimen(
+    name: Literal["worms", "pharynges"],
+    instrument: Instrument,
+    *,
+    seed: int = 0,
+    count: int | None = None,
+    brightness: float = 1.0,
+) -> Animals: ...
+@overload
+def make_specimen(
+    name: str | Path,
+    instrument: Instrument,
+    *,
+    seed: int = 0,
+    count: int | None = None,
+    brightness: float = 1.0,
+) -> Specimen: ...
+def make_specimen(
+    name: str | Path,
+    instrument: Instrument,
+    *,
+    seed: int = 0,
+    count: int | None = None,
+    brightness: float = 1.0,
+) -> Specimen:
+    """One of `SPECIMENS`, or a picture file, laid out for an instrument.
+
+    `count` is the number of animals, beads, mask features or pictures; by default it follows the
+    number of sensors, with 60 worms on 8 × 6. `brightness` multiplies the usual counts.
+    """
+    kind = name.lower() if isinstance(name, str) else ""
+    for option, value, most in (
+        ("seed", seed, math.inf),
+        ("count", count or 0, most_objects(kind)),
+        ("brightness", brightness, _MOST_BRIGHTNESS),
+    ):
+        if not 0 <= value <= most:
+            wanted = f"at most {most}" if value > most else "0 or more"
+            raise GaplessError(f"{option} is {value}, but it must be {wanted}")
+    if kind in _PER_SENSOR:
+        if count is None:
+            sensors = instrument.array.rows * instrument.array.columns
+            count = max(round(_PER_SENSOR[kind] * sensors), 1)
+        if kind == "beads":
+            return targets.beads(instrument, count, brightness, seed)
+        make = populations.worms if kind == "worms" else populations.pharynges
+        return make(instrument, count, brightness, seed)
+    if kind == "mask":
+        return targets.mask(instrument, count, brightness, seed)
+    if kind in SPECIMENS and count is not None:
+        raise GaplessError(f"the specimen {kind!r} has nothing to count; leave count out")
+    if kind == "bars":
+        return targets.bars(instrument, brightness)
+    if kind == "empty":
+        return Scene()
+    if os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        return picture(Path(name), instrument, 1 if count is None else count, brightness, seed)
+    nearest = difflib.get_close_matches(kind, SPECIMENS, n=1)
+    remedy = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(SPECIMENS)} or a file"
+    raise GaplessError(f"'{name}' is neither a specimen nor a picture file; {remedy}")

@@ -1,0 +1,1 @@
+"""The threads that carry the cameras' images into whole frames."""
