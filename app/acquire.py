@@ -9,7 +9,7 @@ from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.file import load_background
-from gapless.storage import ome
+from gapless.storage.ome_zarr import metadata as ome
 
 logger = logging.getLogger(__name__)
 

@@ -23,8 +23,9 @@ from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
 from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import Instrument, field_grid
-from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction, pyramid
-from gapless.storage.reconstruction import quality_path
+from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction
+from gapless.storage.ome_zarr import pyramid
+from gapless.storage.ome_zarr.reconstruction import quality_path
 from gapless.tracking import TrackingSettings, folder
 from gapless.tracking.automatic import Automatic
 from gapless.tracking.curves import NODES

@@ -5,9 +5,9 @@ from pathlib import Path
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, load_instrument
-from gapless.storage.calibration_file import load_calibration
-from gapless.storage.ome import kind_of
-from gapless.storage.raw import RawRecording
+from gapless.storage.importers.calibration_file import load_calibration
+from gapless.storage.ome_zarr.metadata import kind_of
+from gapless.storage.ome_zarr.raw import RawRecording
 from gapless.storage.recording import Recording
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -58,11 +58,11 @@ def _open(path: Path, instrument: Instrument | None) -> Recording:
     start = _first_bytes(path)
     # Each library is imported only for its own format.
     if start.startswith(_HDF5):
-        from gapless.storage.mcam import McamRecording
+        from gapless.storage.importers.mcam import McamRecording
 
         return McamRecording(path, instrument or load_instrument())
     if start.startswith(_TIFF):
-        from gapless.storage.tiff import TiffRecording
+        from gapless.storage.importers.tiff import TiffRecording
 
         return TiffRecording(path, instrument or load_instrument())
     known = (name for magic, name in _OTHERS.items() if start.startswith(magic))

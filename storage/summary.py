@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gapless.optics import InstrumentLike
-from gapless.storage import ome
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr.reconstruction import Reconstruction
 from gapless.storage.opening import open_recording
-from gapless.storage.reconstruction import Reconstruction
 from gapless.storage.recording import Recording
 
 

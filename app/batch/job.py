@@ -17,7 +17,8 @@ from gapless.progress import Progress
 from gapless.recon import SolverSettings
 from gapless.recon.background import load_background, save_background
 from gapless.recon.background.estimate import BackgroundMethod, find_background, method_name
-from gapless.storage import ReconstructionWriter, Recording, ome
+from gapless.storage import ReconstructionWriter, Recording
+from gapless.storage.ome_zarr import metadata as ome
 
 logger = logging.getLogger(__name__)
 

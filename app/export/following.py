@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from gapless.errors import GaplessError
 from gapless.storage import Reconstruction
-from gapless.storage.pyramid import Region
+from gapless.storage.ome_zarr.pyramid import Region
 
 _COLUMNS = ["frame", "particle", "y_um", "x_um"]
 _BODY_LENGTHS = 1.5  # across the window

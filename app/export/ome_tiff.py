@@ -10,7 +10,7 @@ import tifffile
 from gapless.errors import GaplessError
 from gapless.progress import Progress
 from gapless.storage import Reconstruction
-from gapless.storage.pyramid import Region
+from gapless.storage.ome_zarr.pyramid import Region
 
 _TILE_PX = 256
 _CLASSIC_TIFF_BYTES = 3.9e9

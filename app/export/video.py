@@ -17,7 +17,7 @@ from gapless.app.export.drawing import Canvas, time_label
 from gapless.app.export.following import tails_at
 from gapless.errors import GaplessError
 from gapless.storage import Reconstruction
-from gapless.storage.pyramid import Region
+from gapless.storage.ome_zarr.pyramid import Region
 
 _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9

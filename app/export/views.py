@@ -12,7 +12,7 @@ from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Reconstruction, TiledImage
-from gapless.storage.pyramid import Region
+from gapless.storage.ome_zarr.pyramid import Region
 
 Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""

@@ -18,7 +18,8 @@ from gapless.drivers.recording.preflight import Background, Plan, plan_quickly
 from gapless.drivers.recording.protocols import Burst, Protocol
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
-from gapless.storage import LostFrames, RecordingWriter, ome
+from gapless.storage import LostFrames, RecordingWriter
+from gapless.storage.ome_zarr import metadata as ome
 
 logger = logging.getLogger(__name__)
 

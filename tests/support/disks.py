@@ -4,7 +4,7 @@ import threading
 from types import SimpleNamespace
 
 from gapless.drivers.recording import preflight
-from gapless.storage import raw_writer
+from gapless.storage.ome_zarr import raw_writer
 
 
 def before_each_frame_write(monkeypatch, action):

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
-from gapless.storage import ome
-from gapless.storage.journal import read_journal
-from gapless.storage.layouts import layout_for
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr.journal import read_journal
+from gapless.storage.ome_zarr.layouts import layout_for
+from gapless.storage.ome_zarr.shards import Shard
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
-from gapless.storage.shards import Shard
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, Lens, load_instrument
-from gapless.storage.matlab import read_variables
+from gapless.storage.importers.matlab import read_variables
 
 _log = logging.getLogger(__name__)
 

@@ -13,9 +13,15 @@ from gapless.errors import GaplessError
 from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file, retried
 from gapless.optics import Instrument, field_grid
 from gapless.records import read_json, sealed, to_json, unsealed
-from gapless.storage import ome, pyramid
 from gapless.storage.frames import ReconstructedFrame
-from gapless.storage.reconstruction import QUALITY_FOLDER, Reconstruction, is_written, quality_path
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr import pyramid
+from gapless.storage.ome_zarr.reconstruction import (
+    QUALITY_FOLDER,
+    Reconstruction,
+    is_written,
+    quality_path,
+)
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 
 

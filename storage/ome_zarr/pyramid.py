@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Grid
-from gapless.storage.shards import Shard, ShardedArray
+from gapless.storage.ome_zarr.shards import Shard, ShardedArray
 from gapless.storage.tiles import TiledImage
 
 Region = tuple[float, float, float, float]

@@ -116,7 +116,9 @@ def fail_flushes(monkeypatch, error, calls):
 def test_a_full_disk_stops_clearly_and_keeps_the_earlier_frames(tmp_path, monkeypatch, step):
     video, writer = noise_video(), RecordingWriter(tmp_path / "raw", MICRO)
     writer.append(Frame(video[0], 0))
-    monkeypatch.setattr("gapless.storage.raw_writer.sync_folder", lambda folder: os.fsync(0))
+    monkeypatch.setattr(
+        "gapless.storage.ome_zarr.raw_writer.sync_folder", lambda folder: os.fsync(0)
+    )
     fail_flushes(monkeypatch, OSError(errno.ENOSPC, "No space left on device"), [step])
     for number in (1, 2):
         with pytest.raises(GaplessError, match=r"is full.*The 1 frames stored before are intact"):

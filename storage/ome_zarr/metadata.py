@@ -19,7 +19,7 @@ from gapless.files import (
 )
 from gapless.optics import Instrument
 from gapless.records import check_format_version, read_json, sealed, to_json, unsealed
-from gapless.storage.shards import ShardedArray
+from gapless.storage.ome_zarr.shards import ShardedArray
 from gapless.version import VERSION
 
 _log = logging.getLogger(__name__)

@@ -17,10 +17,10 @@ from numpy.typing import DTypeLike, NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_write_failure, retried, sync_folder, write_at
 from gapless.optics import Instrument
-from gapless.storage import ome
 from gapless.storage.frames import Frame
-from gapless.storage.journal import JOURNAL_NAME, JournalWriter
-from gapless.storage.layouts import AXES, layout_for
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr.journal import JOURNAL_NAME, JournalWriter
+from gapless.storage.ome_zarr.layouts import AXES, layout_for
 from gapless.storage.recording import LostFrames, check_size
 
 _log = logging.getLogger(__name__)

@@ -14,11 +14,12 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage, retried
 from gapless.optics import Grid
 from gapless.records import read_json, unsealed
-from gapless.storage import ome, pyramid
 from gapless.storage.frames import Quality, ReconstructedFrame
 from gapless.storage.lazy import LazyArray, Window
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr import pyramid
+from gapless.storage.ome_zarr.shards import Shard
 from gapless.storage.recording import LostFrames, check_index, check_timeline
-from gapless.storage.shards import Shard
 
 QUALITY_FOLDER = "quality"
 _MAX_FIELD_PX = 1 << 20

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from gapless.files import replace_file
 from gapless.optics import Instrument
-from gapless.storage import ome, sparse
-from gapless.storage.layouts import AXES, Layout
+from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr import sparse
+from gapless.storage.ome_zarr.layouts import AXES, Layout
+from gapless.storage.ome_zarr.shards import Shard, ShardedArray
 from gapless.storage.recording import Pixels
-from gapless.storage.shards import Shard, ShardedArray
 
 _STILL_STEP = 1 / 16  # counts; rounding to it makes the picture compressible
 

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
+from gapless.storage.importers.tiff_layout import Arrangement, arrange
+from gapless.storage.importers.tiff_stack import TiffStack
 from gapless.storage.recording import (
     Pixels,
     Recording,
@@ -16,8 +18,6 @@ from gapless.storage.recording import (
     lost_between,
     times_at_frame_rate,
 )
-from gapless.storage.tiff_layout import Arrangement, arrange
-from gapless.storage.tiff_stack import TiffStack
 
 
 class TiffRecording(Recording):

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
+from gapless.storage.ome_zarr.shards import Shard, ShardedArray
 from gapless.storage.recording import Pixels
-from gapless.storage.shards import Shard, ShardedArray
 
 AXES = ("t", "sensor", "y", "x")
 
@@ -66,6 +66,6 @@ class LosslessLayout(Layout):
 def layout_for(folder: Path, instrument: Instrument, dtype: np.dtype[Any], sparse: bool) -> Layout:
     if not sparse:
         return LosslessLayout(folder, instrument, dtype)
-    from gapless.storage.sparse_layout import SparseLayout  # which imports numba
+    from gapless.storage.ome_zarr.sparse_layout import SparseLayout  # which imports numba
 
     return SparseLayout(folder, instrument, dtype)

@@ -1,0 +1,1 @@
+"""Readers of other programs' recordings and calibrations."""

@@ -1,0 +1,1 @@
+"""Our own formats: raw and sparse recordings, and reconstructions."""
