@@ -26,8 +26,8 @@ from gapless.drivers.simulation import Imager, Specimen, make_specimen, truth_im
 from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.optics import Instrument, Lens
 from gapless.recon import Reconstructor, SolverSettings
-from gapless.recon.operator import ShiftVariantOperator
-from gapless.recon.paper import PaperSolver
+from gapless.recon.baseline.operator import ShiftVariantOperator
+from gapless.recon.baseline.paper import PaperSolver
 from gapless.storage import TiledImage
 
 FULL = Instrument(

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.recon.backends import check_backend_name, first_line, open_backend
-from gapless.recon.level import Region
-from gapless.recon.paper import PaperSolver
+from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
-from gapless.recon.sparse import SparseSolver
+from gapless.recon.solver.level import Region
+from gapless.recon.solver.sparse import SparseSolver
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
 _SMALLEST_SENSOR_PX = 16

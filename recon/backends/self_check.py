@@ -16,7 +16,7 @@ from gapless.recon.backends.interface import (
     Warp,
     no_array,
 )
-from gapless.recon.tiling import Shifts, TileSet
+from gapless.recon.backends.tiling import Shifts, TileSet
 
 _Results = Iterator[tuple[str, Array]]
 

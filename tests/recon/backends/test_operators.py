@@ -5,10 +5,10 @@ from scipy import ndimage
 from gapless.optics import Lens, field_grid
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import Sensors, no_array
-from gapless.recon.fit import Data, Fit
-from gapless.recon.level import Level
-from gapless.recon.operator import ShiftVariantOperator
-from gapless.recon.tiling import TileSet
+from gapless.recon.backends.tiling import TileSet
+from gapless.recon.baseline.operator import ShiftVariantOperator
+from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.solver.level import Level
 from support.equations import plain_frame
 from support.instruments import TINY
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from gapless.optics import Grid, Instrument, field_grid, sensor_origins_um
 from gapless.optics.geometry import relay_grid
 from gapless.recon.backends.interface import COARSE, TILE, Array, Backend, Warp
-from gapless.recon.tiling import Shifts, TileSet, restricted
+from gapless.recon.backends.tiling import Shifts, TileSet, restricted
 from gapless.storage import TiledImage
 
 Region = tuple[float, float, float, float]

@@ -22,10 +22,10 @@ from gapless.jit import kernel
 from gapless.optics import Grid, Instrument
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import COARSE
-from gapless.recon.level import Region
-from gapless.recon.measurement import measure, prepare_background
-from gapless.recon.operator import ShiftVariantOperator, on_all_cores
+from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores
 from gapless.recon.settings import SolverSettings
+from gapless.recon.solver.level import Region
+from gapless.recon.solver.measurement import measure, prepare_background
 from gapless.storage import Frame, Quality, TiledImage
 
 _Floats = NDArray[np.float32]

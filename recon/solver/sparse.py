@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.recon.backends.interface import COARSE, Backend
-from gapless.recon.coarse import CoarseSolve
-from gapless.recon.fine import FineSolve
-from gapless.recon.level import Level, Region
-from gapless.recon.measurement import (
+from gapless.recon.settings import SolverSettings
+from gapless.recon.solver.coarse import CoarseSolve
+from gapless.recon.solver.fine import FineSolve
+from gapless.recon.solver.level import Level, Region
+from gapless.recon.solver.measurement import (
     Arrival,
     Background,
     Measurement,
@@ -20,7 +21,6 @@ from gapless.recon.measurement import (
     prepare_background,
     send,
 )
-from gapless.recon.settings import SolverSettings
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gapless.recon.backends.interface import Array, Descent, no_array
-from gapless.recon.level import Level
-from gapless.recon.tiling import TileSet
+from gapless.recon.backends.tiling import TileSet
+from gapless.recon.solver.level import Level
 
 _SAMPLED_TILES = 1024  # enough to judge convergence by
 

@@ -14,10 +14,10 @@ from __future__ import annotations
 import numpy as np
 
 from gapless.recon.backends.interface import TILE, Array
-from gapless.recon.fit import Data, Fit
-from gapless.recon.level import Level
-from gapless.recon.measurement import Measurement
-from gapless.recon.tiling import TileSet, tile_peaks
+from gapless.recon.backends.tiling import TileSet, tile_peaks
+from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.solver.level import Level
+from gapless.recon.solver.measurement import Measurement
 
 # Brightness, in standard deviations of a dark coarse pixel.
 _DARK = 2.0  # data below this veto

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from gapless.recon.backends.interface import COARSE, TILE, Array
-from gapless.recon.coarse import CoarseSolve
-from gapless.recon.fit import Data, Fit
-from gapless.recon.level import Level
-from gapless.recon.measurement import Measurement
+from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.settings import SolverSettings
-from gapless.recon.tiling import TileSet, restricted
+from gapless.recon.solver.coarse import CoarseSolve
+from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.solver.level import Level
+from gapless.recon.solver.measurement import Measurement
 
 # In standard deviations of a dark pixel. Both priors weaken as 1 / (local mean + half): texture
 # grows with brightness, so what is faint is smoothed most, and what is dark stays zero.

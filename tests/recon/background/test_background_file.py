@@ -12,7 +12,7 @@ from gapless import GaplessError
 from gapless.optics import Array, Instrument, Sensor
 from gapless.recon.background import load_background, save_background
 
-EXAMPLE = Path(__file__).parent / "examples" / "background-1.npz"
+EXAMPLE = Path(__file__).parents[1] / "examples" / "background-1.npz"
 INSTRUMENT = Instrument(array=Array(rows=1, columns=2), sensor=Sensor(height_px=16, width_px=24))
 COUNTS = np.arange(48, dtype=np.float32).reshape(INSTRUMENT.frame_shape) / 4
 
