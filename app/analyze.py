@@ -20,7 +20,7 @@ from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.storage import Reconstruction, Recording
 from gapless.tracking import Results, TrackingSettings, is_results, load_results
-from gapless.tracking.folder import check_writable
+from gapless.tracking.results.folder import check_writable
 
 CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", "report.html"
 

@@ -7,7 +7,7 @@ from typing import Any
 from gapless.progress import Progress, no_progress
 from gapless.storage import open_reconstruction
 from gapless.tracking import Results, TrackingSettings, track_reconstruction
-from gapless.tracking.folder import check_writable
+from gapless.tracking.results.folder import check_writable
 
 
 def track(

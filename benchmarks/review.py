@@ -26,10 +26,11 @@ from gapless.optics import Instrument, field_grid
 from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction
 from gapless.storage.ome_zarr import pyramid
 from gapless.storage.ome_zarr.reconstruction import quality_path
-from gapless.tracking import TrackingSettings, folder
-from gapless.tracking.automatic import Automatic
+from gapless.tracking import TrackingSettings
 from gapless.tracking.curves import NODES
 from gapless.tracking.observations import blank_rows
+from gapless.tracking.results import folder
+from gapless.tracking.results.automatic import Automatic
 
 FRAMES, ANIMALS, DISTINCT, STEPS = 1800, 150, 8, 12
 SIDES_UM = (None, 12000, 6000, 3000, 800)

@@ -1,9 +1,9 @@
 """Finding animals, keeping their names, and measuring what they do."""
 
-from gapless.tracking.edits import Edit
-from gapless.tracking.folder import is_results
 from gapless.tracking.live import LiveTracker
-from gapless.tracking.results import Results, load_results
+from gapless.tracking.results.edits import Edit
+from gapless.tracking.results.folder import is_results
+from gapless.tracking.results.results import Results, load_results
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.video import track_reconstruction
 

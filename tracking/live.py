@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gapless.storage import ReconstructedFrame
-from gapless.tracking.animal import Animal
 from gapless.tracking.curves import Floats
-from gapless.tracking.follower import Follower, Sighting
+from gapless.tracking.linking.animal import Animal
+from gapless.tracking.linking.follower import Follower, Sighting
 from gapless.tracking.settings import TrackingSettings
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]

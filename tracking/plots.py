@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gapless.tracking.results import Results
+from gapless.tracking.results.results import Results
 
 __all__ = ["plot_speeds", "plot_traces", "plot_trajectories"]
 

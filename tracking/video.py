@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.storage import Reconstruction
-from gapless.tracking.association import Group
-from gapless.tracking.automatic import Automatic
-from gapless.tracking.calcium import with_pumps
-from gapless.tracking.detection import REJECTIONS, detect
-from gapless.tracking.follower import Follower, Sighting
-from gapless.tracking.heads import bluntness, settle_postures
-from gapless.tracking.identity import Doubt, Encounters
-from gapless.tracking.newcomers import is_one_body, typical_size
+from gapless.tracking.detection.detection import REJECTIONS, detect
+from gapless.tracking.features.calcium import with_pumps
+from gapless.tracking.features.heads import bluntness, settle_postures
+from gapless.tracking.features.steadying import steadied
+from gapless.tracking.linking.association import Group
+from gapless.tracking.linking.follower import Follower, Sighting
+from gapless.tracking.linking.identity import Doubt, Encounters
+from gapless.tracking.linking.newcomers import is_one_body, typical_size
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, blank_rows, by_particle
-from gapless.tracking.results import Results
+from gapless.tracking.results.automatic import Automatic
+from gapless.tracking.results.results import Results
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.steadying import steadied
 
 _log = logging.getLogger(__name__)
 

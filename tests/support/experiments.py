@@ -8,7 +8,7 @@ from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
 from gapless.optics import field_grid
 from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction
 from gapless.tracking import Results, TrackingSettings, track_reconstruction
-from gapless.tracking.identity import Doubt
+from gapless.tracking.linking.identity import Doubt
 from support.instruments import SMALL
 
 SLOW = SMALL.replace(frame_rate_fps=4)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.tracking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.curves import Floats, lengths, opposed, slides
+from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import Rows
 
 # Costs are in the evidence that one second of crawling at full weight gives.

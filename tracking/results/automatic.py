@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
-from gapless.tracking.identity import Doubt
+from gapless.tracking.linking.identity import Doubt
 from gapless.tracking.observations import Tracks
 from gapless.tracking.settings import TrackingSettings
 

@@ -5,7 +5,7 @@ from gapless.drivers.simulation import Scene, Sprite, debris, eggs, pillars
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 from gapless.tracking import TrackingSettings, track_reconstruction
-from gapless.tracking.detection import detect
+from gapless.tracking.detection.detection import detect
 from support.instruments import SMALL, TINY
 from support.videos import Video, beside_truth, crawler, worms
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from gapless.tracking.body import Body, Canvas
 from gapless.tracking.curves import NODES, Floats, lengths, resampled
-from gapless.tracking.detection import Blob
-from gapless.tracking.midline import distances_inside
+from gapless.tracking.detection.detection import Blob
+from gapless.tracking.detection.midline import distances_inside
+from gapless.tracking.linking.body import Body, Canvas
 
 _TAPER = np.sin(np.linspace(0.1, np.pi - 0.1, NODES)) ** 0.7
 _TURNS = np.linspace(-0.6, 0.6, 9)  # radians a step

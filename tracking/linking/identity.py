@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from gapless.tracking.curves import Floats, lengths, norm
-from gapless.tracking.follower import Sighting
+from gapless.tracking.linking.follower import Sighting
 from gapless.tracking.observations import SEEN, Rows, Tracks, joined
 from gapless.tracking.settings import TrackingSettings
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from gapless.tracking.chains import draw_chain, draw_pixels, improve_chains
 from gapless.tracking.curves import NODES, Floats
-from gapless.tracking.detection import Blob
+from gapless.tracking.detection.detection import Blob
+from gapless.tracking.linking.chains import draw_chain, draw_pixels, improve_chains
 from gapless.tracking.settings import TrackingSettings
 
 _BLURS = (1.2, 0.7, 0.4)  # in body widths

@@ -11,8 +11,8 @@ from scipy import ndimage
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 from gapless.tracking.curves import NODES, Floats
-from gapless.tracking.midline import trace_midline
-from gapless.tracking.segmentation import blurred, segment
+from gapless.tracking.detection.midline import trace_midline
+from gapless.tracking.detection.segmentation import blurred, segment
 from gapless.tracking.settings import TrackingSettings
 
 _Pixels = NDArray[np.float32]

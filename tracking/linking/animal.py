@@ -7,9 +7,9 @@ from statistics import median
 
 import numpy as np
 
-from gapless.tracking.body import Body
 from gapless.tracking.curves import Floats
-from gapless.tracking.detection import Blob, Posture
+from gapless.tracking.detection.detection import Blob, Posture
+from gapless.tracking.linking.body import Body
 
 MAX_LENGTH_CHANGE = 0.12
 """A midline this much off its animal's usual length has taken a short cut through a coil."""

@@ -13,7 +13,7 @@ from gapless import GaplessError
 from gapless.tracking import is_results, load_results, plots, track_reconstruction
 from support.videos import Video, two_pumping, worms
 
-EXAMPLE = Path(__file__).parent / "examples" / "results-1"
+EXAMPLE = Path(__file__).parents[1] / "examples" / "results-1"
 
 
 @pytest.fixture

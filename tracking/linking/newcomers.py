@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gapless.tracking.animal import Animal, body_of
-from gapless.tracking.association import Group
-from gapless.tracking.body import Body, fit_bodies
-from gapless.tracking.detection import Blob
+from gapless.tracking.detection.detection import Blob
+from gapless.tracking.linking.animal import Animal, body_of
+from gapless.tracking.linking.association import Group
+from gapless.tracking.linking.body import Body, fit_bodies
+from gapless.tracking.linking.untangle import untangle
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.untangle import untangle
 
 _MOST_OF_ONE = 1.5  # typical areas; more than this is two animals, unless it is wider too
 _LEAST_OF_ONE = 0.6

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.tracking.behaviour import Columns
 from gapless.tracking.curves import Floats
+from gapless.tracking.features.behaviour import Columns
 from gapless.tracking.observations import runs
 
 _PAUSE = 2.0  # usual intervals between pumps

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
-from gapless.tracking.animal import Animal
 from gapless.tracking.curves import NODES, Floats, norm
-from gapless.tracking.detection import Blob
-from gapless.tracking.linking import link
+from gapless.tracking.detection.detection import Blob
+from gapless.tracking.linking.animal import Animal
+from gapless.tracking.linking.linking import link
 from gapless.tracking.settings import TrackingSettings
 
 _SAME_SIZE = 1.25  # a blob within this factor of an animal's area is that animal and no more

@@ -8,14 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gapless.storage import TiledImage
-from gapless.tracking.animal import Animal
-from gapless.tracking.association import Group, associate
-from gapless.tracking.body import fit_bodies
 from gapless.tracking.curves import Floats, opposed, slid, slides
-from gapless.tracking.detection import Posture, detect
-from gapless.tracking.newcomers import Size, came_apart, is_one_body, new_bodies, typical_size
+from gapless.tracking.detection.detection import Posture, detect
+from gapless.tracking.linking.animal import Animal
+from gapless.tracking.linking.association import Group, associate
+from gapless.tracking.linking.body import fit_bodies
+from gapless.tracking.linking.newcomers import (
+    Size,
+    came_apart,
+    is_one_body,
+    new_bodies,
+    typical_size,
+)
+from gapless.tracking.linking.untangle import untangle
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.untangle import untangle
 
 _VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.tracking import summary
-from gapless.tracking.automatic import Automatic
-from gapless.tracking.behaviour import Columns, measure, trusted_midlines
-from gapless.tracking.calcium import delta_f_over_f
+from gapless.tracking.features import summary
+from gapless.tracking.results.automatic import Automatic
+from gapless.tracking.features.behaviour import Columns, measure, trusted_midlines
+from gapless.tracking.features.calcium import delta_f_over_f
 from gapless.tracking.curves import norm
-from gapless.tracking.identity import Doubt
+from gapless.tracking.linking.identity import Doubt
 from gapless.tracking.observations import Rows, Tracks, blank_rows, with_gaps_filled
 from gapless.tracking.settings import TrackingSettings
 

@@ -8,8 +8,8 @@ import pytest
 
 from gapless.drivers.simulation import Animals
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
-from gapless.tracking.identity import Encounters
-from gapless.tracking.linking import link
+from gapless.tracking.linking.identity import Encounters
+from gapless.tracking.linking.linking import link
 from support.videos import Video, beside_truth, crawler, worms
 
 CONTACTS = {

@@ -1,0 +1,1 @@
+"""Finding bodies and their midlines in one image."""
