@@ -1,15 +1,15 @@
-from .app.acquire import acquire
-from .app.analyze import analyze
-from .app.calibrate import calibrate
 from .app.characterization import characterize
-from .app.doctor import doctor
 from .app.export import export
-from .app.lazy import as_recording, reconstruct_lazily
-from .app.live.run import live
-from .app.reconstruct import reconstruct
-from .app.review.run import review
-from .app.simulate import simulate
-from .app.track import track
+from .app.launch.live import live
+from .app.launch.review import review
+from .app.pipelines.acquire import acquire
+from .app.pipelines.analyze import analyze
+from .app.pipelines.calibrate import calibrate
+from .app.pipelines.doctor import doctor
+from .app.pipelines.lazy import as_recording, reconstruct_lazily
+from .app.pipelines.reconstruct import reconstruct
+from .app.pipelines.simulate import simulate
+from .app.pipelines.track import track
 from .errors import GaplessError
 from .optics import Instrument, load_instrument, save_instrument
 from .recon import SolverSettings

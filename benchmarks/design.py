@@ -22,9 +22,9 @@ from measure import pass_seconds
 
 from gapless.app import design as tools
 from gapless.app.characterization import characterize
-from gapless.app.commands.console import print_figures
-from gapless.app.commands.tables import print_rows
-from gapless.app.simulate import simulate
+from gapless.app.cli.console import print_figures
+from gapless.app.cli.tables import print_rows
+from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import (
     Imager,
     ImagingSettings,

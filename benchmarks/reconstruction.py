@@ -20,8 +20,8 @@ import psutil
 from fft_models import FullFft, PatchFft
 from measure import pass_seconds
 
-from gapless.app.reconstruct import reconstruct
-from gapless.app.simulate import simulate
+from gapless.app.pipelines.reconstruct import reconstruct
+from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import Imager, Specimen, make_specimen, truth_image
 from gapless.drivers.simulation.scoring import ghost_light, nrmse
 from gapless.optics import Instrument, Lens

@@ -21,9 +21,9 @@ from measure import pass_seconds
 from PIL import Image
 from scipy import ndimage
 
-from gapless.app.reconstruct import reconstruct
-from gapless.app.simulate import simulate
-from gapless.app.track import track
+from gapless.app.pipelines.reconstruct import reconstruct
+from gapless.app.pipelines.simulate import simulate
+from gapless.app.pipelines.track import track
 from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import Grid, field_grid, load_instrument
 from gapless.storage import ReconstructedFrame, TiledImage

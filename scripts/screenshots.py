@@ -15,9 +15,9 @@ from gapless.app.gui.panel import PREVIEW
 from gapless.app.gui.window import Window
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
-from gapless.app.reconstruct import reconstruct
-from gapless.app.simulate import simulate
-from gapless.app.track import track
+from gapless.app.pipelines.reconstruct import reconstruct
+from gapless.app.pipelines.simulate import simulate
+from gapless.app.pipelines.track import track
 
 
 def run_for(window: Window, seconds: float) -> None:

@@ -36,7 +36,7 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     modules = set(result.stdout.splitlines()[-1].split())
-    assert "gapless.app.commands.live" in modules
+    assert "gapless.app.cli.commands.live" in modules
     assert not modules & {"numpy", "pydantic", "pandas", "numba", "qtpy"}
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from qtpy.QtWidgets import QProgressBar, QWidget
 
+from gapless.app.desktop.jobs import Inbox, Jobs
 from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD, Note, Readout, button, column, holding, row
 from gapless.app.live.status import RecordingState
-from gapless.app.viewing.jobs import Inbox, Jobs
 
 _NEWS_S = 12.0
 _WARNING_S = 3.0  # a frame's warning stays this long, so that one which flickers can be read

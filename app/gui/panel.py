@@ -9,20 +9,20 @@ from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
+from gapless.app.desktop.jobs import Inbox, reported
+from gapless.app.desktop.preferences import Preferences, load_preferences, save_preferences
 from gapless.app.gui import dialogs, remembering
+from gapless.app.gui.canvas.stage import Stage
 from gapless.app.gui.header import Header
 from gapless.app.gui.host import Host, main_window
-from gapless.app.gui.live_mode import LiveMode
-from gapless.app.gui.review_tab import ReviewTab
-from gapless.app.gui.stage import Stage
+from gapless.app.gui.live.live_mode import LiveMode
+from gapless.app.gui.review.review_tab import ReviewTab
 from gapless.app.gui.widgets import column, guarded
 from gapless.app.live import status
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.plugin import SOURCE_KEY
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.jobs import Inbox, reported
-from gapless.app.viewing.preferences import Preferences, load_preferences, save_preferences
 
 OPERATE, PREVIEW, REVIEW = range(3)
 WIDTH_PX = 520

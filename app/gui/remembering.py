@@ -7,9 +7,9 @@ from typing import Any
 from qtpy.QtCore import QByteArray
 from qtpy.QtWidgets import QMainWindow
 
+from gapless.app.desktop.preferences import Preferences
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
-from gapless.app.viewing.preferences import Preferences
 from gapless.optics import Instrument
 
 # Not the focus: a stage must not move because a window opened.

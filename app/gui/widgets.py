@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from gapless.app.viewing.jobs import reported
+from gapless.app.desktop.jobs import reported
 
 GOOD, DOUBTFUL, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
 

@@ -14,13 +14,13 @@ from PIL import Image
 from qtpy.QtCore import QEvent, QEventLoop, QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
+from gapless.app.desktop.screenshot import save_screenshot
 from gapless.app.gui.host import main_window
 from gapless.app.gui.panel import REVIEW, WIDTH_PX, Panel
 from gapless.app.gui.remembering import restore_layout
 from gapless.app.gui.widgets import button, guarded
 from gapless.app.live.session import LiveSession
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.screenshot import save_screenshot
 from gapless.errors import GaplessError
 
 _SIZE = QSize(1366, 768)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gapless.app.desktop.names import numbered_path
 from gapless.app.live.aids import autofocus
 from gapless.app.live.recording import Take
 from gapless.app.live.session import LiveSession
-from gapless.app.viewing.names import numbered_path
 from gapless.drivers import Controls
 from gapless.errors import GaplessError
 from gapless.optics import save_instrument

@@ -6,11 +6,11 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from gapless.app.desktop.names import numbered_path
+from gapless.app.desktop.screenshot import check_screenshot, save_screenshot
 from gapless.app.export import draw_frame
 from gapless.app.live.session import LiveSession, Outcome
-from gapless.app.report_file import check_report, write_report
-from gapless.app.viewing.names import numbered_path
-from gapless.app.viewing.screenshot import check_screenshot, save_screenshot
+from gapless.app.pipelines.report_file import check_report, write_report
 from gapless.errors import GaplessError
 
 _log = logging.getLogger(__name__)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from rich.filesize import decimal
 
+from gapless.app.desktop.jobs import Jobs, explain
+from gapless.app.desktop.names import numbered_path
 from gapless.app.live.worker import PreviewWorker
-from gapless.app.viewing.jobs import Jobs, explain
-from gapless.app.viewing.names import numbered_path
 from gapless.app.viewing.picture import Pixels
 from gapless.drivers import Protocol, Recorder, RecorderStatus, SensorArray, plan_recording
 from gapless.optics import Instrument

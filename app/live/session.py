@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, NamedTuple, Self
 
+from gapless.app.desktop.jobs import Jobs, reported
 from gapless.app.live.meter import Meter
 from gapless.app.live.preview import Preview
 from gapless.app.live.recording import Recordings
 from gapless.app.live.setup import Setup
 from gapless.app.live.worker import PreviewWorker
-from gapless.app.viewing.jobs import Jobs, reported
 from gapless.drivers import Controls, SensorArray
 from gapless.errors import GaplessError
 from gapless.storage import load_calibration

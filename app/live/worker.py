@@ -5,9 +5,9 @@ import math
 import threading
 import time
 
+from gapless.app.desktop.jobs import explain
 from gapless.app.live.aids import Exposure, measure_exposure
 from gapless.app.live.preview import Preview, Previewer
-from gapless.app.viewing.jobs import explain
 from gapless.app.viewing.scene import Wishes
 from gapless.drivers import SensorArray
 from gapless.errors import GaplessError

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable
 
+from gapless.app.desktop.jobs import Jobs
 from gapless.app.review.findings import Findings
-from gapless.app.viewing.jobs import Jobs
 from gapless.progress import Progress
 from gapless.tracking import Results
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from gapless.app.desktop.names import bare_name, numbered_path
 from gapless.app.review.corrections import Corrections
 from gapless.app.review.experiment import Experiment
 from gapless.app.review.findings import Findings
 from gapless.app.review.scenes import SceneReader
-from gapless.app.viewing.names import bare_name, numbered_path
 from gapless.app.viewing.scene import Scene
 from gapless.errors import GaplessError
 from gapless.storage import Reconstruction

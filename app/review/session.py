@@ -4,11 +4,11 @@ import logging
 import time
 from pathlib import Path
 
-from gapless.app.reconstruct import reconstruct
+from gapless.app.desktop.jobs import Jobs
+from gapless.app.pipelines.reconstruct import reconstruct
+from gapless.app.pipelines.track import track
 from gapless.app.review.experiment import RECONSTRUCTION_NAME, Experiment, open_experiment
 from gapless.app.review.opened import Opened
-from gapless.app.track import track
-from gapless.app.viewing.jobs import Jobs
 from gapless.app.viewing.scene import Wishes
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from gapless.app.lazy import as_recording
+from gapless.app.pipelines.lazy import as_recording
 from gapless.drivers.simulation import Animals, Imager, Worm, pillars
 from gapless.optics import Lens
 from gapless.storage import Frame, RecordingWriter

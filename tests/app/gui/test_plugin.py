@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import zarr
 
+from gapless.app.pipelines.simulate import simulate
 from gapless.app.plugin import get_reader
-from gapless.app.simulate import simulate
 from gapless.storage import open_reconstruction
 from support.instruments import TINY
 from support.window import reviewed

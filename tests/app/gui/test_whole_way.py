@@ -7,8 +7,8 @@ import tifffile
 from PIL import Image
 from qtpy.QtCore import Qt
 
-from gapless.app.gui import export_box
 from gapless.app.gui.panel import PREVIEW, REVIEW
+from gapless.app.gui.review import export_box
 from gapless.drivers import Recorder, SensorArray
 from gapless.recon import Reconstructor
 from gapless.storage import Reconstruction, Recording, open_recording

@@ -12,8 +12,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from gapless.app.desktop.preferences import preferences_path
 from gapless.app.gui.panel import OPERATE, PREVIEW, REVIEW
-from gapless.app.viewing.preferences import preferences_path
 from gapless.optics import save_instrument
 from support.experiments import SLOW
 from support.window import press, previews, problem, reviewed, wait

@@ -9,7 +9,7 @@ from gapless.app.live.budget import DetailBudget
 from gapless.app.live.recording import Take
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
-from gapless.app.simulate import simulate
+from gapless.app.pipelines.simulate import simulate
 from gapless.drivers import Controls, open_array
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, load_instrument

@@ -3,10 +3,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from gapless.app.pipelines.simulate import simulate
 from gapless.app.review import session as review_session
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
-from gapless.app.simulate import simulate
 from gapless.app.viewing.picture import Region, View
 from gapless.app.viewing.scene import Wishes
 from gapless.drivers.simulation import truth_image

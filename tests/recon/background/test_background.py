@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gapless import GaplessError
-from gapless.app.lazy import as_recording
+from gapless.app.pipelines.lazy import as_recording
 from gapless.drivers.simulation import Imager, ImagingSettings
 from gapless.recon.background import RunningBackground, estimate_background
 from gapless.recon.background.estimate import find_background

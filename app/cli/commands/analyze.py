@@ -1,0 +1,71 @@
+"""``gapless analyze``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gapless.app.cli.commands import batch_options as batch
+from gapless.app.cli.console import progress_bars, results
+from gapless.app.cli.options import (
+    BackendOption,
+    CalibrationOption,
+    InstrumentOption,
+    OverwriteOption,
+)
+
+_CalibrateOption = Annotated[
+    bool,
+    typer.Option(
+        "--calibrate/--no-calibrate", help="Measure the optics, unless --calibration is given."
+    ),
+]
+
+
+def register(cli: typer.Typer) -> None:
+    @cli.command(epilog="Example: gapless analyze raw.ome.zarr results")
+    def analyze(
+        source: batch.SourceArgument,
+        folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")],
+        instrument: InstrumentOption = None,
+        calibration: CalibrationOption = None,
+        calibrate: _CalibrateOption = True,
+        frames: batch.FramesOption = None,
+        background: batch.BackgroundOption = "auto",
+        solver: batch.SolverOption = None,
+        l1: batch.L1Option = None,
+        tv: batch.TvOption = None,
+        non_negative: batch.NonNegativeOption = None,
+        ignore_hot_pixels: batch.HotPixelsOption = None,
+        backend: BackendOption = "auto",
+        scheduler: batch.SchedulerOption = None,
+        resume: batch.ResumeOption = False,
+        overwrite: OverwriteOption = False,
+    ) -> None:
+        """Calibrate, reconstruct, track and write a report, in one go."""
+        from gapless.app.pipelines.analyze import analyze
+
+        settings = batch.solver_settings(
+            solver=solver,
+            l1=l1,
+            tv=tv,
+            non_negative=non_negative,
+            ignore_hot_pixels=ignore_hot_pixels,
+        )
+        with progress_bars() as progress:
+            analysis = analyze(
+                source,
+                folder,
+                instrument=instrument,
+                calibration=calibration,
+                calibrate=calibrate,
+                frames=frames,
+                background=background,
+                settings=settings,
+                backend=backend,
+                scheduler=scheduler,
+                resume=resume,
+                overwrite=overwrite,
+                progress=progress,
+            )
+        results.print(f"Tracks: {len(analysis.results.summary)}. The report is {analysis.report}")

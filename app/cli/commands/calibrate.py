@@ -1,0 +1,48 @@
+"""``gapless calibrate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gapless.app.cli.commands import batch_options as batch
+from gapless.app.cli.console import notices, print_figures, progress_bars
+from gapless.app.cli.options import (
+    CalibrationOption,
+    InstrumentOption,
+    JsonOption,
+    OverwriteOption,
+)
+
+
+def register(cli: typer.Typer) -> None:
+    @cli.command(epilog="Example: gapless calibrate raw.ome.zarr today.toml")
+    def calibrate(
+        source: batch.SourceArgument,
+        out: Annotated[Path, typer.Argument(metavar="OUT.toml", help="The calibration to write.")],
+        instrument: InstrumentOption = None,
+        calibration: CalibrationOption = None,
+        frames: batch.FramesOption = None,
+        background: batch.BackgroundOption = "auto",
+        as_json: JsonOption = False,
+        overwrite: OverwriteOption = False,
+    ) -> None:
+        """Measure the optics from a recording of any specimen."""
+        from gapless.app.pipelines.calibrate import calibrate
+
+        with progress_bars() as progress:
+            result = calibrate(
+                source,
+                out,
+                instrument=instrument,
+                calibration=calibration,
+                frames=frames,
+                background=background,
+                overwrite=overwrite,
+                progress=progress,
+            )
+        figures = result.figures()
+        if not as_json:
+            for warning in figures.pop("warnings"):
+                notices.print(f"Warning: {warning}")
+        print_figures(figures, as_json=as_json)

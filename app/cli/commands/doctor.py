@@ -1,0 +1,36 @@
+"""``gapless doctor``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gapless.app.cli.options import ConfigOption, InstrumentOption, JsonOption
+
+
+def register(cli: typer.Typer) -> None:
+    cli.command("doctor", epilog="Example: gapless doctor D:/recordings --config lab.cfg")(_doctor)
+
+
+def _doctor(
+    folder: Annotated[Path, typer.Argument(help="Where recordings will go.")] = Path(),
+    instrument: InstrumentOption = None,
+    config: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Report back ends, devices, memory and disk speed, and the recording that they allow."""
+    from gapless.app.cli.console import print_figures, progress_bars, results
+    from gapless.app.pipelines.doctor import doctor
+
+    with progress_bars() as progress:
+        findings = doctor(
+            folder, instrument=instrument or "darkfield", config=config, progress=progress
+        )
+    if as_json:
+        print_figures(findings, as_json=True)
+    else:
+        for heading, figures in findings.items():
+            results.print(heading.capitalize(), style="bold underline")
+            print_figures(figures, as_json=False)
+    if any("problem" in figures for figures in findings.values()):
+        raise typer.Exit(1)

@@ -1,0 +1,40 @@
+"""gapless review"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gapless.app.cli.options import (
+    BackendOption,
+    CalibrationOption,
+    InstrumentOption,
+    OverwriteOption,
+)
+
+
+def register(cli: typer.Typer) -> None:
+    @cli.command(epilog="Example: gapless review results --screenshot review.png")
+    def review(
+        path: Annotated[
+            Path, typer.Argument(help="A raw recording, a reconstruction or a results folder.")
+        ],
+        instrument: InstrumentOption = None,
+        calibration: CalibrationOption = None,
+        backend: BackendOption = "auto",
+        screenshot: Annotated[
+            Path | None, typer.Option(metavar="P.png", help="Draw, save the window and exit.")
+        ] = None,
+        overwrite: OverwriteOption = False,
+    ) -> None:
+        """Look through a recording or its results, correct the tracks, and export."""
+        from gapless.app.launch.review import review
+
+        review(
+            path,
+            instrument=instrument,
+            calibration=calibration,
+            backend=backend,
+            screenshot=screenshot,
+            overwrite=overwrite,
+        )

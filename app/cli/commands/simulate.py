@@ -1,0 +1,86 @@
+"""``gapless simulate``"""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gapless.app.cli.console import notices, progress_bars
+from gapless.app.cli.options import InstrumentOption, OverwriteOption
+from gapless.errors import GaplessError
+
+_MOST_PLANES = 10_000
+
+
+def register(cli: typer.Typer) -> None:
+    cli.command(epilog="Example: gapless simulate worms.ome.zarr --frames 20 --fps 10")(simulate)
+
+
+def simulate(
+    out: Annotated[Path, typer.Argument(help="The recording to write (OME-Zarr).")],
+    specimen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|IMAGE",
+            help="worms, pharynges, beads, mask, bars, empty or a picture file. "
+            "Default: worms, or pharynges in fluorescence.",
+        ),
+    ] = None,
+    frames: Annotated[int, typer.Option(help="How many frames; in a z-stack, at each plane.")] = 1,
+    seed: Annotated[int, typer.Option(help="Chooses the specimen and the noise.")] = 0,
+    instrument: InstrumentOption = None,
+    count: Annotated[int | None, typer.Option(help="How many objects, such as animals.")] = None,
+    brightness: Annotated[float, typer.Option(help="Multiplies the specimen's counts.")] = 1.0,
+    fps: Annotated[float | None, typer.Option(help="Default: the instrument's rate.")] = None,
+    imaging: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="An imaging setting, such as bandwidth_nm=2 or vignetting=0.3. May be repeated.",
+        ),
+    ] = None,
+    z_stack: Annotated[
+        str | None, typer.Option(metavar="FROM:TO:STEP", help="Focus positions in µm.")
+    ] = None,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Write a recording of a simulated specimen."""
+    from gapless.app.pipelines.simulate import simulate
+    from gapless.drivers.simulation import ImagingSettings
+
+    with progress_bars() as progress:
+        simulate(
+            out,
+            specimen=specimen,
+            frames=frames,
+            seed=seed,
+            instrument=instrument or "darkfield",
+            count=count,
+            brightness=brightness,
+            frame_rate_fps=fps,
+            imaging=ImagingSettings(**dict(map(_assignment, imaging or ()))),  # type: ignore[arg-type]
+            z_um=None if z_stack is None else _planes_um(z_stack),
+            overwrite=overwrite,
+            progress=progress,
+        )
+    notices.print(f"Wrote {out}")
+
+
+def _assignment(text: str) -> tuple[str, str | list[str]]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise GaplessError(f"--imaging {text} has no value; write it as NAME=VALUE")
+    name = name.strip().lower()
+    return name, value.split(",") if name == "tilt" else value
+
+
+def _planes_um(text: str) -> list[float]:
+    try:
+        first, last, step = map(float, text.split(":"))
+        count = math.floor((last - first) / step + 1e-9) + 1
+    except (ValueError, ArithmeticError):
+        count = 0
+    if not 1 <= count <= _MOST_PLANES:
+        raise GaplessError(f"--z-stack {text} gives no usable planes; write it like -60:60:5")
+    return [first + step * plane for plane in range(count)]

@@ -1,0 +1,25 @@
+"""Printing results that have several rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich.table import Table
+
+from gapless.app.cli.console import results
+
+
+def print_rows(rows: Sequence[Mapping[str, Any]]) -> None:
+    """Print records that share their names as a table, with a dash for None."""
+    table = Table(box=None)
+    for name, value in rows[0].items():
+        justify: Any = "left" if isinstance(value, str) else "right"
+        table.add_column(name.replace("_", " "), justify=justify, overflow="fold")
+    for row in rows:
+        table.add_row(*(_cell(value) for value in row.values()))
+    results.print(table)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "–"
+    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else str(value)

@@ -1,0 +1,1 @@
+"""What both modes need from the computer: threads, file names, settings and a screen."""

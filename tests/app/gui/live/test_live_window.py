@@ -1,0 +1,180 @@
+import threading
+
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+
+from gapless.app.gui.live import source_box
+from gapless.app.gui.live.properties import PropertyDialog
+from gapless.app.gui.panel import PREVIEW
+from gapless.recon import Reconstructor
+from gapless.storage import open_recording
+from support.experiments import SLOW
+from support.window import drawn_at, press, previews, problem, wait
+
+
+def go_live(window):
+    press(window, window.panel.live.start)
+    previews(window)
+    return window.panel.live, window.panel.live.session
+
+
+def test_deleting_or_renaming_layers_while_live_is_harmless(window):
+    live, _ = go_live(window)
+    layers = window.viewer.layers
+    layers["Field"].name = "mine"
+    layers.remove("Tails")
+    previews(window, 2)
+    assert [layer.name for layer in layers] == ["mine", "Sensor outlines", "Animals"]
+    assert np.asarray(layers["mine"].data[3]).max() > 5
+    layers.clear()
+    previews(window, 2)
+    assert not layers
+    press(window, live.start)
+    wait(window, lambda: len(layers) == 4)
+    assert not problem(window)
+
+
+def test_a_change_of_binning_and_repeated_starts_and_stops_are_harmless(window):
+    live, session = go_live(window)
+    live.operate.controls.binning.value = 2
+    wait(window, lambda: session.last.scene.instrument.sensor.binning == 2)
+    assert window.viewer.layers["Field"].scale[0] == pytest.approx(2.2 / SLOW.magnification)
+    live.operate.controls.binning.value = 4
+    for button in (live.stop, live.start, live.start, live.stop, live.stop, live.start) * 2:
+        press(window, button)
+    wait(window, lambda: not session.jobs.current)
+    wait(window, lambda: session.last.scene.instrument.sensor.binning == 4)
+    previews(window, 2)
+    assert session.running
+    assert len(window.viewer.layers) == 4
+    assert sum(thread.name == "gapless-preview" for thread in threading.enumerate()) == 1
+    assert not problem(window)
+
+
+def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window, answer, tmp_path):
+    window = open_window(specimen="empty")
+    live, session = go_live(window)
+    operate = live.operate
+    assert session.figures()["tracks"] == len(window.viewer.layers["Animals"].data) == 0
+    assert not problem(window)
+
+    operate.controls.rate.value = 5000
+    wait(window, lambda: "use at most" in problem(window))
+    wait(window, lambda: operate.controls.rate.value == 0)
+    press(window, window.panel.header.dismiss)
+    assert not problem(window)
+
+    answer(tmp_path / "absent.cfg")
+    operate.source.camera.value = source_box.CONFIG
+    wait(window, lambda: "absent.cfg" in problem(window))
+    wait(window, lambda: operate.source.camera.value == source_box.SIMULATOR)
+
+    press(window, operate.aids.calibrate)
+    wait(window, lambda: "field is empty" in problem(window))
+    operate.record.name.value = "a/b"
+    press(window, live.record)
+    wait(window, lambda: "cannot name a file" in problem(window))
+    previews(window, 2)
+
+
+def test_zooming_into_a_snap_shows_full_resolution_in_the_right_place(window):
+    panel, live = window.panel, window.panel.live
+    panel.tabs.setCurrentIndex(PREVIEW)
+    window.qt.activateWindow()
+    wait(window, window.qt.isActiveWindow)
+    QTest.keyClick(window.qt, Qt.Key.Key_F6)
+    first = previews(window).scene
+    assert not live.session.running
+    y_um, x_um = first.marks.points_um[0]
+    panel.stage.look_at(y_um, x_um, 1000)
+    wait(window, lambda: panel.stage.field.view().level == 0)
+    wait(window, lambda: live.preview.resolution.text().startswith("Full resolution"))
+
+    def steps_within_coarse_pixels():
+        fine = panel.stage.scene.field.cut(panel.stage.field.view())
+        return (np.diff(fine) != 0).sum() > 0.5 * (fine > 0).sum()
+
+    wait(window, steps_within_coarse_pixels)
+    scene, view = panel.stage.scene, panel.stage.field.view()
+    assert scene.number == first.number
+    fine, box = scene.field.cut(view), view.box(scene.field.grid)
+    middle = fine[50:-50, 50:-50]
+    brightest = np.add(np.unravel_index(middle.argmax(), middle.shape), box[:2]) + 50
+    window.viewer.layers["Tails"].visible = False
+    assert drawn_at(window, *scene.field.grid.to_um(brightest), 4) > 100
+
+    live.preview.sensors.value = True
+    wait(window, lambda: "Raw sensors" in window.viewer.layers)
+    field, raw = (window.viewer.layers[name].extent.world for name in ("Field", "Raw sensors"))
+    assert raw[0, 1] > field[1, 1] - 500
+
+
+def test_the_aids_and_the_devices_properties_act_on_the_array(window):
+    live, session = go_live(window)
+    aids = live.operate.aids
+    wait(window, lambda: "0.00%" in aids.saturated.text())
+    QTest.mouseClick(
+        aids.sensors, Qt.MouseButton.LeftButton, pos=aids.sensors.cell(1).center().toPoint()
+    )
+    wait(window, lambda: live.operate.controls.sensors.value == "0, 2-3")
+
+    press(window, live.operate.properties)
+    dialog = window.panel.findChild(PropertyDialog)
+    wait(window, lambda: "Gain" in dialog.editors)
+    dialog.editors["Gain"].setText("16")
+    QTest.keyClick(dialog.editors["Gain"], Qt.Key.Key_Return)
+    wait(window, lambda: live.operate.controls.gain.value == 16)
+    wait(window, lambda: "0.00%" not in aids.saturated.text())
+    assert session.worker.exposure.saturated_share > 0
+
+
+def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, tmp_path):
+    live, session = window.panel.live, window.panel.live.session
+    live.operate.record.length.value = 100
+    press(window, live.record)
+    wait(window, lambda: session.recordings.filming)
+    recorder, array = session.recordings.current, session.array
+    wait(window, lambda: recorder.status.frames_acquired)
+    wait(window, lambda: "Recording recording-001" in window.panel.header.recording.text())
+    assert not live.operate.controls.exposure.enabled
+
+    asked = answer(False)
+    window.qt.close()
+    assert len(asked) == 1
+    assert window.qt.isVisible()
+    assert session.recordings.filming
+
+    answer(True)
+    window.qt.close()
+    wait(window, lambda: array.closed)
+    with open_recording(recorder.path) as recording:
+        assert recording.complete
+        assert len(recording) == recorder.status.frames_stored > 0
+
+
+def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(window, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("out of order")
+
+    live, session = go_live(window)
+    live.operate.record.length.value = 100
+    press(window, live.record)
+    wait(window, lambda: session.recordings.filming)
+    with monkeypatch.context() as patch:
+        patch.setattr(Reconstructor, "preview", fail)
+        wait(window, lambda: "out of order" in problem(window))
+    assert "recording go on" in problem(window)
+    previews(window, 2)
+
+    session.array.ring.lose(3, "a test")
+    wait(window, lambda: "LOST" in window.panel.header.recording.text())
+    press(window, live.stop)
+    wait(window, lambda: "frames were lost" in problem(window))
+    path, status = session.recordings.finished
+    assert status.error is None
+    assert session.running
+    assert "LOST" in window.panel.header.recording.text()
+    with open_recording(path) as recording:
+        assert sum(lost.count for lost in recording.lost) == status.frames_lost >= 3

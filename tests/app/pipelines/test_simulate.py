@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+from gapless.app.pipelines.simulate import simulate
+from gapless.drivers.simulation import Imager, ImagingSettings, Scene, make_specimen
+from gapless.errors import GaplessError
+from gapless.optics import save_instrument
+from gapless.storage import open_recording
+from support.instruments import TINY
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    save_instrument(TINY, tmp_path / "tiny.toml")
+    return "--instrument", tmp_path / "tiny.toml"
+
+
+def test_the_command_records_what_the_imager_renders(gapless, tmp_path, tiny):
+    options = "--frames", 3, "--seed", 5, "--fps", 10, "--imaging", "black_level=9"
+    assert gapless("simulate", tmp_path / "a.zarr", *tiny, *options).status == 0
+    imager = Imager(TINY, make_specimen("worms", TINY, seed=5), ImagingSettings(black_level=9), 5)
+    with open_recording(tmp_path / "a.zarr") as recording:
+        assert recording.complete
+        assert recording.instrument == TINY.replace(frame_rate_fps=10)
+        assert recording.settings["simulation"]["seed"] == 5
+        assert recording.times_s == pytest.approx([0, 0.1, 0.2])
+        assert (recording.read(2).pixels == imager.frame(2, 0.2).pixels).all()
+
+
+def test_a_z_stack_records_its_planes(gapless, tmp_path, tiny):
+    options = "--specimen", "beads", "--z-stack", "40:-40:-40", "--frames", 2
+    assert gapless("simulate", tmp_path / "a.zarr", *tiny, *options).status == 0
+    with open_recording(tmp_path / "a.zarr") as recording:
+        assert recording.z_um.tolist() == [40, 40, 0, 0, -40, -40]
+        assert np.argmax([frame.pixels.max() for frame in recording]) in (2, 3)
+
+
+def test_cancelling_keeps_the_frames_so_far(tmp_path):
+    def cancel(stage, done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        simulate(tmp_path / "a.zarr", instrument=TINY, frames=5, progress=cancel)
+    with open_recording(tmp_path / "a.zarr") as recording:
+        assert (len(recording), recording.complete) == (2, False)
+
+
+def test_nothing_is_overwritten_unless_asked_and_never_the_picture(gapless, tmp_path, tiny):
+    out = tmp_path / "a.zarr"
+    assert gapless("simulate", out, *tiny).status == 0
+    assert "--overwrite" in gapless("simulate", out, *tiny).err
+    assert gapless("simulate", out, *tiny, "--overwrite").status == 0
+    Image.fromarray(np.eye(8, dtype=np.uint8)).save(out / "p.png")
+    assert gapless("simulate", out, *tiny, "--overwrite", "--specimen", out / "p.png").status == 1
+    assert (out / "p.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--frames", 0), "at least 1"),
+        (("--specimen", "bead"), "did you mean 'beads'"),
+        (("--imaging", "vigneting=0.2"), "did you mean 'vignetting'"),
+        (("--imaging", "vignetting=2"), "below 1"),
+        (("--imaging", "vignetting"), "NAME=VALUE"),
+        (("--z-stack", "0:10:0"), "-60:60:5"),
+        (("--z-stack", "0:-1:2"), "-60:60:5"),
+        (("--imaging", "read_noise=1e300"), "at most 65535"),
+        (("--imaging", "TILT=0,x"), "valid number"),
+        (("--fps", 1e-320), "at least 1e-06"),
+    ],
+)
+def test_bad_options_get_one_line_and_write_nothing(gapless, tmp_path, tiny, options, message):
+    result = gapless("simulate", tmp_path / "a.zarr", *tiny, *options)
+    assert (result.status, result.err.count("\n")) == (1, 1)
+    assert message in result.err
+    assert not (tmp_path / "a.zarr").exists()
+
+
+def test_fluorescence_films_pharynges_from_python_too(tmp_path):
+    filmed = simulate(tmp_path / "a.zarr", instrument=TINY.replace(mode="fluorescence"))
+    assert len(filmed.pumps(10))
+
+
+@pytest.mark.parametrize("options", [{"z_um": [0, np.nan]}, {"z_um": []}, {"seed": -1}], ids=str)
+def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options):
+    with pytest.raises(GaplessError, match=next(iter(options))):
+        simulate(tmp_path / "a.zarr", specimen=Scene(), instrument=TINY, **options)
+    assert not list(tmp_path.iterdir())
