@@ -38,18 +38,18 @@ __all__ = [
 _MODULES = {
     "ArrayStatus": "health",
     "Controls": "controls",
-    "DeviceProperty": "properties",
-    "FaultSettings": "run",
-    "Plan": "preflight",
-    "Protocol": "protocols",
-    "Recorder": "recorder",
-    "RecorderStatus": "recorder",
+    "DeviceProperty": "micromanager.properties",
+    "FaultSettings": "streaming.run",
+    "Plan": "recording.preflight",
+    "Protocol": "recording.protocols",
+    "Recorder": "recording.recorder",
+    "RecorderStatus": "recording.recorder",
     "ReplayArray": "replay",
-    "RingBuffer": "ring",
+    "RingBuffer": "buffer.ring",
     "SensorArray": "array",
     "SensorHealth": "health",
     "open_array": "opening",
-    "plan_recording": "preflight",
+    "plan_recording": "recording.preflight",
 }
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gapless.files import appearing_whole
+from gapless.tracking.features.summary import summarise_population
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.folder import CHECKSUMS, EXPORTS, FORMAT_VERSION, set_aside
-from gapless.tracking.features.summary import summarise_population
 from gapless.tracking.results.tables import Tables
 from gapless.version import VERSION
 

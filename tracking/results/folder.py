@@ -18,10 +18,10 @@ from gapless.errors import GaplessError
 from gapless.files import appearing_whole, explaining_write_failure, retried
 from gapless.optics import Instrument
 from gapless.records import check_format_version
-from gapless.tracking.results.automatic import Automatic
-from gapless.tracking.results.edits import Edit
 from gapless.tracking.linking.identity import Doubt
 from gapless.tracking.observations import ROW, STATES, blank_rows, by_particle
+from gapless.tracking.results.automatic import Automatic
+from gapless.tracking.results.edits import Edit
 from gapless.tracking.settings import TrackingSettings
 from gapless.version import VERSION
 

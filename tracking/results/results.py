@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.tracking.features.summary import summarise_population
+from gapless.tracking.observations import Tracks
 from gapless.tracking.results import folder as files
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import Action, Edit, edited, track_of
 from gapless.tracking.results.exports import write_exports
-from gapless.tracking.observations import Tracks
-from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.features.summary import summarise_population
 from gapless.tracking.results.tables import Tables
+from gapless.tracking.settings import TrackingSettings
 
 
 class Results:

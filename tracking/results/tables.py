@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gapless.tracking.curves import norm
 from gapless.tracking.features import summary
-from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.features.behaviour import Columns, measure, trusted_midlines
 from gapless.tracking.features.calcium import delta_f_over_f
-from gapless.tracking.curves import norm
 from gapless.tracking.linking.identity import Doubt
 from gapless.tracking.observations import Rows, Tracks, blank_rows, with_gaps_filled
+from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 
 _THREADS = 2  # a track's arrays are small, so more threads would mostly wait for the GIL

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gapless.app.cli.commands import batch_options as batch
+from gapless.app.cli import batch_options as batch
 from gapless.app.cli.console import notices, print_figures, progress_bars
 from gapless.app.cli.options import (
     CalibrationOption,

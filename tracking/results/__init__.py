@@ -1,0 +1,1 @@
+"""Tracks with their corrections, tables and files."""
