@@ -8,11 +8,13 @@ from gapless.storage.ome_zarr.raw_writer import RecordingWriter
 from gapless.storage.ome_zarr.reconstruction import Reconstruction, open_reconstruction
 from gapless.storage.ome_zarr.reconstruction_writer import ReconstructionWriter
 from gapless.storage.opening import open_recording
+from gapless.storage.record import Event, Record
 from gapless.storage.recording import LostFrames, Recording
 from gapless.storage.summary import describe
 from gapless.storage.tiles import TiledImage
 
 __all__ = [
+    "Event",
     "Frame",
     "LazyArray",
     "LostFrames",
@@ -20,6 +22,7 @@ __all__ = [
     "ReconstructedFrame",
     "Reconstruction",
     "ReconstructionWriter",
+    "Record",
     "Recording",
     "RecordingWriter",
     "TiledImage",

@@ -19,6 +19,7 @@ from gapless.optics import Instrument
 from gapless.storage.buffers import BufferPool
 from gapless.storage.frames import Frame
 from gapless.storage.lazy import LazyArray
+from gapless.storage.record import Record
 
 _log = logging.getLogger(__name__)
 
@@ -47,6 +48,7 @@ class Recording(ABC):
         complete: False if it is still being written, or was cut short.
         lossy: True for a sparse recording.
         settings: What it was recorded with, as far as the file says.
+        record: Its date, notes, devices and events, as far as the file says.
         z_um, bursts: Each frame's focus position and burst, or None if they were not recorded.
     """
 
@@ -68,6 +70,7 @@ class Recording(ABC):
         self.complete = True
         self.lossy = False
         self.settings: dict[str, Any] = {}
+        self.record = Record()
         self.z_um: NDArray[np.float64] | None = None
         self.bursts: NDArray[np.int64] | None = None
         self._buffers = BufferPool()

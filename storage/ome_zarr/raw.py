@@ -13,6 +13,7 @@ from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.journal import read_journal
 from gapless.storage.ome_zarr.layouts import layout_for
 from gapless.storage.ome_zarr.shards import Shard
+from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
 
 _log = logging.getLogger(__name__)
@@ -51,6 +52,10 @@ class RawRecording(Recording):
             self.complete = bool(records and records[-1].get("complete")) and not absent
             self.lossy = bool(header["lossy"])
             self.settings = dict(header["settings"])
+            record = header.get("record", {})
+            events = [*record.get("events", ()), *(r["event"] for r in records if "event" in r)]
+            events.sort(key=lambda event: event["t_s"])
+            self.record = Record.from_json(record | {"events": events})
             self.gapless_version = str(header["gapless_version"])
             self.bursts = np.array([frame["burst"] for frame in frames], np.int64)
             if any("z_um" in frame for frame in frames):

@@ -21,6 +21,7 @@ from gapless.storage.frames import Frame
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.journal import JOURNAL_NAME, JournalWriter
 from gapless.storage.ome_zarr.layouts import AXES, layout_for
+from gapless.storage.record import Event, Record
 from gapless.storage.recording import LostFrames, check_size
 
 _log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class RecordingWriter:
         sparse: bool = False,
         background: NDArray[np.float32] | None = None,
         overwrite: bool = False,
+        record: Record | None = None,
     ) -> None:
         self.path, self.instrument = Path(path).absolute(), instrument
         self.dtype = np.dtype(dtype).newbyteorder("=")
@@ -69,6 +71,8 @@ class RecordingWriter:
         pixel_um = instrument.pixel_um * self._layout.image_binning
         scale = (1 / instrument.frame_rate_fps, 1.0, pixel_um, pixel_um)
         ours = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
+        if record:
+            ours["record"] = record.to_json()
         with ome.new_folder(self.path, ome.RECORDING, overwrite) as folder:
             ome.write_group(folder, ome.RECORDING, instrument, AXES, [{"scale": scale}], ours)
             for array in {self._layout.image, self._layout.frames}:
@@ -118,6 +122,12 @@ class RecordingWriter:
         self._check_open()
         with explaining_write_failure(self.path, self._kept()):
             self._disk.submit(self._journal.add, {"lost": dataclasses.asdict(lost)}).result()
+
+    def add_event(self, event: Event) -> None:
+        """Add an event to the record."""
+        self._check_open()
+        with explaining_write_failure(self.path, self._kept()):
+            self._disk.submit(self._journal.add, {"event": dataclasses.asdict(event)}).result()
 
     def close(self, complete: bool = True) -> None:
         """Wait for the frames that are queued. `complete` says that the run ended as it should."""
