@@ -59,10 +59,13 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def appearing_whole(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Lend a name to write to, which takes the place of `path` only if the writing succeeds."""
     with explaining_write_failure(path), _replacing(path) as partial:
         yield partial
+
+
+appearing_whole = atomic_write  # until nothing imports it
 
 
 def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> None:

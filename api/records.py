@@ -28,18 +28,21 @@ def to_json(value: Any) -> bytes:
     return json.dumps(plain_values(value)).encode() + b"\n"
 
 
-def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
+def with_checksum(record: Mapping[str, Any]) -> dict[str, Any]:
     """A record in plain values with its checksum, since a changed digit is still valid JSON."""
     plain: dict[str, Any] = plain_values(dict(record))
     return plain | {"crc32": _checksum(plain)}
 
 
-def unsealed(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A sealed record without its checksum. One that was changed raises `ValueError`."""
+def verified(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A record without its checksum. One that was changed raises `ValueError`."""
     plain = dict(record)
     if plain.pop("crc32", None) != _checksum(plain):
         raise ValueError("its description does not match its checksum")
     return plain
+
+
+sealed, unsealed = with_checksum, verified  # until nothing imports them
 
 
 def _checksum(plain: dict[str, Any]) -> int:

@@ -2,7 +2,6 @@
 
 import logging
 import queue
-import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from gapless.app.batch.job import Job
+from gapless.logs import warning_kind
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, ReconstructionWriter, Recording
 
@@ -89,11 +89,6 @@ def solve_shares(
                     after_frame(*solved.get(timeout=0.1))
         finally:
             stop.set()
-
-
-def warning_kind(warning: str) -> str:
-    """What the frames' versions of one warning share: they differ only in their figures."""
-    return re.sub(r"\d[\d.,]*", "#", warning)
 
 
 class WarningsOnce:

@@ -16,7 +16,7 @@ from gapless.app.export.following import checked_tracks, follow_animal
 from gapless.app.export.ome_tiff import write_ome_tiff
 from gapless.app.export.video import drawn_frames, playing_rate_fps, write_mp4
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file, explaining_write_failure
+from gapless.files import atomic_write, check_new_file, explaining_write_failure
 from gapless.progress import Progress, no_progress
 from gapless.records import to_json
 from gapless.storage import Reconstruction, kind_of, open_reconstruction
@@ -91,7 +91,7 @@ def export(
     provenance = _provenance(source, choices | {"level": level})
     with explaining_write_failure(out):
         out.parent.mkdir(parents=True, exist_ok=True)
-    with appearing_whole(out) as partial:
+    with atomic_write(out) as partial:
         if kind == "OME-TIFF":
             write_ome_tiff(partial, source, regions_um, level, provenance, progress)
         elif kind == "MP4":

@@ -9,9 +9,9 @@ import jinja2
 import numpy as np
 
 from gapless.app.batch.job import flattened
-from gapless.app.batch.runs import warning_kind
 from gapless.app.report import pictures
 from gapless.files import explaining_write_failure, replace_file
+from gapless.logs import warning_kind
 from gapless.progress import Progress, no_progress
 from gapless.storage import Quality, Reconstruction
 from gapless.tracking import Results

@@ -1,9 +1,10 @@
 """Reading a multiscale reconstruction, also while it is being written."""
 
 import contextlib
+import hashlib
+import json
 import math
-import os
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage, retried
+from gapless.logs import warning_kind
 from gapless.optics import Grid
-from gapless.records import read_json, unsealed
+from gapless.records import read_json, verified
 from gapless.storage.frames import Quality, ReconstructedFrame
 from gapless.storage.lazy import LazyArray, Window
 from gapless.storage.ome_zarr import metadata as ome
@@ -47,6 +49,9 @@ class Reconstruction:
             self.lost = tuple(LostFrames(**record) for record in header["lost"])
             self.grids = _read_grids(header)
             self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(self.grids)]
+            # From the header as stored, so that it stays the same when settings gain fields.
+            recipe = [header[name] for name in ("instrument", "settings", "numbers", "times_s")]
+            self._recipe = json.dumps([self.source.get("fingerprint"), recipe]).encode()
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -63,15 +68,46 @@ class Reconstruction:
         return bool(self.written().all())
 
     def written(self) -> NDArray[np.bool_]:
-        """Which frames are written by now."""
-        names = set()
-        # One listing, since on a network share each look at a file by its name takes a while.
-        with contextlib.suppress(FileNotFoundError), os.scandir(self.path / QUALITY_FOLDER) as held:
-            for file in held:
-                with contextlib.suppress(FileNotFoundError):  # a writer has just renamed it
-                    if file.stat().st_size:
-                        names.add(file.name)
-        return np.array([f"{index}.json" in names for index in range(len(self))], bool)
+        """Which frames are whole by now. One that a power cut or a bad copy cut short is not."""
+        begun: set[str] = set()
+        # One listing, since on a network share each look for an absent file takes a while.
+        with contextlib.suppress(FileNotFoundError):
+            begun = {file.name for file in (self.path / QUALITY_FOLDER).iterdir()}
+        whole = [f"{n}.json" in begun and self._is_whole(n) for n in range(len(self))]
+        return np.array(whole, bool)
+
+    @cached_property
+    def identity(self) -> str:
+        """Tells these images from any others, whatever their name and wherever they are moved.
+
+        It follows from the recording's content, the frames, the instrument and the settings, so
+        it does not change while frames are added.
+        """
+        digest = hashlib.sha256(self._recipe)
+        if "fingerprint" not in self.source:  # written from Python: only the pixels can tell
+            for index in (0, len(self) // 2, len(self) - 1):
+                with contextlib.suppress(OSError):
+                    digest.update(self._arrays[-1].shard_path(index).read_bytes())
+        return digest.hexdigest()[:32]
+
+    def warnings(self) -> tuple[str, ...]:
+        """Every warning so far: of the recording, the calibration, the background, the frames."""
+        found = stored_warnings(self.path)
+        if lost := sum(run.count for run in self.lost):
+            found.append(f"The recording lost {lost} of its frames; they are gaps in time.")
+        if (background := self.settings.get("background_found", {})).get("doubtful"):
+            found.append(background["note"])
+        indices = np.flatnonzero(self.written()).tolist()
+        kinds: dict[str, list[tuple[int, str]]] = {}
+        for index in indices:
+            for warning in self.quality(index).warnings:
+                kinds.setdefault(warning_kind(warning), []).append((self.numbers[index], warning))
+        for frames in kinds.values():
+            number, warning = frames[0]
+            found.append(
+                f"In {len(frames)} of {len(indices)} frames, first in frame {number}: {warning}"
+            )
+        return tuple(dict.fromkeys(found))
 
     def quality(self, index: int) -> Quality:
         """How far a frame can be trusted, with the solver's warnings."""
@@ -83,7 +119,7 @@ class Reconstruction:
                 "finish it with 'gapless reconstruct --resume'"
             )
         with explaining_damage(path):
-            record = unsealed(read_json(path))["quality"]
+            record = verified(read_json(path))["quality"]
             figures: dict[str, Any] = {
                 name: math.nan if value is None else value for name, value in record.items()
             }
@@ -114,6 +150,13 @@ class Reconstruction:
             for level, grid in enumerate(self.grids)
         ]
 
+    def _is_whole(self, index: int) -> bool:
+        try:
+            sizes = [array.shard_path(index).stat().st_size for array in self._arrays]
+            return bool(verified(read_json(quality_path(self.path, index)))["shard_bytes"] == sizes)
+        except (OSError, ValueError, LookupError, TypeError):
+            return False
+
     def _read_window(self, level: int, index: int, window: Window) -> NDArray[np.float32]:
         if not is_written(self.path, index):
             return np.zeros([span.stop - span.start for span in window], np.float32)
@@ -130,6 +173,18 @@ def open_reconstruction(path: str | Path) -> Reconstruction:
 def quality_path(folder: Path, index: int) -> Path:
     """The file that is written last for a frame, and so says that the frame is whole."""
     return folder / QUALITY_FOLDER / f"{index}.json"
+
+
+def warnings_path(folder: Path) -> Path:
+    return folder / QUALITY_FOLDER / "warnings.json"
+
+
+def stored_warnings(folder: Path) -> list[str]:
+    """The warnings that belong to no single frame."""
+    if not (path := warnings_path(folder)).exists():
+        return []
+    with explaining_damage(path):
+        return [str(warning) for warning in verified(read_json(path))["warnings"]]
 
 
 def is_written(folder: Path, index: int) -> bool:

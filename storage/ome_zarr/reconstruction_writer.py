@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from gapless.errors import GaplessError
 from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file, retried
 from gapless.optics import Instrument, field_grid
-from gapless.records import read_json, sealed, to_json, unsealed
+from gapless.records import to_json, with_checksum
 from gapless.storage.frames import ReconstructedFrame
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr import pyramid
@@ -21,6 +21,8 @@ from gapless.storage.ome_zarr.reconstruction import (
     Reconstruction,
     is_written,
     quality_path,
+    stored_warnings,
+    warnings_path,
 )
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 
@@ -33,7 +35,7 @@ class ReconstructionWriter:
     """
 
     def __init__(self, path: str | Path) -> None:
-        stored = Reconstruction(path)
+        stored = self._stored = Reconstruction(path)
         self.path, self.instrument = stored.path, stored.instrument
         self.settings, self.source = stored.settings, stored.source
         self.numbers, self.times_s = stored.numbers, stored.times_s
@@ -52,6 +54,7 @@ class ReconstructionWriter:
         source: Mapping[str, Any] | None = None,
         lost: Iterable[LostFrames] = (),
         overwrite: bool = False,
+        warnings: Iterable[str] = (),
     ) -> Self:
         """Start a reconstruction of the source frames with these numbers and times."""
         try:
@@ -82,6 +85,8 @@ class ReconstructionWriter:
         with ome.new_folder(Path(path), ome.RECONSTRUCTION, overwrite) as folder:
             ome.write_group(folder, ome.RECONSTRUCTION, instrument, pyramid.AXES, transforms, ours)
             (folder / QUALITY_FOLDER).mkdir()
+            if warnings := list(dict.fromkeys(warnings)):
+                _write_warnings(folder, warnings)
             for level, grid in enumerate(grids):
                 ome.write_array(pyramid.level_array(folder, level, grid), len(numbers))
         return cls(path)
@@ -109,11 +114,18 @@ class ReconstructionWriter:
                 replace_file(array.shard_path(index), parts)
                 sizes.append(sum(map(len, parts)))
             record = {"quality": dataclasses.asdict(frame.quality), "shard_bytes": sizes}
-            replace_file(marker, [to_json(sealed(record))])
+            replace_file(marker, [to_json(with_checksum(record))])
 
     def written(self) -> NDArray[np.bool_]:
         """Which frames are whole. One that a power cut or a partial copy cut short is not."""
-        return np.array([self._is_whole(index) for index in range(len(self.numbers))], bool)
+        return self._stored.written()
+
+    def add_warnings(self, warnings: Iterable[str]) -> None:
+        """Keep warnings that belong to no single frame, each once. One process may call this."""
+        known = stored_warnings(self.path)
+        if (merged := list(dict.fromkeys([*known, *warnings]))) != known:
+            with explaining_write_failure(self.path):
+                _write_warnings(self.path, merged)
 
     def close(self) -> None:
         """Once every frame is there, clear away the part files that killed writers left."""
@@ -128,9 +140,7 @@ class ReconstructionWriter:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _is_whole(self, index: int) -> bool:
-        try:
-            sizes = [array.shard_path(index).stat().st_size for array in self._arrays]
-            return bool(unsealed(read_json(quality_path(self.path, index)))["shard_bytes"] == sizes)
-        except (OSError, ValueError, LookupError, TypeError):
-            return False
+
+def _write_warnings(folder: Path, warnings: list[str]) -> None:
+    record = with_checksum({"warnings": warnings})
+    replace_file(warnings_path(folder), [to_json(record)], durable=True)

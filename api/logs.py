@@ -1,0 +1,133 @@
+"""The log file that a fault can be reported with, and the warnings that results keep."""
+
+import contextlib
+import logging
+import os
+import platform
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from importlib import metadata
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+
+import platformdirs
+
+from gapless.version import VERSION
+
+FOLDER_VARIABLE = "GAPLESS_LOG_DIR"
+FORMAT = "%(asctime)s %(process)d %(levelname)s %(name)s: %(message)s"
+
+_FILE_BYTES, _OLD_FILES = 2_000_000, 3
+_LIBRARIES = (
+    "numpy", "scipy", "numba", "pandas", "trackpy", "h5py", "tifffile", "distributed",
+    "pymmcore-plus", "napari", "PySide6_Essentials", "cupy-cuda12x", "cupy-cuda13x",
+)  # fmt: skip
+
+_log = logging.getLogger("gapless")
+
+
+def log_path() -> Path:
+    """The log file: in the user's log folder, or in the one that `GAPLESS_LOG_DIR` names."""
+    folder = os.environ.get(FOLDER_VARIABLE) or platformdirs.user_log_dir("gapless", False)
+    return Path(folder, "gapless.log")
+
+
+def versions() -> str:
+    """gapless, Python, the system and the libraries that matter, on one line."""
+    found = [f"gapless {VERSION}", f"Python {platform.python_version()}", platform.platform()]
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found.append(f"{name} {metadata.version(name)}")
+    return ", ".join(found)
+
+
+class _LogFile(RotatingFileHandler):
+    """A log that cannot be written must never stop the work that it describes."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "a", _FILE_BYTES, _OLD_FILES, "utf-8", True, "backslashreplace")
+        self.setFormatter(logging.Formatter(FORMAT))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):
+            Path(self.baseFilename).parent.mkdir(parents=True, exist_ok=True)
+            try:
+                super().emit(record)
+            finally:  # on Windows an open file would keep other processes from rotating it
+                stream, self.stream = self.stream, None  # type: ignore[assignment]
+                if stream:
+                    stream.close()
+
+    def format(self, record: logging.LogRecord) -> str:
+        # With each traceback, since the run's first line may have been rotated away.
+        return super().format(record) + (f"\n{versions()}" if record.exc_info else "")
+
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
+
+
+@contextlib.contextmanager
+def logging_to_file() -> Iterator[None]:
+    """Keep every message and traceback in `log_path()`. Within another such block it is idle."""
+    if any(isinstance(handler, _LogFile) for handler in _log.handlers):
+        yield
+        return
+    handler, level, thread_hook = _LogFile(log_path()), _log.level, threading.excepthook
+
+    def log_thread_failure(failure: threading.ExceptHookArgs) -> None:
+        _log.debug("A thread failed", exc_info=failure.exc_value)
+        thread_hook(failure)
+
+    _log.addHandler(handler)
+    _log.setLevel(logging.DEBUG)
+    threading.excepthook = log_thread_failure
+    try:
+        yield
+    finally:
+        threading.excepthook = thread_hook
+        _log.setLevel(level)
+        _log.removeHandler(handler)
+        handler.close()
+
+
+def explain_unforeseen(error: BaseException, doing: str) -> str:
+    """One line for an error that no message was written for. Log it with `exc_info=error`."""
+    text = " ".join(str(error).split())
+    return (
+        f"{doing} failed ({type(error).__name__}: {text}). This is a fault of gapless; "
+        f"please report it with the log file, {log_path()}"
+    )
+
+
+def warning_kind(warning: str) -> str:
+    """What the versions of one warning share: they differ only in their numbers."""
+    return re.sub(r"\d[\d.,]*", "#", warning)
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread and record.getMessage() not in self.messages:
+            self.messages.append(record.getMessage())
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """A list that fills with the warnings that this thread logs, each once, to be stored."""
+    collector = _Collector()
+    # Python prints warnings by itself only while no handler listens, and now one does.
+    handlers = [collector, *([] if _log.hasHandlers() else filter(None, [logging.lastResort]))]
+    for handler in handlers:
+        _log.addHandler(handler)
+    try:
+        yield collector.messages
+    finally:
+        for handler in handlers:
+            _log.removeHandler(handler)
