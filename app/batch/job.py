@@ -78,6 +78,7 @@ class Job:
             settings=self._choices() | {"background_found": found},
             source={"path": self.source and str(self.source), "fingerprint": fingerprint(frames)},
             lost=frames.lost,
+            record=frames.record,
             overwrite=overwrite,
         )
         if background.counts is not None:

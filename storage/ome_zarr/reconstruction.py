@@ -21,6 +21,7 @@ from gapless.storage.lazy import LazyArray, Window
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr import pyramid
 from gapless.storage.ome_zarr.shards import Shard
+from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 
 QUALITY_FOLDER = "quality"
@@ -35,6 +36,7 @@ class Reconstruction:
         grids: Each level's pixels in sample µm; each is 2× coarser than the one before.
         numbers, times_s: Each frame's number and time in the source, written yet or not.
         lost: The frames that the source lost.
+        record: The source's date, notes and events; empty if it had none.
         settings, source: What it was made with and from.
     """
 
@@ -47,6 +49,7 @@ class Reconstruction:
             self.source: dict[str, Any] = dict(header["source"])
             self.numbers, self.times_s = check_timeline(header["numbers"], header["times_s"])
             self.lost = tuple(LostFrames(**record) for record in header["lost"])
+            self.record = Record.from_json(header.get("record"))
             self.grids = _read_grids(header)
             self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(self.grids)]
             # From the header as stored, so that it stays the same when settings gain fields.

@@ -24,6 +24,7 @@ from gapless.storage.ome_zarr.reconstruction import (
     stored_warnings,
     warnings_path,
 )
+from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 
 
@@ -55,6 +56,7 @@ class ReconstructionWriter:
         lost: Iterable[LostFrames] = (),
         overwrite: bool = False,
         warnings: Iterable[str] = (),
+        record: Record | None = None,
     ) -> Self:
         """Start a reconstruction of the source frames with these numbers and times."""
         try:
@@ -81,6 +83,7 @@ class ReconstructionWriter:
             "numbers": numbers,
             "times_s": times_s,
             "lost": [dataclasses.asdict(run) for run in lost],
+            "record": (record or Record()).to_json(),
         }
         with ome.new_folder(Path(path), ome.RECONSTRUCTION, overwrite) as folder:
             ome.write_group(folder, ome.RECONSTRUCTION, instrument, pyramid.AXES, transforms, ours)
