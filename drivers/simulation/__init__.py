@@ -3,9 +3,10 @@
 from gapless.drivers.simulation.imaging.imager import Imager
 from gapless.drivers.simulation.imaging.settings import ImagingSettings
 from gapless.drivers.simulation.scoring import ghost_light, nrmse
-from gapless.drivers.simulation.specimens.animals import Animals, Pharynx, Worm
+from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.drivers.simulation.specimens.catalogue import SPECIMENS, make_specimen
 from gapless.drivers.simulation.specimens.clutter import debris, eggs, pillars
+from gapless.drivers.simulation.specimens.gait import Pharynx, Worm
 from gapless.drivers.simulation.specimens.specimen import Scene, Specimen, Sprite
 from gapless.drivers.simulation.truth import truth_image
 

@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, overload
 
@@ -13,9 +14,16 @@ from gapless.drivers.simulation.specimens.specimen import Scene, Specimen
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
-SPECIMENS = ("worms", "pharynges", "beads", "mask", "bars", "empty")
+SPECIMENS = ("worms", "pharynges", "beads", "mask", "bars", "empty", "foragers", "swimmers")
 _MOST_BRIGHTNESS = 100_000  # which saturates 16 bits
-_PER_SENSOR = {"worms": 60 / 48, "pharynges": 30 / 36, "beads": 2000 / 48}
+_COUNTED: dict[str, tuple[Callable[[Instrument, int, float, int], Specimen], float]] = {
+    # With the number for each sensor.
+    "worms": (populations.worms, 60 / 48),
+    "foragers": (populations.foragers, 60 / 48),
+    "swimmers": (populations.swimmers, 60 / 48),
+    "pharynges": (populations.pharynges, 30 / 36),
+    "beads": (targets.beads, 2000 / 48),
+}
 
 
 def default_specimen(instrument: Instrument) -> str:
@@ -30,7 +38,7 @@ def most_objects(name: str) -> int:
 
 @overload
 def make_specimen(
-    name: Literal["worms", "pharynges"],
+    name: Literal["worms", "foragers", "swimmers", "pharynges"],
     instrument: Instrument,
     *,
     seed: int = 0,
@@ -54,10 +62,15 @@ def make_specimen(
     count: int | None = None,
     brightness: float = 1.0,
 ) -> Specimen:
-    """One of `SPECIMENS`, or a picture file, laid out for an instrument.
+    """A specimen laid out for an instrument.
 
-    `count` is the number of animals, beads, mask features or pictures; by default it follows the
-    number of sensors, with 60 worms on 8 × 6. `brightness` multiplies the usual counts.
+    Args:
+        name: One of `SPECIMENS`, or an image file.
+        instrument: Its footprint holds the specimen.
+        seed: Chooses the places, sizes and behaviour.
+        count: The number of animals, beads, mask features or images. By default it follows the
+            number of sensors, with 60 worms on 8 × 6.
+        brightness: Multiplies the usual counts.
     """
     kind = name.lower() if isinstance(name, str) else ""
     for option, value, most in (
@@ -68,13 +81,11 @@ def make_specimen(
         if not 0 <= value <= most:
             wanted = f"at most {most}" if value > most else "0 or more"
             raise GaplessError(f"{option} is {value}, but it must be {wanted}")
-    if kind in _PER_SENSOR:
+    if kind in _COUNTED:
+        make, per_sensor = _COUNTED[kind]
         if count is None:
             sensors = instrument.array.rows * instrument.array.columns
-            count = max(round(_PER_SENSOR[kind] * sensors), 1)
-        if kind == "beads":
-            return targets.beads(instrument, count, brightness, seed)
-        make = populations.worms if kind == "worms" else populations.pharynges
+            count = max(round(per_sensor * sensors), 1)
         return make(instrument, count, brightness, seed)
     if kind == "mask":
         return targets.mask(instrument, count, brightness, seed)

@@ -1,10 +1,11 @@
-"""Random animals that stay within the sensors' hull for ever."""
+"""Random animals that stay within the array's footprint for ever."""
 
 from typing import Any
 
 import numpy as np
 
-from gapless.drivers.simulation.specimens.animals import Animals, Pharynx, Worm
+from gapless.drivers.simulation.specimens.animals import Animals
+from gapless.drivers.simulation.specimens.gait import Pharynx, Worm
 from gapless.drivers.simulation.specimens.specimen import half_hull_um, sample_pixel_um
 from gapless.drivers.simulation.specimens.trails import wander
 from gapless.optics import Instrument
@@ -28,6 +29,36 @@ def worms(instrument: Instrument, count: int, brightness: float, seed: int) -> A
                 brightness=brightness * np.clip(rng.lognormal(np.log(10), 0.4), 5, 30),
             )
         )
+    return Animals(animals, seed=seed, pixel_um=sample_pixel_um(instrument))
+
+
+def foragers(instrument: Instrument, count: int, brightness: float, seed: int) -> Animals:
+    """Unevenly bright worms that swing their heads, pause, and back fast into omega turns."""
+    rng, animals = np.random.default_rng([seed, 12]), []
+    for worm in worms(instrument, count, brightness, seed).animals:
+        pause_s, reversal_s = rng.permutation([0, 15]) + rng.uniform(0.5, 9, 2)
+        turn_s = reversal_s + rng.uniform(1.5, 4)
+        animals.append(
+            worm.replace(
+                pauses_s=[(pause_s, pause_s + rng.uniform(1.5, 4))],
+                reversals_s=[(reversal_s, turn_s)],
+                turns_s=[turn_s],
+                repeat_s=rng.uniform(30, 50),
+                reversal_speed_um_s=worm.speed_um_s * rng.uniform(1.3, 2),
+                head_swing_deg=rng.uniform(15, 35),
+                shading=rng.uniform(0.6, 1.4, 7).tolist(),
+            )
+        )
+    return Animals(animals, seed=seed, pixel_um=sample_pixel_um(instrument))
+
+
+def swimmers(instrument: Instrument, count: int, brightness: float, seed: int) -> Animals:
+    """Worms in liquid, which bend at about 2 Hz."""
+    rng = np.random.default_rng([seed, 13])
+    animals = [
+        worm.replace(swim_hz=rng.uniform(1.6, 2.3), reversals_s=())
+        for worm in worms(instrument, count, brightness, seed).animals
+    ]
     return Animals(animals, seed=seed, pixel_um=sample_pixel_um(instrument))
 
 

@@ -116,3 +116,46 @@ def test_pharynges_pump_at_up_to_5_hz_with_pauses_and_some_are_silent():
 def test_impossible_orders_are_refused(changes):
     with pytest.raises(GaplessError):
         Worm(**{"path_um": [(0, 0), (0, 1)]} | changes)
+
+
+def _motion(animals, times_s):
+    """The longest step of any point, the sharpest bend, and each head's distance from its tail."""
+    lines = np.array([animals.midlines(t_s, 33) for t_s in times_s]) @ (1, 1j)
+    steps = np.diff(lines, axis=2)
+    bend = np.abs(np.angle(steps[..., 1:] / steps[..., :-1])).max()
+    return np.abs(np.diff(lines, axis=0)).max(), bend, np.abs(lines[..., 0] - lines[..., -1])
+
+
+def test_foragers_pause_back_fast_and_curl_to_their_tails_without_a_jump_or_a_kink():
+    foragers, times_s = make_specimen("foragers", SMALL, count=6), np.arange(0, 70, 0.25)
+    step_um, bend, spans_um = _motion(foragers, times_s)
+    assert step_um < 170
+    assert bend < 1
+    assert (spans_um.min(axis=0) < 200).all()
+    speeds = np.array([foragers.truth(t_s)["forward_um_s"] for t_s in range(30)])
+    assert (speeds == 0).any(axis=0).all()
+    assert (-speeds.min(axis=0) > 1.25 * speeds.max(axis=0)).all()
+
+
+def test_a_head_swings_while_the_body_rests_and_a_swimmer_repeats_at_its_rate():
+    resting = Worm(path_um=[(0, 0), (0, 1)], speed_um_s=0)
+    animals = Animals([resting.replace(head_swing_deg=30), resting.replace(swim_hz=2)])
+    lines = np.array([animals.midlines(t_s) for t_s in np.arange(9) / 8])
+    sway_um = np.ptp(lines[:, 0, :, 0], axis=0)
+    assert sway_um[0] > 60 > 1e-6 > sway_um[16:].max()
+    np.testing.assert_allclose(lines[0, 1], lines[4, 1], atol=1e-6)
+    assert np.abs(lines[0, 1] - lines[2, 1]).max() > 100
+
+
+def test_startled_worms_back_away_by_their_chance_and_their_past_stays():
+    calm, startled, deaf = (make_specimen("worms", SMALL, count=8) for _ in range(3))
+    startled.midlines(30.0)
+    startled.startle(5.0)
+    startled.startle(5.5)  # while they are escaping already
+    deaf.startle(5.0, chance=0)
+    np.testing.assert_array_equal(startled.midlines(5.05), calm.midlines(5.05))
+    np.testing.assert_array_equal(deaf.midlines(9.0), calm.midlines(9.0))
+    assert startled.among(eggs(SMALL, 1)).truth(6.0)["forward_um_s"].between(-520, -200).all()
+    step_um, _, spans_um = _motion(startled, np.arange(5, 18, 0.25))
+    assert step_um < 130
+    assert (spans_um.min(axis=0) < 200).any()
