@@ -67,10 +67,10 @@ def write_experiment(place: Path) -> Path:
 
 def until_on_screen(window: Window, action, is_wanted) -> tuple[float, float]:
     """Seconds, and CPU seconds, from an action until the canvas has shown a wanted scene."""
-    found, stage, canvas = [], window.panel.stage, window.panel.host.canvas
+    found, canvas, canvas = [], window.panel.canvas, window.panel.host.canvas
 
     def on_swap() -> None:
-        if not found and stage.scene and is_wanted(stage.scene):
+        if not found and canvas.scene and is_wanted(canvas.scene):
             found.append((time.perf_counter() - start_s, time.process_time() - start_cpu_s))
 
     canvas.frameSwapped.connect(on_swap)
@@ -97,7 +97,7 @@ def main() -> None:
                 "open, from the window appearing": [until_on_screen(window, to_review, tracked)]
             }
             window.settle()
-            last = panel.stage.scene
+            last = panel.canvas.scene
             rows["open again, by File > Open"] = [
                 until_on_screen(
                     window,
@@ -108,14 +108,14 @@ def main() -> None:
             window.settle()
             panel.review.table.selectRow(0)
             window.settle()
-            centre_um = np.median(panel.stage.scene.marks.points_um, axis=0)
+            centre_um = np.median(panel.canvas.scene.marks.points_um, axis=0)
             order = iter(np.random.default_rng(0).permutation(np.arange(1, FRAMES)).tolist())
             for side_um in SIDES_UM:
                 if side_um:
-                    panel.stage.look_at(*centre_um, side_um)
+                    panel.canvas.look_at(*centre_um, side_um)
                 window.settle()
                 view = f"{side_um} µm" if side_um else "whole field"
-                rows[f"step, {view}, level {panel.stage.field.view().level}"] = [
+                rows[f"step, {view}, level {panel.canvas.field.view().level}"] = [
                     until_on_screen(
                         window, lambda n=n: slider.setValue(n), lambda scene, n=n: scene.number == n
                     )

@@ -32,17 +32,17 @@ def live_modes(instrument: str, folder: Path) -> None:
         panel.live.operate.record.folder.line_edit.value = "~/gapless"
         panel.live.start.click()
         window.run(lambda: session.is_up and session.meter.elapsed_s > 12)
-        window.save_picture(folder / "operate.png")
+        window.save_screenshot(folder / "operate.png")
 
-        marks = panel.stage.scene.marks
+        marks = panel.canvas.scene.marks
         apart_um = abs(marks.points_um[:, None] - marks.points_um).max(axis=2)
         neighbours = (apart_um < 2000).sum(axis=1)
         middling = neighbours.argsort()[2 * len(neighbours) // 3]
         panel.live.preview.chosen = int(marks.particles[middling])
         panel.tabs.setCurrentIndex(PREVIEW)
-        panel.stage.look_at(*marks.points_um[middling], side_um=5000)
+        panel.canvas.look_at(*marks.points_um[middling], side_um=5000)
         run_for(window, 8)
-        window.save_picture(folder / "preview.png")
+        window.save_screenshot(folder / "preview.png")
 
 
 def review_mode(instrument: str, folder: Path) -> None:
@@ -59,11 +59,11 @@ def review_mode(instrument: str, folder: Path) -> None:
             review.timeline.slider.setValue(26)
             review.table.selectRow(review.table.rowCount() // 2)
             window.settle()
-            scene = window.panel.stage.scene
+            scene = window.panel.canvas.scene
             position_um = scene.marks.position_um(review.session.opened.chosen)
-            window.panel.stage.look_at(*position_um, side_um=7000)
+            window.panel.canvas.look_at(*position_um, side_um=7000)
             window.settle()
-            window.save_picture(folder / "review.png")
+            window.save_screenshot(folder / "review.png")
 
 
 if __name__ == "__main__":

@@ -5,11 +5,18 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
+from psygnal import Signal
+
+from gapless.app.desktop.messages import cause, withdraw
 from gapless.errors import GaplessError
 from gapless.progress import Progress
+
+_T = TypeVar("_T")
 
 _log = logging.getLogger(__name__)
 
@@ -29,39 +36,17 @@ def explain(error: BaseException, doing: str) -> str:
 
 @contextmanager
 def reported(doing: str) -> Iterator[None]:
-    """Turn an error into a message, and carry on."""
+    """Turn an error into a message, and carry on. Success withdraws the last such message."""
     try:
         yield
     except Exception as error:
-        _log.error("%s", explain(error, doing))
+        _log.error("%s", explain(error, doing), extra=cause(doing))
+    else:
+        withdraw(doing)
 
 
-class Inbox(logging.Handler):
-    """Collects the program's notices from any thread, until the interface takes them."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.INFO)
-        self._records: deque[logging.LogRecord] = deque(maxlen=100)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._records.append(record)
-
-    def listen(self) -> None:
-        logger = logging.getLogger("gapless")
-        if not logger.isEnabledFor(logging.INFO):
-            logger.setLevel(logging.INFO)
-        logger.addHandler(self)
-
-    def stop_listening(self) -> None:
-        logging.getLogger("gapless").removeHandler(self)
-
-    def take(self) -> Iterator[logging.LogRecord]:
-        while self._records:
-            yield self._records.popleft()
-
-
-class _CancelledError(Exception):
-    pass
+class JobCancelledError(Exception):
+    """Raised in a job at its next report of progress, and so the outcome of its future."""
 
 
 @dataclass(eq=False)
@@ -70,6 +55,7 @@ class Job:
 
     name: str
     work: Callable[[Progress], object]
+    future: Future[Any] = field(default_factory=Future)
     stage: str = ""
     done: int = 0
     total: int = 0
@@ -80,34 +66,38 @@ class Job:
     def age_s(self) -> float:
         return time.monotonic() - self.submitted_s
 
-    def report(self, stage: str, done: int, total: int) -> None:
-        if self.cancelled.is_set():
-            raise _CancelledError
-        self.stage, self.done, self.total = stage, done, total
-
 
 class Jobs:
-    """Runs jobs in turn on a thread that lives only while there is work. Errors become notices."""
+    """Runs jobs in turn on a thread that lives only while there is work. Errors become messages."""
+
+    changed = Signal()
+    """A job was queued, came further or ended. Sent from any thread."""
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
+        self._guard = threading.Condition()
         self._queue: deque[Job] = deque()
 
     @property
     def current(self) -> Job | None:
-        with self._changed:
+        with self._guard:
             return self._queue[0] if self._queue else None
 
     def submit(
-        self, name: str, work: Callable[[Progress], object], *, supersede: bool = False
-    ) -> None:
-        """Queue `work`. With `supersede` it replaces a job of that name that is last in line."""
-        with self._changed:
+        self, name: str, work: Callable[[Progress], _T], *, supersede: bool = False
+    ) -> Future[_T]:
+        """Queue `work`. With `supersede` it replaces a job of that name that is last in line.
+
+        The future's callbacks run on the jobs' thread, before the next job and before `wait` ends.
+        """
+        job, dropped = Job(name, work), []
+        with self._guard:
             if supersede and len(self._queue) > 1 and self._queue[-1].name == name:
-                self._queue.pop()
-            self._queue.append(Job(name, work))
+                dropped.append(self._queue.pop())
+            self._queue.append(job)
             if len(self._queue) == 1:
                 threading.Thread(target=self._run, name="gapless-jobs", daemon=True).start()
+        self._drop(dropped)
+        return job.future
 
     def cancel(self) -> None:
         """Stop the running job at its next report of progress."""
@@ -115,25 +105,48 @@ class Jobs:
             job.cancelled.set()
 
     def cancel_all(self) -> None:
-        with self._changed:
-            while len(self._queue) > 1:
-                self._queue.pop()
+        with self._guard:
+            dropped = [self._queue.pop() for _ in range(len(self._queue) - 1)]
             self.cancel()
+        self._drop(dropped)
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Block until all work is done, and say whether it is."""
-        with self._changed:
-            return self._changed.wait_for(lambda: not self._queue, timeout_s)
+        with self._guard:
+            return self._guard.wait_for(lambda: not self._queue, timeout_s)
+
+    def _drop(self, jobs: list[Job]) -> None:
+        for job in jobs:
+            job.future.cancel()
+        self.changed.emit()
 
     def _run(self) -> None:
         job = self.current
         while job:
-            with reported(job.name):
-                try:
-                    job.work(job.report)
-                except _CancelledError:
-                    _log.info("%s was cancelled.", job.name)
-            with self._changed:
+            if job.future.set_running_or_notify_cancel():
+                self._do(job)
+            with self._guard:
                 self._queue.popleft()
                 job = self.current
-                self._changed.notify_all()
+                self._guard.notify_all()
+            with reported("Announcing a job's end"):
+                self.changed.emit()
+
+    def _do(self, job: Job) -> None:
+        def report(stage: str, done: int, total: int) -> None:
+            if job.cancelled.is_set():
+                raise JobCancelledError
+            job.stage, job.done, job.total = stage, done, total
+            self.changed.emit()
+
+        try:
+            result = job.work(report)
+        except JobCancelledError as error:
+            _log.info("%s was cancelled.", job.name, extra=cause(job.name))
+            job.future.set_exception(error)
+        except Exception as error:
+            _log.error("%s", explain(error, job.name), extra=cause(job.name))
+            job.future.set_exception(error)
+        else:
+            withdraw(job.name)
+            job.future.set_result(result)

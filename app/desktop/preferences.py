@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 
 import platformdirs
-from pydantic import Field, field_validator
+from pydantic import Field, JsonValue, field_validator
 
 from gapless.recon.backends import check_backend_name
 from gapless.records import check_format_version
 from gapless.settings import Settings
 from gapless.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER_VARIABLE = "GAPLESS_SETTINGS_DIR"
 
 _log = logging.getLogger(__name__)
@@ -36,6 +36,8 @@ class Preferences(Settings):
     sparse: bool = False
     show_sensors: bool = False
     tail_s: float = Field(default=10.0, ge=0, le=60)
+    live: dict[str, JsonValue] = Field(default_factory=dict)
+    """The rest of live mode's forms, which check their own values. Since version 2."""
     geometry: str = ""
     docks: str = ""
 

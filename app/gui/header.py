@@ -6,20 +6,20 @@ from collections.abc import Sequence
 
 from qtpy.QtWidgets import QProgressBar, QWidget
 
-from gapless.app.desktop.jobs import Inbox, Jobs
-from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD, Note, Readout, button, column, holding, row
+from gapless.app.desktop.jobs import Jobs
+from gapless.app.desktop.messages import Inbox
+from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, Readout, button, column, holding, row
 from gapless.app.live.status import RecordingState
 
-_NEWS_S = 12.0
 _WARNING_S = 3.0  # a frame's warning stays this long, so that one which flickers can be read
-_COLOURS = {"well": GOOD, "at risk": DOUBTFUL, "lost": BAD}
+_COLOURS = {"OK": GOOD, "well": GOOD, "at risk": CAUTION, "lost": BAD}
 
 
 class Header(QWidget):
     def __init__(self, queues: Sequence[Jobs]) -> None:
         super().__init__()
         self._queues = queues
-        self._news_until_s = self._warning_until_s = 0.0
+        self._warning_until_s = 0.0
         self.figures = Readout("", "Rates, and the time from exposure to display")
         self.recording = Note(tip="The recording, and any frames that it lost")
         self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
@@ -29,7 +29,7 @@ class Header(QWidget):
         self.stage = Note()
         self.progress = _bar("%p%", "How far the work has come")
         self.cancel = button("Cancel", "Stop this work", self._cancel)
-        self.dismiss = button("Dismiss", "Hide this message", lambda: self._problem_row.hide())
+        self.dismiss = button("Dismiss", "Hide this message", self._dismiss)
         self._recording_row = _text_row(self.recording, self.buffer)
         self._problem_row = _text_row(self.problem, self.dismiss)
         self._work_row = _text_row(self.stage, self.progress, self.cancel)
@@ -42,20 +42,25 @@ class Header(QWidget):
 
     def show_notices(self, inbox: Inbox) -> None:
         """Problems stay until they are dismissed or followed by another; other news fades."""
-        for record in inbox.take():
-            text = record.getMessage()
-            text = text[:1].upper() + text[1:] if text.split(" ")[0].isalpha() else text
-            if record.levelno >= logging.WARNING:
-                self.problem.say(text, BAD if record.levelno >= logging.ERROR else DOUBTFUL)
-                self._problem_row.show()
-            else:
-                self.news.say(text)
-                self._news_until_s = time.monotonic() + _NEWS_S
-        self.news.setVisible(time.monotonic() < self._news_until_s)
+        self._inbox = inbox
+        shown = inbox.current()
+        problems = [each for each in shown if each.level >= logging.WARNING]
+        news = [each for each in shown if each.level < logging.WARNING]
+        for each in problems[:1]:
+            self.problem.say(each.text, BAD if each.level >= logging.ERROR else CAUTION)
+        for each in news[:1]:
+            self.news.say(each.text)
+        self._problem_row.setVisible(bool(problems))
+        self.news.setVisible(bool(news))
+
+    def _dismiss(self) -> None:
+        for each in self._inbox.current():
+            self._inbox.dismiss(each)
+        self._problem_row.hide()
 
     def show_warnings(self, warnings: Sequence[str]) -> None:
         if warnings:
-            self.warning.say(" ".join(warnings), DOUBTFUL)
+            self.warning.say(" ".join(warnings), CAUTION)
             self._warning_until_s = time.monotonic() + _WARNING_S
         self.warning.setVisible(time.monotonic() < self._warning_until_s)
 

@@ -9,10 +9,11 @@ from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
-from gapless.app.desktop.jobs import Inbox, reported
+from gapless.app.desktop.jobs import reported
+from gapless.app.desktop.messages import Inbox
 from gapless.app.desktop.preferences import Preferences, load_preferences, save_preferences
 from gapless.app.gui import dialogs, remembering
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.header import Header
 from gapless.app.gui.host import Host, main_window
 from gapless.app.gui.live.live_mode import LiveMode
@@ -55,12 +56,13 @@ class Panel(QWidget):
         if remember and live.array is None:
             live.setup = remembering.remembered_setup(self.preferences)
             live.initial_controls = self.preferences.controls
-        self.stage = Stage(self.viewer)
-        self.stage.on_click = self._on_click
-        self.live = LiveMode(live, self.stage, self.preferences, self._leave_review)
+        self.canvas = Canvas(self.viewer)
+        self.stage = self.canvas
+        self.canvas.on_click = self._on_click
+        self.live = LiveMode(live, self.canvas, self.preferences, self._leave_review)
         self.review = ReviewTab(
             review or ReviewSession(live.setup.backend),
-            self.stage,
+            self.canvas,
             lambda: self.live.preview.tail.value,
             lambda: live.recordings.finished[0] if live.recordings.finished else None,
         )
@@ -99,7 +101,7 @@ class Panel(QWidget):
     def event(self, event: QEvent) -> bool:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.shut_down()  # napari has removed the dock
-            self.stage.detach()
+            self.canvas.detach()
         return super().event(event)
 
     def open(self, path: Path) -> None:
@@ -119,7 +121,7 @@ class Panel(QWidget):
             with reported("Closing"):
                 session.close()
         self._inbox.stop_listening()
-        self.stage.clear()
+        self.canvas.clear()
 
     def _carry_on_if_shown(self) -> None:
         if self.isVisible():
@@ -133,7 +135,7 @@ class Panel(QWidget):
         with reported("Drawing"):
             self._take_over_opened_layers()
             self._choose_mode()
-            self.stage.keep_marks_in_scale()
+            self.canvas.keep_marks_in_scale()
             drew = self.review.draw_next() if self._reviewing else self.live.draw_next()
             # Any repaint makes Qt compose the whole window again, so ours go with the canvas's.
             waited_s = time.monotonic() - self._refreshed_s
@@ -154,7 +156,7 @@ class Panel(QWidget):
         self.header.figures.say(status.figures_line(session))
         self.header.figures.setVisible(session.running or self.tabs.currentIndex() != REVIEW)
         self.header.show_recording(status.recording_state(session.recordings))
-        self.header.show_warnings(self.stage.scene.quality.warnings if self.stage.scene else ())
+        self.header.show_warnings(self.canvas.scene.quality.warnings if self.canvas.scene else ())
         self.header.show_work()
 
     def _choose_mode(self) -> None:
@@ -164,7 +166,7 @@ class Panel(QWidget):
         self._reviewing = reviewing
         if not reviewing:
             self.review.session.pause()
-            self.stage.projection.remove()
+            self.canvas.projection.remove()
             self.live.resume()
 
     def _take_over_opened_layers(self) -> None:
@@ -185,7 +187,7 @@ class Panel(QWidget):
         with reported("The click"):
             if self._reviewing:
                 self.review.on_click(y_um, x_um, keys)
-            elif (animal := self.stage.animal_at(y_um, x_um)) is not None:
+            elif (animal := self.canvas.animal_at(y_um, x_um)) is not None:
                 self.live.preview.chosen = animal
                 self.tabs.setCurrentIndex(PREVIEW)
             self._refresh()

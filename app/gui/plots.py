@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
-from gapless.app.viewing.picture import Pixels
+from gapless.app.viewing.images import Pixels
 
 _PAPER, _INK = "#14161a", "#b8bec6"
 

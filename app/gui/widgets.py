@@ -5,9 +5,12 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, Widget
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QColor, QKeySequence, QPainter, QPaintEvent
+from qtpy.QtGui import QColor, QKeySequence, QPainter, QPaintEvent, QShortcut
 from qtpy.QtWidgets import (
+    QAbstractSpinBox,
     QBoxLayout,
+    QComboBox,
+    QDoubleSpinBox,
     QFormLayout,
     QHBoxLayout,
     QLabel,
@@ -19,18 +22,39 @@ from qtpy.QtWidgets import (
 )
 
 from gapless.app.desktop.jobs import reported
+from gapless.app.gui.input import KeyEverywhere, NumberEntry, commit_typed, ignore_stray_wheel
 
-GOOD, DOUBTFUL, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
+GOOD, CAUTION, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
+DOUBTFUL = CAUTION
 
 _Item = QWidget | QLayout | Widget | None
 
 
-def button(text: str, tip: str, action: Callable[[], object], shortcut: str = "") -> QPushButton:
-    """A button whose errors become messages."""
+def button(
+    text: str, tip: str, action: Callable[[], object], shortcut: str = "", *, urgent: bool = False
+) -> QPushButton:
+    """A button that acts on what is shown, and whose errors become messages.
+
+    Args:
+        shortcut: Its keys, as in "Ctrl+Y, Ctrl+Shift+Z". They work while it is visible.
+        urgent: Act whatever is being typed, and take the key in any window of the program,
+            with the button hidden or a dialog open.
+    """
+
+    def act() -> None:
+        if not urgent:
+            commit_typed()
+        action()
+
     made = QPushButton(text)
     made.setToolTip(f"{tip} ({shortcut})" if shortcut else tip)
-    made.setShortcut(QKeySequence(shortcut))
-    made.clicked.connect(guarded(text, action))
+    made.setProperty("keys", shortcut)
+    made.clicked.connect(guarded(text, act))
+    for keys in filter(None, shortcut.split(", ")):
+        if urgent:
+            KeyEverywhere(made, QKeySequence(keys), made.click)
+        else:
+            QShortcut(QKeySequence(keys), made).activated.connect(made.click)
     return made
 
 
@@ -48,8 +72,10 @@ def field(kind: Callable[..., Any], label: str, tip: str, **options: Any) -> Any
     """A magicgui control. A number takes effect when it is finished, not at each digit."""
     made = kind(label=label, tooltip=tip, **options)
     made.native.setAccessibleName(label)
-    if hasattr(made.native, "setKeyboardTracking"):
-        made.native.setKeyboardTracking(False)
+    if isinstance(made.native, QDoubleSpinBox):
+        NumberEntry(made.native)
+    if isinstance(made.native, QAbstractSpinBox | QComboBox):
+        ignore_stray_wheel(made.native)
     made.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     return made
 

@@ -94,7 +94,7 @@ class Window:
 
         self.run(is_calm)
 
-    def save_picture(self, path: Path) -> None:
+    def save_screenshot(self, path: Path) -> None:
         if self.closed:
             raise GaplessError(f"the window was closed before {path} could be taken; run it again")
         pixels = self.viewer.screenshot(canvas_only=False)
@@ -152,7 +152,7 @@ def show_live(session: LiveSession, seconds: float | None, picture: Path | None)
         window.run(time_is_up)
         session.conclude()  # before the picture, which takes a moment
         if picture:
-            window.save_picture(picture)
+            window.save_screenshot(picture)
 
 
 def show_review(session: ReviewSession, picture: Path | None) -> None:
@@ -165,7 +165,7 @@ def show_review(session: ReviewSession, picture: Path | None) -> None:
         window.settle()
         if session.opened and session.opened.scene is None:
             raise GaplessError(f"{session.opened.experiment.path} could not be drawn; see above")
-        window.save_picture(picture)
+        window.save_screenshot(picture)
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import numpy as np
 
 from gapless.app.plugin import SOURCE_KEY, LayerData
 from gapless.app.review.experiment import Experiment, open_experiment
-from gapless.app.viewing.mosaic import SensorPicture
-from gapless.app.viewing.picture import Box, FieldPicture, Pixels
+from gapless.app.viewing.images import Box, FieldImage, Pixels
+from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.pyramid import lazy_levels
 from gapless.app.viewing.scene import PREVIEW_LEVEL
 from gapless.optics import Grid
@@ -49,15 +49,15 @@ def video_layer(name: str, levels: Any, grid: Grid, white: float | None) -> Laye
 
 def _sensors(recording: Recording) -> LayerData:
     @lru_cache(maxsize=1)
-    def picture_at(index: int) -> SensorPicture:
-        return SensorPicture(recording.instrument, recording.read(index))
+    def image_at(index: int) -> SensorImage:
+        return SensorImage(recording.instrument, recording.read(index))
 
-    first = picture_at(0)
-    levels = lazy_levels(first.grid, len(recording), picture_at)
+    first = image_at(0)
+    levels = lazy_levels(first.grid, len(recording), image_at)
     return video_layer("Raw sensors", levels, first.grid, first.white)
 
 
-class _StoredPicture:
+class _StoredImage:
     """One frame of a reconstruction, of which only the window asked for is read."""
 
     def __init__(self, video: Reconstruction, index: int) -> None:
@@ -80,8 +80,8 @@ class _StoredPicture:
 def _field(video: Reconstruction) -> LayerData:
     grid, white = video.grids[0], None
     for index in np.flatnonzero(video.written())[:1]:
-        white = FieldPicture(grid, video.read(index, PREVIEW_LEVEL).image).white_level()
-    levels = lazy_levels(grid, len(video), lambda index: _StoredPicture(video, index))
+        white = FieldImage(grid, video.read(index, PREVIEW_LEVEL).image).white_level()
+    levels = lazy_levels(grid, len(video), lambda index: _StoredImage(video, index))
     return video_layer("Reconstruction", levels, grid, white)
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from gapless.app.desktop.jobs import Jobs
-from gapless.app.review.findings import Findings
+from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.progress import Progress
 from gapless.tracking import Results
 
@@ -16,7 +16,7 @@ class Corrections:
     """The list of edits reaches the disk with each edit, and the tables at the next pause."""
 
     def __init__(self, results: Results) -> None:
-        self.findings: Findings | None = None
+        self.snapshot: ResultsSnapshot | None = None
         """None until the tracks have been measured, which need not hold up the first picture."""
         self.jobs = Jobs()
         self._results = results
@@ -32,8 +32,8 @@ class Corrections:
         self.jobs.submit("The correction", work)
 
     def save_if_quiet(self) -> None:
-        if self._unsaved_since_s and self.findings:
-            quiet_s = _QUIET_S + len(self.findings.tracks) / _ROWS_PER_QUIET_S
+        if self._unsaved_since_s and self.snapshot:
+            quiet_s = _QUIET_S + len(self.snapshot.tracks) / _ROWS_PER_QUIET_S
             if time.monotonic() - self._unsaved_since_s > quiet_s:
                 self.save()
 
@@ -43,4 +43,4 @@ class Corrections:
             self.jobs.submit("Saving the tables", lambda _: self._results.save())
 
     def _take_stock(self) -> None:
-        self.findings = Findings(self._results)
+        self.snapshot = ResultsSnapshot(self._results)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gapless.app.review.experiment import Experiment
-from gapless.app.review.findings import Findings
+from gapless.app.review.snapshot import ResultsSnapshot
+from gapless.app.viewing.images import FieldImage, Pixels, View
 from gapless.app.viewing.marks import Marks
-from gapless.app.viewing.mosaic import SensorPicture
-from gapless.app.viewing.picture import FieldPicture, Pixels, View
-from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, Wishes, close_up_view
+from gapless.app.viewing.mosaic import SensorImage
+from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
 from gapless.errors import GaplessError
 from gapless.optics import field_grid
 from gapless.recon import Reconstructor
@@ -29,21 +29,24 @@ class SceneReader:
         self._subtracted: Pixels | None = None
         self._solved: tuple[int, Frame, ReconstructedFrame] | None = None
 
-    def scene(self, index: int, wishes: Wishes, findings: Findings | None) -> Scene:
+    def scene(self, index: int, request: ViewRequest, snapshot: ResultsSnapshot | None) -> Scene:
         experiment = self.experiment
-        if findings:
-            marks, body_um = findings.marks(index, wishes.tail_s, wishes.chosen), findings.body_um
+        if snapshot:
+            marks, body_um = (
+                snapshot.marks(index, request.trail_s, request.chosen),
+                snapshot.body_um,
+            )
         else:
             marks = Marks()
             body_um = TrackingSettings.for_instrument(experiment.instrument).length_um
-        close_up = close_up_view(marks, wishes.chosen, body_um, self._grid)
-        views = [view for view in (close_up, wishes.view) if view and view.level < PREVIEW_LEVEL]
+        close_up = close_up_view(marks, request.chosen, body_um, self._grid)
+        views = [view for view in (close_up, request.view) if view and view.level < PREVIEW_LEVEL]
         sensors = None
         if experiment.recording is None:
             field, quality = self._read(index, views)
         else:
             frame, field, quality = self._solve(index, views)
-            sensors = SensorPicture(experiment.instrument, frame) if wishes.sensors else None
+            sensors = SensorImage(experiment.instrument, frame) if request.sensors else None
         return Scene(
             experiment.instrument,
             int(experiment.numbers[index]),
@@ -57,7 +60,7 @@ class SceneReader:
             sensors,
         )
 
-    def _read(self, index: int, views: list[View]) -> tuple[FieldPicture, Quality]:
+    def _read(self, index: int, views: list[View]) -> tuple[FieldImage, Quality]:
         video = self.experiment.reconstruction
         if video is None:
             return self._dark(), Quality()
@@ -66,9 +69,9 @@ class SceneReader:
             details = [(view, video.read(index, view.level, view.region).image) for view in views]
         except GaplessError as error:
             return self._dark(), Quality(warnings=(str(error),))
-        return FieldPicture(self._grid, coarse.image, details), coarse.quality
+        return FieldImage(self._grid, coarse.image, details), coarse.quality
 
-    def _solve(self, index: int, views: list[View]) -> tuple[Frame, FieldPicture, Quality]:
+    def _solve(self, index: int, views: list[View]) -> tuple[Frame, FieldImage, Quality]:
         assert self.experiment.recording is not None
         if self._solver is None:
             self._solver = Reconstructor(self.experiment.instrument, backend=self._backend)
@@ -81,9 +84,9 @@ class SceneReader:
             self._solved = index, frame, self._solver.preview(frame)
         _, frame, coarse = self._solved
         details = [(view, self._solver.refine(frame, view.region).image) for view in views]
-        return frame, FieldPicture(self._grid, coarse.image, details), coarse.quality
+        return frame, FieldImage(self._grid, coarse.image, details), coarse.quality
 
-    def _dark(self) -> FieldPicture:
+    def _dark(self) -> FieldImage:
         places, tiles = np.zeros((0, 2), np.int32), np.zeros((0, 16, 16), np.float32)
         coarse = self._grid.coarser(2**PREVIEW_LEVEL)
-        return FieldPicture(self._grid, TiledImage(coarse, places, tiles))
+        return FieldImage(self._grid, TiledImage(coarse, places, tiles))

@@ -8,8 +8,8 @@ from gapless.app.desktop.jobs import Jobs
 from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.track import track
 from gapless.app.review.experiment import RECONSTRUCTION_NAME, Experiment, open_experiment
-from gapless.app.review.opened import Opened
-from gapless.app.viewing.scene import Wishes
+from gapless.app.review.state import ReviewState
+from gapless.app.viewing.scene import ViewRequest
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress
@@ -24,7 +24,7 @@ class ReviewSession:
 
     def __init__(self, backend: str = "auto") -> None:
         self.backend = backend
-        self.opened: Opened | None = None
+        self.opened: ReviewState | None = None
         self.jobs = Jobs()
         self._drawing = Jobs()
         self._asked: tuple[object, ...] = ()
@@ -45,7 +45,7 @@ class ReviewSession:
 
     def adopt(self, experiment: Experiment) -> None:
         """Show an experiment in place of the last, whose edits are saved first."""
-        opened = Opened(experiment, self.backend)
+        opened = ReviewState(experiment, self.backend)
         self._release()
         self.opened = opened
         if experiment.results and experiment.results.notice:
@@ -58,7 +58,7 @@ class ReviewSession:
 
             self.jobs.submit("Finding the background", find_background)
 
-    def update(self, wishes: Wishes) -> None:
+    def update(self, request: ViewRequest) -> None:
         """Call often: it moves a playing video on, and asks for the scene if anything changed."""
         if not (opened := self.opened):
             return
@@ -67,13 +67,13 @@ class ReviewSession:
         if self._drawing.current:
             return
         self._advance(opened)
-        index, findings = opened.index, opened.findings
-        asked = (opened, index, wishes, findings, id(opened.reader.background))
+        index, snapshot = opened.index, opened.snapshot
+        asked = (opened, index, request, snapshot, id(opened.reader.background))
         if asked != self._asked:
             self._asked = asked
 
             def draw(_: Progress) -> None:
-                opened.scene = opened.reader.scene(index, wishes, findings)
+                opened.scene = opened.reader.scene(index, request, snapshot)
 
             self._drawing.submit("Showing the frame", draw)
 
@@ -131,7 +131,7 @@ class ReviewSession:
         self.jobs.wait()
         self._release()
 
-    def _advance(self, opened: Opened) -> None:
+    def _advance(self, opened: ReviewState) -> None:
         if playing := self._playing:
             began_s, from_s, speed = playing
             t_s = from_s + speed * (time.perf_counter() - began_s)

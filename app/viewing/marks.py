@@ -1,4 +1,4 @@
-"""The numbers and short tails that are drawn over the field."""
+"""The numbers and short trails that are drawn over the field."""
 
 from dataclasses import dataclass, field
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gapless.app.export import particle_colour
 
-TAIL_SEGMENTS = 12
+TRAIL_SEGMENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Marks:
     particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     points_um: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 2)))
     segments_um: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 2, 2)))
-    """Pieces of the tails, shaped (piece, start and end, y and x)."""
+    """Pieces of the trails, shaped (piece, start and end, y and x)."""
     segment_particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     segment_ages: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     """From 0 at the animal to 1 at the far end of its tail."""
@@ -26,15 +26,15 @@ class Marks:
     """The chosen animal's head, where that is known."""
 
     @classmethod
-    def from_tables(cls, animals: pd.DataFrame, tails: pd.DataFrame) -> "Marks":
-        """Marks from rows of `particle`, `y_um` and `x_um`; those of `tails` are in time order."""
+    def from_tables(cls, animals: pd.DataFrame, trails: pd.DataFrame) -> "Marks":
+        """Marks from rows of `particle`, `y_um` and `x_um`; those of `trails` are in time order."""
         particles, points_um = _placed(animals)
-        owners, path_um = _placed(tails)
+        owners, path_um = _placed(trails)
         present = np.isin(owners, particles)
         owners, path_um = owners[present], path_um[present]
         # Thinned alike whatever the frame rate, since drawing costs by the piece.
         _, first, counts = np.unique(owners, return_index=True, return_counts=True)
-        along = np.linspace(0, 1, TAIL_SEGMENTS + 1)
+        along = np.linspace(0, 1, TRAIL_SEGMENTS + 1)
         kept = np.unique(first[:, None] + np.rint(along * (counts[:, None] - 1)).astype(np.int64))
         ages = (np.repeat(first + counts - 1, counts) - np.arange(len(owners))) / np.repeat(
             counts, counts
@@ -63,7 +63,7 @@ class Marks:
 
 
 def colours_of(particles: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Each animal's RGBA from 0 to 1, the same as in exported pictures."""
+    """Each animal's RGBA from 0 to 1, the same as in exported images."""
     distinct, which = np.unique(particles, return_inverse=True)
     colours = np.array([(*particle_colour(particle), 255) for particle in distinct.tolist()])
     return np.asarray(colours.reshape(-1, 4)[which] / 255)

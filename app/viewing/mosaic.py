@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.app.viewing.picture import Box, Pixels
+from gapless.app.viewing.images import Box, Pixels
 from gapless.optics import Grid, Instrument, sensor_origins_um
 from gapless.storage import Frame
 
@@ -23,8 +23,8 @@ def sensor_outlines_um(instrument: Instrument) -> NDArray[np.float64]:
     return instrument.objective.distort(relay_um) / instrument.magnification
 
 
-class SensorPicture:
-    """A raw frame as one picture. It keeps `frame`, so give it one that will not be reused."""
+class SensorImage:
+    """A raw frame as one image. It keeps `frame`, so give it one that will not be reused."""
 
     def __init__(self, instrument: Instrument, frame: Frame) -> None:
         self.grid = mosaic_grid(instrument)
@@ -56,3 +56,6 @@ class SensorPicture:
                     pixels[top:bottom, left:right] += samples[: bottom - top, : right - left]
         pixels /= len(taps) ** 2
         return pixels
+
+
+SensorPicture = SensorImage

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gapless.app.viewing.picture import Box, Picture, Pixels, level_count
+from gapless.app.viewing.images import Box, Pixels, ZoomableImage, level_count
 from gapless.optics import Grid
 from gapless.storage import LazyArray
 
@@ -13,20 +13,22 @@ from gapless.storage import LazyArray
 def level_shapes(grid: Grid) -> list[tuple[int, int]]:
     """Each level's shape, padded so that it is exactly half the last.
 
-    napari takes a level's scale from the ratio of shapes, so rounding would shift the picture.
+    napari takes a level's scale from the ratio of shapes, so rounding would shift the image.
     """
     count = level_count(grid)
     height, width = grid.coarser(2 ** (count - 1)).shape
     return [(height << shift, width << shift) for shift in reversed(range(count))]
 
 
-def lazy_levels(grid: Grid, frames: int, picture_at: Callable[[int], Picture]) -> list[LazyArray]:
-    """A video of pictures as (t, y, x) arrays, from the finest level to the coarsest."""
+def lazy_levels(
+    grid: Grid, frames: int, image_at: Callable[[int], ZoomableImage]
+) -> list[LazyArray]:
+    """A video of images as (t, y, x) arrays, from the finest level to the coarsest."""
 
     def read(level: int, index: int, window: tuple[slice, ...]) -> Pixels:
         y, x = window
         box = Box(y.start, x.start, y.stop - y.start, x.stop - x.start)
-        return picture_at(index).window(level, box)
+        return image_at(index).window(level, box)
 
     return [
         LazyArray(partial(read, level), (frames, *shape), np.float32)

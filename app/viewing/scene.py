@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from gapless.app.viewing.images import FieldImage, Pixels, Region, View
 from gapless.app.viewing.marks import Marks
-from gapless.app.viewing.mosaic import SensorPicture
-from gapless.app.viewing.picture import FieldPicture, Pixels, Region, View
+from gapless.app.viewing.mosaic import SensorImage
 from gapless.optics import Grid, Instrument
 from gapless.storage import Quality
 
@@ -17,14 +17,21 @@ _CLOSE_UP_PX = 200
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ViewRequest:
     """What is being looked at. Nothing else is worked out."""
 
     view: View | None = None
     chosen: int | None = None
     """The animal in the close-up."""
     sensors: bool = False
-    tail_s: float = 10.0
+    trail_s: float = 10.0
+
+    @property
+    def tail_s(self) -> float:
+        return self.trail_s
+
+
+Wishes = ViewRequest
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +41,14 @@ class Scene:
     instrument: Instrument
     number: int
     t_s: float
-    field: FieldPicture
+    field: FieldImage
     white: float | None
     quality: Quality
     marks: Marks
     body_um: float
     """A typical animal's length, which sets the size of its marks."""
     close_up: Pixels | None = None
-    sensors: SensorPicture | None = None
+    sensors: SensorImage | None = None
 
 
 def close_up_view(marks: Marks, chosen: int | None, body_um: float, grid: Grid) -> View | None:

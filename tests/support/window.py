@@ -39,11 +39,11 @@ def previews(window, count=1):
 
 def reviewed(window):
     """Wait until the frame asked for is on the canvas, with every edit made."""
-    review, stage = window.panel.review.session, window.panel.stage
+    review, canvas = window.panel.review.session, window.panel.canvas
 
     def done():
         window.panel._tick()
-        return review.idle and review.opened and stage.scene is review.opened.scene is not None
+        return review.idle and review.opened and canvas.scene is review.opened.scene is not None
 
     wait(window, done)
     window.panel._refresh()

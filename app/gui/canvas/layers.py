@@ -6,7 +6,7 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Image
 
-from gapless.app.viewing.picture import Box, Picture, Region, View
+from gapless.app.viewing.images import Box, Region, View, ZoomableImage
 from gapless.app.viewing.pyramid import lazy_levels
 from gapless.optics import Grid
 
@@ -31,7 +31,7 @@ class OwnedLayer:
         return self.layer is not None and not self.present
 
     def revive(self) -> None:
-        """Let a layer that the user deleted come back with the next picture."""
+        """Let a layer that the user deleted come back with the next image."""
         if self.deleted:
             self.layer = None
 
@@ -50,24 +50,24 @@ class OwnedLayer:
         self.layer.refresh(extent=False, thumbnail=False, highlight=False)
 
 
-class PictureLayer(OwnedLayer):
+class ImageLayer(OwnedLayer):
     """A multiscale image of which napari takes only the window in view, at the screen's scale."""
 
     def __init__(self, viewer: Viewer, name: str) -> None:
         super().__init__(viewer)
         self._name = name
-        self._picture: Picture | None = None
+        self._image: ZoomableImage | None = None
         self._thumbnail = np.zeros((1, 1), np.float32)
         self._white: float | None = None
 
-    def show(self, picture: Picture, white: float | None, shift_x_um: float = 0.0) -> None:
-        """Draw a picture, with `white` counts as white unless the user has set the contrast."""
+    def show(self, image: ZoomableImage, white: float | None, shift_x_um: float = 0.0) -> None:
+        """Draw a image, with `white` counts as white unless the user has set the contrast."""
         if self.deleted:
             return
-        last, self._picture = self._picture, picture
-        if self.layer is None or last is None or last.grid != picture.grid:
-            self._create(picture.grid, shift_x_um)
-        self._thumbnail[:] = picture.window(
+        last, self._image = self._image, image
+        if self.layer is None or last is None or last.grid != image.grid:
+            self._create(image.grid, shift_x_um)
+        self._thumbnail[:] = image.window(
             len(self.layer.data) - 1, Box(0, 0, *self._thumbnail.shape)
         )
         if white:
@@ -76,11 +76,11 @@ class PictureLayer(OwnedLayer):
 
     def view(self) -> View | None:
         """What napari is showing of this layer."""
-        if self._picture is None or not self.present or not self.layer.visible:
+        if self._image is None or not self.present or not self.layer.visible:
             return None
         level = int(self.layer.data_level)
         edges = self.layer.corner_pixels + np.array([[-0.5], [0.5]])
-        corners_um = self._picture.grid.coarser(2**level).to_um(edges)
+        corners_um = self._image.grid.coarser(2**level).to_um(edges)
         return View(Region(*corners_um.ravel().tolist()), level)
 
     def _create(self, grid: Grid, shift_x_um: float) -> None:
@@ -102,9 +102,9 @@ class PictureLayer(OwnedLayer):
         )
         self.insert(layer, below=True)
 
-    def _shown(self, _: int) -> Picture:
-        assert self._picture is not None
-        return self._picture
+    def _shown(self, _: int) -> ZoomableImage:
+        assert self._image is not None
+        return self._image
 
     def _adjust_contrast(self, white: float) -> None:
         if self._white is not None:

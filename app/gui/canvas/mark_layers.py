@@ -1,4 +1,4 @@
-"""Numbers, tails and outlines as napari layers, drawn alike at every zoom."""
+"""Numbers, trails and outlines as napari layers, drawn alike at every zoom."""
 
 import numpy as np
 from napari import Viewer
@@ -52,7 +52,7 @@ class LineLayer(OwnedLayer):
             self._redraw()
 
 
-class NumberLayer(OwnedLayer):
+class IdLayer(OwnedLayer):
     """Each animal's number above it, and a ring round the chosen one."""
 
     def __init__(self, viewer: Viewer) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from operator import methodcaller
 
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.widgets import Note, button, column, row
-from gapless.app.review.opened import Opened
+from gapless.app.review.state import ReviewState
 
 _DOUBT_BODIES = 4  # the width of the view of a doubtful join
 
@@ -13,8 +13,8 @@ _DOUBT_BODIES = 4  # the width of the view of a doubtful join
 class CorrectionsBox:
     """Every edit applies to the chosen animal, at or from the frame in view."""
 
-    def __init__(self, opened: Callable[[], Opened], stage: Stage) -> None:
-        self._opened, self._stage = opened, stage
+    def __init__(self, opened: Callable[[], ReviewState], canvas: Canvas) -> None:
+        self._opened, self._canvas = opened, canvas
         self.last_doubt = button("◀ Doubt", "The doubtful join before", lambda: self._doubt(-1))
         self.next_doubt = button("Doubt ▶", "The next doubtful join", lambda: self._doubt(1), "N")
         self.doubt = Note(tip="Where a number may have passed to another animal")
@@ -38,13 +38,13 @@ class CorrectionsBox:
         edits = (self.join, self.swap, self.split, self.flip, self.delete, self.pump)
         self.layout = column(doubts, row(*edits, self.undo, self.redo, even=True), self.picks)
 
-    def refresh(self, opened: Opened) -> None:
-        if not (findings := opened.findings):
+    def refresh(self, opened: ReviewState) -> None:
+        if not (snapshot := opened.snapshot):
             self.picks.say("Measuring the tracks…")
             return
-        count, edits = len(findings.doubtful_joins), findings.edits
+        count, edits = len(snapshot.doubtful_joins), snapshot.edits
         self.doubt.say(opened.doubt or f"Doubtful joins: {count or 'none'}")
-        self.pump.setVisible(findings.calcium)
+        self.pump.setVisible(snapshot.calcium)
         if opened.chosen is None:
             picks = "Click an animal."
         elif opened.other is None:
@@ -60,7 +60,7 @@ class CorrectionsBox:
     def toggle_pump(self, t_s: float, reach_s: float) -> None:
         opened = self._opened()
         particle, index = opened.need_animal(), opened.experiment.index_at(t_s)
-        pumps_s = opened.findings.pump_times_s(particle) if opened.findings else []
+        pumps_s = opened.snapshot.pump_times_s(particle) if opened.snapshot else []
         nearest_s = min(pumps_s, key=lambda pump_s: abs(pump_s - t_s), default=None)
         if nearest_s is not None and (
             abs(nearest_s - t_s) <= reach_s or opened.experiment.index_at(nearest_s) == index
@@ -76,8 +76,8 @@ class CorrectionsBox:
     def _doubt(self, step: int) -> None:
         opened = self._opened()
         y_um, x_um = opened.step_to_doubt(step)
-        assert opened.findings
-        self._stage.look_at(y_um, x_um, _DOUBT_BODIES * opened.findings.body_um)
+        assert opened.snapshot
+        self._canvas.look_at(y_um, x_um, _DOUBT_BODIES * opened.snapshot.body_um)
 
     def _join(self) -> None:
         self._edit("join", *self._opened().need_pair())

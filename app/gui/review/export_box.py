@@ -12,10 +12,10 @@ from gapless.app.desktop.jobs import Jobs
 from gapless.app.desktop.names import bare_name, numbered_path
 from gapless.app.export import animal_strip, export, time_projection
 from gapless.app.gui import dialogs
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.plots import to_pixmap
 from gapless.app.gui.widgets import button, choice, column, form, row
-from gapless.app.review.opened import Opened
+from gapless.app.review.state import ReviewState
 from gapless.progress import Progress
 
 FIELD, IN_VIEW, ANIMAL = "Whole field", "What is in view", "Chosen animal"
@@ -26,9 +26,9 @@ _log = logging.getLogger(__name__)
 
 class ExportBox:
     def __init__(
-        self, parent: QWidget, opened: Callable[[], Opened], jobs: Jobs, stage: Stage
+        self, parent: QWidget, opened: Callable[[], ReviewState], jobs: Jobs, canvas: Canvas
     ) -> None:
-        self._parent, self._opened, self._jobs, self._stage = parent, opened, jobs, stage
+        self._parent, self._opened, self._jobs, self._canvas = parent, opened, jobs, canvas
         self._to_show: deque[Callable[[], None]] = deque()
         self.strip_window: QDialog | None = None
         self.projection = button(
@@ -49,15 +49,15 @@ class ExportBox:
             self._to_show.popleft()()
 
     def _project(self) -> None:
-        if self._stage.projection.present:
-            self._stage.projection.remove()
+        if self._canvas.projection.present:
+            self._canvas.projection.remove()
             return
         opened = self._opened()
         video = opened.need_reconstruction()
 
         def show(rgb: Any, grid: Any) -> None:
             if self._opened() is opened:
-                self._stage.show_projection(rgb, grid)
+                self._canvas.show_projection(rgb, grid)
                 first_s, last_s = video.times_s[[0, -1]]
                 _log.info("Blue is %.3g s and red %.3g s. Projection hides it.", first_s, last_s)
 
@@ -69,22 +69,22 @@ class ExportBox:
 
     def _strip(self) -> None:
         opened = self._opened()
-        video, particle, findings = (
+        video, particle, snapshot = (
             opened.need_reconstruction(),
             opened.need_animal(),
-            opened.findings,
+            opened.snapshot,
         )
-        assert findings
+        assert snapshot
 
         def work(progress: Progress) -> None:
             rgb = animal_strip(
-                video, findings.tracks, particle, size_px=_STRIP_PANEL_PX, progress=progress
+                video, snapshot.tracks, particle, size_px=_STRIP_PANEL_PX, progress=progress
             )
             self._to_show.append(lambda: self._show_strip(opened, particle, rgb))
 
         self._jobs.submit("The strip", work, supersede=True)
 
-    def _show_strip(self, opened: Opened, particle: int, rgb: Any) -> None:
+    def _show_strip(self, opened: ReviewState, particle: int, rgb: Any) -> None:
         window = self.strip_window = QDialog(self._parent)
         window.setWindowTitle(f"Animal {particle}")
         window.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
@@ -106,7 +106,7 @@ class ExportBox:
 
     def _png(self) -> None:
         opened, part = self._opened(), self._chosen_part()
-        if self._stage.projection.present and "follow" not in part:
+        if self._canvas.projection.present and "follow" not in part:
             self._export(opened, ".png", figure="projection", **part)
         else:
             self._export(opened, ".png", frames=opened.index, **part)
@@ -114,10 +114,10 @@ class ExportBox:
     def _chosen_part(self) -> dict[str, Any]:
         if self.part.value == ANIMAL:
             return {"follow": self._opened().need_animal()}
-        view = self._stage.field.view()
+        view = self._canvas.field.view()
         return {"region_um": view.region} if view and self.part.value == IN_VIEW else {}
 
-    def _export(self, opened: Opened, suffix: str, **options: Any) -> None:
+    def _export(self, opened: ReviewState, suffix: str, **options: Any) -> None:
         video, source = opened.need_reconstruction(), opened.experiment.path
         folder = source if opened.corrections else source.parent
         suggestion = numbered_path(folder, bare_name(source), suffix)
@@ -128,7 +128,7 @@ class ExportBox:
         def work(progress: Progress) -> None:
             if opened.corrections:
                 opened.corrections.jobs.wait()
-            tracks = opened.findings.tracks if opened.findings else None
+            tracks = opened.snapshot.tracks if opened.snapshot else None
             export(video, path, tracks=tracks, overwrite=agreed, progress=progress, **options)
             _log.info("Saved %s.", path)
 

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QWidget
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.gui import dialogs
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.plots import CloseUp, TracePlot
 from gapless.app.gui.review.animal_table import AnimalTable
 from gapless.app.gui.review.corrections_box import CorrectionsBox
@@ -24,10 +24,10 @@ from gapless.app.gui.widgets import (
     row,
     tick_box,
 )
-from gapless.app.review.findings import Findings
-from gapless.app.review.opened import Opened
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.scene import Wishes
+from gapless.app.review.snapshot import ResultsSnapshot
+from gapless.app.review.state import ReviewState
+from gapless.app.viewing.scene import ViewRequest
 from gapless.errors import GaplessError
 
 _INVITATION = "Open a raw recording, a reconstruction or a results folder, or drop one here."
@@ -38,16 +38,16 @@ class ReviewTab(QWidget):
     def __init__(
         self,
         session: ReviewSession,
-        stage: Stage,
-        tail_s: Callable[[], float],
+        canvas: Canvas,
+        trail_s: Callable[[], float],
         last_recording: Callable[[], Path | None],
     ) -> None:
         super().__init__()
-        self.session, self._stage = session, stage
-        self._tail_s, self._last_recording = tail_s, last_recording
-        self._opened: Opened | None = None
-        self._listed: Findings | None = None
-        self._traced: tuple[Findings | None, int | None] | None = None
+        self.session, self._canvas = session, canvas
+        self._trail_s, self._last_recording = trail_s, last_recording
+        self._opened: ReviewState | None = None
+        self._listed: ResultsSnapshot | None = None
+        self._traced: tuple[ResultsSnapshot | None, int | None] | None = None
         self.title = Note(_INVITATION)
         self.last = button("Last recording", "Open what was recorded last", self._open_last)
         self.open = button("Open…", "A recording, reconstruction or results", self.ask_for_folder)
@@ -66,8 +66,8 @@ class ReviewTab(QWidget):
         self.trace.clicked.connect(self._on_trace_click)
         self.table = AnimalTable()
         self.table.picked.connect(self._on_row)
-        self.corrections = CorrectionsBox(self._need_opened, stage)
-        self.exports = ExportBox(self, self._need_opened, session.jobs, stage)
+        self.corrections = CorrectionsBox(self._need_opened, canvas)
+        self.exports = ExportBox(self, self._need_opened, session.jobs, canvas)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -94,18 +94,18 @@ class ReviewTab(QWidget):
 
     def draw_next(self) -> bool:
         """Ask for the frame in view, and draw the one that has arrived; say if one had."""
-        opened, stage = self.session.opened, self._stage
+        opened, canvas = self.session.opened, self._canvas
         if opened is None:
             return False
         if opened is not self._opened:
             self._adopt(opened)
         scene = opened.scene
-        arrived = scene is not None and scene is not stage.scene
+        arrived = scene is not None and scene is not canvas.scene
         if scene and arrived:
-            stage.show(scene, opened.chosen, exact=not self.session.playing)
+            canvas.show(scene, opened.chosen, exact=not self.session.playing)
             self.close_up.show_animal(opened.chosen, scene.close_up)
-        view = stage.field.view()
-        self.session.update(Wishes(view, opened.chosen, self.sensors.value, self._tail_s()))
+        view = canvas.field.view()
+        self.session.update(ViewRequest(view, opened.chosen, self.sensors.value, self._trail_s()))
         return arrived
 
     def refresh(self) -> None:
@@ -121,8 +121,8 @@ class ReviewTab(QWidget):
         self.timeline.refresh()
         self.exports.refresh()
         self.corrections.refresh(opened)
-        if findings := opened.findings:
-            self._show_findings(findings, opened.chosen)
+        if snapshot := opened.snapshot:
+            self._show_snapshot(snapshot, opened.chosen)
             self.trace.mark_time(opened.t_s)
 
     def on_click(self, y_um: float, x_um: float, keys: set[str]) -> None:
@@ -130,15 +130,15 @@ class ReviewTab(QWidget):
         if keys & {"Control", "Meta"}:
             self.corrections.move(y_um, x_um)
         elif "Shift" in keys:
-            opened.other = self._stage.animal_at(y_um, x_um)
+            opened.other = self._canvas.animal_at(y_um, x_um)
         else:
-            opened.chosen, opened.other = self._stage.animal_at(y_um, x_um), None
+            opened.chosen, opened.other = self._canvas.animal_at(y_um, x_um), None
 
-    def _adopt(self, opened: Opened) -> None:
+    def _adopt(self, opened: ReviewState) -> None:
         self._opened, experiment = opened, opened.experiment
-        self._stage.projection.remove()
+        self._canvas.projection.remove()
         self.table.setRowCount(0)
-        self._stage.revive()
+        self._canvas.revive()
         self.title.say(experiment.describe())
         self.title.setToolTip(str(experiment.path))
         self.folder.value = opened.suggested_folder
@@ -150,22 +150,22 @@ class ReviewTab(QWidget):
             part.setVisible(visible)
         self.exports.strip.setVisible(tracked)
 
-    def _show_findings(self, findings: Findings, chosen: int | None) -> None:
-        if findings is not self._listed:
-            self._listed = findings
-            self.table.fill(findings.summary, findings.calcium)
-        if (findings, chosen) != self._traced:
-            self._traced = findings, chosen
+    def _show_snapshot(self, snapshot: ResultsSnapshot, chosen: int | None) -> None:
+        if snapshot is not self._listed:
+            self._listed = snapshot
+            self.table.fill(snapshot.summary, snapshot.calcium)
+        if (snapshot, chosen) != self._traced:
+            self._traced = snapshot, chosen
             self.table.highlight(chosen)
-            trace = findings.trace(chosen)
-            label = "ΔF/F" if findings.calcium else "Speed (µm/s)"
-            self.trace.show(label, trace["t_s"], trace["value"], findings.pump_times_s(chosen))
+            trace = snapshot.trace(chosen)
+            label = "ΔF/F" if snapshot.calcium else "Speed (µm/s)"
+            self.trace.show(label, trace["t_s"], trace["value"], snapshot.pump_times_s(chosen))
 
     def _on_row(self, particle: int) -> None:
         with reported("Going to the animal"):
             self.session.pause()
             if position_um := self._need_opened().go_to_animal(particle):
-                self._stage.bring_into_view(*position_um)
+                self._canvas.bring_into_view(*position_um)
 
     def _on_trace_click(self, t_s: float, edit: bool) -> None:
         with reported("The click"):
@@ -185,7 +185,7 @@ class ReviewTab(QWidget):
         if path := dialogs.ask_file(self, "A recording", "Recordings (*.nc *.tif *.tiff);;All (*)"):
             self.session.open(path)
 
-    def _need_opened(self) -> Opened:
+    def _need_opened(self) -> ReviewState:
         if self.session.opened is None:
             raise GaplessError("nothing is open; open a recording or results first")
         return self.session.opened

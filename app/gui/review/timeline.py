@@ -38,10 +38,7 @@ class Timeline:
         self.slider.setValue(opened.index)
         self.slider.blockSignals(False)
         self.moment.say(f"Frame {opened.number}, {opened.t_s:.3f} s")
-        if (text := "Pause" if self._session.playing else "Play") != self.play.text():
-            shortcut = self.play.shortcut()
-            self.play.setText(text)  # which clears the shortcut
-            self.play.setShortcut(shortcut)
+        self.play.setText("Pause" if self._session.playing else "Play")
 
     def _scrub(self, index: int) -> None:
         self._session.pause()

@@ -33,7 +33,7 @@ def stored(**values):
         stored(backend="abacus"),
         stored(controls=[3]),
         stored(self=1),
-        stored(format_version=2),
+        stored(format_version=3),
     ],
     ids=range(10),
 )

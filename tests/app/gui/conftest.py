@@ -11,7 +11,7 @@ from support.experiments import SLOW, write_results
 @pytest.fixture(scope="session")
 def _napari_without_the_users_settings():
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
-        pytest.skip("the window needs a screen; run pytest under xvfb-run")
+        pytest.fail("the window needs a screen; run pytest under xvfb-run")
     import napari.settings
 
     napari.settings._SETTINGS = None
@@ -68,9 +68,9 @@ def answer(monkeypatch):
             reply = QMessageBox.StandardButton.Yes if reply else QMessageBox.StandardButton.No
             monkeypatch.setattr(QMessageBox, "question", ask)
         else:
-            monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(reply))
+            monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_, **__: str(reply))
             for name in ("getOpenFileName", "getSaveFileName"):
-                monkeypatch.setattr(QFileDialog, name, lambda *_: (str(reply), ""))
+                monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(reply), ""))
         return asked
 
     return will_answer

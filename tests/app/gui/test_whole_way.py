@@ -56,7 +56,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
     assert live.session.array.controls.exposure_ms == 6
 
     def follows_an_animal():
-        scene = panel.stage.scene
+        scene = panel.canvas.scene
         if scene.marks.position_um(live.preview.chosen) is None:  # at first, or if it was lost
             click_at(window, *scene.marks.points_um[0])
             assert live.preview.chosen == scene.marks.particles[0]
@@ -64,7 +64,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
 
     wait(window, follows_an_animal)
     assert panel.tabs.currentIndex() == PREVIEW
-    assert panel.stage.scene.close_up.max() > 2
+    assert panel.canvas.scene.close_up.max() > 2
 
     live.operate.record.length.value = 1.5
     press(window, live.record)
@@ -79,7 +79,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
     press(window, review.last)
     assert reviewed(window).scene.field.white_level() > 5  # solved on demand
     press(window, review.analyse)
-    wait(window, lambda: review.session.opened and review.session.opened.findings)
+    wait(window, lambda: review.session.opened and review.session.opened.snapshot)
     review.timeline.slider.setValue(3)
     opened = reviewed(window)
     folder, animals = tmp_path / "gapless/recording-001-results-001", review.table.rowCount()

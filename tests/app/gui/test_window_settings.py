@@ -36,7 +36,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
     first.qt.resize(1300, 720)
     wait(first, lambda: not first.panel.live.session.jobs.current)
     first.close()
-    assert json.loads(preferences_path().read_text())["format_version"] == 1
+    assert json.loads(preferences_path().read_text())["format_version"] == 2
 
     second = open_window(None, remember=True)
     live = second.panel.live

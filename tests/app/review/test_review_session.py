@@ -7,8 +7,8 @@ from gapless.app.pipelines.simulate import simulate
 from gapless.app.review import session as review_session
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.picture import Region, View
-from gapless.app.viewing.scene import Wishes
+from gapless.app.viewing.images import Region, View
+from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers.simulation import truth_image
 from gapless.storage import ReconstructionWriter, open_reconstruction
 from gapless.tracking import load_results
@@ -21,13 +21,13 @@ def session():
         yield session
 
 
-def scene_of(session, path, index, wishes):
+def scene_of(session, path, index, request):
     session.open(path)
     session.jobs.wait()
     if session.opened.corrections:
         session.opened.corrections.jobs.wait()
     session.opened.go_to(index)
-    session.update(wishes)
+    session.update(request)
     session._drawing.wait()
     return session.opened.scene
 
@@ -38,7 +38,7 @@ def test_a_raw_frame_is_solved_on_demand_and_a_cancelled_analysis_carries_on(
     raw, folder = tmp_path / "raw.ome.zarr", tmp_path / "out"
     simulate(raw, specimen=WORMS, instrument=SLOW, frames=3)
     view = View(Region.around(100, 800, 1200), 0)
-    scene = scene_of(session, raw, 2, Wishes(view, sensors=True))
+    scene = scene_of(session, raw, 2, ViewRequest(view, sensors=True))
     truth = truth_image(WORMS, 0.5, scene.field.grid).crop(*view.box(scene.field.grid))
     assert np.corrcoef(scene.field.cut(view).ravel(), truth.ravel())[0, 1] > 0.97
     assert scene.sensors is not None
@@ -65,7 +65,7 @@ def test_a_raw_frame_is_solved_on_demand_and_a_cancelled_analysis_carries_on(
 
 def test_a_frame_that_is_not_reconstructed_yet_is_dark_and_says_so(session, tmp_path):
     ReconstructionWriter.create(tmp_path / "begun.ome.zarr", SLOW, [0, 1], [0.0, 0.1])
-    scene = scene_of(session, tmp_path / "begun.ome.zarr", 1, Wishes())
+    scene = scene_of(session, tmp_path / "begun.ome.zarr", 1, ViewRequest())
     assert scene.white is None
     assert "--resume" in scene.quality.warnings[0]
 
@@ -75,10 +75,10 @@ def test_gaps_in_a_track_are_harmless_and_closing_brings_the_tables_up_to_date(s
     results = load_results(folder)
     late = results.split(0, 7)
     results.delete(0, 1, 2)
-    scene = scene_of(session, folder / "tracks.csv", 6, Wishes(chosen=0))
+    scene = scene_of(session, folder / "tracks.csv", 6, ViewRequest(chosen=0))
     assert sorted(scene.marks.particles) == [1, 2, late]
     assert scene.close_up is None
-    assert session.opened.findings.trace(0)["value"].isna().tolist()[-3:] == [True] * 3
+    assert session.opened.snapshot.trace(0)["value"].isna().tolist()[-3:] == [True] * 3
     assert session.opened.go_to_animal(0)
     assert session.opened.number == 6
 

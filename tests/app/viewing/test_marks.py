@@ -1,17 +1,17 @@
 import numpy as np
 import pandas as pd
 
-from gapless.app.viewing.marks import TAIL_SEGMENTS, Marks, colours_of
+from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks, colours_of
 
 COLUMNS = ["particle", "y_um", "x_um"]
 
 
 def test_tails_are_thinned_end_at_their_animal_and_never_join_two():
     rows = [(particle, 100.0 * particle, x) for x in range(500) for particle in (7, 2, 4)]
-    tails = pd.DataFrame(rows, columns=COLUMNS)
-    marks = Marks.from_tables(tails.iloc[-3:-1], tails)
+    trails = pd.DataFrame(rows, columns=COLUMNS)
+    marks = Marks.from_tables(trails.iloc[-3:-1], trails)
     assert list(marks.particles) == [2, 7]
-    assert list(marks.segment_particles) == [2] * TAIL_SEGMENTS + [7] * TAIL_SEGMENTS
+    assert list(marks.segment_particles) == [2] * TRAIL_SEGMENTS + [7] * TRAIL_SEGMENTS
     assert np.ptp(marks.segments_um[..., 0], axis=1).max() == 0
     assert marks.segments_um[[0, -1], [0, 1], 1].tolist() == [0, 499]
     assert marks.segment_ages[-1] == 0 < marks.segment_ages[0]

@@ -83,9 +83,9 @@ def test_doubts_are_stepped_through_and_corrected_with_the_mouse(window, results
     assert after.position_um(opened.chosen) == before.position_um(opened.other)
     press(window, box.undo)
 
-    window.panel.stage.fit()
+    window.panel.canvas.fit()
     press(window, box.split)
-    newcomer = int(reviewed(window).findings.summary["particle"].max())
+    newcomer = int(reviewed(window).snapshot.summary["particle"].max())
     click_at(window, *opened.scene.marks.position_um(newcomer), SHIFT)
     press(window, box.join)
     press(window, box.delete)
@@ -104,7 +104,7 @@ def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
         plot = review.trace.widget
         point = plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(t_s, 0.3)))
         QTest.mouseClick(plot.viewport(), LEFT, modifier, point)
-        return reviewed(window).findings.pump_times_s(opened.chosen)
+        return reviewed(window).snapshot.pump_times_s(opened.chosen)
 
     found = click_trace(1.2, Qt.KeyboardModifier.NoModifier)
     assert found == pytest.approx(PUMPS_S, abs=0.05)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gapless.app.viewing.mosaic import SensorPicture, sensor_outlines_um
-from gapless.app.viewing.picture import Box, FieldPicture, Region, View
+from gapless.app.viewing.images import Box, FieldImage, Region, View
+from gapless.app.viewing.mosaic import SensorImage, sensor_outlines_um
 from gapless.app.viewing.pyramid import lazy_levels
 from gapless.optics import Doe, Grid, sample_to_sensor, sensor_origins_um
 from gapless.optics.geometry import sensor_at
@@ -22,7 +22,7 @@ def fine():
 @pytest.mark.parametrize("level", [0, 1, 2])
 def test_a_window_is_fine_where_it_was_refined_and_coarse_elsewhere(fine, level):
     view, coarse = View(Region(400, 300, 560, 500), level), fine.binned(8)
-    picture, shape = FieldPicture(GRID, coarse, [(view, fine)]), GRID.coarser(2**level).shape
+    picture, shape = FieldImage(GRID, coarse, [(view, fine)]), GRID.coarser(2**level).shape
     expected = np.kron(coarse.dense(), np.ones((8 >> level,) * 2))[: shape[0], : shape[1]]
     top, left, height, width = box = view.box(GRID)
     expected[top : top + height, left : left + width] = fine.binned(2**level).crop(*box)
@@ -32,7 +32,7 @@ def test_a_window_is_fine_where_it_was_refined_and_coarse_elsewhere(fine, level)
 
 
 def test_every_level_is_exactly_half_the_last_and_holds_the_same_light(fine):
-    levels = lazy_levels(GRID, 1, lambda _: FieldPicture(GRID, fine))
+    levels = lazy_levels(GRID, 1, lambda _: FieldImage(GRID, fine))
     for n, level in enumerate(levels):
         assert np.array_equal(np.multiply(level.shape[1:], 2**n), levels[0].shape[1:])
         assert np.asarray(level).sum() * 4**n == pytest.approx(fine.tiles.sum(), rel=1e-4)
@@ -40,15 +40,15 @@ def test_every_level_is_exactly_half_the_last_and_holds_the_same_light(fine):
 
 def test_faint_skirts_do_not_set_the_white_level_and_darkness_has_none():
     pixels = np.zeros(GRID.shape, np.float32)
-    assert FieldPicture(GRID, TiledImage.from_dense(GRID, pixels)).white_level() is None
+    assert FieldImage(GRID, TiledImage.from_dense(GRID, pixels)).white_level() is None
     pixels[:100, :100], pixels[40:50, :50] = 0.05, 12
-    assert FieldPicture(GRID, TiledImage.from_dense(GRID, pixels)).white_level() == 12
+    assert FieldImage(GRID, TiledImage.from_dense(GRID, pixels)).white_level() == 12
 
 
 @pytest.mark.parametrize("level", [0, 3])
 def test_raw_sensors_lie_at_their_true_positions(level):
     pixels = np.broadcast_to(np.arange(1, 7, dtype=np.uint8).reshape(2, 3, 1, 1), TINY.frame_shape)
-    picture = SensorPicture(TINY, Frame(pixels, missing=np.arange(6).reshape(2, 3) == 4))
+    picture = SensorImage(TINY, Frame(pixels, missing=np.arange(6).reshape(2, 3) == 4))
     grid = picture.grid.coarser(2**level)
     shown = picture.window(level, Box(0, 0, *grid.shape))
     points_um = grid.to_um(np.moveaxis(np.indices(grid.shape), 0, -1)) * TINY.magnification

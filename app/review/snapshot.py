@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gapless.app.viewing.marks import TAIL_SEGMENTS, Marks
+from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.tracking import Results
 
 _HEAD = ["head_y_um", "head_x_um"]
 
 
-class Findings:
+class ResultsSnapshot:
     """A snapshot, so that the window can read it while the next edit is being worked out."""
 
     def __init__(self, results: Results) -> None:
@@ -27,10 +27,10 @@ class Findings:
         self._places = places.sort_values("frame", kind="stable")
         self._frames = self._places["frame"].to_numpy()
 
-    def marks(self, index: int, tail_s: float, chosen: int | None = None) -> Marks:
-        """The animals in a frame, with tails, at a cost that does not grow with the video."""
-        first = np.searchsorted(self._times_s, self._times_s[index] - tail_s)
-        indices = np.unique(np.linspace(min(first, index), index, TAIL_SEGMENTS + 1).astype(int))
+    def marks(self, index: int, trail_s: float, chosen: int | None = None) -> Marks:
+        """The animals in a frame, with trails, at a cost that does not grow with the video."""
+        first = np.searchsorted(self._times_s, self._times_s[index] - trail_s)
+        indices = np.unique(np.linspace(min(first, index), index, TRAIL_SEGMENTS + 1).astype(int))
         starts = np.searchsorted(self._frames, self._numbers[indices], "left")
         stops = np.searchsorted(self._frames, self._numbers[indices], "right")
         rows = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])

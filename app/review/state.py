@@ -5,14 +5,14 @@ import numpy as np
 from gapless.app.desktop.names import bare_name, numbered_path
 from gapless.app.review.corrections import Corrections
 from gapless.app.review.experiment import Experiment
-from gapless.app.review.findings import Findings
 from gapless.app.review.scenes import SceneReader
+from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.viewing.scene import Scene
 from gapless.errors import GaplessError
 from gapless.storage import Reconstruction
 
 
-class Opened:
+class ReviewState:
     def __init__(self, experiment: Experiment, backend: str) -> None:
         self.experiment = experiment
         self.reader = SceneReader(experiment, backend)
@@ -30,8 +30,8 @@ class Opened:
         self._doubt_at: tuple[int, int, int] | None = None
 
     @property
-    def findings(self) -> Findings | None:
-        return self.corrections.findings if self.corrections else None
+    def snapshot(self) -> ResultsSnapshot | None:
+        return self.corrections.snapshot if self.corrections else None
 
     @property
     def number(self) -> int:
@@ -47,7 +47,7 @@ class Opened:
     def go_to_animal(self, particle: int) -> tuple[float, float] | None:
         """Choose an animal, go to the nearest frame that has it, and return where it is."""
         self.chosen = particle
-        if self.findings is None or (track := self.findings.track(particle)).empty:
+        if self.snapshot is None or (track := self.snapshot.track(particle)).empty:
             return None
         nearest = track.iloc[np.abs(track["frame"].to_numpy() - self.number).argmin()]
         self.go_to(int(np.searchsorted(self.experiment.numbers, nearest["frame"])))
@@ -55,11 +55,11 @@ class Opened:
 
     def step_to_doubt(self, step: int) -> tuple[float, float]:
         """Go to the next (1) or last (-1) doubtful join, pick its animals, and say where it is."""
-        if self.findings is None:
+        if self.snapshot is None:
             raise GaplessError("the tracks are still being measured; try again in a moment")
-        if self.findings.doubtful_joins.empty:
+        if self.snapshot.doubtful_joins.empty:
             raise GaplessError("no join is in doubt; click an animal to correct it anyway")
-        doubts = self.findings.doubtful_joins.sort_values(["frame", "particle", "other"])
+        doubts = self.snapshot.doubtful_joins.sort_values(["frame", "particle", "other"])
         keys = list(zip(doubts["frame"], doubts["particle"], doubts["other"], strict=True))
         order, at = list(range(len(keys)))[::step], self._doubt_at
         ahead = [n for n in order if at is None or (keys[n] > at if step > 0 else keys[n] < at)]

@@ -1,0 +1,108 @@
+"""The messages that stand at any moment: each once, and only while its cause does."""
+
+import logging
+import math
+import re
+import threading
+import time
+from dataclasses import dataclass
+
+from psygnal import Signal, SignalInstance
+
+_NEWS_S = 12.0
+_READING_S = 3.0  # even a message whose cause is gone at once stays this long
+_MOST = 50
+
+# The library's remedies name options. The window has controls for them.
+_CONTROLS = {
+    r"'gapless (reconstruct|analyze) --resume'": "Analyse",
+    r",? or (use |start again with )?(--resume or )?--overwrite": "",
+    r"use --resume": "press Analyse again",
+    r"--resume": "Analyse",
+    r"with --no-calibrate": "by setting Calibration to As recorded",
+    r"use --backend (\w+)": r"set Back end to \1",
+    r"use --background (\w+)": r"set Background to \1 for the analysis",
+    r",? or use --keep-going[^;.]*": ", or turn that sensor off under Sensors",
+    r"lower --l1 and --tv, and if that does not help,? ": "",
+    r"(goes )?after --calibration": "is chosen under Calibration",
+    r"--(instrument|calibration|background|preset)\b": lambda match: match[1].capitalize(),
+    r"--backend\b": "Back end",
+}
+
+_withdrawn = SignalInstance((str,))
+
+
+def cause(name: str) -> dict[str, str]:
+    """For a log call's `extra`. The message replaces others of that cause; `withdraw` ends it."""
+    return {"cause": name}
+
+
+def withdraw(name: str) -> None:
+    """Say, from any thread, that a cause is gone."""
+    _withdrawn.emit(name)
+
+
+def for_the_window(text: str) -> str:
+    """A message as a sentence that names controls in place of command-line options."""
+    for option, control in _CONTROLS.items():
+        text = re.sub(option, control, text)  # type: ignore[call-overload]
+    return text[:1].upper() + text[1:] if text.split(" ")[0].isalpha() else text
+
+
+@dataclass(eq=False)
+class Message:
+    text: str
+    level: int
+    cause: str
+    since_s: float
+    until_s: float
+
+
+class Inbox(logging.Handler):
+    """Collects what the program logs, from any thread. Problems stay, and other news fades."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self._guard = threading.Lock()
+        self._messages: list[Message] = []
+
+    def listen(self) -> None:
+        logger = logging.getLogger("gapless")
+        if not logger.isEnabledFor(logging.INFO):
+            logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        _withdrawn.connect(self._withdraw, unique=True)
+
+    def stop_listening(self) -> None:
+        logging.getLogger("gapless").removeHandler(self)
+        _withdrawn.disconnect(self._withdraw)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, now_s = for_the_window(record.getMessage()), time.monotonic()
+        until_s = math.inf if record.levelno >= logging.WARNING else now_s + _NEWS_S
+        new = Message(text, record.levelno, getattr(record, "cause", text), now_s, until_s)
+        with self._guard:
+            others = [old for old in self._messages if old.cause != new.cause and old.text != text]
+            self._messages = [new, *others[: _MOST - 1]]
+        self.changed.emit()
+
+    def current(self) -> list[Message]:
+        """What stands now, the newest first."""
+        with self._guard:
+            self._messages = [each for each in self._messages if each.until_s > time.monotonic()]
+            return list(self._messages)
+
+    def dismiss(self, message: Message) -> None:
+        with self._guard:
+            message.until_s = 0.0
+        self.changed.emit()
+
+    def _withdraw(self, name: str) -> None:
+        with self._guard:
+            ending = [each for each in self._messages if each.cause == name]
+            for each in ending:
+                each.until_s = min(each.until_s, each.since_s + _READING_S)
+        if ending:
+            self.changed.emit()
