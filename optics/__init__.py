@@ -7,20 +7,34 @@ from gapless.optics.geometry import (
     sensor_origins_um,
     sensor_to_sample,
 )
-from gapless.optics.grid import Grid
-from gapless.optics.instrument import Array, Camera, Doe, Instrument, Sensor
+from gapless.optics.grid import Grid, Region
+from gapless.optics.instrument import (
+    Array,
+    Camera,
+    CameraProperties,
+    Doe,
+    Instrument,
+    Placement,
+    Sensor,
+)
 from gapless.optics.instrument_file import InstrumentLike, load_instrument, save_instrument
-from gapless.optics.lens import Lens
+from gapless.optics.lens import Lens, Vignetting
+from gapless.optics.spectrum import Spectrum
 
 __all__ = [
     "Array",
     "Camera",
+    "CameraProperties",
     "Doe",
     "Grid",
     "Instrument",
     "InstrumentLike",
     "Lens",
+    "Placement",
+    "Region",
     "Sensor",
+    "Spectrum",
+    "Vignetting",
     "copies_seen",
     "field_grid",
     "load_instrument",

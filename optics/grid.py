@@ -1,9 +1,29 @@
-"""A regular grid of pixels and its place in a plane."""
+"""A regular grid of pixels and its place in a plane, and boxes in it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+
+class Region(NamedTuple):
+    """A box in sample µm."""
+
+    top: float
+    left: float
+    bottom: float
+    right: float
+
+    @classmethod
+    def around(cls, y_um: float, x_um: float, side_um: float) -> Self:
+        """The square of that side round a point."""
+        half = side_um / 2
+        return cls(y_um - half, x_um - half, y_um + half, x_um + half)
+
+
+RegionLike = tuple[float, float, float, float]
+"""A `Region`, or its four numbers."""
 
 
 @dataclass(frozen=True)

@@ -3,23 +3,34 @@
 With r a sensor pixel's centre in image-plane µm from the array's centre, (y, x):
 
     q_i  = r · M_tube(r) + affine · spot_i
-    I(r) = Σ_i weight_i · Object(q_i · M_objective(q_i))
+    I(r) = gain · V(r) · Σ_i weight_i · (Object ⊗ blur_i)(q_i · M_objective(q_i))
 
-Sample coordinates are the object's, divided by the magnification.
+A sensor's `Placement` moves its pixels' r and gives its gain, V is the vignetting, and the
+`Spectrum` gives each copy's blur. Sample coordinates are the object's, divided by the
+magnification.
 """
 
+import logging
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from gapless.optics.lens import Lens
+from gapless.optics.lens import Lens, Vignetting
+from gapless.optics.spectrum import Spectrum
 from gapless.settings import Settings
 
 _Pair = tuple[float, float]
 _Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Pitch = Annotated[float, Field(gt=0, le=1e6)]
+_Shift = Annotated[float, Field(ge=-2000, le=2000)]
 _Offset = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 _PUBLISHED_SPOTS_UM = (
@@ -29,6 +40,10 @@ _PUBLISHED_SPOTS_UM = (
 )  # fmt: skip
 _MAX_DISTORTION = 0.1
 _LEAST_STRETCH = 0.5  # where a lens folds the field, it has no single inverse
+_LEAST_TRANSMISSION = 0.02
+
+ADDED_IN_VERSION_2 = ("placements", "vignetting", "spectrum", "camera_properties")
+"""Fields that are written only when set, so that other files stay as version 1 has them."""
 
 
 class Array(Settings):
@@ -95,6 +110,27 @@ class Camera(Settings):
     flip_x: bool = False
 
 
+class CameraProperties(Settings):
+    """The cameras' names for their properties, where the adapter is not one that gapless knows."""
+
+    frame_rate: str = ""
+    frame_rate_enable: str = ""
+    """The switch that must be on before the frame rate can be set."""
+    gain: str = ""
+
+
+class Placement(Settings):
+    """How one sensor differs from its drawing."""
+
+    row: int = Field(ge=0)
+    column: int = Field(ge=0)
+    shift_um: tuple[_Shift, _Shift] = (0.0, 0.0)
+    """From where its centre should be to where it is, (y, x)."""
+    rotation_deg: float = Field(default=0.0, ge=-3, le=3)
+    """About its centre, from y towards x."""
+    gain: float = Field(default=1.0, ge=0.1, le=10)
+
+
 class Instrument(Settings):
     """Everything about the microscope that shapes its pictures. The defaults are `darkfield`."""
 
@@ -108,6 +144,38 @@ class Instrument(Settings):
     objective: Lens = Lens()
     cameras: tuple[Camera, ...] = ()
     """Where each camera sits. If empty, they fill the array row by row."""
+    placements: tuple[Placement, ...] = ()
+    """The sensors that are not as drawn."""
+    vignetting: Vignetting = Vignetting()
+    """The tube lens's loss of light away from its axis."""
+    spectrum: Spectrum | None = None
+    """The band that blurs the copies. If it is not stated, they are taken to be sharp."""
+    camera_properties: CameraProperties = CameraProperties()
+
+    @model_serializer(mode="wrap")
+    def _without_unset_additions(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        values, fields = serialize(self), type(self).model_fields
+        for name in ADDED_IN_VERSION_2:
+            if getattr(self, name) == fields[name].default:
+                values.pop(name, None)
+        return values
+
+    @model_validator(mode="after")
+    def _check_as_built(self) -> Self:
+        places = [(placement.row, placement.column) for placement in self.placements]
+        for row, column in places:
+            if row >= self.array.rows or column >= self.array.columns:
+                raise ValueError(
+                    f"placements name the sensor ({row}, {column}), but the array has "
+                    f"{self.array.rows} × {self.array.columns}; count from 0"
+                )
+        if len(set(places)) < len(places):
+            raise ValueError("placements name one sensor twice; keep one of them")
+        edges_um = np.linspace(-self.hull_um / 2, self.hull_um / 2, 9).T
+        least = self.vignetting.transmission(np.stack(np.meshgrid(*edges_um), axis=-1)).min()
+        if not least >= _LEAST_TRANSMISSION:
+            raise ValueError("vignetting.radial leaves part of the array dark; reduce its terms")
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -160,16 +228,31 @@ class Instrument(Settings):
         return np.asarray(steps * self.array.pitch_um + self.sensor_size_um)
 
     def with_array(self, rows: int, columns: int) -> Self:
-        """The same instrument with another grid of sensors."""
-        return self.replace(array=self.array.replace(rows=rows, columns=columns))
+        """The same instrument with another grid of sensors, which lie as drawn."""
+        if (rows, columns) == self.frame_shape[:2]:
+            return self
+        return self.replace(array=self.array.replace(rows=rows, columns=columns), placements=())
 
     def with_binning(self, binning: int) -> Self:
         return self.replace(sensor=self.sensor.replace(binning=binning))
 
     def with_calibration(self, calibrated: "Instrument") -> Self:
-        """This instrument with the diffractive element and the lenses of another."""
+        """This instrument with all that a calibration measures taken from another."""
+        same_array = calibrated.frame_shape[:2] == self.frame_shape[:2]
+        if calibrated.placements and not same_array:
+            logging.getLogger(__name__).warning(
+                "The calibration is of %d × %d sensors and this array has %d × %d, so its sensors' "
+                "places and gains are not used.",
+                *calibrated.frame_shape[:2],
+                *self.frame_shape[:2],
+            )
         return self.replace(
-            doe=calibrated.doe, tube_lens=calibrated.tube_lens, objective=calibrated.objective
+            doe=calibrated.doe,
+            tube_lens=calibrated.tube_lens,
+            objective=calibrated.objective,
+            placements=calibrated.placements if same_array else self.placements,
+            vignetting=calibrated.vignetting,
+            spectrum=calibrated.spectrum or self.spectrum,
         )
 
 

@@ -11,18 +11,33 @@ from typing import Any
 import tomli_w
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file, text_encoding
-from gapless.optics.instrument import PRESETS, Array, Camera, Doe, Instrument, Sensor
+from gapless.files import atomic_write, check_new_file, text_encoding
+from gapless.optics.instrument import (
+    ADDED_IN_VERSION_2,
+    PRESETS,
+    Array,
+    Camera,
+    Doe,
+    Instrument,
+    Placement,
+    Sensor,
+)
 from gapless.optics.lens import Lens
+from gapless.optics.spectrum import Spectrum
 from gapless.records import check_format_version, plain_values
 from gapless.settings import Settings
 from gapless.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 1 << 20
 _LOOK_ALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotes", "\u2212": "long minus signs"}
-_TABLES: dict[str, type[Settings]] = {"array": Array, "sensor": Sensor, "doe": Doe}
-_MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Lens, *_TABLES.values())
+_TABLES: dict[str, type[Settings]] = {
+    "array": Array,
+    "sensor": Sensor,
+    "doe": Doe,
+    "spectrum": Spectrum,
+}
+_MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Placement, Lens, *_TABLES.values())
 _NUMBERS = {
     name
     for table in _MODELS
@@ -64,12 +79,13 @@ def save_instrument(
 
     `notes` say how it was made. They go in a table of that name, which reading passes over.
     """
-    table = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
-    table |= instrument.model_dump(mode="json")
+    values = _without_none(instrument.model_dump(mode="json"))
+    version = FORMAT_VERSION if values.keys() & ADDED_IN_VERSION_2 else 1
+    table = {"format_version": version, "gapless_version": VERSION} | values
     if notes:
         table["notes"] = _without_none(plain_values(dict(notes)))
     check_new_file(Path(path), overwrite)
-    with appearing_whole(Path(path)) as partial:
+    with atomic_write(Path(path)) as partial:
         partial.write_text(tomli_w.dumps(table), encoding="utf-8")
 
 

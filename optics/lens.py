@@ -1,4 +1,4 @@
-"""Radial lens distortion."""
+"""Radial distortion and vignetting."""
 
 from typing import Annotated
 
@@ -26,9 +26,7 @@ class Lens(Settings):
 
     def gain(self, points_um: ArrayLike) -> NDArray[np.float64]:
         """M at points shaped (..., 2)."""
-        offset = np.asarray(points_um, np.float64) / RADIUS_UNIT_UM - self.centre
-        radius_squared = offset[..., 0] ** 2 + offset[..., 1] ** 2
-        return np.asarray(np.polyval([*reversed(self.radial), 1.0], radius_squared))
+        return _radial_polynomial(points_um, self.centre, self.radial)
 
     def distort(self, points_um: ArrayLike) -> NDArray[np.float64]:
         """v · M(v): from the sensors' side of the lens towards the specimen's."""
@@ -55,3 +53,23 @@ class Lens(Settings):
             if not np.abs(step).max(initial=0) > _SETTLED:
                 break
         return points
+
+
+class Vignetting(Settings):
+    """V(r) = 1 + Σ_k radial[k-1] · |r / 40000 µm − centre|^(2k), for r in the sensor plane."""
+
+    centre: tuple[float, float] = (0.0, 0.0)
+    """Where the most light passes, (y, x) in units of 40000 µm."""
+    radial: Annotated[tuple[float, ...], Field(max_length=5)] = ()
+
+    def transmission(self, points_um: ArrayLike) -> NDArray[np.float64]:
+        """V at points shaped (..., 2)."""
+        return _radial_polynomial(points_um, self.centre, self.radial)
+
+
+def _radial_polynomial(
+    points_um: ArrayLike, centre: tuple[float, float], radial: tuple[float, ...]
+) -> NDArray[np.float64]:
+    offset = np.asarray(points_um, np.float64) / RADIUS_UNIT_UM - centre
+    radius_squared = offset[..., 0] ** 2 + offset[..., 1] ** 2
+    return np.asarray(np.polyval([*reversed(radial), 1.0], radius_squared))

@@ -1,8 +1,9 @@
 """From the sensors' overlapping copies to the whole field."""
 
 from gapless.recon.backends import describe_backends
+from gapless.recon.backends.cpu.threads import reserve_cores
 from gapless.recon.reconstructor import Reconstructor
 from gapless.recon.settings import SolverSettings
 from gapless.recon.trust import coverage_map
 
-__all__ = ["Reconstructor", "SolverSettings", "coverage_map", "describe_backends"]
+__all__ = ["Reconstructor", "SolverSettings", "coverage_map", "describe_backends", "reserve_cores"]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
@@ -106,6 +106,27 @@ class Reconstructor:
         """The whole field at full resolution."""
         self._loaded = None
         return self.refine(frame)
+
+    def reconstruct_region(self, frame: Frame, region_um: Region) -> ReconstructedFrame:
+        """Full resolution within (top, left, bottom, right) in sample µm, for following one animal.
+
+        Use a reconstructor of its own for this, and give it the frames in order.
+        """
+        self._loaded = None
+        return self.refine(frame, region_um)
+
+    def warm_up(self, dtype: DTypeLike = np.uint8, *, full_resolution: bool = False) -> None:
+        """Compile what a preview of frames of this type needs, or also what full resolution does.
+
+        It takes up to a minute after an installation, and a moment otherwise.
+        """
+        side_px = 4 * _SMALLEST_SENSOR_PX * self.instrument.sensor.binning
+        sensor = self.instrument.sensor.replace(height_px=side_px, width_px=side_px)
+        small = self.instrument.with_array(1, 1).replace(sensor=sensor)
+        pixels = np.random.default_rng(0).integers(3, 6, small.frame_shape).astype(dtype)
+        pixels[..., 24:40, 24:40] += 50
+        solver = Reconstructor(small, backend=self.backend_name)
+        (solver.reconstruct if full_resolution else solver.preview)(Frame(pixels))
 
     def reset(self) -> None:
         """Forget the previous frame, so that the next is solved from nothing."""

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file
+from gapless.files import atomic_write, check_new_file
 from gapless.optics import Instrument
 from gapless.records import to_json
 from gapless.version import VERSION
@@ -40,5 +40,5 @@ def save_plot(
     notes = {"format_version": _FORMAT_VERSION, "gapless_version": VERSION}
     description = to_json(notes | {"settings": settings, "instrument": instrument}).decode()
     check_new_file(Path(plot), overwrite)
-    with appearing_whole(Path(plot)) as partial:
+    with atomic_write(Path(plot)) as partial:
         figure.savefig(partial, format="png", dpi=130, metadata={"Description": description})

@@ -10,10 +10,10 @@ from gapless.errors import GaplessError
 from gapless.optics.design.coverage import Period
 from gapless.optics.geometry import copies_seen, field_grid
 from gapless.optics.instrument_file import InstrumentLike, load_instrument
+from gapless.optics.spectrum import PUBLISHED_FILTERS
 
 _Pair = tuple[float, float]
 
-_FILTERS_NM = {"darkfield": (515.0, 2.0), "fluorescence": (530.0, 55.0)}
 _FIELD_SAMPLES = 200
 
 
@@ -71,9 +71,9 @@ def check_design(
 ) -> DesignCheck:
     """Judge an instrument. The filter defaults to 515/2 nm, or 530/55 nm in fluorescence."""
     instrument = load_instrument(instrument)
-    usual_wavelength_nm, usual_bandwidth_nm = _FILTERS_NM[instrument.mode]
-    wavelength_nm = usual_wavelength_nm if wavelength_nm is None else wavelength_nm
-    bandwidth_nm = usual_bandwidth_nm if bandwidth_nm is None else bandwidth_nm
+    band = instrument.spectrum or PUBLISHED_FILTERS[instrument.mode]
+    wavelength_nm = band.centre_nm if wavelength_nm is None else wavelength_nm
+    bandwidth_nm = band.width_nm if bandwidth_nm is None else bandwidth_nm
     if not 0 <= bandwidth_nm < wavelength_nm < math.inf:
         raise GaplessError(
             f"a filter of {wavelength_nm:g}/{bandwidth_nm:g} nm is impossible; "

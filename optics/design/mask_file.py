@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file
+from gapless.files import atomic_write, check_new_file
 from gapless.optics.design.doe import DoeSettings, Levels
 from gapless.optics.instrument import Instrument
 from gapless.records import check_format_version
@@ -44,7 +44,7 @@ def save_mask(
     )
     per_inch = (25400 / settings.pixel_um,) * 2
     check_new_file(path, overwrite)
-    with appearing_whole(path) as partial:
+    with atomic_write(path) as partial:
         if path.suffix.lower() == ".png":
             notes = PngImagePlugin.PngInfo()
             notes.add_text("Description", description)

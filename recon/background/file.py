@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file
+from gapless.files import atomic_write, check_new_file
 from gapless.optics import Instrument
 from gapless.records import check_format_version
 from gapless.version import VERSION
@@ -45,7 +45,7 @@ def save_background(
         "instrument": instrument.model_dump(mode="json"),
         "settings": dict(settings or {}),
     }
-    with appearing_whole(path) as partial, zipfile.ZipFile(partial, "x") as archive:
+    with atomic_write(path) as partial, zipfile.ZipFile(partial, "x") as archive:
         archive.writestr("header.json", json.dumps(header))
         with archive.open("counts.npy", "w", force_zip64=True) as member:
             np.lib.format.write_array(member, np.ascontiguousarray(counts, "<f4"), (1, 0))

@@ -88,7 +88,7 @@ def test_what_a_file_leaves_out_comes_from_its_modes_preset(load):
         ("[tube_lens]\nradial = [0.5]", "must stay within 10%"),
         ('[[cameras]]\nlabel = ""\nrow = 0\ncolumn = 0', "label is ''"),
         ("mode = 'darkfield'\nMODE = 'fluorescence'", "given twice"),
-        ("format_version = 2\nnew_setting = 1", "newer gapless"),
+        ("format_version = 3\nnew_setting = 1", "newer gapless"),
         ("format_version = true", "must be 1 to 1"),
         ("# nothing", "no settings"),
         ("magnification = 2,5", "line 1"),

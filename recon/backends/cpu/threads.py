@@ -33,7 +33,7 @@ _spare_cores = ContextVar("spare_cores", default=0)
 
 
 @contextmanager
-def sparing_cores(count: int) -> Iterator[None]:
+def reserve_cores(count: int) -> Iterator[None]:
     """Within this, the calling thread's kernels leave some cores to others.
 
     A thread that loses its core to the camera or the window holds up the kernel that it works on,
@@ -44,6 +44,9 @@ def sparing_cores(count: int) -> Iterator[None]:
         yield
     finally:
         _spare_cores.reset(token)
+
+
+sparing_cores = reserve_cores
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
