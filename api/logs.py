@@ -108,8 +108,9 @@ def warning_kind(warning: str) -> str:
 
 
 class _Collector(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, ignoring: tuple[str, ...]) -> None:
         super().__init__(logging.WARNING)
+        self.addFilter(lambda record: not record.name.startswith(ignoring))
         self.messages: list[str] = []
         self._thread = threading.get_ident()
 
@@ -119,9 +120,13 @@ class _Collector(logging.Handler):
 
 
 @contextlib.contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """A list that fills with the warnings that this thread logs, each once, to be stored."""
-    collector = _Collector()
+def collecting_warnings(ignoring: tuple[str, ...] = ()) -> Iterator[list[str]]:
+    """A list that fills with the warnings that this thread logs, each once, to be stored.
+
+    Args:
+        ignoring: The names of loggers to leave out.
+    """
+    collector = _Collector(ignoring)
     # Python prints warnings by itself only while no handler listens, and now one does.
     handlers = [collector, *([] if _log.hasHandlers() else filter(None, [logging.lastResort]))]
     for handler in handlers:

@@ -2,10 +2,10 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,10 @@ from gapless.progress import Progress
 from gapless.recon import SolverSettings
 from gapless.recon.background import load_background, save_background
 from gapless.recon.background.estimate import BackgroundMethod, find_background, method_name
-from gapless.storage import ReconstructionWriter, Recording
+from gapless.storage import Reconstruction, ReconstructionWriter, Recording
 from gapless.storage.ome_zarr import metadata as ome
+
+_REMEDY = "repeat the first run's input and options, or start again with --overwrite"
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +37,8 @@ class Job:
     background: BackgroundMethod
     settings: SolverSettings
     backend: str
+    calibration: Mapping[str, Any] = field(default_factory=dict)
+    """Where the optics come from (`origin`, perhaps `path`), and their `metrics` if known."""
 
     @property
     def background_path(self) -> Path:
@@ -46,22 +50,41 @@ class Job:
             return None
         return load_background(self.background_path, self.instrument)
 
-    def open(
-        self, frames: Recording, resume: bool, overwrite: bool, progress: Progress
-    ) -> ReconstructionWriter:
-        """Create the store, or reopen one begun from the same input with the same settings."""
-        if self.out.exists() and not _is_empty_folder(self.out):
-            if resume:
-                return self._reopen(frames, progress)
-            if not overwrite:
-                raise GaplessError(
-                    f"{self.out} exists; choose another name, or use --resume or --overwrite"
-                )
-        return self._create(frames, overwrite, progress)
+    def continuing(self, begun: Reconstruction, frames: Recording, any_background: bool) -> Self:
+        """The job that `begun` was started as, unless this one contradicts it.
 
-    def _create(
-        self, frames: Recording, overwrite: bool, progress: Progress
+        Only what was stored is compared, since an earlier version knew fewer settings.
+        """
+        if begun.source.get("fingerprint") != fingerprint(frames):
+            other = begun.source.get("path") or "an array"
+            raise GaplessError(
+                f"cannot resume {self.out}: it was begun from another recording ({other}); "
+                f"{_REMEDY}"
+            )
+        stored = {**begun.settings, "instrument": begun.instrument.model_dump(exclude_unset=True)}
+        if any_background:
+            del stored["background"]
+        then = dict(_flattened(stored))
+        for name, now in _flattened(self._choices() | {"instrument": self.instrument.model_dump()}):
+            if then.get(name, now) != now:
+                raise GaplessError(
+                    f"cannot resume {self.out}: {name} was {then[name]:.60} and is now {now:.60}; "
+                    f"{_REMEDY}"
+                )
+        return replace(
+            self,
+            instrument=begun.instrument,
+            calibration=begun.source.get("calibration", self.calibration),
+        )
+
+    def create(
+        self, frames: Recording, overwrite: bool, warnings: Sequence[str], progress: Progress
     ) -> ReconstructionWriter:
+        """Find the background and start the store, with the `warnings` given up to then."""
+        if self.out.exists() and not overwrite and not is_empty_folder(self.out):
+            raise GaplessError(
+                f"{self.out} exists; choose another name, or use --resume or --overwrite"
+            )
         ome.check_replaceable(self.out, ome.RECONSTRUCTION, overwrite)  # before the long wait
         background = find_background(frames, self.background, progress)
         background.announce()
@@ -70,36 +93,48 @@ class Job:
             "note": background.note,
             "doubtful": background.doubtful,
         }
+        source = {
+            "path": self.source and str(self.source),
+            "fingerprint": fingerprint(frames),
+            "lossy": frames.lossy,
+            "settings": frames.settings,
+            "calibration": dict(self.calibration),
+        }
         writer = ReconstructionWriter.create(
             self.out,
             self.instrument,
             frames.numbers[self.indices],
             frames.times_s[self.indices],
             settings=self._choices() | {"background_found": found},
-            source={"path": self.source and str(self.source), "fingerprint": fingerprint(frames)},
+            source=source,
             lost=frames.lost,
-            record=frames.record,
             overwrite=overwrite,
+            warnings=warnings,
+            record=frames.record,
         )
         if background.counts is not None:
             save_background(background.counts, self.background_path, self.instrument)
         return writer
 
-    def _reopen(self, frames: Recording, progress: Progress) -> ReconstructionWriter:
+    def reopen(self, frames: Recording, progress: Progress) -> ReconstructionWriter:
+        """Open the store that `continuing` accepted, and find its background again if need be."""
         writer = ReconstructionWriter.reopen(self.out)
-        if difference := self._difference(frames, writer):
-            raise GaplessError(
-                f"cannot resume {self.out}: {difference}; repeat the first run's input and "
-                "options, or start again with --overwrite"
-            )
         written = writer.written()
         logger.info("Resuming: %d of %d frames are done.", int(written.sum()), len(written))
-        needs_background = writer.settings["background_found"]["subtracted"] and not written.all()
-        if needs_background and not self._has_background(writer):
-            self.background_path.unlink(missing_ok=True)
-            counts = find_background(frames, self.background, progress).counts
-            assert counts is not None, "the same frames gave a background before"
-            save_background(counts, self.background_path, self.instrument)
+        if written.all() or self._has_background(writer):
+            return writer
+        if method_name(self.background) != writer.settings["background"]:
+            raise GaplessError(
+                f"cannot resume {self.out}: its copy of the background that was given is gone; "
+                "give the same --background again"
+            )
+        counts = find_background(frames, self.background, progress).counts
+        if counts is None:  # an earlier version judged these frames otherwise
+            raise GaplessError(
+                f"cannot resume {self.out}: its background is gone; start again with --overwrite"
+            )
+        self.background_path.unlink(missing_ok=True)
+        save_background(counts, self.background_path, self.instrument)
         return writer
 
     def _has_background(self, writer: ReconstructionWriter) -> bool:
@@ -110,17 +145,6 @@ class Job:
             return False
         return True
 
-    def _difference(self, frames: Recording, writer: ReconstructionWriter) -> str | None:
-        if writer.source.get("fingerprint") != fingerprint(frames):
-            return (
-                f"it was begun from another recording ({writer.source.get('path') or 'an array'})"
-            )
-        then = dict(flattened({**writer.settings, "instrument": writer.instrument.model_dump()}))
-        for name, now in flattened(self._choices() | {"instrument": self.instrument.model_dump()}):
-            if then.get(name) != now:
-                return f"{name} was {then.get(name)!s:.60} and is now {now:.60}"
-        return None
-
     def _choices(self) -> dict[str, Any]:
         """What decides the result. The back end and the cluster do not."""
         return {
@@ -130,14 +154,14 @@ class Job:
         }
 
 
-def _is_empty_folder(path: Path) -> bool:
+def is_empty_folder(path: Path) -> bool:
     return path.is_dir() and not any(path.iterdir())
 
 
-def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Nested settings as dotted names, with their values as JSON."""
     for name, value in table.items():
         if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{name}.")
+            yield from _flattened(value, f"{prefix}{name}.")
         else:
             yield prefix + name, json.dumps(value)

@@ -1,4 +1,4 @@
-"""Options that calibrate, reconstruct and analyze share."""
+"""Options that calibrate, reconstruct, track and analyze share."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,11 +16,11 @@ FramesOption = Annotated[
     typer.Option("--frames", metavar="A:B:STEP", help="A Python slice of frames. Default: all."),
 ]
 BackgroundOption = Annotated[
-    str,
+    str | None,
     typer.Option(
         "--background",
         metavar="auto|none|PERCENTILE|FILE",
-        help="How to find the light that never moves. none removes only the black level.",
+        help="How to find the light that never moves. Default: auto.",
     ),
 ]
 SolverOption = Annotated[
@@ -48,12 +48,32 @@ SchedulerOption = Annotated[
     typer.Option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster."),
 ]
 ResumeOption = Annotated[
-    bool, typer.Option("--resume", help="Carry on where an interrupted run stopped.")
+    bool, typer.Option("--resume", help="Carry on with an earlier run, and keep its settings.")
+]
+PresetOption = Annotated[
+    str | None,
+    typer.Option(
+        "--preset",
+        metavar="adult|larva|mixed|pharynx",
+        help="The animals. Default: adult in darkfield, pharynx in fluorescence.",
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a tracking setting; may be repeated."),
 ]
 
 
-def solver_settings(**given: Any) -> "SolverSettings":
-    """The solver's defaults, changed only by the options that were given."""
+def solver_settings(**given: Any) -> "SolverSettings | None":
+    """The solver's defaults, changed by the options that were given. None if none was."""
     from gapless.recon import SolverSettings
 
-    return SolverSettings(**{name: value for name, value in given.items() if value is not None})
+    changes = {name: value for name, value in given.items() if value is not None}
+    return SolverSettings(**changes) if changes else None
+
+
+def tracking_changes(preset, changes):
+    from gapless.tracking import TrackingSettings
+
+    values = TrackingSettings.preset(preset).model_dump() if preset else {}
+    return values | dict(change.split("=") for change in changes or ())

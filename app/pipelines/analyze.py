@@ -1,4 +1,4 @@
-"""From a recording to tracks and a report, in one go."""
+"""From a recording to tracks and a report: the one pipeline of the command and the window."""
 
 import logging
 from collections.abc import Mapping
@@ -6,30 +6,46 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gapless.app.batch.sources import Source, open_source, select_frames, source_path
+from gapless.app import report as reports
+from gapless.app.batch.sources import Source, source_path
 from gapless.app.pipelines import calibrate as calibrating
-from gapless.app.pipelines.reconstruct import check_request, reconstruct
-from gapless.app.pipelines.track import track
-from gapless.app.report import is_report, write_report
+from gapless.app.pipelines.reconstruct import AUTO, Request, check_modes, describe_optics
 from gapless.errors import GaplessError
-from gapless.files import explaining_write_failure
+from gapless.files import explaining_damage, explaining_write_failure, replace_file
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
 from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
-from gapless.storage import Reconstruction, Recording
-from gapless.tracking import Results, TrackingSettings, is_results, load_results
-from gapless.tracking.results.folder import check_writable
+from gapless.records import read_json, to_json
+from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
+from gapless.tracking import (
+    Results,
+    TrackingSettings,
+    is_results,
+    load_results,
+    track_reconstruction,
+)
+from gapless.tracking.results.folder import check_writable, fingerprint
+from gapless.wording import counted
 
-CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", "report.html"
+CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", reports.NAME
+_PLAN = ".tracking.json"
+
+TrackingChoice = TrackingSettings | Mapping[str, Any] | str | None
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """What `analyze` left in its folder."""
+    """What `analyze` left in its folder.
+
+    Args:
+        reconstruction: The images.
+        results: The tracks. Saving corrections to them also brings the report up to date.
+        report: The HTML page.
+    """
 
     reconstruction: Reconstruction
     results: Results
@@ -44,9 +60,9 @@ def analyze(
     calibration: str | Path | Instrument | None = None,
     calibrate: bool = True,
     frames: str | slice | None = None,
-    background: BackgroundMethod = "auto",
+    background: BackgroundMethod = AUTO,
     settings: SolverSettings | None = None,
-    tracking: TrackingSettings | Mapping[str, Any] | None = None,
+    tracking: TrackingChoice = None,
     backend: str = "auto",
     scheduler: str | None = None,
     resume: bool = False,
@@ -56,95 +72,191 @@ def analyze(
     """Calibrate, reconstruct and track, and write the results and ``report.html`` to `folder`.
 
     If the data cannot determine a calibration, the instrument is used as it is, with a warning
-    that the report repeats. The other arguments are those of `reconstruct`.
+    that the report repeats.
 
     Args:
+        source: A recording or its path, or an array shaped (t, row, column, y, x). The path of
+            a reconstruction is only tracked and reported on.
+        folder: Where to write. Other files in it are left alone.
+        instrument: By default the recording's own, else ``darkfield``.
         calibration: One to use in place of calibrating.
         calibrate: If false, use the instrument as it is.
-        tracking: Whole settings, or changes to the preset for the instrument.
+        frames: A slice, or ``"A:B:STEP"``.
+        background: As for `reconstruct`.
+        settings: The solver's settings.
+        tracking: A preset's name, whole settings, or changes to the preset for the instrument.
+        backend: ``"auto"``, ``"cpu"`` or ``"cuda"``.
+        scheduler: The address of a Dask scheduler that shares out the reconstruction.
+        resume: Carry on with what `folder` holds, keeping its corrections and the settings that
+            are not given again.
+        overwrite: Replace an earlier analysis.
+        progress: Told of each stage and step. An exception from it stops the run, and `resume`
+            carries on.
     """
-    folder, method = Path(folder).resolve(), parse_method(background)
-    out, report, measured = folder / RECONSTRUCTION, folder / REPORT, folder / CALIBRATION
-    check_request(source_path(source), out, backend, scheduler, resume, overwrite)
-    resuming = resume and out.exists()
-    _check_folder(folder, resuming or overwrite)
-    with open_source(source, instrument, calibration) as recording:
-        select_frames(frames, len(recording))
-        any_tracks_will_do = tracking is None
-        if not isinstance(tracking, TrackingSettings):
-            tracking = TrackingSettings.for_instrument(recording.instrument).replace(
-                **tracking or {}
+    check_modes(resume, overwrite)
+    folder, path = Path(folder).resolve(), source_path(source)
+    if path is not None and kind_of(path) == "reconstruction":
+        options = (instrument, calibration, frames, settings, scheduler)
+        if background is not AUTO or any(option is not None for option in options):
+            raise GaplessError(
+                f"{path} is reconstructed already, so only tracking can be chosen; leave the "
+                "other options out, or give the raw recording"
             )
-        optics: Instrument | Path | None = None
-        figures: dict[str, Any] = {"optics": "as given", "warnings": []}
-        if calibrate and calibration is None:
-            if measured.exists() and not resuming:
-                calibrating.check_output(measured, resume or overwrite, (instrument,))
-            optics, figures = _calibrate(recording, measured, frames, method, resuming, progress)
-        for warning in figures["warnings"]:
-            logger.warning("%s", warning)
-        if not resuming:
-            report.unlink(missing_ok=True)  # it is written last, and so marks a finished analysis
-        reconstruction = reconstruct(
-            recording,
-            out,
-            calibration=optics,
-            frames=frames,
-            background=method,
-            settings=settings,
-            backend=backend,
-            scheduler=scheduler,
-            resume=resume,
-            overwrite=overwrite,
-            progress=progress,
-        )
-    # A finished analysis keeps the user's corrections, and tracks made again with other settings.
-    results = load_results(folder) if report.exists() and is_results(folder) else None
-    if results is None or not (any_tracks_will_do or results.settings == tracking):
-        results = track(out, folder, settings=tracking, overwrite=True, progress=progress)
-    warnings = figures.pop("warnings")
-    write_report(report, reconstruction, results, figures, warnings, progress)
-    return Analysis(reconstruction, results, report)
+        images = open_reconstruction(path)
+        _check_folder(folder, (REPORT,), resume or overwrite)
+        plan = _plan_tracking(folder, images.instrument, tracking, resume)
+    else:
+        request = Request(
+            source, folder / RECONSTRUCTION, instrument, calibration, frames, background,
+            settings, backend, scheduler, resume, overwrite,
+        ).checked()  # fmt: skip
+        _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
+        with request.open_source() as (recording, warnings):
+            plan = _plan_tracking(folder, recording.instrument, tracking, resume)
+            optics = _choose_optics(request, recording, calibrate, progress)
+            plan.store()
+            if request.begun is None:
+                (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
+            images = request.run(recording, optics, warnings, progress)
+    results = plan.track(images, progress)
+    report = reports.write_report(results, images, progress)
+    return Analysis(images, results, report)
 
 
-def _check_folder(folder: Path, may_hold_ours: bool) -> None:
+def _check_folder(folder: Path, outputs: tuple[str, ...], may_hold_ours: bool) -> None:
     """Refuse now what would be refused after hours."""
-    for name in (RECONSTRUCTION, REPORT):
+    for name in outputs:
         if (folder / name).exists() and not may_hold_ours:
             raise GaplessError(
                 f"{folder / name} exists; choose another folder, or use --resume or --overwrite"
             )
-    if (folder / REPORT).exists() and not is_report(folder / REPORT):
-        raise GaplessError(f"{folder / REPORT} is not ours, so it stays; choose another folder")
+    reports.check_replaceable(folder)
     check_writable(folder, overwrite=may_hold_ours)
 
 
-def _calibrate(
-    recording: Recording,
-    path: Path,
-    frames: str | slice | None,
-    method: BackgroundMethod,
-    resuming: bool,
-    progress: Progress,
-) -> tuple[Instrument | Path | None, dict[str, Any]]:
-    """The calibration if the data give one, which is also left at `path`, and its figures."""
-    if resuming and path.exists():
-        return path, {"optics": "measured"} | calibrating.read_figures(path)
+@dataclass(frozen=True)
+class _TrackingPlan:
+    """What to do once the images are there. It waits in the folder for a resumed run."""
+
+    folder: Path
+    settings: TrackingSettings
+    earlier: Results | None
+    """Results in the folder, which stay if they are what tracking would give."""
+
+    def store(self) -> None:
+        with explaining_write_failure(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            plan = {
+                "settings": self.settings,
+                "replace": self.earlier is None,
+                "results": fingerprint(self.folder),
+            }
+            replace_file(self.folder / _PLAN, [to_json(plan)])
+
+    def track(self, images: Reconstruction, progress: Progress) -> Results:
+        results = self.earlier
+        if results is not None and (difference := self._difference(results, images)):
+            _check_uncorrected(results, difference)
+            logger.info("Tracking again, since %s.", difference)
+            results = None
+        if results is None:
+            results = track_reconstruction(images, self.settings, progress)
+            results.save(self.folder, overwrite=True)
+        else:
+            results.save()  # its tables may lag behind its corrections
+            logger.info("The tracks are kept, with %s.", counted(len(results.edits), "correction"))
+        (self.folder / _PLAN).unlink(missing_ok=True)
+        return results
+
+    def _difference(self, results: Results, images: Reconstruction) -> str | None:
+        if results.settings != self.settings:
+            return "the tracking settings have changed"
+        if len(results.numbers) != images.written().sum():
+            return "the tracks cover other frames than the reconstruction"
+        return None
+
+
+def _plan_tracking(
+    folder: Path, instrument: Instrument, choice: TrackingChoice, resume: bool
+) -> _TrackingPlan:
+    settings, earlier = TrackingSettings.for_instrument(instrument), None
+    if resume:
+        plan = _stored_plan(folder)
+        if is_results(folder) and not plan.get("replace"):
+            earlier = load_results(folder)
+            settings = earlier.settings
+        settings = TrackingSettings(**plan["settings"]) if plan else settings
+    if isinstance(choice, str):
+        choice = TrackingSettings.preset(choice)
+    settings = choice if isinstance(choice, TrackingSettings) else settings.replace(**choice or {})
+    if earlier is not None and earlier.settings != settings:
+        _check_uncorrected(earlier, "the tracking settings have changed")
+    return _TrackingPlan(folder, settings, earlier)
+
+
+def _stored_plan(folder: Path) -> dict[str, Any]:
+    """An interrupted run's plan, unless the folder has been tracked or corrected since."""
+    if not (folder / _PLAN).exists():
+        return {}
+    with explaining_damage(folder / _PLAN):
+        plan = dict(read_json(folder / _PLAN))
+        return plan if plan["results"] == fingerprint(folder) else {}
+
+
+def _check_uncorrected(results: Results, difference: str) -> None:
+    if results.edits:
+        raise GaplessError(
+            f"{difference}, but tracking again would lose the "
+            f"{counted(len(results.edits), 'correction')} in {results.folder}; "
+            "choose another folder, which may take this one's reconstruction as its input"
+        )
+
+
+def _choose_optics(
+    request: Request, recording: Recording, calibrate: bool, progress: Progress
+) -> dict[str, Any]:
+    """Give the recording the optics to solve with, and say where they come from."""
+    if request.calibration is not None:
+        return describe_optics(recording, request.calibration)
+    if (begun := request.begun) is None:
+        return _measure(request, recording, progress) if calibrate else {"origin": "instrument"}
+    if calibrate:  # not again: frames that were solved with different optics would not line up
+        recording.instrument = recording.instrument.with_calibration(begun.instrument)
+    elif begun.source.get("calibration", {}).get("origin") == "measured":
+        raise GaplessError(
+            f"cannot resume {request.out}: it was begun with a calibration; leave out "
+            "--no-calibrate, or start again with --overwrite"
+        )
+    return {}
+
+
+def _measure(request: Request, recording: Recording, progress: Progress) -> dict[str, Any]:
+    """Calibrate if the data allow it, and leave the calibration in the folder."""
+    path, method = request.out.with_name(CALIBRATION), parse_method(request.background)
+    if path.exists():
+        calibrating.check_output(path, request.resume or request.overwrite, (request.instrument,))
     try:
         result = calibrating.calibrate(
-            recording, frames=frames, background=method, whole_field=False, progress=progress
+            recording,
+            frames=request.frames,
+            background=method,
+            whole_field=False,
+            progress=progress,
         )
     except WiringError as error:
         raise WiringError(f"{error}, or go on regardless with --no-calibrate") from None
     except CalibrationRefusedError as error:
         path.unlink(missing_ok=True)  # an earlier analysis's, which is being replaced
-        warning = (
+        logger.warning(
             "Not calibrated: the instrument is used as given, and if it does not fit, objects "
-            f"will be doubled or missing. The cause: {error}."
+            "will be doubled or missing. The cause: %s.",
+            error,
         )
-        return None, {"optics": "as given, since calibration failed", "warnings": [warning]}
-    if not resuming:  # else it is not yet known to belong to what is in the folder
-        with explaining_write_failure(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-        calibrating.save(result, path, recording, frames, method)
-    return result.instrument, {"optics": "measured"} | result.figures()
+        return {"origin": "refused"}
+    with explaining_write_failure(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    calibrating.save(result, path, recording, request.frames, method)
+    recording.instrument, metrics = result.instrument, result.figures()
+    for warning in metrics.pop("warnings"):
+        logger.warning("%s", warning)
+    return {"origin": "measured", "metrics": metrics}

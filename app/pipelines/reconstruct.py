@@ -2,25 +2,37 @@
 
 import itertools
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
-from gapless.app.batch.job import Job
-from gapless.app.batch.runs import WarningsOnce, solve_shares
+from gapless.app.batch import runs
+from gapless.app.batch.job import Job, is_empty_folder
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
+from gapless.app.pipelines.calibrate import read_figures
 from gapless.errors import GaplessError
+from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
-from gapless.recon import Reconstructor, SolverSettings
+from gapless.recon import Reconstructor, SolverSettings, backends
 from gapless.recon.backends import check_backend_name, worker_backends
 from gapless.recon.background.estimate import BackgroundMethod, parse_method
-from gapless.storage import Reconstruction, kind_of, open_reconstruction
+from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
 
 _STAGE = "Reconstructing"
 
 logger = logging.getLogger(__name__)
+
+
+class _Default(str):
+    """Tells an argument that was left out from the same word given on purpose."""
+
+
+AUTO = _Default("auto")
 
 
 def reconstruct(
@@ -30,7 +42,7 @@ def reconstruct(
     instrument: InstrumentLike | None = None,
     calibration: str | Path | Instrument | None = None,
     frames: str | slice | None = None,
-    background: BackgroundMethod = "auto",
+    background: BackgroundMethod = AUTO,
     settings: SolverSettings | None = None,
     backend: str = "auto",
     scheduler: str | None = None,
@@ -42,68 +54,176 @@ def reconstruct(
 
     Args:
         source: A recording or its path, or an array shaped (t, row, column, y, x).
+        out: The folder to write.
         instrument: By default the recording's own, else ``darkfield``.
         calibration: A file from `calibrate`, the authors' ``.mat``, or a calibrated instrument.
         frames: A slice, or ``"A:B:STEP"``. The background still comes from the whole recording.
         background: ``"auto"``, ``"none"``, a percentile over time, a saved background, or
             what `estimate_background` returned.
+        settings: The solver's settings.
         backend: ``"auto"``, ``"cpu"`` or ``"cuda"``; on a cluster, each worker's own.
         scheduler: The address of a Dask scheduler whose workers see `source` and `out`.
-        resume: Carry on with an `out` that was begun with the same input and settings.
+        resume: Carry on with an `out` that was begun from the same input. Arguments that are
+            left out stay as they were then, and those that are given must agree.
+        overwrite: Replace an earlier reconstruction.
+        progress: Told of each stage and frame. An exception from it stops the run.
     """
-    path, out = source_path(source), Path(out).resolve()
-    check_request(path, out, backend, scheduler, resume, overwrite)
-    method, settings = parse_method(background), settings or SolverSettings()
-    with ExitStack() as stack:
-        video = stack.enter_context(open_source(source, instrument, calibration))
-        indices = select_frames(frames, len(video))
-        job = Job(path, out, video.instrument, indices, method, settings, backend)
-        # Whatever can refuse comes first, so that it costs no wait and leaves no store behind.
-        if scheduler is None:
-            # The paper solver runs on the CPU alone.
-            names = [backend] if settings.solver == "paper" else worker_backends(backend)
-            solvers = [Reconstructor(job.instrument, settings, name) for name in names]
-        else:
-            from gapless.app.batch import cluster  # Dask takes a second to import
-
-            client = stack.enter_context(cluster.connect(scheduler))
-        writer = stack.enter_context(job.open(video, resume, overwrite, progress))
-        pending = np.flatnonzero(~writer.written()).tolist()
-        done, warnings = itertools.count(len(indices) - len(pending)), WarningsOnce()
-
-        def after_frame(number: int, found: tuple[str, ...]) -> None:
-            warnings.show(number, found)
-            progress(_STAGE, min(next(done), len(indices)), len(indices))
-
-        try:
-            progress(_STAGE, next(done), len(indices))
-            if pending and scheduler is None:
-                counts = job.stored_background(writer)
-                for solver in solvers:
-                    solver.background = counts
-                solve_shares(job, pending, video, solvers, writer, after_frame)
-            elif pending:
-                cluster.solve(client, job, pending, after_frame)
-        except KeyboardInterrupt:
-            stored = int(writer.written().sum())
-            logger.info("Stopped with %d of %d frames; --resume carries on.", stored, len(indices))
-            raise
-        job.background_path.unlink(missing_ok=True)
-    return open_reconstruction(out)
+    request = Request(
+        source, Path(out).resolve(), instrument, calibration, frames, background, settings,
+        backend, scheduler, resume, overwrite,
+    ).checked()  # fmt: skip
+    with request.open_source() as (recording, warnings):
+        return request.run(recording, describe_optics(recording, calibration), warnings, progress)
 
 
-def check_request(
-    path: Path | None, out: Path, backend: str, scheduler: str | None, resume: bool, overwrite: bool
-) -> None:
-    """Refuse options that cannot go together."""
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `reconstruct`, which `analyze` shares."""
+
+    source: Source
+    out: Path
+    instrument: InstrumentLike | None
+    calibration: str | Path | Instrument | None
+    frames: str | slice | None
+    background: BackgroundMethod
+    settings: SolverSettings | None
+    backend: str
+    scheduler: str | None
+    resume: bool
+    overwrite: bool
+    begun: Reconstruction | None = None
+    """The output that is being resumed."""
+
+    def checked(self) -> Self:
+        """Refuse options that cannot go together, and fill in those that a resumed run keeps."""
+        path, out = source_path(self.source), self.out
+        check_modes(self.resume, self.overwrite)
+        check_backend_name(self.backend)
+        parse_method(self.background)
+        if self.scheduler is not None and not self.scheduler.strip():  # Dask would start its own
+            raise GaplessError(
+                "the scheduler's address is empty; give one, or leave the option out"
+            )
+        if path is None and self.scheduler is not None:
+            raise GaplessError("workers read the recording themselves; give a file, not an array")
+        if path is not None and path.is_relative_to(out):
+            raise GaplessError(
+                f"{out} is the input, or holds it; choose another name for the output"
+            )
+        if path is not None and out.is_relative_to(path) and kind_of(path):
+            raise GaplessError(f"{out} lies within the input; choose a name outside it")
+        if self.resume and out.exists() and not is_empty_folder(out):
+            return self._resuming(open_reconstruction(out))
+        return self
+
+    @contextmanager
+    def open_source(self) -> Iterator[tuple[Recording, list[str]]]:
+        """The recording, and a list that fills with the warnings to be stored with the output."""
+        # A frame's warnings are stored with the frame, and the back end changes no result.
+        with (
+            collecting_warnings(ignoring=(runs.__name__, backends.__name__)) as warnings,
+            open_source(self.source, self.instrument, self.calibration) as recording,
+        ):
+            select_frames(self.frames, len(recording))
+            warnings += [
+                text for text in getattr(recording, "warnings", ()) if text not in warnings
+            ]
+            if not recording.complete:
+                logger.warning(
+                    "The recording was cut short, or is still being written; it holds %d frames.",
+                    len(recording),
+                )
+            yield recording, warnings
+
+    def run(
+        self,
+        recording: Recording,
+        optics: Mapping[str, Any],
+        warnings: Sequence[str],
+        progress: Progress,
+    ) -> Reconstruction:
+        """Solve the frames that the output lacks. `optics` becomes `Job.calibration`."""
+        indices = select_frames(self.frames, len(recording))
+        job = Job(
+            source_path(self.source), self.out, recording.instrument, indices,
+            parse_method(self.background), self.settings or SolverSettings(), self.backend, optics,
+        )  # fmt: skip
+        if self.begun is not None:
+            job = job.continuing(self.begun, recording, any_background=self.background is AUTO)
+        with ExitStack() as stack:
+            # Whatever can refuse comes first, so that it costs no wait and leaves no store behind.
+            if self.scheduler is None:
+                paper = job.settings.solver == "paper"  # which runs on the CPU alone
+                names = [self.backend] if paper else worker_backends(self.backend)
+                solvers = [Reconstructor(job.instrument, job.settings, name) for name in names]
+            else:
+                from gapless.app.batch import cluster  # Dask takes a second to import
+
+                client = stack.enter_context(cluster.connect(self.scheduler))
+            writer = stack.enter_context(
+                job.create(recording, self.overwrite, warnings, progress)
+                if self.begun is None
+                else job.reopen(recording, progress)
+            )
+            pending = np.flatnonzero(~writer.written()).tolist()
+            done, shown = itertools.count(len(indices) - len(pending)), runs.WarningsOnce()
+
+            def after_frame(number: int, found: tuple[str, ...]) -> None:
+                shown.show(number, found)
+                progress(_STAGE, min(next(done), len(indices)), len(indices))
+
+            try:
+                progress(_STAGE, next(done), len(indices))
+                if pending and self.scheduler is None:
+                    counts = job.stored_background(writer)
+                    for solver in solvers:
+                        solver.background = counts
+                    runs.solve_shares(job, pending, recording, solvers, writer, after_frame)
+                elif pending:
+                    cluster.solve(client, job, pending, after_frame)
+            except KeyboardInterrupt:
+                stored = int(writer.written().sum())
+                logger.info(
+                    "Stopped with %d of %d frames; --resume carries on.", stored, len(indices)
+                )
+                raise
+            writer.add_warnings(warnings)
+            job.background_path.unlink(missing_ok=True)
+        return open_reconstruction(self.out)
+
+    def _resuming(self, begun: Reconstruction) -> Self:
+        stored = begun.settings
+        if not {"frames", "background", "solver"} <= stored.keys():
+            raise GaplessError(
+                f"cannot resume {self.out}: 'gapless reconstruct' did not begin it; "
+                "choose another name"
+            )
+        kept: dict[str, Any] = {}
+        if self.instrument is None and not isinstance(self.source, Recording):
+            kept["instrument"] = begun.instrument
+        if self.frames is None:
+            kept["frames"] = stored["frames"]
+        if self.settings is None:
+            kept["settings"] = SolverSettings(**stored["solver"])
+        # Counts that were given are known only by their checksum, and wait in the output.
+        if self.background is AUTO and not str(stored["background"]).startswith("given"):
+            kept["background"] = stored["background"]
+        return replace(self, begun=begun, **kept)
+
+
+def check_modes(resume: bool, overwrite: bool) -> None:
     if resume and overwrite:
         raise GaplessError("--resume keeps the output and --overwrite replaces it; choose one")
-    check_backend_name(backend)
-    if scheduler is not None and not scheduler.strip():  # Dask would start a cluster of its own
-        raise GaplessError("the scheduler's address is empty; give one, or leave the option out")
-    if path is None and scheduler is not None:
-        raise GaplessError("workers read the recording themselves; give a file, not an array")
-    if path is not None and path.is_relative_to(out):
-        raise GaplessError(f"{out} is the input, or holds it; choose another name for the output")
-    if path is not None and out.is_relative_to(path) and kind_of(path):
-        raise GaplessError(f"{out} lies within the input; choose a name outside it")
+
+
+def describe_optics(
+    recording: Recording, calibration: str | Path | Instrument | None
+) -> dict[str, Any]:
+    """Where a calibration that was given comes from. The warnings in its file are repeated."""
+    if not isinstance(calibration, str | Path):
+        return {"origin": "instrument" if calibration is None else "given"}
+    path = Path(calibration).resolve()
+    metrics = read_figures(path)
+    for warning in metrics.pop("warnings"):
+        logger.warning("%s: %s", path.name, warning)
+    return {"origin": "given", "path": str(path), "metrics": metrics}

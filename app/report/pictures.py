@@ -2,29 +2,36 @@
 
 import base64
 import io
-from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from PIL import Image
 
 from gapless.app.export import animal_strip, draw_frame, particle_colour, time_projection
 from gapless.progress import Progress
-from gapless.storage import Quality, Reconstruction
+from gapless.storage import Reconstruction
 from gapless.tracking import Results
 from gapless.tracking.plots import plot_speeds, plot_traces, plot_trajectories
+
+OF_IMAGES = ("field", "projection", "quality", "calibration")
+"""The pictures that follow from the images alone."""
 
 _CLOSE_UPS = 5
 _PLOT_DPI = 130
 
 
-def field_pictures(reconstruction: Reconstruction, progress: Progress) -> dict[str, str]:
-    middle = reconstruction.read(len(reconstruction) // 2)
-    pictures = {"field": _address(draw_frame(middle, instrument=reconstruction.instrument))}
-    if len(reconstruction) > 1:
-        projection = time_projection(reconstruction, progress=progress)
-        pictures["projection"] = _address(Image.fromarray(projection.rgb))
-    return pictures
+def image_pictures(images: Reconstruction, progress: Progress) -> dict[str, str]:
+    """Those of `OF_IMAGES` that these images allow."""
+    indices = np.flatnonzero(images.written())
+    middle = images.read(int(indices[len(indices) // 2]))
+    drawn: dict[str, Image.Image | Figure] = {
+        "field": draw_frame(middle, instrument=images.instrument),
+        "quality": _plot_quality(images, indices),
+    }
+    if len(indices) > 1:
+        drawn["projection"] = Image.fromarray(time_projection(images, progress=progress).rgb)
+    return {key: _address(picture) for key, picture in drawn.items()}
 
 
 def track_pictures(results: Results) -> dict[str, str]:
@@ -47,10 +54,11 @@ def close_ups(reconstruction: Reconstruction, results: Results) -> dict[int, str
     }
 
 
-def quality_plot(reconstruction: Reconstruction, qualities: Sequence[Quality]) -> str:
+def _plot_quality(images: Reconstruction, indices: NDArray[np.intp]) -> Figure:
+    qualities = [images.quality(index) for index in indices.tolist()]
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     unexplained, lit = figure.subplots(2, sharex=True)
-    times_s, steps = reconstruction.times_s, np.diff(reconstruction.numbers)
+    times_s, steps = images.times_s[indices], np.diff(images.numbers[indices])
     # The line breaks where frames were lost.
     gaps = np.flatnonzero(steps > min(steps, default=0)) + 1
     unconverged = np.array([not quality.converged for quality in qualities])
@@ -65,7 +73,7 @@ def quality_plot(reconstruction: Reconstruction, qualities: Sequence[Quality]) -
     if unconverged.any():
         unexplained.legend(frameon=False)
     lit.set(xlabel="time (s)")
-    return _address(figure)
+    return figure
 
 
 def _colour(particle: int) -> tuple[float, ...]:

@@ -14,6 +14,9 @@ from gapless.app.cli.options import (
     OverwriteOption,
 )
 
+_SourceArgument = Annotated[
+    Path, typer.Argument(metavar="IN", help="A recording, or a reconstruction to track.")
+]
 _CalibrateOption = Annotated[
     bool,
     typer.Option(
@@ -25,13 +28,13 @@ _CalibrateOption = Annotated[
 def register(cli: typer.Typer) -> None:
     @cli.command(epilog="Example: gapless analyze raw.ome.zarr results")
     def analyze(
-        source: batch.SourceArgument,
+        source: _SourceArgument,
         folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")],
         instrument: InstrumentOption = None,
         calibration: CalibrationOption = None,
         calibrate: _CalibrateOption = True,
         frames: batch.FramesOption = None,
-        background: batch.BackgroundOption = "auto",
+        background: batch.BackgroundOption = None,
         solver: batch.SolverOption = None,
         l1: batch.L1Option = None,
         tv: batch.TvOption = None,
@@ -41,9 +44,12 @@ def register(cli: typer.Typer) -> None:
         scheduler: batch.SchedulerOption = None,
         resume: batch.ResumeOption = False,
         overwrite: OverwriteOption = False,
+        preset: batch.PresetOption = None,
+        changes: batch.SetOption = None,
     ) -> None:
         """Calibrate, reconstruct, track and write a report, in one go."""
         from gapless.app.pipelines.analyze import analyze
+        from gapless.app.pipelines.reconstruct import AUTO
 
         settings = batch.solver_settings(
             solver=solver,
@@ -60,8 +66,9 @@ def register(cli: typer.Typer) -> None:
                 calibration=calibration,
                 calibrate=calibrate,
                 frames=frames,
-                background=background,
+                background=AUTO if background is None else background,
                 settings=settings,
+                tracking=batch.tracking_changes(preset, changes),
                 backend=backend,
                 scheduler=scheduler,
                 resume=resume,

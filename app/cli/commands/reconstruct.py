@@ -13,6 +13,7 @@ from gapless.app.cli.options import (
     InstrumentOption,
     OverwriteOption,
 )
+from gapless.wording import counted
 
 
 def register(cli: typer.Typer) -> None:
@@ -25,7 +26,7 @@ def register(cli: typer.Typer) -> None:
         instrument: InstrumentOption = None,
         calibration: CalibrationOption = None,
         frames: batch.FramesOption = None,
-        background: batch.BackgroundOption = "auto",
+        background: batch.BackgroundOption = None,
         solver: batch.SolverOption = None,
         l1: batch.L1Option = None,
         tv: batch.TvOption = None,
@@ -37,7 +38,7 @@ def register(cli: typer.Typer) -> None:
         overwrite: OverwriteOption = False,
     ) -> None:
         """Recover the whole field from a recording."""
-        from gapless.app.pipelines.reconstruct import reconstruct
+        from gapless.app.pipelines.reconstruct import AUTO, reconstruct
 
         settings = batch.solver_settings(
             solver=solver,
@@ -53,7 +54,7 @@ def register(cli: typer.Typer) -> None:
                 instrument=instrument,
                 calibration=calibration,
                 frames=frames,
-                background=background,
+                background=AUTO if background is None else background,
                 settings=settings,
                 backend=backend,
                 scheduler=scheduler,
@@ -61,4 +62,4 @@ def register(cli: typer.Typer) -> None:
                 overwrite=overwrite,
                 progress=progress,
             )
-        results.print(f"{out} holds {len(result)} frame{'s' * (len(result) != 1)}.")
+        results.print(f"{out} holds {counted(len(result), 'frame')}.")

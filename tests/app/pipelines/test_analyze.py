@@ -45,7 +45,7 @@ def test_a_knocked_recording_gives_tracks_and_a_report_that_stands_alone(tmp_pat
     assert (tmp_path / "out" / "tracks.csv").is_file()
     page = Page(analysis.report)
     assert ODD_NAME in page.text
-    assert all(words in page.text for words in ("residual_after_px", "too short", "solver.l1"))
+    assert all(words in page.text for words in ("residual after", "too short", "speed (µm/s)"))
     assert len(page.addresses) == 9
     assert all(address.startswith("data:image/png") for address in page.addresses)
     assert not page.tags & {"script", "link"}

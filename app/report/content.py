@@ -1,0 +1,172 @@
+"""What the report says, as sentences and tables of text."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gapless import wording
+from gapless.optics import Instrument
+from gapless.storage import Reconstruction, Record
+from gapless.tracking import Results
+from gapless.wording import counted
+
+_MOST_ROWS = 200
+_ORIGINS = {
+    "measured": "measured on this recording",
+    "given": "from a calibration that was given",
+    "instrument": "as the instrument describes them; not calibrated",
+    "refused": "as the instrument describes them, since calibration was refused",
+}
+
+Pairs = list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[str]
+    rows: list[list[str]]
+    total: int
+    """The rows that there are, of which the first `_MOST_ROWS` are shown."""
+
+
+def warnings(results: Results, images: Reconstruction | None) -> list[str]:
+    """Every stage's warnings, in the order of the stages, and what is left to review."""
+    found = [*(() if images is None else images.warnings()), results.notice]
+    if switches := len(results.doubtful_joins):
+        found.append(
+            f"{counted(switches, 'possible ID switch', 'possible ID switches')} between animals; "
+            "step through them in 'gapless review'."
+        )
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def sections(results: Results, images: Reconstruction | None) -> dict[str, Any]:
+    """The template's values, other than its pictures and warnings."""
+    source, made_with = ({}, {}) if images is None else (images.source, dict(images.settings))
+    background = made_with.pop("background_found", {})
+    record = Record() if images is None else images.record
+    path = source.get("path") or results.reconstruction_path or results.folder
+    settings = {
+        "Recording": source.get("settings", {}),
+        "Reconstruction": {**made_with, **made_with.get("solver", {})},
+        "Tracking": results.settings.model_dump(mode="json"),
+        "Instrument": _instrument(results.instrument),
+    }
+    return {
+        "name": Path(path).name,
+        "source": str(path),
+        "headlines": _headlines(results, images),
+        "notes": _notes(results, source),
+        "experiment": list(wording.rows(record_values(record))),
+        "events": _events(record),
+        "population": _population(results),
+        "animals": _table(results.summary),
+        "calibration": _calibration(source.get("calibration", {})),
+        "background": background.get("note", ""),
+        "settings": {
+            title: list(wording.rows(values)) for title, values in settings.items() if values
+        },
+    }
+
+
+def record_values(record: Record) -> dict[str, Any]:
+    values = {
+        "recorded": record.started,
+        **{"notes" if name == "text" else name: note for name, note in record.notes.items()},
+        "measured_frame_rate_fps": record.measured_fps,
+        "bit_depth": record.bit_depth,
+    }
+    return {name: value for name, value in values.items() if value}
+
+
+def _headlines(results: Results, images: Reconstruction | None) -> Pairs:
+    population = results.population
+    values = {
+        "frames": len(results.numbers),
+        "duration_s": np.ptp(results.times_s),
+        "tracks": len(results.summary),
+        **{
+            name: population.get(name, np.nan)
+            for name in ("mean_speed_um_s", "mean_bend_frequency_hz", "mean_pump_rate_hz")
+        },
+    }
+    if results.settings.calcium:
+        values["pumps"] = len(results.pumps)
+    if isinstance(images, Reconstruction):
+        indices = np.flatnonzero(images.written()).tolist()
+        shares = [images.quality(index).unexplained_light for index in indices]
+        values["unexplained_light_share"] = np.median(shares or np.nan)
+    return list(wording.rows({k: v for k, v in values.items() if np.isfinite(v)}, digits=3))
+
+
+def _notes(results: Results, source: dict[str, Any]) -> list[str]:
+    notes = []
+    if source.get("lossy"):
+        notes.append("The recording is sparse: light within the noise of the dark was not stored.")
+    if results.edits:
+        notes.append(f"The tracks include {counted(len(results.edits), 'correction')}.")
+    return notes
+
+
+def _events(record: Record) -> Table:
+    rows = [
+        (event.t_s, event.frame, f"{event.kind} ends" if event.ends else event.kind, event.name,
+         "" if event.value is None else wording.text(event.value))
+        for event in record.events
+    ]  # fmt: skip
+    return _table(pd.DataFrame(rows, columns=["t_s", "frame", "event", "name", "value"]))
+
+
+def _population(results: Results) -> Pairs:
+    """Each measure's mean over the animals, with its standard deviation."""
+    population, pairs = results.population, []
+    for name, value in population.items():
+        measure = name.removeprefix("mean_")
+        if not name.startswith("sd_") and np.isfinite(value):
+            spread = population.get(f"sd_{measure}", np.nan)
+            both = [_cell(measure, each) for each in (value, spread) if np.isfinite(each)]
+            pairs.append((wording.heading(measure), " ± ".join(both)))
+    return pairs
+
+
+def _table(table: pd.DataFrame) -> Table:
+    shown = table.dropna(axis="columns", how="all").head(_MOST_ROWS)
+    rows = [
+        [_cell(name, value) for name, value in zip(shown.columns, row, strict=True)]
+        for row in shown.itertuples(index=False)
+    ]
+    return Table([wording.heading(name) for name in shown.columns], rows, len(table))
+
+
+def _cell(name: str, value: Any) -> str:
+    if pd.isna(value):
+        return "–"
+    if name.endswith("_share"):
+        return f"{100 * value:.0f}"
+    # A time needs the digits that tell frames apart.
+    return wording.text(value, digits=6 if name in ("t_s", "onset_s") else 3)
+
+
+def _calibration(calibration: dict[str, Any]) -> Pairs:
+    values = {"optics": _ORIGINS.get(calibration.get("origin", ""), "as under Settings")}
+    if "path" in calibration:
+        values["file"] = calibration["path"]
+    return list(wording.rows(values | calibration.get("metrics", {})))
+
+
+def _instrument(instrument: Instrument) -> dict[str, Any]:
+    """What a methods section needs. The whole description is stored with the results."""
+    rows, columns, height, width = instrument.frame_shape
+    return {
+        "mode": instrument.mode,
+        "magnification": instrument.magnification,
+        "sensors": f"{rows} × {columns}, each of {height} × {width} pixels",
+        "binning": instrument.sensor.binning,
+        "sensor_pitch_um": instrument.array.pitch_um,
+        "pixel_in_the_specimen_um": instrument.pixel_um / instrument.magnification,
+        "frame_rate_fps": instrument.frame_rate_fps,
+        "diffraction_orders": len(instrument.doe.spots_um),
+    }
