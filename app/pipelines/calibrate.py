@@ -5,6 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from gapless.app.batch.sources import Source, open_source, select_frames, slice_text, source_path
+from gapless.app.design.outputs import check_plot, save_plot
+from gapless.app.report.calibration import plot_calibration
+from gapless.errors import GaplessError
 from gapless.files import check_new_file, text_encoding
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
@@ -38,6 +41,7 @@ def calibrate(
     whole_field: bool = True,
     overwrite: bool = False,
     progress: Progress = no_progress,
+    plot: str | Path | None = None,
 ) -> Calibration:
     """Measure the diffractive element and the tube lens, and write them to the TOML file `out`.
 
@@ -51,16 +55,23 @@ def calibrate(
         frames: A slice, or ``"A:B:STEP"``, over which to spread the few frames that are used.
         background: As for `reconstruct`. If nothing moves, ``"auto"`` uses the still specimen.
         whole_field: If false, accept a calibration that holds only where this specimen lies.
+        plot: A PNG file in which to show the result.
     """
     method = parse_method(background)
     if out is not None:
         check_output(Path(out), overwrite, (instrument, calibration))
+    check_plot(plot, overwrite, (source, instrument, calibration))
+    if out is not None and plot is not None and Path(out).resolve() == Path(plot).resolve():
+        raise GaplessError(f"the calibration and its plot are both {plot}; give each its own name")
     with open_source(source, instrument, calibration) as recording:
         chosen = select_frames(frames, len(recording))
         picks = spread_indices(len(chosen), frames_wanted(recording.instrument))
         result = _measure(recording, [chosen[i] for i in picks], method, whole_field, progress)
     if out is not None:
         save(result, Path(out), recording, frames, method)
+    if plot is not None:
+        figure = plot_calibration(result.instrument)
+        save_plot(figure, plot, result.instrument, result.figures(), overwrite)
     return result
 
 

@@ -26,6 +26,10 @@ def register(cli: typer.Typer) -> None:
         background: batch.BackgroundOption = "auto",
         as_json: JsonOption = False,
         overwrite: OverwriteOption = False,
+        plot: Annotated[
+            Path | None,
+            typer.Option(metavar="FILE.png", help="Draw the sensors, the vignetting and the PSF."),
+        ] = None,
     ) -> None:
         """Measure the optics from a recording of any specimen."""
         from gapless.app.pipelines.calibrate import calibrate
@@ -40,6 +44,7 @@ def register(cli: typer.Typer) -> None:
                 background=background,
                 overwrite=overwrite,
                 progress=progress,
+                plot=plot,
             )
         figures = result.figures()
         if not as_json:
