@@ -14,7 +14,6 @@ Each topic takes up to about two minutes. With none, all run.
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,12 +32,11 @@ from gapless.drivers.simulation import (
     nrmse,
     truth_image,
 )
-from gapless.drivers.simulation.imaging.projection import Projector, transmission
+from gapless.drivers.simulation.imaging.projection import Projector
 from gapless.optics import load_instrument
 from gapless.optics.design import DoeSettings, check_design, search_spots
 from gapless.optics.design.coverage import SCALES, Period
 from gapless.recon import Reconstructor
-from gapless.storage import Frame
 
 PRESET = load_instrument("darkfield")
 
@@ -48,12 +46,8 @@ def timed(work):
     return work(), time.perf_counter() - start
 
 
-def scores(instrument, specimen, frame, vignetting=0.0):
-    """With `vignetting`, each tile of the result is first brightened by what is lost there."""
+def scores(instrument, specimen, frame):
     image = Reconstructor(instrument).reconstruct(frame).image
-    middles_um = image.grid.to_um((image.places + 0.5) * image.tile_size) * instrument.magnification
-    radii_squared = (middles_um**2).sum(axis=1) / ((instrument.hull_um / 2) ** 2).sum()
-    image = replace(image, tiles=image.tiles / (1 - vignetting * radii_squared)[:, None, None])
     truth = truth_image(specimen, 0.0, image.grid)
     return {"nrmse": nrmse(image, truth), "ghost_light": ghost_light(image, truth)}
 
@@ -136,16 +130,6 @@ def aberrations():
         specimen, imaging = make_specimen(kind, instrument, seed=11), ImagingSettings(**changes)
         frame = Imager(instrument, specimen, imaging).frame()
         rows.append({"specimen": kind, "aberration": name} | scores(instrument, specimen, frame))
-        if imaging.vignetting:
-            # What a model that knew the vignetting would gain. 16 bits keep rounding out of it.
-            light = (frame.pixels - np.float32(imaging.black_level)) / transmission(
-                instrument, imaging
-            )
-            evened = Frame(np.rint(16 * (light + 20)).astype(np.uint16))
-            errors = scores(instrument, specimen, evened)
-            rows.append({"specimen": kind, "aberration": f"{name}, data evened"} | errors)
-            errors = scores(instrument, specimen, frame, imaging.vignetting)
-            rows.append({"specimen": kind, "aberration": f"{name}, result evened"} | errors)
     print_rows(rows)
 
 

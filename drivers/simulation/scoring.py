@@ -2,9 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 
+from gapless.drivers.simulation.specimens.specimen import Scene, Sprite
+from gapless.drivers.simulation.truth import truth_image
 from gapless.errors import GaplessError
+from gapless.optics import Grid
 from gapless.storage import TiledImage
 
 _GHOST_DISTANCE_PX = 8
@@ -44,6 +47,43 @@ def ghost_light(image: TiledImage, truth: TiledImage) -> float:
         near = ndimage.maximum_filter(around, 2 * _GHOST_DISTANCE_PX + 1, axes=(1, 2))
         ghosts += np.abs(image.tiles[chunk][~near[:, middle, middle]]).sum(dtype=np.float64)
     return float(ghosts / np.abs(image.tiles).sum(dtype=np.float64)) if ghosts else 0.0
+
+
+def align_truth(truth: TiledImage, image: TiledImage, reach_px: int = 16) -> TiledImage:
+    """The truth with each object moved to where the image shows it, for scoring.
+
+    A calibration from the specimen cannot know the whole array's place or the objective's
+    distortion, which move objects without harming them. Objects that touch move together.
+
+    Args:
+        truth: What `truth_image` gives on the image's grid.
+        image: The reconstruction.
+        reach_px: The farthest that an object may move along y or x.
+    """
+    if reach_px < 1:
+        raise GaplessError(f"reach_px is {reach_px}, but it must be at least 1")
+    sprites, grid = [], image.grid
+    for place, pixels in _matched(truth, image).patches():
+        top, left = np.rint(grid.to_pixels(place.origin_um)).astype(int) - reach_px
+        seen = image.crop(top, left, *np.add(pixels.shape, 2 * reach_px))
+        shift = _best_shift(signal.correlate(seen, pixels, "valid", "fft"))
+        whole = np.rint(shift)
+        moved = ndimage.shift(np.pad(pixels, 2), shift - whole, mode="grid-constant")
+        y_um, x_um = (place.origin_um + (whole - 2) * grid.pixel_um).tolist()
+        sprites.append(Sprite(Grid(moved.shape, (y_um, x_um), grid.pixel_um), moved))
+    return truth_image(Scene(sprites), 0.0, grid)
+
+
+def _best_shift(correlation: NDArray[np.float32]) -> NDArray[np.float64]:
+    """Where a correlation peaks, from its middle, to a fiftieth of a pixel."""
+    if not correlation.max() > 0:
+        return np.zeros(2)
+    peak = np.array(np.unravel_index(correlation.argmax(), correlation.shape), np.float64)
+    for step in (0.15, 0.02):
+        trials = peak[:, None] + step * (np.indices((11, 11)).reshape(2, -1) - 5)
+        heights = ndimage.map_coordinates(correlation, trials, np.float64, 5, "constant", -np.inf)
+        peak = trials[:, heights.argmax()]
+    return np.asarray(peak - len(correlation) // 2)
 
 
 def _dot(first: NDArray[np.float32], second: NDArray[np.float32]) -> float:

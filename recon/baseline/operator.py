@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from gapless.jit import kernel
 from gapless.optics import Instrument, field_grid, sensor_origins_um, sensor_to_sample
+from gapless.optics.geometry import to_built
 
 _Floats = NDArray[np.float32]
 _Runs = NDArray[np.int64]  # (n, 4): first sensor pixel, first field pixel, length, spot
@@ -38,7 +39,8 @@ class ShiftVariantOperator:
         origins_um = sensor_origins_um(instrument).reshape(-1, 2)
 
         def sensor_runs(sensor: int) -> _Runs:
-            points_um = origins_um[sensor] + knots * _KNOT_PX * instrument.pixel_um
+            drawn_um = origins_um[sensor] + knots * _KNOT_PX * instrument.pixel_um
+            points_um = to_built(instrument, sensor, drawn_um)
             sources = self.grid.to_pixels(sensor_to_sample(instrument, points_um))
             return _find_runs(sources, sensor * height * width, (height, width), self.field_shape)
 

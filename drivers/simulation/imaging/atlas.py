@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
+from scipy import ndimage, signal, sparse
 
 from gapless.drivers.simulation.specimens.specimen import Sprite
 from gapless.jit import kernel
@@ -21,6 +21,7 @@ Blur = Callable[[_Points], _Points]
 _BLOCK_UM = 256.0  # within this, distortion is as good as linear, and blur as good as constant
 _BORDER = 2  # zeros round each picture, so that painting needs no special case at its edge
 _SMOOTH_PX = 1.5  # a Gaussian this wide loses nothing between pixels
+_ROUND_PX = 1.5  # a disc of a smaller radius has no shape on the pixels, only a variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,13 @@ class Atlas:
     pixel_um: _Points
 
 
-def build_atlas(sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None = None) -> Atlas:
-    """Prepare sprites to be sampled by pixels `aperture_um` wide, which average finer detail."""
+def build_atlas(
+    sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None = None, disc_um: float = 0.0
+) -> Atlas:
+    """Prepare sprites to be sampled by pixels `aperture_um` wide, which average finer detail.
+
+    Each point is spread by `blur`, and over a disc of radius `disc_um`.
+    """
     blocks = list(_blocks(sprites))
     centres_um = np.array([centre for _, centre, _ in blocks]).reshape(-1, 2)
     sigmas_um = np.zeros_like(centres_um) if blur is None else blur(centres_um).round(2)
@@ -51,7 +57,10 @@ def build_atlas(sprites: Sequence[Sprite], aperture_um: float, blur: Blur | None
         if uses[-1] == len(pictures):
             sigmas_px = [sigma / pixel_um for sigma in sigma_um]
             picture, factor, shift = _filtered(
-                np.asarray(pixels, np.float32), aperture_um / pixel_um, sigmas_px
+                np.asarray(pixels, np.float32),
+                aperture_um / pixel_um,
+                sigmas_px,
+                disc_um / pixel_um,
             )
             pictures.append(picture)
             scales_um.append([length * pixel_um for length in (factor, *shift)])
@@ -105,13 +114,15 @@ def _blocks(sprites: Sequence[Sprite]) -> Iterator[tuple[_Pixels, tuple[float, f
 
 
 def _filtered(
-    pixels: _Pixels, aperture_px: float, sigmas_px: list[float]
+    pixels: _Pixels, aperture_px: float, sigmas_px: list[float], disc_px: float
 ) -> tuple[_Pixels, int, list[float]]:
     """The blurred picture, how many times larger its pixels are, and how far its centre moved."""
-    if aperture_px < 1.5 and not any(sigmas_px):
+    if disc_px < _ROUND_PX:
+        sigmas_px, disc_px = [math.hypot(sigma, disc_px / 2) for sigma in sigmas_px], 0.0
+    if aperture_px < 1.5 and not disc_px and not any(sigmas_px):
         return pixels, 1, [0.0, 0.0]
     # A wide blur is done on larger pixels, so that its cost does not grow with its width.
-    factor = max(int(math.hypot(min(sigmas_px), aperture_px / 3) / _SMOOTH_PX), 1)
+    factor = max(int(math.hypot(min(sigmas_px), aperture_px / 3, disc_px / 4) / _SMOOTH_PX), 1)
     box = _box(aperture_px / factor if aperture_px >= 1.5 else 1)
     # Going to larger pixels and back blurs too, and so does a box's being cut into pixels.
     box_excess = box @ (np.arange(len(box)) - len(box) // 2) ** 2 - (aperture_px / factor) ** 2 / 12
@@ -125,7 +136,20 @@ def _filtered(
         weights = np.convolve(box, _gaussian(max((sigma_px / factor) ** 2 - spent, 0)))
         margins = [(len(weights) // 2,) * 2 if axis == other else (0, 0) for other in range(2)]
         pixels = ndimage.correlate1d(np.pad(pixels, margins), weights, axis, mode="constant")
+    if disc_px:
+        unspent = max(spent - (min(sigmas_px) / factor) ** 2, 0)
+        pixels = _spread(pixels, math.sqrt(max((disc_px / factor) ** 2 - 4 * unspent, 0)))
     return pixels, factor, shift
+
+
+def _spread(pixels: _Pixels, radius_px: float) -> _Pixels:
+    """The picture convolved with a disc, and grown to hold it."""
+    edge_px = math.sqrt(max(radius_px**2 - 1 / 4, 0)) + 0.5  # its soft rim adds to the variance
+    steps = np.arange(-int(edge_px), int(edge_px) + 1)
+    disc = np.clip(edge_px - np.hypot(steps[:, None], steps), 0, 1).astype(np.float32)
+    spread = signal.fftconvolve(pixels, disc / disc.sum())
+    # Rounding errors would count as lit pixels.
+    return np.where(np.abs(spread) > 1e-5 * np.abs(spread).max(), spread, np.float32(0))
 
 
 @lru_cache(maxsize=256)

@@ -49,16 +49,36 @@ def collect_light(
     sensors: Iterable[tuple[int, NDArray[np.float32], NDArray[np.bool_]]],
     shape: tuple[int, int, int, int],
     ceiling: int,
+    response: NDArray[np.float32] | None = None,
 ) -> Light:
-    """Gather what `paint` yields."""
+    """Gather what `paint` yields, times a `response` (sensor, y, x) given every `STRIP` pixels."""
     all_runs, all_counts = [np.empty((0, 2), np.int64)], [np.empty(0, np.float32)]
     for number, canvas, painted in sensors:
+        if response is not None:
+            _dim(canvas, painted, response[number])
         strips = np.count_nonzero(painted)
         runs, counts = np.empty((strips, 2), np.int64), np.empty(strips * STRIP, np.float32)
         run_count, pixel_count = _take(canvas, painted, number * canvas.size, runs, counts)
         all_runs.append(runs[:run_count])
         all_counts.append(counts[:pixel_count])
     return Light(shape, np.concatenate(all_runs), np.concatenate(all_counts), ceiling)
+
+
+@kernel
+def _dim(
+    canvas: NDArray[np.float32], painted: NDArray[np.bool_], knots: NDArray[np.float32]
+) -> None:
+    """canvas[y, x] *= knots(y / STRIP, x / STRIP), bilinear."""
+    for y in range(len(canvas)):
+        above, below = knots[y // STRIP], knots[y // STRIP + 1]
+        down = np.float32(y % STRIP / STRIP)
+        for strip in range(painted.shape[1]):
+            if painted[y, strip]:
+                left = above[strip] + down * (below[strip] - above[strip])
+                right = above[strip + 1] + down * (below[strip + 1] - above[strip + 1])
+                pixels = canvas[y, strip * STRIP : (strip + 1) * STRIP]
+                for x in range(len(pixels)):
+                    pixels[x] *= left + (right - left) * np.float32(x / STRIP)
 
 
 @kernel

@@ -28,6 +28,16 @@ class Panels:
     """The centre of the first panel's first pixel."""
     pitch_um: _Points
     pixel_um: float
+    poses: _Points | None = None
+    """For each panel: its shift (y, x) in µm, and its turn about its middle, from y towards x."""
+
+    @property
+    def slack_um(self) -> float:
+        """How far from its place on the lattice a pixel can lie."""
+        if self.poses is None:
+            return 0.0
+        arm_um = math.hypot(*self.shape) / 2 * self.pixel_um
+        return float(np.abs(self.poses[:, :2]).max() + np.abs(self.poses[:, 2]).max() * arm_um)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +75,7 @@ def panels_within(
 ) -> tuple[_Indices, _Indices]:
     """The first (row, column) of panels that each box touches, and how many along each axis."""
     size_um = (np.array(panels.shape) - 1) * panels.pixel_um
+    reach_um = reach_um + panels.slack_um
     first = np.ceil((centres_um - reach_um - panels.origin_um - size_um) / panels.pitch_um)
     last = np.floor((centres_um + reach_um - panels.origin_um) / panels.pitch_um)
     first, last = np.maximum(first, 0), np.minimum(last, np.array(panels.count) - 1)
@@ -84,18 +95,25 @@ def _jobs(copies: Copies, panels: Panels) -> tuple[_Indices, _Indices, _Points]:
     place = first[copy] + np.stack(np.divmod(nth, counts[copy, 1]), axis=1)
     numbers = place[:, 0] * panels.count[1] + place[:, 1]
     order = np.argsort(numbers, kind="stable")
-    copy, place = copy[order], place[order]
+    copy, place, numbers = copy[order], place[order], numbers[order]
 
     centre = (
         copies.centres_um[copy] - panels.origin_um - place * panels.pitch_um
     ) / panels.pixel_um
-    low = np.maximum(np.ceil(centre - reach_um[copy] / panels.pixel_um), 0)
-    high = np.minimum(np.floor(centre + reach_um[copy] / panels.pixel_um) + 1, panels.shape)
-    steps = slopes[copy] * panels.pixel_um
+    steps, reach = slopes[copy] * panels.pixel_um, reach_um[copy] / panels.pixel_um
+    if panels.poses is not None:
+        poses, middle = panels.poses[numbers], (np.array(panels.shape) - 1) / 2
+        cos, sin = np.cos(poses[:, 2]), np.sin(poses[:, 2])
+        turns = np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
+        arms = centre - middle - poses[:, :2] / panels.pixel_um
+        centre, steps = middle + np.einsum("nij,ni->nj", turns, arms), steps @ turns
+        reach = np.einsum("nij,ni->nj", np.abs(turns), reach)
+    low = np.maximum(np.ceil(centre - reach), 0)
+    high = np.minimum(np.floor(centre + reach) + 1, panels.shape)
     starts = half_px[copy] - (steps * centre[:, None]).sum(axis=2)
     boxes = np.column_stack([layout[copy], low, high]).astype(np.int64)
     maps = np.column_stack([starts, steps.reshape(-1, 4), copies.weights[copy]])
-    return numbers[order], np.ascontiguousarray(boxes), np.ascontiguousarray(maps)
+    return numbers, np.ascontiguousarray(boxes), np.ascontiguousarray(maps)
 
 
 @kernel

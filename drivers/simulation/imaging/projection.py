@@ -1,6 +1,7 @@
 """The forward model: from a specimen's sprites to the light on the sensors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from gapless.drivers.simulation.imaging.atlas import Atlas, build_atlas
 from gapless.drivers.simulation.imaging.light import Light, collect_light
-from gapless.drivers.simulation.imaging.painting import Copies, Panels, paint, panels_within
+from gapless.drivers.simulation.imaging.painting import STRIP, Copies, Panels, paint, panels_within
 from gapless.drivers.simulation.imaging.settings import ImagingSettings
 from gapless.drivers.simulation.specimens.specimen import (
     Specimen,
@@ -16,63 +17,91 @@ from gapless.drivers.simulation.specimens.specimen import (
     half_hull_um,
     sample_pixel_um,
 )
-from gapless.optics import Instrument, sensor_origins_um
+from gapless.optics import Instrument, Spectrum, sensor_origins_um
+from gapless.optics.geometry import sensor_gains, sensor_poses, to_built
 
 _Points = NDArray[np.float64]
 
 _WIDEST_BLUR_UM = 50.0  # no animal is recognisable beyond this, and the lit area keeps growing
 _REACH_MARGIN = 1.5  # covers the largest distortion that an instrument may have
+_FINE_LINES = 4096
 
 
 class Projector:
-    """The noise-free light of a specimen. A still one's is computed once."""
+    """The noise-free light of a specimen. A static one's is computed once, if the chip rests."""
 
     def __init__(
-        self, instrument: Instrument, specimen: Specimen, settings: ImagingSettings
+        self, instrument: Instrument, specimen: Specimen, settings: ImagingSettings, seed: int = 0
     ) -> None:
         self.instrument, self.specimen, self.settings = instrument, specimen, settings
-        self._last: tuple[Sequence[Sprite], Light] | None = None
+        self._seed = seed
+        self._sensors = Panels(
+            instrument.frame_shape[:2],
+            instrument.sensor_shape,
+            sensor_origins_um(instrument)[0, 0],
+            np.array(instrument.array.pitch_um),
+            instrument.pixel_um,
+            sensor_poses(instrument) if instrument.placements else None,
+        )
+        self._response = _response(instrument, settings)
+        self._last: tuple[Sequence[Sprite], _Points, Light] | None = None
+
+    def lamp(self, t_s: float) -> float:
+        """The lamp's brightness at a moment, relative to its mean."""
+        return max(1 + self.settings.flicker * float(self._jitter(t_s)[0]), 0)
+
+    def chip_um(self, t_s: float) -> _Points:
+        """How far drift and shaking have moved the whole specimen at a moment, (y, x)."""
+        settings = self.settings
+        settled = -np.expm1(-max(t_s, 0) / settings.drift_time_s)
+        return np.array(settings.drift_um) * settled + settings.shake_um * self._jitter(t_s)[1:]
 
     def light(self, t_s: float = 0.0) -> Light:
-        sprites, last = self.specimen.sprites(t_s), self._last
-        if last is None or last[0] is not sprites:
-            last = self._last = sprites, _project(sprites, self.instrument, self.settings)
-        return last[1]
+        sprites, chip_um, last = self.specimen.sprites(t_s), self.chip_um(t_s), self._last
+        if last is None or last[0] is not sprites or (last[1] != chip_um).any():
+            last = self._last = sprites, chip_um, self._project(sprites, chip_um)
+        if self.settings.flicker:
+            return replace(last[2], counts=last[2].counts * np.float32(self.lamp(t_s)))
+        return last[2]
+
+    def _jitter(self, t_s: float) -> _Points:
+        """Three normal values that depend only on the seed and the moment."""
+        return np.random.default_rng([self._seed, 3, abs(round(t_s * 1e6))]).standard_normal(3)
+
+    def _project(self, sprites: Sequence[Sprite], chip_um: _Points) -> Light:
+        """I(r) = Σ_λ Σ_i weight_i · (Object ⊗ blur_λ)(objective(tube(r) + offset_i · λ / λ₀))."""
+        instrument, settings = self.instrument, self.settings
+        band = _band(instrument, settings)
+        layers, atlases = [], dict[tuple[float, float], Atlas]()
+        for detuning_nm, share in _slices(band, instrument, settings):
+            focus_um = settings.focus_um + settings.chromatic_focus_um_nm * detuning_nm
+            disc_um = abs(detuning_nm) * band.defocus_um_nm / instrument.magnification
+            if (focus_um, disc_um) not in atlases:
+                blur = partial(_blur_um, instrument, settings, focus_um)
+                atlas = build_atlas(sprites, sample_pixel_um(instrument), blur, disc_um)
+                atlases[focus_um, disc_um] = replace(atlas, centres_um=atlas.centres_um + chip_um)
+            offsets_um = instrument.doe.offsets_um * (1 + detuning_nm / band.reference_nm)
+            weights = np.array(instrument.doe.weights) * share * settings.signal_scale
+            atlas = atlases[focus_um, disc_um]
+            layers.append(_copies(atlas, instrument, self._sensors, offsets_um, weights))
+        painted = paint(layers, self._sensors)
+        return collect_light(painted, instrument.frame_shape, 2**settings.bits - 1, self._response)
 
 
-def _project(sprites: Sequence[Sprite], instrument: Instrument, settings: ImagingSettings) -> Light:
-    """I(r) = Σ_λ Σ_i weight_i · (Object ⊗ blur_λ)(objective(tube(r) + offset_i · λ / λ₀))."""
-    sensors = Panels(
-        instrument.frame_shape[:2],
-        instrument.sensor_shape,
-        sensor_origins_um(instrument)[0, 0],
-        np.array(instrument.array.pitch_um),
-        instrument.pixel_um,
-    )
-    layers, atlases = [], dict[float, Atlas]()
-    for detuning_nm, share in _spectrum(instrument, settings) if settings.signal_scale else ():
-        focus_um = settings.focus_um + settings.chromatic_focus_um_nm * detuning_nm
-        if focus_um not in atlases:
-            blur = partial(_blur_um, instrument, settings, focus_um)
-            atlases[focus_um] = build_atlas(sprites, sample_pixel_um(instrument), blur)
-        offsets_um = instrument.doe.offsets_um * (1 + detuning_nm / settings.wavelength_nm)
-        weights = np.array(instrument.doe.weights) * share * settings.signal_scale
-        layers.append(_copies(atlases[focus_um], instrument, sensors, offsets_um, weights))
-    light = collect_light(paint(layers, sensors), instrument.frame_shape, 2**settings.bits - 1)
-    if settings.vignetting:
-        light.counts[:] *= transmission(instrument, settings).reshape(-1)[light.indices]
-    return light
-
-
-def transmission(instrument: Instrument, settings: ImagingSettings) -> NDArray[np.float32]:
-    """The share of the light that vignetting leaves to each pixel of a frame."""
-    origins_um, corner_um = sensor_origins_um(instrument), np.hypot(*instrument.hull_um / 2)
-    y, x = (
-        ((origins_um[..., axis, None] + np.arange(length) * instrument.pixel_um) / corner_um) ** 2
-        for axis, length in enumerate(instrument.sensor_shape)
-    )
-    along_y = (1 - settings.vignetting * y).astype(np.float32)
-    return np.asarray(along_y[..., None] - (settings.vignetting * x).astype(np.float32)[:, :, None])
+def _response(instrument: Instrument, settings: ImagingSettings) -> NDArray[np.float32] | None:
+    """Gain times vignetting, as (sensor, y, x) every `STRIP` pixels. None if it is all 1."""
+    gains = sensor_gains(instrument)
+    if not (settings.vignetting or any(instrument.vignetting.radial) or (gains != 1).any()):
+        return None
+    knots = np.indices([length // STRIP + 2 for length in instrument.sensor_shape])
+    knots_um = np.moveaxis(knots, 0, -1) * STRIP * instrument.pixel_um
+    response = np.empty((len(gains), *knots.shape[1:]), np.float32)
+    for sensor, origin_um in enumerate(sensor_origins_um(instrument).reshape(-1, 2)):
+        points_um = to_built(instrument, sensor, origin_um + knots_um)
+        radius_squared = (points_um**2).sum(axis=-1) / ((instrument.hull_um / 2) ** 2).sum()
+        response[sensor] = gains[sensor] * instrument.vignetting.transmission(points_um)
+        response[sensor] *= np.maximum(1 - settings.vignetting * radius_squared, 0)
+    return response
 
 
 def _blur_um(
@@ -86,21 +115,37 @@ def _blur_um(
     return np.asarray(np.minimum(blur_um, _WIDEST_BLUR_UM))
 
 
-def _spectrum(instrument: Instrument, settings: ImagingSettings) -> Iterator[tuple[float, float]]:
-    """Wavelengths from the band's centre, with their shares, close enough for copies to merge."""
+def _band(instrument: Instrument, settings: ImagingSettings) -> Spectrum:
+    if settings.bandwidth_nm or instrument.spectrum is None:
+        return Spectrum(centre_nm=settings.wavelength_nm, width_nm=settings.bandwidth_nm)
+    return instrument.spectrum
+
+
+def _slices(
+    band: Spectrum, instrument: Instrument, settings: ImagingSettings
+) -> list[tuple[float, float]]:
+    """Wavelengths from the focused one, with their shares, close enough for copies to merge.
+
+    They thin out as their blur widens, so their number grows only with the width's logarithm.
+    """
+    if not settings.signal_scale:
+        return []
     farthest_um = np.linalg.norm(instrument.doe.offsets_um, axis=1).max() / instrument.magnification
-    smear_um_nm = farthest_um / settings.wavelength_nm
+    smear_um_nm = farthest_um / band.reference_nm
     blur_um_nm = abs(settings.chromatic_focus_um_nm) * settings.defocus_slope
-    if not settings.bandwidth_nm:
-        yield 0.0, 1.0
-    edge_nm = 0.0
-    while edge_nm < settings.bandwidth_nm / 2:
-        step_um = max(sample_pixel_um(instrument) * 0.7, edge_nm * blur_um_nm)
-        step_nm = step_um / max(smear_um_nm, blur_um_nm, 1e-9)
-        step_nm = min(step_nm, settings.bandwidth_nm / 2 - edge_nm)
-        for side in (-1, 1):
-            yield side * (edge_nm + step_nm / 2), step_nm / settings.bandwidth_nm
-        edge_nm += max(step_nm, 1e-9)
+    disc_um_nm = band.defocus_um_nm / instrument.magnification
+    detunings_nm, shares = band.lines(_FINE_LINES if band.width_nm else 1)
+    edges_nm = [0.0]
+    while edges_nm[-1] < np.abs(detunings_nm).max():
+        # A disc has a sharp rim, and needs closer neighbours than a Gaussian does.
+        merging_um = edges_nm[-1] * max(blur_um_nm, disc_um_nm / 4)
+        step_um = max(sample_pixel_um(instrument) * 0.7, merging_um)
+        edges_nm.append(edges_nm[-1] + step_um / max(smear_um_nm, blur_um_nm, disc_um_nm, 1e-9))
+    signed = np.searchsorted(edges_nm, np.abs(detunings_nm)) * np.sign(detunings_nm)
+    _, slices = np.unique(signed, return_inverse=True)
+    totals = np.bincount(slices, shares)
+    centres_nm = np.bincount(slices, shares * detunings_nm) / totals
+    return list(zip(centres_nm.round(6).tolist(), totals.tolist(), strict=True))
 
 
 def _copies(

@@ -1,11 +1,14 @@
 """How the simulated microscope exposes, blurs and digitises."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from gapless.settings import Settings
 
 _REFERENCE_EXPOSURE_MS = 5.0
 _MOST_COUNTS = 65535
+_Drift = Annotated[float, Field(ge=-1e4, le=1e4)]
 
 
 class ImagingSettings(Settings):
@@ -40,10 +43,23 @@ class ImagingSettings(Settings):
     """The share of the light lost at the array's corners. It grows with the radius squared."""
 
     bandwidth_nm: float = Field(default=0.0, ge=0, le=200)
-    """The filter's full width. It smears each copy along its shift."""
-    wavelength_nm: float = Field(default=515.0, ge=200)
+    """A flat filter's full width, in place of the instrument's spectrum. It smears each copy."""
+    wavelength_nm: float = Field(default=515.0, ge=200, le=2000)
     chromatic_focus_um_nm: float = 0.0
     """The objective's focal shift with wavelength, which turns that smear into heavy tails."""
+
+    flicker: float = Field(default=0.0, ge=0, le=1)
+    """The standard deviation of the lamp's brightness from frame to frame, as a share of it."""
+    shake_um: float = Field(default=0.0, ge=0, le=1000)
+    """The standard deviation of the chip's place from frame to frame, along each axis."""
+    drift_um: tuple[_Drift, _Drift] = (0.0, 0.0)
+    """Where the chip creeps to as the microscope warms, (y, x)."""
+    drift_time_s: float = Field(default=10.0, gt=0)
+    """The time in which it covers 63% of that way."""
+    row_noise: float = Field(default=0.0, ge=0, le=_MOST_COUNTS)
+    """The standard deviation of an offset that each row draws anew in every frame, at gain 1."""
+    fixed_pattern: float = Field(default=0.0, ge=0, le=_MOST_COUNTS)
+    """The standard deviation of an offset that each pixel keeps, in counts at gain 1."""
 
     @property
     def signal_scale(self) -> float:
