@@ -17,7 +17,6 @@ from pathlib import Path
 import numpy as np
 from qtpy.QtCore import QTimer
 
-from gapless.app.gui.panel import REVIEW
 from gapless.app.gui.window import Window
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
@@ -67,17 +66,17 @@ def write_experiment(place: Path) -> Path:
 
 def until_on_screen(window: Window, action, is_wanted) -> tuple[float, float]:
     """Seconds, and CPU seconds, from an action until the canvas has shown a wanted scene."""
-    found, canvas, canvas = [], window.panel.canvas, window.panel.host.canvas
+    found, canvas, screen = [], window.panel.canvas, window.panel.host.canvas
 
     def on_swap() -> None:
         if not found and canvas.scene and is_wanted(canvas.scene):
             found.append((time.perf_counter() - start_s, time.process_time() - start_cpu_s))
 
-    canvas.frameSwapped.connect(on_swap)
+    screen.frameSwapped.connect(on_swap)
     start_s, start_cpu_s = time.perf_counter(), time.process_time()
     QTimer.singleShot(0, action)
     window.run(lambda: bool(found))
-    canvas.frameSwapped.disconnect(on_swap)
+    screen.frameSwapped.disconnect(on_swap)
     return found[0]
 
 
@@ -92,7 +91,7 @@ def main() -> None:
         session.adopt(open_experiment(results))  # as `gapless review` does
         with closing(Window(review=session, remember=False)) as window:
             panel, slider = window.panel, window.panel.review.timeline.slider
-            to_review = partial(panel.tabs.setCurrentIndex, REVIEW)
+            to_review = partial(panel.show_page, panel.review)
             rows = {
                 "open, from the window appearing": [until_on_screen(window, to_review, tracked)]
             }

@@ -11,7 +11,6 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from gapless.app.gui.panel import PREVIEW
 from gapless.app.gui.window import Window
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
@@ -39,7 +38,7 @@ def live_modes(instrument: str, folder: Path) -> None:
         neighbours = (apart_um < 2000).sum(axis=1)
         middling = neighbours.argsort()[2 * len(neighbours) // 3]
         panel.live.preview.chosen = int(marks.particles[middling])
-        panel.tabs.setCurrentIndex(PREVIEW)
+        panel.show_page(panel.live.preview)
         panel.canvas.look_at(*marks.points_um[middling], side_um=5000)
         run_for(window, 8)
         window.save_screenshot(folder / "preview.png")

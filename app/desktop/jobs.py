@@ -14,6 +14,7 @@ from psygnal import Signal
 
 from gapless.app.desktop.messages import cause, withdraw
 from gapless.errors import GaplessError
+from gapless.logs import explain_unforeseen
 from gapless.progress import Progress
 
 _T = TypeVar("_T")
@@ -26,23 +27,27 @@ def explain(error: BaseException, doing: str) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, GaplessError):
         return text
+    _log.debug("%s failed", doing, exc_info=error)
     if isinstance(error, OSError):
         return f"{doing} failed: {text}; check the path, its permissions and the free space"
     if isinstance(error, MemoryError):
         return f"{doing} ran out of memory; close other programs or use more binning"
-    _log.debug("%s failed", doing, exc_info=error)
-    return f"{doing} failed ({type(error).__name__}: {text}); try again, and report it if it recurs"
+    return explain_unforeseen(error, doing)
 
 
 @contextmanager
-def reported(doing: str) -> Iterator[None]:
-    """Turn an error into a message, and carry on. Success withdraws the last such message."""
+def reported(doing: str, kind: str = "") -> Iterator[None]:
+    """Turn an error into a message, and carry on.
+
+    Args:
+        kind: The next success of this kind withdraws the message. By default it is `doing`.
+    """
     try:
         yield
     except Exception as error:
-        _log.error("%s", explain(error, doing), extra=cause(doing))
+        _log.error("%s", explain(error, doing), extra=cause(kind or doing))
     else:
-        withdraw(doing)
+        withdraw(kind or doing)
 
 
 class JobCancelledError(Exception):

@@ -5,6 +5,9 @@ import math
 import re
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from psygnal import Signal, SignalInstance
@@ -30,11 +33,22 @@ _CONTROLS = {
 }
 
 _withdrawn = SignalInstance((str,))
+_subject = ContextVar("subject", default="")
 
 
 def cause(name: str) -> dict[str, str]:
     """For a log call's `extra`. The message replaces others of that cause; `withdraw` ends it."""
     return {"cause": name}
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Let `withdraw(subject)` end whatever this thread logs meanwhile, from any module."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def withdraw(name: str) -> None:
@@ -54,6 +68,7 @@ class Message:
     text: str
     level: int
     cause: str
+    subject: str
     since_s: float
     until_s: float
 
@@ -82,7 +97,8 @@ class Inbox(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text, now_s = for_the_window(record.getMessage()), time.monotonic()
         until_s = math.inf if record.levelno >= logging.WARNING else now_s + _NEWS_S
-        new = Message(text, record.levelno, getattr(record, "cause", text), now_s, until_s)
+        why = getattr(record, "cause", text)
+        new = Message(text, record.levelno, why, _subject.get(), now_s, until_s)
         with self._guard:
             others = [old for old in self._messages if old.cause != new.cause and old.text != text]
             self._messages = [new, *others[: _MOST - 1]]
@@ -94,14 +110,14 @@ class Inbox(logging.Handler):
             self._messages = [each for each in self._messages if each.until_s > time.monotonic()]
             return list(self._messages)
 
-    def dismiss(self, message: Message) -> None:
+    def clear(self) -> None:
         with self._guard:
-            message.until_s = 0.0
+            self._messages = []
         self.changed.emit()
 
     def _withdraw(self, name: str) -> None:
         with self._guard:
-            ending = [each for each in self._messages if each.cause == name]
+            ending = [each for each in self._messages if name in (each.cause, each.subject)]
             for each in ending:
                 each.until_s = min(each.until_s, each.since_s + _READING_S)
         if ending:

@@ -8,6 +8,8 @@ from pathlib import Path
 import platformdirs
 from pydantic import Field, JsonValue, field_validator
 
+from gapless.errors import GaplessError
+from gapless.files import atomic_write
 from gapless.recon.backends import check_backend_name
 from gapless.records import check_format_version
 from gapless.settings import Settings
@@ -76,16 +78,15 @@ def save_preferences(preferences: Preferences) -> None:
     """Remember settings, whole or not at all. A failure is a notice, not an error."""
     path = preferences_path()
     header = {"format_version": FORMAT_VERSION, "gapless_version": VERSION}
-    draft = path.with_suffix(f".{os.getpid()}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_text(json.dumps(header | preferences.model_dump(), indent=2), encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
+        with atomic_write(path) as draft:
+            draft.write_text(json.dumps(header | preferences.model_dump(), indent=2), "utf-8")
+    except (OSError, GaplessError) as error:
         _log.warning(
             "The settings could not be saved in %s (%s); set %s to a folder that you may write.",
             path.parent,
-            error.strerror,
+            error.strerror if isinstance(error, OSError) else error,
             FOLDER_VARIABLE,
         )
 

@@ -6,7 +6,7 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file
+from gapless.files import atomic_write, check_new_file
 from gapless.version import VERSION
 
 
@@ -21,5 +21,5 @@ def save_screenshot(picture: Image.Image, path: Path) -> None:
     """Write to a name that `check_screenshot` has allowed."""
     text = PngInfo()
     text.add_text("gapless_version", VERSION)
-    with appearing_whole(path) as partial:
+    with atomic_write(path) as partial:
         picture.save(partial, "PNG", pnginfo=text)

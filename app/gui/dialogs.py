@@ -2,7 +2,22 @@
 
 from pathlib import Path
 
-from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
+from qtpy.QtCore import Qt, QUrl
+from qtpy.QtGui import QDesktopServices
+from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
+
+from gapless.errors import GaplessError
+
+
+def keep_our_keys(keep: bool) -> None:
+    """Use Qt's own dialogs for now. The system's would swallow the key that stops the cameras."""
+    QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontUseNativeDialogs, keep)
+
+
+def show_file(path: Path) -> None:
+    """Open a file or folder in the program that the desktop has for it."""
+    if not QDesktopServices.openUrl(QUrl.fromLocalFile(str(path))):
+        raise GaplessError(f"no program here would show {path}; open it yourself")
 
 
 def ask_file(parent: QWidget, title: str, kinds: str = "") -> Path | None:

@@ -1,68 +1,94 @@
-"""The top of the panel, seen in every mode: a recording's state, work in hand, and messages."""
+"""The top of the panel, seen in every mode: rates, a recording's state, work in hand, messages.
 
+Its height is fixed, so that no control moves under the pointer when something is said.
+"""
+
+import html
 import logging
 import time
 from collections.abc import Sequence
 
-from qtpy.QtWidgets import QProgressBar, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFrame, QProgressBar, QTextBrowser, QWidget
 
-from gapless.app.desktop.jobs import Jobs
-from gapless.app.desktop.messages import Inbox
+from gapless.app.desktop.jobs import Job, Jobs
+from gapless.app.desktop.messages import Inbox, for_the_window
+from gapless.app.gui.relay import follow
 from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, Readout, button, column, holding, row
 from gapless.app.live.status import RecordingState
+from gapless.logs import warning_kind
 
+_LINES = 5  # the messages have those that the rest leaves free
+_BRIEF_JOB_S = 0.7
 _WARNING_S = 3.0  # a frame's warning stays this long, so that one which flickers can be read
 _COLOURS = {"OK": GOOD, "well": GOOD, "at risk": CAUTION, "lost": BAD}
 
 
 class Header(QWidget):
-    def __init__(self, queues: Sequence[Jobs]) -> None:
+    def __init__(self, queues: Sequence[Jobs], inbox: Inbox) -> None:
         super().__init__()
-        self._queues = queues
-        self._warning_until_s = 0.0
-        self.figures = Readout("", "Rates, and the time from exposure to display")
-        self.recording = Note(tip="The recording, and any frames that it lost")
-        self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
-        self.warning = Note(tip="Why this frame's reconstruction should not be trusted")
-        self.problem = Note()
-        self.news = Note()
-        self.stage = Note()
+        self._queues, self._inbox = queues, inbox
+        self._frame_warnings: dict[str, tuple[str, float]] = {}
+        self._shown_html = ""
+        self.metrics = Readout("", "Rates, and the time from exposure to display")
+        self.work = Readout("", "The work in hand")
         self.progress = _bar("%p%", "How far the work has come")
         self.cancel = button("Cancel", "Stop this work", self._cancel)
-        self.dismiss = button("Dismiss", "Hide this message", self._dismiss)
+        self.recording = Note(tip="The recording, and any frames that it lost")
+        self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
+        self.messages = QTextBrowser()
+        self.messages.setAccessibleName("Messages")
+        self.messages.setFrameShape(QFrame.Shape.NoFrame)
+        self.messages.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        self.messages.setStyleSheet("QTextBrowser { background: transparent; padding: 0; }")
+        self.messages.setMinimumHeight(1)
+        self.messages.document().setDocumentMargin(0)
+        self.dismiss = button("✕", "Dismiss the messages", self._dismiss)
+        self._lay_out()
+        follow(inbox.changed, self.show_messages, self)
+        for queue in queues:
+            follow(queue.changed, self.show_work, self)
+
+    def _lay_out(self) -> None:
+        self._work_row = _text_row(self.work, self.progress, self.cancel)
         self._recording_row = _text_row(self.recording, self.buffer)
-        self._problem_row = _text_row(self.problem, self.dismiss)
-        self._work_row = _text_row(self.stage, self.progress, self.cancel)
-        parts = (self._recording_row, self._problem_row, self.warning, self._work_row, self.news)
-        layout = column(self.figures, *parts)
+        self.cancel.setStyleSheet("padding: 1px 6px;")
+        said = _text_row(self.messages, holding(column(self.dismiss, None)))
+        layout = column(self.metrics, self._recording_row, self._work_row, said)
+        layout.setSpacing(2)
+        layout.setStretch(3, 1)
         layout.setContentsMargins(0, 0, 0, 0)
         self.setLayout(layout)
-        for part in parts:
+        self.setFixedHeight(_LINES * (self.fontMetrics().lineSpacing() + 3))
+        for part in (self._work_row, self._recording_row, self.dismiss):
             part.hide()
 
-    def show_notices(self, inbox: Inbox) -> None:
-        """Problems stay until they are dismissed or followed by another; other news fades."""
-        self._inbox = inbox
-        shown = inbox.current()
-        problems = [each for each in shown if each.level >= logging.WARNING]
-        news = [each for each in shown if each.level < logging.WARNING]
-        for each in problems[:1]:
-            self.problem.say(each.text, BAD if each.level >= logging.ERROR else CAUTION)
-        for each in news[:1]:
-            self.news.say(each.text)
-        self._problem_row.setVisible(bool(problems))
-        self.news.setVisible(bool(news))
+    def show_metrics(self, text: str) -> None:
+        self.metrics.say(text)
+        self.metrics.setVisible(bool(text))
 
-    def _dismiss(self) -> None:
-        for each in self._inbox.current():
-            self._inbox.dismiss(each)
-        self._problem_row.hide()
+    def show_messages(self) -> None:
+        """Errors first, and otherwise the newest."""
+        logged = self._inbox.current()
+        kinds = {warning_kind(each.text).rstrip(".") for each in logged}
+        lines = [(each.text, each.level) for each in logged]
+        lines += [
+            (text, logging.WARNING)
+            for kind, (text, until_s) in self._frame_warnings.items()
+            if time.monotonic() < until_s and kind not in kinds
+        ]
+        lines.sort(key=lambda line: line[1] < logging.ERROR)
+        if (text := "".join(_paragraph(*line) for line in lines)) != self._shown_html:
+            self._shown_html = text
+            self.messages.setHtml(text)
+        self.dismiss.setVisible(any(each.level >= logging.WARNING for each in logged))
 
     def show_warnings(self, warnings: Sequence[str]) -> None:
-        if warnings:
-            self.warning.say(" ".join(warnings), CAUTION)
-            self._warning_until_s = time.monotonic() + _WARNING_S
-        self.warning.setVisible(time.monotonic() < self._warning_until_s)
+        """Say why the frame in view should not be trusted."""
+        for text in map(for_the_window, warnings):
+            until_s = time.monotonic() + _WARNING_S
+            self._frame_warnings[warning_kind(text).rstrip(".")] = text, until_s
+        self.show_messages()
 
     def show_recording(self, state: RecordingState | None) -> None:
         self._recording_row.setVisible(state is not None)
@@ -72,21 +98,35 @@ class Header(QWidget):
             self.buffer.setValue(round(100 * (state.buffer_fill or 0)))
 
     def show_work(self) -> None:
-        """Brief jobs pass unseen, so that the panel does not jump at every click."""
-        jobs = [job for queue in self._queues if (job := queue.current) and job.age_s > 0.7]
-        self._work_row.setVisible(bool(jobs))
-        for job in jobs[:1]:
-            self.stage.say(f"{job.stage or job.name}…")
+        job = self._job()
+        self._work_row.setVisible(job is not None)
+        if job:
+            self.work.say(f"{job.stage or job.name}…")
             self.progress.setVisible(job.total > 0)
             self.cancel.setVisible(job.total > 0)
             self.progress.setValue(round(100 * job.done / max(job.total, 1)))
 
+    def _job(self) -> Job | None:
+        """Brief jobs pass unseen, so that the line does not flicker at every click."""
+        jobs = (queue.current for queue in self._queues)
+        return next((job for job in jobs if job and job.age_s > _BRIEF_JOB_S), None)
+
     def _cancel(self) -> None:
-        for queue in [queue for queue in self._queues if queue.current][:1]:
-            queue.cancel()
+        if job := self._job():
+            job.cancelled.set()
+
+    def _dismiss(self) -> None:
+        self._inbox.clear()
+        self.show_messages()
 
 
-def _text_row(text: Note, *others: QWidget) -> QWidget:
+def _paragraph(text: str, level: int) -> str:
+    colour = BAD if level >= logging.ERROR else CAUTION
+    style = f"background-color: {colour}; color: white;" if level >= logging.WARNING else ""
+    return f'<p style="margin: 0 0 2px 0; {style}">{html.escape(text)}</p>'
+
+
+def _text_row(text: QWidget, *others: QWidget) -> QWidget:
     layout = row(text, *others)
     layout.setStretch(0, 1)
     return holding(layout)

@@ -1,13 +1,14 @@
 """The one dock widget that holds the application, in our window or in anyone's napari."""
 
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from napari import Viewer
-from qtpy.QtCore import QEvent, QSize, QTimer
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
+from qtpy.QtWidgets import QFrame, QMenu, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.desktop.messages import Inbox
@@ -15,15 +16,19 @@ from gapless.app.desktop.preferences import Preferences, load_preferences, save_
 from gapless.app.gui import dialogs, remembering
 from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.header import Header
+from gapless.app.gui.help import fill_help_menu
 from gapless.app.gui.host import Host, main_window
+from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.live.live_mode import LiveMode
+from gapless.app.gui.relay import follow
 from gapless.app.gui.review.review_tab import ReviewTab
-from gapless.app.gui.widgets import column, guarded
+from gapless.app.gui.widgets import USERS_ACTION, button, column, holding, row
 from gapless.app.live import status
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.plugin import SOURCE_KEY
 from gapless.app.review.session import ReviewSession
+from gapless.logs import logging_to_file
 
 OPERATE, PREVIEW, REVIEW = range(3)
 WIDTH_PX = 520
@@ -33,7 +38,7 @@ _REFRESH_S = 0.5
 
 
 class Panel(QWidget):
-    """It polls the two sessions, whose threads therefore never touch Qt."""
+    """Both modes. It polls their sessions for frames, and is told of every other change."""
 
     def __init__(
         self,
@@ -49,8 +54,9 @@ class Panel(QWidget):
         self.host: Host | None = None
         self.owns_window = False
         self._remember = remember
-        self._inbox = Inbox()
-        self._inbox.listen()
+        self.inbox = Inbox()
+        self._listening = ExitStack()
+        self._listen()
         self.preferences = load_preferences() if remember else Preferences()
         live = live or LiveSession(Setup())
         if remember and live.array is None:
@@ -66,18 +72,37 @@ class Panel(QWidget):
             lambda: self.live.preview.tail.value,
             lambda: live.recordings.finished[0] if live.recordings.finished else None,
         )
-        self.header = Header([live.jobs, self.review.session.jobs])
+        self.header = Header([live.jobs, self.review.session.jobs], self.inbox)
         self.tabs = QTabWidget()
-        pages = {"Operate": self.live.operate, "Preview": self.live.preview, "Review": self.review}
-        for name, page in pages.items():
+        ignore_stray_wheel(self.tabs.tabBar())
+        self.tabs.tabBar().setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        pages = {"Operate": self.live.operate, "Preview": self.live.preview}
+        self._pages: dict[str, QWidget] = {
+            **getattr(self.live, "pages", pages),
+            "Review": self.review,
+        }
+        for name, page in self._pages.items():
             scroll = QScrollArea(widgetResizable=True)
             scroll.setFrameShape(QFrame.Shape.NoFrame)
             scroll.setWidget(page)
             self.tabs.addTab(scroll, name)
-        self.tabs.currentChanged.connect(guarded("Changing mode", self._refresh))
+        self.tabs.currentChanged.connect(self._refresh_soon)
+        if hasattr(live, "changed"):
+            follow(live.changed, self._refresh_soon, self)
+        menu = QMenu(self)
+        fill_help_menu(menu, self)
+        self.help = button(
+            "Help",
+            "The manual, the keys and the log file",
+            lambda: menu.popup(self.help.mapToGlobal(self.help.rect().bottomLeft())),
+            "F1",
+        )
+        self.corner = row(self.help)
+        self.tabs.setCornerWidget(holding(self.corner))
         layout = column(self.live.buttons, self.header, self.tabs)
         layout.setContentsMargins(4, 2, 4, 2)
         self.setLayout(layout)
+        self.setMinimumWidth(WIDTH_PX - 20)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self._reviewing = self._closing = self._ticking = False
         self._refreshed_s = 0.0
@@ -104,10 +129,18 @@ class Panel(QWidget):
             self.canvas.detach()
         return super().event(event)
 
+    @property
+    def page(self) -> QWidget:
+        """The tab in front."""
+        return list(self._pages.values())[self.tabs.currentIndex()]
+
+    def show_page(self, page: QWidget) -> None:
+        self.tabs.setCurrentIndex(list(self._pages.values()).index(page))
+
     def open(self, path: Path) -> None:
         """Review a raw recording, a reconstruction or a results folder."""
         self.review.session.open(path)
-        self.tabs.setCurrentIndex(REVIEW)
+        self.show_page(self.review)
 
     def shut_down(self) -> None:
         """Remember the settings, let the devices go, and wait until all is on disk."""
@@ -117,15 +150,23 @@ class Panel(QWidget):
         if self._remember:
             with reported("Saving the settings"):
                 self._save_preferences()
-        for session in (self.live.session, self.review.session):
+        live = self.live if hasattr(self.live, "close") else None
+        for part in filter(None, (live, self.live.session, self.review.session)):
             with reported("Closing"):
-                session.close()
-        self._inbox.stop_listening()
+                part.close()
+        dialogs.keep_our_keys(False)
+        self._listening.close()
         self.canvas.clear()
 
+    def _listen(self) -> None:
+        self._listening.close()
+        self._listening.enter_context(logging_to_file())
+        self.inbox.listen()
+        self._listening.callback(self.inbox.stop_listening)
+
     def _carry_on_if_shown(self) -> None:
-        if self.isVisible():
-            self._inbox.listen()
+        if self.window().isVisible() and not self._timer.isActive():
+            self._listen()
             self._timer.start()
 
     def _tick(self) -> None:
@@ -142,26 +183,29 @@ class Panel(QWidget):
             if waited_s > _REFRESH_S * (1 if drew else 2) or (self._reviewing and drew):
                 self._refresh()
         self._ticking = False
-        with reported("Showing a message"):
-            self.header.show_notices(self._inbox)
         if self._closing and self.host and not self.live.session.recordings.busy:
             self._closing = False
             self.host.window.close()
+
+    def _refresh_soon(self, *_: object) -> None:
+        """At the next tick, so that many announcements cost one refresh."""
+        self._refreshed_s = 0.0
 
     def _refresh(self) -> None:
         self._refreshed_s, session = time.monotonic(), self.live.session
         self.live.refresh()
         if self.review.isVisible():
             self.review.refresh()
-        self.header.figures.say(status.figures_line(session))
-        self.header.figures.setVisible(session.running or self.tabs.currentIndex() != REVIEW)
+        dialogs.keep_our_keys(session.running or session.jobs.current is not None)
+        idle_review = self.page is self.review and not session.running
+        self.header.show_metrics("" if idle_review else status.figures_line(session))
         self.header.show_recording(status.recording_state(session.recordings))
         self.header.show_warnings(self.canvas.scene.quality.warnings if self.canvas.scene else ())
         self.header.show_work()
 
     def _choose_mode(self) -> None:
-        reviewing = self.tabs.currentIndex() == REVIEW and self.review.session.opened is not None
-        if reviewing == self._reviewing or (self._reviewing and self.tabs.currentIndex() == REVIEW):
+        reviewing = self.page is self.review and self.review.session.opened is not None
+        if reviewing == self._reviewing or (self._reviewing and self.page is self.review):
             return
         self._reviewing = reviewing
         if not reviewing:
@@ -180,16 +224,16 @@ class Panel(QWidget):
             self.open(Path(opened[-1].metadata[SOURCE_KEY]))
 
     def _leave_review(self) -> None:
-        if self.tabs.currentIndex() == REVIEW:
-            self.tabs.setCurrentIndex(OPERATE)
+        if self.page is self.review:
+            self.show_page(self.live.operate)
 
     def _on_click(self, y_um: float, x_um: float, keys: set[str]) -> None:
-        with reported("The click"):
+        with reported("The click", USERS_ACTION):
             if self._reviewing:
                 self.review.on_click(y_um, x_um, keys)
             elif (animal := self.canvas.animal_at(y_um, x_um)) is not None:
                 self.live.preview.chosen = animal
-                self.tabs.setCurrentIndex(PREVIEW)
+                self.show_page(self.live.preview)
             self._refresh()
 
     def _may_close(self) -> bool:
@@ -198,7 +242,7 @@ class Panel(QWidget):
             self.shut_down()
             QTimer.singleShot(0, self, self._carry_on_if_shown)  # napari may yet refuse to close
             return True
-        question = "A recording is under way. End it, save what was filmed, and then close?"
+        question = "A recording is under way. End it, save its frames, and then close?"
         if not self._closing and dialogs.confirm(self, "Close", question):
             self._closing = True
             recordings.stop()

@@ -1,4 +1,4 @@
-"""The small pictures and plots in the panel."""
+"""The small images and plots in the panel."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
+from gapless.app.export.views import shades, white_level
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
 from gapless.app.viewing.images import Pixels
@@ -43,7 +44,7 @@ class CloseUp(QLabel):
             absent = f"Animal {chosen} is not\nin this frame"
             self.setText("Click an animal\nto follow it" if chosen is None else absent)
             return
-        grey = np.clip(pixels * (255 / self._white_for(chosen, pixels)), 0, 255).astype(np.uint8)
+        grey = (255 * shades(pixels, self._white_for(chosen, pixels))).astype(np.uint8)
         self.setPixmap(
             to_pixmap(grey).scaled(
                 self.size(),
@@ -55,7 +56,7 @@ class CloseUp(QLabel):
     def _white_for(self, chosen: int | None, pixels: Pixels) -> float:
         """Suits each animal, but falls only slowly, so that a pump still shows as a flash."""
         before = 0.98 * self._white[1] if self._white[0] == chosen else 0.0
-        self._white = chosen, max(before, float(np.percentile(pixels[::2, ::2], 99.8)), 1.0)
+        self._white = chosen, max(before, white_level([pixels[::2, ::2]]), 1.0)
         return self._white[1]
 
 

@@ -47,7 +47,11 @@ def layout_to_remember(window: QMainWindow) -> dict[str, str]:
     }
 
 
-def restore_layout(window: QMainWindow, preferences: Preferences) -> None:
-    """Qt ignores a layout that it cannot read, and keeps the window on a screen."""
-    window.restoreGeometry(QByteArray.fromBase64(preferences.geometry.encode()))
+def restore_geometry(window: QMainWindow, preferences: Preferences) -> bool:
+    """Say whether there was one to restore. Qt keeps the window on a screen."""
+    return window.restoreGeometry(QByteArray.fromBase64(preferences.geometry.encode()))
+
+
+def restore_docks(window: QMainWindow, preferences: Preferences) -> None:
+    """Qt ignores a layout that it cannot read."""
     window.restoreState(QByteArray.fromBase64(preferences.docks.encode()))

@@ -26,6 +26,7 @@ from gapless.app.gui.input import KeyEverywhere, NumberEntry, commit_typed, igno
 
 GOOD, CAUTION, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
 DOUBTFUL = CAUTION
+USERS_ACTION = "the user's last action"
 
 _Item = QWidget | QLayout | Widget | None
 
@@ -59,10 +60,10 @@ def button(
 
 
 def guarded(doing: str, action: Callable[[], object]) -> Callable[..., None]:
-    """A slot that ignores its signal's arguments, and turns an error into a message."""
+    """A slot that ignores its signal's arguments. An error is shown until the next action."""
 
     def slot(*_: object) -> None:
-        with reported(doing):
+        with reported(doing, USERS_ACTION):
             action()
 
     return slot
@@ -208,7 +209,11 @@ class Readout(QWidget):
             if self._alarm:
                 painter.fillRect(self.rect(), QColor(BAD))
                 painter.setPen(QColor("white"))
-            painter.drawText(self.rect().adjusted(4, 2, 0, 0), self._text)
+            metrics, cut = self.fontMetrics(), Qt.TextElideMode.ElideRight
+            lines = (
+                metrics.elidedText(each, cut, self.width() - 4) for each in self._text.split("\n")
+            )
+            painter.drawText(self.rect().adjusted(4, 2, 0, 0), "\n".join(lines))
 
 
 def _fill(layout: QBoxLayout, items: tuple[_Item, ...], stretch: int) -> QBoxLayout:

@@ -11,19 +11,21 @@ from pathlib import Path
 from napari import Viewer
 from napari.utils.notifications import notification_manager
 from PIL import Image
-from qtpy.QtCore import QEvent, QEventLoop, QSize, Qt, QTimer
+from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.desktop.screenshot import save_screenshot
+from gapless.app.gui.help import fill_help_menu
 from gapless.app.gui.host import main_window
-from gapless.app.gui.panel import REVIEW, WIDTH_PX, Panel
-from gapless.app.gui.remembering import restore_layout
-from gapless.app.gui.widgets import button, guarded
+from gapless.app.gui.panel import WIDTH_PX, Panel
+from gapless.app.gui.remembering import restore_docks, restore_geometry
+from gapless.app.gui.widgets import button, guarded, holding, row
 from gapless.app.live.session import LiveSession
 from gapless.app.review.session import ReviewSession
 from gapless.errors import GaplessError
 
-_SIZE = QSize(1366, 768)
+_WIDEST_PANEL_PX = 640
+_KEYS_THAT_TURN_THE_FIELD = ("Control-Y", "Control-E", "Control-T", "Control-Alt-T", "Control-G")
 _DOCKS = ("layer list", "layer controls")
 _POLL_MS = 100
 _CALM_POLLS = 10
@@ -53,11 +55,11 @@ class Window:
         self._add_open_action()
         self.viewer.window.window_menu.addAction(dock.toggleViewAction())
         self._add_layers_button()
-        window.setGeometry(window.screen().availableGeometry())
-        window.resize(window.size().boundedTo(_SIZE))
-        window.show()
-        window.resizeDocks([dock], [WIDTH_PX], Qt.Orientation.Horizontal)
-        restore_layout(window, self.panel.preferences)
+        fill_help_menu(self.viewer.window.help_menu, self.panel)
+        self._add_stand_ins(dock)
+        for keys in _KEYS_THAT_TURN_THE_FIELD:
+            self.viewer.bind_key(keys, lambda _: None, overwrite=True)
+        self._place(dock)
 
     @property
     def closed(self) -> bool:
@@ -112,6 +114,28 @@ class Window:
     def _note_destroyed(self) -> None:
         self._destroyed = True
 
+    def _place(self, dock: QDockWidget) -> None:
+        """Fill the screen, or go where the window was last; in either case with the panel."""
+        window, room = self.qt, self.qt.screen().availableGeometry()
+        window.move(room.topLeft())  # unlike setGeometry, this keeps the title bar on the screen
+        window.resize(room.size())
+        if not restore_geometry(window, self.panel.preferences):
+            window.setWindowState(Qt.WindowState.WindowMaximized)
+        window.show()
+        width_px = min(max(WIDTH_PX, window.width() // 3), _WIDEST_PANEL_PX)
+        window.resizeDocks([dock], [width_px], Qt.Orientation.Horizontal)
+        restore_docks(window, self.panel.preferences)
+        dock.show()
+
+    def _add_stand_ins(self, dock: QDockWidget) -> None:
+        """While the panel is hidden, the status bar can bring it back and stop the cameras."""
+        back = button("Show panel", "Bring the panel back", dock.show)
+        self.stop = button("■ Stop", "As in the panel", self.panel.live.stop.click, urgent=True)
+        stand_ins = holding(row(back, self.stop))
+        self.qt.statusBar().addPermanentWidget(stand_ins)
+        stand_ins.hide()
+        dock.toggleViewAction().toggled.connect(stand_ins.setHidden)
+
     def _add_layers_button(self) -> None:
         """napari's own two docks start hidden: with ours they leave the field little room."""
         docks = [each for each in self.qt.findChildren(QDockWidget) if each.objectName() in _DOCKS]
@@ -123,13 +147,13 @@ class Window:
             self.qt.resizeDocks(docks, [1] * len(docks), Qt.Orientation.Vertical)
 
         self.layers_button = button("Layers", "Show or hide napari's layers and contrast", toggle)
-        self.panel.tabs.setCornerWidget(self.layers_button)
+        self.panel.corner.insertWidget(0, self.layers_button)
         for dock in docks:
             dock.hide()
 
     def _add_open_action(self) -> None:
         def ask() -> None:
-            self.panel.tabs.setCurrentIndex(REVIEW)
+            self.panel.show_page(self.panel.review)
             self.panel.review.ask_for_folder()
 
         menu = self.viewer.window.file_menu
@@ -138,7 +162,7 @@ class Window:
         menu.insertAction(first, self.open_action)
 
 
-def show_live(session: LiveSession, seconds: float | None, picture: Path | None) -> None:
+def show_live(session: LiveSession, seconds: float | None, screenshot: Path | None) -> None:
     """Go live in a window, until it is closed or the pipeline has been up for `seconds`."""
 
     def time_is_up() -> bool:
@@ -150,22 +174,22 @@ def show_live(session: LiveSession, seconds: float | None, picture: Path | None)
     with closing(Window(session, remember=seconds is None)) as window:
         window.panel.live.start.click()
         window.run(time_is_up)
-        session.conclude()  # before the picture, which takes a moment
-        if picture:
-            window.save_screenshot(picture)
+        session.conclude()  # before the screenshot, which takes a moment
+        if screenshot:
+            window.save_screenshot(screenshot)
 
 
-def show_review(session: ReviewSession, picture: Path | None) -> None:
-    """Review in a window, until it is closed or `picture` has been taken."""
-    with closing(Window(review=session, remember=picture is None)) as window:
-        window.panel.tabs.setCurrentIndex(REVIEW)
-        if picture is None:
+def show_review(session: ReviewSession, screenshot: Path | None) -> None:
+    """Review in a window, until it is closed or `screenshot` has been taken."""
+    with closing(Window(review=session, remember=screenshot is None)) as window:
+        window.panel.show_page(window.panel.review)
+        if screenshot is None:
             window.run()
             return
         window.settle()
         if session.opened and session.opened.scene is None:
             raise GaplessError(f"{session.opened.experiment.path} could not be drawn; see above")
-        window.save_screenshot(picture)
+        window.save_screenshot(screenshot)
 
 
 @contextmanager
@@ -173,7 +197,10 @@ def _interrupts_calling(action: Callable[[], None]) -> Iterator[None]:
     """Qt would swallow the KeyboardInterrupt of Ctrl-C or a request to terminate."""
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+            for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+                if signal.getsignal(number) == signal.SIG_IGN:  # as under nohup
+                    continue
                 stack.callback(signal.signal, number, signal.signal(number, lambda *_: action()))
         yield
 

@@ -8,26 +8,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.optics import Grid
+from gapless.app.export.views import white_level
+from gapless.optics import Grid, Region
 from gapless.storage import TiledImage
 
 Pixels = NDArray[np.float32]
 
 _COARSEST_SIDE_PX = 160
-
-
-class Region(NamedTuple):
-    """A box in sample µm."""
-
-    top: float
-    left: float
-    bottom: float
-    right: float
-
-    @classmethod
-    def around(cls, y_um: float, x_um: float, side_um: float) -> "Region":
-        half = side_um / 2
-        return cls(y_um - half, x_um - half, y_um + half, x_um + half)
+_WHITE_SAMPLE_PX = 200_000
 
 
 class Box(NamedTuple):
@@ -114,13 +102,9 @@ class FieldImage:
 
     def white_level(self) -> float | None:
         """The counts at which the specimen looks right on a screen; None if all is dark."""
-        lit = self.overview.tiles[self.overview.tiles > 0]
-        if not lit.size:
-            return None
-        # Weighted by light, so that faint skirts, which hold most lit pixels, do not decide it.
-        lit = np.sort(lit[:: 1 + lit.size // 20_000])
-        light = np.cumsum(lit)
-        return float(lit[np.searchsorted(light, 0.9 * light[-1])])
+        tiles = self.overview.tiles
+        sample = tiles[:: 1 + tiles.size // _WHITE_SAMPLE_PX]
+        return white_level([sample]) if sample.any() else None
 
     def _resampled(self, image: TiledImage, level: int, box: Box) -> Pixels:
         coarser_by = level_of(image, self.grid) - level

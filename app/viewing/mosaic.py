@@ -1,7 +1,6 @@
 """The raw sensors at their true positions, in sample µm."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.app.viewing.images import Box, Pixels
 from gapless.optics import Grid, Instrument, sensor_origins_um
@@ -9,18 +8,10 @@ from gapless.storage import Frame
 
 
 def mosaic_grid(instrument: Instrument) -> Grid:
-    """The sensors' hull, gaps included, at the scale of the sample."""
+    """The array's footprint, gaps included, at the scale of the sample."""
     height, width = np.ceil(instrument.hull_um / instrument.pixel_um).astype(int).tolist()
     top, left = (sensor_origins_um(instrument)[0, 0] / instrument.magnification).tolist()
     return Grid((height, width), (top, left), instrument.pixel_um / instrument.magnification)
-
-
-def sensor_outlines_um(instrument: Instrument) -> NDArray[np.float64]:
-    """The corners of what each sensor sees of the central copy, shaped (sensors, 4, 2)."""
-    corners = np.array([(0, 0), (0, 1), (1, 1), (1, 0)]) * instrument.sensor_size_um
-    first_um = sensor_origins_um(instrument).reshape(-1, 1, 2) - instrument.pixel_um / 2
-    relay_um = instrument.tube_lens.distort(first_um + corners)
-    return instrument.objective.distort(relay_um) / instrument.magnification
 
 
 class SensorImage:

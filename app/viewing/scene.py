@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from gapless.app.viewing.images import FieldImage, Pixels, Region, View
+from gapless.app.viewing.images import FieldImage, Pixels, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
-from gapless.optics import Grid, Instrument
+from gapless.optics import Grid, Instrument, Region
 from gapless.storage import Quality
 
 PREVIEW_LEVEL = 3
@@ -49,6 +49,8 @@ class Scene:
     """A typical animal's length, which sets the size of its marks."""
     close_up: Pixels | None = None
     sensors: SensorImage | None = None
+    from_array: bool = True
+    """False for an ordinary video, which has no sensors to outline."""
 
 
 def close_up_view(marks: Marks, chosen: int | None, body_um: float, grid: Grid) -> View | None:

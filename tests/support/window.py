@@ -1,5 +1,6 @@
 """Using the window as a person would."""
 
+import logging
 import time
 
 import numpy as np
@@ -20,8 +21,8 @@ def wait(window, condition):
 
 
 def problem(window):
-    note = window.panel.header.problem
-    return note.text() if not window.closed and note.isVisible() else ""
+    said = [] if window.closed else window.panel.inbox.current()
+    return "\n".join(each.text for each in said if each.level >= logging.WARNING)
 
 
 def press(window, button):

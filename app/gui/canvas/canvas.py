@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 from napari import Viewer
 from napari.layers import Image
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer
+from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, is_ours
 from gapless.app.gui.canvas.mark_layers import IdLayer, LineLayer
 from gapless.app.viewing.marks import Marks, colours_of
-from gapless.app.viewing.mosaic import sensor_outlines_um
 from gapless.app.viewing.scene import Scene
 from gapless.optics import Grid, Instrument
+from gapless.optics.geometry import sensor_outlines_um
 
 _OUTLINE_COLOUR = np.array([0.2, 0.32, 0.45, 1.0])
 _HEAD_COLOUR = (1.0, 0.7, 0.3, 1.0)
 _DIAMOND = 0.06 * np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])  # in body lengths
+_RING_COLOUR = (0.3, 0.8, 1.0, 1.0)  # seen on a dark field and on a bright plate
+_RING_BODIES, _LEAST_RING_PX = 0.6, 12
+_ANGLES = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+_CIRCLE = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
 _CLICK_SLOP_PX = 4
 _REACH_PX = 16
 _VISIBLE_MOVE_PX = 6.0
 _MARKS_KEPT_S = 1.0
 _TRAIL_OPACITY = (0.9, 0.3)  # at the animal, and at the far end
+
+_Pair = tuple[int | None, int | None]
 
 
 class Canvas:
@@ -38,19 +44,24 @@ class Canvas:
         self.sensors = ImageLayer(viewer, "Raw sensors")
         self.outlines = LineLayer(viewer, "Sensor outlines", width_px=1.0)
         self.trails = LineLayer(viewer, "Trails", width_px=1.4)
-        self.numbers = IdLayer(viewer)
+        self.ids = IdLayer(viewer)
         self.projection = OwnedLayer(viewer)
         self._viewer = viewer
         self._outlined: Instrument | None = None
-        self._marked: tuple[Marks, int | None, float] | None = None
+        self._marked: tuple[Marks, _Pair, float] | None = None
         self._scaled_for = math.nan
-        self._layers = (self.field, self.sensors, self.outlines, self.trails, self.numbers)
+        self._layers = (self.field, self.sensors, self.outlines, self.trails, self.ids)
         viewer.mouse_drag_callbacks.append(self._watch_press)
         # napari loads its table of units with the first layer, which would freeze an open window.
         Image(np.zeros((1, 1)), **IN_SAMPLE)
 
-    def show(self, scene: Scene, chosen: int | None, *, exact: bool = True) -> None:
-        """Draw a scene. Unless `exact`, the marks stay until one would move visibly."""
+    def show(
+        self, scene: Scene, chosen: int | None, other: int | None = None, *, exact: bool = True
+    ) -> None:
+        """Draw a scene, with a ring round `chosen` and a dashed one round `other`.
+
+        Unless `exact`, the marks stay until one would move visibly.
+        """
         last, self.scene = self.scene, scene
         had_sensors = self.sensors.present
         self.field.show(scene.field, scene.white)
@@ -59,35 +70,38 @@ class Canvas:
             self.sensors.show(scene.sensors, scene.sensors.white, beside_um)
         else:
             self.sensors.remove()
-        if scene.instrument is not self._outlined:
-            self._outlined = scene.instrument
-            self.outlines.show(_sides(sensor_outlines_um(scene.instrument)), _OUTLINE_COLOUR)
-        if exact or self._marks_are_stale(scene.marks, chosen):
-            self._marked = scene.marks, chosen, time.monotonic()
-            self._show_trails(scene.marks, scene.body_um)
-            self.numbers.show(scene.marks, chosen, scene.body_um)
-        if last is None or not _same_place(last, scene) or had_sensors != self.sensors.present:
-            self._viewer.canvas.overlays.scale_bar.visible = True
-            if self.field.present:
-                self._viewer.layers.selection.active = self.field.layer
+        moved = last is None or not _same_place(last, scene) or had_sensors != self.sensors.present
+        if moved:
             self.fit()
+        if scene.instrument is not self._outlined:
+            self._show_outlines(scene)
+        if exact or self._marks_are_stale(scene.marks, (chosen, other)):
+            self._show_marks(scene, (chosen, other))
+        if moved:
+            self._viewer.canvas.overlays.scale_bar.visible = True
+            if self.field.present and self.has_the_keys:
+                self._viewer.layers.selection.active = self.field.layer
+
+    @property
+    def has_the_keys(self) -> bool:
+        """False while the user works on a layer of their own, to which keys then belong."""
+        return all(map(is_ours, self._viewer.layers.selection))
 
     def fit(self) -> None:
-        """Show the whole field."""
-        images = [each.layer for each in (self.field, self.sensors) if each.present]
-        if images:
-            self._viewer.fit_to_view(layers=images, margin=0.01)
+        """Show the whole field. napari's own fit fails beside layers with more dimensions."""
+        extents = [each.layer.extent.world for each in (self.field, self.sensors) if each.present]
+        if extents:
+            low, high = np.min(extents, axis=(0, 1)), np.max(extents, axis=(0, 1))
+            self._look((low + high) / 2, 1.01 * (high - low))
 
     def look_at(self, y_um: float, x_um: float, side_um: float) -> None:
-        camera = self._viewer.scene.camera
-        camera.center = (y_um, x_um)
-        camera.zoom = min(self._viewer.canvas.size) / side_um
+        self._look((y_um, x_um), (side_um, side_um))
 
     def bring_into_view(self, y_um: float, x_um: float) -> None:
-        camera = self._viewer.scene.camera
-        off_centre_px = np.abs(np.subtract(camera.center[-2:], (y_um, x_um))) * camera.zoom
+        camera, centre_um = self._viewer.scene.camera, self._as_displayed((y_um, x_um))
+        off_centre_px = np.abs(camera.center[-2:] - centre_um) * camera.zoom
         if (off_centre_px > 0.45 * np.array(self._viewer.canvas.size)).any():
-            camera.center = (y_um, x_um)
+            camera.center = tuple(centre_um)
 
     def animal_at(self, y_um: float, x_um: float) -> int | None:
         if self.scene is None:
@@ -100,8 +114,9 @@ class Canvas:
         zoom = self._viewer.scene.camera.zoom
         if not math.isclose(zoom, self._scaled_for, rel_tol=0.1):
             self._scaled_for = zoom
-            for marks in (self.outlines, self.trails, self.numbers):
-                marks.rescale()
+            if self.scene and self._marked:
+                self._show_outlines(self.scene)
+                self._show_marks(self.scene, self._marked[1])
 
     def show_projection(self, rgb: Any, grid: Grid) -> None:
         layer = Image(
@@ -132,28 +147,58 @@ class Canvas:
         if self._watch_press in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.remove(self._watch_press)
 
-    def _show_trails(self, marks: Marks, body_um: float) -> None:
-        segments_um, colours = marks.segments_um, colours_of(marks.segment_particles)
-        colours[:, 3] = np.interp(marks.segment_ages, (0, 1), _TRAIL_OPACITY)
-        if marks.head_um:
-            segments_um = np.concatenate([segments_um, _sides(marks.head_um + body_um * _DIAMOND)])
-            colours = np.concatenate([colours, np.tile(_HEAD_COLOUR, (len(_DIAMOND), 1))])
-        self.trails.show(segments_um, colours)
+    def _look(self, centre_um: ArrayLike, size_um: ArrayLike) -> None:
+        camera = self._viewer.scene.camera
+        camera.center = tuple(self._as_displayed(centre_um))
+        camera.zoom = float(np.min(self._viewer.canvas.size / self._as_displayed(size_um)))
 
-    def _marks_are_stale(self, marks: Marks, chosen: int | None) -> bool:
+    def _as_displayed(self, y_and_x: ArrayLike) -> NDArray[np.float64]:
+        """The user may have transposed the view."""
+        first, second = self._viewer.dims.displayed[-2:]
+        return np.asarray(y_and_x, np.float64)[:: 1 if first < second else -1]
+
+    def _show_outlines(self, scene: Scene) -> None:
+        self._outlined = scene.instrument
+        if scene.from_array:
+            self.outlines.show(_sides(sensor_outlines_um(scene.instrument)), _OUTLINE_COLOUR)
+        else:
+            self.outlines.remove()
+
+    def _show_marks(self, scene: Scene, ringed: _Pair) -> None:
+        marks = scene.marks
+        self._marked = marks, ringed, time.monotonic()
+        colours = colours_of(marks.segment_particles)
+        colours[:, 3] = np.interp(marks.segment_ages, (0, 1), _TRAIL_OPACITY)
+        parts = [(marks.segments_um, colours)]
+        radius_um = max(
+            _RING_BODIES * scene.body_um, _LEAST_RING_PX / self._viewer.scene.camera.zoom
+        )
+        for particle, step in zip(ringed, (1, 2), strict=True):
+            if centre_um := marks.position_um(particle):
+                sides = _sides(centre_um + radius_um * _CIRCLE)[::step]
+                parts.append((sides, np.tile(_RING_COLOUR, (len(sides), 1))))
+        if marks.head_um:
+            sides = _sides(marks.head_um + scene.body_um * _DIAMOND)
+            parts.append((sides, np.tile(_HEAD_COLOUR, (len(sides), 1))))
+        self.trails.show(*map(np.concatenate, zip(*parts, strict=True)))
+        self.ids.show(marks)
+
+    def _marks_are_stale(self, marks: Marks, ringed: _Pair) -> bool:
         """Redrawing the marks costs more than the image, and most moves are a pixel or two."""
         if self._marked is None:
             return True
-        drawn, drawn_chosen, drawn_s = self._marked
+        drawn, drawn_rings, drawn_s = self._marked
         move_px = marks.largest_move_um(drawn) * self._viewer.scene.camera.zoom
         too_old = time.monotonic() - drawn_s > _MARKS_KEPT_S
-        return chosen != drawn_chosen or move_px > _VISIBLE_MOVE_PX or too_old
+        return ringed != drawn_rings or move_px > _VISIBLE_MOVE_PX or too_old
 
     def _watch_press(self, _: Viewer, event: Any) -> Iterator[None]:
         """napari resumes this at each move and at the release. A drag pans; only a click counts."""
         pressed_at, keys = np.array(event.pos), {key.name for key in event.modifiers}
         y_um, x_um = event.position[-2:]
-        is_click = event.button == 1
+        active = self._viewer.layers.selection.active
+        drawing = active is not None and active.mode != "pan_zoom"  # as on the user's own layer
+        is_click = event.button == 1 and not drawing and self._viewer.dims.ndisplay == 2
         yield
         while event.type == "mouse_move":
             is_click &= bool(np.abs(event.pos - pressed_at).max() <= _CLICK_SLOP_PX)

@@ -12,7 +12,12 @@ from gapless.optics import Grid
 
 IN_SAMPLE: dict[str, Any] = {"units": ("um", "um"), "axis_labels": ("y", "x")}
 
+_OURS = "gapless_canvas"
 _GAMMA = 0.7  # dim animals, a pixel wide on the screen, stay visible beside bright ones
+
+
+def is_ours(layer: Any) -> bool:
+    return _OURS in layer.metadata
 
 
 class OwnedLayer:
@@ -42,8 +47,19 @@ class OwnedLayer:
 
     def insert(self, layer: Any, *, below: bool = False) -> None:
         self.remove()
-        self.layer = layer
+        self.layer, selection = layer, self._viewer.layers.selection
+        selected = selection.active
         self._viewer.layers.insert(0 if below else len(self._viewer.layers), layer)
+        if selected is not None and not is_ours(selected):
+            selection.active = selected
+        layer.metadata[_OURS] = True
+        layer.events.editable.connect(self._hold_in_place)  # napari frees it with any new data
+        self._hold_in_place()
+
+    def _hold_in_place(self) -> None:
+        """A layer that was dragged or edited would no longer lie on what it marks."""
+        if self.layer is not None:
+            self.layer.editable = False
 
     def _redraw(self) -> None:
         """Show data that was changed in place. Assigning it would cost several times as much."""
@@ -61,7 +77,7 @@ class ImageLayer(OwnedLayer):
         self._white: float | None = None
 
     def show(self, image: ZoomableImage, white: float | None, shift_x_um: float = 0.0) -> None:
-        """Draw a image, with `white` counts as white unless the user has set the contrast."""
+        """Draw an image, with `white` counts as white unless the user has set the contrast."""
         if self.deleted:
             return
         last, self._image = self._image, image

@@ -1,4 +1,4 @@
-"""Numbers, trails and outlines as napari layers, drawn alike at every zoom."""
+"""Track IDs, trails and outlines as napari layers, drawn alike at every zoom."""
 
 import numpy as np
 from napari import Viewer
@@ -11,7 +11,7 @@ from gapless.app.viewing.marks import Marks, colours_of
 _Floats = NDArray[np.float64]
 
 _LIFT_PX = 17
-_RING_BODIES, _LEAST_RING_PX = 1.2, 24
+_PLATE_PX = 32
 
 
 class LineLayer(OwnedLayer):
@@ -33,7 +33,7 @@ class LineLayer(OwnedLayer):
             layer = Vectors(None, ndim=2, name=self._name, vector_style="line", **IN_SAMPLE)
             layer.opacity, layer.blending = 1.0, "translucent_no_depth"
             self.insert(layer)
-            self.rescale()
+        self._rescale()
         # Spare pieces of no length let the count vary without napari resizing its tables.
         if not count <= len(self.layer.data) <= 4 * count + 64:
             self.layer.data = np.zeros((count + count // 2, 2, 2))
@@ -45,48 +45,38 @@ class LineLayer(OwnedLayer):
         self.layer.edge_color[:count] = colours
         self._redraw()
 
-    def rescale(self) -> None:
-        if self.present:
+    def _rescale(self) -> None:
+        width_um = self._width_px / self._viewer.scene.camera.zoom
+        if width_um != self.layer.edge_width:
             with self.layer.events.set_data.blocker():
-                self.layer.edge_width = self._width_px / self._viewer.scene.camera.zoom
-            self._redraw()
+                self.layer.edge_width = width_um
 
 
 class IdLayer(OwnedLayer):
-    """Each animal's number above it, and a ring round the chosen one."""
+    """Each animal's track ID above it, on a dark plate that keeps it legible on any ground."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self._particles = np.zeros(0, np.int64)
-        self._body_um = 1.0
 
-    def show(self, marks: Marks, chosen: int | None, body_um: float) -> None:
+    def show(self, marks: Marks) -> None:
         if self.deleted:
             return
-        if self.layer is None or body_um != self._body_um:
-            self._body_um = body_um
+        if self.layer is None:
             self._create()
         layer = self.layer
-        if len(layer.data) != len(marks.particles) or not np.array_equal(
+        places_um = marks.points_um - (_LIFT_PX / self._viewer.scene.camera.zoom, 0)
+        if len(layer.data) != len(places_um) or not np.array_equal(
             marks.particles, self._particles
         ):
             self._particles = marks.particles
             with layer.events.set_data.blocker():
-                layer.data = marks.points_um.copy()
-                layer.features = {"animal": marks.particles}
-                if len(marks.particles):
+                layer.data = places_um
+                layer.features = {"track_id": marks.particles}
+                if len(places_um):
                     layer.text.color = colours_of(marks.particles)
-        layer.data[:] = marks.points_um
-        layer.border_color[:] = np.where((marks.particles == chosen)[:, None], 1.0, 0.0)
+        layer.data[:] = places_um
         self._redraw()
-
-    def rescale(self) -> None:
-        if self.present:
-            um_per_px = 1 / self._viewer.scene.camera.zoom
-            self.layer.text.translation = (-_LIFT_PX * um_per_px, 0)
-            self.layer.current_border_width = self.layer.border_width = min(
-                0.5, 1.5 * um_per_px / max(_RING_BODIES * self._body_um, _LEAST_RING_PX * um_per_px)
-            )
 
     def _create(self) -> None:
         self._particles = np.zeros(0, np.int64)
@@ -94,14 +84,13 @@ class IdLayer(OwnedLayer):
             None,
             ndim=2,
             name="Animals",
-            features={"animal": self._particles},
-            text={"string": "{animal}", "size": 8, "color": "white"},
-            size=_RING_BODIES * self._body_um,
-            face_color="transparent",
-            border_color="transparent",
-            canvas_size_limits=(_LEAST_RING_PX, 10000),
+            features={"track_id": self._particles},
+            text={"string": "{track_id}", "size": 8, "color": "white"},
+            symbol="hbar",
+            face_color=(0, 0, 0, 0.8),
+            border_width=0,
+            canvas_size_limits=(_PLATE_PX, _PLATE_PX),
             blending="translucent_no_depth",
             **IN_SAMPLE,
         )
         self.insert(layer)
-        self.rescale()

@@ -7,7 +7,6 @@ import tifffile
 from PIL import Image
 from qtpy.QtCore import Qt
 
-from gapless.app.gui.panel import PREVIEW, REVIEW
 from gapless.app.gui.review import export_box
 from gapless.drivers import Recorder, SensorArray
 from gapless.recon import Reconstructor
@@ -63,7 +62,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
         return scene.close_up is not None and "Speed" in live.preview.facts.text()
 
     wait(window, follows_an_animal)
-    assert panel.tabs.currentIndex() == PREVIEW
+    assert panel.page is live.preview
     assert panel.canvas.scene.close_up.max() > 2
 
     live.operate.record.length.value = 1.5
@@ -75,7 +74,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
         assert len(recording) + sum(lost.count for lost in recording.lost) == 6
         assert recording.complete
 
-    panel.tabs.setCurrentIndex(REVIEW)
+    panel.show_page(review)
     press(window, review.last)
     assert reviewed(window).scene.field.white_level() > 5  # solved on demand
     press(window, review.analyse)

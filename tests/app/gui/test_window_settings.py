@@ -13,7 +13,6 @@ from qtpy.QtWidgets import (
 )
 
 from gapless.app.desktop.preferences import preferences_path
-from gapless.app.gui.panel import OPERATE, PREVIEW, REVIEW
 from gapless.optics import save_instrument
 from support.experiments import SLOW
 from support.window import press, previews, problem, reviewed, wait
@@ -33,7 +32,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
     operate.controls.gain.value = 2
     operate.controls.focus.value = 30
     press(first, first.layers_button)
-    first.qt.resize(1300, 720)
+    first.qt.resize(1200, 720)
     wait(first, lambda: not first.panel.live.session.jobs.current)
     first.close()
     assert json.loads(preferences_path().read_text())["format_version"] == 2
@@ -44,7 +43,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
         "mutants",
         "slow.toml",
     )
-    assert (second.qt.width(), second.qt.height()) == (1300, 720)
+    assert (second.qt.width(), second.qt.height()) == (1200, 720)
     assert second.qt.findChild(QWidget, "layer list").isVisible()
     press(second, live.snap)
     previews(second)
@@ -59,7 +58,7 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
     press(window, panel.live.stop)
     panel.open(results)
     reviewed(window)
-    for tab in (OPERATE, PREVIEW, REVIEW):
+    for tab in range(panel.tabs.count()):
         panel.tabs.setCurrentIndex(tab)
         page = panel.tabs.currentWidget()
         wait(window, page.widget().isVisible)

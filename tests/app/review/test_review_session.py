@@ -7,9 +7,10 @@ from gapless.app.pipelines.simulate import simulate
 from gapless.app.review import session as review_session
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
-from gapless.app.viewing.images import Region, View
+from gapless.app.viewing.images import View
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers.simulation import truth_image
+from gapless.optics import Region
 from gapless.storage import ReconstructionWriter, open_reconstruction
 from gapless.tracking import load_results
 from support.experiments import SLOW, WORMS, write_results

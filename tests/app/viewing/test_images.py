@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from gapless.app.viewing.images import Box, FieldImage, Region, View
-from gapless.app.viewing.mosaic import SensorImage, sensor_outlines_um
+from gapless.app.viewing.images import Box, FieldImage, View
+from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.pyramid import lazy_levels
-from gapless.optics import Doe, Grid, sample_to_sensor, sensor_origins_um
-from gapless.optics.geometry import sensor_at
+from gapless.optics import Doe, Grid, Region, sample_to_sensor, sensor_origins_um
+from gapless.optics.geometry import sensor_at, sensor_outlines_um
 from gapless.storage import Frame, TiledImage
 from support.instruments import TINY
 

@@ -8,7 +8,6 @@ from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QLabel
 
-from gapless.app.gui.panel import REVIEW
 from gapless.drivers.simulation import Animals
 from gapless.tracking import load_results
 from support.experiments import PHARYNX, PUMPS_S, write_doubted_copy, write_results
@@ -139,7 +138,7 @@ def test_a_drop_and_the_file_menu_open_for_review(window, results, answer):
 
     def opens(path):
         wait(window, lambda: session.opened and session.opened.experiment.path == path)
-        return window.panel.tabs.currentIndex() == REVIEW
+        return window.panel.page is window.panel.review
 
     drop(window.panel.host.canvas.parent().parent(), video)
     assert opens(video)
