@@ -87,7 +87,7 @@ class IdLayer(OwnedLayer):
             features={"track_id": self._particles},
             text={"string": "{track_id}", "size": 8, "color": "white"},
             symbol="hbar",
-            face_color=(0, 0, 0, 0.8),
+            face_color="#000000cc",
             border_width=0,
             canvas_size_limits=(_PLATE_PX, _PLATE_PX),
             blending="translucent_no_depth",
