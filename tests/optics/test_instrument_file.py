@@ -89,7 +89,7 @@ def test_what_a_file_leaves_out_comes_from_its_modes_preset(load):
         ('[[cameras]]\nlabel = ""\nrow = 0\ncolumn = 0', "label is ''"),
         ("mode = 'darkfield'\nMODE = 'fluorescence'", "given twice"),
         ("format_version = 3\nnew_setting = 1", "newer gapless"),
-        ("format_version = true", "must be 1 to 1"),
+        ("format_version = true", "must be 1 to 2"),
         ("# nothing", "no settings"),
         ("magnification = 2,5", "line 1"),
         ("magnification =\u00a02", "no-break spaces"),
