@@ -4,6 +4,7 @@ from pathlib import Path
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
+from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.storage.importers.calibration_file import load_calibration
 from gapless.storage.ome_zarr.metadata import kind_of
@@ -14,8 +15,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _OTHERS = {
     b"CDF": "a netCDF 3 file ('nccopy -k nc4' converts it)",
-    b"\x89PNG": "a PNG picture",
-    b"\xff\xd8\xff": "a JPEG picture",
+    b"\x89PNG": "a PNG image",
+    b"\xff\xd8\xff": "a JPEG image",
     b"MATLAB": "a MATLAB file (a calibration goes after --calibration)",
     b'{"zarr_format"': "the description of a Zarr folder (name the folder)",
     b"PK": "a zip archive (unpack it)",
@@ -30,15 +31,18 @@ def open_recording(
     instrument: InstrumentLike | None = None,
     calibration: str | Path | None = None,
 ) -> Recording:
-    """Open a raw recording: ours, MCAM netCDF (the file or its folder) or TIFF.
+    """Open a raw recording: ours, MCAM netCDF, TIFF, or a folder of one TIFF for each sensor.
 
     Args:
+        path: A file or a folder. Its content tells its format, and its name does not matter.
         instrument: By default the one stored in our own recordings, else `darkfield`. The
             recording's grid, binning and frame rate replace the instrument's.
-        calibration: A TOML or .mat file whose diffractive element and lenses are used.
+        calibration: A TOML or .mat file whose measured optics are used.
     """
     instrument = None if instrument is None else load_instrument(instrument)
-    recording = _open(Path(path).absolute(), instrument)
+    with collecting_warnings() as warnings:
+        recording = _open(Path(path).absolute(), instrument)
+    recording.warnings = tuple(dict.fromkeys([*getattr(recording, "warnings", ()), *warnings]))
     if calibration is not None:
         try:
             recording.instrument = load_calibration(calibration, recording.instrument)
@@ -54,7 +58,12 @@ def _open(path: Path, instrument: Instrument | None) -> Recording:
     if (path / "zarr.json").exists():
         return RawRecording(path, instrument)
     if path.is_dir():
-        path = _recording_in(path)
+        files = _recording_in(path)
+        if len(files) > 1:
+            from gapless.storage.importers.tiff import TiffRecording
+
+            return TiffRecording(path, instrument or load_instrument(), files)
+        path = files[0]
     start = _first_bytes(path)
     # Each library is imported only for its own format.
     if start.startswith(_HDF5):
@@ -77,29 +86,31 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(16)
 
 
-def _recording_in(folder: Path) -> Path:
-    """The one recording in a folder, beside which may lie metadata, previews and notes."""
+def _recording_in(folder: Path) -> list[Path]:
+    """The file of the one recording in a folder, or the TIFFs that may each be a sensor's.
+
+    Metadata, previews and notes may lie beside them.
+    """
     with explaining_damage(folder):
         files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     for file in files:
         if file.name.lower() == "mcam_dataset.nc":
-            return file
+            return [file]
     starts = {file: _first_bytes(file) for file in files[:_MAX_FOLDER_FILES]}
     found = [file for file, start in starts.items() if start.startswith(_HDF5)]
     tiffs = [file for file, start in starts.items() if start.startswith(_TIFF)]
-    if len(found) > 1 or tiffs:
+    if len(found) > 1 or len(tiffs) == 1:
         found = [file for file in found if file.name.lower() != "metadata.nc"]
     if not found:
         # Micro-Manager cuts a stack into files, each of which leads to the others.
         stacks = {file.name.partition("_MMStack")[0] for file in tiffs}
-        found = tiffs[:1] if len(stacks) == 1 else tiffs
-    if not found:
+        if tiffs:
+            return tiffs[:1] if len(stacks) == 1 else tiffs
         ours = next((path.name for path in sorted(folder.iterdir()) if kind_of(path)), None)
         remedy = f"name what to open in it, such as {ours}" if ours else _REMEDY
         raise GaplessError(f"the folder {folder} is no recording; {remedy}")
     if len(found) > 1:
-        raise GaplessError(
-            f"the folder {folder} holds {len(found)} files that may be recordings, such as "
-            f"{found[0].name} and {found[1].name}; name the one to open"
-        )
-    return found[0]
+        from gapless.storage.importers.tiff_folder import several_recordings
+
+        raise several_recordings(folder, found)
+    return found

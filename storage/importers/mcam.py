@@ -1,10 +1,13 @@
 """The netCDF files of the sensor array's maker."""
 
+import contextlib
 import logging
 import math
 from collections import Counter
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import h5py
 import numpy as np
@@ -13,6 +16,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
+from gapless.storage.record import Record
 from gapless.storage.recording import (
     Pixels,
     Recording,
@@ -31,7 +35,7 @@ _SETTINGS = {"exposure": "exposure_s", "analog_gain": "analog_gain", "digital_ga
 
 
 class McamRecording(Recording):
-    """A video or snapshot in MCAM netCDF, which stores each sensor's picture turned by 180°."""
+    """A video or snapshot in MCAM netCDF, which stores each sensor's image turned by 180°."""
 
     format_name = "MCAM netCDF"
 
@@ -65,12 +69,21 @@ class McamRecording(Recording):
         if rate_fps is None and times_s is not None and frames > 1:
             rate_fps = float(np.median(np.diff(numbers) / np.diff(times_s)))
         instrument = fit_instrument(instrument, path, shape, self._binning(path, shape), rate_fps)
+        instrument = self._with_own_pitch(path, instrument)
         if times_s is None:
             if frames > 1 and "software_timestamp" in self._file:
                 _log.warning("the time stamps of %s do not rise, so its frame rate is used", path)
             times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
         super().__init__(path, instrument, images.dtype, numbers, times_s)
-        self._check_neighbours(shape)
+        notes = self._text("notes")
+        self.record = Record(self._started(), {"text": notes} if notes else {})
+        if (chroma := self._text("sensor_chroma")) and not chroma.lower().startswith("mono"):
+            _log.warning(
+                "%s is from colour sensors (%s), whose filter mosaic is read as if it were "
+                "detail of the specimen; record with monochrome sensors.",
+                path,
+                chroma,
+            )
         self.complete = frames == claimed
         self.lost = lost_between(self.numbers)
         settings = {ours: self._typical(theirs) for theirs, ours in _SETTINGS.items()}
@@ -128,22 +141,62 @@ class McamRecording(Recording):
         stamps = self._increasing("software_timestamp", claimed, frames)
         if stamps is None:
             return None
-        units = self._file["software_timestamp"].attrs.get("units", "nanoseconds")
-        unit = (units.decode() if isinstance(units, bytes) else str(units)).split(" ")[0]
+        unit = self._stamp_units().split(" ")[0]
         return (stamps - stamps[0]) * _SECONDS[unit] if unit in _SECONDS else None
 
-    def _check_neighbours(self, shape: tuple[int, ...]) -> None:
-        """A selection of sensors, such as every other one, is no array of the usual pitch."""
-        for name, axis in _AXIS_ORDER.items():
-            places = self._values(name, (shape[axis - 1],)) if axis <= 2 else None
-            if places is not None and (np.diff(places) != 1).any():
+    def _stamp_units(self) -> str:
+        return _decoded(self._file["software_timestamp"].attrs.get("units", "nanoseconds"))
+
+    def _started(self) -> datetime | None:
+        """The first frame's date, from stamps in such units as "seconds since 2025-01-23"."""
+        if (stamps := self._values("software_timestamp")) is None:
+            return None
+        unit, _, origin = self._stamp_units().partition(" since ")
+        try:
+            started = datetime.fromisoformat(origin.strip())
+            started += timedelta(seconds=float(stamps.flat[0]) * _SECONDS[unit])
+        except (ValueError, KeyError, OverflowError):
+            return None
+        started = started if started.tzinfo else started.replace(tzinfo=UTC)
+        with contextlib.suppress(ValueError, KeyError, OSError):  # a zone that is not known here
+            started = started.astimezone(ZoneInfo(self._text("local_timezone")))
+        return started
+
+    def _text(self, name: str) -> str:
+        variable = self._file.get(name)
+        if isinstance(variable, h5py.Dataset) and variable.shape == ():
+            return _decoded(variable[()]).strip() if variable.dtype.kind in "OS" else ""
+        return ""
+
+    def _with_own_pitch(self, path: Path, instrument: Instrument) -> Instrument:
+        """The file's distance between sensors, also where it holds only every other one."""
+        pitch_um = list(instrument.array.pitch_um)
+        for axis, letter in enumerate("yx"):
+            length = (instrument.frame_shape[axis],)
+            places = self._values(f"image_{letter}", length)
+            places = self._values(f"camera_{letter}", length) if places is None else places
+            steps = {1} if places is None else set(np.diff(places).tolist()) or {1}
+            separation_m = self._typical(f"micro_camera_separation_{letter}")
+            if separation_m and len(steps) == 1 and min(steps) > 0:
+                pitch_um[axis] = round(1e6 * separation_m * steps.pop(), 2)
+            elif places is not None and steps != {1}:
                 _log.warning(
-                    "%s holds the sensors with %s = %s, which are read as neighbours in that "
-                    "order; check array.pitch_um",
-                    self.path,
-                    name,
+                    "%s holds the sensors with image_%s = %s, which are read as neighbours in "
+                    "that order; check array.pitch_um",
+                    path,
+                    letter,
                     places.tolist(),
                 )
+        if tuple(pitch_um) == instrument.array.pitch_um:
+            return instrument
+        stated = f"{path} gives a sensor pitch of {pitch_um[0]:g} × {pitch_um[1]:g} µm"
+        try:
+            instrument = instrument.replace(array=instrument.array.replace(pitch_um=pitch_um))
+        except GaplessError as error:
+            _log.warning("%s, which is ignored as it cannot be right (%s).", stated, error)
+        else:
+            _log.info("%s, which is used in place of the instrument's.", stated)
+        return instrument
 
     def _binning(self, path: Path, shape: tuple[int, ...]) -> int | None:
         steps: set[float] = set()
@@ -158,6 +211,10 @@ class McamRecording(Recording):
         return int(steps.pop()) if steps else None
 
 
+def _decoded(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 def _open_file(path: Path) -> h5py.File:
     """HDF5 refuses to open a file twice in one process unless both lock alike, and most do lock."""
     try:
@@ -168,10 +225,16 @@ def _open_file(path: Path) -> h5py.File:
 
 def _find_images(file: h5py.File, path: Path) -> h5py.Dataset:
     name = next((name for name in _IMAGE_NAMES if name in file), None)
+    if name is None and "image_export_format" in file.attrs:
+        raise GaplessError(
+            f"{path} describes an MCAM export ({_decoded(file.attrs['image_export_format']):.40}), "
+            "whose videos and images are not the raw counts; give the mcam_dataset.nc that it was "
+            "exported from, or use 'gapless track' on one video of an ordinary microscope"
+        )
     if name is None:
         raise GaplessError(
             f"{path} is netCDF or HDF5 with {len(file)} variables but no images ('images' or "
-            "'mcam_data'); give the file that holds the pictures, usually mcam_dataset.nc"
+            "'mcam_data'); give the file that holds the images, usually mcam_dataset.nc"
         )
     images = file[name]
     if not isinstance(images, h5py.Dataset):
@@ -183,7 +246,7 @@ def _find_images(file: h5py.File, path: Path) -> h5py.Dataset:
     ):
         raise GaplessError(
             f"the images of {path} are shaped {images.shape}, along ({', '.join(axes)}); a "
-            "recording has mono pictures along ([frame_number,] image_y, image_x, y, x)"
+            "recording has mono images along ([frame_number,] image_y, image_x, y, x)"
         )
     return images
 
@@ -206,7 +269,7 @@ def _stored_frames(images: h5py.Dataset, claimed: int) -> int:
 
 
 def _reverse(source: Pixels, out: Pixels) -> None:
-    """Copy a flattened picture backwards, which turns it by 180°."""
+    """Copy a flattened image backwards, which turns it by 180°."""
     if source.itemsize == 1 and source.size % 8 == 0:
         # Words in reverse order, with their bytes swapped: as quick as a plain copy.
         np.copyto(out.view("<u8"), source.view(">u8")[::-1])

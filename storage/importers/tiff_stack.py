@@ -1,4 +1,4 @@
-"""A TIFF, an OME-TIFF or a Micro-Manager stack as numbered pictures with their metadata."""
+"""A TIFF, an OME-TIFF or a Micro-Manager stack as numbered images with their metadata."""
 
 import contextlib
 import logging
@@ -20,12 +20,12 @@ _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60
 
 
 class TiffStack:
-    """Pictures counted in storage order. Any thread may read.
+    """Images counted in storage order. Any thread may read.
 
     Attributes:
-        axes: What the pictures run along, each as tifffile's letter and a length.
+        axes: What the images run along, each as tifffile's letter and a length.
         channel_names: Empty if the file has none.
-        planned: How many pictures Micro-Manager meant to take, or 0.
+        planned: How many images Micro-Manager meant to take, or 0.
         interval_s: The time between frames, if the file states it.
     """
 
@@ -43,12 +43,12 @@ class TiffStack:
     def close(self) -> None:
         self._file.close()
 
-    def is_stored(self, picture: int) -> bool:
-        """False for a picture that an interrupted acquisition planned but never took."""
-        return self._offset is not None or self._pages[picture // self._samples] is not None
+    def is_stored(self, image: int) -> bool:
+        """False for an image that an interrupted acquisition planned but never took."""
+        return self._offset is not None or self._pages[image // self._samples] is not None
 
-    def read(self, picture: int) -> Pixels:
-        number, sample = divmod(picture, self._samples)
+    def read(self, image: int) -> Pixels:
+        number, sample = divmod(image, self._samples)
         shape = self._keyframe.shape
         if self._offset is not None:
             stored = self.dtype.newbyteorder(self._file.byteorder)
@@ -63,13 +63,13 @@ class TiffStack:
         page = page.reshape(shape)
         return page if self._samples == 1 else page.take(sample, self._keyframe.axes.index("S"))
 
-    def time_s(self, picture: int) -> float | None:
-        """When a picture was taken, if Micro-Manager or the OME metadata says so."""
-        if picture in self._ome_times_s:
-            return self._ome_times_s[picture]
+    def time_s(self, image: int) -> float | None:
+        """When an image was taken, if Micro-Manager or the OME metadata says so."""
+        if image in self._ome_times_s:
+            return self._ome_times_s[image]
         if not self._file.is_micromanager or self._offset is not None:
             return None
-        page = self._pages[picture // self._samples]
+        page = self._pages[image // self._samples]
         with _strictly(), _opened(page):
             tag = page.aspage().tags.valueof("MicroManagerMetadata", {})
         with contextlib.suppress(LookupError, TypeError, ValueError):
@@ -86,11 +86,11 @@ class TiffStack:
             raise ValueError("its OME metadata does not describe its pages")
         if any((other.shape, other.dtype) != (first.shape, first.dtype) for other in series):
             raise GaplessError(
-                f"{self._path} is a TIFF with pictures of different sizes or types; "
+                f"{self._path} is a TIFF with images of different sizes or types; "
                 "a recording's are all alike"
             )
         self._keyframe, self.dtype = first.keyframe, np.dtype(first.dtype)
-        self.picture_shape = (int(first.keyframe.imagelength), int(first.keyframe.imagewidth))
+        self.image_shape = (int(first.keyframe.imagelength), int(first.keyframe.imagewidth))
         self._samples = int(first.keyframe.samplesperpixel)
         if first.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise GaplessError(
@@ -98,12 +98,12 @@ class TiffStack:
                 "'pip install imagecodecs', or save it uncompressed"
             )
         self.axes = self._find_axes(series)
-        pictures = math.prod(length for _, length in self.axes)
-        check_size(self._path, pictures, self.picture_shape, self.dtype)
+        images = math.prod(length for _, length in self.axes)
+        check_size(self._path, images, self.image_shape, self.dtype)
         in_one_piece = len(series) == 1 and not first.is_multifile and not file.is_micromanager
         self._offset = first.dataoffset if in_one_piece else None
         self._pages = [] if self._offset is not None else [p for one in series for p in one.pages]
-        self._check_whole(pictures)
+        self._check_whole(images)
         self._read_metadata()
 
     def _find_axes(self, series: list[Any]) -> list[tuple[str, int]]:
@@ -117,7 +117,7 @@ class TiffStack:
             if not shape or shape.pop() != length:
                 raise ValueError(f"its pages do not make the stated shape {first.shape}")
         axes += zip(first.axes, map(int, shape), strict=False)
-        # tifffile stores a plain array's last axis of 3 or 4 pictures as colour samples.
+        # tifffile stores a plain array's last axis of 3 or 4 images as colour samples.
         label = "Q" if first.kind == "shaped" and first.keyframe.axes[0] == "S" else "S"
         return axes + ([(label, self._samples)] if self._samples > 1 else [])
 
@@ -141,14 +141,14 @@ class TiffStack:
         page = self._keyframe
         check_size(self._path, max(claims), page.shape, np.dtype(page.dtype))
 
-    def _check_whole(self, pictures: int) -> None:
-        if self._file.series[0].kind == "imagej" and len(self._file.pages) > pictures:
+    def _check_whole(self, images: int) -> None:
+        if self._file.series[0].kind == "imagej" and len(self._file.pages) > images:
             raise ValueError("it has more pages than its ImageJ description counts")
         if self._offset is not None:
-            size = pictures * math.prod(self.picture_shape) * self.dtype.itemsize
+            size = images * math.prod(self.image_shape) * self.dtype.itemsize
             ends = [(self._offset + size, self._file)]
-        elif len(self._pages) * self._samples != pictures:
-            raise ValueError(f"it has {len(self._pages)} pages for {pictures} pictures")
+        elif len(self._pages) * self._samples != images:
+            raise ValueError(f"it has {len(self._pages)} pages for {images} images")
         else:
             ends = [
                 (
@@ -160,7 +160,7 @@ class TiffStack:
             ]
         # tifffile gives the pages that a Micro-Manager stack has lost an offset and a length of 0.
         if not all(0 < end <= file.filehandle.size for end, file in ends):
-            raise EOFError("its pictures end beyond the file")
+            raise EOFError("its images end beyond the file")
 
     def _read_metadata(self) -> None:
         file = self._file
@@ -184,10 +184,10 @@ class TiffStack:
         self.interval_s = seconds(pixels, "TimeIncrement")
         for plane in pixels.findall("{*}Plane"):
             if (t_s := seconds(plane, "DeltaT")) is not None:
-                picture = 0
+                image = 0
                 for letter, length in self.axes:
-                    picture = picture * length + int(plane.get(f"The{letter}", 0))
-                self._ome_times_s[picture] = t_s
+                    image = image * length + int(plane.get(f"The{letter}", 0))
+                self._ome_times_s[image] = t_s
 
 
 @contextlib.contextmanager

@@ -142,3 +142,44 @@ def test_sensors_that_are_no_neighbours_get_a_warning(tmp_path, caplog, places, 
     variables = {"image_x": (("image_x",), places)}
     open_recording(write_mcam(tmp_path / "a.nc", noise_video(), variables=variables), MICRO).close()
     assert ("read as neighbours" in caplog.text) == warned
+
+
+@pytest.mark.parametrize(
+    ("separation_m", "columns", "pitch_um", "warned"),
+    [
+        (450e-6, [0, 1, 2], (450, 450), False),
+        (450e-6, [0, 2, 4], (450, 900), False),
+        (1e-6, [0, 1, 2], (300, 300), True),
+    ],
+)
+def test_the_files_own_pitch_is_used_if_it_can_be_right(
+    tmp_path, separation_m, columns, pitch_um, warned
+):
+    variables = {f"micro_camera_separation_{axis}": ((), separation_m) for axis in "yx"}
+    variables["image_x"] = ("image_x",), columns
+    path = write_mcam(tmp_path / "a.nc", noise_video(1), variables=variables)
+    with open_recording(path, MICRO) as recording:
+        assert recording.instrument.array.pitch_um == pitch_um
+        assert any("pitch" in warning for warning in recording.warnings) == warned
+
+
+def test_the_date_and_notes_are_read_and_colour_sensors_are_named(tmp_path):
+    stamps = {"software_timestamp": (("frame_number",), [2 * 10**9, 3 * 10**9])}
+    path = write_mcam(tmp_path / "a.nc", noise_video(2), variables=stamps)
+    with h5py.File(path, "a") as file:
+        file["software_timestamp"].attrs["units"] = "nanoseconds since 2025-01-23T21:05:57+00:00"
+        file.update(notes="N2, fed", local_timezone="Asia/Tokyo", sensor_chroma="bayer")
+    with open_recording(path, MICRO) as recording:
+        assert recording.record.started.isoformat() == "2025-01-24T06:05:59+09:00"
+        assert recording.record.notes == {"text": "N2, fed"}
+        assert "colour sensors" in recording.warnings[0]
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "tif"])
+def test_an_exported_folder_is_refused_as_what_it_is(tmp_path, suffix):
+    with h5py.File(tmp_path / "metadata.nc", "w") as file:
+        file.attrs["image_export_format"] = f"multi_{suffix}"
+    for name in ("cam0_0", "cam0_1"):
+        (tmp_path / f"{name}.{suffix}").write_bytes(b"II*\0" if suffix == "tif" else b"\0" * 9)
+    with pytest.raises(GaplessError, match=rf"MCAM export \(multi_{suffix}\).*mcam_dataset.nc"):
+        open_recording(tmp_path, MICRO)

@@ -138,7 +138,7 @@ def test_a_micro_manager_stack_in_several_files_is_one_recording(tmp_path):
         ((7, 24, 32), "u1", "TYX", "7 times of 24×32"),
         ((12, 24, 32), "u1", "CYX", "12 channels"),
         ((6, 4, 24, 32), "u1", "TCYX", "6 times × 4 channels"),
-        ((24, 32), "u1", "YX", "one picture"),
+        ((24, 32), "u1", "YX", "one image"),
         ((48, 96, 3), "u1", "YXS", "3 samples"),
         ((6, 24, 32), "f4", "CYX", "float32 pixels"),
     ],
@@ -174,3 +174,81 @@ def test_cameras_that_do_not_fill_the_array_are_refused(tmp_path):
     swapped = [Camera(label=name, row=n % 3, column=n // 3) for n, name in enumerate(names)]
     with pytest.raises(GaplessError, match="do not fill the 2×3"):
         open_recording(path, MICRO.replace(cameras=swapped))
+
+
+@pytest.mark.parametrize(
+    ("grid", "shape", "axes"),
+    [
+        ((2, 3), (12,), "T"),
+        ((2, 2), (8,), "T"),  # which could also be cut into four sensors at twice the binning
+        ((2, 3), (2, 3), "TZ"),
+        ((2, 3), (2, 3), "CT"),
+        ((2, 3), (5, 6), "ZT"),
+    ],
+)
+def test_time_is_never_taken_for_sensors(tmp_path, grid, shape, axes):
+    images = np.zeros((*shape, 24, 32), np.uint8)
+    tifffile.imwrite(tmp_path / "a.ome.tif", images, metadata={"axes": f"{axes}YX"}, **GREY)
+    with pytest.raises(GaplessError, match="times"):
+        open_recording(tmp_path / "a.ome.tif", MICRO.with_array(*grid))
+
+
+def test_a_size_that_one_unbinned_sensor_has_too_is_a_warning(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((96, 128), np.uint8))
+    with open_recording(tmp_path / "a.tif", MICRO) as recording:
+        assert "one sensor's images could have that size" in recording.warnings[0]
+
+
+def write_folder(folder, names, video, **metadata):
+    for name, images in zip(names, channels(video).swapaxes(0, 1), strict=False):
+        options = {"imagej": True, "metadata": {"axes": "TYX", "finterval": 0.2} | metadata}
+        tifffile.imwrite(folder / name, images, **options)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"2025-03-14 cam{n}.tif" for n in range(7, 13)],
+        [f"cam{row}_{column}.TIFF" for row, column in np.ndindex(2, 3)],
+        [f"x{column + 1}y{row + 1}.ome.tif" for row, column in np.ndindex(2, 3)],
+    ],
+)
+def test_a_folder_with_one_tiff_for_each_sensor_is_a_recording(tmp_path, names):
+    video = noise_video(4)
+    (tmp_path / "notes.txt").write_text("N2")
+    with open_recording(write_folder(tmp_path, names, video), MICRO) as recording:
+        np.testing.assert_array_equal(all_pixels(recording), video)
+        np.testing.assert_allclose(recording.times_s, [0, 0.2, 0.4, 0.6])
+        assert (recording.complete, recording.warnings) == (True, ())
+
+
+def test_files_named_after_cameras_take_their_places_and_a_short_one_is_named(tmp_path):
+    video, labels = noise_video(3), ["F", "E", "D", "C", "B", "A"]
+    write_folder(tmp_path, [f"{label}.tif" for label in labels], video)
+    write_folder(tmp_path, ["F.tif"], video[:2, ..., ::-1])
+    cameras = [
+        Camera(label=label, row=n // 3, column=n % 3, flip_x=label == "F")
+        for n, label in enumerate(labels)
+    ]
+    with open_recording(tmp_path, MICRO.replace(cameras=cameras[::-1])) as recording:
+        video[2, 0, 0] = 0
+        np.testing.assert_array_equal(all_pixels(recording), video)
+        assert np.argwhere(recording.missing(2)).tolist() == [[0, 0]]
+        assert "F.tif has 2 images" in recording.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        ([f"cam{n}" for n in range(5)], "do not fill an array of 2×3"),
+        ([f"cam{n}" for n in (0, 1, 2, 3, 4, 6)], "do not fill"),
+        ([f"cam{row}_{column}" for row, column in np.ndindex(3, 2)], "give 3×2 sensors"),
+        ([f"frame_{n:04}" for n in range(6)], "moments and not sensors"),
+        (["left", "right", "top", "low", "mid", "far"], "no order"),
+    ],
+)
+def test_a_folder_whose_sensors_cannot_be_placed_is_refused(tmp_path, names, words):
+    write_folder(tmp_path, [f"{name}.tif" for name in names], noise_video(2))
+    with pytest.raises(GaplessError, match=words):
+        open_recording(tmp_path, MICRO)
