@@ -75,7 +75,8 @@ def logging_to_file() -> Iterator[None]:
     if any(isinstance(handler, _LogFile) for handler in _log.handlers):
         yield
         return
-    handler, level, thread_hook = _LogFile(log_path()), _log.level, threading.excepthook
+    handler, level = _LogFile(log_path()), _log.level
+    thread_hook = threading.excepthook
 
     def log_thread_failure(failure: threading.ExceptHookArgs) -> None:
         _log.debug("A thread failed", exc_info=failure.exc_value)

@@ -80,7 +80,7 @@ def text(value: Any, digits: int = _DIGITS) -> str:
     if isinstance(value, datetime):
         return date(value)
     if isinstance(value, Mapping):
-        return ", ".join(" ".join(row) for row in rows(value)) or "none"
+        return ", ".join(" ".join(row) for row in rows(value) if row[1] != "–") or "none"
     if isinstance(value, list | tuple):
         nested = any(isinstance(item, Mapping | list | tuple) for item in value)
         return ("; " if nested else ", ").join(map(text, value)) or "none"
@@ -96,8 +96,8 @@ def rows(
         if isinstance(value, Mapping) and value and not unit:
             yield from rows(value, f"{prefix}{words}: ", digits)
         elif not isinstance(value, Real) or isinstance(value, bool):
-            unit = "" if unit == "%" else unit  # only a single share is multiplied
-            yield prefix + (heading(name) if unit else str(name).replace("_", " ")), text(value)
+            # Only a single share is turned into a percentage.
+            yield prefix + (f"{words} share" if unit == "%" else heading(str(name))), text(value)
         elif str(name).endswith("_bytes"):
             yield prefix + words, size(float(value))
         else:

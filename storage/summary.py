@@ -1,7 +1,6 @@
 """What a recording or a reconstruction holds, in plain values."""
 
 import dataclasses
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from gapless.optics import InstrumentLike
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.reconstruction import Reconstruction
 from gapless.storage.opening import open_recording
+from gapless.storage.record import Record
 from gapless.storage.recording import Recording
 
 
@@ -19,6 +19,10 @@ def describe(path: str | Path, instrument: InstrumentLike | None = None) -> dict
 
     `frames` counts the committed frames, `lost_frames` those acquired but not stored, and
     `complete` says whether the writing ended as it should.
+
+    Args:
+        path: A raw recording of any format, or a reconstruction.
+        instrument: For a recording that does not hold its own; by default ``darkfield``.
     """
     if ome.kind_of(path) == ome.RECONSTRUCTION:
         return _describe_reconstruction(Reconstruction(path))
@@ -26,9 +30,20 @@ def describe(path: str | Path, instrument: InstrumentLike | None = None) -> dict
         return _describe_recording(recording)
 
 
+def record_values(record: Record) -> dict[str, Any]:
+    """What people are shown of a record, other than its events. Empty parts are left out."""
+    values = {
+        "recorded": record.started,
+        **{"notes" if name == "text" else name: note for name, note in record.notes.items()},
+        "measured_frame_rate_fps": record.measured_fps,
+        "bit_depth": record.bit_depth,
+    }
+    return {name: value for name, value in values.items() if value}
+
+
 def _describe_recording(recording: Recording) -> dict[str, Any]:
     missing = [recording.missing(index) for index in range(len(recording))]
-    figures = _common(recording, recording.format_name, len(recording), recording.complete) | {
+    values = _common(recording, recording.format_name, len(recording), recording.complete) | {
         "sensor_shape": list(recording.instrument.sensor_shape),
         "dtype": recording.dtype.name,
         "lossy": recording.lossy,
@@ -36,24 +51,24 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "missing_sensor_frames": sum(int(s.sum()) for s in missing if s is not None),
     }
     if recording.bursts is not None:
-        figures["bursts"] = len(np.unique(recording.bursts))
+        values["bursts"] = len(np.unique(recording.bursts))
     if recording.z_um is not None:
-        figures["z_range_um"] = [float(np.nanmin(recording.z_um)), float(np.nanmax(recording.z_um))]
-    return figures | {"settings": recording.settings}
+        values["z_range_um"] = [float(np.nanmin(recording.z_um)), float(np.nanmax(recording.z_um))]
+    return values | {"warnings": list(recording.warnings), "settings": recording.settings}
 
 
 def _describe_reconstruction(reconstruction: Reconstruction) -> dict[str, Any]:
     written = reconstruction.written()
     qualities = [reconstruction.quality(int(index)) for index in np.flatnonzero(written)]
-    warnings = Counter(warning for quality in qualities for warning in quality.warnings)
     grid, name = reconstruction.grids[0], "OME-Zarr reconstruction"
     return _common(reconstruction, name, len(qualities), bool(written.all())) | {
         "planned_frames": len(reconstruction),
         "shape": list(grid.shape),
         "pixel_um": grid.pixel_um,
+        "identity": reconstruction.identity,
         "levels": len(reconstruction.grids),
         "frames_with_warnings": sum(bool(quality.warnings) for quality in qualities),
-        "warnings": [warning for warning, _ in warnings.most_common(5)],
+        "warnings": list(reconstruction.warnings()),
         "source": reconstruction.source,
         "settings": reconstruction.settings,
     }
@@ -79,6 +94,7 @@ def _common(
         "rows": instrument.array.rows,
         "columns": instrument.array.columns,
         "binning": instrument.sensor.binning,
+        "record": stored.record.to_json(),
     }
 
 

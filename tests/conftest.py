@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from gapless.app.cli import run
+from gapless.app.cli import OUR_FAULT, run
+from gapless.logs import FOLDER_VARIABLE, log_path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 # The tests install CuPy, which would make every command say that it found no GPU.
@@ -16,6 +17,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_log_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(FOLDER_VARIABLE, str(tmp_path_factory.mktemp("log")))
+        yield
+
+
 @pytest.fixture
 def gapless(capsys):
     """Run a command line in this process; the result has `status`, `out` and `err`."""
@@ -24,6 +32,7 @@ def gapless(capsys):
         capsys.readouterr()
         status = run([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
+        assert status != OUR_FAULT, log_path().read_text("utf-8")[-6000:]
         return SimpleNamespace(status=status, out=out, err=err)
 
     return run_command

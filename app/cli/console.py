@@ -1,36 +1,54 @@
 """What commands print: results on standard output, progress and notices on standard error."""
 
+import codecs
+import io
 import json
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from rich import progress
 from rich.console import Console
-from rich.table import Table
+from rich.text import Text
 
+from gapless import wording
 from gapless.progress import Progress
 
-# File names may hold brackets, and a message must stay on one line to be searched for.
-results = Console(markup=False, highlight=False, soft_wrap=True)
-notices = Console(markup=False, highlight=False, soft_wrap=True, stderr=True)
+# File names may hold brackets and colons, and a message must stay on one line to be searched for.
+results = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+notices = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+
+_PLAIN = {"µ": "u", "×": "x", "–": "-", "−": "-", "±": "+-", "°": " deg", "Δ": "d", "…": "..."}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_PLAIN.get(letter) or ascii(letter)[1:-1] for letter in letters), error.end
+
+
+def tolerate_any_encoding() -> None:
+    """Spell out what the output's encoding lacks. Windows gives redirected output a narrow one."""
+    codecs.register_error("gapless", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="gapless")
 
 
 def print_figures(figures: Mapping[str, Any], *, as_json: bool) -> None:
-    """Print named values as a two-column table, or as JSON."""
+    """Print named values for people, with their units, or as JSON."""
     if as_json:
         from gapless.records import plain_values  # which imports NumPy
 
         print(json.dumps(plain_values(dict(figures)), indent=2))
         return
-    table = Table(show_header=False, box=None)
-    table.add_column(style="bold")
-    table.add_column(overflow="fold")
-    for name, value in figures.items():
-        table.add_row(
-            name.replace("_", " "), f"{value:.5g}" if isinstance(value, float) else str(value)
-        )
-    results.print(table)
+    rows = list(wording.rows(figures))
+    width = max((len(words) for words, _ in rows), default=0)
+    # Not as a table, which would fold a path so that it could not be copied.
+    for words, value in rows:
+        value = value.replace("\n", "\n" + " " * (width + 2))
+        results.print(Text.assemble((words.ljust(width + 2), "bold"), value))
 
 
 @contextmanager

@@ -27,7 +27,7 @@ BackendOption = Annotated[
     str, typer.Option("--backend", metavar="auto|cpu|cuda", help="Where to reconstruct.")
 ]
 ReportOption = Annotated[
-    Path | None, typer.Option("--report", metavar="R.json", help="Write the run's figures here.")
+    Path | None, typer.Option("--report", metavar="R.json", help="Write the run's metrics here.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]

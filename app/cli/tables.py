@@ -5,6 +5,7 @@ from typing import Any
 
 from rich.table import Table
 
+from gapless import wording
 from gapless.app.cli.console import results
 
 
@@ -15,11 +16,5 @@ def print_rows(rows: Sequence[Mapping[str, Any]]) -> None:
         justify: Any = "left" if isinstance(value, str) else "right"
         table.add_column(name.replace("_", " "), justify=justify, overflow="fold")
     for row in rows:
-        table.add_row(*(_cell(value) for value in row.values()))
+        table.add_row(*(wording.text(value) for value in row.values()))
     results.print(table)
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return "–"
-    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else str(value)

@@ -9,6 +9,7 @@ from gapless.drivers import SensorArray, open_array
 from gapless.drivers.controls import BINNINGS, fastest_rate, round_down
 from gapless.drivers.recording.preflight import Budget, measure_budget
 from gapless.errors import GaplessError
+from gapless.logs import log_path
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import describe_backends
@@ -25,7 +26,12 @@ def doctor(
     """Report back ends, devices, memory, the disk of `folder`, and the recording they allow.
 
     It takes a frame with the light on, and writes and removes a short test recording in `folder`.
-    Without a Micro-Manager `config`, the frame is the simulator's.
+
+    Args:
+        folder: Where recordings will go.
+        instrument: A preset's name, a TOML file or an `Instrument`.
+        config: A Micro-Manager configuration file. By default the simulator is checked.
+        progress: Told of each check.
     """
     folder = Path(folder)
     if not folder.is_dir():
@@ -59,6 +65,7 @@ def _computer() -> dict[str, object]:
         "cores": psutil.cpu_count(),
         "memory_gb": round(memory.total / 1e9, 1),
         "free_memory_gb": round(memory.available / 1e9, 1),
+        "log_file": str(log_path()),
     }
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from gapless import wording
 from gapless.optics import Instrument
 from gapless.storage import Reconstruction, Record
+from gapless.storage.summary import record_values
 from gapless.tracking import Results
 from gapless.wording import counted
 
@@ -70,16 +71,6 @@ def sections(results: Results, images: Reconstruction | None) -> dict[str, Any]:
             title: list(wording.rows(values)) for title, values in settings.items() if values
         },
     }
-
-
-def record_values(record: Record) -> dict[str, Any]:
-    values = {
-        "recorded": record.started,
-        **{"notes" if name == "text" else name: note for name, note in record.notes.items()},
-        "measured_frame_rate_fps": record.measured_fps,
-        "bit_depth": record.bit_depth,
-    }
-    return {name: value for name, value in values.items() if value}
 
 
 def _headlines(results: Results, images: Reconstruction | None) -> Pairs:

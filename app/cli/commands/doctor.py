@@ -29,8 +29,8 @@ def _doctor(
     if as_json:
         print_figures(findings, as_json=True)
     else:
-        for heading, figures in findings.items():
+        for heading, values in findings.items():
             results.print(heading.capitalize(), style="bold underline")
-            print_figures(figures, as_json=False)
-    if any("problem" in figures for figures in findings.values()):
+            print_figures(values, as_json=False)
+    if any("problem" in values for values in findings.values()):
         raise typer.Exit(1)

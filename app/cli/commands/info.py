@@ -1,11 +1,15 @@
 """``gapless info``: what a file holds."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gapless.app.cli.options import InstrumentOption, JsonOption
+from gapless.wording import counted, text
+
+if TYPE_CHECKING:
+    from gapless.storage import Event, Record
 
 _MAX_ITEMS = 12
 
@@ -23,18 +27,69 @@ def info(
     from gapless.app.cli.console import print_figures
     from gapless.storage import describe
 
-    figures = describe(path, instrument)
-    print_figures(figures if as_json else _readable(figures), as_json=as_json)
+    found = describe(path, instrument)
+    print_figures(found if as_json else _for_people(found), as_json=as_json)
 
 
-def _readable(figures: dict[str, Any]) -> dict[str, Any]:
-    """The figures with each list or table as lines of text, and without the empty ones."""
-    lost = [f"{run['count']} from frame {run['first']}: {run['reason']}" for run in figures["lost"]]
-    rows: dict[str, Any] = figures | {"lost": lost, "size_bytes": f"{figures['size_bytes']:,}"}
-    for name, value in rows.items():
-        if isinstance(value, dict):
-            rows[name] = "\n".join(f"{key} = {item}" for key, item in value.items())
-        elif name in ("lost", "warnings"):
-            more = ["... (--json lists them all)"] if len(value) > _MAX_ITEMS else []
-            rows[name] = "\n".join(value[:_MAX_ITEMS] + more)
-    return {name: value for name, value in rows.items() if value != ""}
+def _for_people(found: dict[str, Any]) -> dict[str, Any]:
+    """In the order of what people ask, without what is empty."""
+    from gapless.storage import Record
+    from gapless.storage.summary import record_values
+
+    record = Record.from_json(found["record"])
+    frames, planned = found["frames"], found.get("planned_frames")
+    sensors = f"{found['rows']} × {found['columns']}"
+    if "sensor_shape" in found:
+        sensors += ", each of {} × {} pixels".format(*found["sensor_shape"])
+    settings = dict(found["settings"])
+    if "frames" in settings:
+        settings["frames_chosen"] = settings.pop("frames")
+    rows = {
+        "path": found["path"],
+        "format": found["format"] + (", sparse" if found.get("lossy") else ""),
+        "written_by": found.get("written_by"),
+        "made_from": found.get("source", {}).get("path"),
+        "size_bytes": found["size_bytes"],
+        **record_values(record),
+        "frames": frames if planned in (None, frames) else f"{frames} of {planned}",
+        "complete": found["complete"],
+        "lost_frames": found["lost_frames"],
+        "lost": _lines(
+            [f"{run['count']} from frame {run['first']}: {run['reason']}" for run in found["lost"]]
+        ),
+        "frames_with_missing_sensors": found.get("frames_with_missing_sensors") or None,
+        "bursts": found["bursts"] if found.get("bursts", 1) > 1 else None,
+        "focus_range_um": found.get("z_range_um"),
+        "duration_s": found["duration_s"],
+        "frame_rate_fps": found["frame_rate_fps"],
+        "mode": found["mode"],
+        "sensors": f"{sensors}, binned {found['binning']} × {found['binning']}",
+        "dtype": found.get("dtype"),
+        "field": "{} × {} pixels".format(*found["shape"]) if "shape" in found else None,
+        "pixel_um": found.get("pixel_um"),
+        "devices": _devices(record),
+        "events": _lines([_event(event) for event in record.events]),
+        "background_found": settings.pop("background_found", {}).get("note"),
+        # Each group of settings gets a line.
+        **{name: text(v) if isinstance(v, dict) else v for name, v in settings.items()},
+        "warnings": _lines(found["warnings"]),
+    }
+    return {name: value for name, value in rows.items() if value is not None}
+
+
+def _devices(record: "Record") -> str | None:
+    if not record.properties:
+        return None
+    return f"{counted(len(record.properties), 'device')}; --json lists their properties"
+
+
+def _event(event: "Event") -> str:
+    value = "" if event.value is None else f" = {text(event.value)}"
+    kind = f"{event.kind} ends" if event.ends else event.kind
+    return f"{event.t_s:.3f} s, frame {event.frame}: {kind}: {event.name}{value}"
+
+
+def _lines(items: list[str]) -> str | None:
+    more = len(items) - _MAX_ITEMS
+    rest = [f"and {more} more, which --json lists"] if more > 0 else []
+    return "\n".join(items[:_MAX_ITEMS] + rest) or None

@@ -1,5 +1,6 @@
 import errno
 import json
+from pathlib import Path
 
 from gapless.optics import save_instrument
 from support.cameras import demo_lines, write_config
@@ -12,6 +13,7 @@ def test_it_reports_what_the_computer_allows(gapless, tmp_path):
     result = gapless("doctor", tmp_path, "--instrument", tmp_path / "i.toml", "--json")
     found = json.loads(result.out)
     assert "cpu" in found["backends"]
+    assert "gapless doctor" in Path(found["computer"]["log_file"]).read_text("utf-8")
     assert found["devices"]["frame_mb"] == 3.21
     assert found["devices"]["fastest_fps_at_binning_1"] == 30
     assert found["sparse"]["stored_frame_mb"] < found["lossless"]["stored_frame_mb"] / 2
