@@ -1,18 +1,30 @@
-"""Finding animals, keeping their names, and measuring what they do."""
+"""Finding animals, keeping their track IDs, and measuring what they do."""
 
-from gapless.tracking.live import LiveTracker
+from gapless.tracking.features.regions import Region, load_regions, save_regions
+from gapless.tracking.footage.footage import Footage, FootageSettings
+from gapless.tracking.live import LiveTrace, LiveTracker, Trace
 from gapless.tracking.results.edits import Edit
 from gapless.tracking.results.folder import is_results
 from gapless.tracking.results.results import Results, load_results
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.straightening import Straightened, straighten
 from gapless.tracking.video import track_reconstruction
 
 __all__ = [
     "Edit",
+    "Footage",
+    "FootageSettings",
+    "LiveTrace",
     "LiveTracker",
+    "Region",
     "Results",
+    "Straightened",
+    "Trace",
     "TrackingSettings",
     "is_results",
+    "load_regions",
     "load_results",
+    "save_regions",
+    "straighten",
     "track_reconstruction",
 ]

@@ -1,5 +1,6 @@
 """What was seen of each animal in each frame. Every table of the results derives from this."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -28,13 +29,17 @@ ROW = np.dtype(
     ]
 )
 
+ASYMMETRIES = 8
+WORKING_ROW = np.dtype([*ROW.descr, ("asymmetry", "<f4", ASYMMETRIES)])
+"""Until the head is settled, rows also say how the body's halves differ in width and brightness."""
+
 Rows = NDArray[np.void]
 Tracks = dict[int, Rows]
 """Each particle's rows, by rising frame. The arrays are never changed, only replaced."""
 
 
-def blank_rows(count: int) -> Rows:
-    rows = np.zeros(count, ROW)
+def blank_rows(count: int, dtype: np.dtype[np.void] = ROW) -> Rows:
+    rows = np.zeros(count, dtype)
     for name in ("midline_um", "width_um", "brightness", "light", "pump_t_s"):
         rows[name] = np.nan
     return rows
@@ -42,7 +47,7 @@ def blank_rows(count: int) -> Rows:
 
 def joined(parts: Iterable[Rows]) -> Rows:
     """One new array of rows, by rising frame."""
-    rows = np.concatenate([blank_rows(0), *parts])
+    rows = np.concatenate(list(parts))
     return rows[np.argsort(rows["frame"], kind="stable")]
 
 
@@ -67,6 +72,11 @@ def with_gaps_filled(rows: Rows, numbers: NDArray[np.int64], times_s: NDArray[np
         )
     filled[places - places[0]] = rows
     return filled
+
+
+def row_at(rows: Rows, frame: int) -> int:
+    """The first row at or after a frame. NumPy's search would first copy the whole column."""
+    return bisect_left(rows["frame"], frame)
 
 
 def runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:

@@ -1,5 +1,6 @@
 """What the animals are like, in µm and seconds, so that any binning and frame rate will do."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -8,9 +9,10 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.settings import Settings
 
-_PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "adult": {},
     "larva": {"length_um": 400.0, "width_um": 25.0, "max_speed_um_s": 300.0},
+    "mixed": {"length_um": 600.0, "width_um": 32.0, "size_factor": 4.0},
     "pharynx": {"length_um": 150.0, "width_um": 18.0, "calcium": True},
 }
 
@@ -38,6 +40,8 @@ class TrackingSettings(Settings):
     max_pump_rate_hz: float = Field(default=6.0, gt=0, le=100)
     min_pump_dff: float = Field(default=0.1, gt=0)
     """The least rise and fall of ΔF/F that counts as a pump."""
+    response_s: float = Field(default=3.0, gt=0, le=3600)
+    """How long before and after an event the animals' behaviour is compared."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,12 +51,36 @@ class TrackingSettings(Settings):
 
     @classmethod
     def preset(cls, name: str) -> Self:
-        """The settings for an `adult`, a `larva` or a `pharynx`."""
-        if name.lower() not in _PRESETS:
-            raise GaplessError(f"{name!r} is no tracking preset; use {', '.join(_PRESETS)}")
-        return cls(**_PRESETS[name.lower()])
+        """The settings for a kind of animal.
+
+        Args:
+            name: `adult`, `larva`, `mixed` for a plate of all ages, or `pharynx`.
+        """
+        if name.lower() not in PRESETS:
+            raise GaplessError(f"{name!r} is no tracking preset; use {', '.join(PRESETS)}")
+        return cls(**PRESETS[name.lower()])
 
     @classmethod
     def for_instrument(cls, instrument: Instrument) -> Self:
-        """Adults in darkfield, pharynges in fluorescence."""
+        """The default settings.
+
+        Args:
+            instrument: Darkfield gives adults, and fluorescence pharynges.
+        """
         return cls.preset("pharynx" if instrument.mode == "fluorescence" else "adult")
+
+    @classmethod
+    def from_options(cls, preset: str | None, changes: Iterable[str] | None) -> dict[str, Any]:
+        """The changes to the default settings that `--preset` and `--set` ask for.
+
+        Args:
+            preset: A preset's name, or None.
+            changes: Each is written as NAME=VALUE.
+        """
+        values = cls.preset(preset).model_dump() if preset else {}
+        for change in changes or ():
+            name, equals, value = change.partition("=")
+            if not equals:
+                raise GaplessError(f"--set {change} gives no value; write --set NAME=VALUE")
+            values[name.strip().replace("-", "_")] = value.strip()
+        return values

@@ -1,8 +1,8 @@
-"""Tracking a whole reconstruction, one frame in memory at a time."""
+"""Tracking a whole reconstruction or video, one frame in memory at a time."""
 
+import dataclasses
 import logging
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,115 +10,167 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
-from gapless.storage import Reconstruction
-from gapless.tracking.detection.detection import REJECTIONS, detect
+from gapless.storage import TiledImage
+from gapless.tracking import caveats
+from gapless.tracking.curves import Floats
+from gapless.tracking.detection.census import Census, LeftOut
+from gapless.tracking.detection.detection import detect
 from gapless.tracking.features.calcium import with_pumps
-from gapless.tracking.features.heads import bluntness, settle_postures
-from gapless.tracking.features.steadying import steadied
+from gapless.tracking.features.drift import plate_drift_um
+from gapless.tracking.features.heads import asymmetry, bluntness, settle_heads
+from gapless.tracking.features.smoothing import smoothed
+from gapless.tracking.footage.footage import Footage
+from gapless.tracking.footage.foreground import Foreground
 from gapless.tracking.linking.association import Group
-from gapless.tracking.linking.follower import Follower, Sighting
-from gapless.tracking.linking.identity import Doubt, Encounters
-from gapless.tracking.linking.newcomers import is_one_body, typical_size
-from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, blank_rows, by_particle
+from gapless.tracking.linking.identity import Doubt, Encounters, distant_links
+from gapless.tracking.linking.new_tracks import is_one_body, typical_size
+from gapless.tracking.linking.tracker import Detection, Tracker
+from gapless.tracking.observations import (
+    CONTACT,
+    SEEN,
+    WORKING_ROW,
+    Rows,
+    Tracks,
+    blank_rows,
+    by_particle,
+)
 from gapless.tracking.results.automatic import Automatic
+from gapless.tracking.results.images import Images
 from gapless.tracking.results.results import Results
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import usual_step_s
 
 _log = logging.getLogger(__name__)
 
 _PIXELS_ACROSS = 6  # a body's width must span this many, and more only cost time
 _LOOK_AHEAD_S = 20.0
 
+_Reader = Callable[[int], TiledImage]
+
 
 def track_reconstruction(
-    reconstruction: Reconstruction,
+    reconstruction: Images,
     settings: TrackingSettings | None = None,
     progress: Progress = no_progress,
 ) -> Results:
-    """Find, follow and measure the animals in an open reconstruction.
+    """Find, follow and measure the animals in some images.
 
-    The settings default to the preset for its instrument. Of an unfinished reconstruction, the
-    frames written so far are tracked.
+    Args:
+        reconstruction: An open reconstruction, of which the frames written so far are tracked,
+            or an ordinary video as `Footage`.
+        settings: By default the preset for its instrument.
+        progress: Told of each frame; an exception from it cancels.
     """
-    settings = settings or TrackingSettings.for_instrument(reconstruction.instrument)
-    indices = np.flatnonzero(reconstruction.written())
+    images = reconstruction
+    settings = settings or TrackingSettings.for_instrument(images.instrument)
+    indices = np.flatnonzero(images.written())
     if not len(indices):
-        raise GaplessError(f"{reconstruction.path} holds no frame yet; finish reconstructing it")
-    if len(indices) < len(reconstruction):
-        _log.warning("Only %d of %d frames are reconstructed.", len(indices), len(reconstruction))
-    numbers, times_s = reconstruction.numbers[indices], reconstruction.times_s[indices]
-    pixels_um = np.array([grid.pixel_um for grid in reconstruction.grids])
-    level = max(int((pixels_um <= settings.width_um / _PIXELS_ACROSS).sum()) - 1, 0)
-
-    follower = _prepared_follower(reconstruction, indices, level, settings, progress)
-    encounters, parts = Encounters(settings), []
-    for done, index in enumerate(indices.tolist()):
-        progress("Tracking", done, len(indices))
-        number, t_s = int(numbers[done]), float(times_s[done])
-        sightings = follower.update(reconstruction.read(index, level).image, t_s)
-        encounters.note(sightings, number, t_s)
-        parts.append(_rows(sightings, number, t_s, settings))
-    found, doubts = encounters.audit(by_particle(np.concatenate(parts)))
-    del parts
+        raise GaplessError(f"{images.path} holds no frame yet; finish reconstructing it")
+    numbers, times_s = images.numbers[indices], images.times_s[indices]
+    step_s, read = usual_step_s(times_s), _reader(images, indices, settings)
+    found, doubts, left_out = _follow(read, numbers, times_s, settings, progress)
     tracks, doubts = _lasting(found, doubts, times_s, settings)
-    for particle, rows in steadied(tracks, settings.length_um).items():
-        rows = settle_postures(rows, settings.max_speed_um_s)
-        tracks[particle] = with_pumps(rows, settings) if settings.calcium else rows
+    if brief := len(found) - len(tracks):
+        left_out.insert(0, LeftOut("followed too briefly", brief, "lower min_duration_s"))
+    del found
+    distant = distant_links(tracks, times_s, settings)
+    listed = {(doubt.frame, doubt.particle) for doubt in distant}
+    doubts = distant + [doubt for doubt in doubts if (doubt.frame, doubt.particle) not in listed]
+    tracks, uncertain = settle_heads(smoothed(tracks, settings.length_um), step_s, settings)
+    if settings.calcium:
+        tracks = {particle: with_pumps(rows, step_s, settings) for particle, rows in tracks.items()}
     progress("Tracking", len(indices), len(indices))
-
-    notice = None if tracks else _why_nothing(follower.rejections, len(found), settings)
-    if notice:
-        _log.warning(notice)
-    if tracks and (dim := follower.rejections["dim"] / len(indices)) >= 0.5:
-        _log.info("%.0f shapes a frame were %s.", max(dim, 1), REJECTIONS["dim"])
-    if tracks and settings.calcium:
-        _warn_if_too_slow_for_pumps(times_s, settings)
-    path = Path(reconstruction.path).resolve() if reconstruction.path else None
-    instrument = reconstruction.instrument
-    return Results(
-        Automatic(tracks, tuple(doubts), numbers, times_s, settings, instrument, path, notice)
+    automatic = Automatic(
+        tracks,
+        tuple(sorted(doubts)),
+        numbers,
+        times_s,
+        settings,
+        images.instrument,
+        Path(images.path).resolve() if images.path else None,
+        notice=None if tracks else caveats.why_nothing(tuple(left_out), settings),
+        images_identity=images.identity,
+        footage=images.given if isinstance(images, Footage) else None,
+        record=images.record,
+        left_out=tuple(left_out),
+        uncertain_heads=tuple(uncertain),
+        drift_um=plate_drift_um(tracks, numbers, times_s),
     )
+    return Results(_with_messages(automatic, images, len({doubt.particle for doubt in distant})))
 
 
-def _prepared_follower(
-    video: Reconstruction,
-    indices: NDArray[np.intp],
-    level: int,
+def _with_messages(automatic: Automatic, images: Images, distant: int) -> Automatic:
+    """A reconstruction's own warnings were given when it was made, and are only stored."""
+    earlier, new = images.warnings(), list(caveats.warnings(automatic, distant))
+    if len(automatic.numbers) < len(images):
+        new.insert(0, f"Only {len(automatic.numbers)} of {len(images)} frames are reconstructed.")
+    for warning in (*earlier, *new) if automatic.footage else new:
+        _log.warning("%s", warning)
+    notes = tuple(caveats.caveats(automatic))
+    return dataclasses.replace(automatic, warnings=(*earlier, *new), caveats=notes)
+
+
+def _reader(images: Images, indices: NDArray[np.intp], settings: TrackingSettings) -> _Reader:
+    """Gives the image of each place in `indices`, as coarse as the animals allow."""
+    pixels_um = np.array([grid.pixel_um for grid in images.grids])
+    level = max(int((pixels_um <= settings.width_um / _PIXELS_ACROSS).sum()) - 1, 0)
+    if isinstance(images, Footage):
+        return Foreground(images, level, settings).read
+    return lambda place: images.read(int(indices[place]), level).image
+
+
+def _follow(
+    read: _Reader,
+    numbers: NDArray[np.int64],
+    times_s: Floats,
     settings: TrackingSettings,
     progress: Progress,
-) -> Follower:
+) -> tuple[Tracks, list[Doubt], list[LeftOut]]:
+    tracker = _prepared_tracker(read, times_s, settings, progress)
+    encounters, census, parts = Encounters(settings), Census(len(numbers), settings), []
+    for place, (number, t_s) in enumerate(zip(numbers.tolist(), times_s.tolist(), strict=True)):
+        progress("Tracking", place, len(numbers))
+        detections = tracker.update(read(place), t_s)
+        encounters.note(detections, number, t_s)
+        census.note(place, tracker.unclaimed, [detection.brightness for detection in detections])
+        parts.append(_rows(detections, number, t_s, settings))
+    return *encounters.audit(by_particle(np.concatenate(parts))), census.left_out()
+
+
+def _prepared_tracker(
+    read: _Reader, times_s: Floats, settings: TrackingSettings, progress: Progress
+) -> Tracker:
     """If animals start tangled, meet them later when they are apart and follow them back."""
-    times_s = video.times_s[indices] - video.times_s[indices[0]]
-    follower = Follower(settings)
-    blobs = detect(video.read(int(indices[0]), level).image, settings)
+    tracker, blobs = Tracker(settings), detect(read(0), settings)
     typical = typical_size([], blobs, settings)
     if all(blob.rejection or is_one_body(Group([], [blob]), typical) for blob in blobs):
-        return follower
-    step_s = 0.8 * settings.width_um / settings.max_speed_um_s
-    _, chosen = np.unique(times_s[times_s <= _LOOK_AHEAD_S] // step_s, return_index=True)
-    for done, index in enumerate(indices[chosen[:0:-1]].tolist(), 1):
-        follower.update(video.read(index, level).image, float(video.times_s[index]))
-        progress("Untangling the start", done, len(chosen) - 1)
-    follower.rejections.clear()
-    return follower
+        return tracker
+    step_s, since_s = 0.8 * settings.width_um / settings.max_speed_um_s, times_s - times_s[0]
+    _, chosen = np.unique(since_s[since_s <= _LOOK_AHEAD_S] // step_s, return_index=True)
+    for done, place in enumerate(chosen[:0:-1].tolist(), 1):
+        tracker.update(read(place), float(times_s[place]))
+        progress("Initialising tracks", done, len(chosen) - 1)
+    return tracker
 
 
 def _rows(
-    sightings: Sequence[Sighting], frame: int, t_s: float, settings: TrackingSettings
+    detections: Sequence[Detection], frame: int, t_s: float, settings: TrackingSettings
 ) -> Rows:
-    rows = blank_rows(len(sightings))
-    if sightings:
+    rows = blank_rows(len(detections), WORKING_ROW)
+    if detections:
         rows["frame"], rows["t_s"] = frame, t_s
-        rows["particle"] = [sighting.animal.particle for sighting in sightings]
-        rows["state"] = [CONTACT if sighting.contact else SEEN for sighting in sightings]
+        rows["particle"] = [detection.animal.particle for detection in detections]
+        rows["state"] = [CONTACT if detection.contact else SEEN for detection in detections]
         for name in ("centre_um", "midline_um", "misfit", "brightness", "light"):
-            rows[name] = [getattr(sighting, name) for sighting in sightings]
-    postures = {k: sighting.posture for k, sighting in enumerate(sightings) if sighting.posture}
+            rows[name] = [getattr(detection, name) for detection in detections]
+    postures = {k: detection.posture for k, detection in enumerate(detections) if detection.posture}
     if postures:
         widths_um, measured = np.array([p.widths_um for p in postures.values()]), list(postures)
         rows["measured"][measured] = True
         rows["width_um"][measured] = widths_um[:, 8:-8].mean(axis=1)
         rows["bluntness"][measured] = bluntness(widths_um, pharynx=settings.calcium)
+        light = np.array([posture.light for posture in postures.values()])
+        rows["asymmetry"][measured] = asymmetry(widths_um, light)
     return rows
 
 
@@ -126,7 +178,7 @@ def _lasting(
     tracks: Tracks, doubts: list[Doubt], times_s: NDArray[np.float64], settings: TrackingSettings
 ) -> tuple[Tracks, list[Doubt]]:
     """The tracks that were seen for long enough, numbered from 0 as they appear."""
-    step_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0
+    step_s = usual_step_s(times_s)
     kept = [
         particle
         for particle, rows in tracks.items()
@@ -139,22 +191,3 @@ def _lasting(
         for doubt in doubts
         if doubt.particle in names
     )
-
-
-def _why_nothing(rejections: Counter[str], brief: int, settings: TrackingSettings) -> str:
-    reasons = [f"{count} {REJECTIONS[name]}" for name, count in rejections.most_common()]
-    if brief:
-        reasons.insert(0, f"{brief} followed too briefly (lower min_duration_s)")
-    if reasons:
-        return f"No animal was found. Shapes rejected: {'; '.join(reasons)}."
-    return (
-        f"No animal was found: nothing wider than {settings.width_um / settings.size_factor:g} µm "
-        f"is brighter than {settings.min_brightness:g} counts; check the reconstruction, "
-        "or lower width_um or min_brightness."
-    )
-
-
-def _warn_if_too_slow_for_pumps(times_s: NDArray[np.float64], settings: TrackingSettings) -> None:
-    needed_fps = 4 * settings.max_pump_rate_hz
-    if len(times_s) > 1 and np.median(np.diff(times_s)) > 1 / needed_fps:
-        _log.warning("Pumps will be missed at this frame rate; use %g fps or more.", needed_fps)

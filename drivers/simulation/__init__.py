@@ -1,8 +1,9 @@
 """Specimens with known truth, filmed through the instrument's forward model."""
 
+from gapless.drivers.simulation.imaging.built import as_built, built_imaging
 from gapless.drivers.simulation.imaging.imager import Imager
 from gapless.drivers.simulation.imaging.settings import ImagingSettings
-from gapless.drivers.simulation.scoring import ghost_light, nrmse
+from gapless.drivers.simulation.scoring import align_truth, ghost_light, nrmse
 from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.drivers.simulation.specimens.catalogue import SPECIMENS, make_specimen
 from gapless.drivers.simulation.specimens.clutter import debris, eggs, pillars
@@ -20,6 +21,9 @@ __all__ = [
     "Specimen",
     "Sprite",
     "Worm",
+    "align_truth",
+    "as_built",
+    "built_imaging",
     "debris",
     "eggs",
     "ghost_light",

@@ -8,14 +8,14 @@ from scipy.optimize import linear_sum_assignment
 
 from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
 from gapless.optics import Grid, load_instrument
-from gapless.storage import ReconstructedFrame, TiledImage
+from gapless.storage import ReconstructedFrame, Record, TiledImage
 from gapless.tracking import Results, track_reconstruction
 
 
 class Video:
     """`specimen_at(t_s)` may hide animals, and `gain_at(t_s)` dims or brightens the picture."""
 
-    path = None
+    path, identity, record = None, "played", Record()
 
     def __init__(
         self, specimen, times_s, *, pixel_um=None, reach_um=3000, specimen_at=None, gain_at=None
@@ -38,7 +38,10 @@ class Video:
     def written(self):
         return np.ones(len(self), bool)
 
-    def read(self, index, level=0):
+    def warnings(self):
+        return ()
+
+    def read(self, index, level=0, region_um=None):
         if index not in self._frames:
             self._frames[index] = self._render(index)
         return self._frames[index]

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from gapless.optics import Grid
 from gapless.storage import TiledImage
-from gapless.tracking.curves import NODES, Floats
+from gapless.tracking.curves import NODES, Floats, norm
+from gapless.tracking.detection.bridging import Bridge, Piece, bridges
 from gapless.tracking.detection.midline import trace_midline
 from gapless.tracking.detection.segmentation import blurred, segment
 from gapless.tracking.settings import TrackingSettings
@@ -23,15 +26,8 @@ _FAINT_PIECE = 0.2  # of a body: the least that must show of a dim one beside a 
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
 _MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
-
-REJECTIONS = {
-    "small": "too short (lower length_um)",
-    "vast": "too large to untangle (check the background, or use fewer animals)",
-    "thin": "too thin (lower width_um)",
-    "thick": "too thick (raise width_um)",
-    "round": "too round for a worm",
-    "dim": "much dimmer than the rest, like ghosts (lower ghost_share)",
-}
+_OBLONG = 3.9  # the same, for a shape that has ends at all
+_WHOLE = 0.7  # of the typical length over width
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +63,7 @@ class Blob:
     """The light in a wide aperture less the background round it, in counts × µm²."""
     posture: Posture | None = None
     rejection: str | None = None
-    """The key in REJECTIONS of why no track may start here."""
+    """The key in `census.REJECTIONS` of why no track may start here."""
 
     @property
     def brightness(self) -> float:
@@ -88,6 +84,8 @@ def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
         for grid, pixels in _lit_tiles(image, settings.min_brightness).patches()
         for blob in _blobs_in_patch(grid, pixels, taps, settings)
     ]
+    if not settings.calcium:
+        blobs = _bridged(blobs, image, settings)
     bodies = [blob for blob in blobs if blob.rejection is None]
     if bodies:
         # By light, since ghosts may outnumber the animals but hold little of it.
@@ -101,6 +99,77 @@ def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
             if blob.brightness < settings.ghost_share * typical:
                 blob.rejection = "dim"
     return blobs
+
+
+def posture_of(blob: Blob) -> Posture | None:
+    """A blob's posture, traced now if it was rejected without one."""
+    if blob.rejection in (None, "dim"):
+        return blob.posture
+    mask = blob.pixels > 0
+    return _posture(blob.grid, blob.pixels, mask, 0.999 * float(blob.pixels[mask].min()))
+
+
+def _bridged(blobs: list[Blob], image: TiledImage, settings: TrackingSettings) -> list[Blob]:
+    """The blobs, with the pieces of each body that has a faint stretch made one."""
+    # Only a short or stubby shape can be a piece, so most images need no closer look.
+    whole = _WHOLE * settings.length_um / settings.width_um
+    long = [b for b in blobs if b.rejection != "vast" and b.area_um2 > _OBLONG * b.thickness_um**2]
+    parts = [b.centre_um for b in long if b.area_um2 < whole * b.thickness_um**2]
+    if len(long) < 2 or not parts:
+        return blobs
+    centres = KDTree([blob.centre_um for blob in long])
+    groups = [near for near in centres.query_ball_point(parts, settings.length_um) if len(near) > 1]
+    traced = [(long[k], posture_of(long[k])) for k in sorted(set().union(*groups))]
+    chosen = [(blob, posture) for blob, posture in traced if posture]
+    pieces = [Piece(p.midline_um, p.widths_um, p.length_um, blob.brightness) for blob, p in chosen]
+    body = {blob: blob for blob in blobs}
+    for bridge in bridges(pieces, partial(_light_along, image), settings):
+        one, two = (body[chosen[piece][0]] for piece in bridge.pieces)
+        if one is not two and (joined := _joined(one, two, bridge, settings)):
+            body = {blob: joined if now in (one, two) else now for blob, now in body.items()}
+    return list(dict.fromkeys(body.values()))
+
+
+def _light_along(image: TiledImage, ends_um: Floats) -> Floats:
+    """The brightest that the image is near each of some points between two."""
+    points = image.grid.to_pixels(np.linspace(ends_um[0], ends_um[1], 9)).round().astype(int)
+    reach = 1 + int(np.ptp(points, axis=0).max()) // 8
+    (top, left), (height, width) = (
+        points.min(axis=0) - reach,
+        np.ptp(points, axis=0) + 2 * reach + 1,
+    )
+    window = ndimage.uniform_filter(image.crop(top, left, height, width), 3)
+    return np.asarray(ndimage.maximum_filter(window, reach | 1)[*(points - (top, left)).T])
+
+
+def _joined(one: Blob, two: Blob, bridge: Bridge, settings: TrackingSettings) -> Blob | None:
+    """Two blobs with the gap between them filled, if that makes one plain body."""
+    pixel_um, margin = one.grid.pixel_um, math.ceil(bridge.width_um / one.grid.pixel_um)
+    corners = np.round([one.grid.to_pixels(blob.grid.origin_um) for blob in (one, two)]).astype(int)
+    first = corners.min(axis=0) - margin
+    height, width = (
+        (corners - first + margin + [one.grid.shape, two.grid.shape]).max(axis=0).tolist()
+    )
+    top_um, left_um = one.grid.to_um(first).tolist()
+    grid, pixels = (
+        Grid((height, width), (top_um, left_um), pixel_um),
+        np.zeros((height, width), np.float32),
+    )
+    for blob, (top, left) in zip((one, two), corners - first, strict=True):
+        pixels[top:, left:][: blob.grid.shape[0], : blob.grid.shape[1]] += blob.pixels
+    start, end = grid.to_pixels(bridge.ends_um)
+    offsets, across = np.moveaxis(np.indices(grid.shape), 0, -1) - start, end - start
+    along = np.clip(offsets @ across / (across @ across), 0, 1)
+    span = norm(offsets - along[..., None] * across) < max(bridge.width_um / pixel_um / 2, 1)
+    light, level = one.light + two.light, float(pixels[pixels > 0].min())
+    pixels[span] = np.maximum(pixels[span], 1.5 * level)
+    area_um2 = np.count_nonzero(pixels) * pixel_um**2
+    thickness_um = (one.thickness_um * one.light + two.thickness_um * two.light) / light
+    centre_um = (one.centre_um * one.light + two.centre_um * two.light) / light
+    blob = Blob(grid, pixels, centre_um, float(area_um2), light, thickness_um)
+    blob.posture = _posture(grid, pixels, pixels > 0, 0.999 * level)
+    blob.rejection = _rejection(blob, settings)
+    return blob if blob.posture else None
 
 
 def _lit_tiles(image: TiledImage, floor: float) -> TiledImage:

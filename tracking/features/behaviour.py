@@ -1,4 +1,4 @@
-"""What one animal did in each frame: posture, speed, reversals and turns.
+"""What one animal did in each frame: posture, speed, direction, reversals and turns.
 
 To add a measurement, add a column in `measure`; it then reaches tracks.csv and follows edits.
 """
@@ -8,13 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import NODES, Floats, bends, lengths, norm, opposed, slides
+from gapless.tracking.curves import Floats, lengths, norm, opposed, slides
+from gapless.tracking.features.bends import bend_frequency_hz, curvatures_per_mm, wave_shape
 from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import stretches
 
 Columns = dict[str, NDArray[Any]]
 
+MOTIONS = ("forward", "backward", "paused", "unknown")
+_FORWARD, _BACKWARD, _PAUSED, _UNKNOWN = range(4)
+
 _SPEED_WINDOW_S = 0.5
+_MOVING, _LEAST_PAUSE_S = 0.05, 1 / 3  # lengths a second; both as in Tierpsy
+_LONGEST_STRIDE = 0.5  # of the length, from one frame to the next
 _RESTING = 0.04  # of max_speed_um_s
 _LEAST_REVERSAL_S = 0.1  # of travel at max_speed_um_s
 _TURN_WINDOW_S, _TURN_ANGLE, _LEAST_TURN_S = 2.0, np.radians(75), 0.2
@@ -27,17 +34,23 @@ def trusted_midlines(rows: Rows) -> NDArray[np.float32]:
     return np.where(trusted[:, None, None], rows["midline_um"], np.float32(np.nan))
 
 
-def measure(rows: Rows, settings: TrackingSettings) -> Columns:
-    """The columns of tracks.csv for one track without gaps."""
+def measure(rows: Rows, drift_um: Floats, step_s: float, settings: TrackingSettings) -> Columns:
+    """The columns of tracks.csv for a track with a row in each frame, given the plate's drift."""
     times_s, measured = rows["t_s"], rows["measured"]
-    models = rows["midline_um"].astype(np.float64)
+    models = rows["midline_um"].astype(np.float64) - drift_um[:, None]
     heads = trusted_midlines(rows)[:, 0].astype(np.float64)
     length_um = np.where(measured, lengths(models), np.nan)
-    signed, travel_um = _crawling(times_s, models)
-    reversing = _reversing(times_s, signed, settings)
-    signed[np.isnan(heads[:, 0])] = np.nan
-    path_um = _unfolded(times_s, _middles(rows, models), travel_um, reversing)
-    velocity = np.stack([_rate(times_s, axis) for axis in path_um.T], axis=-1)
+    usual_um = float(np.median(length_um[measured])) if measured.any() else settings.length_um
+    curvatures = curvatures_per_mm(np.where(measured[:, None, None], models, np.nan))
+    middles = _middles(rows, models + drift_um[:, None]) - drift_um
+    trusted = np.isfinite(heads[:, 0])
+    parts = [
+        _locomotion(times_s[part], models[part], middles[part], trusted[part], usual_um, settings)
+        for part in stretches(times_s, step_s)
+    ]
+    moving = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    amplitude_um, wavelength_um = wave_shape(models, measured & (not settings.calcium))
+    head, midbody, tail = (part.mean(axis=1) for part in np.split(curvatures, [7, 16], axis=1))
     return {
         "frame": rows["frame"],
         "t_s": times_s,
@@ -49,13 +62,73 @@ def measure(rows: Rows, settings: TrackingSettings) -> Columns:
         "head_x_um": heads[:, 1],
         "length_um": length_um,
         "width_um": np.where(measured, rows["width_um"].astype(np.float64), np.nan),
-        "curvature_per_mm": np.abs(bends(models)).mean(axis=1) * (NODES - 1) / length_um * 1e3,
+        "curvature_per_mm": np.abs(curvatures).mean(axis=1),
+        "speed_um_s": moving["speed_um_s"],
+        "signed_speed_um_s": moving["signed_speed_um_s"],
+        "reversing": moving["reversing"],
+        "turning": moving["turning"],
+        "brightness": rows["brightness"].astype(np.float64),
+        "motion": np.array(MOTIONS)[moving["motion"]],
+        "bend_frequency_hz": moving["bend_frequency_hz"],
+        "amplitude_um": amplitude_um,
+        "wavelength_um": wavelength_um,
+        "head_curvature_per_mm": head,
+        "midbody_curvature_per_mm": midbody,
+        "tail_curvature_per_mm": tail,
+    }
+
+
+def _locomotion(
+    times_s: Floats,
+    models: Floats,
+    middles_um: Floats,
+    trusted: NDArray[np.bool_],
+    length_um: float,
+    settings: TrackingSettings,
+) -> Columns:
+    """What is measured over time, for one stretch of filmed time."""
+    strides_um = norm(np.diff(middles_um, axis=0))
+    if len(strides_um) and np.median(strides_um) > _LONGEST_STRIDE * length_um:
+        models = np.full_like(models, np.nan)  # its postures no longer overlap, and tell no motion
+    signed, travel_um = crawling(times_s, models)
+    reversing = _reversing(times_s, signed, settings)
+    signed[~trusted] = np.nan
+    path_um = _unfolded(times_s, middles_um, travel_um, reversing)
+    velocity = np.stack([_rate(times_s, axis) for axis in path_um.T], axis=-1)
+    moving_um_s = (  # a pharynx does not tell its animal's length
+        _RESTING * settings.max_speed_um_s if settings.calcium else _MOVING * length_um
+    )
+    motion = _motion(times_s, signed, moving_um_s)
+    postures = np.where(trusted[:, None, None] & (not settings.calcium), models, np.nan)
+    return {
         "speed_um_s": norm(velocity),
         "signed_speed_um_s": signed,
         "reversing": reversing,
         "turning": _turning(times_s, models, settings),
-        "brightness": rows["brightness"].astype(np.float64),
+        "motion": motion,
+        "bend_frequency_hz": bend_frequency_hz(times_s, postures, motion == _PAUSED, reversing),
     }
+
+
+def _motion(times_s: Floats, signed: Floats, moving_um_s: float) -> NDArray[np.intp]:
+    """Indices into MOTIONS. A speed between the two thresholds continues the state beside it."""
+    motion, known = np.full(len(times_s), _UNKNOWN), np.isfinite(signed)
+    if not known.any():
+        return motion
+    speeds = np.interp(times_s, times_s[known], signed[known])
+    heading = np.where(speeds > 0, _FORWARD, _BACKWARD)
+    clear = np.abs(speeds) > moving_um_s
+    motion[clear] = heading[clear]
+    for start, stop in runs(np.abs(speeds) < moving_um_s / 2):
+        if times_s[min(stop, len(times_s) - 1)] - times_s[start] >= _LEAST_PAUSE_S:
+            motion[start:stop] = _PAUSED
+    for start, stop in runs(motion == _UNKNOWN):
+        beside, own = motion[max(start - 1, 0) : stop + 1], heading[start:stop]
+        motion[start:stop] = np.where(np.isin(own, beside), own, _PAUSED)
+    for start, stop in runs(~known):
+        if times_s[min(stop, len(times_s) - 1)] - times_s[max(start - 1, 0)] > _SPEED_WINDOW_S:
+            motion[start:stop] = _UNKNOWN
+    return motion
 
 
 def _middles(rows: Rows, midlines: Floats) -> Floats:
@@ -93,10 +166,12 @@ def _unfolded(
     return np.cumsum(signs * np.diff(path_um, axis=0, prepend=path_um[:1]), axis=0)
 
 
-def _crawling(times_s: Floats, midlines: Floats) -> tuple[Floats, Floats]:
+def crawling(times_s: Floats, midlines: Floats) -> tuple[Floats, Floats]:
     """The speed and the way gone along the body's own line, positive when the head leads."""
     speeds, travel_um = np.full((2, len(times_s)), np.nan)
     known = np.isfinite(midlines).all(axis=(1, 2))
+    if not known.any():
+        return speeds, travel_um
     before, after = midlines[known][:-1], midlines[known][1:]
     turned = opposed(before, after)
     before[turned] = before[turned, ::-1]

@@ -1,42 +1,126 @@
-"""ΔF/F of a pharynx, and its pumps."""
+"""ΔF/F of a pharynx, and its pumps. `step_s` is always the video's usual time between frames."""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from gapless.tracking.curves import Floats
-from gapless.tracking.observations import CONTACT, SEEN, Rows
+from gapless.tracking.observations import CONTACT, Rows
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import filmed_steps_s, stretches
 
 _BASELINE_S, _BASELINE_PERCENTILE = 2.0, 20
 _SMOOTHING_S = 0.01
 _RISE_AND_FALL_S = 0.25  # a pump does each within this; a step in the gain does only one
 _LEAST_WIDTH_S = 0.03  # no indicator is quicker, so anything narrower is a bad frame
+_RIPPLE_WINDOW_S, _SLOWEST_RIPPLE_HZ = 1.8, 1.5  # slower changes come from the animal's sway
+_LEAST_RIPPLE, _RIPPLE_PURITY, _RIPPLE_SHARE = 0.01, 0.7, 0.3
 
 
-def delta_f_over_f(times_s: Floats, light: Floats) -> Floats:
+class Ripple(NamedTuple):
+    rate_hz: float
+    dff: float
+    """From trough to peak."""
+
+
+def resolves_pumps(step_s: float, settings: TrackingSettings) -> bool:
+    """With under two frames to a pump, any rate would be an alias."""
+    return 0 < step_s <= 1.001 / (2 * settings.max_pump_rate_hz)
+
+
+def measured_steps_s(times_s: Floats, light: Floats, step_s: float) -> Floats:
+    """For each row, the time since the last in which a pump would have been seen."""
+    steps_s, known = np.zeros(len(times_s)), np.isfinite(light)
+    steps_s[known] = filmed_steps_s(times_s[known], step_s)
+    return steps_s
+
+
+def delta_f_over_f(times_s: Floats, light: Floats, step_s: float) -> Floats:
     """The light relative to a running low percentile of itself, less 1; NaN stays NaN."""
-    known = np.isfinite(light)
-    if not known.any():
-        return light.copy()
-    even_s, step_s = _even_times(times_s[known])
-    even = np.interp(even_s, times_s[known], light[known])
-    size = min(len(even), int(_BASELINE_S / step_s) | 1)
-    low = ndimage.percentile_filter(even, _BASELINE_PERCENTILE, size, mode="reflect")
-    baseline = np.interp(times_s, even_s, ndimage.uniform_filter1d(low, max(size // 2, 1)))
+    known = np.flatnonzero(np.isfinite(light))
+    baseline = np.full(len(light), np.nan)
+    # A baseline outlasts a few lost frames, but each burst has its own.
+    for part in stretches(times_s[known], max(step_s, _BASELINE_S / 4)) if len(known) else ():
+        rows = known[part]
+        even_s, even, even_step_s = _evenly(times_s[rows], light[rows], step_s)
+        size = min(len(even), int(_BASELINE_S / even_step_s) | 1)
+        low = ndimage.percentile_filter(even, _BASELINE_PERCENTILE, size, mode="reflect")
+        low = ndimage.uniform_filter1d(low, max(size // 2, 1))
+        baseline[rows] = np.interp(times_s[rows], even_s, low)
     return np.asarray(light / np.where(baseline > 0, baseline, np.nan) - 1)
 
 
-def with_pumps(rows: Rows, settings: TrackingSettings) -> Rows:
+def with_pumps(rows: Rows, step_s: float, settings: TrackingSettings) -> Rows:
     """A track with each calcium peak marked on its nearest row."""
     rows = rows.copy()
-    dff = delta_f_over_f(rows["t_s"], rows["light"])
-    known = np.isfinite(dff)
-    if known.sum() < 5:
-        return rows
-    even_s, step_s = _even_times(rows["t_s"][known])
-    even = np.interp(even_s, rows["t_s"][known], dff[known])
-    noise = 1.48 * np.median(np.abs(np.diff(even, 2))) / np.sqrt(6)
+    dff = delta_f_over_f(rows["t_s"], rows["light"], step_s)
+    pumps_s, nearest = find_pumps(rows["t_s"], dff, rows["state"] == CONTACT, step_s, settings)
+    rows["pump_t_s"][nearest] = pumps_s
+    return rows
+
+
+def find_pumps(
+    times_s: Floats,
+    dff: Floats,
+    touching: NDArray[np.bool_],
+    step_s: float,
+    settings: TrackingSettings,
+) -> tuple[Floats, NDArray[np.intp]]:
+    """The time of each calcium peak, and the row nearest to it."""
+    parts = [part for part in _even_stretches(times_s, dff, step_s) if len(part[0]) >= 5]
+    if not parts:
+        return np.empty(0), np.empty(0, np.intp)
+    roughness = np.concatenate([np.diff(even, 2) for _, even, _ in parts])
+    noise = 1.48 * np.median(np.abs(roughness)) / np.sqrt(6)
     least = max(settings.min_pump_dff, min(6 * noise, 3 * settings.min_pump_dff))
+    pumps_s, sizes = np.hstack([_peaks(*part, least, settings) for part in parts])
+    nearest = np.round(np.interp(pumps_s, times_s, np.arange(len(times_s)))).astype(np.intp)
+    # In a contact some of a neighbour's pump leaks in, so more is asked of a peak there.
+    alone = sizes[~touching[nearest]]
+    usual = np.median(alone) if len(alone) else 0.0
+    kept = sizes >= np.where(touching[nearest], max(2 * least, 0.4 * usual), 0.25 * usual)
+    return pumps_s[kept], nearest[kept]
+
+
+def uncounted_ripple(
+    times_s: Floats, dff: Floats, pumps_s: Floats, step_s: float, settings: TrackingSettings
+) -> Ripple | None:
+    """A regular ripple at a pumping rate that is too weak to count, as a slow indicator gives."""
+    if not resolves_pumps(step_s, settings):
+        return None
+    found, windows = [np.empty((0, 2))], 0
+    for even_s, even, even_step_s in _even_stretches(times_s, dff, step_s):
+        size = round(_RIPPLE_WINDOW_S / even_step_s)
+        if not 8 <= size <= len(even):
+            continue
+        quick = even - ndimage.gaussian_filter1d(even, 0.4 / _SLOWEST_RIPPLE_HZ / even_step_s)
+        pieces = sliding_window_view(quick, size)[:: size // 2]
+        rates_hz, density = signal.periodogram(pieces, 1 / even_step_s, "hann", 8 * size)
+        density[:, rates_hz > 2 * settings.max_pump_rate_hz] = 0
+        rate_hz = rates_hz[density.argmax(axis=1)]
+        near = np.abs(rates_hz - rate_hz[:, None]) < 1.5 / _RIPPLE_WINDOW_S
+        power = (density * near).sum(axis=1)
+        height = np.sqrt(8 * power * rates_hz[1])
+        starts_s = even_s[:: size // 2][: len(pieces)]
+        counted = np.diff(np.searchsorted(pumps_s, [starts_s, starts_s + _RIPPLE_WINDOW_S]), axis=0)
+        missed = (power > _RIPPLE_PURITY * density.sum(axis=1)) & (height > _LEAST_RIPPLE)
+        missed &= (rate_hz >= _SLOWEST_RIPPLE_HZ) & (rate_hz <= 1.1 * settings.max_pump_rate_hz)
+        missed &= counted[0] < 0.6 * rate_hz * _RIPPLE_WINDOW_S
+        found.append(np.column_stack([rate_hz, height])[missed])
+        windows += len(pieces)
+    ripples = np.concatenate(found)
+    if not len(ripples) or len(ripples) < _RIPPLE_SHARE * windows:
+        return None
+    return Ripple(*np.median(ripples, axis=0).tolist())
+
+
+def _peaks(
+    even_s: Floats, even: Floats, step_s: float, least: float, settings: TrackingSettings
+) -> Floats:
+    """The peaks' times and prominences, as two rows."""
     smooth = ndimage.gaussian_filter1d(even, _SMOOTHING_S / step_s, mode="nearest")
     peaks, shapes = signal.find_peaks(
         smooth,
@@ -46,22 +130,25 @@ def with_pumps(rows: Rows, settings: TrackingSettings) -> Rows:
         width=max(_LEAST_WIDTH_S / step_s, 1.0) if step_s < _LEAST_WIDTH_S else 0,
         wlen=max(3, 2 * _RISE_AND_FALL_S / step_s),
     )
-    nearest = np.round(np.interp(even_s[peaks], rows["t_s"], np.arange(len(rows)))).astype(int)
-    sizes, states = shapes["prominences"], rows["state"][nearest]
-    # In a contact some of a neighbour's pump leaks in, so more is asked of a peak there.
-    alone = sizes[states == SEEN]
-    usual = np.median(alone) if len(alone) else 0.0
-    wanted = np.where(states == CONTACT, max(2 * least, 0.4 * usual), 0.25 * usual)
     left, top, right = (smooth[peaks + shift] for shift in (-1, 0, 1))
     vertex = 0.5 * (right - left) / np.maximum(2 * top - left - right, 1e-12)
-    rows["pump_t_s"][nearest[sizes >= wanted]] = (even_s[peaks] + vertex * step_s)[sizes >= wanted]
-    return rows
+    return np.array([even_s[peaks] + vertex * step_s, shapes["prominences"]])
 
 
-def _even_times(times_s: Floats) -> tuple[Floats, float]:
-    """Steps of the usual size across lost frames, but not millions across a long pause."""
+def _even_stretches(
+    times_s: Floats, values: Floats, step_s: float
+) -> list[tuple[Floats, Floats, float]]:
+    known = np.isfinite(values)
+    times_s, values = times_s[known], values[known]
+    parts = stretches(times_s, step_s) if len(times_s) else []
+    return [_evenly(times_s[part], values[part], step_s) for part in parts]
+
+
+def _evenly(times_s: Floats, values: Floats, step_s: float) -> tuple[Floats, Floats, float]:
+    """Times and values at even steps near the usual one, and that step."""
     span_s = float(times_s[-1] - times_s[0])
     if span_s <= 0:
-        return times_s[:1], 1.0
-    step_s = max(float(np.median(np.diff(times_s))), span_s / (1000 * len(times_s)))
-    return np.linspace(times_s[0], times_s[-1], round(span_s / step_s) + 1), step_s
+        return times_s[:1], values[:1], 1.0
+    steps = max(round(span_s / max(step_s, span_s / (100 * len(times_s)))), 1)
+    even_s = np.linspace(times_s[0], times_s[-1], steps + 1)
+    return even_s, np.interp(even_s, times_s, values), span_s / steps

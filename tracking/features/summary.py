@@ -1,4 +1,4 @@
-"""A few figures for each animal, and for the population."""
+"""A few metrics for each animal, and for the population."""
 
 from typing import Any
 
@@ -6,68 +6,97 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import Floats
-from gapless.tracking.features.behaviour import Columns
-from gapless.tracking.observations import runs
+from gapless.tracking.curves import norm
+from gapless.tracking.features.calcium import resolves_pumps, uncounted_ripple
+from gapless.tracking.features.measured import Measured
+from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import row_times_s
 
 _PAUSE = 2.0  # usual intervals between pumps
+_SAME_EVENT_S = 1.0  # a reversal or turn on both sides of a shorter gap is counted once
 
-SUMMARY_COLUMNS = (
+_FIRST_COLUMNS = (
     "first_frame", "last_frame", "duration_s", "seen_share", "coiled_share", "length_um",
     "width_um", "curvature_per_mm", "speed_um_s", "signed_speed_um_s", "distance_um",
     "displacement_um", "reversing_share", "reversals", "turns", "brightness",
 )  # fmt: skip
-PUMP_COLUMNS = ("pumps", "pump_rate_hz", "bout_rate_hz", "pauses")
+_PUMP_COLUMNS = ("pumps", "pump_rate_hz", "bout_rate_hz", "pauses", "ripple_hz")
+_SHARES = ("forward_share", "backward_share", "paused_share")
+_WAVE_COLUMNS = ("bend_frequency_hz", "amplitude_um", "wavelength_um")
 
 
-def summarise(track: Columns) -> tuple[float, ...]:
-    """The values of SUMMARY_COLUMNS."""
-    times_s = track["t_s"]
+def summary_columns(settings: TrackingSettings) -> list[str]:
+    return [*_FIRST_COLUMNS, *(_PUMP_COLUMNS if settings.calcium else ()), *_SHARES, *_WAVE_COLUMNS]
+
+
+def summarise(animal: Measured, step_s: float, settings: TrackingSettings) -> tuple[float, ...]:
+    """The values of `summary_columns`."""
+    track = animal.track
+    motion = track["motion"][track["motion"] != "unknown"]
     return (
         track["frame"][0],
         track["frame"][-1],
-        times_s[-1] - times_s[0],
+        animal.steps_s.sum(),
         np.mean(track["state"] == "seen"),
         track["coiled"].mean(),
-        _of_known(np.median, track["length_um"]),
-        _of_known(np.median, track["width_um"]),
-        _of_known(np.mean, track["curvature_per_mm"]),
-        _of_known(np.mean, track["speed_um_s"]),
-        _of_known(np.mean, track["signed_speed_um_s"]),
-        np.trapezoid(np.nan_to_num(track["speed_um_s"]), times_s),
-        np.hypot(*(track[name][-1] - track[name][0] for name in ("y_um", "x_um"))),
+        of_known(np.median, track["length_um"]),
+        of_known(np.median, track["width_um"]),
+        of_known(np.mean, track["curvature_per_mm"]),
+        of_known(np.mean, track["speed_um_s"]),
+        of_known(np.mean, track["signed_speed_um_s"]),
+        np.nan_to_num(track["speed_um_s"]) @ row_times_s(animal.steps_s),
+        float(norm(animal.on_plate_um[-1] - animal.on_plate_um[0])),
         track["reversing"].mean(),
-        len(runs(track["reversing"])),
-        len(runs(track["turning"])),
-        _of_known(np.median, track["brightness"]),
+        _count_events(animal, "reversing"),
+        _count_events(animal, "turning"),
+        of_known(np.median, track["brightness"]),
+        *(_pumping(animal, step_s, settings) if settings.calcium else ()),
+        *(of_known(np.mean, motion == name.removesuffix("_share")) for name in _SHARES),
+        *(of_known(np.median, track[name]) for name in _WAVE_COLUMNS),
     )
 
 
-def summarise_pumps(pumps_s: Floats, duration_s: float) -> tuple[float, ...]:
-    """The values of PUMP_COLUMNS."""
-    intervals_s = np.diff(pumps_s)
-    usual_s = _of_known(np.median, intervals_s)
+def _count_events(animal: Measured, column: str) -> int:
+    flags, times_s = animal.track[column], animal.track["t_s"]
+    unbroken = (animal.steps_s[1:] > 0) | (np.diff(times_s) < _SAME_EVENT_S)
+    return int(flags.sum() - (flags[1:] & flags[:-1] & unbroken).sum())
+
+
+def _pumping(animal: Measured, step_s: float, settings: TrackingSettings) -> tuple[float, ...]:
+    pumping = np.isfinite(animal.pumps_s)
+    pumps_s, measured_s = animal.pumps_s[pumping], animal.trace_steps_s.sum()
+    stretch = np.cumsum(np.isfinite(animal.light) & (animal.trace_steps_s == 0))
+    intervals_s = np.diff(pumps_s)[np.diff(stretch[pumping]) == 0]
+    usual_s, resolved = of_known(np.median, intervals_s), resolves_pumps(step_s, settings)
+    ripple = uncounted_ripple(animal.track["t_s"], animal.dff, pumps_s, step_s, settings)
     return (
         len(pumps_s),
-        len(pumps_s) / duration_s if duration_s > 0 else np.nan,
-        1 / usual_s if usual_s > 0 else np.nan,
+        len(pumps_s) / measured_s if resolved and measured_s > 0 else np.nan,
+        1 / usual_s if resolved and usual_s > 0 else np.nan,
         int((intervals_s > _PAUSE * usual_s).sum()),
+        ripple.rate_hz if ripple else np.nan,
     )
 
 
 def summarise_population(summary: pd.DataFrame) -> dict[str, float]:
     """Means and standard deviations over animals, and events for each minute of track."""
-    figures: dict[str, float] = {"animals": len(summary)}
-    for name in ("length_um", "width_um", "curvature_per_mm", "speed_um_s", "pump_rate_hz"):
-        if name in summary:
-            figures[f"mean_{name}"] = float(summary[name].mean())
-            figures[f"sd_{name}"] = float(summary[name].std())
+
+    def spread(*names: str) -> dict[str, float]:
+        return {
+            f"{prefix}_{name}": float(summary[name].agg(statistic))
+            for name in names
+            if name in summary
+            for prefix, statistic in (("mean", "mean"), ("sd", "std"))
+        }
+
+    metrics: dict[str, float] = {"animals": len(summary)}
+    metrics |= spread("length_um", "width_um", "curvature_per_mm", "speed_um_s", "pump_rate_hz")
     minutes = float(summary["duration_s"].sum()) / 60
     for name in ("reversals", "turns"):
-        figures[f"{name}_per_min"] = float(summary[name].sum()) / minutes if minutes else np.nan
-    return figures
+        metrics[f"{name}_per_min"] = float(summary[name].sum()) / minutes if minutes else np.nan
+    return metrics | spread(*_SHARES, *_WAVE_COLUMNS)
 
 
-def _of_known(statistic: Any, values: NDArray[Any]) -> float:
+def of_known(statistic: Any, values: NDArray[Any]) -> float:
     known = values[np.isfinite(values)]
     return float(statistic(known)) if len(known) else np.nan

@@ -1,9 +1,10 @@
-"""A second opinion on who is who after each contact, and the list of doubtful joins.
+"""A second opinion on who is who after each contact, and the list of possible ID switches.
 
-The body models carry names through a contact. Afterwards each animal's looks and course before
+The body models carry IDs through a contact. Afterwards each animal's looks and course before
 and after it are compared, in units of how much these vary within the tracks of this very video.
 """
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,13 +15,15 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from gapless.tracking.curves import Floats, lengths, norm
-from gapless.tracking.linking.follower import Sighting
-from gapless.tracking.observations import SEEN, Rows, Tracks, joined
+from gapless.tracking.linking.tracker import Detection
+from gapless.tracking.observations import SEEN, Rows, Tracks, joined, row_at
 from gapless.tracking.settings import TrackingSettings
 
-_WINDOW_S = 1.5  # of sightings alone, compared on each side of a contact
+_WINDOW_S = 1.5  # of detections alone, compared on each side of a contact
+_FARTHEST_S = 20.0  # from a contact; looking no further keeps the cost linear in the length
 _SURE = 0.95
 _DOUBTFUL_GAP_S = 0.5
+_USUAL_SPEED = 0.6  # of max_speed_um_s, which no animal keeps up in a straight line
 _LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.01])  # light, length, width, body lengths a second
 
 
@@ -53,13 +56,13 @@ class Encounters:
         self._all: list[_Encounter] = []
         self._latest: dict[tuple[int, int], _Encounter] = {}
 
-    def note(self, sightings: Sequence[Sighting], frame: int, t_s: float) -> None:
+    def note(self, detections: Sequence[Detection], frame: int, t_s: float) -> None:
         groups = defaultdict(list)
-        for sighting in sightings:
-            if sighting.contact:
-                groups[sighting.contact].append(sighting)
+        for detection in detections:
+            if detection.contact:
+                groups[detection.contact].append(detection)
         for group in groups.values():
-            centres = np.array([sighting.centre_um for sighting in group])
+            centres = np.array([detection.centre_um for detection in group])
             distances = norm(centres[:, None] - centres)
             for i, j in np.argwhere(np.triu(distances < 0.6 * self._settings.length_um, 1)):
                 pair = (group[i].animal.particle, group[j].animal.particle)
@@ -72,17 +75,17 @@ class Encounters:
                     met.distance_um, met.frame = distances[i, j], frame
 
     def audit(self, tracks: Tracks) -> tuple[Tracks, list[Doubt]]:
-        """Exchange the names that were most likely confused, and list what stays doubtful."""
-        tracks, doubts = dict(tracks), []
-        spread = _usual_change(tracks, self._settings)
-        names = {particle: particle for particle in tracks}
+        """Exchange the IDs that were most likely confused, and list the possible switches."""
+        spread, doubts = _usual_change(tracks, self._settings), []
+        # Each track's rows up to its latest exchange, and those after it; neither is copied.
+        settled: dict[int, list[Rows]] = {particle: [] for particle in tracks}
+        rest, names = dict(tracks), {particle: particle for particle in tracks}
         for met in sorted(self._all, key=lambda met: met.frame):
             one, two = (names[particle] for particle in met.pair)
-            past, future = zip(
-                *(np.split(tracks[p], [np.searchsorted(tracks[p]["frame"], met.frame)])
-                  for p in (one, two)),
-                strict=True,
-            )  # fmt: skip
+            since, future = zip(
+                *(np.split(rest[p], [row_at(rest[p], met.frame)]) for p in (one, two)), strict=True
+            )
+            past = [_latest([*settled[one], since[0]]), _latest([*settled[two], since[1]])]
             costs = np.array(
                 [[_surprise(_change(a, b, self._settings) / spread) for b in future] for a in past]
             )
@@ -93,15 +96,50 @@ class Encounters:
             trust = np.interp(met.misfit, (0.05, 0.3), (6.0, 1.0))  # log odds for the body models
             odds = float(trust + signed.sum())
             if odds < 0:
-                tracks[one], tracks[two] = (
-                    joined([past[0], future[1]]),
-                    joined([past[1], future[0]]),
-                )
+                settled[one].append(since[0])
+                settled[two].append(since[1])
+                rest[one], rest[two] = future[1], future[0]
                 names[met.pair[0]], names[met.pair[1]] = two, one
             if expit(odds) < _SURE and all(map(len, past)):
-                reason = "names exchanged after a contact" if odds < 0 else "contact"
+                reason = "IDs exchanged after a contact" if odds < 0 else "contact"
                 doubts.append(_doubt(future[0][0], one, two, reason, expit(abs(odds))))
+        tracks = {
+            p: joined([*settled[p], rows]) if settled[p] else rows for p, rows in rest.items()
+        }
+        tracks = {particle: rows for particle, rows in tracks.items() if len(rows)}
         return tracks, doubts + list(_doubtful_gaps(tracks, spread, self._settings))
+
+
+def _latest(pieces: list[Rows]) -> Rows:
+    """The end of a track that lies in pieces."""
+    filled = [rows for rows in pieces if len(rows)] or pieces
+    if len(filled) == 1 or not len(filled[-1]):
+        return filled[-1]
+    from_s = filled[-1]["t_s"][-1] - _FARTHEST_S
+    return joined(rows[bisect_left(rows["t_s"], from_s) :] for rows in filled)
+
+
+def distant_links(tracks: Tracks, times_s: Floats, settings: TrackingSettings) -> list[Doubt]:
+    """The links across so long a wait that another animal could have come to the same place."""
+    waits_s = np.diff(times_s, prepend=times_s[:1])
+    long_s = times_s[waits_s * settings.max_speed_um_s > settings.length_um]
+    links = defaultdict(list)
+    for particle, rows in tracks.items() if len(long_s) else ():
+        for index in np.flatnonzero(np.isin(rows["t_s"], long_s)).tolist():
+            links[rows["t_s"][index]].append((particle, rows[max(index - 1, 0)], rows[index]))
+    doubts = []
+    for t_s, found in links.items():
+        particles, before, after = (np.array(each) for each in zip(*found, strict=True))
+        distances_um = norm(before["centre_um"][:, None] - after["centre_um"])
+        reach_um = _USUAL_SPEED * settings.max_speed_um_s * (t_s - before["t_s"])
+        for own, row in enumerate(after):
+            moved_um, distances_um[own, own] = distances_um[own, own], np.inf
+            rivals = int((distances_um[own] < max(reach_um[own], moved_um)).sum())
+            if rivals and moved_um > settings.length_um / 10:  # else it has not stirred
+                other = int(particles[distances_um[own].argmin()])
+                reason = f"{t_s - before['t_s'][own]:.3g} s between frames"
+                doubts.append(_doubt(row, int(particles[own]), other, reason, 1 / (1 + rivals)))
+    return doubts
 
 
 def _doubt(row: np.void, particle: int, other: int, reason: str, confidence: float) -> Doubt:
@@ -134,7 +172,10 @@ def _change(past: Rows, future: Rows, settings: TrackingSettings) -> Floats:
     change = np.full(4, np.nan)
     if not (len(past) and len(future)):
         return change
-    sides = past[::-1], future
+    sides = (
+        past[bisect_left(past["t_s"], past["t_s"][-1] - _FARTHEST_S) :][::-1],
+        future[: bisect_left(future["t_s"], future["t_s"][0] + _FARTHEST_S)],
+    )
     alone = [_near_end(rows, rows["state"] == SEEN) for rows in sides]
     if all(map(len, alone)):
         before, after = (np.median(rows["light"]) for rows in alone)

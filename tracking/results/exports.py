@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.files import appearing_whole
+from gapless.files import atomic_write
+from gapless.tracking.features.responses import onsets
 from gapless.tracking.features.summary import summarise_population
 from gapless.tracking.results.automatic import Automatic
-from gapless.tracking.results.folder import CHECKSUMS, EXPORTS, FORMAT_VERSION, set_aside
+from gapless.tracking.results.folder import CHECKSUMS, EXPORTS, set_aside
 from gapless.tracking.results.tables import Tables
 from gapless.version import VERSION
 
@@ -30,6 +31,16 @@ def write_exports(folder: Path, automatic: Automatic, tables: Tables) -> None:
     }
     if automatic.settings.calcium:
         content |= {"traces.csv": tables.traces, "pumps.csv": tables.pumps}
+    if automatic.bursts.any():
+        content["bursts.csv"] = tables.bursts
+    if onsets(automatic.record):
+        content |= {
+            "responses.csv": tables.responses,
+            "response_curves.csv": tables.response_curves,
+        }
+    for name in ("region_times", "uncertain_heads", "left_out"):
+        if len(table := getattr(tables, name)):
+            content[f"{name}.csv"] = table
     record = folder / CHECKSUMS
     ours = set(record.read_bytes().split()) if record.is_file() else set()
     for name in EXPORTS:
@@ -39,7 +50,7 @@ def write_exports(folder: Path, automatic: Automatic, tables: Tables) -> None:
         if name not in content and path.suffix == ".csv":
             path.unlink(missing_ok=True)
             continue
-        with appearing_whole(path) as draft:
+        with atomic_write(path) as draft:
             if name in content:
                 _rounded(content[name]).to_csv(draft, index=False, lineterminator="\n")
             else:
@@ -55,7 +66,9 @@ def _checksum(path: Path) -> bytes:
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    return table.round({name: 2 if "_um" in name else 4 for name in table} | {"t_s": 6})
+    return table.round(
+        {name: 2 if "_um" in name else 4 for name in table} | {"t_s": 6, "onset_s": 6}
+    )
 
 
 def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
@@ -69,8 +82,10 @@ def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
         "units": {"t": "s", "x": "um", "y": "um", "cx": "um", "cy": "um"},
         "metadata": {"software": software},
         "@gapless": {
-            "format_version": FORMAT_VERSION,
-            "instrument": automatic.instrument.model_dump(mode="json"),
+            "format_version": 1,
+            "instrument": None
+            if automatic.footage
+            else automatic.instrument.model_dump(mode="json"),
         },
     }
     with path.open("w", encoding="utf-8") as file:

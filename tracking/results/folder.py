@@ -15,9 +15,14 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, explaining_write_failure, retried
+from gapless.files import atomic_write, explaining_write_failure, retried
 from gapless.optics import Instrument
 from gapless.records import check_format_version
+from gapless.storage import Record
+from gapless.tracking.detection.census import LeftOut
+from gapless.tracking.features.heads import UncertainHead
+from gapless.tracking.features.regions import Region, load_regions, save_regions
+from gapless.tracking.footage.footage import FootageSettings
 from gapless.tracking.linking.identity import Doubt
 from gapless.tracking.observations import ROW, STATES, blank_rows, by_particle
 from gapless.tracking.results.automatic import Automatic
@@ -25,13 +30,23 @@ from gapless.tracking.results.edits import Edit
 from gapless.tracking.settings import TrackingSettings
 from gapless.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_EDITS_VERSION = 1
 HEADER, OBSERVATIONS, EDITS, CHECKSUMS = "results.json", "automatic.npz", "edits.json", ".exports"
+REGIONS, SAVED = "regions.json", ".saved"
 EXPORTS = (
     "tracks.csv", "traces.csv", "pumps.csv", "summary.csv", "population.csv",
-    "doubtful_joins.csv", "tracks.wcon",
+    "doubtful_joins.csv", "tracks.wcon", "bursts.csv", "responses.csv", "response_curves.csv",
+    "region_times.csv", "uncertain_heads.csv", "left_out.csv",
 )  # fmt: skip
 
+_SINCE_FORMAT_2: dict[str, TypeAdapter[Any]] = {
+    "images_identity": TypeAdapter(str | None),
+    "warnings": TypeAdapter(tuple[str, ...]),
+    "caveats": TypeAdapter(tuple[str, ...]),
+    "left_out": TypeAdapter(tuple[LeftOut, ...]),
+    "uncertain_heads": TypeAdapter(tuple[UncertainHead, ...]),
+}
 _KIND = "gapless tracking results"
 _DAMAGE = (
     ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError,
@@ -69,35 +84,74 @@ def set_aside(path: Path) -> Path:
         return retried(lambda: path.rename(kept))
 
 
-def create(folder: Path, automatic: Automatic, edits: Sequence[Edit], *, overwrite: bool) -> None:
+def create(
+    folder: Path,
+    automatic: Automatic,
+    edits: Sequence[Edit],
+    regions: Sequence[Region] = (),
+    *,
+    overwrite: bool,
+) -> None:
     check_writable(folder, overwrite=overwrite)
     with explaining_write_failure(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    source = automatic.reconstruction_path
-    header = {
-        "instrument": automatic.instrument.model_dump(mode="json"),
-        "settings": automatic.settings.model_dump(mode="json"),
-        "reconstruction": [_relative(source, folder), str(source)] if source else [],
-        "notice": automatic.notice,
-        "doubtful_joins": [doubt._asdict() for doubt in automatic.doubts],
-    }
+    arrays: dict[str, Any] = {"numbers": automatic.numbers, "times_s": automatic.times_s}
+    if automatic.drift_um is not None:
+        arrays["drift_um"] = automatic.drift_um
     rows = np.concatenate([blank_rows(0), *automatic.tracks.values()])
     rows["particle"] = np.repeat(list(automatic.tracks), [*map(len, automatic.tracks.values())])
-    with appearing_whole(folder / OBSERVATIONS) as draft:
+    with atomic_write(folder / OBSERVATIONS) as draft:
         with draft.open("wb") as file:
-            np.savez(file, rows=rows, numbers=automatic.numbers, times_s=automatic.times_s)
+            np.savez(file, rows=rows, **arrays)
         # The header goes first and comes back last, so that no mixture of two results opens.
         (folder / HEADER).unlink(missing_ok=True)
     if (folder / EDITS).exists() and b'"action"' in (folder / EDITS).read_bytes():
         set_aside(folder / EDITS)
     write_edits(folder, edits)
-    _write_json(folder / HEADER, header)
+    if (folder / REGIONS).exists() and not _holds(folder, regions):
+        set_aside(folder / REGIONS)
+    write_regions(folder, regions)
+    write_header(folder, automatic)
+
+
+def write_header(folder: Path, automatic: Automatic) -> None:
+    source = automatic.reconstruction_path
+    header = {
+        "instrument": automatic.instrument.model_dump(mode="json"),
+        "settings": automatic.settings.model_dump(mode="json"),
+        "reconstruction": [_relative(source, folder), str(source)] if source else [],
+        "images_identity": automatic.images_identity,
+        "footage": automatic.footage and automatic.footage.model_dump(),
+        "record": automatic.record.to_json(),
+        "notice": automatic.notice,
+        "warnings": automatic.warnings,
+        "caveats": automatic.caveats,
+        "left_out": [each._asdict() for each in automatic.left_out],
+        "doubtful_joins": [each._asdict() for each in automatic.doubts],
+        "uncertain_heads": [each._asdict() for each in automatic.uncertain_heads],
+    }
+    _write_json(folder / HEADER, FORMAT_VERSION, header)
+
+
+def read_regions(folder: Path) -> tuple[Region, ...]:
+    return load_regions(folder / REGIONS) if (folder / REGIONS).exists() else ()
+
+
+def _holds(folder: Path, regions: Sequence[Region]) -> bool:
+    with contextlib.suppress(GaplessError):
+        return read_regions(folder) == tuple(regions)
+    return False
+
+
+def write_regions(folder: Path, regions: Sequence[Region]) -> None:
+    if regions or (folder / REGIONS).exists():
+        save_regions(regions, folder / REGIONS)
 
 
 def fingerprint(folder: Path) -> str:
-    """Changes when anything replaces the results or their edits."""
+    """Changes when anything replaces the results, their edits or their regions."""
     digest = hashlib.sha256()
-    for path in (folder / HEADER, folder / EDITS, folder / OBSERVATIONS):
+    for path in (folder / HEADER, folder / EDITS, folder / REGIONS, folder / OBSERVATIONS):
         if path.exists():
             with path.open("rb") as file:
                 if path.name == OBSERVATIONS:  # a zip file ends with its members' checksums
@@ -129,6 +183,14 @@ def read_automatic(folder: Path) -> Automatic:
         names = TypeAdapter(list[str]).validate_python(header["reconstruction"])
         places = [(folder / name).resolve() for name in names]
         source = next((place for place in places if place.exists()), places[-1] if places else None)
+        newer = {
+            name: adapter.validate_python(header[name])
+            for name, adapter in _SINCE_FORMAT_2.items()
+            if header["format_version"] > 1
+        } or {"warnings": (notice,) if notice else ()}
+        newer["record"] = Record.from_json(header.get("record"))
+        if header.get("footage") is not None:
+            newer["footage"] = FootageSettings(**header["footage"])
     with _reading(folder / OBSERVATIONS, remedy), (folder / OBSERVATIONS).open("rb") as file:
         with zipfile.ZipFile(file) as archive:
             if archive.testzip():
@@ -136,9 +198,14 @@ def read_automatic(folder: Path) -> Automatic:
         file.seek(0)
         with np.load(file, allow_pickle=False) as arrays:
             rows, numbers, times_s = arrays["rows"], arrays["numbers"], arrays["times_s"]
+            newer["drift_um"] = drift_um = arrays.get("drift_um")
         _check_rows(rows, numbers, times_s)
+        if drift_um is not None and drift_um.shape != (len(numbers), 2):
+            raise ValueError("its drift is of another length")
     tracks = by_particle(rows)
-    return Automatic(tracks, doubts, numbers, times_s, settings, instrument, source, notice)
+    return Automatic(
+        tracks, doubts, numbers, times_s, settings, instrument, source, notice, **newer
+    )
 
 
 def _check_rows(rows: NDArray[Any], numbers: NDArray[Any], times_s: NDArray[Any]) -> None:
@@ -176,12 +243,13 @@ def _read_json(path: Path) -> Any:
 
 
 def write_edits(folder: Path, edits: Sequence[Edit]) -> None:
-    _write_json(folder / EDITS, {"edits": [edit.model_dump(exclude_none=True) for edit in edits]})
+    listed = [edit.model_dump(exclude_none=True) for edit in edits]
+    _write_json(folder / EDITS, _EDITS_VERSION, {"edits": listed})
 
 
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    versions = {"format": _KIND, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
-    with appearing_whole(path) as draft, draft.open("w", encoding="utf-8") as file:
+def _write_json(path: Path, version: int, content: dict[str, Any]) -> None:
+    versions = {"format": _KIND, "format_version": version, "gapless_version": VERSION}
+    with atomic_write(path) as draft, draft.open("w", encoding="utf-8") as file:
         json.dump(versions | content, file, indent=1)
         file.flush()
         os.fsync(file.fileno())

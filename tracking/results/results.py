@@ -1,76 +1,47 @@
 """The tracks of one video, what was measured on them, and the corrections made to them."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
-
 from gapless.errors import GaplessError
-from gapless.optics import Instrument
-from gapless.tracking.features.summary import summarise_population
+from gapless.files import explaining_write_failure
+from gapless.tracking.features.regions import Region, with_distinct_names
 from gapless.tracking.observations import Tracks
 from gapless.tracking.results import folder as files
+from gapless.tracking.results import images as sources
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import Action, Edit, edited, track_of
 from gapless.tracking.results.exports import write_exports
+from gapless.tracking.results.readings import Readings
 from gapless.tracking.results.tables import Tables
-from gapless.tracking.settings import TrackingSettings
 
 
-class Results:
+class Results(Readings):
     """An automatic result and a list of edits; every table follows from the two.
 
     They come from `track_reconstruction` or `load_results`. A `frame` is always the source's
     frame number. Once the results have a folder, each edit is stored there as it is made, and
     `save` brings the CSV and WCON files up to date. An impossible edit raises `GaplessError`
     and changes nothing.
+
+    Args:
+        automatic: What the tracker found.
+
+    Attributes:
+        on_save: Each is called with the results after every `save` that succeeds.
     """
 
     def __init__(self, automatic: Automatic) -> None:
         self._automatic = automatic
         self._edits: list[Edit] = []
         self._undone: list[Edit] = []
-        self._history = [automatic.tracks]
-        self._tables = Tables(automatic, automatic.tracks, None)
+        self._tracks = automatic.tracks
+        self._tables = Tables(automatic, automatic.tracks, (), None)
         self._folder: Path | None = None
+        self._attempted: Path | None = None
         self._fingerprint = ""
-
-    @property
-    def tracks(self) -> pd.DataFrame:
-        """A row for each animal in each frame, by frame: position, state and measurements."""
-        return self._tables.tracks
-
-    @property
-    def midlines(self) -> NDArray[np.float32]:
-        """(y, x) in µm of 25 points from head to tail for each row of `tracks`; NaN if unknown."""
-        return self._tables.midlines
-
-    @property
-    def traces(self) -> pd.DataFrame:
-        """`frame`, `t_s`, `particle`, `fluorescence` (counts × µm²) and `dff` of pharynges."""
-        return self._tables.traces
-
-    @property
-    def pumps(self) -> pd.DataFrame:
-        """`particle`, `t_s`, `frame` and `dff` of each calcium peak."""
-        return self._tables.pumps
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """A row for each animal."""
-        return self._tables.summary
-
-    @property
-    def population(self) -> dict[str, float]:
-        """The number of animals, and means and standard deviations over them."""
-        return summarise_population(self.summary)
-
-    @property
-    def doubtful_joins(self) -> pd.DataFrame:
-        """The moments at which a name may have passed to another animal."""
-        return self._tables.doubtful_joins
+        self.on_save: list[Callable[[Results], object]] = []
 
     @property
     def edits(self) -> tuple[Edit, ...]:
@@ -78,78 +49,156 @@ class Results:
         return tuple(self._edits)
 
     @property
-    def settings(self) -> TrackingSettings:
-        return self._automatic.settings
-
-    @property
-    def instrument(self) -> Instrument:
-        return self._automatic.instrument
-
-    @property
-    def reconstruction_path(self) -> Path | None:
-        return self._automatic.reconstruction_path
-
-    @property
-    def numbers(self) -> NDArray[np.int64]:
-        """The source's number of each frame that was tracked."""
-        return self._automatic.numbers
-
-    @property
-    def times_s(self) -> NDArray[np.float64]:
-        return self._automatic.times_s
-
-    @property
-    def notice(self) -> str | None:
-        """Why no animal was found, if none was."""
-        return self._automatic.notice
-
-    @property
     def folder(self) -> Path | None:
         """Where the results were loaded from or last saved."""
         return self._folder
 
+    @property
+    def exports_are_stale(self) -> bool:
+        """Whether the folder's CSV and WCON files lag behind the edits or regions."""
+        if self._folder is None:
+            return False
+        try:
+            return (self._folder / files.SAVED).read_bytes() != self._fingerprint.encode()
+        except OSError:  # format 1 does not say
+            return bool(self._edits)
+
+    def open_images(self) -> sources.Images:
+        """The reconstruction or video that was tracked. If it is gone or replaced, that raises."""
+        return sources.open_images(self._automatic, self.reconstruction_path)
+
+    def check_images(self, images: sources.Images) -> None:
+        """Raise `GaplessError` unless some images are the ones that were tracked.
+
+        Args:
+            images: An open reconstruction or video.
+        """
+        sources.check_images(self._automatic, images)
+
+    def locate(self, path: str | Path) -> sources.Images:
+        """Open the images where they have been moved to, and remember that place.
+
+        Args:
+            path: The reconstruction or video. Another plate's is refused.
+        """
+        images = sources.open_images(self._automatic, Path(path).resolve())
+        moved = dataclasses.replace(self._automatic, reconstruction_path=Path(path).resolve())
+        stale = self.exports_are_stale
+        self._store(lambda folder: files.write_header(folder, moved))
+        self._automatic = moved
+        if not stale:
+            self._mark_saved()
+        return images
+
+    def set_regions(self, regions: Iterable[Region]) -> None:
+        """Replace the regions. They are stored at once, but are no edit to be undone.
+
+        Args:
+            regions: Each with a name of its own. They may overlap.
+        """
+        chosen = with_distinct_names(regions)
+        self._store(lambda folder: files.write_regions(folder, chosen))
+        self._tables = Tables(self._automatic, self._tracks, chosen, self._tables)
+
     def join(self, particle: int, other: int) -> None:
-        """Make `other` a part of `particle`, whose rows win where the two overlap."""
+        """Make two tracks one.
+
+        Args:
+            particle: The track ID that stays. Its rows win where the two overlap.
+            other: The track that becomes a part of it.
+        """
         self._apply(Edit(action="join", particle=particle, other=other))
 
     def split(self, particle: int, frame: int) -> int:
-        """Give a track a new number from `frame` on, and return that number."""
-        unused = 1 + max((max(tracks, default=0) for tracks in self._history), default=0)
+        """Give the end of a track a new ID, and return that.
+
+        Args:
+            particle: The track's ID.
+            frame: The first frame of the new track.
+        """
+        unused = 1 + max([0, *self._automatic.tracks, *(edit.other or 0 for edit in self._edits)])
         self._apply(Edit(action="split", particle=particle, frame=frame, other=unused))
         return unused
 
     def swap(self, particle: int, other: int, frame: int) -> None:
-        """Exchange two animals' names from `frame` on."""
+        """Exchange two animals' IDs.
+
+        Args:
+            particle: One track ID.
+            other: The other.
+            frame: The first frame in which they are exchanged.
+        """
         self._apply(Edit(action="swap", particle=particle, other=other, frame=frame))
 
     def delete(self, particle: int, first: int | None = None, last: int | None = None) -> None:
-        """Remove a track, or its frames from `first` to `last`; a hole is interpolated."""
+        """Remove a track, or some of its frames; a hole is interpolated.
+
+        Args:
+            particle: The track's ID.
+            first: The first frame to remove; by default the track's first.
+            last: The last; by default the track's last.
+        """
         self._apply_to_span("delete", particle, first, last)
 
     def flip(self, particle: int, first: int | None = None, last: int | None = None) -> None:
-        """Exchange head and tail in a track, or in its frames from `first` to `last`."""
+        """Exchange head and tail in a track, or in some of its frames.
+
+        Args:
+            particle: The track's ID.
+            first: The first frame to change; by default the track's first.
+            last: The last; by default the track's last.
+        """
         self._apply_to_span("flip", particle, first, last)
 
     def move(self, particle: int, frame: int, y_um: float, x_um: float) -> None:
-        """Set an animal's position in one frame, which may lie beyond the track's ends."""
+        """Set an animal's position in one frame.
+
+        Args:
+            particle: Its track ID.
+            frame: It may lie beyond the track's ends.
+            y_um: The new position's y.
+            x_um: Its x.
+        """
         self._apply(Edit(action="move", particle=particle, frame=frame, y_um=y_um, x_um=x_um))
 
     def add_pump(self, particle: int, t_s: float) -> None:
-        """Mark a pump whose calcium peaks at `t_s`."""
+        """Mark a pump.
+
+        Args:
+            particle: The animal's track ID.
+            t_s: When its calcium peaks.
+        """
         if not self.settings.calcium:
             raise GaplessError("these results have no calcium traces; track with preset pharynx")
         self._apply(Edit(action="add_pump", particle=particle, t_s=t_s))
 
     def remove_pump(self, particle: int, t_s: float) -> None:
-        """Remove the pump nearest to `t_s`, within 0.1 s."""
+        """Remove a pump.
+
+        Args:
+            particle: The animal's track ID.
+            t_s: The pump nearest to this time goes, if it lies within 0.1 s.
+        """
         self._apply(Edit(action="remove_pump", particle=particle, t_s=t_s))
 
     def undo(self) -> Edit | None:
         """Take back the latest edit and return it, or None if there is none."""
         if not self._edits:
             return None
-        edit = self._edits[-1]
-        self._commit(self._edits[:-1], self._history[:-1])
+        *earlier, edit = self._edits
+        # The tracks concerned are made again, since a copy for each edit would fill the memory.
+        concerned, needed = {edit.particle, edit.other} - {None}, []
+        sources_of = set(concerned)
+        for each in reversed(earlier):
+            if sources_of & (pair := {each.particle, each.other} - {None}):
+                sources_of |= pair
+                needed.append(each)
+        before = self._automatic.tracks
+        for each in reversed(needed):
+            before = edited(before, each, self.numbers, self.times_s)
+        tracks = {p: rows for p, rows in self._tracks.items() if p not in concerned}
+        tracks |= {p: rows for p, rows in before.items() if p in concerned}
+        self._commit(earlier, dict(sorted(tracks.items())))
         self._undone.append(edit)
         return edit
 
@@ -163,49 +212,66 @@ class Results:
         return edit
 
     def save(self, folder: str | Path | None = None, *, overwrite: bool = False) -> None:
-        """Write everything to a folder, or bring the results' own folder up to date.
+        """Write everything to a folder. If that fails, nothing is lost, and it can be called again.
 
-        `overwrite` lets these results replace others in `folder`; no other file is touched.
+        Args:
+            folder: By default the results' own, which is brought up to date.
+            overwrite: Let these results replace others in `folder`; no other file is touched.
         """
         target = self._folder if folder is None else Path(folder).resolve()
         if target is None:
             raise GaplessError("these results have no folder yet; give save() one")
         if target != self._folder or not files.is_results(target):
-            files.create(target, self._automatic, self._edits, overwrite=overwrite)
+            # A folder that an attempt of ours left without its header is ours to finish.
+            ours = target == self._attempted and not files.is_results(target)
+            files.check_writable(target, overwrite=overwrite or ours)
+            self._attempted = target
+            files.create(target, self._automatic, self._edits, self.regions, overwrite=True)
             self._attach(target)
-        self._check_still_ours(target)
-        write_exports(target, self._automatic, self._tables)
+        self._store(lambda folder: write_exports(folder, self._automatic, self._tables))
+        self._mark_saved()
+        for action in self.on_save:
+            action(self)
+
+    def _mark_saved(self) -> None:
+        if self._folder:
+            with explaining_write_failure(self._folder / files.SAVED):
+                (self._folder / files.SAVED).write_bytes(self._fingerprint.encode())
 
     def _attach(self, folder: Path) -> None:
         self._folder, self._fingerprint = folder, files.fingerprint(folder)
 
-    def _check_still_ours(self, folder: Path) -> None:
-        if files.fingerprint(folder) != self._fingerprint:
-            raise GaplessError(f"{folder} was changed from elsewhere; open the results again")
+    def _store(self, write: Callable[[Path], None]) -> None:
+        """Write to the results' folder, if they have one and it still holds them."""
+        if folder := self._folder:
+            if files.fingerprint(folder) != self._fingerprint:
+                raise GaplessError(f"{folder} was changed from elsewhere; open the results again")
+            write(folder)
+            self._attach(folder)
 
     def _apply_to_span(
         self, action: Action, particle: int, first: int | None, last: int | None
     ) -> None:
-        frames = track_of(self._history[-1], particle)["frame"]
+        frames = track_of(self._tracks, particle)["frame"]
         first, last = frames[0] if first is None else first, frames[-1] if last is None else last
         self._apply(Edit(action=action, particle=particle, frame=first, last=last))
 
     def _apply(self, edit: Edit) -> None:
-        tracks = edited(self._history[-1], edit, self.numbers, self.times_s)
-        self._commit([*self._edits, edit], [*self._history, tracks])
+        self._commit([*self._edits, edit], edited(self._tracks, edit, self.numbers, self.times_s))
         self._undone = []
 
-    def _commit(self, edits: Sequence[Edit], history: list[Tracks]) -> None:
-        if self._folder:
-            self._check_still_ours(self._folder)
-            files.write_edits(self._folder, edits)
-            self._attach(self._folder)
-        self._edits, self._history = list(edits), history
-        self._tables = Tables(self._automatic, history[-1], self._tables)
+    def _commit(self, edits: Sequence[Edit], tracks: Tracks) -> None:
+        self._store(lambda folder: files.write_edits(folder, edits))
+        self._edits, self._tracks = list(edits), tracks
+        self._tables = Tables(self._automatic, tracks, self.regions, self._tables)
 
 
 def load_results(folder: str | Path) -> Results:
-    """Open a folder that `gapless track` or `Results.save` wrote, with its edits."""
+    """Open results, with their edits and regions.
+
+    Args:
+        folder: One that `gapless track`, `gapless analyze` or `Results.save` wrote.
+    """
     path = Path(folder).resolve()
     results = Results(files.read_automatic(path))
     for number, edit in enumerate(files.read_edits(path), 1):
@@ -213,5 +279,6 @@ def load_results(folder: str | Path) -> Results:
             results._apply(edit)
         except GaplessError as error:
             raise GaplessError(f"{path / files.EDITS}, edit {number} ({edit}): {error}") from None
+    results.set_regions(files.read_regions(path))
     results._attach(path)
     return results

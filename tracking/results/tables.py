@@ -1,135 +1,197 @@
 """The tables that follow from a set of tracks."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import norm
-from gapless.tracking.features import summary
-from gapless.tracking.features.behaviour import Columns, measure, trusted_midlines
-from gapless.tracking.features.calcium import delta_f_over_f
+from gapless.tracking.detection.census import LeftOut
+from gapless.tracking.features import responses
+from gapless.tracking.features.behaviour import Columns
+from gapless.tracking.features.heads import UncertainHead
+from gapless.tracking.features.measured import Measured
+from gapless.tracking.features.regions import Region, region_times
+from gapless.tracking.features.summary import summarise, summary_columns
 from gapless.tracking.linking.identity import Doubt
-from gapless.tracking.observations import Rows, Tracks, blank_rows, with_gaps_filled
+from gapless.tracking.observations import Rows, Tracks, blank_rows, row_at, with_gaps_filled
 from gapless.tracking.results.automatic import Automatic
-from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.results.edits import track_of
 
 _THREADS = 2  # a track's arrays are small, so more threads would mostly wait for the GIL
 
 
-@dataclass(frozen=True, eq=False)
-class _Measured:
-    source: Rows
-    track: Columns
-    midlines: NDArray[np.float32]
-    trace: Columns
-    pumps: Columns
+class _Track:
+    """What has been worked out about one track, which lasts until an edit replaces its rows."""
 
+    def __init__(self, rows: Rows, video: Automatic) -> None:
+        self.source, self._video = rows, video
+        rows = with_gaps_filled(rows, video.numbers, video.times_s) if len(rows) else rows
+        places = np.searchsorted(video.numbers, rows["frame"])
+        drift_um = np.zeros((len(rows), 2)) if video.drift_um is None else video.drift_um[places]
+        self.measured = Measured.of(
+            rows, video.bursts[places], drift_um, video.step_s, video.settings
+        )
 
-def _measured(source: Rows, rows: Rows, settings: TrackingSettings) -> _Measured:
-    lit = rows if settings.calcium else rows[:0]
-    dff = delta_f_over_f(lit["t_s"], lit["light"])
-    pumping = np.isfinite(lit["pump_t_s"])
-    return _Measured(
-        source,
-        measure(rows, settings),
-        trusted_midlines(rows),
-        {"frame": lit["frame"], "t_s": lit["t_s"], "fluorescence": lit["light"], "dff": dff},
-        {"t_s": lit["pump_t_s"][pumping], "frame": lit["frame"][pumping], "dff": dff[pumping]},
-    )
+    @cached_property
+    def summary(self) -> tuple[float, ...]:
+        return summarise(self.measured, self._video.step_s, self._video.settings)
 
 
 class Tables:
     """Each table is made when first asked for, and only changed tracks are measured again."""
 
-    def __init__(self, automatic: Automatic, tracks: Tracks, earlier: "Tables | None") -> None:
-        self._automatic, self._tracks = automatic, tracks
-        self._known: dict[int, _Measured] = earlier._known if earlier else {}
+    def __init__(
+        self,
+        automatic: Automatic,
+        tracks: Tracks,
+        regions: tuple[Region, ...],
+        earlier: "Tables | None",
+    ) -> None:
+        self._automatic, self._tracks, self.regions = automatic, tracks, regions
+        self._known: dict[int, _Track] = earlier._known if earlier else {}
 
     @cached_property
-    def _animals(self) -> dict[int, _Measured]:
+    def _all(self) -> dict[int, _Track]:
         """Particle -1 has no rows, and gives even empty tables their columns and types."""
         tracks = {-1: blank_rows(0)} | self._tracks
         with ThreadPoolExecutor(_THREADS) as pool:
-            self._known = dict(zip(tracks, pool.map(self._animal, tracks.items()), strict=True))
+            self._known = dict(zip(tracks, pool.map(self._track, tracks.items()), strict=True))
         return self._known
 
-    def _animal(self, track: tuple[int, Rows]) -> _Measured:
-        (particle, rows), video = track, self._automatic
+    def _track(self, track: tuple[int, Rows]) -> _Track:
+        particle, rows = track
         known = self._known.get(particle)
-        if known is not None and known.source is rows:
-            return known
-        filled = with_gaps_filled(rows, video.numbers, video.times_s) if len(rows) else rows
-        return _measured(rows, filled, video.settings)
+        return known if known and known.source is rows else _Track(rows, self._automatic)
+
+    @cached_property
+    def _animals(self) -> dict[int, Measured]:
+        return {particle: self._all[particle].measured for particle in self._tracks}
+
+    def animal(self, particle: int) -> Measured:
+        track_of(self._tracks, particle)
+        return self._animals[particle]
 
     @cached_property
     def _order(self) -> NDArray[np.intp]:
-        frames = np.concatenate([animal.track["frame"] for animal in self._animals.values()])
+        frames = np.concatenate([each.measured.track["frame"] for each in self._all.values()])
         return np.argsort(frames, kind="stable")
 
-    def _stacked(self, parts: Iterable[Columns], particle_at: int) -> pd.DataFrame:
-        tables = list(parts)
-        table = pd.DataFrame(
-            {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
-        )
-        particles = np.repeat(list(self._animals), [len(part["t_s"]) for part in tables])
+    def _stacked(self, columns: Callable[[Measured], Columns], particle_at: int) -> pd.DataFrame:
+        parts = [columns(each.measured) for each in self._all.values()]
+        table = pd.DataFrame({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
+        particles = np.repeat(list(self._all), [len(part["t_s"]) for part in parts])
         table.insert(particle_at, "particle", particles)
         return table
 
     @cached_property
     def tracks(self) -> pd.DataFrame:
-        table = self._stacked((animal.track for animal in self._animals.values()), 2)
-        return table.take(self._order).reset_index(drop=True)
+        return self._stacked(lambda a: a.track, 2).take(self._order).reset_index(drop=True)
 
     @cached_property
     def midlines(self) -> NDArray[np.float32]:
-        return np.concatenate([animal.midlines for animal in self._animals.values()])[self._order]
+        return np.concatenate([each.measured.midlines for each in self._all.values()])[self._order]
 
     @cached_property
     def traces(self) -> pd.DataFrame:
-        return self._stacked((animal.trace for animal in self._animals.values()), 2)
+        def trace(animal: Measured) -> Columns:
+            lit = animal if self._automatic.settings.calcium else animal[:0]
+            times = {name: lit.track[name] for name in ("frame", "t_s")}
+            return times | {"fluorescence": lit.light, "dff": lit.dff}
+
+        return self._stacked(trace, 2)
 
     @cached_property
     def pumps(self) -> pd.DataFrame:
-        return self._stacked((animal.pumps for animal in self._animals.values()), 0)
+        def pumps(animal: Measured) -> Columns:
+            columns = {"t_s": animal.pumps_s, "frame": animal.track["frame"], "dff": animal.dff}
+            return {name: column[np.isfinite(animal.pumps_s)] for name, column in columns.items()}
+
+        return self._stacked(pumps, 0)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        calcium = self._automatic.settings.calcium
-        rows = []
-        for particle in self._tracks:
-            animal = self._animals[particle]
-            pumping = summary.summarise_pumps(animal.pumps["t_s"], np.ptp(animal.track["t_s"]))
-            rows.append((particle, *summary.summarise(animal.track), *(pumping if calcium else ())))
-        names = ["particle", *summary.SUMMARY_COLUMNS, *(summary.PUMP_COLUMNS if calcium else ())]
+        rows = [(particle, *self._all[particle].summary) for particle in self._tracks]
+        names = ["particle", *summary_columns(self._automatic.settings)]
         return pd.DataFrame(rows, columns=names, dtype=None if rows else float)
+
+    @cached_property
+    def bursts(self) -> pd.DataFrame:
+        video, rows = self._automatic, []
+        for particle, animal in self._animals.items():
+            bursts, starts = np.unique(animal.track["burst"], return_index=True)
+            for burst, ends in zip(bursts, pairwise([*starts, None]), strict=True):
+                part = animal[slice(*ends)]
+                start_s = part.track["t_s"][0]
+                rows.append(
+                    (burst, start_s, particle, *summarise(part, video.step_s, video.settings))
+                )
+        names = ["burst", "start_s", "particle", *summary_columns(video.settings)]
+        return pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=names)
+
+    @cached_property
+    def responses(self) -> pd.DataFrame:
+        video = self._automatic
+        return responses.responses(self._animals, video.record, video.step_s, video.settings)
+
+    @cached_property
+    def response_curves(self) -> pd.DataFrame:
+        video = self._automatic
+        return responses.response_curves(self._animals, video.record, video.step_s, video.settings)
+
+    @cached_property
+    def region_times(self) -> pd.DataFrame:
+        return region_times(self._animals, self.regions, self._automatic.settings.width_um)
+
+    @cached_property
+    def left_out(self) -> pd.DataFrame:
+        return pd.DataFrame(self._automatic.left_out, columns=list(LeftOut._fields))
 
     @cached_property
     def doubtful_joins(self) -> pd.DataFrame:
         renamed = [
             doubt._replace(
-                particle=self._name_now(doubt.particle, doubt.frame),
-                other=self._name_now(doubt.other, doubt.frame),
+                particle=self._id_now(doubt.particle, doubt.frame),
+                other=self._id_now(doubt.other, doubt.frame),
             )
             for doubt in self._automatic.doubts
         ]
         rows = [doubt for doubt in renamed if doubt.particle >= 0]
         return pd.DataFrame(rows, columns=list(Doubt._fields))
 
-    def _name_now(self, particle: int, frame: int) -> int:
-        """What edits have made of the animal that an automatic track held just before a frame."""
+    @cached_property
+    def uncertain_heads(self) -> pd.DataFrame:
+        listed = []
+        for stretch in self._automatic.uncertain_heads:
+            middle = (stretch.first_frame + stretch.last_frame) // 2
+            particle, then, now = self._row_now(stretch.particle, middle + 1)
+            if (
+                then is not None
+                and now is not None
+                and (then["midline_um"] == now["midline_um"]).all()
+            ):
+                listed.append(stretch._replace(particle=particle))
+        return pd.DataFrame(listed, columns=list(UncertainHead._fields))
+
+    def _id_now(self, particle: int, frame: int) -> int:
+        if particle in self._tracks and self._tracks[particle] is self._automatic.tracks.get(
+            particle
+        ):
+            return particle
+        return self._row_now(particle, frame)[0]
+
+    def _row_now(self, particle: int, frame: int) -> tuple[int, np.void | None, np.void | None]:
+        """An automatic track's last row before a frame: its ID now, the row, and what it is now."""
         rows = self._automatic.tracks.get(particle)
         if rows is None:
-            return -1
-        if self._tracks.get(particle) is rows:
-            return particle
-        row = rows[max(int(np.searchsorted(rows["frame"], frame)) - 1, 0)]
-        for name, now in self._tracks.items():
-            there = now[now["frame"] == row["frame"]]
-            if len(there) and not norm(there["centre_um"][0] - row["centre_um"]):
-                return name
-        return particle if particle in self._tracks else -1
+            return -1, None, None
+        then = rows[max(row_at(rows, frame) - 1, 0)]
+        for name in (particle, *self._tracks) if particle in self._tracks else self._tracks:
+            rows = self._tracks[name]
+            now = rows[min(row_at(rows, then["frame"]), len(rows) - 1)]
+            if now["frame"] == then["frame"] and (now["centre_um"] == then["centre_um"]).all():
+                return name, then, now
+        return particle if particle in self._tracks else -1, then, None

@@ -23,7 +23,7 @@ def simulate(
         str | None,
         typer.Option(
             metavar="NAME|IMAGE",
-            help="worms, pharynges, beads, mask, bars, empty or a picture file. "
+            help="worms, foragers, swimmers, pharynges, beads, mask, bars, empty or an image file. "
             "Default: worms, or pharynges in fluorescence.",
         ),
     ] = None,
@@ -44,11 +44,26 @@ def simulate(
         str | None, typer.Option(metavar="FROM:TO:STEP", help="Focus positions in µm.")
     ] = None,
     overwrite: OverwriteOption = False,
+    built: Annotated[
+        bool,
+        typer.Option("--built", help="Film through a microscope with the flaws of a real one."),
+    ] = False,
+    flash: Annotated[
+        list[float] | None,
+        typer.Option(metavar="SECONDS", help="Flash an LED at this time. May be repeated."),
+    ] = None,
+    response_chance: Annotated[
+        float, typer.Option(min=0, max=1, help="The chance that an animal backs away from a flash.")
+    ] = 1.0,
+    strain: Annotated[str | None, typer.Option(help="A note for the record.")] = None,
+    condition: Annotated[str | None, typer.Option(help="A note for the record.")] = None,
+    note: Annotated[str | None, typer.Option(help="Free text for the record.")] = None,
 ) -> None:
     """Write a recording of a simulated specimen."""
     from gapless.app.pipelines.simulate import simulate
     from gapless.drivers.simulation import ImagingSettings
 
+    notes = {"strain": strain, "condition": condition, "text": note}
     with progress_bars() as progress:
         simulate(
             out,
@@ -63,6 +78,10 @@ def simulate(
             z_um=None if z_stack is None else _planes_um(z_stack),
             overwrite=overwrite,
             progress=progress,
+            built=built,
+            flashes_s=flash or (),
+            response_chance=response_chance,
+            notes={name: text for name, text in notes.items() if text},
         )
     notices.print(f"Wrote {out}")
 

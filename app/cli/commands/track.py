@@ -5,47 +5,65 @@ from typing import Annotated
 
 import typer
 
+from gapless.app.cli.batch_options import PresetOption, SetOption
 from gapless.app.cli.options import OverwriteOption
 
-_EXAMPLE = "Example: gapless track plate.ome.zarr results --set length_um=700 --set width_um=40"
+_EXAMPLE = (
+    "Examples: gapless track plate.ome.zarr results --set length_um=700 --set width_um=40; "
+    "gapless track worms.mp4 results --pixel-um 12"
+)
 
 
 def register(cli: typer.Typer) -> None:
     @cli.command(epilog=_EXAMPLE)
     def track(
         reconstruction: Annotated[
-            Path, typer.Argument(metavar="RECON", help="An OME-Zarr from reconstruct.")
+            Path,
+            typer.Argument(
+                metavar="IMAGES",
+                help="An OME-Zarr from reconstruct, or any video: MP4, AVI, a TIFF stack "
+                "or a folder of frames.",
+            ),
         ],
         folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the tables go.")],
-        preset: Annotated[
-            str | None,
-            typer.Option(
-                metavar="adult|larva|pharynx",
-                help="The animals. Default: adult in darkfield, pharynx in fluorescence.",
-            ),
-        ] = None,
-        changes: Annotated[
-            list[str] | None,
-            typer.Option("--set", metavar="NAME=VALUE", help="Change a setting; may be repeated."),
-        ] = None,
+        preset: PresetOption = None,
+        changes: SetOption = None,
         overwrite: OverwriteOption = False,
+        pixel_um: Annotated[
+            float | None, typer.Option(help="A video's pixel size at the specimen.")
+        ] = None,
+        fps: Annotated[
+            float | None, typer.Option(help="A video's frame rate. Default: its file's.")
+        ] = None,
+        polarity: Annotated[
+            str | None,
+            typer.Option(metavar="dark|bright", help="A video's animals. Default: measured."),
+        ] = None,
+        regions: Annotated[
+            Path | None,
+            typer.Option(metavar="FILE", help="Regions to count time and entries in: CSV or JSON."),
+        ] = None,
     ) -> None:
-        """Follow the animals in a reconstruction; measure posture, behaviour and pumping."""
-        from gapless.app.cli.console import print_figures, progress_bars
+        """Follow the animals in a reconstruction or video; measure behaviour and pumping."""
+        from gapless.app.cli.console import notices, print_figures, progress_bars
         from gapless.app.pipelines import track as pipeline
-        from gapless.errors import GaplessError
         from gapless.tracking import TrackingSettings
 
-        values = TrackingSettings.preset(preset).model_dump() if preset else {}
-        for change in changes or ():
-            name, equals, value = change.partition("=")
-            if not equals:
-                raise GaplessError(f"--set {change} gives no value; write --set NAME=VALUE")
-            values[name.strip().replace("-", "_")] = value.strip()
         with progress_bars() as progress:
             results = pipeline.track(
-                reconstruction, folder, settings=values, overwrite=overwrite, progress=progress
+                reconstruction,
+                folder,
+                settings=TrackingSettings.from_options(preset, changes),
+                overwrite=overwrite,
+                progress=progress,
+                pixel_um=pixel_um,
+                fps=fps,
+                polarity=polarity,
+                regions=regions,
             )
-        known = {name: value for name, value in results.population.items() if value == value}
+        for caveat in results.caveats:
+            notices.print(caveat)
+        population = results.population.items()
+        known = {name: v for name, v in population if v == v and not name.startswith("sd_")}
         doubts = len(results.doubtful_joins)
         print_figures(known | {"doubtful_joins": doubts, "results": folder}, as_json=False)

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.drivers.simulation.specimens import bodies
+from gapless.drivers.simulation.specimens.bodies import (
+    SEGMENTS_PER_SPRITE,
+    Body,
+    bend,
+    pharynx_skin,
+    worm_skin,
+)
 from gapless.drivers.simulation.specimens.gait import Gait, Pharynx, Worm, recurring
 from gapless.drivers.simulation.specimens.specimen import Specimen, Sprite
 from gapless.errors import GaplessError
@@ -73,9 +79,17 @@ class Animals:
             crawler.gait.startle(t_s, chance)
 
     def sprites(self, t_s: float = 0.0) -> Sequence[Sprite]:
-        drawn = [crawler.sprites(t_s, self._pixel_um) for crawler in self._crawlers]
+        """The animals and the clutter at a moment."""
+        drawn = [
+            bend(*body, max(self._pixel_um, body.width_um / _PIXELS_ACROSS))
+            for body in self.bodies(t_s)
+        ]
         still = [part.sprites(t_s) for part in self.clutter]
         return [sprite for part in (*drawn, *still) for sprite in part]
+
+    def bodies(self, t_s: float) -> list[Body]:
+        """The animals at a moment, before they are drawn."""
+        return [crawler.body(t_s) for crawler in self._crawlers]
 
     def midlines(self, t_s: float, points: int = 65) -> _Points:
         """Evenly spaced points from head to tail, in sample µm, shaped (animal, points, 2)."""
@@ -109,22 +123,21 @@ class _Crawler:
     def __init__(self, animal: Worm, rng: np.random.Generator, gait: Gait) -> None:
         self._animal, self.gait, slenderness = animal, gait, animal.length_um / animal.width_um
         if isinstance(animal, Pharynx):
-            skin = bodies.pharynx_skin(slenderness, rng)
+            skin = pharynx_skin(slenderness, rng)
             pumps_s, self._pump_gain = animal.pumps_s, animal.pump_gain
         else:
-            skin, pumps_s, self._pump_gain = bodies.worm_skin(slenderness, rng), (), 0.0
+            skin, pumps_s, self._pump_gain = worm_skin(slenderness, rng), (), 0.0
         steps = np.linspace(0, len(animal.shading) - 1, len(skin))
         shading = np.interp(steps, np.arange(len(animal.shading)), animal.shading)
         self._skin = skin * shading.astype(np.float32)[:, None]
         self._pumps_s = np.sort(np.array(pumps_s, np.float64))
-        self._points = bodies.SEGMENTS_PER_SPRITE * math.ceil(slenderness / 2.2) + 1
+        self._points = SEGMENTS_PER_SPRITE * math.ceil(slenderness / 2.2) + 1
 
-    def sprites(self, t_s: float, pixel_um: float) -> list[Sprite]:
+    def body(self, t_s: float) -> Body:
         animal = self._animal
         brightness = animal.brightness * (1 + self._pump_gain * self._calcium(t_s))
-        pixel_um = max(pixel_um, animal.width_um / _PIXELS_ACROSS)
         midline_um = self.gait.midline(t_s, self._points)
-        return bodies.bend(self._skin, midline_um, animal.width_um, brightness, pixel_um)
+        return Body(self._skin, midline_um, animal.width_um, brightness)
 
     def truth(self, t_s: float) -> list[float]:
         step_s, gait = 1e-3, self.gait

@@ -1,6 +1,7 @@
 """What animals look like, and how that look is bent along a midline."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,16 @@ _Points = NDArray[np.float64]
 SEGMENTS_PER_SPRITE = 8
 """A body is drawn in short pieces, since one box round a bent worm would be mostly dark."""
 _ACROSS = 33
-_SKIN_WIDTHS = 1.25  # the skin is wider than the body, to hold its soft edge
+SKIN_WIDTHS = 1.25  # the skin is wider than the body, to hold its soft edge
+
+
+class Body(NamedTuple):
+    """One animal at one moment: the first arguments of `bend`."""
+
+    skin: _Pixels
+    midline_um: _Points
+    width_um: float
+    brightness: float
 
 
 def worm_skin(slenderness: float, rng: np.random.Generator) -> _Pixels:
@@ -46,7 +56,7 @@ def bend(
     skin: _Pixels, midline_um: _Points, width_um: float, brightness: float, pixel_um: float
 ) -> list[Sprite]:
     """Lay a skin along a midline, head first, of a whole number of `SEGMENTS_PER_SPRITE`."""
-    midline, reach = midline_um / pixel_um, width_um / 2 * _SKIN_WIDTHS / pixel_um
+    midline, reach = midline_um / pixel_um, width_um / 2 * SKIN_WIDTHS / pixel_um
     tangents = np.gradient(midline, axis=0)
     tangents /= np.hypot(tangents[:, :1], tangents[:, 1:])
     sideways = np.abs(tangents[:, ::-1]) * reach
@@ -66,8 +76,8 @@ def bend(
 
 def _skin_coordinates(slenderness: float) -> tuple[_Points, _Points]:
     """0 to 1 from head to tail, as a column; and across, as a row on which the body spans ±1."""
-    length = max(round(_ACROSS * slenderness / _SKIN_WIDTHS), 8)
-    return np.linspace(0, 1, length)[:, None], np.linspace(-1, 1, _ACROSS)[None] * _SKIN_WIDTHS
+    length = max(round(_ACROSS * slenderness / SKIN_WIDTHS), 8)
+    return np.linspace(0, 1, length)[:, None], np.linspace(-1, 1, _ACROSS)[None] * SKIN_WIDTHS
 
 
 def _grain(shape: tuple[int, ...], size: float, rng: np.random.Generator) -> _Points:

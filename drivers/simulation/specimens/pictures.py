@@ -1,5 +1,6 @@
 """Any picture file as a specimen."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
 _BRIGHTEST_COUNTS = 30.0
+_MOST_PIXELS = 80e6  # drawing takes several copies, at 4 bytes a pixel
 
 
 def picture(path: Path, instrument: Instrument, count: int, brightness: float, seed: int) -> Scene:
@@ -35,12 +37,17 @@ def _read_grey(path: Path) -> NDArray[np.float32]:
         if path.suffix.lower() in (".tif", ".tiff"):
             pixels = _read_tiff(path)
         else:
-            with Image.open(path) as image:
+            with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+                _check_size(path, image.height, image.width)
                 if image.mode.startswith(("I", "F")):
                     pixels = np.array(image, np.float32)
                 else:
                     grey, opacity = np.moveaxis(np.array(image.convert("RGBA").convert("LA")), 2, 0)
                     pixels = grey * opacity.astype(np.float32)
+    except GaplessError:
+        raise
+    except Image.DecompressionBombError:
+        raise _too_large(path, "far more") from None
     except Exception as error:  # decoders raise nearly anything on a damaged file
         raise GaplessError(
             f"{path} cannot be read as a picture ({error}); use a PNG, JPEG or TIFF file"
@@ -50,9 +57,22 @@ def _read_grey(path: Path) -> NDArray[np.float32]:
     return pixels
 
 
+def _check_size(path: Path, height: int, width: int) -> None:
+    if height * width > _MOST_PIXELS:
+        raise _too_large(path, f"{height} × {width}")
+
+
+def _too_large(path: Path, size: str) -> GaplessError:
+    return GaplessError(
+        f"{path} is too large for a specimen, which may have {_MOST_PIXELS / 1e6:g} million pixels "
+        f"(it has {size}); crop it, or scale it down"
+    )
+
+
 def _read_tiff(path: Path) -> NDArray[np.float32]:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
+        _check_size(path, page.imagelength * page.imagedepth, page.imagewidth)
         pixels = page.asarray().astype(np.float32)
         if "S" in page.axes:
             pixels = np.moveaxis(pixels, page.axes.index("S"), 0)

@@ -66,7 +66,7 @@ def test_rows_carry_the_sources_numbers_and_an_unfinished_video_is_warned_of(
         (["--set", "length_um"], "NAME=VALUE"),
         (["--set", "width_um=-1"], "above 0"),
         (["--set", "width_um=2000"], "width_um must be less"),
-        (["--preset", "eel"], "adult, larva, pharynx"),
+        (["--preset", "eel"], "adult, larva, mixed, pharynx"),
     ],
 )
 def test_bad_settings_get_one_line(gapless, unfinished, tmp_path, options, words):

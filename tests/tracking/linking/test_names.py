@@ -113,7 +113,7 @@ def test_names_confused_in_a_contact_are_exchanged_back_and_listed(monkeypatch):
     specimen = worms(crawler((0, -750), 0, length_um=850), crawler((-750, 0), 90, brightness=14))
     results = track_reconstruction(Video(specimen, np.arange(55) / 5))
     assert beside_truth(results.tracks, specimen)["error_um"].max() < 100
-    assert results.doubtful_joins["reason"].tolist() == ["names exchanged after a contact"]
+    assert results.doubtful_joins["reason"].tolist() == ["IDs exchanged after a contact"]
 
 
 def test_a_crowd_of_500_is_followed():

@@ -146,7 +146,7 @@ def test_the_stored_example_of_format_1_opens():
 @pytest.mark.parametrize("name", ["results.json", "edits.json"])
 def test_a_newer_format_is_refused_with_that_reason(saved, name):
     path = saved.folder / name
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     with pytest.raises(GaplessError, match="newer gapless"):
         load_results(saved.folder)
 

@@ -1,7 +1,6 @@
 """Following animals from one picture to the next, for the live view and for files alike."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,11 +8,11 @@ import numpy as np
 
 from gapless.storage import TiledImage
 from gapless.tracking.curves import Floats, opposed, slid, slides
-from gapless.tracking.detection.detection import Posture, detect
+from gapless.tracking.detection.detection import Blob, Posture, detect
 from gapless.tracking.linking.animal import Animal
 from gapless.tracking.linking.association import Group, associate
 from gapless.tracking.linking.body import fit_bodies
-from gapless.tracking.linking.newcomers import (
+from gapless.tracking.linking.new_tracks import (
     Size,
     came_apart,
     is_one_body,
@@ -30,7 +29,7 @@ _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light 
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Detection:
     """One animal in one frame."""
 
     animal: Animal
@@ -45,43 +44,44 @@ class Sighting:
     misfit: float = 0.0
 
 
-class Follower:
+class Tracker:
     """Takes pictures in the order of time, forwards or backwards, at any intervals."""
 
     def __init__(self, settings: TrackingSettings) -> None:
         self.settings = settings
-        self.rejections: Counter[str] = Counter()
-        """How many shapes each criterion has rejected."""
+        self.unclaimed: list[Blob] = []
+        """The shapes in the latest image that could start no track, and belong to none."""
         self._animals: list[Animal] = []
         self._particles = itertools.count()
         self._previous_s = np.nan
 
-    def update(self, image: TiledImage, t_s: float) -> list[Sighting]:
+    def update(self, image: TiledImage, t_s: float) -> list[Detection]:
         """The animals found in a picture, by particle."""
         blobs = detect(image, self.settings)
-        self.rejections.update(blob.rejection for blob in blobs if blob.rejection)
         self._forget(t_s)
         predicted = self._predict(t_s)
         before = {animal: animal.body.midline_um for animal in predicted}
         groups = associate(predicted, blobs, t_s, self.settings)
+        claimed = {blob for group in groups for blob in group.blobs}
+        self.unclaimed = [blob for blob in blobs if blob.rejection and blob not in claimed]
         typical = typical_size(self._animals, blobs, self.settings)
         placed = {animal for group in groups for animal in group.animals}
         missing = {animal: nodes for animal, nodes in predicted.items() if animal not in placed}
-        sightings = []
+        detections = []
         for contact, group in enumerate(groups, 1):
             for animal in group.animals:
                 animal.move(predicted[animal])
             names = itertools.chain(self._drop_mistakes(group, typical), self._particles)
-            self._add_newcomers(group, typical, missing, names, t_s)
+            self._add_new_tracks(group, typical, missing, names, t_s)
             if group.animals:
-                sightings += self._measure(group, t_s) or self._fit(group, contact)
-        found = {sighting.animal for sighting in sightings}
+                detections += self._measure(group, t_s) or self._fit(group, contact)
+        found = {detection.animal for detection in detections}
         for animal in before.keys() - found:
             animal.move(before[animal])
         self._update_velocities([a for a in before if a in found], before, t_s)
-        for sighting in sightings:
-            sighting.animal.t_s, sighting.animal.in_contact = t_s, bool(sighting.contact)
-        return sorted(sightings, key=lambda sighting: sighting.animal.particle)
+        for detection in detections:
+            detection.animal.t_s, detection.animal.in_contact = t_s, bool(detection.contact)
+        return sorted(detections, key=lambda detection: detection.animal.particle)
 
     def _forget(self, t_s: float) -> None:
         """Animals in the latest picture are kept however long ago that was."""
@@ -119,7 +119,7 @@ class Follower:
             self._animals.remove(animal)
         return [animal.particle for animal in wrong]
 
-    def _add_newcomers(
+    def _add_new_tracks(
         self,
         group: Group,
         typical: Size,
@@ -141,8 +141,8 @@ class Follower:
                 self._animals.append(Animal(next(names), body, area_um2, t_s))
                 group.animals.append(self._animals[-1])
 
-    def _measure(self, group: Group, t_s: float) -> list[Sighting]:
-        """The sighting of an animal that is alone and in one piece, unless it is coiled."""
+    def _measure(self, group: Group, t_s: float) -> list[Detection]:
+        """The detection of an animal that is alone and in one piece, unless it is coiled."""
         animal, blob = group.animals[0], group.blobs[0]
         posture = blob.posture
         if len(group.animals) + len(group.blobs) > 2 or not posture:
@@ -154,10 +154,10 @@ class Follower:
         animal.learn(blob, posture, t_s)
         centre_um = posture.midline_um.mean(axis=0) if self.settings.calcium else blob.centre_um
         light = self._signal(group)
-        return [Sighting(animal, centre_um, posture.midline_um, blob.brightness, light, posture)]
+        return [Detection(animal, centre_um, posture.midline_um, blob.brightness, light, posture)]
 
-    def _fit(self, group: Group, contact: int) -> list[Sighting]:
-        """Sightings of the animals whose models find light to explain."""
+    def _fit(self, group: Group, contact: int) -> list[Detection]:
+        """Detections of the animals whose models find light to explain."""
         animals = group.animals
         centre_um = np.average(
             [blob.centre_um for blob in group.blobs], 0, [blob.light for blob in group.blobs]
@@ -172,7 +172,7 @@ class Follower:
                 fit = min(fit, again, key=lambda candidate: candidate.misfit)
         present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
         lights = fit.gains * [animal.light for animal in animals]
-        sightings = []
+        detections = []
         for index in present:
             animal, midline_um = animals[index], fit.midlines_um[index]
             animal.move(midline_um)
@@ -182,8 +182,8 @@ class Follower:
                 centre_um = midline_um.mean(axis=0)
             elif not alone:
                 centre_um = animal.body.light @ midline_um / animal.light
-            sightings.append(
-                Sighting(
+            detections.append(
+                Detection(
                     animal,
                     centre_um,
                     midline_um,
@@ -193,7 +193,7 @@ class Follower:
                     misfit=fit.misfit,
                 )
             )
-        return sightings
+        return detections
 
     def _signal(self, group: Group) -> float:
         if self.settings.calcium:

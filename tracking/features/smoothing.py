@@ -17,14 +17,14 @@ _ERROR_ALONE = 0.005  # of a body length
 _ERROR_PER_MISFIT = 0.5  # body lengths
 
 
-def steadied(tracks: Tracks, length_um: float) -> Tracks:
+def smoothed(tracks: Tracks, length_um: float) -> Tracks:
     swerves_um = np.concatenate([np.empty(0), *map(_swerves_um, tracks.values())])
     if not len(swerves_um):
         return dict(tracks)
     # A second difference over the lag has a variance of 2/3 · wander · lag³ along each axis.
     typical_um = max(float(np.median(swerves_um)), _ERROR_ALONE * length_um)
     wander = 1.5 * typical_um**2 / _LAG_S**3
-    return {particle: _steadied(rows, wander, length_um) for particle, rows in tracks.items()}
+    return {particle: _smoothed(rows, wander, length_um) for particle, rows in tracks.items()}
 
 
 def _swerves_um(rows: Rows) -> Floats:
@@ -42,7 +42,7 @@ def _swerves_um(rows: Rows) -> Floats:
     return swerves[np.isfinite(swerves)]
 
 
-def _steadied(rows: Rows, wander: float, length_um: float) -> Rows:
+def _smoothed(rows: Rows, wander: float, length_um: float) -> Rows:
     touching, steps_s = rows["state"] == CONTACT, np.diff(rows["t_s"])
     if not touching.any() or touching.all() or len(rows) < 3 or steps_s.min() <= 0:
         return rows

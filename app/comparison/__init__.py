@@ -1,0 +1,1 @@
+"""Many plates side by side, with the plate as the replicate."""

@@ -1,0 +1,48 @@
+"""Each group against the control, with one value from each plate."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+_COLUMNS = [
+    "metric", "group", "plates", "mean", "sd", "difference", "difference_low", "difference_high",
+    "p",
+]  # fmt: skip
+
+
+def compare_groups(plates: pd.DataFrame, metrics: list[str], order: list[str]) -> pd.DataFrame:
+    """A row for each metric and group. The first group of `order` is the control."""
+    rows = []
+    for metric in metrics:
+        values = [plates.loc[plates["group"] == group, metric].dropna() for group in order]
+        for group, own in zip(order, values, strict=True):
+            test = (np.nan,) * 4 if own is values[0] else _welch(own, values[0])
+            rows.append((metric, group, len(own), own.mean(), own.std(), *test))
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    tested = table["p"].dropna().sort_values()
+    table["p_holm"] = (tested * np.arange(len(tested), 0, -1)).cummax().clip(upper=1)
+    return table
+
+
+def _welch(own: pd.Series, control: pd.Series) -> tuple[float, ...]:
+    """The difference of the means, its 95% interval, and its p. Plates all alike allow no test."""
+    difference, sizes = own.mean() - control.mean(), np.array([len(own), len(control)])
+    if sizes.min() < 2 or not (variances := np.array([own.var(), control.var()]) / sizes).any():
+        return difference, np.nan, np.nan, np.nan
+    # SciPy's own test warns of a group without spread, as when no animal on any plate responds.
+    error = np.sqrt(variances.sum())
+    student = stats.t(error**4 / (variances**2 / (sizes - 1)).sum())
+    reach = student.isf(0.025) * error
+    return (
+        difference,
+        difference - reach,
+        difference + reach,
+        2 * student.sf(abs(difference) / error),
+    )
+
+
+def separations(plates: pd.DataFrame, metrics: list[str]) -> pd.Series:
+    """The share of each metric's variance over plates that lies between groups, largest first."""
+    values = plates[metrics]
+    between = values.groupby(plates["group"]).transform("mean").where(values.notna()).var()
+    return (between / values.var()).fillna(0).round(9).sort_values(ascending=False, kind="stable")

@@ -1,0 +1,60 @@
+"""Everything that is measured on one track, from which the tables are put together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.tracking.curves import Floats
+from gapless.tracking.features.behaviour import Columns, measure, trusted_midlines
+from gapless.tracking.features.calcium import delta_f_over_f, measured_steps_s
+from gapless.tracking.observations import Rows
+from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import filmed_steps_s
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """Each array has a row for each frame from the track's first to its last."""
+
+    track: Columns
+    midlines: NDArray[np.float32]
+    on_plate_um: Floats
+    """Its position less the plate's drift."""
+    steps_s: Floats
+    """The filmed time since the row before."""
+    light: Floats
+    dff: Floats
+    pumps_s: Floats
+    """NaN in the rows without a pump."""
+    trace_steps_s: Floats
+    """The same as `steps_s`, but only while its light was measured."""
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        bursts: NDArray[np.int64],
+        drift_um: Floats,
+        step_s: float,
+        settings: TrackingSettings,
+    ) -> "Measured":
+        times_s = rows["t_s"]
+        light = rows["light"] if settings.calcium else np.full(len(rows), np.nan)
+        return cls(
+            measure(rows, drift_um, step_s, settings) | {"burst": bursts},
+            trusted_midlines(rows),
+            rows["centre_um"] - drift_um,
+            filmed_steps_s(times_s, step_s),
+            light,
+            delta_f_over_f(times_s, light, step_s),
+            rows["pump_t_s"],
+            measured_steps_s(times_s, light, step_s),
+        )
+
+    def __getitem__(self, rows: slice) -> "Measured":
+        """A part that starts after a gap, such as a burst."""
+        track, *arrays = vars(self).values()
+        return Measured(
+            {n: column[rows] for n, column in track.items()}, *(a[rows] for a in arrays)
+        )

@@ -1,0 +1,1 @@
+"""Ordinary videos: reading them, and making their animals bright on a dark ground."""

@@ -1,0 +1,195 @@
+"""An ordinary video, which reads like a reconstruction."""
+
+import hashlib
+import math
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from gapless.errors import GaplessError
+from gapless.optics import Grid, Instrument
+from gapless.settings import Settings
+from gapless.storage import LazyArray, LostFrames, Quality, ReconstructedFrame, Record, TiledImage
+from gapless.storage.recording import check_index
+from gapless.tracking.footage.movie import Movie
+from gapless.tracking.footage.stacks import TIFFS, FrameFolder, TiffStack
+
+_ASSUMED_FPS = 30.0
+_LEVELS, _TILE = 7, 16
+
+
+class FootageSettings(Settings):
+    """What a video's file may not say. Each value that is given overrules the file's."""
+
+    pixel_um: float | None = Field(default=None, ge=1e-3, le=1e4)
+    """The size of a pixel at the specimen."""
+    fps: float | None = Field(default=None, ge=1e-6, le=1e6)
+    """The rate at which it was filmed."""
+    polarity: Literal["dark", "bright"] | None = None
+    """Whether the animals are darker or brighter than the plate. By default that is measured."""
+
+
+class Footage:
+    """An MP4 or AVI file, a TIFF stack or a folder of frames, with a `Reconstruction`'s interface.
+
+    Its images hold the video's own grey values, and its `instrument` is only a placeholder.
+
+    Args:
+        path: The file or folder.
+        given: What the file does not say. Only an OME-TIFF says its pixel size.
+    """
+
+    complete = True
+
+    def __init__(self, path: str | Path, given: FootageSettings = FootageSettings()) -> None:  # noqa: B008 (frozen)
+        self.path, self.given = Path(path).absolute(), given
+        if not self.path.exists():
+            raise GaplessError(f"{path} does not exist; check its name")
+        self.instrument, self.record = Instrument(), Record()
+        self.settings: dict[str, Any] = given.model_dump()
+        self.source: dict[str, Any] = {"path": str(self.path)}
+        self._frames: FrameFolder | TiffStack | Movie
+        pixel_um, times_s, origins_um = None, None, None
+        if self.path.is_dir():
+            self._frames = FrameFolder(self.path)
+            self.numbers: NDArray[np.int64] = self._frames.numbers.astype(np.int64)
+        elif self.path.suffix.lower() in TIFFS:
+            self._frames = stack = TiffStack(self.path)
+            self.numbers = np.arange(stack.count, dtype=np.int64)
+            pixel_um, times_s, origins_um = stack.pixel_um, stack.times_s, stack.origins_um
+        else:
+            self._frames = Movie(self.path)
+            times_s = self._frames.times_s
+            self.numbers = np.arange(len(times_s), dtype=np.int64)
+        self._timed = bool(given.fps) or (times_s is not None and (np.diff(times_s) > 0).all())
+        if given.fps or times_s is None or not self._timed:
+            times_s = self.numbers / (given.fps or _ASSUMED_FPS)
+        self.times_s: NDArray[np.float64] = times_s
+        self.lost: tuple[LostFrames, ...] = ()
+        self.exported = origins_um is not None
+        """Whether gapless exported it from a reconstruction."""
+        self._place(pixel_um, np.zeros((len(self), 2)) if origins_um is None else origins_um)
+
+    def _place(self, own_pixel_um: float | None, origins_um: NDArray[np.float64]) -> None:
+        """An export that follows an animal moves about within the field."""
+        pixel_um = self.given.pixel_um or own_pixel_um
+        if not pixel_um:
+            raise GaplessError(
+                f"{self.path} does not say how large its pixels are; give --pixel-um, "
+                "their size in µm at the specimen"
+            )
+        places = origins_um / (own_pixel_um or pixel_um)
+        self._corners = np.round(places - places.min(axis=0)).astype(int)
+        height, width = (self._corners.max(axis=0) + self._frames.shape).tolist()
+        top_um, left_um = (places.min(axis=0) * pixel_um).tolist()
+        grid = Grid((height, width), (top_um, left_um), pixel_um)
+        self.grids = tuple(grid.coarser(1 << level) for level in range(_LEVELS))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if isinstance(self._frames, Movie):
+            self._frames.close()
+
+    @cached_property
+    def identity(self) -> str:
+        """Tells this video from any other by its content, wherever it is moved."""
+        digest = hashlib.sha256(f"{len(self)} {self._frames.shape}".encode())
+        for path in (
+            self._frames.files[:: len(self) // 3 + 1]
+            if isinstance(self._frames, FrameFolder)
+            else [self.path]
+        ):
+            with path.open("rb") as file:  # bytes, since decoders differ in their rounding
+                for share in np.linspace(0, 1, 16, endpoint=False):
+                    file.seek(int(share * path.stat().st_size))
+                    digest.update(file.read(1 << 16))
+        return digest.hexdigest()[:32]
+
+    def warnings(self) -> tuple[str, ...]:
+        """What had to be assumed about it."""
+        if self._timed or len(self) < 2:
+            return ()
+        return (
+            f"{self.path.name} does not say its frame rate, so {_ASSUMED_FPS:g} fps is assumed. "
+            "If that is wrong, so is every time, speed and rate; give --fps.",
+        )
+
+    def written(self) -> NDArray[np.bool_]:
+        """Which frames can be read: all."""
+        return np.ones(len(self), bool)
+
+    def quality(self, index: int) -> Quality:
+        """A quality without faults, since nothing was reconstructed.
+
+        Args:
+            index: The frame's place in the video.
+        """
+        return Quality()
+
+    def grey(self, index: int, level: int = 0) -> NDArray[np.float32]:
+        """One frame as an array, without its place in the field.
+
+        Args:
+            index: The frame's place in the video.
+            level: Each halves the size, by taking means.
+        """
+        pixels = self._frames.read(check_index(index, len(self), self.path))
+        if pixels.shape != self._frames.shape:
+            raise GaplessError(f"the frames of {self.path} differ in size; save them all alike")
+        grey = pixels.astype(np.float32, copy=False)
+        if pixels.dtype.kind == "f" and not math.isfinite(grey.sum()):
+            grey = np.nan_to_num(grey, posinf=0, neginf=0)
+        for _ in range(level):
+            if len(grey) % 2 or grey.shape[1] % 2:
+                grey = np.pad(grey, [(0, size % 2) for size in grey.shape], "edge")
+            grey = grey[::2] + grey[1::2]
+            grey = (grey[:, ::2] + grey[:, 1::2]) * np.float32(0.25)
+        return grey
+
+    def placed(self, pixels: NDArray[np.float32], index: int, level: int) -> TiledImage:
+        """An array at a frame's place in the field.
+
+        Args:
+            pixels: Shaped like `grey(index, level)`.
+            index: The frame's place in the video.
+            level: The level of `pixels`.
+        """
+        tiles, rest = np.divmod(self._corners[index] >> level, _TILE)
+        padded = np.pad(pixels, [(n, 0) for n in rest]) if rest.any() else pixels
+        image = TiledImage.from_dense(self.grids[level], padded, _TILE)
+        return TiledImage(image.grid, image.places + tiles.astype(np.int32), image.tiles)
+
+    def read(self, index: int, level: int = 0, region_um: object = None) -> ReconstructedFrame:
+        """One frame.
+
+        Args:
+            index: Its place in the video.
+            level: Which of `grids` it lies on.
+            region_um: Ignored, since a video's frames can only be read whole.
+        """
+        if not -_LEVELS <= level < _LEVELS:
+            raise GaplessError(f"there is no level {level}; use 0 to {_LEVELS - 1}")
+        image = self.placed(self.grey(index, level % _LEVELS), index, level % _LEVELS)
+        return ReconstructedFrame(image, int(self.numbers[index]), float(self.times_s[index]))
+
+    def levels(self) -> list[LazyArray]:
+        """Each level as a lazy (t, y, x) array."""
+        return [
+            LazyArray(partial(self._read_window, level), (len(self), *grid.shape), np.float32)
+            for level, grid in enumerate(self.grids)
+        ]
+
+    def _read_window(
+        self, level: int, index: int, window: tuple[slice, ...]
+    ) -> NDArray[np.float32]:
+        (top, bottom), (left, right) = ((span.start, span.stop) for span in window)
+        return self.read(index, level).image.crop(top, left, bottom - top, right - left)
