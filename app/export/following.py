@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.errors import GaplessError
+from gapless.optics.grid import RegionLike
 from gapless.storage import Reconstruction
-from gapless.storage.ome_zarr.pyramid import Region
 
 _COLUMNS = ["frame", "particle", "y_um", "x_um"]
 _BODY_LENGTHS = 1.5  # across the window
@@ -48,7 +48,7 @@ def tails_at(
 
 def follow_animal(
     reconstruction: Reconstruction, tracks: pd.DataFrame, particle: int, indices: NDArray[np.int64]
-) -> dict[int, Region]:
+) -> dict[int, RegionLike]:
     """A square round an animal for each of the frames within its track, gaps included."""
     track = tracks[tracks["particle"] == particle]
     if track.empty:

@@ -8,9 +8,9 @@ import numpy as np
 import tifffile
 
 from gapless.errors import GaplessError
+from gapless.optics.grid import RegionLike
 from gapless.progress import Progress
 from gapless.storage import Reconstruction
-from gapless.storage.ome_zarr.pyramid import Region
 
 _TILE_PX = 256
 _CLASSIC_TIFF_BYTES = 3.9e9
@@ -19,7 +19,7 @@ _CLASSIC_TIFF_BYTES = 3.9e9
 def write_ome_tiff(
     path: Path,
     reconstruction: Reconstruction,
-    regions_um: Mapping[int, Region],
+    regions_um: Mapping[int, RegionLike],
     level: int,
     description: str,
     progress: Progress,

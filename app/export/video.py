@@ -16,8 +16,8 @@ from gapless.app.export import views
 from gapless.app.export.drawing import Canvas, time_label
 from gapless.app.export.following import tails_at
 from gapless.errors import GaplessError
+from gapless.optics.grid import RegionLike
 from gapless.storage import Reconstruction
-from gapless.storage.ome_zarr.pyramid import Region
 
 _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9
@@ -31,7 +31,7 @@ _ENCODING = (
 
 def drawn_frames(
     reconstruction: Reconstruction,
-    regions_um: Mapping[int, Region],
+    regions_um: Mapping[int, RegionLike],
     size_px: int,
     tracks: pd.DataFrame | None,
 ) -> Iterator[Image.Image]:

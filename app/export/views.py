@@ -10,9 +10,9 @@ from PIL import Image
 from gapless.app.batch.sources import select_frames
 from gapless.errors import GaplessError
 from gapless.optics import Grid
+from gapless.optics.grid import RegionLike
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Reconstruction, TiledImage
-from gapless.storage.ome_zarr.pyramid import Region
 
 Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""
@@ -44,12 +44,12 @@ def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
     return indices[spread_indices(len(indices), count)]
 
 
-def extent_um(grid: Grid) -> Region:
+def extent_um(grid: Grid) -> RegionLike:
     top, left, bottom, right = grid.to_um(np.array([(0, 0), grid.shape]) - 0.5).ravel().tolist()
     return top, left, bottom, right
 
 
-def checked_region(field: Grid, region_um: Sequence[float] | None) -> Region:
+def checked_region(field: Grid, region_um: Sequence[float] | None) -> RegionLike:
     """The whole field, or the part of a region that lies in it."""
     whole = extent_um(field)
     if region_um is None:
@@ -64,7 +64,7 @@ def checked_region(field: Grid, region_um: Sequence[float] | None) -> Region:
     return top, left, bottom, right
 
 
-def view_of(region_um: Region, size_px: int) -> Grid:
+def view_of(region_um: RegionLike, size_px: int) -> Grid:
     """Pixels centred on a region, `size_px` along its longer side. Both sides are even."""
     if not MIN_SIZE_PX <= size_px <= MAX_SIZE_PX:
         raise GaplessError(f"the size is {size_px} pixels; use {MIN_SIZE_PX} to {MAX_SIZE_PX}")

@@ -1,16 +1,13 @@
-"""A tiled image to and from the shards of a multiscale array, at a cost that follows its light."""
+"""A tiled image from the shards of a multiscale array, at a cost that follows its light."""
 
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.optics import Grid
+from gapless.optics.grid import Grid, RegionLike
 from gapless.storage.ome_zarr.shards import Shard, ShardedArray
 from gapless.storage.tiles import TiledImage
-
-Region = tuple[float, float, float, float]
-"""(top, left, bottom, right) in sample µm."""
 
 AXES = ("t", "y", "x")
 CHUNK_PX = 128  # smaller chunks swell each shard's index; larger ones are mostly dark
@@ -28,30 +25,7 @@ def level_array(folder: Path, level: int, grid: Grid) -> ShardedArray:
     return ShardedArray(folder / str(level), AXES, grid.shape, (CHUNK_PX,) * 2, np.dtype("<f4"))
 
 
-def encode_image(array: ShardedArray, image: TiledImage) -> list[bytes]:
-    """The parts of the shard that holds an image. Chunks without a tile are left out."""
-    places, tiles = _within_chunks(image)
-    size = tiles.shape[-1]
-    across = CHUNK_PX // size
-    chunk_places, within = np.divmod(places.astype(np.int64), across)
-    inside = np.flatnonzero(((chunk_places >= 0) & (chunk_places < array.chunk_counts)).all(axis=1))
-    tile_chunks = chunk_places[inside] @ (array.chunk_counts[1], 1)
-    numbers, slots, counts = np.unique(tile_chunks, return_inverse=True, return_counts=True)
-    order = np.argsort(slots, kind="stable")
-    starts = np.append(0, np.cumsum(counts))
-    batch = np.empty((_BATCH, across, size, across, size), np.float32)
-    chunks: list[bytes] = []
-    for first in range(0, len(numbers), _BATCH):
-        last = min(first + _BATCH, len(numbers))
-        members = order[starts[first] : starts[last]]
-        chosen = inside[members]
-        batch.fill(0)
-        batch[slots[members] - first, within[chosen, 0], :, within[chosen, 1]] = tiles[chosen]
-        chunks.extend(array.encode(chunk) for chunk in batch[: last - first])
-    return array.assemble(numbers, chunks)
-
-
-def decode_image(shard: Shard, grid: Grid, region_um: Region | None = None) -> TiledImage:
+def decode_image(shard: Shard, grid: Grid, region_um: RegionLike | None = None) -> TiledImage:
     """The tiles that are not all zero, from every chunk or from those that touch a region."""
     wanted = shard.present
     if region_um is not None:
@@ -89,14 +63,3 @@ def decode_window(shard: Shard, rows: slice, columns: slice) -> NDArray[np.float
         blocks[row, :, column] = chunk
     window = blocks.reshape(count * CHUNK_PX)[rows.start % CHUNK_PX :, columns.start % CHUNK_PX :]
     return window[: rows.stop - rows.start, : columns.stop - columns.start]
-
-
-def _within_chunks(image: TiledImage) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-    """An image's places and tiles, with tiles that are larger than a chunk cut up."""
-    parts = image.tile_size // CHUNK_PX
-    if parts <= 1:
-        return image.places, image.tiles
-    offsets = np.argwhere(np.ones((parts, parts))).astype(np.int32)
-    tiles = image.tiles.reshape(-1, parts, CHUNK_PX, parts, CHUNK_PX).swapaxes(2, 3)
-    places = image.places[:, None] * parts + offsets
-    return places.reshape(-1, 2), tiles.reshape(-1, CHUNK_PX, CHUNK_PX)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage, retried
 from gapless.logs import warning_kind
-from gapless.optics import Grid
+from gapless.optics.grid import Grid, RegionLike
 from gapless.records import read_json, verified
 from gapless.storage.frames import Quality, ReconstructedFrame
 from gapless.storage.lazy import LazyArray, Window
@@ -130,7 +130,7 @@ class Reconstruction:
             return Quality(**figures)
 
     def read(
-        self, index: int, level: int = 0, region_um: pyramid.Region | None = None
+        self, index: int, level: int = 0, region_um: RegionLike | None = None
     ) -> ReconstructedFrame:
         """One frame as its lit tiles, at a cost that follows their number.
 

@@ -13,6 +13,7 @@ from gapless.errors import GaplessError
 from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file, retried
 from gapless.optics import Instrument, field_grid
 from gapless.records import to_json, with_checksum
+from gapless.storage.buffers import BufferPool
 from gapless.storage.frames import ReconstructedFrame
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr import pyramid
@@ -40,7 +41,7 @@ class ReconstructionWriter:
         self.path, self.instrument = stored.path, stored.instrument
         self.settings, self.source = stored.settings, stored.source
         self.numbers, self.times_s = stored.numbers, stored.times_s
-        self._grid = stored.grids[0]
+        self._grid, self._buffers = stored.grids[0], BufferPool()
         self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(stored.grids)]
 
     @classmethod
@@ -101,6 +102,8 @@ class ReconstructionWriter:
 
     def write(self, index: int, frame: ReconstructedFrame) -> None:
         """Store a full-resolution frame, with its coarser levels and its quality."""
+        from gapless.storage.ome_zarr.reconstruction_chunks import encode_image  # imports numba
+
         index = check_index(index, len(self.numbers), self.path)
         image = frame.image
         if image.grid.shape != self._grid.shape:
@@ -113,9 +116,10 @@ class ReconstructionWriter:
             retried(lambda: marker.unlink(missing_ok=True))
             for level, array in enumerate(self._arrays):
                 image = image.binned(2) if level else image
-                parts = pyramid.encode_image(array, image)
+                parts = encode_image(array, image, self._buffers)
                 replace_file(array.shard_path(index), parts)
                 sizes.append(sum(map(len, parts)))
+                del parts  # whose memory serves the next level
             record = {"quality": dataclasses.asdict(frame.quality), "shard_bytes": sizes}
             replace_file(marker, [to_json(with_checksum(record))])
 

@@ -166,3 +166,22 @@ def test_sizes_that_are_no_power_of_two_are_refused():
 def test_lazy_levels_refuse_other_indices_with_the_remedy(stored, key):
     with pytest.raises(IndexError, match=r"np\.asarray"):
         stored[0].levels()[0][key]
+
+
+@pytest.mark.parametrize("tile_px", [2, 16, 128])
+def test_any_pattern_of_light_and_dark_is_read_back_exactly_by_zarr(tmp_path, tile_px):
+    """Our own LZ4 writer: runs of every length, at a chunk's very ends, and no runs at all."""
+    grid, rng = field_grid(TINY), np.random.default_rng(0)
+    chunks = [np.zeros(128 * 128, np.float32) for _ in range(20)]
+    for chunk, share in zip(chunks, (0.001, 0.02, 0.2, 0.5, 0.9, 0.99, 0.998, 1), strict=False):
+        chunk[:] = rng.normal(size=chunk.size) * (rng.random(chunk.size) < share)
+    for n in range(6):
+        chunks[8 + n][[n, -1 - n]] = np.nan, np.inf
+        chunks[14 + n][: 64 + 63 * n] = 1  # lengths on both sides of LZ4's steps of 255 bytes
+        chunks[14 + n][128 + 127 * n] = 2
+    dense = np.zeros((4 * 128, 5 * 128), np.float32)
+    dense[:] = np.reshape(chunks, (4, 5, 128, 128)).swapaxes(1, 2).reshape(dense.shape)
+    writer = ReconstructionWriter.create(tmp_path / "recon", TINY, [0], [0])
+    with np.errstate(invalid="ignore"):
+        writer.write(0, ReconstructedFrame(TiledImage.from_dense(grid, dense, tile_px)))
+    np.testing.assert_array_equal(zarr.open_group(writer.path)["0"][0, :512, :640], dense)
