@@ -20,7 +20,7 @@ _SURROUNDINGS_BLOCKS = 25  # several animals wide
 
 
 def block_means(pixels: NDArray[Any]) -> Floats:
-    """The mean of each block of one sensor's picture. Blocks at the far edges may be smaller."""
+    """The mean of each block of one sensor's image. Blocks at the far edges may be smaller."""
     starts = [np.arange(0, length, BLOCK_PX) for length in pixels.shape]
     heights, widths = (
         np.diff(start, append=length) for start, length in zip(starts, pixels.shape, strict=True)
@@ -48,7 +48,7 @@ def _sum_blocks(pixels: NDArray[Any], sums: Floats) -> None:
 
 
 def blend(mean: Floats, pixels: NDArray[Any], shares: NDArray[np.floating[Any]]) -> None:
-    """Move a sensor's running mean towards a picture, by a share given for each block."""
+    """Move a sensor's running mean towards an image, by a share given for each block."""
     _blend(mean, np.ascontiguousarray(pixels), shares.astype(np.float32).repeat(BLOCK_PX, axis=1))
 
 
@@ -61,11 +61,14 @@ def _blend(mean: Floats, pixels: NDArray[Any], shares: Floats) -> None:
 
 
 def block_noise(changes: Floats) -> float:
-    """The noise of a block's mean, from changes between frames, of which most are not movement."""
+    """The noise of a block's mean, from changes between frames shaped (..., y, x)."""
+    return max(change_noise(changes[..., ::2, ::2]), _LEAST_NOISE)
+
+
+def change_noise(changes: Floats) -> float:
+    """The noise of some values, from differences between them, of which most are only noise."""
     quartile_sigmas = 0.3186 * 2**0.5  # of the absolute difference of two normal values
-    return max(
-        float(np.quantile(np.abs(changes[..., ::2, ::2]), 0.25)) / quartile_sigmas, _LEAST_NOISE
-    )
+    return float(np.quantile(np.abs(changes), 0.25)) / quartile_sigmas
 
 
 def tolerance(floor: Floats, noise: float) -> Floats:

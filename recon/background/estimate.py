@@ -7,13 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
-from gapless.recon.background import blocks
-from gapless.recon.background.blocks import Balance, Floats
+from gapless.recon.background.averaging import (
+    LEAST_FRAMES,
+    Survey,
+    average_clear,
+    delivered,
+    survey_frames,
+)
+from gapless.recon.background.blocks import Floats
 from gapless.recon.background.file import check_counts, load_background
+from gapless.recon.background.landmarks import REACH_PX
+from gapless.recon.background.motion import follow_chip
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
 from gapless.storage.recording import Pixels
@@ -22,9 +29,9 @@ BackgroundMethod = str | float | Path | Floats | None
 """``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
 
 _SAMPLES = 48
-_FLOOR_PERCENTILE = 5  # above the minimum, so that one dim frame does not set the floor
-_DIPPED_SHARE = 0.02
-_LEAST_FRAMES = 4
+_ALL_STATIC = 0.995  # of the light; two worms in a whole field of pillars are more than the rest
+_STRAYED_SHARE = 0.1
+_NOTABLE_DRIFT_PX = 0.25
 _LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a still object
 _STAGE = "Background"
 
@@ -32,7 +39,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Background:
+class BackgroundEstimate:
     """A background, and a sentence for the user on what it holds."""
 
     counts: Floats | None
@@ -50,8 +57,12 @@ def estimate_background(
 ) -> Floats | None:
     """The static counts (row, column, y, x), or None where only the black level should go.
 
-    ``"auto"`` takes a low percentile over time, then averages the frames that lie within noise of
-    it, which removes the offset that noise gives a percentile. A number is that plain percentile.
+    Args:
+        recording: Up to 48 of its frames are read, spread from the first to the last.
+        method: ``"auto"`` averages each pixel over the frames in which nothing covers it, after
+            undoing the lamp's flicker and the chip's drift. A number from 0 to 100 is that plain
+            percentile over time. ``"none"`` gives None, and a path gives a saved background.
+        progress: Called as the frames are read.
     """
     background = find_background(recording, method, progress)
     background.announce()
@@ -97,17 +108,17 @@ def method_name(method: BackgroundMethod) -> str | float:
 
 def find_background(
     recording: Recording, method: BackgroundMethod = "auto", progress: Progress = no_progress
-) -> Background:
+) -> BackgroundEstimate:
     """As `estimate_background`, but return the note with the counts in place of logging it."""
     method = parse_method(method)
     if isinstance(method, np.ndarray):
         check_counts(method, recording.instrument)
-        return Background(method, "The background is the one given.")
+        return BackgroundEstimate(method, "The background is the one given.")
     if method == "none":
-        return Background(None, "Only the black level is removed, as asked.")
+        return BackgroundEstimate(None, "Only the black level is removed, as asked.")
     if isinstance(method, Path):
         counts = load_background(method, recording.instrument)
-        return Background(counts, f"The background is the one saved in {method.name}.")
+        return BackgroundEstimate(counts, f"The background is the one saved in {method.name}.")
     indices = spread_indices(len(recording), _SAMPLES)
     if isinstance(method, float):
         if len(indices) < 2:
@@ -115,106 +126,68 @@ def find_background(
                 "a single frame is its own percentile, and would vanish; use --background none"
             )
         counts = _percentile(recording, indices, method, progress).astype(np.float32)
-        return Background(counts, f"The background is percentile {method:g} over time.")
+        return BackgroundEstimate(counts, f"The background is percentile {method:g} over time.")
     if len(indices) < 2:
-        return Background(None, "A snapshot has no background: only the black level is removed.")
-    if len(indices) < _LEAST_FRAMES or np.ptp(recording.times_s) < _LEAST_SPAN_S:
+        return BackgroundEstimate(
+            None, "A snapshot has no background: only the black level is removed."
+        )
+    if len(indices) < LEAST_FRAMES or np.ptp(recording.times_s) < _LEAST_SPAN_S:
         return _too_short(recording)
     return _automatic(recording, indices, progress)
 
 
-def _too_short(recording: Recording) -> Background:
-    return Background(
+def _too_short(recording: Recording) -> BackgroundEstimate:
+    return BackgroundEstimate(
         None,
         f"The clip ({len(recording)} frames, {np.ptp(recording.times_s):.3g} s) is too short for "
         "the animals to have moved off their places: only the black level is removed.",
     )
 
 
-def _automatic(recording: Recording, indices: list[int], progress: Progress) -> Background:
-    clear, balance = _survey(recording, indices, progress)
-    if balance.too_soon:
+def _automatic(recording: Recording, indices: list[int], progress: Progress) -> BackgroundEstimate:
+    shape, chip = recording.instrument.frame_shape, None
+    for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
+        if chip := follow_chip(recording.read(indices[len(indices) * quarters // 4]).pixels):
+            break
+    survey = survey_frames(_read(recording, indices, progress, 0, 2), len(indices), shape, chip)
+    if survey.balance.too_soon:
         progress(_STAGE, len(indices), len(indices))
         return _too_short(recording)
-    counts, seen = np.zeros(recording.instrument.frame_shape, np.float32), np.zeros_like(clear[0])
-    for sample, frame in enumerate(_read(recording, indices, progress, 1, 2)):
-        for sensor in np.ndindex(counts.shape[:2]):
-            now = clear[sample // 8][sensor] >> sample % 8 & 1
-            seen[sensor] += now
-            blocks.blend(counts[sensor], frame.pixels[sensor], now / np.maximum(seen[sensor], 1))
-    return _described(counts, balance)
+    counts = average_clear(_read(recording, indices, progress, 1, 2), survey, shape)
+    return _described(counts, survey)
 
 
-def _survey(
-    recording: Recording, indices: list[int], progress: Progress
-) -> tuple[NDArray[np.uint8], Balance]:
-    """When each block was clear, as (sample, row, column, y, x) with eight samples to a byte."""
-    shape = recording.instrument.frame_shape
-    grid = [-(-length // blocks.BLOCK_PX) for length in shape[2:]]
-    means = np.empty((*shape[:2], len(indices), *grid), np.float32)
-    delivered = np.empty((*shape[:2], len(indices)), bool)
-    for sample, frame in enumerate(_read(recording, indices, progress, 0, 2)):
-        delivered[..., sample] = _delivered(frame)
-        for sensor in np.ndindex(shape[:2]):
-            means[sensor][sample] = blocks.block_means(frame.pixels[sensor])
-    delivered &= _illuminated(means, delivered)
-
-    balance, packed = Balance(), np.zeros((-(-len(indices) // 8), *shape[:2], *grid), np.uint8)
-    for sensor in np.ndindex(shape[:2]):
-        if delivered[sensor].any():
-            clear = np.zeros(means[sensor].shape, bool)
-            clear[delivered[sensor]], part = _find_clear(means[sensor][delivered[sensor]])
-            packed[:, *sensor] = np.packbits(clear, axis=0, bitorder="little")
-            balance += part
-    return packed, balance
-
-
-def _described(counts: Floats, balance: Balance) -> Background:
-    note = f"{balance.static_share:.0%} of the light never moves and is removed as background"
-    mostly_static, takes_animals = balance.static_share > 0.5, balance.erased_share > 0.1
-    if takes_animals:
-        note += f", with about {balance.erased_share:.0%} of the animals' own, where they lingered"
-    if mostly_static:
-        note += "; if the specimen itself is still, use --background none"
-    return Background(counts, note + ".", mostly_static or takes_animals)
-
-
-def _illuminated(means: Floats, delivered: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The samples taken with the lamp on. Dark ones would set every block's floor."""
-    contrast = means[..., ::4, ::4].std(axis=(3, 4)) * delivered
-    contrast = contrast.sum(axis=(0, 1)) / np.maximum(delivered.sum(axis=(0, 1)), 1)
-    return np.asarray(contrast >= 0.5 * np.median(contrast))
-
-
-def _find_clear(means: Floats) -> tuple[NDArray[np.bool_], Balance]:
-    """When nothing covered each block of one sensor, from its means shaped (sample, y, x)."""
-    if len(means) < 2:
-        return np.ones(means.shape, bool), Balance()
-    black = np.quantile(means[:, ::2, ::2], 0.1, axis=(1, 2), keepdims=True)
-    means = means - (black - np.median(black))  # the black level drifts as a sensor warms
-    noise = blocks.block_noise(np.diff(means, axis=0))
-    ordered = np.sort(means, axis=0)
-    floor = ordered[len(means) * _FLOOR_PERCENTILE // 100]
-    # A few blocks under the floor were uncovered for a moment. Many mean that the lamp dipped.
-    under = means < floor - blocks.tolerance(floor, noise)
-    under &= under.mean(axis=(1, 2), keepdims=True) < _DIPPED_SHARE
-    floor = np.where(under, means, floor).min(axis=0)
-    covered = np.abs(means - floor) > blocks.tolerance(floor, noise)
-    clear = ~blocks.widened(covered)
-    # Beside a busy block, a little of an animal's edge is better than the noise of few frames.
-    clear = np.where(clear.sum(axis=0) >= _LEAST_FRAMES, clear, ~covered)
-    return clear, Balance.weigh(floor, means.mean(axis=0), ordered[-1], noise)
+def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
+    static, erased = survey.balance.static_share, survey.balance.erased_share
+    all_static, takes_animals = static > _ALL_STATIC, erased > 0.1
+    note = f"{min(static, 0.99):.0%} of the light is static and is removed as background"
+    if all_static:
+        note = (
+            "Nearly all of the light is static and is removed as background, so little is left; "
+            "if the specimen itself does not move, use --background none"
+        )
+    elif takes_animals:
+        note += f", with about {erased:.0%} of the animals' own, where they lingered"
+    if (drift_px := float(np.ptp(survey.motions, axis=0)[1:].max())) >= _NOTABLE_DRIFT_PX:
+        note += f". The chip moves by {drift_px:.1f} pixels, and the background follows it"
+    if strayed := survey.strayed > _STRAYED_SHARE * len(survey.motions):
+        note += (
+            f". In {survey.strayed} of {len(survey.motions)} sampled frames the static light does "
+            f"not match it, as when the chip moves by more than {REACH_PX} pixels, and will show "
+            "in the reconstruction; hold the chip more firmly"
+        )
+    return BackgroundEstimate(counts, note + ".", all_static or takes_animals or strayed)
 
 
 def _percentile(
     recording: Recording, indices: list[int], percentile: float, progress: Progress
 ) -> Pixels:
     """Each pixel's nearest-rank percentile, one bit a pass, so that no frame need be kept."""
-    delivered, highest = np.zeros(recording.instrument.frame_shape[:2], np.int64), 0
+    samples, highest = np.zeros(recording.instrument.frame_shape[:2], np.int64), 0
     for frame in _read(recording, indices, progress, 0, 9):
-        delivered += _delivered(frame)
+        samples += delivered(frame)
         highest = max(highest, int(frame.pixels.max()))
-    rank = np.rint(percentile / 100 * (delivered - 1)).astype(np.int8)
+    rank = np.rint(percentile / 100 * (samples - 1)).astype(np.int8)
     value, lower = np.zeros_like(frame.pixels), np.zeros(frame.pixels.shape, np.uint8)
     del frame
     bits = highest.bit_length()
@@ -222,16 +195,12 @@ def _percentile(
         value += 1 << bit
         lower[...] = 0
         for frame in _read(recording, indices, progress, done, bits + 1):
-            for sensor in map(tuple, np.argwhere(_delivered(frame))):
+            for sensor in map(tuple, np.argwhere(delivered(frame))):
                 lower[sensor] += frame.pixels[sensor] < value[sensor]
         del frame
-        for sensor in np.ndindex(delivered.shape):
+        for sensor in np.ndindex(samples.shape):
             value[sensor][lower[sensor] > rank[sensor]] -= 1 << bit
     return value
-
-
-def _delivered(frame: Frame) -> NDArray[np.bool_]:
-    return np.ones(frame.pixels.shape[:2], bool) if frame.missing is None else ~frame.missing
 
 
 def _read(

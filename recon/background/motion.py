@@ -31,6 +31,8 @@ _WORST_MISFIT = 0.1  # that quartile's share of a typical patch's own signal
 _WORST_LAMP_ERROR = 0.02
 _USUAL_DRIFT_PX = 1.0  # a prior, which decides only along walls that all run one way
 _HOT_SIGMAS = 6.0
+_NEGLIGIBLE = (0.003, 0.02, 0.02)
+_CHIP_COVERAGE = 0.15
 
 
 class Motion(NamedTuple):
@@ -96,6 +98,15 @@ class BackgroundFollower:
             if np.abs(whole).max() > REACH_PX:
                 break
         return None
+
+
+def follow_chip(pixels: NDArray[Any]) -> BackgroundFollower | None:
+    """A follower for counts that may hold animals, if their structure is spread as a chip's is.
+
+    Following a lone animal would make it pass for background.
+    """
+    follower = BackgroundFollower(pixels)
+    return follower if follower.coverage >= _CHIP_COVERAGE else None
 
 
 def _fit(
@@ -250,10 +261,11 @@ def _taps(first: float, scale: float) -> tuple[np.float32, np.float32, np.float3
 
 def registered(pixels: NDArray[Any], motion: Motion) -> NDArray[Any]:
     """One sensor's image as it would be without the motion. Hot pixels stay as they are."""
-    if motion == STILL:
+    if (np.abs(np.subtract(motion, STILL)) < _NEGLIGIBLE).all():
         return pixels
-    sample = pixels[:: max(len(pixels) // 16, 1)].astype(np.float32)
-    black, noise = np.quantile(sample, 0.1), 1.5 * np.quantile(np.abs(np.diff(sample)), 0.4)
+    sample = pixels[:: max(len(pixels) // 6, 1)].astype(np.float32)
+    values, steps = np.sort(sample, None), np.sort(np.abs(np.diff(sample)), None)
+    black, noise = values[len(values) // 10], steps[len(steps) // 2]
     out = np.empty(pixels.shape, np.float32)
     hot_above = np.float32(_HOT_SIGMAS * max(noise, 0.5))
     _register(np.ascontiguousarray(pixels), *map(float, motion), np.float32(black), hot_above, out)

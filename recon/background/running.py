@@ -12,6 +12,13 @@ from gapless.optics import Instrument
 from gapless.recon.background import blocks
 from gapless.recon.background.blocks import Balance, Floats
 from gapless.recon.background.file import load_background, save_background
+from gapless.recon.background.motion import (
+    STILL,
+    BackgroundFollower,
+    Motion,
+    follow_chip,
+    registered,
+)
 from gapless.storage import Frame
 
 _SAMPLE_EVERY_S = 0.5
@@ -21,13 +28,16 @@ _LEAST_SAMPLES = 8
 _MEMORY_SAMPLES = 64
 _ABSORB_AFTER_SAMPLES = 240  # two minutes: longer than most rests, short enough for new debris
 _WORTH_REMOVING = 0.02  # the static share of the light
+_FLICKER = (0.8, 1.25)  # beyond this, someone has changed the lamp or the exposure
+_RECENTRE_PX = 1.5
 
 
 class _SensorHistory:
-    """One sensor's mean picture over the moments when nothing covered it."""
+    """One sensor's mean image over the moments when nothing covered it, kept in `counts`."""
 
-    def __init__(self, pixels: NDArray[Any]) -> None:
-        self.counts = pixels.astype(np.float32)
+    def __init__(self, pixels: NDArray[Any], counts: Floats) -> None:
+        self.counts = counts
+        self.counts[:] = pixels
         self.samples = 1
         self._latest = blocks.block_means(pixels)
         self._floor, self._mean, self._peak = (self._latest.copy() for _ in range(3))
@@ -36,7 +46,7 @@ class _SensorHistory:
         self._noise = 0.0
 
     def add(self, pixels: NDArray[Any]) -> bool:
-        """Learn from a picture, unless the whole sensor has changed, as with exposure or gain."""
+        """Learn from an image, unless the whole sensor has changed, as with exposure or gain."""
         means = blocks.block_means(pixels)
         noise = blocks.block_noise(means - self._latest)
         if self.samples > 1:  # a sudden change must not pass for noise
@@ -59,6 +69,14 @@ class _SensorHistory:
         self._latest = means
         return True
 
+    def move(self, motion: Motion) -> None:
+        """Undo a motion of what has been learnt."""
+        before = blocks.block_means(self.counts)
+        self.counts[:] = registered(self.counts, motion)
+        change = blocks.block_means(self.counts) - before
+        for means in (self._latest, self._floor, self._mean, self._peak):
+            means += change
+
     def balance(self) -> Balance:
         return Balance.weigh(self._floor, self._mean, self._peak, self._noise)
 
@@ -67,7 +85,11 @@ class RunningBackground:
     """The static light of a live stream. Its methods may be called from different threads.
 
     It offers a background only once animals have been seen to move off their places, so neither a
-    slow animal nor a specimen that is all still fades from the view.
+    slow animal nor a specimen that is all static fades from the view. It follows a chip that
+    drifts, however far, and starts afresh if the chip jumps.
+
+    Args:
+        instrument: Gives the shape of the frames.
     """
 
     def __init__(self, instrument: Instrument) -> None:
@@ -84,8 +106,8 @@ class RunningBackground:
     def reset(self) -> None:
         """Forget everything and start learning again."""
         with self._lock:
-            self.counts, self.frozen, self.status = None, False, "learning"
-            self._histories: dict[tuple[int, ...], _SensorHistory] = {}
+            self.frozen = False
+            self._forget()
             self._sampled_s = np.full(self.instrument.frame_shape[:2], -np.inf)
             self._published_s = self._watched_s = 0.0
             self._previous_s = np.inf
@@ -103,13 +125,11 @@ class RunningBackground:
             # A replay that loops, or a restarted camera, sets the frames' clock back.
             self._watched_s += max(frame.t_s - self._previous_s, 0)
             self._previous_s = frame.t_s
-            for sensor in self._due(frame):
-                history = self._histories.get(sensor)
-                if history is None or not history.add(frame.pixels[sensor]):
-                    self._histories[sensor] = _SensorHistory(frame.pixels[sensor])
-                self._sampled_s[sensor] = self._watched_s
+            if sensors := self._due(frame):
+                self._learn(frame, sensors)
             if self._watched_s - self._published_s >= _PUBLISH_EVERY_S:
                 self._published_s = self._watched_s
+                self._keep_up()
                 self._publish()
 
     def hold(self, counts: Floats, status: str) -> None:
@@ -126,11 +146,48 @@ class RunningBackground:
         with self._lock:
             counts = self.counts
             if counts is None and self._has_seen_enough():
-                counts = self._learnt()
+                counts = self._learnt.copy()
         if counts is None:
             raise GaplessError("no background has been learnt yet; let it run for a few seconds")
         settings = {"method": "running"}
         save_background(counts, path, self.instrument, settings=settings, overwrite=overwrite)
+
+    def _forget(self) -> None:
+        self.counts, self.status = None, "learning"
+        self._learnt = np.zeros(self.instrument.frame_shape, np.float32)
+        self._histories: dict[tuple[int, ...], _SensorHistory] = {}
+        self._chip: BackgroundFollower | None = None
+        self._motions: list[Motion | None] = []  # since the last publication
+        self._followed = False
+
+    def _learn(self, frame: Frame, sensors: list[tuple[int, ...]]) -> None:
+        if not self._histories:
+            self._chip = follow_chip(frame.pixels)
+        motion = self._chip.locate(frame.pixels, frame.missing) if self._chip else None
+        if motion and not _FLICKER[0] < motion.lamp < _FLICKER[1]:
+            motion = None
+        self._motions.append(motion)
+        for sensor in sensors:
+            history = self._histories.get(sensor)
+            image = registered(frame.pixels[sensor], motion or STILL)
+            if history is None or not history.add(image):
+                self._histories[sensor] = _SensorHistory(image, self._learnt[sensor])
+            self._sampled_s[sensor] = self._watched_s
+
+    def _keep_up(self) -> None:
+        """Move what has been learnt to where the chip now is, and take new landmarks from it."""
+        motions, self._motions = self._motions, []
+        recent = [motion for motion in motions[len(motions) // 2 :] if motion]
+        if self._followed and motions and not recent:
+            self._forget()
+            return
+        self._followed = self.counts is not None and len(recent) > 0.4 * len(motions)
+        if recent:
+            lamp, *drift_px = np.median(recent, axis=0).tolist()
+            if np.abs(drift_px).max() > _RECENTRE_PX or abs(lamp - 1) > 0.1:
+                for history in self._histories.values():  # by whole pixels, which blurs nothing
+                    history.move(Motion(1 / lamp, *-np.rint(drift_px)))
+        self._chip = follow_chip(self._learnt)
 
     def _due(self, frame: Frame) -> list[tuple[int, ...]]:
         waited_s = self._watched_s - self._sampled_s
@@ -156,11 +213,5 @@ class RunningBackground:
         elif balance.static_share > 0.999 and self.counts is None:
             self.status = "nothing moves, so nothing is removed"
         else:
-            self.counts = self._learnt()
+            self.counts = self._learnt.copy()
             self.status = f"removing {balance.static_share:.0%} of the light"
-
-    def _learnt(self) -> Floats:
-        counts = np.zeros(self.instrument.frame_shape, np.float32)
-        for sensor, history in self._histories.items():
-            counts[sensor] = history.counts
-        return counts

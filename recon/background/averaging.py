@@ -1,0 +1,144 @@
+"""The automatic background: each pixel's mean over the frames in which nothing covers it.
+
+One pass over the frames measures their motion and finds when each block was clear. A second
+averages them. Both first undo the lamp's flicker and the chip's drift.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.recon.background import blocks
+from gapless.recon.background.blocks import Balance, Floats
+from gapless.recon.background.motion import STILL, BackgroundFollower, Motion, registered
+from gapless.storage import Frame
+
+LEAST_FRAMES = 4
+
+_FLOOR_PERCENTILE = 5  # above the minimum, so that one dim frame does not set the floor
+_DIPPED_SHARE = 0.02
+_FADED = 0.5  # under this, the lamp is off or the landmarks were animals that have left
+_DIMMEST_LAMP = 0.75  # of the usual; making up for less would multiply the noise
+_HALO_BLOCKS = 4
+_HALO_SIGMAS = 2.5
+
+_Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the first pass found."""
+
+    clear: NDArray[np.uint8]
+    """When each block was clear, as (sample, row, column, y, x) with eight samples to a byte."""
+    motions: list[Motion]
+    """Of each sample, from the typical one."""
+    balance: Balance
+    strayed: int
+    """How many samples were left out because their static light did not match the others'."""
+
+
+def survey_frames(
+    frames: Iterable[Frame], count: int, shape: tuple[int, ...], chip: BackgroundFollower | None
+) -> Survey:
+    """Survey `count` frames of a `shape`, registered by `chip` if there is one."""
+    grid = [-(-length // blocks.BLOCK_PX) for length in shape[2:]]
+    means = np.empty((*shape[:2], count, *grid), np.float32)
+    usable, motions = np.empty((*shape[:2], count), bool), np.full((count, 3), np.nan)
+    for sample, frame in enumerate(frames):
+        usable[..., sample] = delivered(frame)
+        motions[sample] = (chip and chip.locate(frame.pixels, frame.missing)) or np.nan
+        motion = Motion(*motions[sample]) if motions[sample, 0] > _FADED else STILL
+        for sensor in np.ndindex(shape[:2]):
+            means[sensor][sample] = blocks.block_means(registered(frame.pixels[sensor], motion))
+    lit, located, strayed = _illuminated(means, usable), motions[:, 0] > _FADED, 0
+    if located.sum() >= max(lit.sum() / 2, LEAST_FRAMES):
+        usual = np.median(motions[located], axis=0)
+        motions[:, 0] /= usual[0]
+        motions[:, 1:] -= usual[1:]
+        strayed = int((lit & np.isnan(motions[:, 0])).sum())
+        lit &= motions[:, 0] > _DIMMEST_LAMP
+        motions[~lit] = STILL
+    else:  # what seemed a chip was a crowd of animals
+        motions[:] = STILL
+    usable &= lit
+
+    balance, packed = Balance(), np.zeros((-(-count // 8), *shape[:2], *grid), np.uint8)
+    for sensor in np.ndindex(shape[:2]):
+        if usable[sensor].any():
+            clear = np.zeros(means[sensor].shape, bool)
+            clear[usable[sensor]], part = _find_clear(means[sensor][usable[sensor]])
+            packed[:, *sensor] = np.packbits(clear, axis=0, bitorder="little")
+            balance += part
+    return Survey(packed, [Motion(*each) for each in motions.tolist()], balance, strayed)
+
+
+def average_clear(frames: Iterable[Frame], survey: Survey, shape: tuple[int, ...]) -> Floats:
+    """The background, from the same frames again."""
+    counts, seen = np.zeros(shape, np.float32), np.zeros_like(survey.clear[0])
+    for sample, (frame, motion) in enumerate(zip(frames, survey.motions, strict=True)):
+        for sensor in np.ndindex(shape[:2]):
+            now = survey.clear[sample // 8][sensor] >> sample % 8 & 1
+            seen[sensor] += now
+            image = registered(frame.pixels[sensor], motion)
+            blocks.blend(counts[sensor], image, now / np.maximum(seen[sensor], 1))
+    return counts
+
+
+def delivered(frame: Frame) -> _Mask:
+    return np.ones(frame.pixels.shape[:2], bool) if frame.missing is None else ~frame.missing
+
+
+def _illuminated(means: Floats, usable: _Mask) -> _Mask:
+    """The samples taken with the lamp on. Dark ones would set every block's floor."""
+    contrast = means[..., ::4, ::4].std(axis=(3, 4)) * usable
+    contrast = contrast.sum(axis=(0, 1)) / np.maximum(usable.sum(axis=(0, 1)), 1)
+    return np.asarray(contrast >= 0.5 * np.median(contrast))
+
+
+def _find_clear(means: Floats) -> tuple[_Mask, Balance]:
+    """When nothing covered each block of one sensor, from its means shaped (sample, y, x)."""
+    if len(means) < 2:
+        return np.ones(means.shape, bool), Balance()
+    black = np.quantile(means[:, ::2, ::2], 0.1, axis=(1, 2), keepdims=True)
+    means = means - (black - np.median(black))  # the black level drifts as a sensor warms
+    noise = blocks.block_noise(np.diff(means, axis=0))
+    ordered = np.sort(means, axis=0)
+    floor = ordered[len(means) * _FLOOR_PERCENTILE // 100]
+    # A few blocks under the floor were uncovered for a moment. Many mean that the lamp dipped.
+    under = means < floor - blocks.tolerance(floor, noise)
+    under &= under.mean(axis=(1, 2), keepdims=True) < _DIPPED_SHARE
+    floor = np.where(under, means, floor).min(axis=0)
+    covered = np.abs(means - floor) > blocks.tolerance(floor, noise)
+    clear = ~blocks.widened(covered)
+    # Beside a busy block, a little of an animal's edge is better than the noise of few frames.
+    clear = np.where(clear.sum(axis=0) >= LEAST_FRAMES, clear, ~covered)
+    unhaloed = clear & ~_halos(means - floor, clear)
+    clear = np.where(unhaloed.sum(axis=0) >= LEAST_FRAMES, unhaloed, clear)
+    return clear, Balance.weigh(floor, means.mean(axis=0), ordered[-1], noise)
+
+
+def _halos(excess: Floats, clear: _Mask) -> _Mask:
+    """Light that is too faint to show in one block, but shows in the mean of many clear ones."""
+    _, height, width = excess.shape
+    amounts = _pooled(clear.astype(np.float32))
+    glow = np.where(amounts > 0, _pooled(excess * clear) / np.maximum(amounts, 1), np.inf)
+    whole = amounts == amounts.max()
+    steady = whole[1:] & whole[:-1]
+    if not steady.any():
+        return np.zeros_like(clear)
+    noise = blocks.change_noise(glow[1:][steady] - glow[:-1][steady])
+    spreads = noise * np.sqrt(amounts.max() / np.maximum(amounts, 1))
+    # The darkest quarter of the clear moments stands for no halo at all.
+    rank = (amounts > 0).sum(axis=0, keepdims=True) // 4
+    halo = glow > np.take_along_axis(np.sort(glow, axis=0), rank, 0) + _HALO_SIGMAS * spreads
+    return np.asarray(halo.repeat(_HALO_BLOCKS, 1).repeat(_HALO_BLOCKS, 2)[:, :height, :width])
+
+
+def _pooled(values: Floats) -> Floats:
+    """Sums over squares of `_HALO_BLOCKS` blocks."""
+    for axis in (1, 2):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], _HALO_BLOCKS), axis)
+    return values
