@@ -14,11 +14,10 @@ import distributed
 
 from gapless.app.batch.job import Job
 from gapless.app.batch.runs import AfterFrame, solve_run
-from gapless.app.batch.sources import open_source
 from gapless.errors import GaplessError
 from gapless.recon import Reconstructor
 from gapless.recon.backends import worker_backends
-from gapless.storage import ReconstructionWriter
+from gapless.storage import ReconstructionWriter, open_recording
 from gapless.version import VERSION
 
 _CONNECT_TIMEOUT_S = 10
@@ -137,13 +136,43 @@ def _count_workers(client: Any) -> int:
 # What follows runs on the workers. One solver uses all of a process's cores, or its GPU, so a
 # worker with several threads takes its runs in turn.
 _turn = threading.Lock()
-_solvers: dict[str, Reconstructor] = {}
 _ended: set[str] = set()
+
+
+class _OpenJob:
+    """What a worker keeps from run to run. Opening the files takes a step for every frame."""
+
+    def __init__(self, job: Job) -> None:
+        assert job.source is not None
+        for path in (job.source, job.out):
+            if not path.exists():
+                raise GaplessError(
+                    f"a worker cannot see {path}; use a folder that all machines share"
+                )
+        # Only the client closes the store, once every frame is in it.
+        self.writer = ReconstructionWriter.reopen(job.out)
+        self.solver = Reconstructor(job.instrument, job.settings, _own_backend(job))
+        self.solver.background = job.stored_background(self.writer)
+        self.frames = open_recording(job.source, job.instrument)
+
+
+_open_jobs: dict[str, _OpenJob] = {}
+
+
+def _close_jobs() -> None:
+    """Call it in turn."""
+    while _open_jobs:
+        _open_jobs.popitem()[1].frames.close()
 
 
 def _end_job(token: str) -> None:
     _ended.add(token)
-    _solvers.pop(token, None)
+    if _turn.acquire(blocking=False):  # else the run that is under way closes it
+        try:
+            if token in _open_jobs:
+                _close_jobs()
+        finally:
+            _turn.release()
 
 
 def _own_backend(job: Job) -> str:
@@ -160,29 +189,23 @@ def _own_backend(job: Job) -> str:
 def _solve_on_worker(job: Job, run: Sequence[int], token: str, version: str) -> _RunResult:
     if version != VERSION:
         raise GaplessError(f"a worker has gapless {VERSION}; install {version} on every machine")
-    assert job.source is not None
-    for path in (job.source, job.out):
-        if not path.exists():
-            raise GaplessError(f"a worker cannot see {path}; use a folder that all machines share")
-
-    def stop_if_ended() -> None:
-        if token in _ended:
-            _solvers.pop(token, None)
-            raise CancelledError
 
     def after_frame(number: int, warnings: tuple[str, ...]) -> None:
         result.frames.append((number, warnings))
-        stop_if_ended()
+        if token in _ended:
+            raise CancelledError
 
-    with _turn, open_source(job.source, job.instrument) as frames:
-        stop_if_ended()
-        # Only the client closes the store, once every frame is in it.
-        writer = ReconstructionWriter.reopen(job.out)
-        if (solver := _solvers.get(token)) is None:
-            _solvers.clear()
-            solver = Reconstructor(job.instrument, job.settings, _own_backend(job))
-            solver.background = job.stored_background(writer)
-            _solvers[token] = solver
-        result = _RunResult(solver.backend_name)
-        solve_run(job, run, frames, solver, writer, after_frame)
+    try:
+        with _turn:
+            if token in _ended:
+                raise CancelledError
+            if token not in _open_jobs:
+                _close_jobs()
+                _open_jobs[token] = _OpenJob(job)
+            opened = _open_jobs[token]
+            result = _RunResult(opened.solver.backend_name)
+            solve_run(job, run, opened.frames, opened.solver, opened.writer, after_frame)
+    finally:
+        if token in _ended:
+            _end_job(token)
     return result

@@ -84,3 +84,15 @@ def test_runs_are_consecutive_short_and_cover_every_frame(frames, workers):
     runs = batch.split_runs(range(frames), workers)
     assert [index for run in runs for index in run] == list(range(frames))
     assert max(map(len, runs)) <= min(32, max(frames / 8, 1))
+
+
+def test_a_worker_opens_the_files_once_however_many_runs_it_takes(raw, tmp_path, monkeypatch):
+    """Opening takes a step for every frame, so opening for each run costs the length's square."""
+    opened, real = [], batch.open_recording
+    monkeypatch.setattr(batch, "open_recording", lambda *a: opened.append(a) or real(*a))
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", local_directory=tmp_path, **LOOPBACK
+    ) as cluster:
+        job = {"frames": ":4", "background": "none", "scheduler": cluster.scheduler_address}
+        assert reconstruct(raw, tmp_path / "out", **job).complete
+    assert (len(batch.split_runs(range(4), 1)), len(opened), batch._open_jobs) == (4, 1, {})
