@@ -5,17 +5,19 @@ from .app.launch.review import review
 from .app.pipelines.acquire import acquire
 from .app.pipelines.analyze import analyze
 from .app.pipelines.calibrate import calibrate
+from .app.pipelines.compare import compare
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
 from .app.pipelines.reconstruct import reconstruct
 from .app.pipelines.simulate import simulate
 from .app.pipelines.track import track
+from .app.report import load_results, write_report
 from .errors import GaplessError
 from .optics import Instrument, load_instrument, save_instrument
 from .recon import SolverSettings
 from .recon.background import estimate_background
 from .storage import describe, open_reconstruction, open_recording
-from .tracking import TrackingSettings, load_results
+from .tracking import TrackingSettings
 
 __version__: str
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "as_recording",
     "calibrate",
     "characterize",
+    "compare",
     "describe",
     "doctor",
     "estimate_background",
@@ -43,4 +46,5 @@ __all__ = [
     "save_instrument",
     "simulate",
     "track",
+    "write_report",
 ]

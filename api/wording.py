@@ -15,6 +15,7 @@ _UNITS = {
 # Released names that are not the field's words.
 _WORDS = {
     "particle": "track ID",
+    "other": "other ID",
     "doubtful_joins": "possible ID switches",
     "signed_speed": "forward velocity",
     "dff": "ΔF/F",

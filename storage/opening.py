@@ -1,5 +1,6 @@
 """Opening a raw recording of any format, which its content tells."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from gapless.errors import GaplessError
@@ -19,6 +20,7 @@ _OTHERS = {
     b"\xff\xd8\xff": "a JPEG image",
     b"MATLAB": "a MATLAB file (a calibration goes after --calibration)",
     b'{"zarr_format"': "the description of a Zarr folder (name the folder)",
+    b"RIFF": "an AVI video ('gapless track' takes ordinary videos)",
     b"PK": "a zip archive (unpack it)",
     b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
 }
@@ -74,7 +76,9 @@ def _open(path: Path, instrument: Instrument | None) -> Recording:
         from gapless.storage.importers.tiff import TiffRecording
 
         return TiffRecording(path, instrument or load_instrument())
-    known = (name for magic, name in _OTHERS.items() if start.startswith(magic))
+    known: Iterator[str] = (name for magic, name in _OTHERS.items() if start.startswith(magic))
+    if start[4:8] == b"ftyp":
+        known = iter(["an MP4 video ('gapless track' takes ordinary videos)"])
     found = next(known, f"a file that starts with {start[:12]!r}" if start else "empty")
     raise GaplessError(f"{path} is {found}, not a recording; {_REMEDY}")
 

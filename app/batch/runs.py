@@ -2,22 +2,31 @@
 
 import logging
 import queue
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from gapless.app.batch.job import Job
 from gapless.logs import warning_kind
 from gapless.recon import Reconstructor
-from gapless.storage import Frame, ReconstructionWriter, Recording
+from gapless.storage import Frame, ReconstructedFrame, ReconstructionWriter, Recording
 
 AfterFrame = Callable[[int, tuple[str, ...]], None]
 
 _WRITES_IN_FLIGHT = 2
+_CALIBRATE = re.compile(r"calibrate on this recording.*")
+_AFTER_CALIBRATING = {
+    "measured": "it was measured on this recording, so check that the instrument chosen is the "
+    "right one, and look for stray light or anything out of focus.",
+    "refused": "this recording gave none, so calibrate on one with more specimen in focus and "
+    "give that with --calibration, or check the instrument chosen.",
+}
 
 logger = logging.getLogger(__name__)
 
@@ -47,11 +56,20 @@ def solve_run(
             frame = upcoming.result()
             if done < len(run):
                 upcoming = reading.submit(read, run[done])
-            result = solver.reconstruct(frame)
+            result = _with_useful_advice(solver.reconstruct(frame), job)
             writes.append(writing.submit(writer.write, index, result))
             while len(writes) > (_WRITES_IN_FLIGHT if done < len(run) else 0):
                 writes.popleft().result()
             after_frame(result.number, result.quality.warnings)
+
+
+def _with_useful_advice(frame: ReconstructedFrame, job: Job) -> ReconstructedFrame:
+    """The solver advises a calibration, since it cannot know that one was just tried."""
+    advice = _AFTER_CALIBRATING.get(job.calibration.get("origin", ""))
+    if advice is None or not frame.quality.warnings:
+        return frame
+    warnings = tuple(_CALIBRATE.sub(advice, warning) for warning in frame.quality.warnings)
+    return replace(frame, quality=replace(frame.quality, warnings=warnings))
 
 
 def solve_shares(

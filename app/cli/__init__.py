@@ -15,6 +15,7 @@ from gapless.app.cli.commands import (
     analyze,
     calibrate,
     characterize,
+    compare,
     design,
     doctor,
     export,
@@ -41,8 +42,8 @@ cli = typer.Typer(
 )
 # In the order of an experiment, which is the order of the help.
 for _command in (
-    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, export,
-    characterize, design,
+    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, compare,
+    export, characterize, design,
 ):  # fmt: skip
     _command.register(cli)
 

@@ -62,6 +62,12 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a tracking setting; may be repeated."),
 ]
+RegionsOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--regions", metavar="FILE", help="Regions to count time and entries in: CSV or JSON."
+    ),
+]
 
 
 def solver_settings(**given: Any) -> "SolverSettings | None":
@@ -70,10 +76,3 @@ def solver_settings(**given: Any) -> "SolverSettings | None":
 
     changes = {name: value for name, value in given.items() if value is not None}
     return SolverSettings(**changes) if changes else None
-
-
-def tracking_changes(preset, changes):
-    from gapless.tracking import TrackingSettings
-
-    values = TrackingSettings.preset(preset).model_dump() if preset else {}
-    return values | dict(change.split("=") for change in changes or ())

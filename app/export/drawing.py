@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from gapless.optics import Grid, Instrument, sensor_origins_um
+from gapless.optics import Grid, Instrument
+from gapless.optics.geometry import sensor_outlines_um
 
 Colour = tuple[int, int, int]
 
@@ -20,7 +21,11 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def particle_colour(particle: int) -> Colour:
-    """An animal's (r, g, b) from 0 to 255. Animals with near numbers get far hues."""
+    """An animal's (r, g, b) from 0 to 255. Animals with near numbers get far hues.
+
+    Args:
+        particle: Its track ID.
+    """
     red, green, blue = colorsys.hsv_to_rgb((0.08 + particle * _GOLDEN_RATIO) % 1, 0.6, 1.0)
     return round(255 * red), round(255 * green), round(255 * blue)
 
@@ -95,13 +100,8 @@ class Canvas:
 
     def sensors(self, instrument: Instrument) -> None:
         """Outline what each sensor sees through the undiffracted beam."""
-        unit_square = np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)])
-        origins_um = sensor_origins_um(instrument).reshape(-1, 1, 2) - instrument.pixel_um / 2
-        relay_um = instrument.tube_lens.distort(
-            origins_um + unit_square * instrument.sensor_size_um
-        )
-        for outline_um in instrument.objective.distort(relay_um) / instrument.magnification:
-            self._draw.line(self._to_xy(outline_um).ravel().tolist(), _OUTLINE)
+        for corners_um in sensor_outlines_um(instrument):
+            self._draw.polygon(self._to_xy(corners_um).ravel().tolist(), outline=_OUTLINE)
 
     def _to_xy(self, points_um: ArrayLike) -> NDArray[np.float64]:
         return self._view.to_pixels(points_um).round()[..., ::-1]

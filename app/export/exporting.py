@@ -1,5 +1,7 @@
 """One call that turns a reconstruction into the kind of file that its name asks for."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -23,7 +25,7 @@ from gapless.storage import Reconstruction, kind_of, open_reconstruction
 from gapless.version import VERSION
 
 if TYPE_CHECKING:
-    from gapless.tracking import Results
+    from gapless.tracking.results.images import Images
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ _PROVENANCE_WITHIN_BYTES = 1 << 25  # what is listed for each frame lies between
 
 
 def export(
-    reconstruction: Reconstruction | str | Path,
+    reconstruction: Images | str | Path,
     out: str | Path,
     *,
     tracks: pd.DataFrame | str | Path | None = None,
@@ -54,9 +56,10 @@ def export(
     The file appears only once it is whole.
 
     Args:
-        reconstruction: Or a results folder, which brings its reconstruction and its tracks.
+        reconstruction: Or a results folder, which brings its images and its tracks.
+        out: The file to write.
         tracks: A results folder, its tracks.csv or that table, to draw on MP4 and PNG.
-        follow: The particle to keep in the middle of a close-up.
+        follow: The track ID to keep in the middle of a close-up.
         frames: A slice, ``"A:B:STEP"`` or one index into the reconstruction; by default all.
         region_um: (top, left, bottom, right) in sample µm; by default the whole field.
         figure: What a PNG shows: "frame" (the first one chosen), "projection" (all of them,
@@ -64,6 +67,8 @@ def export(
         size_px: The longer side of an MP4 or PNG, or the side of each close-up in a strip.
         fps: How fast an MP4 plays; by default in real time, kept between 5 and 30.
         level: The level that an OME-TIFF holds; each is 2× coarser than the one before.
+        overwrite: Replace an earlier export.
+        progress: Told of each frame. An exception from it cancels, and nothing is written.
     """
     out = Path(out)
     kind = _kind_for(out, figure, size_px, fps, level)
@@ -136,36 +141,44 @@ def _kind_for(out: Path, figure: str, size_px: int | None, fps: float | None, le
 
 
 def _open(
-    source: Reconstruction | str | Path, tracks: pd.DataFrame | str | Path | None
-) -> tuple[Reconstruction, pd.DataFrame | None]:
-    if not isinstance(source, Reconstruction):
-        if kind_of(source) is None and _is_results(Path(source)):
-            results = _load_results(Path(source))
-            if results.reconstruction_path is None:
-                raise GaplessError(f"{source} names no reconstruction; give that, with --tracks")
-            source = results.reconstruction_path
-            tracks = results.tracks if tracks is None else tracks
-        source = open_reconstruction(source)
-    if isinstance(tracks, str | Path) and Path(tracks).is_dir():
-        tracks = _load_results(Path(tracks)).tracks  # with edits that tracks.csv may lack
+    source: Images | str | Path, tracks: pd.DataFrame | str | Path | None
+) -> tuple[Images, pd.DataFrame | None]:
+    """The images, and tracks that are known to be theirs."""
+    if tracks is None and isinstance(source, str | Path) and kind_of(source):
+        return open_reconstruction(source), None
+    from gapless.tracking import is_results, load_results  # Trackpy is slow to import
+    from gapless.tracking.results.images import tracks_lie_on
+
+    given = tracks if isinstance(tracks, str | Path) else None
+    results = load_results(given) if given and Path(given).is_dir() else None
+    if isinstance(source, str | Path):
+        if is_results(source):
+            own = load_results(source)
+            source, results = own.open_images(), own if tracks is None else results
+        elif (
+            results
+            and results.from_footage
+            and results.reconstruction_path == Path(source).resolve()
+        ):
+            source = results.open_images()
+        else:
+            source = open_reconstruction(source)
+    if results is not None:
+        tracks = results.tracks  # with edits that tracks.csv may lack
     if tracks is None:
         return source, None
     table = checked_tracks(tracks)
+    shared = table[table["frame"].isin(source.numbers[source.written()])]
     if len(table) and not table["frame"].isin(source.numbers).any():
         raise GaplessError(f"the tracks share no frame with {source.path}; give its own results")
+    # The same plate may have been reconstructed again with other settings, so the pixels decide.
+    known = results is not None and results.images_identity == source.identity
+    if not (known or tracks_lie_on(shared, source)):
+        problem = f"the tracks do not lie on the animals of {source.path}; give its own results"
+        if given:
+            raise GaplessError(problem)
+        _log.warning("%s", problem)
     return source, table
-
-
-def _is_results(folder: Path) -> bool:
-    from gapless.tracking import is_results
-
-    return is_results(folder)
-
-
-def _load_results(folder: Path) -> "Results":
-    from gapless.tracking import load_results  # Trackpy is slow to import
-
-    return load_results(folder)
 
 
 def _is_export(path: Path) -> bool:
@@ -176,14 +189,14 @@ def _is_export(path: Path) -> bool:
         return b"gapless_version" in head + file.read()
 
 
-def _provenance(source: Reconstruction, choices: dict[str, Any]) -> str:
+def _provenance(source: Images, choices: dict[str, Any]) -> str:
     record = {
         "format_version": FORMAT_VERSION,
         "gapless_version": VERSION,
         "reconstruction": source.path.name,
         "export": choices,
         "settings": source.settings,
-        "instrument": source.instrument,
+        "instrument": source.instrument if isinstance(source, Reconstruction) else None,
     }
     return to_json(record).decode().strip()
 

@@ -1,7 +1,10 @@
 """Still pictures of a reconstruction: a frame, the time-coloured projection, an animal's strip."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,14 +19,23 @@ from gapless.optics import Grid, Instrument
 from gapless.progress import Progress, no_progress
 from gapless.storage import ReconstructedFrame, Reconstruction
 
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
+
 _PROJECTED_FRAMES = 120
+_PLATE_FRAMES = 9
 _STRIP_GAP_PX = 4
 _STRIP_GAP_GREY = 70
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """(y, x, 3) colours, with the grid that places them in sample µm."""
+    """A drawn image.
+
+    Args:
+        rgb: Its colours, shaped (y, x, 3).
+        grid: Places its pixels in sample µm.
+    """
 
     rgb: NDArray[np.uint8]
     grid: Grid
@@ -40,6 +52,7 @@ def draw_frame(
     """A frame with its scale bar and time.
 
     Args:
+        frame: As a reconstruction's `read` gives it.
         tails: Paths to draw, with the columns particle, y_um and x_um, oldest row first.
         instrument: If given, its sensors are outlined.
         size_px: The picture's longer side.
@@ -58,7 +71,7 @@ def draw_frame(
 
 
 def time_projection(
-    reconstruction: Reconstruction,
+    reconstruction: Images,
     *,
     size_px: int = 1600,
     frames: views.Frames = None,
@@ -68,16 +81,27 @@ def time_projection(
 ) -> Picture:
     """The video in one picture: each pixel at its brightest, coloured by when it was lit.
 
-    Up to 120 frames, spread over `frames`, are used. `annotate` draws the scale and colour bars.
+    Args:
+        reconstruction: Or an ordinary video, of which the difference from its plate is shown.
+        size_px: The image's longer side.
+        frames: A slice or ``"A:B:STEP"``, over which up to 120 frames are spread.
+        region_um: (top, left, bottom, right); by default the whole field.
+        annotate: Draw the scale bar and the colour bar.
+        progress: Told of each frame.
     """
     indices = views.spread(views.chosen_frames(reconstruction, frames), _PROJECTED_FRAMES)
     view = views.view_of(views.checked_region(reconstruction.grids[0], region_um), size_px)
     times_s = reconstruction.times_s[indices]
     shares = (times_s - times_s.min()) / (np.ptp(times_s) or 1)
     brightest, weights, moments = np.zeros((3, view.shape[0] * view.shape[1]), np.float32)
+    plate = None
+    if not isinstance(reconstruction, Reconstruction):  # an ordinary video's plate is not black
+        samples = views.spread(indices, _PLATE_FRAMES)
+        plate = np.median([views.read_view(reconstruction, i, view).ravel() for i in samples], 0)
     for done, (index, share) in enumerate(zip(indices, shares, strict=True)):
         progress("Projecting", done, len(indices))
         counts = views.read_view(reconstruction, index, view).ravel()
+        counts = counts if plate is None else np.abs(counts - plate)
         lit = np.flatnonzero(counts > 0)
         brightest[lit] = np.maximum(brightest[lit], counts[lit])
         weights[lit] += counts[lit] ** 2
@@ -95,7 +119,7 @@ def time_projection(
 
 
 def animal_strip(
-    reconstruction: Reconstruction,
+    reconstruction: Images,
     tracks: pd.DataFrame,
     particle: int,
     count: int = 8,
@@ -104,9 +128,16 @@ def animal_strip(
     frames: views.Frames = None,
     progress: Progress = no_progress,
 ) -> NDArray[np.uint8]:
-    """Up to `count` close-ups of an animal side by side, each `size_px` wide, as (y, x, 3).
+    """Close-ups of an animal side by side, on one brightness scale, as (y, x, 3).
 
-    They are spread over its track within `frames`, and share one brightness scale.
+    Args:
+        reconstruction: Or an ordinary video.
+        tracks: A table with the columns frame, particle, y_um and x_um.
+        particle: The animal's track ID.
+        count: The most close-ups. They are spread over its track.
+        size_px: The width of each.
+        frames: A slice or ``"A:B:STEP"`` to keep within.
+        progress: Told of each close-up.
     """
     if count < 1:
         raise GaplessError(f"a strip of {count} frames is empty; use 1 or more")

@@ -1,33 +1,40 @@
 """Tracks as pictures need them: recent tails, and a steady window on one animal."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from gapless.app.export import views
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
-from gapless.storage import Reconstruction
+
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
 
 _COLUMNS = ["frame", "particle", "y_um", "x_um"]
+_OPTIONAL = ["t_s", "length_um"]
 _BODY_LENGTHS = 1.5  # across the window
 _UNMEASURED_WINDOW_PX = 1000
-_STEADYING_S = 0.25
+_SMOOTHING_S = 0.25
 
 
 def checked_tracks(tracks: pd.DataFrame | str | Path) -> pd.DataFrame:
     """The rows that have a position, in order of time, from a table or a CSV file."""
     name = "the tracks" if isinstance(tracks, pd.DataFrame) else str(tracks)
     remedy = "give the results folder of 'gapless track', or its tracks.csv"
+    if not isinstance(tracks, pd.DataFrame) and not Path(tracks).exists():
+        raise GaplessError(f"{name} does not exist; {remedy}")
     try:
-        table = tracks if isinstance(tracks, pd.DataFrame) else pd.read_csv(tracks)
-        columns = _COLUMNS + (["length_um"] if "length_um" in table else [])
+        table = tracks if isinstance(tracks, pd.DataFrame) else _read_csv(Path(tracks))
+        columns = _COLUMNS + [column for column in _OPTIONAL if column in table]
         table = table[columns].astype(float).reset_index(drop=True)
-    except FileNotFoundError:
-        raise GaplessError(f"{name} does not exist; {remedy}") from None
-    except (ValueError, KeyError, OSError):
+    except (ValueError, KeyError):
         raise GaplessError(
             f"cannot read the numeric columns {', '.join(_COLUMNS)} from {name}; {remedy}"
         ) from None
@@ -35,8 +42,16 @@ def checked_tracks(tracks: pd.DataFrame | str | Path) -> pd.DataFrame:
     return table.sort_values("frame", kind="stable")
 
 
+def _read_csv(path: Path) -> pd.DataFrame:
+    """Also as a spreadsheet saves it, with semicolons and decimal commas."""
+    from gapless.tracking.features.regions import read_table  # Trackpy is slow to import
+
+    table = pd.DataFrame(read_table(path)).filter(_COLUMNS + _OPTIONAL)
+    return table.map(lambda cell: float(cell.replace(",", ".") or "nan"))
+
+
 def tails_at(
-    tracks: pd.DataFrame, reconstruction: Reconstruction, index: int, seconds: float
+    tracks: pd.DataFrame, reconstruction: Images, index: int, seconds: float
 ) -> pd.DataFrame:
     """The last `seconds` of the animals that are tracked in one frame."""
     number, t_s = reconstruction.numbers[index], reconstruction.times_s[index]
@@ -47,20 +62,20 @@ def tails_at(
 
 
 def follow_animal(
-    reconstruction: Reconstruction, tracks: pd.DataFrame, particle: int, indices: NDArray[np.int64]
+    reconstruction: Images, tracks: pd.DataFrame, particle: int, indices: NDArray[np.int64]
 ) -> dict[int, RegionLike]:
     """A square round an animal for each of the frames within its track, gaps included."""
     track = tracks[tracks["particle"] == particle]
     if track.empty:
         known = ", ".join(f"{number:.0f}" for number in np.unique(tracks["particle"])[:12])
         remedy = f"choose one such as {known}" if known else "they are empty"
-        raise GaplessError(f"the tracks have no particle {particle}; {remedy}")
+        raise GaplessError(f"the tracks have no track ID {particle}; {remedy}")
     first, last = track["frame"].iloc[[0, -1]]
     numbers = reconstruction.numbers[indices]
     indices = indices[(numbers >= first) & (numbers <= last)]
     if not len(indices):
         raise GaplessError(
-            f"particle {particle} is tracked in source frames {first:.0f} to {last:.0f}, none of "
+            f"track {particle} lasts for source frames {first:.0f} to {last:.0f}, none of "
             "which is chosen; change --frames, or check that the tracks are of this reconstruction"
         )
     length_um = float(track["length_um"].median()) if "length_um" in track else np.nan
@@ -69,8 +84,10 @@ def follow_animal(
     width_um = max(width_um, 32 * pixel_um)
     positions_um = track[["y_um", "x_um"]].to_numpy()
     # Smoothing keeps the body's sway out of the picture, but may never lose the animal.
-    rows = _STEADYING_S * reconstruction.instrument.frame_rate_fps
-    steady_um = ndimage.gaussian_filter1d(positions_um, min(rows, len(track)), 0, mode="nearest")
+    rows = _SMOOTHING_S / views.step_s(reconstruction.times_s)
+    steady_um = ndimage.gaussian_filter1d(
+        positions_um, np.clip(rows, 0.1, len(track)), 0, mode="nearest"
+    )
     steady_um = positions_um + np.clip(steady_um - positions_um, -width_um / 20, width_um / 20)
     y_um, x_um = (
         np.interp(reconstruction.numbers[indices], track["frame"], c) for c in steady_um.T

@@ -1,8 +1,11 @@
 """The reconstruction's own values as OME-TIFF, for Fiji."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tifffile
@@ -10,7 +13,9 @@ import tifffile
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
 from gapless.progress import Progress
-from gapless.storage import Reconstruction
+
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
 
 _TILE_PX = 256
 _CLASSIC_TIFF_BYTES = 3.9e9
@@ -18,7 +23,7 @@ _CLASSIC_TIFF_BYTES = 3.9e9
 
 def write_ome_tiff(
     path: Path,
-    reconstruction: Reconstruction,
+    reconstruction: Images,
     regions_um: Mapping[int, RegionLike],
     level: int,
     description: str,

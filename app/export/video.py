@@ -1,15 +1,19 @@
 """Frames with their tracks drawn in, and MP4 that ordinary players open."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import subprocess
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import imageio_ffmpeg
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from PIL import Image
 
 from gapless.app.export import views
@@ -17,7 +21,9 @@ from gapless.app.export.drawing import Canvas, time_label
 from gapless.app.export.following import tails_at
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
-from gapless.storage import Reconstruction
+
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
 
 _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9
@@ -30,7 +36,7 @@ _ENCODING = (
 
 
 def drawn_frames(
-    reconstruction: Reconstruction,
+    reconstruction: Images,
     regions_um: Mapping[int, RegionLike],
     size_px: int,
     tracks: pd.DataFrame | None,
@@ -39,7 +45,7 @@ def drawn_frames(
     grids = {index: views.view_of(region, size_px) for index, region in regions_um.items()}
     samples = views.spread(np.array(list(grids)), _BRIGHTNESS_SAMPLES)
     white = views.white_level(views.read_view(reconstruction, i, grids[i]) for i in samples)
-    step_s = 1 / reconstruction.instrument.frame_rate_fps
+    step_s = min(views.step_s(reconstruction.times_s), 1.0)
     for index, view in grids.items():
         canvas = Canvas(views.to_grey(views.read_view(reconstruction, index, view), white), view)
         if tracks is not None:
@@ -49,11 +55,9 @@ def drawn_frames(
         yield canvas.picture
 
 
-def playing_rate_fps(times_s: Iterable[float]) -> float:
+def playing_rate_fps(times_s: NDArray[np.float64]) -> float:
     """Real time where a player can show it; faster recordings are slowed, keeping every frame."""
-    steps_s = np.abs(np.diff(list(times_s)))
-    step_s = float(np.median(steps_s)) if len(steps_s) else 0.0
-    return float(np.clip(1 / step_s if step_s else 0, *_PLAYABLE_FPS))
+    return float(np.clip(1 / views.step_s(times_s), *_PLAYABLE_FPS))
 
 
 def write_mp4(path: Path, pictures: Iterator[Image.Image], fps: float, comment: str) -> None:

@@ -1,7 +1,10 @@
 """What a picture shows: which frames, which part of the field, and how bright."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +15,10 @@ from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.optics.grid import RegionLike
 from gapless.recon.sampling import spread_indices
-from gapless.storage import Reconstruction, TiledImage
+from gapless.storage import TiledImage
+
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
 
 Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""
@@ -25,7 +31,7 @@ _LARGEST_ENLARGEMENT = 1.1  # of a coarse level, before the next finer one is re
 _Pixels = NDArray[np.float32]
 
 
-def chosen_frames(reconstruction: Reconstruction, frames: Frames) -> NDArray[np.int64]:
+def chosen_frames(reconstruction: Images, frames: Frames) -> NDArray[np.int64]:
     """The indices that `frames` picks, without those that are not written yet."""
     if isinstance(frames, int | np.integer):
         frames = slice(frames, frames + 1 or None)
@@ -42,6 +48,12 @@ def chosen_frames(reconstruction: Reconstruction, frames: Frames) -> NDArray[np.
 def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
     """At most `count` of the indices, evenly from the first to the last."""
     return indices[spread_indices(len(indices), count)]
+
+
+def step_s(times_s: NDArray[np.float64]) -> float:
+    """The usual time from frame to frame; infinite if there is none."""
+    steps_s = np.abs(np.diff(times_s))
+    return float(np.median(steps_s) if len(steps_s) else 0) or math.inf
 
 
 def extent_um(grid: Grid) -> RegionLike:
@@ -75,7 +87,7 @@ def view_of(region_um: RegionLike, size_px: int) -> Grid:
     return Grid((int(shape[0]), int(shape[1])), (top, left), pixel_um)
 
 
-def read_view(reconstruction: Reconstruction, index: int, view: Grid) -> _Pixels:
+def read_view(reconstruction: Images, index: int, view: Grid) -> _Pixels:
     """One frame on the view's pixels, from the coarsest level that is sharp enough."""
     level = min(_halvings(reconstruction.grids[0], view), len(reconstruction.grids) - 1)
     reach_um = _FILTER_REACH_PX * max(view.pixel_um, reconstruction.grids[level].pixel_um)

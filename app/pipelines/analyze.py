@@ -1,7 +1,7 @@
 """From a recording to tracks and a report: the one pipeline of the command and the window."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,13 +20,16 @@ from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
 from gapless.tracking import (
+    Region,
     Results,
     TrackingSettings,
     is_results,
+    load_regions,
     load_results,
     track_reconstruction,
 )
-from gapless.tracking.results.folder import check_writable, fingerprint
+from gapless.tracking.features.regions import with_distinct_names
+from gapless.tracking.results.folder import check_writable, fingerprint, read_regions
 from gapless.wording import counted
 
 CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", reports.NAME
@@ -68,6 +71,7 @@ def analyze(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress = no_progress,
+    regions: str | Path | Iterable[Region] | None = None,
 ) -> Analysis:
     """Calibrate, reconstruct and track, and write the results and ``report.html`` to `folder`.
 
@@ -92,8 +96,12 @@ def analyze(
         overwrite: Replace an earlier analysis.
         progress: Told of each stage and step. An exception from it stops the run, and `resume`
             carries on.
+        regions: Regions of the plate, or a file of them. By default the folder keeps its own.
     """
     check_modes(resume, overwrite)
+    if regions is not None:
+        regions = load_regions(regions) if isinstance(regions, str | Path) else regions
+        regions = with_distinct_names(regions)
     folder, path = Path(folder).resolve(), source_path(source)
     if path is not None and kind_of(path) == "reconstruction":
         options = (instrument, calibration, frames, settings, scheduler)
@@ -104,7 +112,7 @@ def analyze(
             )
         images = open_reconstruction(path)
         _check_folder(folder, (REPORT,), resume or overwrite)
-        plan = _plan_tracking(folder, images.instrument, tracking, resume)
+        plan = _plan_tracking(folder, images.instrument, tracking, regions, resume)
     else:
         request = Request(
             source, folder / RECONSTRUCTION, instrument, calibration, frames, background,
@@ -112,7 +120,7 @@ def analyze(
         ).checked()  # fmt: skip
         _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
         with request.open_source() as (recording, warnings):
-            plan = _plan_tracking(folder, recording.instrument, tracking, resume)
+            plan = _plan_tracking(folder, recording.instrument, tracking, regions, resume)
             optics = _choose_optics(request, recording, calibrate, progress)
             plan.store()
             if request.begun is None:
@@ -120,6 +128,7 @@ def analyze(
             images = request.run(recording, optics, warnings, progress)
     results = plan.track(images, progress)
     report = reports.write_report(results, images, progress)
+    results.on_save.append(reports.refresh_report)
     return Analysis(images, results, report)
 
 
@@ -140,6 +149,7 @@ class _TrackingPlan:
 
     folder: Path
     settings: TrackingSettings
+    regions: tuple[Region, ...]
     earlier: Results | None
     """Results in the folder, which stay if they are what tracking would give."""
 
@@ -148,6 +158,7 @@ class _TrackingPlan:
             self.folder.mkdir(parents=True, exist_ok=True)
             plan = {
                 "settings": self.settings,
+                "regions": self.regions,
                 "replace": self.earlier is None,
                 "results": fingerprint(self.folder),
             }
@@ -161,23 +172,32 @@ class _TrackingPlan:
             results = None
         if results is None:
             results = track_reconstruction(images, self.settings, progress)
-            results.save(self.folder, overwrite=True)
         else:
-            results.save()  # its tables may lag behind its corrections
+            results.locate(images.path)
             logger.info("The tracks are kept, with %s.", counted(len(results.edits), "correction"))
+        results.set_regions(self.regions)
+        results.save(self.folder, overwrite=True)
         (self.folder / _PLAN).unlink(missing_ok=True)
         return results
 
     def _difference(self, results: Results, images: Reconstruction) -> str | None:
         if results.settings != self.settings:
             return "the tracking settings have changed"
+        try:
+            results.check_images(images)
+        except GaplessError:
+            return "the tracks are those of other images"
         if len(results.numbers) != images.written().sum():
             return "the tracks cover other frames than the reconstruction"
         return None
 
 
 def _plan_tracking(
-    folder: Path, instrument: Instrument, choice: TrackingChoice, resume: bool
+    folder: Path,
+    instrument: Instrument,
+    choice: TrackingChoice,
+    regions: tuple[Region, ...] | None,
+    resume: bool,
 ) -> _TrackingPlan:
     settings, earlier = TrackingSettings.for_instrument(instrument), None
     if resume:
@@ -185,13 +205,16 @@ def _plan_tracking(
         if is_results(folder) and not plan.get("replace"):
             earlier = load_results(folder)
             settings = earlier.settings
-        settings = TrackingSettings(**plan["settings"]) if plan else settings
+        if plan:
+            settings = TrackingSettings(**plan["settings"])
+            regions = tuple(Region(**r) for r in plan["regions"]) if regions is None else regions
     if isinstance(choice, str):
         choice = TrackingSettings.preset(choice)
     settings = choice if isinstance(choice, TrackingSettings) else settings.replace(**choice or {})
     if earlier is not None and earlier.settings != settings:
         _check_uncorrected(earlier, "the tracking settings have changed")
-    return _TrackingPlan(folder, settings, earlier)
+    regions = read_regions(folder) if regions is None else regions
+    return _TrackingPlan(folder, settings, regions, earlier)
 
 
 def _stored_plan(folder: Path) -> dict[str, Any]:
@@ -227,6 +250,9 @@ def _choose_optics(
             f"cannot resume {request.out}: it was begun with a calibration; leave out "
             "--no-calibrate, or start again with --overwrite"
         )
+    # An earlier version stored neither the origin nor the warnings with the reconstruction.
+    if "calibration" not in begun.source and (path := begun.path.with_name(CALIBRATION)).exists():
+        return describe_optics(recording, path)
     return {}
 
 
@@ -259,4 +285,6 @@ def _measure(request: Request, recording: Recording, progress: Progress) -> dict
     recording.instrument, metrics = result.instrument, result.figures()
     for warning in metrics.pop("warnings"):
         logger.warning("%s", warning)
+    for notice in metrics.get("undetermined", ()):
+        logger.info("%s", notice)
     return {"origin": "measured", "metrics": metrics}

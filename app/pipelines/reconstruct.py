@@ -13,7 +13,7 @@ import numpy as np
 from gapless.app.batch import runs
 from gapless.app.batch.job import Job, is_empty_folder
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
-from gapless.app.pipelines.calibrate import read_figures
+from gapless.app.pipelines.calibrate import _read_notes, read_figures
 from gapless.errors import GaplessError
 from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike
@@ -216,6 +216,12 @@ def check_modes(resume: bool, overwrite: bool) -> None:
         raise GaplessError("--resume keeps the output and --overwrite replaces it; choose one")
 
 
+def _measured_on(calibration: Path) -> Path | None:
+    """The recording that a calibration file says it was made from."""
+    source = _read_notes(calibration).get("source")
+    return Path(source) if isinstance(source, str) else None
+
+
 def describe_optics(
     recording: Recording, calibration: str | Path | Instrument | None
 ) -> dict[str, Any]:
@@ -226,4 +232,9 @@ def describe_optics(
     metrics = read_figures(path)
     for warning in metrics.pop("warnings"):
         logger.warning("%s: %s", path.name, warning)
-    return {"origin": "given", "path": str(path), "metrics": metrics}
+    origin = (
+        "measured"
+        if (source := _measured_on(path)) and source == source_path(recording)
+        else "given"
+    )
+    return {"origin": origin, "path": str(path), "metrics": metrics}

@@ -12,6 +12,7 @@ from gapless.optics import Instrument
 from gapless.storage import Reconstruction, Record
 from gapless.storage.summary import record_values
 from gapless.tracking import Results
+from gapless.tracking.results.images import Images
 from gapless.wording import counted
 
 _MOST_ROWS = 200
@@ -33,9 +34,10 @@ class Table:
     """The rows that there are, of which the first `_MOST_ROWS` are shown."""
 
 
-def warnings(results: Results, images: Reconstruction | None) -> list[str]:
+def warnings(results: Results, images: Images | None) -> list[str]:
     """Every stage's warnings, in the order of the stages, and what is left to review."""
-    found = [*(() if images is None else images.warnings()), results.notice]
+    # Results of format 1 hold none but their notice.
+    found = [*(() if images is None else images.warnings()), *results.warnings, results.notice]
     if switches := len(results.doubtful_joins):
         found.append(
             f"{counted(switches, 'possible ID switch', 'possible ID switches')} between animals; "
@@ -44,28 +46,36 @@ def warnings(results: Results, images: Reconstruction | None) -> list[str]:
     return list(dict.fromkeys(filter(None, found)))
 
 
-def sections(results: Results, images: Reconstruction | None) -> dict[str, Any]:
+def sections(results: Results, images: Images | None) -> dict[str, Any]:
     """The template's values, other than its pictures and warnings."""
     source, made_with = ({}, {}) if images is None else (images.source, dict(images.settings))
-    background = made_with.pop("background_found", {})
-    record = Record() if images is None else images.record
+    background, solver = made_with.pop("background_found", {}), made_with.pop("solver", {})
+    calibration = source.get("calibration", {})
     path = source.get("path") or results.reconstruction_path or results.folder
     settings = {
-        "Recording": source.get("settings", {}),
-        "Reconstruction": {**made_with, **made_with.get("solver", {})},
+        "Recording": _without_groups(source.get("settings", {})),
+        "Video" if results.from_footage else "Reconstruction": made_with | solver,
         "Tracking": results.settings.model_dump(mode="json"),
-        "Instrument": _instrument(results.instrument),
+        "Instrument": {} if results.from_footage else _instrument(results.instrument),
     }
     return {
         "name": Path(path).name,
         "source": str(path),
         "headlines": _headlines(results, images),
         "notes": _notes(results, source),
-        "experiment": list(wording.rows(record_values(record))),
-        "events": _events(record),
+        "experiment": list(wording.rows(record_values(results.record))),
+        "events": _events(results.record),
         "population": _population(results),
         "animals": _table(results.summary),
-        "calibration": _calibration(source.get("calibration", {})),
+        "bursts": _table(
+            results.bursts if results.bursts["burst"].nunique() > 1 else pd.DataFrame()
+        ),
+        "responses": _table(results.responses),
+        "region_times": _table(results.region_times),
+        "left_out": _table(results.left_out),
+        "switches": _table(results.doubtful_joins.replace({"other": {-1: np.nan}})),
+        "calibration": _calibration(calibration),
+        "undetermined": calibration.get("metrics", {}).get("undetermined", []),
         "background": background.get("note", ""),
         "settings": {
             title: list(wording.rows(values)) for title, values in settings.items() if values
@@ -73,7 +83,7 @@ def sections(results: Results, images: Reconstruction | None) -> dict[str, Any]:
     }
 
 
-def _headlines(results: Results, images: Reconstruction | None) -> Pairs:
+def _headlines(results: Results, images: Images | None) -> Pairs:
     population = results.population
     values = {
         "frames": len(results.numbers),
@@ -94,7 +104,12 @@ def _headlines(results: Results, images: Reconstruction | None) -> Pairs:
 
 
 def _notes(results: Results, source: dict[str, Any]) -> list[str]:
-    notes = []
+    notes = list(results.caveats)
+    if results.images_identity is None or ("fingerprint" in source and "calibration" not in source):
+        notes.append(
+            "An earlier version of gapless did a part of this analysis, and did not store all of "
+            "its warnings."
+        )
     if source.get("lossy"):
         notes.append("The recording is sparse: light within the noise of the dark was not stored.")
     if results.edits:
@@ -145,7 +160,13 @@ def _calibration(calibration: dict[str, Any]) -> Pairs:
     values = {"optics": _ORIGINS.get(calibration.get("origin", ""), "as under Settings")}
     if "path" in calibration:
         values["file"] = calibration["path"]
-    return list(wording.rows(values | calibration.get("metrics", {})))
+    values |= calibration.get("metrics", {})
+    values.pop("undetermined", None)
+    return list(wording.rows(values))
+
+
+def _without_groups(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: wording.text(v) if isinstance(v, dict) else v for name, v in settings.items()}
 
 
 def _instrument(instrument: Instrument) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import ExitStack
 from datetime import datetime
 from importlib import resources
 from pathlib import Path
@@ -13,8 +14,8 @@ from gapless.app.report import content, pictures
 from gapless.errors import GaplessError
 from gapless.files import atomic_write
 from gapless.progress import Progress, no_progress
-from gapless.storage import Reconstruction, open_reconstruction
 from gapless.tracking import Results
+from gapless.tracking.results.images import Images
 from gapless.version import VERSION
 from gapless.wording import date
 
@@ -27,28 +28,33 @@ _log = logging.getLogger(__name__)
 
 
 def write_report(
-    results: Results, images: Reconstruction | None = None, progress: Progress = no_progress
+    results: Results, images: Images | None = None, progress: Progress = no_progress
 ) -> Path:
-    """Write ``report.html`` in the results' folder, and again whenever they are saved.
+    """Write ``report.html`` in the results' folder, and return its path.
 
     Args:
         results: Results that have a folder.
         images: Their images, if these are open already.
-        progress: Told of the frames that are drawn.
+        progress: Told of what is drawn. An exception from it leaves the page as it was.
     """
     if results.folder is None:
         raise GaplessError("these results have no folder yet; save them first")
     check_replaceable(results.folder)
     path, warnings = results.folder / NAME, []
-    try:
-        images = open_reconstruction(results.reconstruction_path) if images is None else images
-    except GaplessError as error:
-        warnings.append(f"This report lacks the images: {error}")
-        _log.warning("%s", warnings[0])
-    drawn, images_key = pictures.track_pictures(results), ""
-    if images is not None:
-        images_key = f"{images.identity}-{len(results.numbers)}"
-        drawn |= _earlier_pictures(path, images_key) or pictures.image_pictures(images, progress)
+    with ExitStack() as stack:
+        if images is None:
+            try:
+                images = stack.enter_context(results.open_images())
+            except GaplessError as error:
+                warnings.append(f"This report lacks the images: {error}.")
+                _log.warning("%s", warnings[0])
+        drawn = pictures.track_pictures(results, images, progress)
+        close_ups, images_key = {}, ""
+        if images is not None:
+            close_ups = pictures.close_ups(images, results, progress)
+            images_key = f"{images.identity}-{len(results.numbers)}"
+            earlier = _earlier_pictures(path, images_key)
+            drawn |= earlier or pictures.image_pictures(images, progress)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -59,7 +65,7 @@ def write_report(
         written=date(datetime.now().astimezone()),
         images_key=images_key,
         pictures=drawn,
-        close_ups={} if images is None else pictures.close_ups(images, results),
+        close_ups=close_ups,
         warnings=warnings + content.warnings(results, images),
         **content.sections(results, images),
     )
@@ -86,7 +92,9 @@ def load_results(folder: str | Path) -> Results:
     Args:
         folder: One that `analyze`, `track` or `Results.save` wrote.
     """
-    return tracking.load_results(folder)
+    results = tracking.load_results(folder)
+    results.on_save.append(refresh_report)
+    return results
 
 
 def check_replaceable(folder: Path) -> None:

@@ -2,6 +2,8 @@
 
 import base64
 import io
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,49 +11,80 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from gapless.app.export import animal_strip, draw_frame, particle_colour, time_projection
+from gapless.app.report.calibration import plot_calibration
 from gapless.progress import Progress
 from gapless.storage import Reconstruction
-from gapless.tracking import Results
-from gapless.tracking.plots import plot_speeds, plot_traces, plot_trajectories
+from gapless.tracking import Results, plots, straighten
+from gapless.tracking.results.images import Images
 
 OF_IMAGES = ("field", "projection", "quality", "calibration")
 """The pictures that follow from the images alone."""
 
 _CLOSE_UPS = 5
+_STRAIGHTENED_FRAMES = 60
 _PLOT_DPI = 130
 
 
-def image_pictures(images: Reconstruction, progress: Progress) -> dict[str, str]:
+def image_pictures(images: Images, progress: Progress) -> dict[str, str]:
     """Those of `OF_IMAGES` that these images allow."""
     indices = np.flatnonzero(images.written())
+    if not len(indices):
+        return {}
+    instrument = images.instrument if isinstance(images, Reconstruction) else None
     middle = images.read(int(indices[len(indices) // 2]))
-    drawn: dict[str, Image.Image | Figure] = {
-        "field": draw_frame(middle, instrument=images.instrument),
-        "quality": _plot_quality(images, indices),
-    }
+    drawn: dict[str, Image.Image | Figure] = {"field": draw_frame(middle, instrument=instrument)}
     if len(indices) > 1:
         drawn["projection"] = Image.fromarray(time_projection(images, progress=progress).rgb)
+    if isinstance(images, Reconstruction):
+        drawn["quality"] = _plot_quality(images, indices)
+        if images.source.get("calibration", {}).get("origin") not in ("instrument", "refused"):
+            drawn["calibration"] = plot_calibration(images.instrument)
     return {key: _address(picture) for key, picture in drawn.items()}
 
 
-def track_pictures(results: Results) -> dict[str, str]:
+def track_pictures(results: Results, images: Images | None, progress: Progress) -> dict[str, str]:
+    """The plots that have something to show."""
     if results.tracks.empty:
         return {}
-    plots = {"trajectories": plot_trajectories, "speeds": plot_speeds}
-    if results.settings.calcium:
-        plots["traces"] = plot_traces
-    return {name: _address(plot(results, _colour)) for name, plot in plots.items()}
-
-
-def close_ups(reconstruction: Reconstruction, results: Results) -> dict[int, str]:
-    """Strips of the animals that were followed longest."""
-    longest = results.tracks["particle"].value_counts().index[:_CLOSE_UPS]
-    return {
-        int(particle): _address(
-            Image.fromarray(animal_strip(reconstruction, results.tracks, int(particle), 6))
-        )
-        for particle in longest
+    plotters: dict[str, Callable[[], Figure]] = {
+        "trajectories": partial(plots.plot_trajectories, results, _colour)
     }
+    if len(results.numbers) > 1:
+        plotters["speeds"] = partial(plots.plot_speeds, results, _colour)
+        if results.settings.calcium:
+            plotters["traces"] = partial(plots.plot_traces, results, _colour)
+        elif len(shaped := _longest(results, "length_um")):
+            plotters["motion"] = partial(plots.plot_motion, results)
+            plotters["kymograph"] = partial(plots.plot_kymograph, results, shaped[0])
+            if images is not None:
+                plotters["straightened"] = lambda: plots.plot_straightened(
+                    straighten(results, shaped[0], images=images, most=_STRAIGHTENED_FRAMES)
+                )
+    if len(results.response_curves):
+        plotters["responses"] = partial(plots.plot_responses, results)
+    if results.regions:
+        plotters["regions"] = partial(plots.plot_regions, results)
+    drawn = {}
+    for key, plot in plotters.items():
+        drawn[key] = _address(plot())
+        progress("Plotting", len(drawn), len(plotters))
+    return drawn
+
+
+def close_ups(images: Images, results: Results, progress: Progress) -> dict[int, str]:
+    """Strips of the animals that were followed longest."""
+    chosen, strips = _longest(results, "y_um")[:_CLOSE_UPS], {}
+    for track_id in chosen:
+        strip = animal_strip(images, results.tracks, track_id, 6)
+        strips[track_id] = _address(Image.fromarray(strip))
+        progress("Drawing close-ups", len(strips), len(chosen))
+    return strips
+
+
+def _longest(results: Results, column: str) -> list[int]:
+    """Track IDs, by the number of frames in which `column` is known."""
+    counts = results.tracks.groupby("particle")[column].count()
+    return list(counts[counts > 0].sort_values(ascending=False, kind="stable").index.tolist())
 
 
 def _plot_quality(images: Reconstruction, indices: NDArray[np.intp]) -> Figure:

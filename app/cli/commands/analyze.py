@@ -13,6 +13,7 @@ from gapless.app.cli.options import (
     InstrumentOption,
     OverwriteOption,
 )
+from gapless.wording import counted
 
 _SourceArgument = Annotated[
     Path, typer.Argument(metavar="IN", help="A recording, or a reconstruction to track.")
@@ -46,10 +47,12 @@ def register(cli: typer.Typer) -> None:
         overwrite: OverwriteOption = False,
         preset: batch.PresetOption = None,
         changes: batch.SetOption = None,
+        regions: batch.RegionsOption = None,
     ) -> None:
         """Calibrate, reconstruct, track and write a report, in one go."""
         from gapless.app.pipelines.analyze import analyze
         from gapless.app.pipelines.reconstruct import AUTO
+        from gapless.tracking import TrackingSettings
 
         settings = batch.solver_settings(
             solver=solver,
@@ -68,11 +71,13 @@ def register(cli: typer.Typer) -> None:
                 frames=frames,
                 background=AUTO if background is None else background,
                 settings=settings,
-                tracking=batch.tracking_changes(preset, changes),
+                tracking=TrackingSettings.from_options(preset, changes),
+                regions=regions,
                 backend=backend,
                 scheduler=scheduler,
                 resume=resume,
                 overwrite=overwrite,
                 progress=progress,
             )
-        results.print(f"Tracks: {len(analysis.results.summary)}. The report is {analysis.report}")
+        tracks = counted(len(analysis.results.summary), "track")
+        results.print(f"Found {tracks}. The report is {analysis.report}")

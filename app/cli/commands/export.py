@@ -1,4 +1,4 @@
-"""``gapless export``: a reconstruction as a video, a picture or OME-TIFF."""
+"""``gapless export``: a reconstruction as a video, an image or OME-TIFF."""
 
 from pathlib import Path
 from typing import Annotated
@@ -17,7 +17,7 @@ def register(cli: typer.Typer) -> None:
 def export(
     reconstruction: Annotated[
         Path,
-        typer.Argument(metavar="RECON", help="A reconstruction, or a results folder with tracks."),
+        typer.Argument(metavar="RECON", help="A reconstruction, or any results folder."),
     ],
     out: Annotated[Path, typer.Argument(metavar="OUT", help="Ends in .mp4, .ome.tif or .png.")],
     tracks: Annotated[
@@ -25,7 +25,7 @@ def export(
         typer.Option(metavar="FOLDER|CSV", help="Draw the tracks of these results."),
     ] = None,
     follow: Annotated[
-        int | None, typer.Option(metavar="PARTICLE", help="Stay close on this animal.")
+        int | None, typer.Option(metavar="ID", help="Stay close on the animal with this track ID.")
     ] = None,
     frames: FramesOption = None,
     region_um: Annotated[

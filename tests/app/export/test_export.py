@@ -152,7 +152,7 @@ def test_an_unfinished_reconstruction_gives_the_frames_that_it_has(gapless, tmp_
     [
         ("a.avi", ".mp4, .ome.tif or .png"),
         ("a.mp4 --follow 7", "--tracks"),
-        ("a.mp4 --follow 8 --tracks CSV", "no particle 8; choose one such as 7"),
+        ("a.mp4 --follow 8 --tracks CSV", "no track ID 8; choose one such as 7"),
         ("a.mp4 --tracks nothing.csv", "does not exist"),
         ("a.mp4 --frames 9:", "none of the 6"),
         ("a.mp4 --size 0", "64 to 8192"),
@@ -224,3 +224,25 @@ def test_a_results_folder_brings_its_reconstruction_and_tracks(gapless, tmp_path
     assert result.status == 0
     grey = np.asarray(Image.open(tmp_path / "a.png")).min(axis=-1)[60:-60, 60:-60]
     np.testing.assert_allclose(np.argwhere(grey > 50).mean(axis=0), 300, atol=40)
+
+
+def test_tracks_are_never_drawn_on_another_plates_images(tmp_path, caplog):
+    def plate(path, mirrored):
+        with ReconstructionWriter.create(path, TINY, NUMBERS, NUMBERS / 10, overwrite=True) as out:
+            for index in range(len(NUMBERS)):
+                dense = picture(index)[::-1, ::-1] if mirrored else picture(index)
+                out.write(index, ReconstructedFrame(TiledImage.from_dense(GRID, dense)))
+        return path
+
+    field, out = plate(tmp_path / "field", False), tmp_path / "a.png"
+    body = {"length_um": 70, "width_um": 60, "max_speed_um_s": 3000}
+    results = track(field, tmp_path / "results", settings=body)
+    TRACKS.to_csv(tmp_path / "t.csv", sep=";", decimal=",", encoding="utf-16")
+    export(field, tmp_path / "right.png", tracks=tmp_path / "t.csv", size_px=64)
+    plate(field, True)
+    with pytest.raises(GaplessError, match="other images"):
+        export(results.folder, out)
+    with pytest.raises(GaplessError, match="do not lie on the animals"):
+        export(field, out, tracks=tmp_path / "t.csv")
+    export(field, out, tracks=TRACKS, size_px=64)
+    assert "do not lie on the animals" in caplog.messages[-1]

@@ -1,5 +1,3 @@
-import html.parser
-
 import pytest
 
 from gapless import GaplessError
@@ -9,25 +7,12 @@ from gapless.optics import load_instrument
 from gapless.recon.calibration import WiringError
 from gapless.recon.calibration.spots import misplacement_px
 from support.batch import SLOW, film, knocked, store
+from support.pages import Page
 
 DESIGN = load_instrument().with_array(2, 2).replace(frame_rate_fps=5)
 TRUE = knocked(DESIGN, 2, 0.97)
 WORMS = make_specimen("worms", TRUE, count=4)
 ODD_NAME = "worms &amp; 'é' {{ 6+6 }}"
-
-
-class Page(html.parser.HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.text, self.tags, self.addresses = "", set(), []
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_a_knocked_recording_gives_tracks_and_a_report_that_stands_alone(tmp_path):
@@ -46,7 +31,7 @@ def test_a_knocked_recording_gives_tracks_and_a_report_that_stands_alone(tmp_pat
     page = Page(analysis.report)
     assert ODD_NAME in page.text
     assert all(words in page.text for words in ("residual after", "too short", "speed (µm/s)"))
-    assert len(page.addresses) == 9
+    assert page.pictures >= {"field", "projection", "trajectories", "quality", "calibration"}
     assert all(address.startswith("data:image/png") for address in page.addresses)
     assert not page.tags & {"script", "link"}
 

@@ -185,3 +185,15 @@ def test_any_pattern_of_light_and_dark_is_read_back_exactly_by_zarr(tmp_path, ti
     with np.errstate(invalid="ignore"):
         writer.write(0, ReconstructedFrame(TiledImage.from_dense(grid, dense, tile_px)))
     np.testing.assert_array_equal(zarr.open_group(writer.path)["0"][0, :512, :640], dense)
+
+
+def test_the_identity_follows_the_content_and_not_the_name_or_the_progress(tmp_path):
+    def begin(name, fingerprint, **settings):
+        source = {"path": name, "fingerprint": fingerprint}
+        options = {"source": source, "settings": settings}
+        return ReconstructionWriter.create(tmp_path / name, MICRO, [0], [0], **options)
+
+    writers = [begin("a", "1"), begin("b", "1"), begin("c", "2"), begin("d", "1", tv=2)]
+    writers[1].write(0, ReconstructedFrame(random_image()[1]))
+    first, *others = (open_reconstruction(writer.path).identity for writer in writers)
+    assert [identity == first for identity in others] == [True, False, False]
