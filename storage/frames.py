@@ -22,6 +22,12 @@ class Frame:
     missing: NDArray[np.bool_] | None = None
     """(row, column): sensors that delivered nothing, and whose pixels mean nothing."""
 
+    def present_sensors(self) -> NDArray[np.int64]:
+        """The numbers of the sensors that delivered, counted row by row."""
+        if self.missing is None:
+            return np.arange(self.pixels.shape[0] * self.pixels.shape[1])
+        return np.flatnonzero(self.missing == 0)
+
 
 @dataclass(frozen=True)
 class Quality:

@@ -11,6 +11,9 @@ from gapless.records import plain_values
 
 EventKind = Literal["stimulus", "mark", "change"]
 
+_RATE_TOLERANCE = 0.02
+_JITTER_S = 0.05
+
 
 @dataclass(frozen=True)
 class Event:
@@ -85,6 +88,32 @@ class Record:
         """
         record: Self = _adapter().validate_python(values or {})
         return record
+
+
+class RateMeter:
+    """The frame rate by the time stamps, leaving out the pauses between bursts."""
+
+    def __init__(self) -> None:
+        self._intervals, self._span_s, self._bursts = 0, 0.0, 0
+        self._last: tuple[int, float, int] | None = None
+
+    @property
+    def fps(self) -> float | None:
+        """None until a burst has two frames."""
+        return self._intervals / self._span_s if self._span_s > 0 else None
+
+    def add(self, number: int, t_s: float, burst: int) -> None:
+        if self._last and self._last[2] == burst:
+            self._intervals += number - self._last[0]
+            self._span_s += t_s - self._last[1]
+        else:
+            self._bursts += 1
+        self._last = number, t_s, burst
+
+    def contradicts(self, rate_fps: float) -> bool:
+        """Whether the frames came at another rate, beyond what the stamps' jitter explains."""
+        slack_s = _RATE_TOLERANCE * self._span_s + _JITTER_S * self._bursts
+        return self._span_s > 0 and abs(self._span_s - self._intervals / rate_fps) > slack_s
 
 
 @functools.cache

@@ -31,7 +31,7 @@ Pixels = NDArray[np.unsignedinteger[Any]]
 
 @dataclass(frozen=True)
 class LostFrames:
-    """`count` frames, numbered from `first`, that were acquired but not stored."""
+    """`count` frames, numbered from `first`, that were planned or acquired but not stored."""
 
     first: int
     count: int
@@ -44,8 +44,12 @@ class Recording(ABC):
     Attributes:
         instrument: With the recording's own grid, binning and frame rate.
         numbers, times_s: Each stored frame's number and time. Lost frames leave gaps in both.
-        lost: The runs of frames that were acquired but not stored.
+        lost: The runs of frames that were planned or acquired but not stored.
         complete: False if it is still being written, or was cut short.
+        being_written: True while a writer, in any process, still holds it.
+        planned_frames: The stored and the lost frames together, once it is no longer being
+            written. None if the file does not say.
+        warnings: What went wrong while it was acquired or opened.
         lossy: True for a sparse recording.
         settings: What it was recorded with, as far as the file says.
         record: Its date, notes, devices and events, as far as the file says.
@@ -68,6 +72,9 @@ class Recording(ABC):
         self.numbers, self.times_s = check_timeline(numbers, times_s)
         self.lost: tuple[LostFrames, ...] = ()
         self.complete = True
+        self.being_written = False
+        self.planned_frames: int | None = None
+        self.warnings: tuple[str, ...] = ()
         self.lossy = False
         self.settings: dict[str, Any] = {}
         self.record = Record()

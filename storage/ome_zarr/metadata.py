@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import locket
+
 from gapless.errors import GaplessError
 from gapless.files import (
     explaining_damage,
@@ -18,14 +20,17 @@ from gapless.files import (
     sync_folder,
 )
 from gapless.optics import Instrument
-from gapless.records import check_format_version, read_json, sealed, to_json, unsealed
+from gapless.records import check_format_version, read_json, to_json, verified, with_checksum
 from gapless.storage.ome_zarr.shards import ShardedArray
 from gapless.version import VERSION
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
 RECORDING, RECONSTRUCTION = "recording", "reconstruction"
+
+_NEWEST_VERSIONS = {RECORDING: 2, RECONSTRUCTION: 1}
+_LOCK_NAME = ".writing"
+_LOCK_WAIT_S = 0.05  # another reader may be testing the lock
 
 _OUR_NAMES = {
     "zarr.json",
@@ -52,7 +57,10 @@ def write_group(
     transforms: Sequence[Mapping[str, Sequence[float]]],
     ours: Mapping[str, Any],
 ) -> None:
-    """Describe a group whose arrays "0", "1", ... have the given scales and translations."""
+    """Describe a group whose arrays "0", "1", ... have the given scales and translations.
+
+    Its format version is 1, unless `ours` needs and names a later one.
+    """
     datasets = [
         {
             "path": str(level),
@@ -68,10 +76,10 @@ def write_group(
     if len(datasets) > 1:
         method = "Each level holds the means of 2×2 blocks of the one before."
         image |= {"type": "mean", "metadata": {"description": method}}
-    header = {"format": kind, "format_version": FORMAT_VERSION, "gapless_version": VERSION}
+    header = {"format": kind, "format_version": 1, "gapless_version": VERSION}
     attributes = {
         "ome": {"version": "0.5", "multiscales": [image]},
-        "gapless": sealed({**header, "instrument": instrument, **ours}),
+        "gapless": with_checksum({**header, "instrument": instrument, **ours}),
     }
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     replace_file(folder / "zarr.json", [to_json(group)], durable=True)
@@ -107,10 +115,11 @@ def read_header(path: Path, kind: str) -> tuple[Instrument, dict[str, Any]]:
         if header is None:
             raise GaplessError(f"{path} is a Zarr folder that gapless did not write; {remedy}")
         try:
-            check_format_version(header["format_version"], FORMAT_VERSION)
+            newest = _NEWEST_VERSIONS.get(header.get("format"), 1)
+            check_format_version(header["format_version"], newest)
         except GaplessError as error:
             raise GaplessError(f"{path}: {error}") from None
-        header = unsealed(header)
+        header = verified(header)
         if header["format"] != kind:
             raise GaplessError(f"{path} is a {header['format']!s:.30}, not a {kind}; {remedy}")
         try:
@@ -123,6 +132,8 @@ def check_replaceable(path: Path, kind: str, overwrite: bool) -> None:
     """Raise unless `path` is free, or is ours, of this kind, and meant to be replaced."""
     if not path.exists() or _is_empty(path):
         return
+    if is_being_written(path):
+        raise GaplessError(f"{path} is still being written; let it finish or choose another name")
     if not overwrite:
         raise GaplessError(f"{path} exists; choose another name or use --overwrite")
     if kind_of(path) != kind:
@@ -135,6 +146,33 @@ def check_replaceable(path: Path, kind: str, overwrite: bool) -> None:
                 f"{path} also holds {entry.name!r}, so it is kept; move that out or choose "
                 "another name"
             )
+
+
+@contextlib.contextmanager
+def writing_lock(folder: Path) -> Iterator[None]:
+    """Show every process that a folder is being written. The system lets go of it after a kill."""
+    with contextlib.ExitStack() as held:
+        held.callback(_remove_lock, folder)
+        with contextlib.suppress(OSError, locket.LockError):  # some network drives cannot lock
+            held.enter_context(locket.lock_file(folder / _LOCK_NAME, timeout=1))
+        yield
+
+
+def is_being_written(folder: Path) -> bool:
+    try:
+        if (folder / _LOCK_NAME).is_file():
+            with locket.lock_file(folder / _LOCK_NAME, timeout=_LOCK_WAIT_S, retry_period=0.01):
+                return False
+    except locket.LockError:
+        return True
+    except OSError:  # a folder that we may only read
+        pass
+    return False
+
+
+def _remove_lock(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        (folder / _LOCK_NAME).unlink()
 
 
 @contextlib.contextmanager

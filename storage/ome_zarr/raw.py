@@ -1,6 +1,8 @@
 """Reading our own raw recordings, also while they are being written."""
 
+import dataclasses
 import logging
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,16 @@ from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.journal import read_journal
-from gapless.storage.ome_zarr.layouts import layout_for
+from gapless.storage.ome_zarr.layouts import Layout, LosslessLayout
 from gapless.storage.ome_zarr.shards import Shard
-from gapless.storage.record import Record
+from gapless.storage.record import RateMeter, Record
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
 
 _log = logging.getLogger(__name__)
+
+CUT_SHORT = "the recording was cut short before it was stored"
+
+_Lines = list[dict[str, Any]]
 
 
 class RawRecording(Recording):
@@ -26,40 +32,35 @@ class RawRecording(Recording):
 
     def __init__(self, path: Path, instrument: Instrument | None) -> None:
         stored, header = ome.read_header(path, ome.RECORDING)
+        being_written = ome.is_being_written(path)  # asked first, since it may end meanwhile
         with explaining_damage(path):
             dtype = np.dtype(str(header["dtype"]))
             check_size(path, 0, stored.frame_shape, dtype)
-            self._layout = layout_for(path, stored, dtype, header["lossy"])
-            if instrument is not None:
-                instrument = fit_instrument(
-                    instrument,
-                    path,
-                    stored.frame_shape,
-                    stored.sensor.binning,
-                    stored.frame_rate_fps,
-                )
-            records = read_journal(path)
-            frames = [record for record in records if "number" in record]
+            self._layout = _layout_of(path, stored, dtype, header)
+            lines = read_journal(path)
+            frames = [line for line in lines if "number" in line]
             if [frame["index"] for frame in frames] != list(range(len(frames))):
                 raise ValueError("its list of frames has lines missing")
             self._layout.load_shared(frames)
+            record, stored = _record_of(header, lines, frames, stored)
+            if instrument is not None:
+                binning, rate_fps = stored.sensor.binning, stored.frame_rate_fps
+                instrument = fit_instrument(instrument, path, stored.frame_shape, binning, rate_fps)
             frames, absent = self._on_disk(path, frames)
-            self._shards = [frame["index"] for frame in frames]
             numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
             super().__init__(path, instrument or stored, dtype, numbers, times_s)
-            lost = [LostFrames(**r["lost"]) for r in records if "lost" in r]
-            self.lost = tuple(sorted(lost + absent, key=lambda run: run.first))
-            self.complete = bool(records and records[-1].get("complete")) and not absent
+            self.record, self.being_written = record, being_written
+            self.planned_frames = header.get("planned_frames")
+            self.lost = self._all_lost([LostFrames(**e) for e in _entries(lines, "lost")] + absent)
+            self.complete = bool(lines and lines[-1].get("complete")) and not absent
+            self.warnings = tuple(map(str, _entries(lines, "warning")))
             self.lossy = bool(header["lossy"])
             self.settings = dict(header["settings"])
-            record = header.get("record", {})
-            events = [*record.get("events", ()), *(r["event"] for r in records if "event" in r)]
-            events.sort(key=lambda event: event["t_s"])
-            self.record = Record.from_json(record | {"events": events})
             self.gapless_version = str(header["gapless_version"])
             self.bursts = np.array([frame["burst"] for frame in frames], np.int64)
             if any("z_um" in frame for frame in frames):
                 self.z_um = np.array([frame.get("z_um", np.nan) for frame in frames], np.float64)
+            self._shards = [frame["index"] for frame in frames]
             self._missing = [frame.get("missing", []) for frame in frames]
 
     def missing(self, index: int) -> NDArray[np.bool_] | None:
@@ -69,14 +70,16 @@ class RawRecording(Recording):
         missing.flat[self._missing[index]] = True
         return missing
 
-    def _on_disk(
-        self, path: Path, frames: list[dict[str, Any]]
-    ) -> tuple[list[dict[str, Any]], list[LostFrames]]:
+    def _on_disk(self, path: Path, frames: _Lines) -> tuple[_Lines, list[LostFrames]]:
         """The frames whose files are whole, and the rest: a bad copy spoils only what it lacks."""
-        whole, absent = [], []
+        array, whole, absent = self._layout.frames, [], []
+        files = {}
+        if array.folder.is_dir():
+            with os.scandir(array.folder) as listing:
+                files = {entry.name: entry for entry in listing}
         for frame in frames:
-            shard = self._layout.frames.shard_path(frame["index"])
-            if shard.is_file() and shard.stat().st_size == frame["bytes"]:
+            file = files.get(array.shard_name(frame["index"]))
+            if file and file.is_file() and file.stat().st_size == frame["bytes"]:
                 whole.append(frame)
             else:
                 absent.append(LostFrames(frame["number"], 1, "its file is missing or cut short"))
@@ -84,11 +87,21 @@ class RawRecording(Recording):
             _log.warning(
                 "the files of %d of the %d frames of %s are missing or cut short, so those count "
                 "as lost; copy it again from the original",
-                len(absent),
-                len(frames),
-                path,
+                *(len(absent), len(frames), path),
             )
         return whole, absent
+
+    def _all_lost(self, listed: list[LostFrames]) -> tuple[LostFrames, ...]:
+        """With the planned frames that the writer could not even list."""
+        if self.planned_frames is not None and not self.being_written:
+            spans = [(number, 1) for number in self.numbers.tolist()]
+            spans += [(run.first, run.count) for run in listed]
+            reached = 0
+            for first, count in [*sorted(spans), (self.planned_frames, 0)]:
+                if first > reached:
+                    listed.append(LostFrames(reached, first - reached, CUT_SHORT))
+                reached = max(reached, first + count)
+        return tuple(sorted(listed, key=lambda run: run.first))
 
     def _fill(self, index: int, out: Pixels) -> None:
         with Shard(self._layout.frames, self._shards[index]) as shard:
@@ -97,3 +110,36 @@ class RawRecording(Recording):
                     sensor.fill(0)
                 else:
                     self._layout.decode(shard, self._shards[index], number, sensor)
+
+
+def _layout_of(
+    path: Path, instrument: Instrument, dtype: np.dtype[Any], header: dict[str, Any]
+) -> Layout:
+    if not header["lossy"]:
+        return LosslessLayout(path, instrument, dtype)
+    from gapless.storage.ome_zarr.sparse.layout import SparseLayout  # which imports numba
+
+    return SparseLayout(path, instrument, dtype, header["format_version"])
+
+
+def _entries(lines: _Lines, key: str) -> list[Any]:
+    return [line[key] for line in lines if key in line]
+
+
+def _record_of(
+    header: dict[str, Any], lines: _Lines, frames: _Lines, instrument: Instrument
+) -> tuple[Record, Instrument]:
+    """The record, and the instrument at the rate at which the frames really came."""
+    values = header.get("record", {})
+    events = [*values.get("events", ()), *_entries(lines, "event")]
+    events.sort(key=lambda event: event["t_s"])
+    started = [values.get("started"), *_entries(lines, "started")][-1]
+    record = Record.from_json(values | {"events": events, "started": started})
+    if not values:
+        return record, instrument
+    rate = RateMeter()
+    for frame in frames:
+        rate.add(frame["number"], frame["t_s"], frame["burst"])
+    if rate.contradicts(instrument.frame_rate_fps):
+        instrument = instrument.replace(frame_rate_fps=rate.fps)
+    return dataclasses.replace(record, measured_fps=record.measured_fps or rate.fps), instrument

@@ -1,48 +1,78 @@
 """Writing a raw recording so that a frame that counts is wholly on disk."""
 
-import contextlib
 import dataclasses
-import logging
 import math
 import os
 import threading
-from collections.abc import Mapping
+import time
+import weakref
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
-from gapless.files import explaining_write_failure, retried, sync_folder, write_at
+from gapless.files import explaining_write_failure
 from gapless.optics import Instrument
+from gapless.storage.buffers import Arena
 from gapless.storage.frames import Frame
-from gapless.storage.ome_zarr import metadata as ome
-from gapless.storage.ome_zarr.journal import JOURNAL_NAME, JournalWriter
-from gapless.storage.ome_zarr.layouts import AXES, layout_for
-from gapless.storage.record import Event, Record
+from gapless.storage.ome_zarr.layouts import Captured, Layout, LosslessLayout
+from gapless.storage.ome_zarr.raw_folder import RawFolder
+from gapless.storage.record import Event, RateMeter, Record
 from gapless.storage.recording import LostFrames, check_size
 
-_log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 _MAX_THREADS = 16
-_FRAMES_IN_FLIGHT = 3  # compressed and waiting for the disk
+_FRAMES_IN_FLIGHT = 3  # that may always wait for the disk
+_PAUSE_S = 0.01
+
+
+class WritePolicy:
+    """How a writer shares the computer and meets a failing disk. This one gives up at once."""
+
+    memory_bytes = 0
+    """For frames that were submitted and wait for the disk."""
+    arena: Arena | None = None
+    """Memory that is ready for them."""
+    abandoned = False
+    """Set to give up the frames that wait."""
+
+    def should_pause(self, waiting_bytes: int) -> bool:
+        """Whether the processor is needed for something more urgent than compression."""
+        return False
+
+    def retry(self, error: GaplessError) -> bool:
+        """Wait after a failed write, and say whether to try it again."""
+        return False
+
+    def written(self) -> None:
+        """Hear that a write has succeeded."""
 
 
 class RecordingWriter:
     """Appends frames to a new recording. One thread at a time may add frames.
 
-    A frame's shard is flushed to the disk, and only then is its line added to the journal, which
-    commits it. After a write has failed no later frame is stored, so none can shift.
+    After a write has been given up no later frame is stored, so none can shift. Until the writer
+    is closed, no other can overwrite the recording.
 
-    With `sparse`, only the parts of each frame that differ from the background are kept.
-    That is the dark level, unless `background` gives the counts (row, column, y, x) of all that
-    stands still, such as pillars.
-
-    Attributes:
-        committed: The frames that are wholly on disk.
-        bytes_written: Their size there.
+    Args:
+        path: The folder to make, such as "raw.ome.zarr".
+        instrument: At the frames' binning and rate.
+        dtype: Of the pixels: 8 or 16 bits, unsigned.
+        settings: Anything that JSON can hold, to be kept with the frames.
+        sparse: Keep only the parts of each frame that differ from the background.
+        background: For `sparse`: the counts (row, column, y, x) of all that is static, such as
+            pillars. It is followed through flicker and drift. By default the background is dark.
+        overwrite: Replace a recording at `path`.
+        record: The date, notes and devices, and any events that are known beforehand.
+        planned_frames: How many frames there should be. Whichever is neither stored nor marked
+            as lost is then listed as lost on reading, also after a crash.
     """
 
     def __init__(
@@ -53,104 +83,135 @@ class RecordingWriter:
         *,
         settings: Mapping[str, Any] | None = None,
         sparse: bool = False,
-        background: NDArray[np.float32] | None = None,
+        background: "NDArray[np.float32] | Thinner | None" = None,
         overwrite: bool = False,
         record: Record | None = None,
+        planned_frames: int | None = None,
     ) -> None:
-        self.path, self.instrument = Path(path).absolute(), instrument
+        path, self.instrument = Path(path).absolute(), instrument
         self.dtype = np.dtype(dtype).newbyteorder("=")
-        check_size(self.path, 0, instrument.frame_shape, self.dtype)
-        if background is not None and not (
-            background.shape == instrument.frame_shape and np.isfinite(background).all()
-        ):
-            raise GaplessError(
-                f"the background must be finite counts shaped {instrument.frame_shape}; "
-                "capture it again at this binning"
-            )
-        self._layout = layout_for(self.path, instrument, self.dtype, sparse)
-        pixel_um = instrument.pixel_um * self._layout.image_binning
-        scale = (1 / instrument.frame_rate_fps, 1.0, pixel_um, pixel_um)
-        ours = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
+        check_size(path, 0, instrument.frame_shape, self.dtype)
+        if isinstance(background, np.ndarray):
+            check_background(background, instrument)
+        self._layout: Layout = LosslessLayout(path, instrument, self.dtype)
+        if sparse:
+            from gapless.storage.ome_zarr.sparse.layout import ThinningLayout  # imports numba
+
+            self._layout = ThinningLayout(path, instrument, self.dtype, background)
+        header = {"dtype": self.dtype.name, "lossy": sparse, "settings": dict(settings or {})}
         if record:
-            ours["record"] = record.to_json()
-        with ome.new_folder(self.path, ome.RECORDING, overwrite) as folder:
-            ome.write_group(folder, ome.RECORDING, instrument, AXES, [{"scale": scale}], ours)
-            for array in {self._layout.image, self._layout.frames}:
-                ome.write_array(array.within(folder), 0)
-            self._layout.prepare(folder, background)
-            (folder / JOURNAL_NAME).touch()
-        self.committed = 0
-        self.bytes_written = 0
-        self._array = self._layout.frames
-        self._journal = JournalWriter(self.path)
-        self._compressors = ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1), "compress")
+            header["record"] = record.to_json()
+        if planned_frames is not None:
+            header["planned_frames"] = planned_frames
+        self._folder = RawFolder(path, self._layout, instrument, header, overwrite)
+        self._unlock = weakref.finalize(self, self._folder.unlock)
+        self.policy = WritePolicy()
+        self.rate = RateMeter()
+        """Of the frames submitted so far."""
+        self.waiting_frames = self.waiting_bytes = 0
+        """Submitted, and not yet on disk."""
+        self._has_record = bool(record)
+        self._workers = ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1), "compress")
         self._disk = ThreadPoolExecutor(1, "commit")
-        self._room = threading.Semaphore(_FRAMES_IN_FLIGHT)
+        self._room = threading.Condition()
         self._last_number = -1
         self._failure: Exception | None = None
-        self._length_is_stale = False
         self._closed = False
 
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def committed(self) -> int:
+        """The frames that are wholly on disk."""
+        return self._folder.committed
+
+    @property
+    def bytes_written(self) -> int:
+        """Their size there."""
+        return self._folder.bytes_written
+
     def append(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> None:
-        """Store a frame, and return once it is committed."""
+        """Store a frame, and return once it is committed. The arguments are those of `submit`."""
         self.submit(frame, z_um=z_um, burst=burst).result()
 
     def submit(self, frame: Frame, *, z_um: float | None = None, burst: int = 0) -> Future[None]:
-        """Compress a frame and queue it for the disk, so that the next can be compressed meanwhile.
+        """Compress or thin a frame and queue it for the disk. The future ends once it is committed.
 
-        Its pixels may be reused on return. The future ends once it is committed.
+        Args:
+            frame: Its number must exceed the last one's. Its pixels may be reused on return.
+            z_um: The focus position, if it is to be kept.
+            burst: The burst of a time-lapse or z-stack that it belongs to.
         """
         self._check(frame)
-        record: dict[str, Any] = {"number": frame.number, "t_s": frame.t_s, "burst": burst}
+        line: dict[str, Any] = {"number": frame.number, "t_s": frame.t_s, "burst": burst}
         if z_um is not None and math.isfinite(z_um):
-            record["z_um"] = z_um
-        sensors = frame.pixels.astype(self.dtype, copy=False).reshape(self._layout.shape)
-        present = list(range(len(sensors)))
+            line["z_um"] = z_um
         if frame.missing is not None and frame.missing.any():
-            record["missing"] = np.flatnonzero(frame.missing)
-            present = np.flatnonzero(frame.missing == 0).tolist()
-        chunks: dict[int, bytes] = {}
-        for part in self._compressors.map(lambda n: self._layout.encode(n, sensors[n]), present):
-            chunks |= part
-        parts = self._array.assemble(chunks, list(chunks.values()))
-        self._room.acquire()
+            line["missing"] = np.flatnonzero(frame.missing)
+        frame = dataclasses.replace(frame, pixels=frame.pixels.astype(self.dtype, copy=False))
+        captured = self._layout.capture(frame, self._workers, self.policy.arena)
+        with self._room:
+            self._room.wait_for(lambda: self._has_room(captured.nbytes))
+            self.waiting_frames += 1
+            self.waiting_bytes += captured.nbytes
         self._last_number = frame.number
-        return self._disk.submit(self._commit, parts, record)
+        self.rate.add(frame.number, frame.t_s, burst)
+        return self._disk.submit(self._commit, captured, line)
 
     def mark_lost(self, lost: LostFrames) -> None:
-        """Record frames that were acquired but will not be stored."""
-        self._check_open()
-        with explaining_write_failure(self.path, self._kept()):
-            self._disk.submit(self._journal.add, {"lost": dataclasses.asdict(lost)}).result()
+        """List frames that will not be stored, with the reason."""
+        self.queue(lost).result()
 
     def add_event(self, event: Event) -> None:
         """Add an event to the record."""
+        self.queue(event).result()
+
+    def queue(self, entry: LostFrames | Event | datetime | str) -> Future[None]:
+        """Without waiting, add a loss, an event, the exact date of the start, or a warning."""
         self._check_open()
-        with explaining_write_failure(self.path, self._kept()):
-            self._disk.submit(self._journal.add, {"event": dataclasses.asdict(event)}).result()
+        line: dict[str, Any]
+        if isinstance(entry, datetime):
+            line = {"started": entry.isoformat()}
+        elif isinstance(entry, str):
+            line = {"warning": entry}
+        else:
+            line = {"event" if isinstance(entry, Event) else "lost": dataclasses.asdict(entry)}
+        return self._disk.submit(self._persist, lambda: self._folder.add_line(line))
+
+    def continue_in(self, path: str | Path) -> None:
+        """From any thread: write the rest at a new `path`, to which `close` fetches the others."""
+        self._folder.prepare_move(Path(path).absolute())
 
     def close(self, complete: bool = True) -> None:
         """Wait for the frames that are queued. `complete` says that the run ended as it should."""
         if self._closed:
             return
         self._closed = True
-        self._compressors.shutdown()
-        self._disk.shutdown()
-        if self._length_is_stale:
-            with contextlib.suppress(OSError):
-                ome.write_array(self._array, self.committed)
-        if not complete:
-            return
-        if self._failure:
+        try:
+            self._workers.shutdown()
+            self._disk.shutdown()
+            if complete and not self._failure:
+                ending = {"complete": True, "measured_fps": self.rate.fps}
+                self._persist(lambda: self._folder.add_line(ending))
+        finally:
+            self._folder.gather()
+            if self._has_record and self.rate.contradicts(self.instrument.frame_rate_fps):
+                self._folder.correct_frame_rate(self.rate.fps or 0)
+            self._unlock()
+        if complete and self._failure:
             raise self._failure
-        with explaining_write_failure(self.path, self._kept()):
-            self._journal.add({"complete": True})
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         self.close(complete=kind is None)
+
+    def _has_room(self, size_bytes: int) -> bool:
+        fits = self.waiting_bytes + size_bytes <= self.policy.memory_bytes
+        return fits or self.waiting_frames < _FRAMES_IN_FLIGHT
 
     def _check_open(self) -> None:
         if self._closed:
@@ -174,47 +235,41 @@ class RecordingWriter:
                 "give frames rising numbers from 0 and finite times"
             )
 
-    def _commit(self, parts: list[bytes], record: dict[str, Any]) -> None:
+    def _commit(self, captured: Captured, line: dict[str, Any]) -> None:
         try:
+            while self.policy.should_pause(self.waiting_bytes):
+                time.sleep(_PAUSE_S)
             if self._failure:
                 raise self._failure
-            with explaining_write_failure(self.path, self._kept()):
-                self._store(parts, record)
+            if self.policy.abandoned:
+                raise GaplessError(f"{self.path} was abandoned")
+            chunks = captured.chunks()
+            parts = self._layout.frames.assemble(chunks, list(chunks.values()))
+            self._persist(lambda: self._folder.commit(parts, line))
         except Exception as error:
-            self._failure = error
+            self._failure = self._failure or error
             raise
         finally:
-            self._room.release()
+            with self._room:
+                self.waiting_frames -= 1
+                self.waiting_bytes -= captured.nbytes
+                self._room.notify_all()
 
-    def _store(self, parts: list[bytes], record: dict[str, Any]) -> None:
-        # Until it is whole the shard lies beyond the array's end, where no reader looks.
-        shard = self._array.shard_path(self.committed)
-        try:
-            retried(lambda: write_at(shard, 0, parts, durable=True))
-        except OSError:
-            with contextlib.suppress(OSError):
-                shard.unlink()  # which leaves room to list the frames that are lost
-            raise
-        sync_folder(self._array.folder)
-        size = sum(map(len, parts))
-        record = {"index": self.committed, "bytes": size} | record | self._layout.store_shared()
-        if not self._length_is_stale:
-            self._write_length(self.committed + 1)
-        self._journal.add(record)
-        self.committed += 1
-        self.bytes_written += size
+    def _persist(self, write: Callable[[], None]) -> None:
+        while True:
+            try:
+                kept = f"The {self.committed} frames stored before are intact"
+                with explaining_write_failure(self.path, kept):
+                    write()
+                return self.policy.written()
+            except GaplessError as error:
+                if self._failure or not self.policy.retry(error):
+                    raise
 
-    def _write_length(self, frames: int) -> None:
-        """For other programs. On Windows one that holds the file must not end the recording."""
-        try:
-            ome.write_array(self._array, frames)
-        except PermissionError:
-            self._length_is_stale = True
-            _log.warning(
-                "Another program holds %s; close it before the recording ends, or only gapless "
-                "will find the later frames",
-                self._array.folder / "zarr.json",
-            )
 
-    def _kept(self) -> str:
-        return f"The {self.committed} frames stored before are intact"
+def check_background(background: NDArray[np.float32], instrument: Instrument) -> None:
+    if background.shape != instrument.frame_shape or not np.isfinite(background).all():
+        raise GaplessError(
+            f"the background must be finite counts shaped {instrument.frame_shape}; "
+            "capture it again at this binning"
+        )

@@ -51,8 +51,11 @@ class ShardedArray:
         """The array of the same name in another group."""
         return replace(self, folder=group / self.folder.name)
 
+    def shard_name(self, index: int) -> str:
+        return f"c.{index}{'.0' * len(self.shape)}"
+
     def shard_path(self, index: int) -> Path:
-        return self.folder / f"c.{index}{'.0' * len(self.shape)}"
+        return self.folder / self.shard_name(index)
 
     def metadata(self, length: int) -> dict[str, Any]:
         """The content of the array's zarr.json."""

@@ -4,19 +4,19 @@ import threading
 from types import SimpleNamespace
 
 from gapless.drivers.recording import preflight
-from gapless.storage.ome_zarr import raw_writer
+from gapless.storage.ome_zarr import raw_folder
 
 
 def before_each_frame_write(monkeypatch, action):
     """Call `action(count)` before each attempt to write a frame; it may block or raise."""
-    write_at, attempts = raw_writer.write_at, []
+    write_at, attempts = raw_folder.write_at, []
 
     def write(*arguments, **options):
         attempts.append(None)
         action(len(attempts))
         write_at(*arguments, **options)
 
-    monkeypatch.setattr(raw_writer, "write_at", write)
+    monkeypatch.setattr(raw_folder, "write_at", write)
 
 
 def blocked_disk(monkeypatch):

@@ -117,7 +117,7 @@ def test_a_full_disk_stops_clearly_and_keeps_the_earlier_frames(tmp_path, monkey
     video, writer = noise_video(), RecordingWriter(tmp_path / "raw", MICRO)
     writer.append(Frame(video[0], 0))
     monkeypatch.setattr(
-        "gapless.storage.ome_zarr.raw_writer.sync_folder", lambda folder: os.fsync(0)
+        "gapless.storage.ome_zarr.raw_folder.sync_folder", lambda folder: os.fsync(0)
     )
     fail_flushes(monkeypatch, OSError(errno.ENOSPC, "No space left on device"), [step])
     for number in (1, 2):

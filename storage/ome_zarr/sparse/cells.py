@@ -1,0 +1,292 @@
+"""The kernels that find and gather a frame's lit cells at the cameras' rate.
+
+They take pictures as words, each of which holds one row of a cell. One call serves many sensors,
+because each return to Python can wait 5 ms for the interpreter's lock.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.jit import inlined, kernel
+from gapless.storage.recording import Pixels
+
+CELL_PX = 4
+CELL_AREA = CELL_PX**2
+BLOCK_PX = 64  # a dark background has one level for each block
+BLOCK_CELLS = BLOCK_PX // CELL_PX
+UNKNOWN = -32768
+"""In place of a static cell's sum. Every measured sum is far from it, so the cell is kept."""
+
+_FIT_ROUNDS = 4
+
+Floats = NDArray[np.float32]
+Bytes = NDArray[np.uint8]
+Indices = NDArray[np.int64]
+
+
+def counts_of(shape: tuple[int, ...], size_px: int) -> tuple[int, ...]:
+    return tuple(-(-length // size_px) for length in shape)
+
+
+def whole_cells(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Padded to whole cells, contiguous and read-only, so that kernels compile once a type."""
+    padding = [(0, 0)] * (pixels.ndim - 2) + [(0, -n % CELL_PX) for n in pixels.shape[-2:]]
+    if any(after for _, after in padding):
+        pixels = np.pad(pixels, padding, mode="symmetric")
+    view = np.ascontiguousarray(pixels).view()
+    view.flags.writeable = False
+    return view
+
+
+def as_words(pixels: Pixels) -> Pixels:
+    """With each row of a cell as one number, which is summed or copied in one step."""
+    return pixels.view(f"u{CELL_PX * pixels.itemsize}")
+
+
+def cell_sums(picture: NDArray[Any]) -> Floats:
+    """Of one picture in whole cells, of counts or of floats."""
+    sums = np.empty(counts_of(picture.shape, CELL_PX), np.float32)
+    if picture.dtype.kind == "u":
+        _sum_words(as_words(whole_cells(picture)), sums)
+    else:
+        _sum_floats(whole_cells(picture), sums)
+    return sums
+
+
+@kernel
+def _sum_floats(picture: Floats, sums: Floats) -> None:
+    line = np.empty(picture.shape[1], np.float32)
+    for row in range(sums.shape[0]):
+        a, b, c = picture[4 * row], picture[4 * row + 1], picture[4 * row + 2]
+        d, out = picture[4 * row + 3], sums[row]
+        for x in range(len(line)):
+            line[x] = a[x] + b[x] + c[x] + d[x]
+        for x in range(len(out)):
+            out[x] = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
+
+
+@inlined
+def _byte_pairs(word: Any) -> Any:
+    alternate = np.uint32(0x00FF00FF)
+    return np.uint32((word & alternate) + ((word >> np.uint32(8)) & alternate))
+
+
+@inlined
+def _short_pairs(word: Any) -> Any:
+    alternate = np.uint64(0x0000FFFF0000FFFF)
+    return np.uint64((word & alternate) + ((word >> np.uint64(16)) & alternate))
+
+
+@kernel
+def _sum_words(words: Pixels, sums: Floats) -> None:
+    """Each half of a word sums two of its pixels, so that no pixel is unpacked."""
+    for row in range(sums.shape[0]):
+        a, b, c, d = words[4 * row], words[4 * row + 1], words[4 * row + 2], words[4 * row + 3]
+        out = sums[row]
+        if words.itemsize == 4:
+            for x in range(len(out)):
+                upper = _byte_pairs(a[x]) + _byte_pairs(b[x])
+                halves = np.uint32(upper + _byte_pairs(c[x]) + _byte_pairs(d[x]))
+                out[x] = np.int32((halves & np.uint32(0xFFFF)) + (halves >> np.uint32(16)))
+        else:
+            for x in range(len(out)):
+                upper = _short_pairs(a[x]) + _short_pairs(b[x])
+                wide = upper + _short_pairs(c[x]) + _short_pairs(d[x])
+                out[x] = np.int32((wide & np.uint64(0xFFFFFFFF)) + (wide >> np.uint64(32)))
+
+
+@kernel
+def subtract_levels(sums: Floats, levels: Floats) -> None:
+    """sum −= 16 · level, with the level of the cell's block."""
+    expected = np.empty(sums.shape[1], np.float32)
+    for row in range(sums.shape[0]):
+        if row % BLOCK_CELLS == 0:
+            for x in range(len(expected)):
+                expected[x] = CELL_AREA * levels[row // BLOCK_CELLS, x // BLOCK_CELLS]
+        line = sums[row]
+        for x in range(len(line)):
+            line[x] -= expected[x]
+
+
+@kernel
+def mark_lit(excess: Floats, limits: Floats, lit: Bytes) -> None:
+    """lit = 1 for each cell of a window with (Σ excess)² > limit.
+
+    A window's limit is that of its last cell. One row of limits serves all rows.
+    """
+    rows, columns = excess.shape
+    windows, none = np.zeros(columns + 1, np.uint8), np.zeros(columns, np.float32)
+    ends = windows[1:]
+    for row in range(rows):
+        now, before = excess[row], excess[row - 1] if row else none
+        limit, right, above = limits[row % len(limits), 1:], now[1:], before[1:]
+        for x in range(columns - 1):
+            total = now[x] + right[x] + before[x] + above[x]
+            ends[x] = total * total > limit[x]
+        marks = lit[row]
+        for x in range(columns):
+            marks[x] = windows[x] | ends[x]
+        if row:
+            upper = lit[row - 1]
+            for x in range(columns):
+                upper[x] |= marks[x]
+
+
+@inlined
+def _gather(words: Pixels, lit: Bytes, bits: Bytes, kept: Pixels) -> int:
+    """Copy the lit cells into `kept` and count them. `lit` is flat and padded to fit `bits`."""
+    groups, columns, at = lit.view(np.uint64), words.shape[1], 0
+    for group in range(len(bits)):
+        # The product moves the lowest bit of each byte into the highest byte.
+        bits[group] = (groups[group] * np.uint64(0x0102040810204080)) >> np.uint64(56)
+        if groups[group]:
+            row, column = divmod(8 * group, columns)
+            for cell in range(8 * group, 8 * group + 8):
+                if lit[cell]:
+                    for y in range(CELL_PX):
+                        kept[at + y] = words[CELL_PX * row + y, column]
+                    at += CELL_PX
+                column += 1
+                if column == columns:
+                    row, column = row + 1, 0
+    return at // CELL_PX
+
+
+@kernel
+def thin_on_dark(
+    words: Pixels,
+    sensors: Indices,
+    levels: Floats,
+    limits: Floats,
+    bits: Bytes,
+    counts: Indices,
+    kept: Pixels,
+) -> None:
+    """Fill each sensor's `bits` and `counts`, and put their cells one after another in `kept`."""
+    rows, columns, at = words.shape[1] // CELL_PX, words.shape[2], 0
+    sums, limit = np.empty((rows, columns), np.float32), np.empty((1, columns), np.float32)
+    lit = np.zeros(8 * bits.shape[1], np.uint8)
+    for sensor in sensors:
+        _sum_words(words[sensor], sums)
+        subtract_levels(sums, levels[sensor])
+        limit[:] = limits[sensor]
+        mark_lit(sums, limit, lit[: rows * columns].reshape(rows, columns))
+        counts[sensor] = _gather(words[sensor], lit, bits[sensor], kept[at:])
+        at += CELL_PX * counts[sensor]
+
+
+@inlined
+def _solve(system: NDArray[np.float64]) -> None:
+    """Gauss-Jordan on a positive definite system, whose last column becomes the solution."""
+    for pivot in range(len(system)):
+        for row in range(len(system)):
+            if row != pivot:
+                factor = system[row, pivot] / system[pivot, pivot]
+                for column in range(len(system) + 1):
+                    system[row, column] -= factor * system[pivot, column]
+    for row in range(len(system)):
+        system[row, -1] /= system[row, row]
+
+
+@kernel
+def fit_terms(sums: Floats, samples: Indices, design: Floats, fit: Floats) -> None:
+    """Improve `fit` in sum ≈ fit · design on the sampled cells, of which some hold the specimen.
+
+    It is least squares with weights 1 / (1 + (r / 2s)²)², where s shrinks with the residuals r.
+    """
+    count, flat = len(samples), sums.reshape(-1)
+    measured, residual = np.empty(count, np.float32), np.empty(count, np.float32)
+    weights, system = design[0].copy(), np.empty((4, 5))
+    for n in range(count):
+        measured[n] = flat[samples[n]]
+    used, level, slope_y, slope_x = design[0], design[1], design[2], design[3]
+    for _ in range(_FIT_ROUNDS):
+        a, b, c, d = fit[0], fit[1], fit[2], fit[3]
+        spread, total = np.float32(0), np.float32(1e-6)
+        for n in range(count):
+            residual[n] = measured[n] - (a + b * level[n] + c * slope_y[n] + d * slope_x[n])
+            spread += weights[n] * abs(residual[n])
+            total += weights[n]
+        inverse = np.float32(1 / max(3 * spread / total, 1.0))
+        for n in range(count):
+            damping = np.float32(1) + (residual[n] * inverse) ** 2
+            weights[n] = used[n] / (damping * damping)
+        for row in range(4):
+            for column in range(row, 5):
+                one, other = design[row], design[column] if column < 4 else residual
+                product = np.float32(0)
+                for n in range(count):
+                    product += weights[n] * one[n] * other[n]
+                system[row, column] = product
+                if column < 4:
+                    system[column, row] = product
+            system[row, row] *= 1.001  # a featureless background leaves terms undetermined
+            system[row, row] += 1e-3
+        _solve(system)
+        for row in range(4):
+            fit[row] += system[row, 4]
+
+
+@kernel
+def subtract_static(
+    sums: Floats, terms: NDArray[np.int16], fit: Floats, noise: Floats, limits: Floats
+) -> None:
+    """sum −= e, with e = fit · (1, terms); limit = noise₀ + noise₁ · max(e − noise₂, 0)."""
+    a, b, c, d = fit[0], fit[1], fit[2], fit[3]
+    floor, slope, dark = noise[0], noise[1], noise[2]
+    flat, limit = sums.reshape(-1), limits.reshape(-1)
+    level, slope_y, slope_x = terms[0].reshape(-1), terms[1].reshape(-1), terms[2].reshape(-1)
+    for n in range(len(flat)):
+        expected = a + b * np.float32(level[n])
+        expected += c * np.float32(slope_y[n]) + d * np.float32(slope_x[n])
+        limit[n] = floor + slope * max(expected - dark, np.float32(0))
+        flat[n] = np.float32(1e9) if level[n] == UNKNOWN else flat[n] - expected
+
+
+@kernel
+def thin_on_static(
+    words: Pixels,
+    sensors: Indices,
+    model: tuple[NDArray[np.int16], Indices, Floats, Floats, Floats],
+    bits: Bytes,
+    counts: Indices,
+    kept: Pixels,
+) -> None:
+    """As `thin_on_dark`, but against a static picture that is fitted to each sensor first."""
+    terms, samples, designs, fits, noise = model
+    rows, columns, at = words.shape[1] // CELL_PX, words.shape[2], 0
+    sums, limits = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
+    lit = np.zeros(8 * bits.shape[1], np.uint8)
+    for sensor in sensors:
+        _sum_words(words[sensor], sums)
+        fit_terms(sums, samples[sensor], designs[sensor], fits[sensor])
+        subtract_static(sums, terms[sensor], fits[sensor], noise[sensor], limits)
+        mark_lit(sums, limits, lit[: rows * columns].reshape(rows, columns))
+        counts[sensor] = _gather(words[sensor], lit, bits[sensor], kept[at:])
+        at += CELL_PX * counts[sensor]
+
+
+@kernel
+def linearise(picture: Floats, unit: float, terms: NDArray[np.int16]) -> None:
+    """Each cell's sum and its derivatives by a shift along y and along x, in `unit`s."""
+    height, width = picture.shape
+    line, edges = np.empty(width + 2, np.float32), np.empty(width, np.float32)
+    inner, scale = line[1:], np.float32(1 / unit)
+    for row in range(height // CELL_PX):
+        top = CELL_PX * row
+        a, b, c, d = picture[top], picture[top + 1], picture[top + 2], picture[top + 3]
+        above, below = picture[max(top - 1, 0)], picture[min(top + 4, height - 1)]
+        for x in range(width):
+            inner[x] = a[x] + b[x] + c[x] + d[x]
+            edges[x] = above[x] + a[x] - d[x] - below[x]
+        line[0], line[-1] = line[1], line[-2]
+        for cell in range(width // CELL_PX):
+            x = CELL_PX * cell
+            level = line[x + 1] + line[x + 2] + line[x + 3] + line[x + 4]
+            along_y = edges[x] + edges[x + 1] + edges[x + 2] + edges[x + 3]
+            along_x = line[x] + line[x + 1] - line[x + 4] - line[x + 5]
+            terms[0, row, cell] = np.rint(level * scale)
+            terms[1, row, cell] = np.rint(along_y * scale * np.float32(0.5))
+            terms[2, row, cell] = np.rint(along_x * scale * np.float32(0.5))
