@@ -18,7 +18,7 @@ import numpy as np
 from gapless.drivers import Controls, Protocol, Recorder, open_array, plan_recording
 from gapless.drivers.simulation import Imager, make_specimen, truth_image
 from gapless.drivers.simulation.scoring import nrmse
-from gapless.drivers.streaming.priority import hurry_this_thread
+from gapless.drivers.streaming.priority import raise_thread_priority
 from gapless.optics import field_grid, load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import RecordingWriter, open_recording
@@ -136,7 +136,7 @@ def native(folder):
     show(f"  the worst and best of {NATIVE_ROUNDS} turns", f"{min(shares):.0%}, {max(shares):.0%}")
     show("  lost", f"{status.frames_lost} of {status.frames_acquired} frames")
     with ThreadPoolExecutor(1) as pool:
-        allowed = pool.submit(hurry_this_thread).result()
+        allowed = pool.submit(raise_thread_priority).result()
     show("  the system allows a raised priority", "yes" if allowed else "no")
 
 

@@ -4,37 +4,62 @@ import atexit
 import logging
 import math
 import threading
+import time
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Self
+
+from psygnal import Signal
 
 from gapless.drivers.buffer.copying import prepare_to_copy
 from gapless.drivers.buffer.memory import usable_memory_bytes
 from gapless.drivers.buffer.ring import RingBuffer, touch
 from gapless.drivers.controls import Controls, fastest_rate, round_down
 from gapless.drivers.health import ArrayStatus, SensorHealth, sensor_health
-from gapless.drivers.micromanager.core import ArrayCore, device_errors
-from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.micromanager.camera_settings import CAMERA_CONTROLS
+from gapless.drivers.micromanager.core import (
+    SYSTEM_GROUP,
+    ArrayCore,
+    Setting,
+    device_errors,
+    same_settings,
+)
+from gapless.drivers.micromanager.devices import TRIGGER_GROUP, Devices
+from gapless.drivers.micromanager.light import Light
 from gapless.drivers.micromanager.paced_camera import PacedCamera
 from gapless.drivers.micromanager.properties import DeviceProperty, list_properties
+from gapless.drivers.streaming.acquisition import AcquisitionThread, FaultSettings
 from gapless.drivers.streaming.assembler import ENDLESS
-from gapless.drivers.streaming.run import FaultSettings, Run
+from gapless.drivers.termination import stop_on_termination
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
-from gapless.storage import Frame
+from gapless.storage import Event, Frame
+from gapless.storage.record import EventKind
 
 logger = logging.getLogger(__name__)
 
 _WINDOW_BYTES = 1 << 30  # for frames that wait for a lagging camera
 _MAX_WINDOW = 32
+_EVENTS_KEPT = 1000
 
 
 class SensorArray:
     """Cameras, a light and a focus stage as one instrument. Make one with `open_array`.
 
-    Any thread may call it. The light is on only while it streams.
+    Any thread may call it. The light is on only while it streams. Its signals are psygnal's, and
+    are emitted on whichever thread caused them.
     """
+
+    changed = Signal(str, object, object)
+    """The name, old value and new value of a control, "Device.Property" or a group of presets."""
+    streaming_changed = Signal()
+    """The cameras have begun or ended a run."""
+    happened = Signal(Event)
+    """A change, a mark or a stimulus, with its time on the ring's clock."""
+    warned = Signal(str)
+    """Something went wrong with the cameras, and they go on."""
 
     def __init__(self, devices: Devices, faults: FaultSettings | None = None) -> None:
         self.faults = faults or FaultSettings()
@@ -45,12 +70,15 @@ class SensorArray:
         self._recording = False
         self._devices = devices
         self._operating = threading.RLock()
-        self._run: Run | None = None
+        self._run: AcquisitionThread | None = None
         self._restarting = False
         self._history_s = 0.0
         self._intervals, self._span_s = 0, 0.0
         self._fit_buffers()
-        atexit.register(self.close)
+        self.recent_events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
+        self._ways_out = ExitStack()
+        self._ways_out.enter_context(stop_on_termination(self.close))
+        self._ways_out.callback(atexit.unregister, atexit.register(self.close))
 
     def __enter__(self) -> Self:
         return self
@@ -66,6 +94,20 @@ class SensorArray:
     @property
     def controls(self) -> Controls:
         return self._devices.controls
+
+    @property
+    def light(self) -> Light:
+        """For a recorder's stimuli, which it returns to rest when the array is closed."""
+        return self._devices.light
+
+    @property
+    def light_on(self) -> bool:
+        """What was last sent to the shutter."""
+        return self._devices.light.is_on
+
+    @property
+    def bit_depth(self) -> int:
+        return self._devices.bit_depth
 
     @property
     def running(self) -> bool:
@@ -97,7 +139,11 @@ class SensorArray:
                 if frames is None and self._run.assembler.end == ENDLESS:
                     return
                 raise GaplessError("the array is streaming already; stop it first")
-            run = Run(self._devices, self.ring, self.faults, frames, self._window)
+            if disagreement := self._devices.cameras.disagreement():
+                raise GaplessError(disagreement)
+            run = AcquisitionThread(self._devices, self.ring, self.faults, frames, self._window)
+            run.warned.connect(self.warned)
+            run.streaming_changed.connect(self.streaming_changed)
             (self._intervals, self._span_s), self._run = self._timing(), run
             run.start()
 
@@ -136,22 +182,23 @@ class SensorArray:
         """Change the controls that were given a value. A stream carries on with them."""
         with self._operating:
             given = {name: getattr(controls, name) for name in controls.model_fields_set}
-            wanted = self.controls.replace(**given)
+            before, wanted = self.controls, self.controls.replace(**given)
             self._devices.check(wanted)
+            # The controls hold the first camera's values, from which another may differ.
+            cameras = self._devices.cameras
+            also = [
+                name for name in CAMERA_CONTROLS if name in given and cameras.disagreement([name])
+            ]
             gentle = {"illumination": wanted.illumination, "focus_um": wanted.focus_um}
-            if wanted == self.controls.replace(**gentle):
-                self._devices.apply(wanted)
-                if self._run:
-                    self._run.switch_light()
-            else:
-                with self._paused():
-                    self._devices.apply(wanted)
+            with self._paused() if also or wanted != before.replace(**gentle) else ExitStack():
+                self._devices.apply(wanted, also)
+        self._announce_controls(before)
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each control whose range is known."""
         fastest_fps, _ = fastest_rate(self.instrument, self.controls, self.ring.dtype.itemsize)
         known = {"frame_rate_fps": (1e-3, round_down(fastest_fps)), "illumination": (0.0, 1.0)}
-        return self._devices.limits() | known
+        return self._devices.cameras.limits() | known
 
     def properties(self, device: str | None = None) -> list[DeviceProperty]:
         """The Micro-Manager properties of one device, or of all."""
@@ -159,14 +206,51 @@ class SensorArray:
 
     def set_property(self, device: str, name: str, value: str | float) -> None:
         """Set a device's own property. It is put back if the array could not work with it."""
-        with self._operating, self._paused():
-            self._devices.set_property(device, name, value)
+        settings = [(device, name, f"{value:.10g}" if isinstance(value, float | int) else value)]
+        self._put(
+            settings, f"{device}.{name}", self.core.current_values(settings)[0][2], settings[0][2]
+        )
+
+    def presets(self) -> dict[str, tuple[str, ...]]:
+        """The configuration's presets by group, without the groups that gapless applies itself."""
+        core, ours = self.core, (SYSTEM_GROUP, TRIGGER_GROUP)
+        groups = [group for group in core.getAvailableConfigGroups() if group not in ours]
+        return {group: tuple(core.getAvailableConfigs(group)) for group in groups}
+
+    def current_preset(self, group: str) -> str:
+        """The preset of a group that the devices match, or "" if none does."""
+        for preset in self.presets().get(group, ()):
+            settings = self.core.preset_settings(group, preset)
+            if same_settings(settings, self.core.current_values(settings)):
+                return preset
+        return ""
+
+    def set_preset(self, group: str, preset: str) -> None:
+        """Apply a preset, which may name another shutter. It is undone if it cannot work."""
+        settings = self.core.preset_settings(group, preset)
+        self._put(settings, group, self.current_preset(group), preset)
+
+    def note(
+        self,
+        kind: EventKind,
+        name: str,
+        value: float | str | None = None,
+        *,
+        ends: bool = False,
+        at_s: float | None = None,
+    ) -> None:
+        """Tell a recorder of an `Event` that happens now, or `at_s` on `time.perf_counter()`."""
+        t_s = (time.perf_counter() if at_s is None else at_s) - self.ring.clock_origin_s
+        event = Event(t_s, self.ring.next_number, kind, name, value, ends)
+        self.recent_events.append(event)
+        self.happened.emit(event)
 
     def health(self) -> list[SensorHealth]:
         """The state of every sensor, row by row."""
         places, columns = self._devices.places, self.instrument.array.columns
         with self.ring.newest(timeout_s=0) as frame:
-            return sensor_health(places, columns, self.controls.sensors, self._run, frame)
+            chosen = self.controls.sensors
+            return sensor_health(places, columns, chosen, self._run, frame, self.bit_depth)
 
     def keep_history(self, seconds: float) -> None:
         """Keep the last seconds in memory, so that a recording can begin in the past."""
@@ -183,7 +267,7 @@ class SensorArray:
             self.ring.keep_history(math.ceil(seconds * rate_fps))
 
     def lock_format(self) -> None:
-        """For a recorder: until `unlock_format`, only the light and the focus may change."""
+        """For a recorder: until `unlock_format`, the cameras' settings are fixed."""
         with self._operating:
             if self._recording:
                 raise GaplessError("another recording is taking frames; stop it or let it finish")
@@ -193,30 +277,48 @@ class SensorArray:
         self._recording = False
 
     def close(self) -> None:
-        """Stop, switch the light off and let the devices go. A recording still drains."""
+        """Stop, switch the light off and let the devices go. A recording is still written."""
         with self._operating:
             if self.closed:
                 return
             self.closed = True
-            atexit.unregister(self.close)
             try:
                 self.stop()
             finally:
                 try:
-                    self._devices.switch_light(on=False)
+                    self.light.close()
                 except GaplessError as error:
                     logger.warning("%s", error)
                 # Unloading an adapter from under a call that hangs in it would crash.
                 hangs = self.running or (self._run is not None and self._run.hangs)
                 self.core.shut_down(unload=not hangs)
                 self.ring.keep_history(0)
+                self._ways_out.close()
+
+    def _put(self, settings: list[Setting], name: str, old: str, new: str) -> None:
+        with self._operating:
+            controls = self.controls
+            if self._recording and not self._devices.touches_cameras(settings):
+                self._devices.put(settings, streaming=True)
+            else:
+                with self._paused():
+                    self._devices.put(settings)
+        self._announce(name, old, new)
+        self._announce_controls(controls)
+
+    def _announce_controls(self, before: Controls) -> None:
+        for name, value in self.controls:
+            if value != getattr(before, name):
+                self._announce(name, getattr(before, name), value)
+
+    def _announce(self, name: str, old: object, new: object) -> None:
+        self.note("change", name, new if isinstance(new, float | int | None) else str(new))
+        self.changed.emit(name, old, new)
 
     @contextmanager
     def _paused(self) -> Iterator[None]:
         if self._recording:
-            raise GaplessError(
-                "only the light and the focus can change during a recording; stop it first"
-            )
+            raise GaplessError("the cameras cannot be changed during a recording; stop it first")
         run = self._run if self.running else None
         planned = run.assembler.end if run else 0
         self._restarting = run is not None

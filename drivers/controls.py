@@ -28,6 +28,22 @@ class Controls(Settings):
     focus_um: float = 0.0
 
 
+def parse_sensors(text: str) -> tuple[int, ...] | None:
+    """The numbers in text such as "0-11,14". "all" gives None."""
+    if text.strip().lower() in ("", "all"):
+        return None
+    numbers: set[int] = set()
+    for part in text.split(","):
+        ends = [end.strip() for end in part.split("-")]
+        valid = len(ends) <= 2 and all(end.isdecimal() and len(end) < 6 for end in ends)
+        if not valid or int(ends[0]) > int(ends[-1]):
+            raise GaplessError(
+                f"the list of sensors holds {part!r}; list numbers and ranges, as in 0-11,14"
+            )
+        numbers.update(range(int(ends[0]), int(ends[-1]) + 1))
+    return tuple(sorted(numbers))
+
+
 def fastest_rate(
     instrument: Instrument, controls: Controls, bytes_per_pixel: int = 1
 ) -> tuple[float, str]:

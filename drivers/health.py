@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from gapless.drivers.micromanager.layout import Place
-from gapless.drivers.streaming.run import Run
+from gapless.drivers.streaming.acquisition import AcquisitionThread
 from gapless.storage import Frame
+from gapless.storage.recording import Pixels
 
 _STEP_PX = 8  # a sample of the pixels is enough, and quick enough to poll
 
@@ -43,8 +42,9 @@ def sensor_health(
     places: Mapping[str, Place],
     columns: int,
     chosen: Sequence[int] | None,
-    run: Run | None,
+    run: AcquisitionThread | None,
     frame: Frame | None,
+    bit_depth: int,
 ) -> list[SensorHealth]:
     """Every sensor's health, row by row."""
     found = []
@@ -61,14 +61,14 @@ def sensor_health(
                 state = "missing"
             elif frame:
                 sample = frame.pixels[where][::_STEP_PX, ::_STEP_PX]
-                mean, saturated = float(sample.mean()), _saturated_share(sample)
+                mean, saturated = float(sample.mean()), saturated_share(sample, bit_depth)
             missed = run.assembler.missed[label] if run else 0
             found.append(SensorHealth(*where, label, state, missed, mean, saturated))
     return sorted(found, key=lambda each: (each.row, each.column))
 
 
-def _saturated_share(sample: np.ndarray) -> float:
-    """16-bit cameras may use fewer bits, so any peak of all ones counts as the ceiling."""
-    peak = int(sample.max())
-    ceilings = (255,) if sample.itemsize == 1 else (1023, 4095, 16383, 65535)
-    return float((sample == peak).mean()) if peak in ceilings else 0.0
+def saturated_share(pixels: Pixels, bit_depth: int) -> float:
+    """A camera may claim 16 bits and fill fewer, so a peak of 10, 12 or 14 ones counts too."""
+    peak = int(pixels.max())
+    ceilings = (1023, 4095, 16383, 65535) if bit_depth == 16 else (2**bit_depth - 1,)
+    return float((pixels == peak).mean()) if peak in ceilings else 0.0

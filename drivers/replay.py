@@ -14,12 +14,12 @@ from gapless.drivers.controls import Controls
 from gapless.drivers.micromanager.core import ArrayCore
 from gapless.drivers.micromanager.devices import Devices
 from gapless.drivers.micromanager.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
-from gapless.drivers.streaming.run import FaultSettings
+from gapless.drivers.streaming.acquisition import FaultSettings
 from gapless.errors import GaplessError
 from gapless.storage import Recording
 
 _LONGEST_PAUSE_S = 1.0
-_READING_SHARE = 0.4  # of one core; the rest is for the reconstruction
+_READING_SHARE = 0.75  # of one core; the rest is for the reconstruction
 
 
 class ReplayCamera(PacedCamera):
@@ -33,6 +33,7 @@ class ReplayCamera(PacedCamera):
         self._steps_s = np.clip(steps_s, 1e-4, _LONGEST_PAUSE_S)
         self._exposure_ms = min(5.0, 1000 * period_s)
         self._index = 0
+        self.loop_s = float(self._steps_s.sum())
 
     def get_exposure(self) -> float:
         return self._exposure_ms
@@ -51,8 +52,8 @@ class ReplayCamera(PacedCamera):
             if not self.wait_until(due_s):
                 return
             began_s = time.perf_counter()
-            frame = self._recording.read(self._index)
-            np.copyto(get_buffer(self.shape(), self.dtype()), frame.pixels.reshape(self.shape()))
+            pixels = get_buffer(self.shape(), self.dtype()).reshape(self.instrument.frame_shape)
+            frame = self._recording.read(self._index, pixels)
             rested_s = began_s + (time.perf_counter() - began_s) / _READING_SHARE
             tags = {TIME_TAG: due_s, MISSING_TAG: frame.missing}
             due_s += self._advance()
@@ -77,7 +78,10 @@ class ReplayArray(SensorArray):
         if not len(recording):
             raise GaplessError(f"{recording.path} holds no frames; choose another recording")
         core = ArrayCore.without_adapters()
-        core.loadPyDevice("Replay", ReplayCamera(recording))
+        camera = ReplayCamera(recording)
+        self.loop_s = camera.loop_s
+        """How long one pass takes."""
+        core.loadPyDevice("Replay", camera)
         core.initializeAllDevices()
         devices = Devices(core, recording.instrument.replace(cameras=()), ["Replay"])
         super().__init__(devices, FaultSettings(timeout_s=60))

@@ -4,7 +4,6 @@ import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,11 +51,10 @@ class Arena:
         self._rest = np.empty(0, np.uint8)
         self._lock = threading.Lock()
 
-    def reserve(self, cancelled: Callable[[], bool] = lambda: False) -> None:
-        """Write to every page once, which takes a while. The arena may be in use meanwhile."""
+    def reserve(self) -> None:
+        """Write to every page once, which takes a while."""
         for _ in range(self._blocks):
-            if not cancelled():
-                self._pool.add(np.ones(_BLOCK_BYTES, np.uint8))
+            self._pool.add(np.ones(_BLOCK_BYTES, np.uint8))
 
     def take(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
         size = math.prod(shape) * dtype.itemsize

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gapless.errors import GaplessError
-from gapless.files import appearing_whole, check_new_file
+from gapless.files import atomic_write, check_new_file
 from gapless.records import plain_values
 from gapless.version import VERSION
 
@@ -25,7 +25,7 @@ def check_report(path: Path, overwrite: bool) -> None:
 def write_report(path: Path, values: Mapping[str, object]) -> None:
     """Write `values`, which hold `frames_acquired`, after the versions."""
     record = {"format_version": FORMAT_VERSION, "gapless_version": VERSION, **values}
-    with appearing_whole(path) as partial:
+    with atomic_write(path) as partial:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_text(json.dumps(plain_values(record), indent=2) + "\n", encoding="utf-8")
 

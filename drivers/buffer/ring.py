@@ -4,20 +4,19 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gapless.storage import Frame, LostFrames
+from gapless.storage.recording import Pixels as Pixels
 
-Pixels = NDArray[np.unsignedinteger[Any]]
-
-READER_SLOTS = 3
-"""The newest frame, and two older ones on loan."""
+READER_SLOTS = 4
+"""The newest frame, and three older ones on loan."""
 
 
 @dataclass(eq=False)
@@ -86,6 +85,10 @@ class RingBuffer:
     def has_listeners(self) -> bool:
         return bool(self._listeners)
 
+    @property
+    def listener_count(self) -> int:
+        return len(self._listeners)
+
     @contextmanager
     def newest(self, after: int = -1, timeout_s: float = 1.0) -> Iterator[Frame | None]:
         """Lend the newest frame, once its number is above `after`; None if none comes in time.
@@ -108,13 +111,18 @@ class RingBuffer:
                 self.release(slot)
 
     def claim(self) -> Slot | None:
-        """Take the oldest slot that nobody holds, to fill and then `publish` or `release` it."""
+        """Take a slot that nobody holds, to fill and then `publish` or `release` it.
+
+        That is the oldest while past frames matter, and else the newest, which is still in the
+        cache. A slot that was promised but is not ready yet is made on the spot.
+        """
         with self.changed:
-            for slot in self._slots:
-                if not slot.holders and slot is not self._newest:
-                    slot.frame, slot.holders = None, 1
-                    return slot
-        return None
+            keeps_past = self._history_frames or self._listeners
+            slot = self._free_slot(self._slots if keeps_past else reversed(self._slots))
+            if slot is None and len(self._slots) < self._wanted():
+                slot = Slot(np.empty(self.shape, self.dtype), holders=1)
+                self._slots.appendleft(slot)
+            return slot
 
     def publish(self, slot: Slot, t_s: float, missing: NDArray[np.bool_] | None = None) -> None:
         """Make a claimed slot the next frame."""
@@ -163,19 +171,20 @@ class RingBuffer:
                 self.shape, self.dtype = shape, np.dtype(dtype)
                 self._writer_slots, self._prepare = writer_slots, prepare
                 self._slots, self._newest = deque(), None
-            self._resize()
+            self.allocate()
 
     def keep_history(self, frames: int) -> None:
         """Set slots aside so that at least this many past frames stay in memory."""
         self._history_frames = frames
-        self._resize()
+        self.allocate()
 
-    def attach(self, listener: Listener) -> None:
-        """Allocate a listener's slots, which takes a while, and tell it of every later frame."""
+    def attach(self, listener: Listener, *, allocate: bool = True) -> None:
+        """Tell a listener of every later frame, and by default `allocate` its slots."""
         with self.changed:
             self._listeners.append(listener)
         try:
-            self._resize()
+            if allocate:
+                self.allocate()
         except BaseException:
             self.detach(listener)
             raise
@@ -185,17 +194,34 @@ class RingBuffer:
         with self.changed:
             if listener in self._listeners:
                 self._listeners.remove(listener)
-        self._resize()
+        self._shrink()
 
-    def _resize(self) -> None:
+    def allocate(self) -> None:
+        """Make ready the slots that the history and the listeners need, which takes a while."""
         with self._resizing:
-            held = max(self._history_frames, sum(each.reserved for each in self._listeners))
-            wanted = self._writer_slots + READER_SLOTS + held
-            while len(self._slots) < wanted:
+            while len(self._slots) < self._wanted():
                 slot = Slot(np.empty(self.shape, self.dtype))
                 self._prepare(slot.pixels)
                 with self.changed:
                     self._slots.appendleft(slot)
-            while len(self._slots) > wanted and (spare := self.claim()):
-                with self.changed:
-                    self._slots.remove(spare)
+            self._shrink()
+
+    def _shrink(self) -> None:
+        while True:
+            with self.changed:
+                spare = len(self._slots) > self._wanted() and self._free_slot(self._slots)
+                if not spare:
+                    return
+                self._slots.remove(spare)
+            del spare  # outside the lock, since returning memory takes time
+
+    def _wanted(self) -> int:
+        held = max(self._history_frames, sum(each.reserved for each in self._listeners[:]))
+        return self._writer_slots + READER_SLOTS + held
+
+    def _free_slot(self, slots: Iterable[Slot]) -> Slot | None:
+        for slot in slots:
+            if not slot.holders and slot is not self._newest:
+                slot.frame, slot.holders = None, 1
+                return slot
+        return None

@@ -29,7 +29,7 @@ def read_config(path: Path) -> list[ConfigLine]:
     if path.stat().st_size > _MAX_BYTES:
         raise GaplessError(f"{path} is over 4 MB, so it is no configuration file; check the path")
     lines = []
-    for number, raw in enumerate(re.split(r"\r\n|\r|\n", _decode(path.read_bytes())), start=1):
+    for number, raw in enumerate(re.split(r"\r\n|\r|\n", read_text(path)), start=1):
         text = raw.strip().removeprefix(_PYTHON_PREFIX).strip()
         if not text or text.startswith("#"):
             continue
@@ -66,8 +66,9 @@ def _check_devices(path: Path, lines: list[ConfigLine]) -> None:
         )
 
 
-def _decode(data: bytes) -> str:
+def read_text(path: Path) -> str:
     """Bytes that do not decode are marked, so that they are harmless in a comment."""
+    data = path.read_bytes()
     return data.decode(text_encoding(data), errors="replace").removesuffix("\x1a")
 
 

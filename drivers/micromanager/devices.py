@@ -1,21 +1,22 @@
 """The cameras, light and focus stage in a core, operated as one instrument."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from gapless.drivers.controls import Controls, controlled
-from gapless.drivers.micromanager.core import ArrayCore, device_errors
+from gapless.drivers.micromanager.camera_settings import CAMERA_CONTROLS, CameraSettings
+from gapless.drivers.micromanager.core import ArrayCore, Setting, device_errors
 from gapless.drivers.micromanager.layout import Place, arrange
+from gapless.drivers.micromanager.light import Light
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
 logger = logging.getLogger(__name__)
 
-# Micro-Manager has no standard name for either.
-_RATE_PROPERTIES = ("FrameRate", "AcquisitionFrameRate", "Frame Rate")
-_POWER_PROPERTIES = ("Intensity", "Power", "Brightness")
-_TRIGGER_GROUP = "Trigger"
+TRIGGER_GROUP = "Trigger"
+_RATE_TOLERANCE = 0.01
 
 
 class Devices:
@@ -25,24 +26,22 @@ class Devices:
         self.core = core
         self.design = instrument
         """The instrument as it was described, before any control changed it."""
-        self._cameras = cameras
+        self._labels = cameras
+        self._taken_fps: float | None = None
+        self.light = Light(core)
+        self.has_trigger = core.isConfigDefined(TRIGGER_GROUP, "Start")
         with device_errors("set the devices up"):
-            core.setAutoShutter(False)
-            self._shutter, self._stage = core.getShutterDevice(), core.getFocusDevice()
-            self._power = self._shutter and self._find(self._shutter, _POWER_PROPERTIES)
-            if self._power and not core.hasPropertyLimits(self._shutter, self._power):
-                self._power = ""
-            self.switch_light(on=False)
             self.controls = Controls()
             self._read_back()
-            if (rate_fps := self._device_rate()) and rate_fps < self.instrument.frame_rate_fps:
+            if (rate_fps := self.cameras.lowest_rate()) < self.instrument.frame_rate_fps:
                 self.controls = self.controls.replace(frame_rate_fps=rate_fps)
             self._set_rate()
 
     @property
     def instrument(self) -> Instrument:
-        """The instrument at the current binning and rate."""
-        return controlled(self.design, self.controls, self.dtype.itemsize)
+        """The instrument at the current binning, and at the rate that the cameras took."""
+        asked = controlled(self.design, self.controls, self.dtype.itemsize)
+        return asked.replace(frame_rate_fps=self._taken_fps) if self._taken_fps else asked
 
     @property
     def places_in_use(self) -> dict[str, Place]:
@@ -54,156 +53,144 @@ class Devices:
             if chosen is None or any(sensor in place.sensors for sensor in chosen)
         }
 
-    def _read_back(self) -> None:
-        """Take the pictures' format and the controls' values from the devices."""
-        core = self.core
-        placed = {camera.label for camera in self.design.cameras} or set(self._cameras)
-        formats = {label: core.image_format(label) for label in self._cameras if label in placed}
-        places, binning = arrange(self.design, {k: shape for k, (shape, _) in formats.items()})
-        first = next(iter(places))
-        for label, (_, dtype) in formats.items():
-            if dtype != formats[first][1]:
-                raise GaplessError(
-                    f"cameras '{first}' and '{label}' differ in bits per pixel; "
-                    "give all cameras the same pixel type"
-                )
-        self.places, self.dtype = places, formats[first][1]
-        values = {"binning": binning, "exposure_ms": max(core.getExposure(first), 1e-3)}
-        with suppress(ValueError):  # some cameras name their gains
-            if core.hasProperty(first, "Gain"):
-                values["gain"] = float(core.getProperty(first, "Gain"))
-        if self._stage:
-            values["focus_um"] = core.getPosition(self._stage)
-        if self._power:
-            low, high = self._limits(self._shutter, self._power)
-            power = float(core.getProperty(self._shutter, self._power))
-            values["illumination"] = min(max((power - low) / (high - low), 0), 1)
-        self.controls = self.controls.replace(**values)
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        """The range of each control for which a device states one."""
-        first = next(iter(self.places))
-        return {
-            control: self._limits(first, name)
-            for control, name in (("exposure_ms", "Exposure"), ("gain", "Gain"))
-            if self.core.hasProperty(first, name) and self.core.hasPropertyLimits(first, name)
-        }
-
     def check(self, controls: Controls) -> None:
         """Refuse controls that are known to be impossible, before anything is changed."""
         controlled(self.design, controls, self.dtype.itemsize)
-        for name, (low, high) in self.limits().items():
-            value = getattr(controls, name)
-            if value != getattr(self.controls, name) and not low <= value <= high:
+        changed = {name for name, value in controls if value != getattr(self.controls, name)}
+        limits = self.cameras.limits() if changed & {*CAMERA_CONTROLS} else {}
+        for name, (low, high) in limits.items():
+            if name in changed and not low <= (value := getattr(controls, name)) <= high:
                 raise GaplessError(f"{name} is {value:g}, but the cameras take {low:g} to {high:g}")
-        if controls.focus_um != self.controls.focus_um and not self._stage:
+        if "focus_um" in changed and not self.core.getFocusDevice():
             raise GaplessError("there is no focus stage; name one with 'Property,Core,Focus,LABEL'")
-        if controls.illumination != self.controls.illumination:
-            if not self._shutter:
+        if "illumination" in changed:
+            if not self.light.shutter:
                 raise GaplessError("there is no light; name one with 'Property,Core,Shutter,LABEL'")
-            if not self._power and controls.illumination not in (0, 1):
+            if not self.light.can_dim and controls.illumination not in (0, 1):
                 raise GaplessError(
-                    f"the light '{self._shutter}' cannot be dimmed; use an illumination of 0 or 1"
+                    f"the light '{self.light.shutter}' cannot be dimmed; "
+                    "use an illumination of 0 or 1"
                 )
 
-    def apply(self, controls: Controls) -> None:
-        """Send what has changed. If a device refuses, all go back to how they were."""
+    def apply(self, controls: Controls, also: Collection[str] = ()) -> None:
+        """Send what has changed, and `also` these. If a device refuses, all go back."""
         before = self.controls
+        names = {name for name, value in controls if value != getattr(before, name)} | {*also}
         try:
-            self._send(before, controls)
+            self._send(controls, names)
         except GaplessError:
             with suppress(GaplessError):
-                self._send(controls, before)
+                self._send(before, names)
             self.controls = before
             raise
 
-    def set_property(self, label: str, name: str, value: str | float) -> None:
-        """Set a property, and bring the controls up to date. If that fails, it is put back."""
-        with device_errors(f"set {name} of '{label}' to {value}", "choose another value"):
-            controls, before = self.controls, self.core.getProperty(label, name)
-            self.core.setProperty(label, name, value)
-            try:
-                self._read_back()
-                if label in self.places and name in _RATE_PROPERTIES:
-                    self.controls = self.controls.replace(frame_rate_fps=value)
-                self._set_rate()
-            except Exception:
-                self.core.setProperty(label, name, before)
-                self.controls = controls
-                self._read_back()
-                raise
+    def touches_cameras(self, settings: Sequence[Setting]) -> bool:
+        return any(device in self.places for device, _, _ in settings)
 
-    def switch_light(self, *, on: bool) -> None:
-        if self._shutter:
-            with device_errors(f"switch the light '{self._shutter}'"):
-                self.core.setShutterOpen(self._shutter, on and self.controls.illumination > 0)
-                self.core.waitForDevice(self._shutter)
+    def put(self, settings: Sequence[Setting], *, streaming: bool = False) -> None:
+        """Set properties, and bring the controls up to date. If that fails, they are put back.
+
+        Args:
+            streaming: The cameras run meanwhile, and are left alone.
+        """
+        controls, before = self.controls, self.core.current_values(settings)
+        update = self._read_light_and_focus if streaming else self._read_back
+        try:
+            with device_errors("read the devices' settings", "choose another value"):
+                self.core.apply_settings(settings)
+                self.light.follow_core()
+                update()
+                for device, name, value in settings:
+                    if self.cameras.is_rate(device, name):
+                        self.controls = self.controls.replace(frame_rate_fps=float(value))
+                if not streaming:
+                    self._set_rate()
+        except GaplessError:
+            with suppress(GaplessError):
+                self.core.apply_settings(before)
+            self.controls = controls
+            self.light.follow_core()
+            update()
+            raise
 
     def switch_trigger(self, *, on: bool) -> None:
         """Apply the preset that starts or stops the hardware trigger, if the file defines it."""
         preset = "Start" if on else "Stop"
-        if self.core.isConfigDefined(_TRIGGER_GROUP, preset):
+        if self.core.isConfigDefined(TRIGGER_GROUP, preset):
             with device_errors(f"{preset.lower()} the trigger"):
-                self.core.setConfig(_TRIGGER_GROUP, preset)
+                self.core.setConfig(TRIGGER_GROUP, preset)
 
-    def _send(self, old: Controls, new: Controls) -> None:
+    def _read_back(self) -> None:
+        """Take the pictures' format and the controls' values from the devices."""
+        placed = {camera.label for camera in self.design.cameras} or set(self._labels)
+        formats = {k: self.core.image_format(k) for k in self._labels if k in placed}
+        places, binning = arrange(self.design, {k: each.shape for k, each in formats.items()})
+        first = next(iter(places))
+        for label, each in formats.items():
+            if (each.dtype, each.bit_depth) != (formats[first].dtype, formats[first].bit_depth):
+                raise GaplessError(
+                    f"cameras '{first}' and '{label}' differ in bits per pixel; "
+                    "give all cameras the same pixel type and bit depth"
+                )
+        cameras = CameraSettings(self.core, list(places), self.design.camera_properties)
+        for label, stated in cameras.read("binning").items():
+            if stated != binning:
+                raise GaplessError(
+                    f"camera '{label}' is at binning {stated:g}, but its image has the size of the "
+                    f"instrument's sensor at binning {binning}; clear its region of interest, or "
+                    "correct [sensor] in an --instrument file"
+                )
+        self.places, self.cameras = places, cameras
+        self.dtype, self.bit_depth = formats[first].dtype, formats[first].bit_depth
+        found = {name: cameras.read(name).get(first) for name in ("exposure_ms", "gain")}
+        values = {name: value for name, value in found.items() if value is not None}
+        self.controls = self.controls.replace(binning=binning, **values)
+        self._read_light_and_focus()
+
+    def _read_light_and_focus(self) -> None:
+        values = {"illumination": self.light.illumination()}
+        if stage := self.core.getFocusDevice():
+            values["focus_um"] = self.core.getPosition(stage)
+        self.controls = self.controls.replace(**values)
+
+    def _send(self, new: Controls, names: Collection[str]) -> None:
         core = self.core
-        changed = {name for name, value in new if value != getattr(old, name)}
-        for label in self.places:
-            if "exposure_ms" in changed:
-                with device_errors(f"set the exposure of '{label}'", "choose another"):
-                    core.setExposure(label, new.exposure_ms)
-            for control, name in (("gain", "Gain"), ("binning", "Binning")):
-                if control in changed:
-                    self._set(label, name, getattr(new, control))
-        if "illumination" in changed and self._power:
-            low, high = self._limits(self._shutter, self._power)
-            self._set(self._shutter, self._power, low + new.illumination * (high - low))
-        if "focus_um" in changed:
-            with device_errors(f"move the focus stage '{self._stage}'", "choose another position"):
-                core.setPosition(self._stage, new.focus_um)
-                core.waitForDevice(self._stage)
+        for control in CAMERA_CONTROLS:
+            if control in names:
+                self.cameras.send(control, getattr(new, control))
+        if "illumination" in names:
+            self.light.dim(new.illumination)
+        if "focus_um" in names:
+            stage = core.getFocusDevice()
+            with device_errors(f"move the focus stage '{stage}'", "choose another position"):
+                core.setPosition(stage, new.focus_um)
+                core.waitForDevice(stage)
         self.controls = new
-        if changed - {"illumination", "focus_um"}:
+        if {*names} - {"illumination", "focus_um"}:
             with device_errors("read the cameras' settings"):
                 self._read_back()
-            if self.controls.binning != new.binning:
-                raise GaplessError(f"the cameras did not take binning {new.binning}; use another")
-            self.controls = self.controls.replace(illumination=new.illumination)
-            if not self._set_rate() and "frame_rate_fps" in changed and new.frame_rate_fps:
+                if self.controls.binning != new.binning:
+                    raise GaplessError(
+                        f"the cameras did not take binning {new.binning}; use another"
+                    )
+                self.controls = self.controls.replace(illumination=new.illumination)
+                paced = self._set_rate()
+            if "frame_rate_fps" in names and new.frame_rate_fps and not (paced or self.has_trigger):
                 logger.warning(
-                    "the cameras have no frame-rate property, so their trigger or exposure sets "
-                    "the rate; the time stamps will show it"
+                    "the cameras have no known frame-rate property, so their trigger or exposure "
+                    "sets the rate, and the recording will hold the measured one; "
+                    "[camera_properties] in an instrument file can name the property"
                 )
 
-    def _device_rate(self) -> float | None:
-        first = next(iter(self.places))
-        name = self._find(first, _RATE_PROPERTIES)
-        return float(self.core.getProperty(first, name)) if name else None
-
     def _set_rate(self) -> bool:
-        names = {label: self._find(label, _RATE_PROPERTIES) for label in self.places}
-        rate_fps = self.instrument.frame_rate_fps
-        for label, name in names.items():
-            if name:
-                self._set(label, name, rate_fps)
-        return all(names.values())
-
-    def _set(self, label: str, name: str, value: float) -> None:
-        with device_errors(f"set {name} of '{label}' to {value:g}", "choose another value"):
-            text = f"{value:.10g}"
-            # Adapters spell a binning as "2" or as "2x2".
-            if f"{text}x{text}" in self.core.getAllowedPropertyValues(label, name):
-                text = f"{text}x{text}"
-            typed = self.core.isPyDevice(label) and "x" not in text
-            self.core.setProperty(label, name, value if typed else text)
-
-    def _find(self, label: str, names: Sequence[str]) -> str:
-        for name in names:
-            if self.core.hasProperty(label, name) and not self.core.isPropertyReadOnly(label, name):
-                return name
-        return ""
-
-    def _limits(self, label: str, name: str) -> tuple[float, float]:
-        core = self.core
-        return core.getPropertyLowerLimit(label, name), core.getPropertyUpperLimit(label, name)
+        """False if something else sets the cameras' pace."""
+        self._taken_fps = None
+        asked_fps = self.instrument.frame_rate_fps
+        taken_fps = self.cameras.set_rate(asked_fps, triggered=self.has_trigger)
+        if taken_fps and not math.isclose(taken_fps, asked_fps, rel_tol=1e-4):
+            self._taken_fps = taken_fps
+            differs = not math.isclose(taken_fps, asked_fps, rel_tol=_RATE_TOLERANCE)
+            if differs and self.controls.frame_rate_fps:
+                logger.warning("the cameras took %.4g fps, and not %.4g", taken_fps, asked_fps)
+                self.controls = self.controls.replace(frame_rate_fps=min(taken_fps, asked_fps))
+        return taken_fps is not None

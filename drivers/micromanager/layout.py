@@ -68,12 +68,13 @@ def arrange(
     if tiled and rows * columns > 1:
         raise GaplessError(
             f"the only camera, '{labels[0]}', delivers {_size(shape)} pixels; {rows} × {columns} "
-            f"sensors need {rows * columns} cameras, or one that delivers {expected}"
+            f"sensors need {rows * columns} cameras, or one that delivers {expected}; "
+            "describe your array in an --instrument file"
         )
     raise GaplessError(
         f"camera '{labels[0]}' delivers {_size(shape)} pixels but the instrument's sensors give "
         f"{expected} at binning {instrument.sensor.binning}; correct the camera's size, or "
-        "[sensor] in an instrument file"
+        "[sensor] in an --instrument file"
     )
 
 
@@ -92,8 +93,8 @@ def _array_cameras(instrument: Instrument, loaded: list[str]) -> list[str]:
         last = f", the last being '{labels[-1]}'," if labels else ""
         raise GaplessError(
             f"there are {len(labels)} cameras{last} but {rows} × {columns} sensors need "
-            f"{rows * columns}, or one that delivers them tiled; correct the list of cameras, "
-            "or [array] in an instrument file"
+            f"{rows * columns}, or one that delivers them tiled; give an --instrument file "
+            "with your [array], or correct the list of cameras"
         )
     return labels
 

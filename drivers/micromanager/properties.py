@@ -28,14 +28,11 @@ def list_properties(core: ArrayCore, device: str | None = None) -> list[DevicePr
 
 
 def _describe(core: ArrayCore, label: str, name: str) -> DeviceProperty:
-    limits = None
-    if core.hasPropertyLimits(label, name):
-        limits = core.getPropertyLowerLimit(label, name), core.getPropertyUpperLimit(label, name)
     return DeviceProperty(
         device=label,
         name=str(getattr(name, "value", name)),
         value=str(core.getProperty(label, name)),
         read_only=core.isPropertyReadOnly(label, name) or core.isPropertyPreInit(label, name),
         choices=tuple(core.getAllowedPropertyValues(label, name)),
-        limits=limits,
+        limits=core.limits_of(label, name),
     )

@@ -1,42 +1,34 @@
-"""Whether a recording will fit, weighed before it starts."""
+"""Whether a recording will fit, checked before it starts."""
 
 import itertools
 import math
-import shutil
-import tempfile
-import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
 
 from gapless.drivers.array import SensorArray
 from gapless.drivers.buffer.memory import usable_memory_bytes
 from gapless.drivers.controls import round_down
 from gapless.drivers.recording.protocols import Protocol
-from gapless.errors import GaplessError
-from gapless.files import explaining_write_failure
-from gapless.storage import RecordingWriter
-
-Background = NDArray[np.float32] | None
-"""For a sparse recording: the counts (row, column, y, x) of all that stands still."""
+from gapless.drivers.recording.speed import (
+    LONGEST_WATCH_S,
+    Background,
+    DiskSpeed,
+    disk_speed,
+    existing_folder,
+    free_bytes,
+)
+from gapless.drivers.recording.write_queue import WriteQueue
+from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 _SPEED_TRUSTED = 0.7  # of the measured speed: the cameras and the preview share the computer
 _SPACE_MARGIN = 1.1  # the specimen may grow brighter, and compress less
 _SPARE_DISK_BYTES = 16 << 20
 _STUMBLE_S = 0.25  # a pause of the disk that every recording must survive
 _ALWAYS_HELD_BYTES = 1 << 30  # a recording this small is held whole, whatever the disk's speed
-_PROBE_S, _PROBE_FRAMES = 1.0, 24
-_SPEED_KEPT_S = 300.0
-
-
-@dataclass(frozen=True)
-class DiskSpeed:
-    """What the recorder achieves with the current picture: compressed, written and flushed."""
-
-    frames_per_s: float
-    bytes_per_frame: float
+_THINNING_TRUSTED = 0.8
+_THINNING_STUMBLE_S = 0.5  # a pause of the thinning that a sparse recording must survive
+_FEW_FRAMES = 32  # for which a learned background takes more room than it saves
+_SHORTEST_WATCH_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,10 +50,24 @@ class Budget:
         room_bytes = max(0, self.free_bytes - _SPARE_DISK_BYTES)
         return int(room_bytes / (self.speed.bytes_per_frame * _SPACE_MARGIN))
 
+    def whole_slots(self, frames: int, rate_fps: float) -> int:
+        """The most frames of a burst that wait whole at once, for the disk or to be thinned."""
+        taken_fps, stumble_s = self.sustained_fps, _STUMBLE_S
+        if self.speed.kept_share:
+            taken_fps, stumble_s = self.speed.thinning_fps * _THINNING_TRUSTED, _THINNING_STUMBLE_S
+        waiting = frames * max(0.0, 1 - taken_fps / rate_fps)
+        return min(frames, math.ceil(waiting + stumble_s * rate_fps))
+
+    def thinned_slots(self, frames: int, rate_fps: float) -> float:
+        """The memory that thinned frames take at most, counted in whole frames."""
+        spare_share = max(0.0, 1 - rate_fps / self.speed.thinning_fps)  # of the processor
+        waiting = frames * max(0.0, 1 - spare_share * self.sustained_fps / rate_fps)
+        waiting = min(frames, waiting + _STUMBLE_S * rate_fps)
+        return waiting * self.speed.kept_share * _SPACE_MARGIN
+
     def slots_needed(self, frames: int, rate_fps: float) -> int:
-        """The most frames of a burst that wait in memory at once."""
-        waiting = frames * max(0.0, 1 - self.sustained_fps / rate_fps)
-        return min(frames, math.ceil(waiting + _STUMBLE_S * rate_fps))
+        """The memory that a burst needs, counted in whole frames."""
+        return self.whole_slots(frames, rate_fps) + math.ceil(self.thinned_slots(frames, rate_fps))
 
     def longest_burst(self, rate_fps: float) -> int:
         """The most frames at this rate that memory can bridge and the disk can hold."""
@@ -89,7 +95,7 @@ class Plan:
     frames: int
     duration_s: float
     size_bytes: int
-    """On disk, judged by the current picture."""
+    """On disk, judged by the current image."""
     slots: int
     """The frames for which memory will be reserved."""
     burst_slots: int
@@ -104,6 +110,18 @@ class Plan:
         return self.refusal is None
 
 
+@dataclass(frozen=True)
+class Preparation:
+    """A plan, and what a sparse recording needs besides."""
+
+    plan: Plan
+    thinner: Thinner | None = None
+    arena_bytes: int = 0
+    """The memory that thinned frames are expected to take."""
+    thinned_bytes: int = 0
+    """The most that they may take."""
+
+
 def plan_recording(
     array: SensorArray,
     path: str | Path,
@@ -112,43 +130,72 @@ def plan_recording(
     sparse: bool = False,
     background: Background = None,
 ) -> Plan:
-    """Weigh a recording against free memory, free space and the disk's measured speed.
+    """Check a recording against free memory, free space and the disk's measured speed.
 
     The measurement takes a second, and one frame if the array is not live. It is kept for a while.
+    The arguments are those of `Recorder`.
     """
-    return _plan(
-        array, protocol, measure_budget(array, path, sparse=sparse, background=background), sparse
+    budget = measure_budget(
+        array, path, sparse=sparse, background=background, watch_s=_watch_s(array, protocol)
     )
+    return _plan(array, protocol, budget, sparse)
 
 
-def plan_quickly(
-    array: SensorArray, path: Path, protocol: Protocol, *, sparse: bool, background: Background
-) -> Plan:
-    """The same verdict, but a small recording that fits even uncompressed skips the measurement."""
-    worst = Budget(
-        _free_slots(array), _free_bytes(path.resolve().parent), DiskSpeed(0, array.ring.frame_bytes)
-    )
+def prepare_recording(
+    array: SensorArray,
+    path: Path,
+    protocol: Protocol,
+    *,
+    sparse: bool,
+    background: Background,
+    holding: WriteQueue | None,
+) -> Preparation:
+    """The same verdict, but a small recording that fits even uncompressed skips the measurement.
+
+    Args:
+        holding: The recording's queue, if that is filling already and so there is little time.
+    """
+    ring, held = array.ring, holding.held if holding else 0
+    slots = free_slots(array) + max(0, held - ring.history_frames)
+    worst = Budget(slots, free_bytes(path.resolve().parent), DiskSpeed(0, ring.frame_bytes))
     plan = _plan(array, protocol, worst, sparse)
-    if plan.fits and plan.size_bytes <= _ALWAYS_HELD_BYTES:
-        return plan
-    return plan_recording(array, path, protocol, sparse=sparse, background=background)
+    learns = sparse and background is None and plan.frames > _FEW_FRAMES
+    if plan.fits and plan.size_bytes <= _ALWAYS_HELD_BYTES and not learns:
+        return Preparation(plan)
+    watch_s = 0.0 if holding else _watch_s(array, protocol)
+    budget = measure_budget(array, path, sparse=sparse, background=background, watch_s=watch_s)
+    budget = replace(budget, slots=slots) if holding else budget
+    plan = _plan(array, protocol, budget, sparse)
+    if not sparse:
+        return Preparation(plan)
+    spare = max(0, budget.slots - plan.slots)
+    expected = min(spare, budget.thinned_slots(protocol.frames, array.instrument.frame_rate_fps))
+    sizes = round(expected * ring.frame_bytes), spare * ring.frame_bytes
+    return Preparation(plan, budget.speed.thinner, *sizes)
 
 
 def measure_budget(
-    array: SensorArray, path: str | Path, *, sparse: bool = False, background: Background = None
+    array: SensorArray,
+    path: str | Path,
+    *,
+    sparse: bool = False,
+    background: Background = None,
+    watch_s: float = LONGEST_WATCH_S,
 ) -> Budget:
     """Measure what is free for a recording at `path`, and how quickly it would be written."""
-    folder = _existing_folder(Path(path).resolve().parent)
-    picture = (array.instrument, array.controls.replace(focus_um=0), array.ring.dtype)
-    key = (folder, picture, sparse, background is None)
-    measured_s, speed = _speeds.get(key, (-math.inf, None))
-    if speed is None or time.monotonic() - measured_s > _SPEED_KEPT_S:
-        speed = _measure_speed(array, folder, sparse, background)
-        _speeds[key] = time.monotonic(), speed
-    return Budget(_free_slots(array), _free_bytes(folder), speed)
+    folder = existing_folder(Path(path).resolve().parent)
+    speed = disk_speed(array, folder, sparse, background, watch_s)
+    return Budget(free_slots(array), free_bytes(folder), speed)
 
 
-_speeds: dict[object, tuple[float, DiskSpeed]] = {}
+def free_slots(array: SensorArray) -> int:
+    return array.ring.history_frames + usable_memory_bytes() // array.ring.frame_bytes
+
+
+def _watch_s(array: SensorArray, protocol: Protocol) -> float:
+    """A short recording is not worth a long look at its background."""
+    seconds = protocol.frames * protocol.burst_count / array.instrument.frame_rate_fps
+    return min(max(seconds, _SHORTEST_WATCH_S), LONGEST_WATCH_S)
 
 
 def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) -> Plan:
@@ -156,7 +203,10 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     past = math.ceil(protocol.pre_trigger_s * rate_fps)
     frames = past + protocol.frames * len(bursts)
     needed = past + budget.slots_needed(protocol.frames, rate_fps)
-    generous = max(needed + math.ceil(2 * rate_fps), _ALWAYS_HELD_BYTES // array.ring.frame_bytes)
+    whole = past + budget.whole_slots(protocol.frames, rate_fps)
+    generous = max(whole + math.ceil(2 * rate_fps), _ALWAYS_HELD_BYTES // array.ring.frame_bytes)
+    if budget.speed.kept_share:  # memory holds many more frames once they are thinned
+        generous = max(whole, min(generous, (budget.slots - needed) // 4))
     budget = replace(budget, slots=budget.slots - past)
     longest = budget.longest_burst(rate_fps)
     at_once_s = sum(burst.start_s == 0 for burst in bursts) * protocol.frames / rate_fps
@@ -165,7 +215,14 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     size_bytes = round(frames * budget.speed.bytes_per_frame)
     other = "" if sparse else ", or record sparsely"
     refusal = None
-    if at_once_s > interval_s:
+    last_s = max((each.start_s for each in protocol.stimuli), default=0.0)
+    duration_s = max(times_s[-1] + at_once_s, frames / rate_fps)
+    if last_s >= duration_s:
+        refusal = (
+            f"a stimulus begins at {last_s:g} s, but the recording ends at {duration_s:.3g} s; "
+            "give it earlier, or record for longer"
+        )
+    elif at_once_s > interval_s:
         refusal = (
             f"each time point takes {at_once_s:.3g} s but they are {interval_s:g} s apart; "
             "lengthen the interval or shorten the burst"
@@ -180,64 +237,26 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     elif needed - past > budget.slots:
         slower_fps = budget.highest_rate(protocol.frames, rate_fps)
         slower = f", and the highest rate for this one is {slower_fps:g} fps" if slower_fps else ""
+        limit = f"the disk takes {budget.sustained_fps:.3g} fps"
+        if budget.speed.kept_share:
+            limit = (
+                f"{budget.speed.kept_share:.0%} of each is kept, "
+                f"{budget.speed.thinning_fps:.3g} are thinned a second and {limit}"
+            )
         refusal = (
             f"{past + protocol.frames} frames at {rate_fps:.4g} fps need "
-            f"{needed * array.ring.frame_bytes / 1e9:.3g} GB of memory while the disk takes "
-            f"{budget.sustained_fps:.3g} fps, and "
+            f"{needed * array.ring.frame_bytes / 1e9:.3g} GB of memory while {limit}, and "
             f"{(budget.slots + past) * array.ring.frame_bytes / 1e9:.3g} GB is free; the longest "
             f"burst that fits is {longest} frames ({longest / rate_fps:.3g} s){slower}; "
             f"shorten it, slow it down{other}"
         )
     return Plan(
         frames=frames,
-        duration_s=max(times_s[-1] + at_once_s, frames / rate_fps),
+        duration_s=duration_s,
         size_bytes=size_bytes,
         slots=min(frames, budget.slots + past, generous),
-        burst_slots=needed,
+        burst_slots=whole,
         longest_frames=longest,
         sustained_fps=budget.sustained_fps,
         refusal=refusal,
     )
-
-
-def _measure_speed(
-    array: SensorArray, folder: Path, sparse: bool, background: Background
-) -> DiskSpeed:
-    frame = array.snap()
-    with (
-        explaining_write_failure(folder),
-        tempfile.TemporaryDirectory(prefix=".gapless-probe-", dir=folder) as scratch,
-        RecordingWriter(
-            Path(scratch, "probe"),
-            array.instrument,
-            frame.pixels.dtype,
-            sparse=sparse,
-            background=background,
-        ) as writer,
-    ):
-        writer.append(replace(frame, number=0))  # the first also compiles, and starts threads
-        first_bytes, start_s = writer.bytes_written, time.perf_counter()
-        room = _free_bytes(folder) // (2 * first_bytes + 1)
-        for number in range(1, min(max(room, 1), _PROBE_FRAMES) + 1):
-            committed = writer.submit(replace(frame, number=number))
-            if time.perf_counter() - start_s > _PROBE_S:
-                break
-        committed.result()
-        seconds = time.perf_counter() - start_s
-        return DiskSpeed(number / seconds, max(1, (writer.bytes_written - first_bytes) / number))
-
-
-def _free_slots(array: SensorArray) -> int:
-    return array.ring.history_frames + usable_memory_bytes() // array.ring.frame_bytes
-
-
-def _free_bytes(path: Path) -> int:
-    return shutil.disk_usage(_existing_folder(path)).free
-
-
-def _existing_folder(path: Path) -> Path:
-    """The folder, or the nearest above it that exists."""
-    found = next(each for each in (path.resolve(), *path.resolve().parents) if each.exists())
-    if not found.is_dir():
-        raise GaplessError(f"{found} is a file, so nothing can be written in it; check the path")
-    return found

@@ -1,62 +1,64 @@
 """Recording a protocol: every frame is stored, or listed as lost with its reason."""
 
 import logging
+import math
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Mapping
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Self
 
 from gapless.drivers.array import SensorArray, wait_interruptibly
-from gapless.drivers.controls import Controls
-from gapless.drivers.recording.backlog import Backlog
-from gapless.drivers.recording.drain import Drain
-from gapless.drivers.recording.preflight import Background, Plan, plan_quickly
-from gapless.drivers.recording.protocols import Burst, Protocol
+from gapless.drivers.recording.bursts import BurstTaker
+from gapless.drivers.recording.preflight import Preparation, free_slots, prepare_recording
+from gapless.drivers.recording.protocols import Protocol
+from gapless.drivers.recording.speed import Background
+from gapless.drivers.recording.status import RecorderStatus
+from gapless.drivers.recording.timeline import EventLog, StimulusThread
+from gapless.drivers.recording.write_queue import WriteQueue
+from gapless.drivers.recording.writer_thread import RecorderPolicy, WriterThread
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
-from gapless.storage import LostFrames, RecordingWriter
+from gapless.storage import LostFrames, Record, RecordingWriter
+from gapless.storage.buffers import Arena
 from gapless.storage.ome_zarr import metadata as ome
 
 logger = logging.getLogger(__name__)
 
+STOPPED = "the recording was stopped before it was acquired"
+ENDED_EARLY = "a fault ended the recording before it was acquired"
+
+RETRY_S = 60.0
+
 _POLL_S = 0.02
-_DELIVERY_S = 1.0  # how long after its exposure a frame may reach the ring
-
-
-@dataclass(frozen=True)
-class RecorderStatus:
-    """A recording at one moment. Once it is done, stored + lost = acquired."""
-
-    frames_planned: int
-    frames_acquired: int = 0
-    frames_stored: int = 0
-    frames_lost: int = 0
-    frames_incomplete: int = 0
-    """Stored, but without a sensor that should be there."""
-    acquired_fps: float = 0.0
-    size_bytes: int = 0
-    buffer_fill: float = 0.0
-    """The share of the reserved memory that waits for the disk."""
-    disk_mb_s: float = 0.0
-    time_left_s: float = 0.0
-    """Until the last frame is on disk."""
-    filming: bool = False
-    done: bool = False
-    error: GaplessError | None = None
+_PREPARING_S = 4.0  # of frames after a click, which can wait while the recording is prepared
 
 
 class Recorder:
     """Records one protocol into a new file, from an array that is live or idle.
 
     Making one checks that the recording fits and reserves its memory, which can take seconds;
-    `start` is then immediate. From then until the last frame is taken, only the light and the
-    focus may change. As a context manager, it stops and drains on the way out. The file stores
-    the array's instrument, with the optics of `calibration` if one is given. A sparse recording
-    stores `background`, the counts of all that stands still, once and not in every frame.
+    `start` is then immediate. From then until the last frame is taken the cameras' settings are
+    fixed, and every other change is stored as an event. As a context manager, it stops and writes
+    what is in memory on the way out.
+
+    Args:
+        array: The file stores its instrument, configuration and properties.
+        path: The folder to make, such as "raw.ome.zarr".
+        protocol: What to record.
+        sparse: Keep only what differs from the background. A background that is not dark, such as
+            pillars, is first learned from up to 8 s of frames.
+        background: For `sparse`: the counts of all that is static, if they are known.
+        calibration: An instrument whose optics the file stores.
+        overwrite: Replace a recording at `path`.
+        notes: Any text by any name; "strain", "condition" and "text" are the usual ones.
+        clicked_s: For a live array, the `time.perf_counter()` at which the user asked to record.
+            The burst and its pre-trigger then count from that moment and not from `start`, and
+            the frames are held from now on.
+        retry_s: A failed write is tried again while memory can take the frames that arrive, and
+            for this long afterwards. With `math.inf` it waits for `continue_in` or `stop`.
     """
 
     def __init__(
@@ -69,25 +71,29 @@ class Recorder:
         background: Background = None,
         calibration: Instrument | None = None,
         overwrite: bool = False,
+        notes: Mapping[str, str] | None = None,
+        clicked_s: float | None = None,
+        retry_s: float = RETRY_S,
     ) -> None:
         self.path, self.protocol = Path(path), protocol
         self._array, self._sparse, self._overwrite = array, sparse, overwrite
         self._background = background if sparse else None
-        self._stopping, self._done = threading.Event(), threading.Event()
-        self._starting = threading.Lock()
-        self._drain: Drain | None = None
+        self._notes = {str(name): str(text) for name, text in (notes or {}).items() if text}
+        self._clicked_s, self._retry_s = clicked_s, retry_s
+        self._done, self._starting = threading.Event(), threading.Lock()
+        self._writing: WriterThread | None = None
         self._error: GaplessError | None = None
-        self._started_s, self._from_live = 0.0, False
+        if not retry_s >= 0:
+            raise GaplessError(f"the time to retry is {retry_s:g} s, but it must be at least 0")
         ome.check_replaceable(self.path, ome.RECORDING, overwrite)
         if protocol.z_plan is not None and not array.core.getFocusDevice():
             raise GaplessError("a z-stack needs a focus stage; add 'Property,Core,Focus,LABEL'")
         array.lock_format()
+        self._listen()
         try:
-            self._instrument = array.instrument.with_calibration(calibration or array.instrument)
-            self.plan = self._plan()
-            self._backlog = Backlog(array.ring, self.plan.slots)
+            self._prepare(calibration)
         except BaseException:
-            array.unlock_format()
+            self._give_up_unstarted()
             raise
 
     def __enter__(self) -> Self:
@@ -98,69 +104,89 @@ class Recorder:
 
     @property
     def status(self) -> RecorderStatus:
-        done, backlog, drain = self._done.is_set(), self._backlog, self._drain
-        if drain is None:
+        done, queue, writing = self._done.is_set(), self._queue, self._writing
+        if writing is None:
             return RecorderStatus(self.plan.frames, done=done)
-        planned = backlog.acquired if backlog.ended else self.plan.frames
-        stored, lost = drain.writer.committed, backlog.lost + drain.frames_unwritten
-        frames_per_s, bytes_per_s = drain.recent_rates()
+        planned = queue.acquired if queue.ended else self._planned
+        stored, lost = writing.writer.committed, queue.lost + writing.frames_unwritten
+        frames_per_s, bytes_per_s = writing.recent_rates()
         left_s = (planned - stored - lost) / frames_per_s if frames_per_s else 0.0
-        if not backlog.ended:
-            left_s = max(left_s, self._started_s + self.plan.duration_s - time.perf_counter())
+        if not queue.ended:
+            ends_s = self._taker.started_s + self.plan.duration_s
+            left_s = max(left_s, ends_s - time.perf_counter())
+        failing = writing.policy.error
         return RecorderStatus(
             frames_planned=planned,
-            frames_acquired=backlog.acquired,
+            frames_acquired=queue.acquired,
             frames_stored=stored,
             frames_lost=lost,
-            frames_incomplete=drain.frames_incomplete,
-            acquired_fps=drain.acquired_fps,
-            size_bytes=drain.writer.bytes_written,
-            buffer_fill=backlog.held / backlog.slots,
+            frames_incomplete=writing.frames_incomplete,
+            acquired_fps=writing.writer.rate.fps or 0.0,
+            size_bytes=writing.writer.bytes_written,
+            buffer_fill=writing.buffer_fill,
             disk_mb_s=bytes_per_s / 1e6,
             time_left_s=max(0.0, left_s),
-            filming=not backlog.ended,
+            filming=not queue.ended,
             done=done,
-            error=drain.error or self._error,
+            error=writing.error or self._error,
+            frames_cancelled=self._planned - planned,
+            bursts_failed=self._taker.bursts_failed,
+            write_error=str(failing) if failing and not done else None,
         )
 
     def start(self) -> None:
         """Create the file and begin. It returns at once."""
-        array = self._array
         with self._starting:
-            if self._drain or self._done.is_set():
+            if self._writing or self._done.is_set():
                 raise GaplessError("a recorder records once; make another")
-            self._started_s = time.perf_counter()
-            self._from_live = array.running and self.protocol.is_single_burst
-            if self._from_live:
-                self._begin_live_burst()
             try:
-                writer = RecordingWriter(
-                    self.path,
-                    self._instrument,
-                    array.ring.dtype,
-                    settings={"controls": array.controls, "protocol": self.protocol},
-                    sparse=self._sparse,
-                    background=self._background,
-                    overwrite=self._overwrite,
-                )
+                if not self._taker.from_live:
+                    self._begin(self._clicked_s)
+                self._writing = self._make_writer()
             except BaseException:
                 self._give_up_unstarted()
                 raise
-            count = array.instrument.array.rows * array.instrument.array.columns
-            unused = count - len(set(array.controls.sensors or range(count)))
-            self._drain = Drain(self._backlog, writer, unused)
-            threading.Thread(target=self._record, args=[self._drain], name="protocol").start()
+            threading.Thread(target=self._record, args=[self._writing], name="protocol").start()
+
+    def mark(self, name: str, at_s: float | None = None) -> None:
+        """Store a named event, such as "food added".
+
+        Args:
+            at_s: Its time on `time.perf_counter()`; by default now.
+        """
+        if not name.strip():
+            raise GaplessError("a mark needs a name")
+        if self._queue.ended:
+            raise GaplessError("the recording has taken its last frame, so it takes no more marks")
+        self._array.note("mark", name.strip(), at_s=at_s)
+
+    def continue_in(self, folder: str | Path) -> None:
+        """Go on under the same name in another folder, as when `status.write_error` stays.
+
+        At the end the frames that the first disk holds are copied over, if it can still be read.
+        """
+        if self._writing is None or self._done.is_set():
+            raise GaplessError("only a recording that is being written can go on elsewhere")
+        path = Path(folder, self.path.resolve().name)
+        if path.exists():
+            raise GaplessError(f"{path} exists; choose another folder")
+        self._writing.writer.continue_in(path)
+        self._events.note_warning(f"the recording was moved from {self.path} while it was written")
+        self.path = path
+        self._writing.policy.wake.set()
 
     def stop(self, *, abandon: bool = False) -> None:
-        """Take no more frames. Those in memory are written, or with `abandon` listed as lost.
+        """Take no more frames. It returns at once, and an array that was live stays live.
 
-        It returns at once. An array that was live stays live.
+        Args:
+            abandon: List the frames in memory as lost, and do not write them.
         """
         with self._starting:
-            self._stopping.set()
-            if self._drain:
-                self._drain.abandoned |= abandon
-                self._backlog.end()
+            if self._writing:
+                self._writing.policy.abandoned |= abandon
+                self._writing.policy.wake.set()
+                self._queue.end()
+                self._stimuli.cancel()
             elif not self._done.is_set():
                 self._give_up_unstarted()
 
@@ -177,117 +203,126 @@ class Recorder:
         self.stop()
         wait_interruptibly(self._done, None)
 
-    def _plan(self) -> Plan:
-        array = self._array
-        weigh = partial(
-            plan_quickly,
-            array,
-            self.path,
-            self.protocol,
+    def _listen(self) -> None:
+        self._queue = WriteQueue(self._array.ring)
+        self._events = EventLog(self._array, self._queue)
+        self._taker = BurstTaker(self._array, self.protocol, self._queue, self._events.warn)
+
+    def _prepare(self, calibration: Instrument | None) -> None:
+        array, protocol = self._array, self.protocol
+        self._instrument = array.instrument.with_calibration(calibration or array.instrument)
+        if self._clicked_s is not None and array.running and protocol.is_single_burst:
+            seconds = protocol.pre_trigger_s + _PREPARING_S
+            wanted = math.ceil(seconds * array.instrument.frame_rate_fps)
+            self._queue.slots = max(1, min(wanted, free_slots(array)))
+            self._begin(self._clicked_s)
+        self._prepared = self._plan()
+        self.plan = self._prepared.plan
+        self._stimuli = StimulusThread(array, protocol, self._taker.zero_s, self._events.warn)
+        self._arena = Arena(self._prepared.arena_bytes)
+        self._properties = array.core.property_values()
+        if not self._taker.from_live:
+            self._queue.slots = self.plan.slots
+            self._queue.allocate()
+            self._arena.reserve()
+
+    def _plan(self) -> Preparation:
+        prepare = partial(
+            prepare_recording,
+            *(self._array, self.path, self.protocol),
             sparse=self._sparse,
             background=self._background,
         )
-        plan = weigh()
-        if not plan.fits and array.ring.has_listeners:
+        prepared = prepare(holding=self._queue if self._taker.from_live else None)
+        if not prepared.plan.fits and self._queue.shares_the_ring:
             logger.warning("waiting: the last recording still needs the memory while it is written")
-            while array.ring.has_listeners:
+            self._events.close()
+            self._queue.close()
+            self._listen()
+            while self._queue.shares_the_ring:
                 time.sleep(_POLL_S)
-            plan = weigh()
-        if plan.refusal:
-            raise GaplessError(plan.refusal)
-        return plan
+            prepared = prepare(holding=None)
+        if prepared.plan.refusal:
+            raise GaplessError(prepared.plan.refusal)
+        return prepared
 
-    def _begin_live_burst(self) -> None:
-        ring, frames, past_s = self._array.ring, self.protocol.frames, self.protocol.pre_trigger_s
-        past_frames = self.plan.frames - frames
-        with ring.changed:
-            since_s = self._started_s - ring.clock_origin_s - past_s - _DELIVERY_S
-            self._backlog.begin_burst(frames, past_frames=past_frames, since_s=since_s)
-            found = self._backlog.acquired
-        if found < 0.9 * past_frames:
-            logger.warning(
-                "only %d of the %d frames before the start were still in memory", found, past_frames
-            )
+    def _begin(self, clicked_s: float | None) -> None:
+        self._taker.begin(clicked_s)
+        started_t_s = self._taker.started_s - self._array.ring.clock_origin_s
+        self._events.listen(started_t_s - self.protocol.pre_trigger_s)
+        if self.protocol.pre_trigger_s:
+            self._array.note("mark", "record", at_s=self._taker.started_s)
+
+    def _make_writer(self) -> WriterThread:
+        array, queue, prepared = self._array, self._queue, self._prepared
+        self._planned = self._taker.frames_planned
+        record = Record(
+            started=datetime.now().astimezone(),
+            notes=self._notes,
+            configuration=array.core.configuration,
+            properties=self._properties,
+            bit_depth=array.bit_depth,
+        )
+        writer = RecordingWriter(
+            self.path,
+            self._instrument,
+            array.ring.dtype,
+            settings={"controls": array.controls, "protocol": self.protocol},
+            sparse=self._sparse,
+            background=prepared.thinner or self._background,
+            overwrite=self._overwrite,
+            record=record,
+            planned_frames=self._planned,
+        )
+        # What came while the recording was prepared still waits, and takes memory too.
+        early = queue.held if queue.slots != self.plan.slots else 0
+        queue.slots = self.plan.slots + early
+        memory_bytes = max(0, prepared.thinned_bytes - early * array.ring.frame_bytes)
+        policy = RecorderPolicy(queue, self._retry_s, memory_bytes, self._arena)
+        count = array.instrument.array.rows * array.instrument.array.columns
+        unused = count - len(set(array.controls.sensors or range(count)))
+        return WriterThread(queue, writer, policy, unused)
 
     def _give_up_unstarted(self) -> None:
-        self._backlog.close()
+        self._events.close()
+        self._queue.close()
         self._array.unlock_format()
         self._done.set()
 
-    def _record(self, drain: Drain) -> None:
-        drain.start()
+    def _record(self, writing: WriterThread) -> None:
+        def write_events() -> None:
+            for entry in self._events.ready():
+                writing.add_line(entry)
+
+        reserving = threading.Thread(target=self._queue.allocate, name="reserving", daemon=True)
+        for thread in (writing, self._stimuli, reserving):
+            thread.start()
         try:
-            if self._from_live:
-                self._await_burst(ours=False)
-            else:
-                self._film()
+            self._taker.take_all(self.plan.burst_slots, write_events)
         except Exception as error:
             known = isinstance(error, GaplessError)
             self._error = GaplessError(str(error) if known else f"recording failed: {error!r}")
-        self._backlog.end()
+        self._queue.end()
+        self._stimuli.cancel()
+        self._stimuli.join()
+        self._events.close()
         self._array.unlock_format()
-        drain.join()
         try:
-            drain.writer.close(complete=not (self._error or drain.error or drain.abandoned))
+            write_events()
+            writing.join()
+            write_events()
+            self._close_file(writing)
         except GaplessError as error:
             self._error = error
         finally:
-            self._backlog.close()
+            self._queue.close()
+            self._arena = Arena(0)
+            writing.policy.arena = None
             self._done.set()
 
-    def _film(self) -> None:
-        array, protocol = self._array, self.protocol
-        with ExitStack() as afterwards:
-            if array.running:
-                array.stop()  # so that the light is off between bursts
-                afterwards.callback(self._go_live_again)
-            if protocol.z_plan is not None:
-                afterwards.callback(self._move_focus, array.controls.focus_um)
-            for index, burst in enumerate(protocol.bursts(array.controls.focus_um)):
-                if not (self._await_turn(index, burst) and self._take(index, burst)):
-                    return
-
-    def _await_turn(self, index: int, burst: Burst) -> bool:
-        def has_room() -> bool:
-            return self._backlog.slots - self._backlog.held >= self.plan.burst_slots
-
-        due_s = self._started_s + burst.start_s
-        if self._wait_for(lambda: time.perf_counter() >= due_s) and not has_room():
-            logger.warning("burst %d waits: the one before is still being written", index)
-        return self._wait_for(has_room)
-
-    def _take(self, index: int, burst: Burst) -> bool:
-        self._array.stop()
-        if burst.z_um is not None:
-            self._move_focus(burst.z_um)
-        self._backlog.begin_burst(self.protocol.frames, index, burst.z_um)
-        self._array.start(self.protocol.frames)
-        return self._await_burst(ours=True)
-
-    def _await_burst(self, *, ours: bool) -> bool:
-        """False if it was cut short. `ours` says that the cameras were started for it."""
-        array, backlog = self._array, self._backlog
-        self._wait_for(lambda: not (backlog.wanted and array.running))
-        if ours:
-            array.stop()
-        if array.error and (backlog.wanted or ours):
-            with array.ring.changed:
-                backlog.note_loss(LostFrames(0, backlog.wanted, str(array.error).split("; ")[0]))
-            raise array.error
-        return not (backlog.wanted or backlog.ended)
-
-    def _move_focus(self, focus_um: float) -> None:
-        if not self._array.closed:
-            self._array.apply(Controls(focus_um=focus_um))
-
-    def _go_live_again(self) -> None:
-        if not (self._array.closed or self._array.error):
-            self._array.start()
-
-    def _wait_for(self, condition: Callable[[], bool]) -> bool:
-        """False if the recording is cut short first."""
-        while not (self._backlog.ended or self._array.closed):
-            if condition():
-                return True
-            self._stopping.wait(_POLL_S)
-        return False
+    def _close_file(self, writing: WriterThread) -> None:
+        failed, acquired = self._error or writing.error, self._queue.acquired
+        if acquired < self._planned:
+            reason = ENDED_EARLY if failed else STOPPED
+            writing.add_line(LostFrames(acquired, self._planned - acquired, reason))
+        writing.writer.close(complete=not (failed or writing.policy.abandoned))

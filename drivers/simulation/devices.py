@@ -1,4 +1,4 @@
-"""The simulated array as Micro-Manager devices: one tiled camera, a light and a focus stage."""
+"""The simulated array as Micro-Manager devices: a tiled camera, a light, a stage and an LED."""
 
 import itertools
 import threading
@@ -9,12 +9,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
-from pymmcore_plus.experimental.unicore import ShutterDevice, StageDevice, pymm_property
+from pymmcore_plus.experimental.unicore import (
+    GenericDevice,
+    ShutterDevice,
+    StageDevice,
+    pymm_property,
+)
 
 from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.micromanager.core import ArrayCore
 from gapless.drivers.micromanager.paced_camera import TIME_TAG, PacedCamera
-from gapless.drivers.simulation import ImagingSettings, Specimen, make_specimen
+from gapless.drivers.simulation import Animals, ImagingSettings, Specimen, make_specimen
 from gapless.drivers.simulation.imaging.light import Light
 from gapless.drivers.simulation.imaging.projection import Projector
 from gapless.drivers.simulation.repainting import Exposure, Repainter
@@ -53,6 +58,11 @@ class SimulatedCamera(PacedCamera):
             light = self._projector.light(t_s) if settings.illumination else None
             if light is None or light is not self._light:  # a still specimen's is the same again
                 self._light, self._exposure = light, Exposure.of(light, settings)
+
+    def flash(self) -> None:
+        """Startle the specimen now, if it is alive."""
+        if isinstance(specimen := self._projector.specimen, Animals):
+            specimen.startle(time.perf_counter() - self._born_s)
 
     def dtype(self) -> DTypeLike:
         return np.uint8
@@ -165,6 +175,24 @@ class SimulatedStage(StageDevice):
         """It is never under way: a move has ended when the call returns."""
 
 
+class SimulatedLed(GenericDevice):
+    """A blue LED, from which worms back away. Its own light is filtered out of the image."""
+
+    def __init__(self, camera: SimulatedCamera) -> None:
+        super().__init__()
+        self._camera, self._state = camera, 0
+
+    @pymm_property(name="State", property_type=int, allowed_values=(0, 1))
+    def state(self) -> int:
+        return self._state
+
+    @state.setter
+    def _set_state(self, state: int) -> None:
+        if int(state) > self._state:
+            self._camera.flash()
+        self._state = int(state)
+
+
 def load_simulator(
     core: ArrayCore, instrument: Instrument, specimen: str | Path, seed: int
 ) -> list[str]:
@@ -173,7 +201,10 @@ def load_simulator(
     core.loadPyDevice("Array", camera)
     core.loadPyDevice("Light", SimulatedLight(camera))
     core.loadPyDevice("Focus", SimulatedStage(camera))
+    core.loadPyDevice("LED", SimulatedLed(camera))
     core.initializeAllDevices()
+    for preset, state in (("Off", "0"), ("On", "1")):
+        core.defineConfig("Stimulus", preset, "LED", "State", state)
     core.setShutterDevice("Light")
     core.setFocusDevice("Focus")
     return ["Array"]

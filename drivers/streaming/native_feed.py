@@ -16,7 +16,7 @@ from pymmcore_plus import Metadata
 from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.micromanager.core import ArrayCore, root_cause
 from gapless.drivers.streaming.feeds import NUMBER_TAG, Feed, Intake
-from gapless.drivers.streaming.priority import hurry_this_thread
+from gapless.drivers.streaming.priority import raise_thread_priority
 
 CORE_OVERFLOW = "Micro-Manager's buffer overflowed"
 _MANY_IMAGES = 2**31 - 1
@@ -51,7 +51,7 @@ class NativeFeed(Feed):
     def _stream(self) -> None:
         try:
             self._arm()
-            hurry_this_thread()  # only now, or the adapters' threads would inherit it
+            raise_thread_priority()  # only now, or the adapters' threads would inherit it
             self.armed = True
             checked_s, waiting = time.perf_counter(), 0
             while not self._intake.stopping.is_set():

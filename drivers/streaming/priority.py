@@ -9,7 +9,7 @@ _NICENESS = -10
 _WINDOWS_HIGHEST = 2  # THREAD_PRIORITY_HIGHEST, which needs no privilege
 
 
-def hurry_this_thread() -> bool:
+def raise_thread_priority() -> bool:
     """Say whether the system allowed it. On Linux, threads that this one starts inherit it."""
     if sys.platform == "win32":
         kernel = ctypes.WinDLL("kernel32")

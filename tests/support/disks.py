@@ -3,7 +3,7 @@
 import threading
 from types import SimpleNamespace
 
-from gapless.drivers.recording import preflight
+from gapless.drivers.recording import preflight, speed
 from gapless.storage.ome_zarr import raw_folder
 
 
@@ -29,11 +29,11 @@ def blocked_disk(monkeypatch):
 def pretend_computer(monkeypatch, array, *, slots, disk_fps=1e4, disk_frames=1e6):
     """Room for `slots` frames, less those reserved, and a disk that halves their size."""
     ring, frame_bytes, idle = array.ring, array.ring.frame_bytes, array.ring.capacity
-    speed = preflight.DiskSpeed(disk_fps, frame_bytes / 2)
+    measured = speed.DiskSpeed(disk_fps, frame_bytes / 2)
     usage = SimpleNamespace(free=int(disk_frames * frame_bytes / 2))
-    monkeypatch.setattr(preflight, "_speeds", {})
-    monkeypatch.setattr(preflight, "_measure_speed", lambda *_: speed)
-    monkeypatch.setattr(preflight, "shutil", SimpleNamespace(disk_usage=lambda _: usage))
+    monkeypatch.setattr(speed, "_latest", {})
+    monkeypatch.setattr(speed, "_measure_speed", lambda *_: measured)
+    monkeypatch.setattr(speed, "shutil", SimpleNamespace(disk_usage=lambda _: usage))
     monkeypatch.setattr(
         preflight, "usable_memory_bytes", lambda: (slots + idle - ring.capacity) * frame_bytes
     )

@@ -1,7 +1,8 @@
 """``gapless acquire``."""
 
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -13,20 +14,33 @@ from gapless.app.cli.options import (
 )
 from gapless.errors import GaplessError
 
-if TYPE_CHECKING:
-    from gapless.drivers import Protocol
-
 _EXAMPLES = """Examples:
 
 gapless acquire raw.ome.zarr --frames 240 --config lab.cfg
 
 gapless acquire lapse.ome.zarr --frames 60 --bursts 10 --interval 30 --sparse
 
-gapless acquire stack.ome.zarr --z-range 200 --z-step 20"""
+gapless acquire stack.ome.zarr --z-range 200 --z-step 20
+
+gapless acquire flash.ome.zarr --frames 1200 --sparse --stimulus LED.State=1@5-6 --strain N2"""
 
 
 def _option(panel: str, flag: str, metavar: str | None, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+TimeoutOption = Annotated[
+    float, _option("Faults", "--timeout", "S", "How long a camera may stay silent.")
+]
+KeepGoingOption = Annotated[
+    bool, _option("Faults", "--keep-going", None, "Go on without a camera that fails.")
+]
+CounterTagOption = Annotated[
+    str, _option("Faults", "--counter-tag", "TAG", "The tag that holds a camera's own counter.")
+]
+FreeRunningOption = Annotated[
+    bool, _option("Faults", "--free-running", None, "The cameras share no trigger: do not compare.")
+]
 
 
 def register(cli: typer.Typer) -> None:
@@ -69,21 +83,15 @@ def _acquire(
     focus_um: Annotated[
         float | None, _option("Controls", "--focus", "µM", "The focus stage's position.")
     ] = None,
-    timeout_s: Annotated[
-        float, _option("Faults", "--timeout", "S", "How long a camera may stay silent.")
-    ] = 5.0,
-    keep_going: Annotated[
-        bool, _option("Faults", "--keep-going", None, "Go on without a camera that fails.")
-    ] = False,
-    counter_tag: Annotated[
-        str, _option("Faults", "--counter-tag", "TAG", "The tag that numbers a camera's images.")
-    ] = "ImageNumber",
+    timeout_s: TimeoutOption = 5.0,
+    keep_going: KeepGoingOption = False,
+    counter_tag: CounterTagOption = "ImageNumber",
     specimen: Annotated[
-        str, _option("Simulator", "--specimen", "NAME|IMAGE", "What the simulator films.")
+        str, _option("Simulator", "--specimen", "NAME|IMAGE", "What the simulator shows.")
     ] = "worms",
     seed: Annotated[int, _option("Simulator", "--seed", "N", "The specimen's seed.")] = 0,
     sparse: Annotated[
-        bool, typer.Option("--sparse", help="Keep only tiles above the background. Lossy.")
+        bool, typer.Option("--sparse", help="Keep only what differs from the background. Lossy.")
     ] = False,
     background: Annotated[
         Path | None,
@@ -93,30 +101,56 @@ def _acquire(
     config: ConfigOption = None,
     report: ReportOption = None,
     overwrite: OverwriteOption = False,
+    stimuli: Annotated[
+        list[str] | None,
+        _option(
+            "Protocol", "--stimulus", "WHAT@S-S", "Such as LED.State=1@5-6 or Group=Preset@5-6."
+        ),
+    ] = None,
+    presets: Annotated[
+        list[str] | None, _option("Controls", "--preset", "GROUP=PRESET", "Of the configuration.")
+    ] = None,
+    strain: Annotated[str, _option("Notes", "--strain", "TEXT", "Such as N2.")] = "",
+    condition: Annotated[str, _option("Notes", "--condition", "TEXT", "Such as 'off food'.")] = "",
+    note: Annotated[str, _option("Notes", "--note", "TEXT", "Anything else.")] = "",
+    free_running: FreeRunningOption = False,
+    fallback: Annotated[
+        Path | None, _option("Faults", "--fallback", "FOLDER", "Where to go on if the disk fails.")
+    ] = None,
+    retry_s: Annotated[
+        float | None,
+        _option("Faults", "--retry", "S", "How long a bad disk is tried. Default: 60, or ask."),
+    ] = None,
 ) -> None:
     """Record a snapshot, a burst, a time-lapse or a z-stack."""
     from gapless.app.cli.console import print_figures, progress_bars
     from gapless.app.pipelines.acquire import acquire, figures
-    from gapless.drivers import Controls, FaultSettings
+    from gapless.drivers import Controls, FaultSettings, Protocol, Stimulus
+    from gapless.drivers.controls import parse_sensors
 
     controls: dict[str, Any] = {
         "exposure_ms": exposure_ms,
         "gain": gain,
         "binning": binning,
         "frame_rate_fps": frame_rate_fps,
-        "sensors": None if sensors is None else _sensor_numbers(sensors),
+        "sensors": None if sensors is None else parse_sensors(sensors),
         "illumination": illumination,
         "focus_um": focus_um,
     }
+    parsed = [Stimulus.parse(text) for text in stimuli or ()]
+    can_ask = sys.stdin is not None and sys.stdin.isatty()
     with progress_bars() as progress:
         status = acquire(
             out,
-            _protocol(frames, bursts, interval_s, z_range_um, z_step_um),
+            Protocol.from_options(frames, bursts, interval_s, z_range_um, z_step_um, parsed),
             instrument=instrument or "darkfield",
             config=config,
             controls=Controls(**{k: v for k, v in controls.items() if v is not None}),
             faults=FaultSettings(
-                timeout_s=timeout_s, keep_going=keep_going, counter_tag=counter_tag
+                timeout_s=timeout_s,
+                keep_going=keep_going,
+                counter_tag=counter_tag,
+                free_running=free_running,
             ),
             specimen=specimen,
             seed=seed,
@@ -125,37 +159,24 @@ def _acquire(
             report=report,
             overwrite=overwrite,
             progress=progress,
+            notes={"strain": strain, "condition": condition, "text": note},
+            presets=_presets(presets or []),
+            fallback=fallback or (_ask_for_folder if can_ask else None),
+            retry_s=retry_s,
         )
     print_figures({"recording": out} | figures(status), as_json=False)
 
 
-def _protocol(
-    frames: int,
-    bursts: int,
-    interval_s: float | None,
-    z_range_um: float | None,
-    z_step_um: float | None,
-) -> "Protocol":
-    from gapless.drivers import Protocol
-
-    if (bursts != 1) != (interval_s is not None) and bursts >= 1:
-        raise GaplessError("a time-lapse needs both --bursts, above 1, and --interval")
-    if (z_range_um is None) != (z_step_um is None):
-        raise GaplessError("a z-stack needs both --z-range and --z-step")
-    protocol = Protocol(frames=frames)
-    if bursts != 1:
-        protocol = Protocol.time_lapse(bursts, interval_s or 0.0, frames)
-    if z_range_um is not None and z_step_um is not None:
-        protocol = protocol.replace(z_plan=Protocol.z_stack(z_range_um, z_step_um).z_plan)
-    return protocol
+def _presets(texts: list[str]) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    if wrong := [group for group, equals, _ in pairs if not equals]:
+        raise GaplessError(f"--preset is {wrong[0]!r}; write GROUP=PRESET, as in Channel=GFP")
+    return {group.strip(): preset.strip() for group, _, preset in pairs}
 
 
-def _sensor_numbers(text: str) -> list[int]:
-    numbers: set[int] = set()
-    for part in text.split(","):
-        ends = [end.strip() for end in part.split("-")]
-        valid = len(ends) <= 2 and all(end.isdecimal() and len(end) < 6 for end in ends)
-        if not valid or int(ends[0]) > int(ends[-1]):
-            raise GaplessError(f"--sensors holds {part!r}; list numbers and ranges, as in 0-11,14")
-        numbers.update(range(int(ends[0]), int(ends[-1]) + 1))
-    return sorted(numbers)
+def _ask_for_folder() -> str | None:
+    from gapless.app.cli.console import notices
+
+    notices.print("To go on elsewhere, type another folder and press Enter. Ctrl-C twice gives up.")
+    line = sys.stdin.readline()
+    return line.strip().strip("\"'") if line else None

@@ -209,7 +209,7 @@ def fit_terms(sums: Floats, samples: Indices, design: Floats, fit: Floats) -> No
             residual[n] = measured[n] - (a + b * level[n] + c * slope_y[n] + d * slope_x[n])
             spread += weights[n] * abs(residual[n])
             total += weights[n]
-        inverse = np.float32(1 / max(3 * spread / total, 1.0))
+        inverse = np.float32(1 / max(float(3 * spread / total), 1.0))
         for n in range(count):
             damping = np.float32(1) + (residual[n] * inverse) ** 2
             weights[n] = used[n] / (damping * damping)

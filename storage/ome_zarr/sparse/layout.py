@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.files import replace_file
 from gapless.optics import Instrument
@@ -133,7 +134,7 @@ class ThinningLayout(SparseLayout):
         """Return their means by block, which are what other programs show."""
         height, width = self.shape[1:]
         self._store(self._still_array.within(folder), list(pictures[:, :height, :width]))
-        means = pictures
+        means: NDArray[Any] = pictures
         for axis in (1, 2):
             starts = np.arange(0, pictures.shape[axis], BLOCK_PX)
             sizes = np.diff(starts, append=pictures.shape[axis]).astype(np.float32)
@@ -147,7 +148,8 @@ class ThinningLayout(SparseLayout):
         replace_file(array.shard_path(0), parts, durable=True)
 
     def _encode(self, thinned: ThinnedFrame) -> dict[int, bytes]:
-        chunks, dtype, cells = {}, self.frames.dtype, self._thinner.cells
+        chunks: dict[int, bytes] = {}
+        dtype, cells = self.frames.dtype, self._thinner.cells
         for sensor, kept in sorted(thinned.kept.items()):
             lit = np.unpackbits(thinned.bits[sensor], count=cells, bitorder="little")
             pose = lit[:0] if thinned.poses is None else thinned.poses[sensor].view(dtype)

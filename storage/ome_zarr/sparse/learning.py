@@ -65,7 +65,7 @@ def _learn_sensor(aligned: Floats, picture: Floats) -> NDArray[np.bool_]:
     sums = np.stack([cells.cell_sums(view) for view in aligned])
     near = _around(sums, np.add) / np.float32(9)
     low = np.sort(near, axis=0)[1]
-    steps = np.diff(near[:, ::3, ::3], axis=0) / np.float32(np.sqrt(2))
+    steps = (np.diff(near[:, ::3, ::3], axis=0) / np.sqrt(2)).astype(np.float32)
     floor, slope, dark = noise_line(steps, np.broadcast_to(low[::3, ::3], steps.shape))
     sigma = np.sqrt(floor + slope * np.maximum(low - dark, 0))
     clear = _around(near <= low + np.maximum(_CLEAR_SIGMAS * sigma, 0.5), np.logical_and)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gapless.drivers import RingBuffer
 from gapless.drivers.micromanager.layout import Place
-from gapless.drivers.recording.backlog import OVERFLOW, Backlog
+from gapless.drivers.recording.write_queue import OVERFLOW, WriteQueue
 from gapless.drivers.streaming.assembler import Assembler
 from gapless.storage import LostFrames
 
@@ -23,11 +23,11 @@ def put(ring, t_s=None):
     ring.publish(slot, ring.next_number / 10 if t_s is None else t_s)
 
 
-def drained(backlog):
-    backlog.end()
+def drained(queue):
+    queue.end()
     items = []
     while True:
-        with backlog.oldest() as item:
+        with queue.oldest() as item:
             if item is None:
                 return items
             is_loss = isinstance(item, LostFrames)
@@ -110,25 +110,25 @@ def test_assembling_allocates_no_pixels():
 
 def test_an_overflow_is_counted_exactly_and_spares_the_preview():
     ring = RingBuffer(SHAPE, np.uint8)
-    backlog = Backlog(ring, slots=2)
-    backlog.begin_burst(8)
+    queue = WriteQueue(ring, slots=2)
+    queue.begin_burst(8)
     for _ in range(9):
         put(ring)
     with ring.newest() as frame:
         assert frame.number == 8
-    assert drained(backlog) == [(0, 0), (1, 1), LostFrames(2, 6, OVERFLOW)]
+    assert drained(queue) == [(0, 0), (1, 1), LostFrames(2, 6, OVERFLOW)]
 
 
 @pytest.mark.parametrize(("slots", "spares"), [(5, True), (4, False)])
 def test_writing_gives_way_to_late_cameras_only_if_the_burst_fits(monkeypatch, slots, spares):
     monkeypatch.setattr(time, "perf_counter", lambda: 100.0)
     ring = RingBuffer(SHAPE, np.uint8)
-    backlog = Backlog(ring, slots)
-    backlog.begin_burst(5)
+    queue = WriteQueue(ring, slots)
+    queue.begin_burst(5)
     seen = []
     for t_s in (-0.01, -0.2, -0.01):
         put(ring, t_s)
-        seen.append(backlog.can_spare_the_processor)
+        seen.append(queue.should_pause_writing)
     assert seen == [False, spares, False]
 
 
@@ -137,37 +137,38 @@ def test_a_burst_can_begin_in_the_past():
     ring.keep_history(5)
     for _ in range(30):
         put(ring)
-    backlog = Backlog(ring, slots=7)
-    backlog.begin_burst(2, past_frames=5, since_s=2.55)
+    queue = WriteQueue(ring, slots=7)
+    assert queue.begin_live(2, past=4, start_t_s=3.0, rate_fps=10) == 4
     for _ in range(3):
         put(ring)
-    assert drained(backlog) == list(enumerate(range(26, 32)))
+    assert drained(queue) == list(enumerate(range(26, 32)))
 
 
 def test_memory_is_given_back_and_not_taken_again_in_a_new_shape():
     ring = RingBuffer(SHAPE, np.uint8)
     idle = ring.capacity
-    backlog = Backlog(ring, slots=20)
+    queue = WriteQueue(ring, slots=20)
+    queue.allocate()
     assert ring.capacity == idle + 20
-    backlog.begin_burst(10)
+    queue.begin_burst(10)
     for _ in range(10):
         put(ring)
-    backlog.end()
+    queue.end()
     ring.reshape((1, 3, 16, 16), np.uint8, 1)
     assert ring.capacity == idle
-    assert drained(backlog) == [(n, n) for n in range(10)]
-    backlog.close()
+    assert drained(queue) == [(n, n) for n in range(10)]
+    queue.close()
     assert ring.capacity == idle
 
 
 def test_a_camera_that_lags_too_far_is_missing_and_shifts_nothing():
     ring = RingBuffer(SHAPE, np.uint8, writer_slots=2)
-    assembler, backlog = Assembler(ring, PLACES, window=2, frames=4), Backlog(ring, 4)
-    backlog.begin_burst(4)
+    assembler, queue = Assembler(ring, PLACES, window=2, frames=4), WriteQueue(ring, 4)
+    queue.begin_burst(4)
     for label, number in [*((k, n) for n in range(4) for k in "ab"), *(("c", n) for n in range(4))]:
         assembler.add(label, number, number, np.full((4, 4), 10 + number, np.uint8))
     for number, expected in enumerate([0, 0, 12, 13]):
-        with backlog.oldest() as item:
+        with queue.oldest() as item:
             assert item.frame.pixels[0, :, 0, 0].tolist() == [10 + number, 10 + number, expected]
             assert (item.frame.missing is None) == bool(expected)
     assert assembler.missed == {"c": 2}
@@ -184,8 +185,8 @@ STEPS = st.one_of(
 @given(st.lists(STEPS, min_size=20, max_size=80), st.integers(1, 4), st.integers(1, 5))
 def test_stored_and_lost_make_up_acquired_in_order_under_any_interleaving(steps, window, slots):
     ring = RingBuffer(SHAPE, np.uint8, window)
-    assembler, backlog = Assembler(ring, PLACES, window=window, frames=60), Backlog(ring, slots)
-    backlog.begin_burst(60)
+    assembler, queue = Assembler(ring, PLACES, window=window, frames=60), WriteQueue(ring, slots)
+    queue.begin_burst(60)
     following, sent, loans, numbers, times_s = dict.fromkeys(PLACES, 0), set(), [], [], []
 
     def deliver(label):
@@ -202,7 +203,7 @@ def test_stored_and_lost_make_up_acquired_in_order_under_any_interleaving(steps,
                 assert (frame.pixels[0, sensor] == 1 + 3 * frame.number + sensor).all()
 
     def write():
-        with backlog.oldest(timeout_s=0) as item:
+        with queue.oldest(timeout_s=0) as item:
             if isinstance(item, LostFrames):
                 numbers.extend(range(item.first, item.first + item.count))
             elif item:
@@ -239,7 +240,7 @@ def test_stored_and_lost_make_up_acquired_in_order_under_any_interleaving(steps,
     while write():
         pass
     assert numbers == list(range(ring.next_number))
-    assert len(times_s) + backlog.lost == backlog.acquired == ring.next_number == assembler.end
+    assert len(times_s) + queue.lost == queue.acquired == ring.next_number == assembler.end
     assert (np.diff(times_s) > 0).all()
     for _, frame in loans:
         if frame:

@@ -6,8 +6,9 @@ import pytest
 
 from gapless import GaplessError
 from gapless.drivers import FaultSettings, Protocol, Recorder, open_array
-from gapless.drivers.recording.backlog import OVERFLOW
-from gapless.drivers.recording.drain import ABANDONED, WRITE_FAILED
+from gapless.drivers.recording.recorder import STOPPED
+from gapless.drivers.recording.write_queue import OVERFLOW
+from gapless.drivers.recording.writer_thread import ABANDONED, WRITE_FAILED
 from gapless.drivers.streaming.native_feed import CORE_OVERFLOW
 from gapless.storage import LostFrames, open_recording
 from support.cameras import (
@@ -26,8 +27,8 @@ def scripted(tmp_path, *properties, **faults):
     return open_array(TINY, scripted_config(tmp_path, *properties), faults=FaultSettings(**faults))
 
 
-def started(array, path, protocol):
-    recorder = Recorder(array, path, protocol)
+def started(array, path, protocol, **options):
+    recorder = Recorder(array, path, protocol, **options)
     recorder.start()
     return recorder
 
@@ -42,8 +43,9 @@ def checked(recorder, pixels=frame_pixels):
     status, gaps = finished(recorder), {}
     with open_recording(recorder.path) as recording:
         lost = [n for run in recording.lost for n in range(run.first, run.first + run.count)]
-        assert sorted([*recording.numbers, *lost]) == list(range(status.frames_acquired))
-        assert (len(recording), len(lost)) == (status.frames_stored, status.frames_lost)
+        assert sorted([*recording.numbers, *lost]) == list(range(recording.planned_frames))
+        assert len(recording) == status.frames_stored == status.frames_acquired - status.frames_lost
+        assert len(lost) == status.frames_lost + status.frames_cancelled
         for frame in recording:
             present = np.ones((2, 3), bool) if frame.missing is None else ~frame.missing
             assert pixels is None or (frame.pixels == pixels(frame.number))[present].all()
@@ -60,7 +62,7 @@ def test_closing_the_array_stops_drains_and_closes_the_file(tmp_path, monkeypatc
     assert Lamp.states[-2:] == [False, False]
     flowing.set()
     recording, _ = checked(recorder)
-    assert (recording.complete, recording.lost) == (True, ())
+    assert (recording.complete, [run.reason for run in recording.lost]) == (True, [STOPPED])
     assert 12 < len(recording) < 3000
 
 
@@ -85,7 +87,7 @@ def test_a_failed_write_stops_clearly_and_keeps_earlier_frames(tmp_path, monkeyp
 
     before_each_frame_write(monkeypatch, fail)
     with scripted(tmp_path) as array:
-        recorder = started(array, tmp_path / "r", Protocol(frames=3000))
+        recorder = started(array, tmp_path / "r", Protocol(frames=40), retry_s=0)
         with pytest.raises(GaplessError, match=f"{words}.*5 frames stored before are intact"):
             recorder.wait()
         assert (array.running, Lamp.states[-1]) == (False, False)

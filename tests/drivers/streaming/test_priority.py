@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gapless.drivers.streaming.priority import hurry_this_thread
+from gapless.drivers.streaming.priority import raise_thread_priority
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads a thread's niceness")
 
@@ -17,7 +17,7 @@ def niceness():
 def test_only_the_calling_thread_is_hurried_and_only_if_allowed():
     usual = niceness()
     with ThreadPoolExecutor(1) as pool:
-        allowed, hurried = pool.submit(lambda: (hurry_this_thread(), niceness())).result()
+        allowed, hurried = pool.submit(lambda: (raise_thread_priority(), niceness())).result()
     assert hurried == (min(usual, -10) if allowed else usual)
     assert niceness() == usual
 
@@ -27,4 +27,4 @@ def test_a_refusal_is_no_error(monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(os, "setpriority", refuse)
-    assert not hurry_this_thread()
+    assert not raise_thread_priority()

@@ -4,8 +4,9 @@ import logging
 import threading
 import time
 from collections import deque
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
+from psygnal import Signal
 from pydantic import Field
 
 from gapless.drivers.buffer.ring import RingBuffer
@@ -31,10 +32,15 @@ class FaultSettings(Settings):
     """Go on with the other cameras when one stalls or vanishes."""
     counter_tag: str = NUMBER_TAG
     """The tag that numbers a camera's images. Only the camera's own shows a missed trigger."""
+    free_running: bool = False
+    """The cameras share no trigger, so their images' times are not compared."""
 
 
-class Run(threading.Thread):
+class AcquisitionThread(threading.Thread):
     """Streams into the ring until it has its frames, is stopped, or a camera fails."""
+
+    warned = Signal(str)
+    streaming_changed = Signal()
 
     def __init__(
         self,
@@ -59,8 +65,7 @@ class Run(threading.Thread):
         self._devices, self._ring, self._faults = devices, ring, faults
         self._period_s = 1 / devices.instrument.frame_rate_fps
         self._stop_asked = threading.Event()
-        self._light = threading.Lock()
-        self._lit = self._told_of_overflow = self._told_of_gap = False
+        self._told_of_overflow = self._told_of_gap = False
         self._progress: deque[tuple[float, int]] = deque(maxlen=round(2 / _TICK_S))
 
     @property
@@ -76,17 +81,12 @@ class Run(threading.Thread):
         self._stop_asked.set()
         self.assembler.end_at(0)
 
-    def switch_light(self, on: bool | None = None) -> None:
-        """Switch the light; with None, only follow a change of illumination."""
-        with self._light:
-            self._lit = self._lit if on is None else on
-            self._devices.switch_light(on=self._lit)
-
     def run(self) -> None:
         try:
             with ExitStack() as stack:
-                stack.callback(self.switch_light, False)
-                self.switch_light(True)
+                stack.callback(self._devices.light.switch, False)
+                self._devices.light.switch(True)
+                self._announce()
                 self._stream()
         except Exception as error:
             known = isinstance(error, GaplessError)
@@ -95,6 +95,11 @@ class Run(threading.Thread):
             self.assembler.end_at(0)
             self.assembler.skip_to(self.assembler.end, SKIPPED)
             self.ended.set()
+            self._announce()
+
+    def _announce(self) -> None:
+        with suppress(Exception):  # a listener's fault is not the cameras'
+            self.streaming_changed.emit()
 
     def _stream(self) -> None:
         devices, assembler = self._devices, self.assembler

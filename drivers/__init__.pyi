@@ -1,0 +1,32 @@
+from .array import SensorArray
+from .buffer.ring import RingBuffer
+from .controls import Controls
+from .health import ArrayStatus, SensorHealth
+from .micromanager.properties import DeviceProperty
+from .opening import open_array
+from .recording.preflight import Plan, plan_recording
+from .recording.protocols import Protocol, Stimulus
+from .recording.recorder import Recorder
+from .recording.status import RecorderStatus
+from .replay import ReplayArray
+from .streaming.acquisition import FaultSettings
+from .termination import stop_on_termination
+
+__all__ = [
+    "ArrayStatus",
+    "Controls",
+    "DeviceProperty",
+    "FaultSettings",
+    "Plan",
+    "Protocol",
+    "Recorder",
+    "RecorderStatus",
+    "ReplayArray",
+    "RingBuffer",
+    "SensorArray",
+    "SensorHealth",
+    "Stimulus",
+    "open_array",
+    "plan_recording",
+    "stop_on_termination",
+]

@@ -1,0 +1,176 @@
+"""Giving stimuli at their times, and putting every event on the recording's clock."""
+
+import dataclasses
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from datetime import datetime, timedelta
+
+from gapless.drivers.array import SensorArray
+from gapless.drivers.micromanager.core import Setting, same_settings
+from gapless.drivers.recording.protocols import Protocol, Stimulus
+from gapless.drivers.recording.write_queue import WriteQueue
+from gapless.errors import GaplessError
+from gapless.storage import Event
+
+logger = logging.getLogger(__name__)
+
+_POLL_S = 0.002
+_LATE_S = 0.1
+
+
+class EventLog:
+    """Gathers the array's events and warnings. An event waits until its frame is known."""
+
+    def __init__(self, array: SensorArray, queue: WriteQueue) -> None:
+        self._array, self._queue = array, queue
+        self._events: deque[Event] = deque()
+        self._warnings: deque[str] = deque()
+        self._dated = False
+
+    def listen(self, since_t_s: float) -> None:
+        """Begin with the events since a time on the ring's clock."""
+        self._array.happened.connect(self._hear)
+        self._array.warned.connect(self.note_warning)
+        past = [event for event in self._array.recent_events.copy() if event.t_s >= since_t_s]
+        self._events.extendleft(event for event in past[::-1] if event not in self._events.copy())
+
+    def close(self) -> None:
+        self._array.happened.disconnect(self._hear, missing_ok=True)
+        self._array.warned.disconnect(self.note_warning, missing_ok=True)
+
+    def warn(self, message: str) -> None:
+        """Tell the user now, and whoever opens the file later."""
+        logger.warning("%s", message)
+        self.note_warning(message)
+
+    def note_warning(self, message: str) -> None:
+        self._warnings.append(message)
+
+    def ready(self) -> Iterator[Event | datetime | str]:
+        """What can be written by now."""
+        while self._warnings:
+            yield self._warnings.popleft()
+        if (first_t_s := self._queue.first_t_s) is None:
+            return
+        if not self._dated:
+            self._dated = True
+            age_s = time.perf_counter() - self._array.ring.clock_origin_s - first_t_s
+            yield datetime.now().astimezone() - timedelta(seconds=age_s)
+        while self._events:
+            t_s = self._events[0].t_s - first_t_s
+            if (frame := self._queue.frame_at(t_s)) is None:
+                return
+            yield dataclasses.replace(self._events.popleft(), t_s=t_s, frame=frame)
+
+    def _hear(self, event: Event) -> None:
+        self._events.append(event)
+
+
+class StimulusThread(threading.Thread):
+    """Gives a protocol's stimuli, and returns their devices to rest however it ends.
+
+    Making one refuses stimuli that the devices cannot give.
+
+    Args:
+        zero_s: Gives the protocol's start on `time.perf_counter()`, once that is known.
+        warn: Hears of a stimulus that fails or is late.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        protocol: Protocol,
+        zero_s: Callable[[], float | None],
+        warn: Callable[[str], None],
+    ) -> None:
+        super().__init__(name="stimuli", daemon=True)
+        self._array, self._zero_s, self._warn = array, zero_s, warn
+        self._settings = {each: _settings_of(array, each) for each in protocol.stimuli}
+        self._switches = protocol.switches()
+        self._active: dict[Stimulus, None] = {}
+        self._ending = threading.Event()
+
+    def run(self) -> None:
+        try:
+            for stimulus, (_, rest) in self._settings.items():
+                if stimulus.rest is not None:
+                    self._attempt(stimulus, "put at rest", rest)
+            self._follow_schedule()
+        finally:
+            for stimulus in list(self._active):
+                self._end(stimulus)
+
+    def cancel(self) -> None:
+        self._ending.set()
+
+    def _follow_schedule(self) -> None:
+        while self._switches and (zero_s := self._zero_s()) is None:
+            if self._ending.wait(_POLL_S):
+                return
+        told_late = False
+        for t_s, on, stimulus in self._switches:
+            due_s = (zero_s or 0) + t_s
+            if self._ending.wait(max(0.0, due_s - time.perf_counter())):
+                return
+            self._begin(stimulus) if on else self._end(stimulus)
+            if (late_s := time.perf_counter() - due_s) > _LATE_S and not told_late:
+                told_late = True
+                self._warn(
+                    f"the stimulus '{stimulus.label}' was switched {late_s:.2f} s late; the "
+                    "recording's events hold the true times"
+                )
+
+    def _begin(self, stimulus: Stimulus) -> None:
+        if self._attempt(stimulus, "given", self._settings[stimulus][0]):
+            self._active[stimulus] = None
+            self._array.note("stimulus", stimulus.label, stimulus.preset or stimulus.value)
+
+    def _end(self, stimulus: Stimulus) -> None:
+        rest = self._settings[stimulus][1]
+        if self._attempt(stimulus, "ended", None) and stimulus in self._active:
+            del self._active[stimulus]
+            value = stimulus.rest if stimulus.group else rest[0][2]
+            self._array.note("stimulus", stimulus.label, value, ends=True)
+
+    def _attempt(self, stimulus: Stimulus, doing: str, settings: list[Setting] | None) -> bool:
+        light, rest = self._array.light, self._settings[stimulus][1]
+        try:
+            light.rest(rest) if settings is None else light.stimulate(settings, rest)
+        except GaplessError as error:
+            self._warn(f"the stimulus '{stimulus.label}' was not {doing}: {error}")
+            return False
+        return True
+
+
+def _settings_of(array: SensorArray, stimulus: Stimulus) -> tuple[list[Setting], list[Setting]]:
+    """What gives it, and what ends it."""
+    core = array.core
+
+    def settings(value: object) -> list[Setting]:
+        if stimulus.group:
+            return core.preset_settings(stimulus.group, str(value))
+        text = f"{value:.10g}" if isinstance(value, float) else str(value)
+        return [(stimulus.device, stimulus.property, text)]
+
+    active = settings(stimulus.preset or stimulus.value)
+    rest = core.current_values(active)
+    if stimulus.rest is not None:
+        named = settings(stimulus.rest)
+        rest = [(d, n, v) for (d, n), v in {(d, n): v for d, n, v in (*rest, *named)}.items()]
+    cameras = {sensor.camera for sensor in array.health()}
+    for device, name, value in (*active, *rest):
+        if device in cameras:
+            raise GaplessError(
+                f"the stimulus '{stimulus.label}' sets the camera '{device}', which cannot change "
+                "during a recording; choose another device"
+            )
+        core.check_setting(device, name, value)
+    if same_settings(active, rest):
+        raise GaplessError(
+            f"the stimulus '{stimulus.label}' would change nothing, since its device is in that "
+            "state already; switch the device off, or give the stimulus a value to rest at"
+        )
+    return active, rest
