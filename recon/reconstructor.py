@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
+from gapless.optics.grid import RegionLike
 from gapless.recon.backends import check_backend_name, first_line, open_backend
 from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
-from gapless.recon.solver.level import Region
 from gapless.recon.solver.sparse import SparseSolver
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
@@ -25,7 +25,7 @@ class _Solver(Protocol):
     def reset(self) -> None: ...
     def load(self, frame: Frame) -> None: ...
     def preview(self) -> tuple[TiledImage, Quality]: ...
-    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]: ...
+    def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]: ...
 
 
 class Reconstructor:
@@ -95,7 +95,7 @@ class Reconstructor:
         self._loaded = None
         return self._solve(frame, lambda solver: solver.preview())
 
-    def refine(self, frame: Frame, region_um: Region | None = None) -> ReconstructedFrame:
+    def refine(self, frame: Frame, region_um: RegionLike | None = None) -> ReconstructedFrame:
         """Full resolution, of the whole field or of (top, left, bottom, right) in sample µm.
 
         It carries on from the preview if that was of the same frame.
@@ -107,7 +107,7 @@ class Reconstructor:
         self._loaded = None
         return self.refine(frame)
 
-    def reconstruct_region(self, frame: Frame, region_um: Region) -> ReconstructedFrame:
+    def reconstruct_region(self, frame: Frame, region_um: RegionLike) -> ReconstructedFrame:
         """Full resolution within (top, left, bottom, right) in sample µm, for following one animal.
 
         Use a reconstructor of its own for this, and give it the frames in order.

@@ -22,8 +22,17 @@ Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
 
+WIDEST_KERNEL = 49
+"""The most taps that one term of a stencil may have along y or x."""
+WIDEST_NORMAL = 17
+"""The most taps that a `Fold`'s kernels may have along y or x."""
+
+
 class Stencil(NamedTuple):
-    """out(y, x) = Σ_k Σ_ij taps[k, 0, i] · taps[k, 1, j] · source((y, x) + offsets[k] + (i, j))."""
+    """out(y, x) = Σ_k Σ_ij kernel_k[i, j] · source((y, x) + boxes[k, :2] + (i, j)).
+
+    Sharp copies have kernel_k[i, j] = taps[k, 0, i] · taps[k, 1, j], and `kernels` of no elements.
+    """
 
     places: Array
     """int32 (n, 2): the tiles of `out`."""
@@ -31,10 +40,14 @@ class Stencil(NamedTuple):
     """uint64 (n,): bit k is set where term k reaches a tile of the source."""
     table: Array
     """int32: the source's table."""
-    offsets: Array
-    """int32 (terms, 2)."""
+    boxes: Array
+    """int32 (terms, 4): each term's first y and x, and its kernel's height and width."""
     taps: Array
     """float32 (terms, 2, 3)."""
+    kernels: Array
+    """float32 (terms, height, width), each in the upper left corner and zero beyond its box."""
+    spans: Array
+    """int32 (terms, height, 2): each kernel row's first tap that is not zero, and its end."""
 
 
 class Warp(NamedTuple):
@@ -65,9 +78,121 @@ class Sensors(NamedTuple):
     pitch_y: float
     """From one sensor's first pixel to the next's, in pixels."""
     pitch_x: float
+    placements: Array
+    """float32 (row, column, 4): each sensor's (shift_y, shift_x, angle, 1 / gain). A position p
+    from its first pixel as drawn is its pixel turn(−angle) · (p − shift); angles go from y to x."""
+    reach: float
+    """At most this far along y or x from its drawn place does any pixel lie."""
+    lamp: float = 1.0
+    """What is subtracted is lamp · background(y − drift_y, x − drift_x), by Catmull-Rom's cubic.
+    With a drift, a pixel is unknown unless all of that cubic's taps lie on the sensor."""
+    drift_y: float = 0.0
+    drift_x: float = 0.0
 
 
 HOT_CONTRAST = 4.0
+LOWEST_SATURATION = 255.0
+TRUSTED = 0.9
+"""A coarse pixel with more trust than this is wholly on a sensor."""
+
+
+class Static(NamedTuple):
+    """The binned background of one frame: Σ_k shares[k] · images[k]."""
+
+    images: Array
+    """float32 (k, row, column, y, x), with k from 0 to 4."""
+    shares: tuple[float, float, float, float]
+
+
+class Data(NamedTuple):
+    """Pools of measured light, on the tiles `places` of the sensors' plane."""
+
+    places: Array
+    transmission: Array
+    """float32 table: the share T of the light that vignetting leaves to each tile of the plane."""
+    light: Array
+    trust: Array
+    weight: Array
+    """Negative where the light is only a lower bound."""
+
+
+class Thresholds(NamedTuple):
+    """The coarse solve's levels of brightness, in counts as measured."""
+
+    dark: float
+    significant: float
+    faint: float
+    model_error: float
+    """The share by which a prediction may fall short."""
+
+
+class Ghosts(NamedTuple):
+    """The coarse solve's priors. With B a 3 × 3 box mean, x the estimate, and `wide` the lesser of
+    `wide_limit` and x's mean over a tile and its eight neighbours, weighted 1 2 1:
+
+        power   = speck_power + (body_power − speck_power) · wide / (wide + half_body)
+        penalty = l1 · place_penalty · max(copies, 1)^power / (B⁴x + wide_share · wide + half)
+        size    = B²x + floor
+    """
+
+    place_penalty: Array
+    """float32 table of the object's tiles."""
+    l1: float
+    half: float
+    wide_share: float
+    wide_limit: float
+    half_body: float
+    speck_power: float
+    body_power: float
+    floor: float
+    tv: float
+
+
+class Texture(NamedTuple):
+    """The fine solve's priors. With m the absolute 3 × 3 box mean of the estimate:
+
+    penalty = l1 / (m + l1_half)      tv = tv / (m + tv_half)      size = m + tv_half
+    """
+
+    l1: float
+    l1_half: float
+    tv: float
+    tv_half: float
+
+
+class Priors(NamedTuple):
+    """The pools that a reweighting fills."""
+
+    penalty: Array
+    """Each pixel's L1 weight."""
+    tv: Array
+    """Each pixel's factor on the gradient of Σ sqrt(|∇x|² + tv_knee²), with forward differences."""
+    size: Array
+    """A positive guess of how far each pixel has to move."""
+
+
+class Fold(NamedTuple):
+    """Data that were moved into the object's frame. Their slope is
+
+        curvature(p) · Σ_ij normals[tile, i, j] · x(p + (i, j) − side // 2) − target(p)
+
+    All three have no elements where nothing was folded.
+    """
+
+    curvature: Array
+    target: Array
+    normals: Array
+    """float32 (n, side, side), with an odd side; each sums to 1."""
+
+
+class Sharing(NamedTuple):
+    """Which tiles of the data hold one copy only, and which are shared or saturated."""
+
+    own_table: Array
+    """int32, zeroed by the caller: the data's table for the first kind alone."""
+    shared_table: Array
+    shared_links: Array
+    """uint64 (n,): the stencil's links for the second kind, and zero for the first."""
 
 
 class Descent(NamedTuple):
@@ -83,9 +208,7 @@ class Descent(NamedTuple):
     """Receives next estimate + momentum · (next estimate − estimate)."""
     step: Array
     penalty: Array
-    """Each pixel's L1 weight."""
     tv: Array
-    """Each pixel's factor on the gradient of Σ sqrt(|∇x|² + tv_knee²), with forward differences."""
     momentum: float
     tv_knee: float
     non_negative: bool
@@ -107,6 +230,9 @@ class Backend(Protocol):
     def empty(self, shape: tuple[int, ...]) -> Array:
         """Uninitialised float32 memory, taken from what earlier frames gave back."""
 
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> Array:
+        """Zeroed memory, likewise."""
+
     def to_device(self, array: NDArray[Any]) -> Array:
         """A contiguous array on the device, which may share memory with `array`."""
 
@@ -119,25 +245,48 @@ class Backend(Protocol):
     def to_host(self, array: Array) -> NDArray[Any]:
         """A NumPy array, which may share memory with `array`."""
 
-    def bin_sensors(self, sensors: Sensors, means: Array, peaks: Array) -> None:
-        """For each coarse pixel, the triangle-weighted mean and the peak of the 16 × 16 raw pixels
-        round it. A hot pixel counts as its neighbours' mean. Nothing is subtracted."""
+    def bin_sensors(
+        self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
+    ) -> None:
+        """For each coarse pixel, the triangle-weighted mean less `static`, and the peak, of the
+        16 × 16 raw pixels round it, once those have moved by `shift`. A hot pixel counts as its
+        neighbours' mean. A peak below `LOWEST_SATURATION` is given as zero."""
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
-        """Resample the light into a pool. `trust` is the share of each value that came from known
-        pixels, negated where one was saturated; where that share is under half, both are zero."""
+        """Resample the light, divided by the gain, into a pool. `trust` is the share of each value
+        that came from known pixels, negated where one was saturated; where that share is under
+        half, both are zero."""
 
-    def resample(self, source: Array, table: Array, warp: Warp, out: Array) -> None:
-        """Resample one pool into another."""
+    def resample(
+        self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
+    ) -> None:
+        """Resample one pool into `out` (n, 16, 16), raising values to `floor`. The boolean `lit`
+        (n,) says which of those tiles are not all zero; the others may be left unwritten."""
 
-    def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
-        """Interpolate a coarse pool bilinearly into full-resolution tiles."""
+    def enlarge(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        """Interpolate a pool bilinearly into tiles whose pixels are 2, 4 or 8 times smaller."""
+
+    def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        """Fill tiles whose pixels are the means of `zoom` × `zoom` of a pool's; 1 copies them."""
 
     def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
         """The places and the table of the tiles that have these int64 indices in a flat table."""
 
-    def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
-        """Set the entries of a boolean table that a stencil with these offsets would read."""
+    def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
+        """Set the entries of a boolean table that a stencil with these boxes would read. If the
+        float32 `amounts` (n,) has elements, only tiles with a positive one count."""
+
+    def mark_lit(
+        self, pool: Array, places: Array, least: float, spill: float, chosen: Array
+    ) -> None:
+        """In a boolean table, set each tile with an absolute value above `least`, and with it each
+        neighbour that touches one of its pixels with an absolute value above `spill`."""
+
+    def mark_under(
+        self, pool: Array, places: Array, least: float, zoom: int, chosen: Array
+    ) -> None:
+        """In the boolean table of a plane whose pixels are `zoom` (1 to 8) times smaller, set each
+        tile that lies under a value above `least`."""
 
     def link(self, stencil: Stencil) -> None:
         """Fill in `stencil.links`."""
@@ -154,8 +303,82 @@ class Backend(Protocol):
         left as they are, since the adjoint never reads them.
         """
 
-    def descend(self, stencil: Stencil, misfit: Array, descent: Descent) -> None:
-        """Step against stencil(misfit) and the total variation, then shrink by the L1 weight."""
+    def descend(self, stencil: Stencil, misfit: Array, fold: Fold, descent: Descent) -> None:
+        """Step against stencil(misfit), the fold's slope and the total variation, then shrink by
+        the L1 weight."""
+
+    def choose_steps(
+        self, stencil: Stencil, misfit: Array, fold: Fold, priors: Priors, knee: float, step: Array
+    ) -> None:
+        """step = 1 / max(stencil(misfit) / size + fold.curvature + 8 · tv / knee, 1e-12)."""
+
+    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
+        """Fill `sums` (m, 2) with Σ|estimate| and Σ|ahead − estimate| of each `every`-th tile."""
+
+    def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
+        """Prepare sampled light for the coarse solve, and sum up each tile.
+
+        weight = T · trust · |trust|³ / (max(light, 0) + faint); then trust becomes |trust| and
+        light becomes light / T. With seen = light · |trust| as measured, `sums` (n, 5) receives
+        Σ seen and Σ seen² where that is significant, the number of `TRUSTED` pixels that are dark
+        and of all that are, and Σ seen where the weight is negative.
+        """
+
+    def cast_ballots(self, data: Data, levels: Thresholds, predicted: Array, sums: Array) -> None:
+        """With left = T · (light · trust − (1 + model_error) · predicted), replace `predicted` by
+        1 where left is significant, less 1 where T · light is dark and `TRUSTED`. `sums` (n,)
+        receives each tile's Σ left where that is significant."""
+
+    def reweight_coarse(
+        self,
+        places: Array,
+        table: Array,
+        estimate: Array,
+        sums: Array,
+        copies: Array,
+        ghosts: Ghosts,
+        out: Priors,
+    ) -> None:
+        """Fill the priors as `Ghosts` says. `sums` is the `survey` of every tile."""
+
+    def reweight_fine(
+        self, places: Array, table: Array, estimate: Array, texture: Texture, out: Priors
+    ) -> None:
+        """Fill the priors as `Texture` says."""
+
+    def weigh_fine(
+        self, stencil: Stencil, source: Array, data: Data, shot: float, out: Array, sharing: Sharing
+    ) -> None:
+        """Prepare sampled light for the fine solve. `data.weight` is its own trust at first.
+
+        With predicted = stencil(source): light becomes light / T, weight becomes
+        weight · T² / (1 + shot · T · max(predicted, 0)), and out = weight · (predicted − light).
+        A tile is shared if it has more than one link, or a negative weight.
+        """
+
+    def fold(
+        self,
+        stencil: Stencil,
+        misfit: Array,
+        weight: Array,
+        normals: Array,
+        table: Array,
+        estimate: Array,
+        out: Fold,
+    ) -> None:
+        """Fill a `Fold` whose slope at `estimate` (with its `table`) is stencil(misfit).
+
+        `normals` (terms, side, side) are the autocorrelations of the terms' kernels. With
+        n_k = sqrt(Σ normals[k]) · term_k(weight), curvature = Σ_k n_k, and a tile's kernel is the
+        mean of normals[k] / Σ normals[k], weighted by n_k's sum over it; zero if those are all 0.
+        """
+
+    def correlate_residual(
+        self, stencil: Stencil, source: Array, data: Data, every: int, sums: Array
+    ) -> None:
+        """With w = max(weight, 0) and r = sqrt(w) · (stencil(source) − light), fill `sums` (m, 2)
+        with Σ r(y, x) · (r(y + 2, x) + r(y, x + 2)) within each `every`-th tile, and with
+        Σ w · light²."""
 
 
 def no_array(backend: Backend, dimensions: int) -> Array:

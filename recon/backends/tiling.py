@@ -1,11 +1,13 @@
 """Sets of tiles, and the sum of shifted copies between two of them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gapless.recon.backends.interface import TILE, Array, Backend, Stencil
+from gapless.optics.psf import spline_taps
+from gapless.recon.backends.interface import TILE, Array, Backend, Stencil, no_array
 
 
 class TileSet:
@@ -13,33 +15,25 @@ class TileSet:
 
     def __init__(self, backend: Backend, chosen: Array) -> None:
         self.backend, self.chosen = backend, chosen
-        self._flat = backend.xp.flatnonzero(chosen)
-        self.places, self.table = backend.number_tiles(self._flat, chosen.shape)
+        self.places, self.table = backend.number_tiles(backend.xp.flatnonzero(chosen), chosen.shape)
 
     def __len__(self) -> int:
-        return len(self._flat)
+        return len(self.places)
 
     def pool(self) -> Array:
         """A pool whose tiles a kernel has yet to fill."""
-        pool = self.backend.empty((len(self) + 2, TILE, TILE))
-        pool[:: len(self) + 1] = 0  # the first slot and the last
-        return pool
+        return self.pools(1)[0]
 
-    def adopt(self, pool: Array, owner: "TileSet") -> Array:
-        """Another set's pool, rearranged for this set; tiles that it lacks are zero."""
-        slots = self.backend.xp.zeros(len(self) + 2, np.int32)
-        slots[1:-1] = self.pick(owner.table)
-        return pool.take(slots, axis=0)
+    def pools(self, count: int) -> list[Array]:
+        """Several such pools, for the price of one on a GPU."""
+        pools = self.backend.empty((count, len(self) + 2, TILE, TILE))
+        pools[:, :: len(self) + 1] = 0  # the first slot and the last
+        return [pools[index] for index in range(count)]
 
-    def pick(self, table: Array) -> Array:
-        """A table's entry for each tile."""
-        return table.reshape(-1)[self._flat]
-
-    def where(self, flags: Array) -> Array:
-        """The boolean table of the tiles whose flag is set, given one flag for each tile."""
-        chosen = self.backend.xp.zeros(self.chosen.shape, bool)
-        chosen.reshape(-1)[self._flat] = flags
-        return chosen
+    def adopt(self, pool: Array, owner: "TileSet", out: Array, zoom: int = 1) -> Array:
+        """Fill `out` from another set's pool, binned by `zoom`; tiles that it lacks are zero."""
+        self.backend.shrink(pool, owner.table, self.places, zoom, out)
+        return out
 
 
 def restricted(backend: Backend, chosen: Array, within: tuple[slice, slice]) -> Array:
@@ -49,51 +43,67 @@ def restricted(backend: Backend, chosen: Array, within: tuple[slice, slice]) -> 
     return inside
 
 
-def tile_peaks(pool: Array) -> Array:
-    """The largest value in each tile."""
-    return pool[1:-1].reshape(-1, TILE * TILE).max(axis=1)
-
-
 @dataclass(frozen=True)
 class Shifts:
-    """A sum of shifted copies, each filtered by three taps along y and three along x."""
+    """A sum of shifted copies, each with a kernel of its own. `Stencil` describes the arrays."""
 
-    offsets: Array
+    boxes: Array
     taps: Array
+    kernels: Array
+    spans: Array
 
     @classmethod
-    def of_spots(cls, shifts_px: NDArray[np.float64], weights: ArrayLike) -> "Shifts":
-        """out(p) = Σ_k weights[k] · source(p + shifts_px[k]), the source being a quadratic spline.
-
-        Linear interpolation would blur each copy differently, by where its shift falls between
-        pixels. This spline blurs every copy by the same 1/4 px².
-        """
+    def sharp(cls, shifts_px: NDArray[np.float64], weights: ArrayLike) -> "Shifts":
+        """out(p) = Σ_k weights[k] · source(p + shifts_px[k]), through `spline_taps`."""
         nearest = np.rint(shifts_px)
-        t = shifts_px - nearest
-        taps = np.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2], axis=-1)
+        taps = spline_taps(shifts_px - nearest).astype(np.float32)
         taps[:, 0] *= np.asarray(weights)[:, None]
-        return cls(nearest.astype(np.int32) - 1, taps.astype(np.float32))
+        boxes = np.hstack([nearest - 1, np.full_like(nearest, 3)]).astype(np.int32)
+        return cls(boxes, taps, np.empty((0, 0, 0), np.float32), np.empty((0, 0, 0), np.int32))
 
     @classmethod
-    def box_blur(cls) -> "Shifts":
-        """The mean over 3 × 3 pixels."""
-        return cls(np.full((1, 2), -1, np.int32), np.full((1, 2, 3), 1 / 3, np.float32))
+    def blurred(cls, corners: ArrayLike, kernels: Sequence[NDArray[np.float32]]) -> "Shifts":
+        """out(p) = Σ_k Σ_u kernels[k][u] · source(p + corners[k] + u)."""
+        shapes = np.array([kernel.shape for kernel in kernels])
+        packed = np.zeros((len(kernels), *shapes.max(axis=0)), np.float32)
+        for room, kernel in zip(packed, kernels, strict=True):
+            room[: len(kernel), : kernel.shape[1]] = kernel
+        used = packed != 0
+        ends = (used * np.arange(1, used.shape[2] + 1)).max(axis=2)
+        spans = np.stack([used.argmax(axis=2), ends], axis=-1).astype(np.int32)
+        boxes = np.hstack([np.asarray(corners), shapes]).astype(np.int32)
+        return cls(boxes, np.empty((0, 0, 0), np.float32), packed, spans)
+
+    def each_kernel(self) -> list[NDArray[np.float32]]:
+        """The terms' kernels, while the arrays are on the host."""
+        if not self.kernels.size:
+            return [np.outer(*taps) for taps in self.taps]
+        sized = zip(self.kernels, self.boxes[:, 2:], strict=True)
+        return [kernel[:height, :width] for kernel, (height, width) in sized]
 
     def adjoint(self) -> "Shifts":
-        return Shifts(-self.offsets - 2, self.taps[..., ::-1])
+        corners, shapes = 1 - self.boxes[:, :2] - self.boxes[:, 2:], self.boxes[:, 2:]
+        if self.kernels.size:
+            return Shifts.blurred(corners, [kernel[::-1, ::-1] for kernel in self.each_kernel()])
+        return replace(self, boxes=np.hstack([corners, shapes]), taps=self.taps[..., ::-1])
 
     def on(self, backend: Backend) -> "Shifts":
-        return Shifts(backend.to_device(self.offsets), backend.to_device(self.taps))
+        return Shifts(*map(backend.to_device, (self.boxes, self.taps, self.kernels, self.spans)))
 
-    def between(self, source: TileSet, out: TileSet) -> Stencil:
-        """The stencil that fills the tiles `out` from the tiles `source`."""
+    def between(self, table: Array, out: TileSet) -> Stencil:
+        """The stencil that fills the tiles `out` from a source with that table."""
         links = out.backend.xp.empty(len(out), np.uint64)
-        stencil = Stencil(out.places, links, source.table, self.offsets, self.taps)
+        stencil = Stencil(out.places, links, table, self.boxes, self.taps, self.kernels, self.spans)
         out.backend.link(stencil)
         return stencil
 
-    def reach(self, out: TileSet, shape: tuple[int, int]) -> Array:
-        """The boolean table, of `shape`, of the source's tiles that the tiles `out` read."""
-        reached = out.backend.xp.zeros(shape, bool)
-        out.backend.mark_reach(out.places, self.offsets, reached)
+    def reach(self, out: TileSet, shape: tuple[int, int], amounts: Array | None = None) -> Array:
+        """The boolean table, of `shape`, of the source's tiles that the tiles `out` read.
+
+        Given an amount for each of those, only the tiles with a positive one count.
+        """
+        backend = out.backend
+        reached = backend.zeros(shape, bool)
+        amounts = no_array(backend, 1) if amounts is None else amounts
+        backend.mark_reach(out.places, amounts, self.boxes, reached)
         return reached

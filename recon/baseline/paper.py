@@ -9,6 +9,7 @@ most 40 of the 9 × 9 pixels round them are lit.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from statistics import NormalDist
@@ -20,12 +21,13 @@ from scipy import ndimage
 
 from gapless.jit import kernel
 from gapless.optics import Grid, Instrument
+from gapless.optics.grid import RegionLike
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import COARSE
+from gapless.recon.background.motion import STILL
 from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores
 from gapless.recon.settings import SolverSettings
-from gapless.recon.solver.level import Region
-from gapless.recon.solver.measurement import measure, prepare_background
+from gapless.recon.solver.measurement import DeviceBackground, measure, send
 from gapless.storage import Frame, Quality, TiledImage
 
 _Floats = NDArray[np.float32]
@@ -79,19 +81,21 @@ class PaperSolver:
         image, quality = self.refine(None)
         return image.binned(COARSE), quality
 
-    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]:
+    def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
         assert self._result is not None
         return self._result
 
     def _preprocess(self, frame: Frame) -> tuple[_Floats, _Floats]:
         backend, counts = open_backend("cpu"), self._background
-        background = None if counts is None else prepare_background(backend, counts, False)
-        measured = measure(backend, frame, background, np.ones(2), False)
+        background = None if counts is None else DeviceBackground(backend, counts, False)
+        # The method takes the background to be still.
+        arrival = replace(send(backend, frame, background), motion=STILL)
+        measured = measure(backend, arrival, False)
         # Our background is the mean of the dark; the method wants the percentile that lies below.
         percentile, bias = _PERCENTILE_AND_BIAS[self._instrument.mode]
-        offset = bias + NormalDist().inv_cdf(percentile / 100) * measured.noise
+        offset = bias + NormalDist().inv_cdf(percentile / 100) * arrival.noise
         data = np.zeros(frame.pixels.shape, np.float32)
-        for row, column in np.argwhere(~measured.missing):
+        for row, column in np.argwhere(~arrival.missing):
             light = frame.pixels[row, column] - np.float32(
                 measured.sensors.black[row, column] + offset
             )
@@ -100,7 +104,7 @@ class PaperSolver:
             lit = ndimage.uniform_filter(light > 0, _WINDOW, np.float32, "constant") * _WINDOW**2
             data[row, column] = np.maximum(light, 0) * (lit > _LIT_NEIGHBOURS + 0.5)
         weight = 2 / (np.float32(0.1) + data)
-        weight[measured.missing] = 0
+        weight[arrival.missing] = 0
         return data, weight
 
     def _descend(self, data: _Floats, weight: _Floats) -> tuple[_Floats, float]:

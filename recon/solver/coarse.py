@@ -11,16 +11,20 @@ all light is unexplained.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from gapless.recon.backends.interface import TILE, Array
-from gapless.recon.backends.tiling import TileSet, tile_peaks
-from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.backends.interface import COARSE, Array, Data, Ghosts, Thresholds
+from gapless.recon.backends.tiling import TileSet
+from gapless.recon.solver.copies import whole_copies
+from gapless.recon.solver.fit import Fit, Problem, download, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 
 # Brightness, in standard deviations of a dark coarse pixel.
 _DARK = 2.0  # data below this veto
+_SPILLING = 3.0  # an object above this at a tile's edge is about to enter the next
 _LIT = 5.0  # an object above this is worth refining
 _SIGNIFICANT = 6.0  # noise does not reach this in a million pixels
 _FAINT = 10.0  # below this the weights level off, as noise there is the sensor's own
@@ -51,7 +55,17 @@ _SETTLED = 0.0008  # see Fit.motion
 _SETTLED_AFRESH = 0.0002
 _WARM_PREVIEW_ROUNDS, _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 2, 6, 30
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
+_LITTLE_NEWS = 0.0001  # and in a full solve
+_ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
+
+
+class CoarseModel:
+    """What the coarse solves of one instrument share."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.copies = level, whole_copies(level, level.instrument)
+        self.place_penalty = level.backend.to_device(1 + _BEYOND_HULL * level.beyond_hull)
 
 
 class CoarseSolve:
@@ -61,27 +75,17 @@ class CoarseSolve:
     estimate: Array
 
     def __init__(
-        self, level: Level, measurement: Measurement, l1: float, previous: CoarseSolve | None
+        self, model: CoarseModel, measurement: Measurement, l1: float, previous: CoarseSolve | None
     ) -> None:
-        backend, xp, sensed = level.backend, level.backend.xp, level.sensed
-        self.level, self._l1 = level, l1
-        self.noise = np.float32(_RESAMPLED_NOISE * measurement.binned_noise)
-        light, trust, weight, seen = (sensed.pool() for _ in range(4))
-        backend.sample_sensors(measurement.binned, level.sensor_warp(sensed, 1.0), light, trust)
-        xp.maximum(light, np.float32(0), out=weight)
-        weight += _FAINT * self.noise
-        xp.divide(trust, weight, out=weight)
-        # Near a sensor's edge a value is the mean of one side only, so its weight falls fast.
-        xp.abs(trust, out=trust)
-        for _ in range(3):
-            weight *= trust
-        self._data, self._trust = Data(sensed, light, weight), trust
-        self._seen = xp.multiply(light, trust, out=seen)
-        self._dark = (light < _DARK * self.noise) & (trust > 0.9)
-        significant = seen[seen > _SIGNIFICANT * self.noise]
-        self._total = float(significant.sum())
-        typical = float((significant * significant).sum()) / max(self._total, 1e-9)
-        self._prior_scale = max(self.noise, np.float32(typical / _BEST_CONTRAST))
+        level, backend = model.level, model.level.backend
+        self.level, self._model, self._l1 = level, model, l1
+        self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
+        self._levels = Thresholds(_DARK * noise, _SIGNIFICANT * noise, _FAINT * noise, _MODEL_ERROR)
+        light, trust, weight, self._misfit = level.sensed.pools(4)
+        level.sample(measurement.binned, level.sensed, 1.0, light, trust)
+        self.data = Data(level.sensed.places, level.transmission, light, trust, weight)
+        self._tile_sums = backend.empty((len(level.sensed), 5))
+        backend.weigh_coarse(self.data, self._levels, self._tile_sums)
 
         self.rounds = self._steps = 0
         self._motion = np.inf
@@ -90,10 +94,22 @@ class CoarseSolve:
         self.warm = previous is not None
         self._ahead: Array | None = None
         if previous is None:
+            self._note_sums(backend.to_host(self._tile_sums))
             self.restart()
         else:
+            # The first round borrows the last frame's brightness, which spares a GPU one wait.
+            self._typical: float = previous._typical
             self.tiles, self.estimate = previous.tiles, previous.estimate
             self._next: Array = previous._next
+
+    def _note_sums(self, tile_sums: Array) -> None:
+        total, squares, dark, trusted, saturated = tile_sums.sum(axis=0, dtype=float).tolist()
+        self._total = max(total, 1e-9)
+        self._typical = squares / self._total
+        self.lit_data_share: float = 1 - dark / trusted if trusted else 0.0
+        """The share of the sensors' area that is not dark."""
+        self.saturated_share: float = saturated / self._total if total else 0.0
+        """The share of the light that lies in or beside saturated pixels."""
 
     def sketch(self) -> bool:
         """Advance as far as a preview needs, and say whether the estimate settled.
@@ -117,104 +133,96 @@ class CoarseSolve:
 
     def finish(self, max_rounds: int = _MAX_ROUNDS) -> bool:
         """Advance until the estimate settles, and say whether it did."""
-        # The second round tries the tiles that the first has woken.
         while self.rounds < max_rounds:
-            if self.rounds >= 2 and self._motion <= (_SETTLED if self.warm else _SETTLED_AFRESH):
+            # A second round tries the tiles that the first has woken, if they hold much.
+            tried = self.rounds >= 2 or self.unexplained <= _LITTLE_NEWS
+            if tried and self._motion <= (_SETTLED if self.warm else _SETTLED_AFRESH):
                 break
             self._advance()
         return self._motion <= _SETTLED
 
-    def lit(self) -> Array:
-        """A boolean pool: the object's pixels that hold more than noise could put there."""
-        return self.estimate > _LIT * self.noise
-
-    def lit_data_share(self) -> float:
-        """The share of the sensors' area that is not dark."""
-        count = self.level.backend.xp.count_nonzero
-        return 1 - int(count(self._dark)) / max(int(count(self._trust > 0.9)), 1)
-
-    def saturated_share(self) -> float:
-        """The share of the light that lies in or beside saturated pixels."""
-        return float(self._seen[self._data.weight < 0].sum()) / max(self._total, 1e-9)
+    def tiles_lit(self, level: Level) -> Array:
+        """The boolean table of a level's tiles that hold more than noise could put there."""
+        chosen, zoom = level.backend.zeros(level.object_tiles, bool), COARSE // level.factor
+        level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
+        return chosen
 
     def _advance(self) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
-        tiles = TileSet(self.level.backend, self._next)
-        estimate = tiles.adopt(self.estimate, self.tiles)
-        fit = Fit(self.level, self._data, tiles, estimate, _FAINT * float(self._prior_scale))
-        if self._ahead is not None:
-            fit.ahead = tiles.adopt(self._ahead, self.tiles)
-        self._reweight(fit)
+        backend, copies = self.level.backend, self._model.copies
+        tiles = TileSet(backend, self._next)
+        scale = max(self.noise, self._typical / _BEST_CONTRAST)
+        fit = Fit(tiles, _FAINT * scale)
+        tiles.adopt(self.estimate, self.tiles, fit.estimate)
+        tiles.adopt(self.estimate if self._ahead is None else self._ahead, self.tiles, fit.ahead)
+        forward = copies.forward.between(tiles.table, self.level.sensed)
+        adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
+        problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
+        self._reweight(fit, problem, scale)
         count = _FIRST_WARM_STEPS if self.warm and not self.rounds else _STEPS_PER_ROUND
-        fit.advance(range(self._steps, self._steps + count), _MAX_MOMENTUM)
+        fit.advance(problem, range(self._steps, self._steps + count), _MAX_MOMENTUM)
         self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
+
+        backend.gather(forward, fit.estimate, self._misfit)
+        left = self._cast_ballots()
+        lit = (fit.estimate > _LIT * self.noise).sum(dtype=np.float32)
+        survey, found, tile_sums, lit = download(backend, fit.survey(), left, self._tile_sums, lit)
+        if not self.rounds:
+            self._note_sums(tile_sums)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
-        self._motion = fit.motion()
-        self._next = self._near_light() | self._wake(fit.predicted())
+        self._motion, self.unexplained = motion(survey), float(found.sum()) / self._total
+        self.lit_share = float(lit) / math.prod(self.level.object_grid.shape)
         if self.warm and self.unexplained > _STALE:
             self.restart()
+            return
+        self._next = backend.zeros(self.level.object_tiles, bool)
+        dark, spilling = _DARK * self.noise, _SPILLING * self.noise
+        backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
+        if self.unexplained:
+            self._wake(left)
 
     def restart(self) -> None:
         """Forget the previous frame's estimate."""
         backend = self.level.backend
-        self.tiles = TileSet(backend, backend.xp.zeros(self.level.object_tiles, bool))
+        self._next = backend.zeros(self.level.object_tiles, bool)
+        self.tiles = TileSet(backend, self._next)
         self.estimate, self._ahead = self.tiles.pool(), None
         self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
-        self._next = self._wake(backend.xp.zeros_like(self._seen))
+        self.unexplained = 1.0
+        self._misfit.fill(0)
+        self._wake(self._cast_ballots())
 
-    def _reweight(self, fit: Fit) -> None:
-        xp = self.level.backend.xp
-        nearest = fit.blurred(fit.estimate, 2)
-        surroundings = fit.blurred(nearest, 2)
-        wide = xp.minimum(_neighbourhood_means(fit), _WIDE_LIMIT * self._prior_scale)
-        surroundings[1:-1] += _WIDE_SURROUNDINGS * wide[:, None, None]
-        surroundings += _HALF_PENALTY * self._prior_scale
-        copies = fit.back_projected(self._trust)
-        xp.maximum(copies, np.float32(1), out=copies)
-        body = wide / (wide + _HALF_BODY * self._prior_scale)
-        power = _SPECK_COPIES_POWER + (_BODY_COPIES_POWER - _SPECK_COPIES_POWER) * body
-        xp.log(copies, out=copies)  # with exp, several times quicker than NumPy's power
-        copies[1:-1] *= power[:, None, None]
-        xp.exp(copies, out=copies)
-        strength = 1 + _BEYOND_HULL * fit.tiles.pick(self.level.beyond_hull)
-        strength *= self._l1 * _L1 * _HALF_PENALTY * self._prior_scale
-        copies[1:-1] *= strength[:, None, None]
-        xp.divide(copies, surroundings, out=fit.penalty)
-        fit.tv.fill(_TV)
-        nearest += _DARK * self.noise
-        fit.scale_steps(nearest)
+    def _reweight(self, fit: Fit, problem: Problem, scale: float) -> None:
+        backend, tiles = self.level.backend, fit.tiles
+        copies = tiles.pool()
+        backend.gather(problem.adjoint, self.data.trust, copies)
+        ghosts = Ghosts(
+            place_penalty=self._model.place_penalty,
+            l1=self._l1 * _L1 * _HALF_PENALTY * scale,
+            half=_HALF_PENALTY * scale,
+            wide_share=_WIDE_SURROUNDINGS,
+            wide_limit=_WIDE_LIMIT * scale,
+            half_body=_HALF_BODY * scale,
+            speck_power=_SPECK_COPIES_POWER,
+            body_power=_BODY_COPIES_POWER,
+            floor=_DARK * self.noise,
+            tv=_TV,
+        )
+        backend.reweight_coarse(
+            tiles.places, tiles.table, fit.estimate, fit.survey(1), copies, ghosts, fit.priors
+        )
+        fit.choose_steps(problem)
 
-    def _near_light(self) -> Array:
-        """The tiles that hold light, or that it is about to enter."""
-        level, backend = self.level, self.level.backend
-        lit = TileSet(backend, self.tiles.where(tile_peaks(self.estimate) > _DARK * self.noise))
-        near = TileSet(backend, level.blur.reach(lit, level.object_tiles))
-        spread = near.pool()
-        backend.gather(level.blur.between(self.tiles, near), self.estimate, spread)
-        return near.where(tile_peaks(spread) > self.noise)
+    def _cast_ballots(self) -> Array:
+        """Turn the prediction in `_misfit` into ballots; give each tile's unexplained light."""
+        left = self.level.backend.empty((len(self.level.sensed),))
+        self.level.backend.cast_ballots(self.data, self._levels, self._misfit, left)
+        return left
 
-    def _wake(self, predicted: Array) -> Array:
-        """The tiles with a point that has unexplained light on its copies, and no veto."""
-        level, backend, sensed = self.level, self.level.backend, self._data.tiles
-        left = predicted
-        left *= np.float32(-1 - _MODEL_ERROR)
-        left += self._seen
-        significant = left > _SIGNIFICANT * self.noise
-        left *= significant
-        sums = left[1:-1].sum(axis=(1, 2))
-        self.unexplained = float(sums.sum()) / max(self._total, 1e-9)
-        unexplained = TileSet(backend, sensed.where(sums > 0))
-        suspects = TileSet(backend, level.forward.reach(unexplained, level.object_tiles))
-        ballots = backend.xp.subtract(significant, self._dark, out=left, dtype=np.float32)
+    def _wake(self, left: Array) -> None:
+        """Add the tiles with a point that has unexplained light on its copies, and no veto."""
+        level, backend, copies = self.level, self.level.backend, self._model.copies
+        suspects = TileSet(backend, copies.forward.reach(level.sensed, level.object_tiles, left))
         votes = suspects.pool()
-        backend.gather(level.adjoint.between(sensed, suspects), ballots, votes)
-        return suspects.where(tile_peaks(votes) > 0.1)
-
-
-def _neighbourhood_means(fit: Fit) -> Array:
-    """For each tile, the estimate's mean over it and its eight neighbours, weighted 1 2 1."""
-    xp = fit.tiles.backend.xp
-    sums = xp.pad(fit.estimate.sum(axis=(1, 2)).take(fit.tiles.table), 1)
-    rows = sums[:-2] + 2 * sums[1:-1] + sums[2:]
-    around = rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:]
-    return fit.tiles.pick(around) / np.float32(16 * TILE * TILE)
+        backend.gather(copies.adjoint.between(level.sensed.table, suspects), self._misfit, votes)
+        backend.mark_under(votes, suspects.places, _ELECTED, 1, self._next)

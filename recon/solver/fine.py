@@ -2,19 +2,32 @@
 
 It starts from the coarse object and not from the previous frame: animals move by about a pixel
 between frames, which makes the old detail no better a start, and this way it cannot leave trails.
+
+Most tiles of the data hold one copy only. Those are folded into the object's frame once, so that
+the steps touch only the object and the few tiles where copies overlap.
 """
 
 import math
 
 import numpy as np
 
-from gapless.recon.backends.interface import COARSE, TILE, Array
+from gapless.recon.backends.interface import (
+    COARSE,
+    TILE,
+    Array,
+    Data,
+    Fold,
+    Sensors,
+    Sharing,
+    Texture,
+)
 from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.solver.copies import Copies, FineModel
+from gapless.recon.solver.fit import Fit, Problem, download, motion, nothing_folded
 from gapless.recon.solver.level import Level
-from gapless.recon.solver.measurement import Measurement
+from gapless.recon.solver.measurement import Arrival
 
 # In standard deviations of a dark pixel. Both priors weaken as 1 / (local mean + half): texture
 # grows with brightness, so what is faint is smoothed most, and what is dark stays zero.
@@ -26,6 +39,8 @@ _MAX_MOMENTUM = 0.65
 _SETTLED = 0.0045  # see Fit.motion
 _MAX_ROUNDS = 8
 _SAMPLED_TILES = 2048
+_WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
+_HALO_TV, _HALO_L1, _HALO_MOMENTUM, _HALO_KNEE, _HALO_UPDATE = 1.0, 1.0, 0.8, 1.0, False
 
 
 class FineSolve:
@@ -33,94 +48,154 @@ class FineSolve:
 
     def __init__(
         self,
-        level: Level,
-        measurement: Measurement,
+        model: FineModel,
+        full: Level,
+        arrival: Arrival,
+        sensors: Sensors,
         coarse: CoarseSolve,
         settings: SolverSettings,
-        wanted: tuple[slice, slice] | None = None,
+        chosen: Array,
     ) -> None:
-        """`wanted` limits the work to the object's tiles in those rows and columns."""
-        backend, self._settings = level.backend, settings
-        self._noise = np.float32(measurement.noise)
-        chosen = _lit_tiles(coarse, level)
-        self.tiles = TileSet(
-            backend, chosen if wanted is None else restricted(backend, chosen, wanted)
-        )
-        if wanted is None:
-            sensed = _data_seeing(level, self.tiles)
-        else:
-            # Whatever shines on the same pixels must be fitted too, from its own other copies, and
-            # whatever shines on those must at least be accounted for.
-            for _ in range(2):
-                sensed = _data_seeing(level, self.tiles)
-                self.tiles = TileSet(backend, chosen & level.forward.reach(sensed, chosen.shape))
-        self.estimate = self.tiles.pool()
-        backend.enlarge(coarse.estimate, coarse.tiles.table, self.tiles.places, self.estimate)
-        light, weight = sensed.pool(), sensed.pool()
-        backend.sample_sensors(measurement.sensors, level.sensor_warp(sensed, 0.0), light, weight)
-        self._fit = Fit(
-            level,
-            Data(sensed, light, weight),
-            self.tiles,
-            self.estimate,
-            _TV_KNEE * measurement.noise,
+        """`chosen` is the boolean table of the model's tiles to solve for."""
+        level, backend = model.level, full.backend
+        self._model, self._full, self._coarse, self._settings = model, full, coarse, settings
+        variance, shot = arrival.variance()
+        self._noise = math.sqrt(variance)
+        self.tiles = tiles = TileSet(backend, chosen)
+        self._fit = fit = Fit(
+            tiles,
+            _TV_KNEE * self._noise * (_HALO_KNEE if model.halo else 1),
             non_negative=settings.non_negative,
         )
-        variance = self._fit.predicted()[1:-1]  # the slot of absent tiles must stay zero
-        variance *= np.float32(measurement.shot_noise / measurement.noise**2)
-        variance += np.float32(1)
-        weight[1:-1] /= variance
+        zoom = COARSE // level.factor
+        backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+        fit.ahead[...] = fit.estimate
+
+        self._sensed = sensed = data_seeing(level, model.copies, tiles)
+        light, weight, misfit = sensed.pools(3)
+        sample(full, level, sensors, sensed, light, weight)
+        self._data = data = Data(sensed.places, level.transmission, light, weight, weight)
+        self._forward = forward = model.copies.forward.between(tiles.table, sensed)
+        tables = backend.zeros((2, *level.data_tiles), np.int32)
+        sharing = Sharing(tables[0], tables[1], backend.xp.empty_like(forward.links))
+        backend.weigh_fine(forward, fit.estimate, data, shot / variance, misfit, sharing)
+        if model.halo is None and model.copies.normals is not None:
+            self._problem = self._folded(misfit, sharing)
+        else:
+            adjoint = model.copies.adjoint.between(sensed.table, tiles)
+            self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend))
+        self._measured = None if model.halo is None else light.copy()
         self.rounds = self._steps = 0
         self.motion = np.inf
+        self.unexplained = 0.0
+        """The residual as a share of the light, both as root mean squares, without the noise."""
+
+    def _folded(self, misfit: Array, sharing: Sharing) -> Problem:
+        tiles, copies, backend = self.tiles, self._model.copies, self.tiles.backend
+        assert copies.normals is not None
+        fold = Fold(*tiles.pools(2), backend.empty((len(tiles), *copies.normals.shape[1:])))
+        own = copies.adjoint.between(sharing.own_table, tiles)
+        weight, estimate = self._data.weight, self._fit.estimate
+        backend.fold(own, misfit, weight, copies.normals, tiles.table, estimate, fold)
+        forward = self._forward._replace(links=sharing.shared_links)
+        adjoint = copies.adjoint.between(sharing.shared_table, tiles)
+        return Problem(self._data, forward, adjoint, misfit, fold)
+
+    def _subtract_halo(self, halo: Copies) -> None:
+        """Leave in the data only what the cores have to explain."""
+        coarse, backend, sensed = self._coarse, self.tiles.backend, self._coarse.level.sensed
+        zoom, source = COARSE // self._model.level.factor, coarse.estimate
+        if _HALO_UPDATE and self.rounds:
+            source = coarse.tiles.adopt(self._fit.estimate, self.tiles, coarse.tiles.pool(), zoom)
+        predicted, misfit = sensed.pool(), self._problem.misfit
+        backend.gather(halo.forward.between(coarse.tiles.table, sensed), source, predicted)
+        backend.enlarge(predicted, sensed.table, self._sensed.places, zoom, misfit)
+        backend.xp.subtract(self._measured, misfit, out=self._data.light)
 
     def advance(self) -> None:
         """Reweight, and take some steps."""
-        fit, noise, xp = self._fit, self._noise, self.tiles.backend.xp
-        local = fit.blurred(fit.estimate, 1)
-        if not self._settings.non_negative:
-            xp.abs(local, out=local)
-        local += _L1_HALF * noise
-        xp.divide(self._settings.l1 * _L1 * noise**2, local, out=fit.penalty)
-        local += (_TV_HALF - _L1_HALF) * noise
-        xp.divide(self._settings.tv * _TV * noise**2, local, out=fit.tv)
-        fit.scale_steps(local)
-        steps = range(
-            self._steps, self._steps + (_STEPS_PER_ROUND if self.rounds else _FIRST_STEPS)
+        fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
+        halo = self._model.halo
+        if halo is not None and (_HALO_UPDATE or not self.rounds):
+            self._subtract_halo(halo)
+        variance = (noise / self._model.level.factor) ** 2
+        l1, tv = settings.l1 * _L1 * variance, settings.tv * _TV * variance
+        if halo:
+            l1 *= _HALO_L1
+            tv *= _HALO_TV
+        texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
+        tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
+        fit.choose_steps(self._problem)
+        count = _STEPS_PER_ROUND if self.rounds else _FIRST_STEPS
+        fit.advance(
+            self._problem,
+            range(self._steps, self._steps + count),
+            _HALO_MOMENTUM if halo else _MAX_MOMENTUM,
         )
-        fit.advance(steps, _MAX_MOMENTUM)
-        self.rounds, self._steps, self.motion = self.rounds + 1, steps.stop, fit.motion()
+        self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:
         """Advance until the estimate settles, and say whether it did."""
+        self.advance()
         while self.motion > _SETTLED and self.rounds < _MAX_ROUNDS:
             self.advance()
+            self._take_stock()
         return self.motion <= _SETTLED
 
-    def unexplained(self) -> float:
-        """The residual as a share of the light, both as root mean squares, without the noise.
+    def at_full_resolution(self) -> tuple[TileSet, Array]:
+        """The object's tiles and their pool, on the level that the result is made from."""
+        backend, zoom = self.tiles.backend, self._model.level.factor
+        if zoom == 1:
+            return self.tiles, self._fit.estimate
+        chosen = backend.zeros(self._full.object_tiles, bool)
+        backend.mark_under(abs(self._fit.estimate), self.tiles.places, 0.0, zoom, chosen)
+        tiles = TileSet(backend, chosen)
+        pool = tiles.pool()
+        backend.enlarge(self._fit.estimate, self.tiles.table, tiles.places, zoom, pool)
+        return tiles, pool
 
-        Residuals two pixels apart are multiplied: noise averages out of that, a misfit does not.
-        """
-        data, xp = self._fit.data, self.tiles.backend.xp
-        every = len(data.tiles) // _SAMPLED_TILES + 1
-        light, weight = data.light[::every], xp.maximum(data.weight[::every], np.float32(0))
-        residual = (self._fit.predicted()[::every] - light) * xp.sqrt(weight)
-        shared = (residual[:, 2:] * residual[:, :-2]).sum()
-        shared += (residual[:, :, 2:] * residual[:, :, :-2]).sum()
-        energy = 2 * (1 - 2 / TILE) * float((light * light * weight).sum())
-        return math.sqrt(max(float(shared), 0) / energy) if energy else 0.0
-
-
-def _lit_tiles(coarse: CoarseSolve, level: Level) -> Array:
-    """The boolean table of the full-resolution tiles under a lit coarse pixel (2 × 2 each)."""
-    lit = coarse.lit()
-    lit = lit[:, ::2] | lit[:, 1::2]
-    lit = lit[:, :, ::2] | lit[:, :, 1::2]
-    rows, columns = coarse.tiles.table.shape
-    table = lit.take(coarse.tiles.table, axis=0).swapaxes(1, 2)
-    table = table.reshape(rows * COARSE, columns * COARSE)
-    return table[: level.object_tiles[0], : level.object_tiles[1]].copy()
+    def _take_stock(self) -> None:
+        """Residuals two pixels apart are multiplied: noise averages out of that, a misfit not."""
+        backend, count = self.tiles.backend, len(self._sensed)
+        every = count // _SAMPLED_TILES + 1
+        sums = backend.empty((-(-count // every), 2))
+        backend.correlate_residual(self._forward, self._fit.estimate, self._data, every, sums)
+        survey, sums = download(backend, self._fit.survey(), sums)
+        shared, energy = sums.sum(axis=0, dtype=float)
+        self.motion = motion(survey)
+        self.unexplained = math.sqrt(max(shared, 0) / (2 - 4 / TILE) / energy) if energy else 0.0
 
 
-def _data_seeing(level: Level, tiles: TileSet) -> TileSet:
-    return TileSet(level.backend, level.adjoint.reach(tiles, level.data_tiles) & level.on_sensors)
+def data_seeing(level: Level, copies: Copies, tiles: TileSet) -> TileSet:
+    """The tiles of the data on which some tiles of the object shine."""
+    return TileSet(level.backend, copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors)
+
+
+def with_neighbours(model: FineModel, chosen: Array, wanted: tuple[slice, slice]) -> Array:
+    """Those of the `chosen` tiles that are needed to solve the `wanted` rows and columns.
+
+    Whatever shines on the same pixels must be fitted too, from its own other copies, and whatever
+    shines on those must at least be accounted for.
+    """
+    backend, needed = model.level.backend, restricted(model.level.backend, chosen, wanted)
+    for _ in range(2):
+        sensed = data_seeing(model.level, model.copies, TileSet(backend, needed))
+        needed = chosen & model.copies.forward.reach(sensed, chosen.shape)
+    return needed
+
+
+def sample(
+    full: Level, level: Level, sensors: Sensors, tiles: TileSet, light: Array, trust: Array
+) -> None:
+    """Resample the sensors at full resolution, and bin that into some tiles of a level's data."""
+    if level.factor == 1:
+        full.sample(sensors, tiles, 0.0, light, trust)
+        return
+    backend, zoom, (rows, columns) = full.backend, level.factor, full.data_tiles
+    under = tiles.chosen.repeat(zoom, axis=0).repeat(zoom, axis=1)[:rows, :columns]
+    small = TileSet(backend, under & full.on_sensors)
+    fine_light, fine_trust = small.pools(2)
+    full.sample(sensors, small, 0.0, fine_light, fine_trust)
+    tiles.adopt(fine_light, small, light, zoom)
+    tiles.adopt(fine_trust, small, trust, zoom)
+    trust *= abs(trust) > _WHOLLY_KNOWN

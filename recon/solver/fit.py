@@ -4,108 +4,99 @@ It descends on
 
     ½ Σ |weight| · (A x − light)²  +  Σ penalty · |x|  +  Σ tv · sqrt(|∇x|² + knee²)
 
-where A sums the shifted copies. A negative weight marks a lower bound.
+where A sums the shifted copies. A negative weight marks a lower bound. Some of the data may have
+been folded into the object's frame, and then cost a step nothing but a small kernel.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gapless.recon.backends.interface import Array, Descent, no_array
+from gapless.recon.backends.interface import (
+    Array,
+    Backend,
+    Data,
+    Descent,
+    Fold,
+    Priors,
+    Stencil,
+    no_array,
+)
 from gapless.recon.backends.tiling import TileSet
-from gapless.recon.solver.level import Level
 
 _SAMPLED_TILES = 1024  # enough to judge convergence by
 
 
-@dataclass(frozen=True)
-class Data:
-    """Pools of measured light, and of the weight that each value has in the fit."""
+class Problem(NamedTuple):
+    """The data of a fit, and the stencils between them and the object."""
 
-    tiles: TileSet
-    light: Array
-    weight: Array
+    data: Data
+    forward: Stencil
+    adjoint: Stencil
+    misfit: Array
+    """A pool of the data's tiles, which each step overwrites."""
+    fold: Fold
+
+
+def nothing_folded(backend: Backend) -> Fold:
+    return Fold(*[no_array(backend, 3)] * 3)
 
 
 class Fit:
-    """An estimate on a set of tiles. Fill `penalty` and `tv`, scale the steps, then advance."""
+    """An estimate on a set of tiles. Fill it, `ahead` and the priors, choose steps, and advance."""
 
-    def __init__(
-        self,
-        level: Level,
-        data: Data,
-        tiles: TileSet,
-        estimate: Array,
-        tv_knee: float,
-        *,
-        non_negative: bool = True,
-    ) -> None:
-        self.data, self.tiles, self.estimate = data, tiles, estimate
-        self.ahead, self.penalty, self.tv = tiles.pool(), tiles.pool(), tiles.pool()
-        self.ahead[...] = estimate
+    def __init__(self, tiles: TileSet, tv_knee: float, *, non_negative: bool = True) -> None:
+        self.tiles, self._backend = tiles, tiles.backend
+        self.estimate, self.ahead, self._spare, self._step, *priors = tiles.pools(7)
+        self.priors = Priors(*priors)
         self._non_negative, self._tv_knee = non_negative, float(tv_knee)
-        self._backend = level.backend
-        self._forward = level.forward.between(tiles, data.tiles)
-        self._adjoint = level.adjoint.between(data.tiles, tiles)
-        self._blur = level.blur.between(tiles, tiles)
-        self._misfit, self._spare, self._step = data.tiles.pool(), tiles.pool(), tiles.pool()
 
-    def blurred(self, pool: Array, times: int) -> Array:
-        """A local mean: `times` passes of a 3 × 3 box."""
-        for _ in range(times):
-            source, pool = pool, self.tiles.pool()
-            self._backend.gather(self._blur, source, pool)
-        return pool
-
-    def predicted(self) -> Array:
-        """A x, in a pool that the next step overwrites."""
-        self._backend.gather(self._forward, self.estimate, self._misfit)
-        return self._misfit
-
-    def back_projected(self, pool: Array) -> Array:
-        """Aᵀ applied to a pool of the data's tiles."""
-        out = self.tiles.pool()
-        self._backend.gather(self._adjoint, pool, out)
-        return out
-
-    def scale_steps(self, size: Array) -> None:
-        """Choose each pixel's step from a positive guess of how far it has to move.
+    def choose_steps(self, problem: Problem) -> None:
+        """Choose each pixel's step from the priors' guess of how far it has to move.
 
         size / (Aᵀ W A size) is a safe step for any such guess. Giving the long steps to pixels
         that are lit, not to the dark ones that share their data, converges sooner.
         """
-        backend, xp, step = self._backend, self._backend.xp, self._step
-        size[0] = 0
-        backend.misfit(self._forward, size, no_array(backend, 3), self.data.weight, self._misfit)
-        backend.gather(self._adjoint, self._misfit, step)
-        step[1:-1] /= size[1:-1]
-        step += xp.multiply(self.tv, np.float32(8 / self._tv_knee), out=size)
-        # A pixel that no sensor sees has no curvature, and may move as far as it likes.
-        xp.maximum(step, np.float32(1e-12), out=step)
-        xp.reciprocal(step, out=step)
+        backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
+        backend.misfit(forward, self.priors.size, no_array(backend, 3), data.weight, misfit)
+        backend.choose_steps(adjoint, misfit, fold, self.priors, self._tv_knee, self._step)
 
-    def advance(self, steps: range, max_momentum: float) -> None:
+    def advance(self, problem: Problem, steps: range, max_momentum: float) -> None:
         """Take some steps, numbered from 0 at the start of the solve."""
-        backend, data = self._backend, self.data
+        backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
         for number in steps:
-            backend.misfit(self._forward, self.ahead, data.light, data.weight, self._misfit)
+            backend.misfit(forward, self.ahead, data.light, data.weight, misfit)
             descent = Descent(
                 self.tiles.table,
                 self.estimate,
                 self.ahead,
                 self._spare,
                 self._step,
-                self.penalty,
-                self.tv,
+                self.priors.penalty,
+                self.priors.tv,
                 min(number / (number + 3), max_momentum),
                 self._tv_knee,
                 self._non_negative,
             )
-            backend.descend(self._adjoint, self._misfit, descent)
+            backend.descend(adjoint, misfit, fold, descent)
             self.ahead, self._spare = self._spare, self.ahead
 
-    def motion(self) -> float:
-        """The share of the light that momentum will move in the next step."""
-        xp, every = self._backend.xp, len(self.tiles) // _SAMPLED_TILES + 1
-        estimate, ahead = self.estimate[::every], self.ahead[::every]
-        return float(xp.abs(ahead - estimate).sum() / (xp.abs(estimate).sum() + np.float32(1e-9)))
+    def survey(self, every: int | None = None) -> Array:
+        """`Backend.survey` of some tiles; by default, of enough to judge convergence by."""
+        every = every or len(self.tiles) // _SAMPLED_TILES + 1
+        sums = self._backend.empty((-(-len(self.tiles) // every), 2))
+        self._backend.survey(self.estimate, self.ahead, every, sums)
+        return sums
+
+
+def motion(sums: Array) -> float:
+    """The share of the light that momentum will move in the next step, from a survey."""
+    light, moved = np.reshape(sums, (-1, 2)).sum(axis=0, dtype=float)
+    return float(moved / (light + 1e-9))
+
+
+def download(backend: Backend, *arrays: Array) -> list[Array]:
+    """Several small float32 arrays on the host, for one wait."""
+    whole = backend.to_host(backend.xp.concatenate([array.reshape(-1) for array in arrays]))
+    parts = np.split(whole, np.cumsum([array.size for array in arrays[:-1]]))
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]

@@ -5,18 +5,24 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from gapless.optics import Grid, Instrument, field_grid, sensor_origins_um
-from gapless.optics.geometry import relay_grid
-from gapless.recon.backends.interface import COARSE, TILE, Array, Backend, Warp
-from gapless.recon.backends.tiling import Shifts, TileSet, restricted
+from gapless.optics.geometry import (
+    drawn_centres_um,
+    placement_reach_um,
+    relay_grid,
+    sensor_gains,
+    sensor_poses,
+    to_built,
+)
+from gapless.optics.grid import RegionLike
+from gapless.recon.backends.interface import COARSE, TILE, Array, Backend, Sensors, Warp
+from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.storage import TiledImage
 
-Region = tuple[float, float, float, float]
-"""(top, left, bottom, right) in sample µm."""
-
 _Points = NDArray[np.float64]
+_EDGE_PX = 1.5  # beyond a sensor's edge, the pixels that interpolation may need
+_DIMMEST = 0.01  # outside the array, the vignetting's polynomial means nothing
 _LATTICE_PX = TILE * COARSE  # a lens is as good as linear over this many full-resolution pixels
 # The fit undoes its spline's blur of 1/4 px², which is more than a pixel's aperture (1/12) causes
 # and sharpens noise. This much is given back.
@@ -32,41 +38,43 @@ class Level:
     """
 
     def __init__(self, backend: Backend, instrument: Instrument, factor: int) -> None:
-        self.backend, self._instrument = backend, instrument
+        self.backend, self.instrument, self.factor = backend, instrument, factor
         self.object_grid = relay_grid(instrument).coarser(factor)
         self.field_grid = field_grid(instrument).coarser(factor)
         one_copy = instrument.doe.replace(spots_um=((0, 0),), weights=(1,))
-        data_grid = relay_grid(instrument.replace(doe=one_copy)).coarser(factor)
-        self.object_tiles, self.data_tiles = _tiles(self.object_grid), _tiles(data_grid)
-
-        shifts_px = self.object_grid.to_pixels(data_grid.origin_um + instrument.doe.offsets_um)
-        copies = Shifts.of_spots(shifts_px, instrument.doe.weights)
-        self.forward, self.adjoint = copies.on(backend), copies.adjoint().on(backend)
-        self.blur = Shifts.box_blur().on(backend)
+        self.data_grid = relay_grid(instrument.replace(doe=one_copy)).coarser(factor)
+        self.object_tiles, self.data_tiles = _tiles(self.object_grid), _tiles(self.data_grid)
 
         top_um, left_um = sensor_origins_um(instrument)[0, 0]
         first_sensor = Grid(instrument.sensor_shape, (top_um, left_um), instrument.pixel_um)
-        sensor_grid = first_sensor.coarser(factor)
-        self.pitch_px = np.array(instrument.array.pitch_um) / sensor_grid.pixel_um
+        self._sensor_grid = first_sensor.coarser(factor)
+        self._pitch_px = np.array(instrument.array.pitch_um) / self._sensor_grid.pixel_um
         self._spacing = _LATTICE_PX // factor
-        to_sensors = self._lattice(
-            data_grid, lambda um: sensor_grid.to_pixels(instrument.tube_lens.undistort(um))
+        self._sensor_um = self._lattice(self.data_grid, instrument.tube_lens.undistort)
+
+    def shifts_px(self, instrument: Instrument) -> _Points:
+        """From a pixel of the data to the object's pixel that each spot shows there."""
+        return self.object_grid.to_pixels(self.data_grid.origin_um + instrument.doe.offsets_um)
+
+    @cached_property
+    def on_sensors(self) -> Array:
+        """The boolean table of the data's tiles that lie on a sensor, or all but do."""
+        instrument, grid = self.instrument, self.data_grid
+        along = np.linspace(-0.5, 0.5, 9)
+        outline_um = (
+            np.stack(np.meshgrid(along, along), -1).reshape(-1, 2) * instrument.sensor_size_um
         )
-        to_object = self._lattice(self.field_grid, self._to_object_px)
-        self._to_sensors = backend.to_device(to_sensors.astype(np.float32))
-        self._to_object = backend.to_device(to_object.astype(np.float32))
-
-        # A tile counts as on a sensor if its centre is within a generous half tile of one.
-        reach = 0.6 * TILE
-        centres = self._at_tile_centres(to_sensors, self.data_tiles) + reach
-        on_sensor = centres % self.pitch_px < np.add(sensor_grid.shape, 2 * reach)
-        self.on_sensors = backend.to_device(on_sensor.all(axis=-1))
-
-        # The object's tile under each of the field's, for finding which of those are lit.
-        under = self._at_tile_centres(to_object, _tiles(self.field_grid)) // TILE
-        under = np.moveaxis(under.astype(np.int32), -1, 0)
-        flat = np.ravel_multi_index(tuple(under), self.object_tiles, mode="clip")
-        self._object_under_field = backend.to_device(flat.astype(np.int32))
+        centres_um = drawn_centres_um(instrument)[:, None]
+        built_um = to_built(
+            instrument, np.arange(len(centres_um))[:, None], centres_um + outline_um
+        )
+        pixels = grid.to_pixels(instrument.tube_lens.distort(built_um))
+        firsts = np.maximum((pixels.min(axis=1) - _EDGE_PX) // TILE, 0).astype(int)
+        ends = ((pixels.max(axis=1) + _EDGE_PX) // TILE).astype(int) + 1
+        chosen = np.zeros(self.data_tiles, bool)
+        for (top, left), (bottom, right) in zip(firsts, ends, strict=True):
+            chosen[top:bottom, left:right] = True
+        return self.backend.to_device(chosen)
 
     @cached_property
     def sensed(self) -> TileSet:
@@ -74,18 +82,63 @@ class Level:
         return TileSet(self.backend, self.on_sensors)
 
     @cached_property
-    def beyond_hull(self) -> Array:
+    def transmission(self) -> Array:
+        """For each of the data's tiles, the share of the light that vignetting leaves."""
+        nodes = np.maximum(self.instrument.vignetting.transmission(self._sensor_um), _DIMMEST)
+        table = self._at_tile_centres(nodes, self.data_tiles)
+        return self.backend.to_device(table.astype(np.float32))
+
+    @cached_property
+    def beyond_hull(self) -> NDArray[np.float32]:
         """For each of the object's tiles, the share that lies outside the sensors' hull."""
         grid = self.object_grid
         centres_um = grid.to_um((np.moveaxis(np.indices(self.object_tiles), 0, -1) + 0.5) * TILE)
-        beyond_um = (np.abs(centres_um) - self._instrument.hull_um / 2).max(axis=-1)
-        share = np.clip(0.5 + beyond_um / (TILE * grid.pixel_um), 0, 1)
-        return self.backend.to_device(share.astype(np.float32))
+        beyond_um = (np.abs(centres_um) - self.instrument.hull_um / 2).max(axis=-1)
+        return np.asarray(np.clip(0.5 + beyond_um / (TILE * grid.pixel_um), 0, 1), np.float32)
 
-    def sensor_warp(self, data: TileSet, softness: float) -> Warp:
-        return Warp(data.places, self._to_sensors, self._spacing, softness)
+    def sample(
+        self, sensors: Sensors, tiles: TileSet, softness: float, light: Array, trust: Array
+    ) -> None:
+        """Resample images that are binned to this level into some tiles of the data."""
+        placed = sensors._replace(
+            pitch_y=float(self._pitch_px[0]),
+            pitch_x=float(self._pitch_px[1]),
+            placements=self._placements,
+            reach=self._reach_px,
+        )
+        warp = Warp(tiles.places, self._to_sensors, self._spacing, softness)
+        self.backend.sample_sensors(placed, warp, light, trust)
 
-    def tiles_under(self, region_um: Region) -> tuple[slice, slice]:
+    @cached_property
+    def _reach_px(self) -> float:
+        return placement_reach_um(self.instrument) / self._sensor_grid.pixel_um
+
+    @cached_property
+    def _placements(self) -> Array:
+        instrument, grid = self.instrument, self._sensor_grid
+        origins_um = sensor_origins_um(instrument).reshape(-1, 2)
+        origins_um = origins_um + (grid.pixel_um - instrument.pixel_um) / 2
+        shifts_um = to_built(instrument, np.arange(len(origins_um)), origins_um) - origins_um
+        angles, gains = sensor_poses(instrument)[:, 2], sensor_gains(instrument)
+        table = np.column_stack([shifts_um / grid.pixel_um, angles, 1 / gains]).astype(np.float32)
+        return self.backend.to_device(table.reshape(*instrument.frame_shape[:2], 4))
+
+    @cached_property
+    def _to_sensors(self) -> Array:
+        nodes = self._sensor_grid.to_pixels(self._sensor_um)
+        return self.backend.to_device(nodes.astype(np.float32))
+
+    @cached_property
+    def _to_object(self) -> tuple[Array, Array]:
+        """The field's lattice in the object, and the object's tile under each of the field's."""
+        nodes, shape = self._lattice(self.field_grid, self._to_object_px), _tiles(self.field_grid)
+        under = [(self._at_tile_centres(nodes[..., axis], shape) // TILE) for axis in (0, 1)]
+        flat = np.ravel_multi_index(
+            tuple(np.array(under, np.int32)), self.object_tiles, mode="clip"
+        )
+        return self.backend.to_device(nodes.astype(np.float32)), self.backend.to_device(flat)
+
+    def tiles_under(self, region_um: RegionLike) -> tuple[slice, slice]:
         """The rows and columns of the object's tiles under a region of the sample."""
         top, left, bottom, right = region_um
         limits_um = self.field_grid.to_um([(0, 0), self.field_grid.shape])
@@ -103,34 +156,34 @@ class Level:
         within: tuple[slice, slice] | None = None,
     ) -> TiledImage:
         """Take an object through the objective, and bring its lit tiles to the host."""
-        backend, xp = self.backend, self.backend.xp
-        lit = TileSet(backend, tiles.where(pool[1:-1].reshape(-1, TILE * TILE).any(axis=1)))
-        near = self.blur.reach(lit, self.object_tiles)
+        backend, (lattice, under) = self.backend, self._to_object
+        near = backend.zeros(self.object_tiles, bool)
+        backend.mark_lit(pool, tiles.places, 0.0, -1.0, near)
         if within is not None:
             near = restricted(backend, near, within)
-        field = TileSet(backend, near.reshape(-1).take(self._object_under_field))
-        out = field.pool()
-        warp = Warp(field.places, self._to_object, self._spacing, _OUTPUT_SOFTNESS)
-        backend.resample(pool, tiles.table, warp, out)
-        kept = xp.flatnonzero(out[1:-1].reshape(-1, TILE * TILE).any(axis=1))
-        pixels = out.take(kept + 1, axis=0)
-        if not signed:
-            xp.maximum(pixels, 0, out=pixels)
-        places = backend.to_host(field.places[kept])
-        return TiledImage(self.field_grid, places, backend.to_host(pixels))
+        field = TileSet(backend, near.reshape(-1).take(under))
+        out, lit = backend.empty((len(field), TILE, TILE)), backend.xp.empty(len(field), bool)
+        warp = Warp(field.places, lattice, self._spacing, _OUTPUT_SOFTNESS)
+        backend.resample(pool, tiles.table, warp, -np.inf if signed else 0.0, out, lit)
+        kept = backend.xp.flatnonzero(lit)
+        places, pixels = (backend.to_host(each.take(kept, axis=0)) for each in (field.places, out))
+        return TiledImage(self.field_grid, places, pixels)
 
     def _to_object_px(self, sample_um: _Points) -> _Points:
-        image_um = sample_um * self._instrument.magnification
-        return self.object_grid.to_pixels(self._instrument.objective.undistort(image_um))
+        image_um = sample_um * self.instrument.magnification
+        return self.object_grid.to_pixels(self.instrument.objective.undistort(image_um))
 
     def _lattice(self, grid: Grid, source_px: Callable[[_Points], _Points]) -> _Points:
         nodes = np.indices([length // self._spacing + 2 for length in grid.shape])
         return source_px(grid.to_um(np.moveaxis(nodes, 0, -1) * self._spacing))
 
-    def _at_tile_centres(self, lattice: _Points, shape: tuple[int, int]) -> _Points:
-        centres = (np.indices(shape) * TILE + (TILE - 1) / 2) / self._spacing
-        planes = [ndimage.map_coordinates(lattice[..., axis], centres, order=1) for axis in (0, 1)]
-        return np.stack(planes, axis=-1)
+    def _at_tile_centres(self, nodes: _Points, shape: tuple[int, int]) -> _Points:
+        """Interpolate the values on a lattice."""
+        for axis, count in enumerate(shape):
+            before, part = np.divmod((np.arange(count) * TILE + (TILE - 1) / 2) / self._spacing, 1)
+            low, high = (nodes.take(before.astype(int) + i, axis, mode="clip") for i in (0, 1))
+            nodes = low + (high - low) * np.expand_dims(part, 1 - axis)
+        return nodes
 
 
 def _tiles(grid: Grid) -> tuple[int, int]:

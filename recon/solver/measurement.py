@@ -1,16 +1,18 @@
 """A raw frame made ready for the solver, with its black level and noise measured from itself."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gapless.jit import kernel
-from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors, no_array
+from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors, Static, no_array
+from gapless.recon.background.motion import STILL, BackgroundFollower, Motion
 from gapless.storage import Frame
 
 _Floats = NDArray[np.float32]
@@ -20,14 +22,47 @@ _PATCHES = 1536  # sampled from each frame to measure its noise
 _ROUNDING_NOISE = 12**-0.5
 _HOT_SIGMAS = 8.0
 _BINNED_NOISE = 1 / 12  # what triangle binning leaves of white noise
+_KEPT_SHIFTS = 36
 
 
-@dataclass(frozen=True)
-class Background:
-    """Static counts on the device, as they are and binned."""
+class DeviceBackground:
+    """Static counts on the device, which follow the lamp and the chip from frame to frame."""
 
-    counts: Array
-    binned: Array
+    def __init__(self, backend: Backend, counts: _Floats, mend_hot: bool) -> None:
+        self._backend, self.follower = backend, BackgroundFollower(counts)
+        floors, noise = _dark_patches(_patches(counts))
+        noise = max(noise, 1.0) if mend_hot else np.inf
+        self._sensors = _as_sensors(backend, backend.to_device(counts), floors, noise)
+        self.counts = self._sensors.pixels
+        self._shifted: dict[tuple[int, int], Array] = {}
+        self._corners: tuple[list[tuple[int, int]], Array] | None = None
+
+    def binned(self, motion: Motion) -> Static:
+        """The background as binning sees it, interpolated between whole pixels of drift."""
+        lamp, y, x = motion
+        top, left = math.floor(y), math.floor(x)
+        rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
+        shifts = [(row, column) for row in rows for column in columns]
+        if self._corners is None or self._corners[0] != shifts:
+            self._corners = shifts, self._backend.xp.stack([self._bin(each) for each in shifts])
+        a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
+        return Static(self._corners[1], (a, b, c, d))
+
+    def _bin(self, shift: tuple[int, int]) -> Array:
+        if shift not in self._shifted:
+            if len(self._shifted) >= _KEPT_SHIFTS:
+                del self._shifted[next(iter(self._shifted))]
+            self._shifted[shift] = _bin(self._backend, self._sensors, None, shift)[0]
+        return self._shifted[shift]
+
+
+class _Patches(NamedTuple):
+    """Small patches scattered over each sensor; each array is (row, column, patch)."""
+
+    means: _Floats
+    variances: _Floats
+    """The noise's, from the finest detail, which optics hardly pass."""
+    ranges: _Floats
 
 
 @dataclass(frozen=True)
@@ -36,83 +71,73 @@ class Arrival:
 
     pixels: Callable[[], Array]
     missing: NDArray[np.bool_]
+    patches: _Patches
     floors: _Floats
     noise: float
-    shot_noise: float
+    """The standard deviation of a dark pixel, in counts."""
+    background: DeviceBackground | None
+    motion: Motion
+
+    def sensors(self, backend: Backend, mend_hot: bool) -> Sensors:
+        """The frame with its background, and only a rough black level."""
+        sensors = _as_sensors(
+            backend, self.pixels(), self.floors, self.noise if mend_hot else np.inf
+        )
+        if self.background is None:
+            return sensors
+        lamp, y, x = map(float, self.motion)
+        return sensors._replace(background=self.background.counts, lamp=lamp, drift_y=y, drift_x=x)
+
+    def variance(self) -> tuple[float, float]:
+        """That of a pixel that only the background lights, and what each count of light adds."""
+        variances = self.patches.variances[~self.missing]
+        light = (self.patches.means - self.floors[..., None])[~self.missing]
+        lit, dark = light > 3 * self.noise, self.noise**2
+        if lit.sum() < 10:
+            return dark, 0.0
+        shot = max(float(np.median((variances[lit] - dark) / light[lit])), 0.0)
+        return dark + (0.0 if self.background is None else shot * float(np.median(light))), shot
 
 
 @dataclass(frozen=True)
 class Measurement:
     """One frame on the device."""
 
+    arrival: Arrival
     sensors: Sensors
     binned: Sensors
     """At the coarse resolution, less the background. Saturated pixels hold `saturation` or more."""
-    missing: NDArray[np.bool_]
-    saturated: bool
-    noise: float
-    """The standard deviation of a dark pixel, in counts."""
     binned_noise: float
-    """That of a dark coarse pixel, which includes what is uneven in the black level."""
-    shot_noise: float
-    """The variance that each count of light adds."""
+    """The standard deviation of a dark coarse pixel, with what is uneven in the black level."""
 
 
-def prepare_background(backend: Backend, counts: _Floats, mend_hot: bool) -> Background:
-    """Bin a background once, the way that frames are binned."""
-    patches = _patches(counts)
-    floors, noise = _dark_patches(patches)
-    noise = max(noise, 1.0) if mend_hot else np.inf
-    sensors = _as_sensors(backend, backend.to_device(counts), floors, noise)
-    return Background(sensors.pixels, _bin(backend, sensors)[0])
-
-
-def send(backend: Backend, frame: Frame) -> Arrival:
+def send(backend: Backend, frame: Frame, background: DeviceBackground | None) -> Arrival:
     """Start a frame's upload, and measure its noise meanwhile. Any thread may call this."""
     pixels, patches = backend.upload(frame.pixels), _patches(frame.pixels)
     missing = _dead_sensors(patches)
     if frame.missing is not None:
         missing |= frame.missing
     floors, noise = _dark_patches(patches, missing)
-    shot_noise = _shot_noise(patches[~missing], floors[~missing], noise)
-    return Arrival(pixels, missing, floors, noise, shot_noise)
+    motion = STILL if background is None else background.follower.measure(frame.pixels, missing)
+    return Arrival(pixels, missing, patches, floors, noise, background, motion)
 
 
-def measure(
-    backend: Backend,
-    frame: Frame | Arrival,
-    background: Background | None,
-    pitch_px: NDArray[np.float64],
-    mend_hot: bool,
-) -> Measurement:
+def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     """Bin a frame, and measure what the solver's thresholds come from."""
-    arrival = frame if isinstance(frame, Arrival) else send(backend, frame)
-    xp, missing, noise = backend.xp, arrival.missing, arrival.noise
-    sensors = _as_sensors(backend, arrival.pixels(), arrival.floors, noise if mend_hot else np.inf)
-    means, peaks = _bin(backend, sensors)
-    if background is not None:
-        means -= background.binned
-        sensors = sensors._replace(background=background.counts)
-
-    sample = backend.to_host(xp.sort(means[..., ::2, ::2].reshape(missing.size, -1), axis=1))
-    black, binned_noise = _black_levels(sample, missing.ravel(), noise * _BINNED_NOISE)
-    brightest = backend.to_host(peaks.max(axis=(2, 3)))[~missing].max(initial=0)
+    xp, missing, background = backend.xp, arrival.missing, arrival.background
+    sensors = arrival.sensors(backend, mend_hot)
+    means, peaks = _bin(backend, sensors, background and background.binned(arrival.motion))
+    highest = peaks.reshape(missing.size, -1).max(axis=1)[:, None]
+    sample = means[..., ::2, ::4].reshape(missing.size, -1)
+    found = backend.to_host(xp.concatenate([highest, sample], axis=1))
+    ordered, least_noise = np.sort(found[:, 1:]), arrival.noise * _BINNED_NOISE
+    black, binned_noise = _black_levels(ordered, missing.ravel(), least_noise)
     sensors = sensors._replace(
         black=backend.to_device(black.reshape(missing.shape)),
-        saturation=_saturation(int(brightest)),
-        pitch_y=float(pitch_px[0]),
-        pitch_x=float(pitch_px[1]),
+        saturation=_saturation(int(found[~missing.ravel(), 0].max(initial=0))),
     )
-    saturated = bool(brightest >= sensors.saturation)
-    return Measurement(
-        sensors,
-        _binned_sensors(backend, sensors, means, peaks, saturated),
-        missing,
-        saturated,
-        noise,
-        binned_noise,
-        arrival.shot_noise,
-    )
+    binned = _binned_sensors(backend, sensors, means, peaks)
+    return Measurement(arrival, sensors, binned, binned_noise)
 
 
 @lru_cache(maxsize=4)
@@ -121,72 +146,78 @@ def _patch_corners(shape: tuple[int, ...]) -> tuple[NDArray[np.int64], NDArray[n
     return rng.integers(shape[2] - _PATCH, size=count), rng.integers(shape[3] - _PATCH, size=count)
 
 
-def _patches(pixels: NDArray[Any]) -> _Floats:
-    """Small patches scattered over each sensor: (row, column, patch, y, x)."""
+def _patches(pixels: NDArray[Any]) -> _Patches:
     windows = sliding_window_view(pixels, (_PATCH, _PATCH), axis=(2, 3))
-    return np.asarray(windows[:, :, *_patch_corners(pixels.shape)], np.float32)
+    patches = np.ascontiguousarray(windows[:, :, *_patch_corners(pixels.shape)], np.float32)
+    return _Patches(*_summarise(patches.reshape(-1, _PATCH, _PATCH)).reshape(3, *patches.shape[:3]))
 
 
-def _variances(patches: _Floats) -> _Floats:
-    """The noise variance of each patch, from its finest detail, which optics hardly pass."""
-    detail = np.diff(np.diff(patches, 2, axis=-1), 2, axis=-2)
-    return np.asarray((detail**2).mean(axis=(-2, -1)) / 36)
+@kernel
+def _summarise(patches: _Floats) -> _Floats:
+    found = np.zeros((3, len(patches)), np.float32)
+    for index, patch in enumerate(patches):
+        for y in range(_PATCH - 2):
+            for x in range(_PATCH - 2):
+                detail = 0.0
+                for i, weight in enumerate((1, -2, 1)):
+                    line = patch[y + i]
+                    detail += weight * (line[x] - 2 * line[x + 1] + line[x + 2])
+                found[1, index] += detail**2 / (36 * (_PATCH - 2) ** 2)
+        found[0, index], found[2, index] = patch.mean(), patch.max() - patch.min()
+    return found
 
 
-def _dead_sensors(patches: _Floats) -> NDArray[np.bool_]:
+def _dead_sensors(patches: _Patches) -> NDArray[np.bool_]:
     """Sensors that show one value throughout, while most others show noise in the dark."""
-    flat = np.ptp(patches, axis=(3, 4)) == 0
+    flat = patches.ranges == 0
     return np.asarray(flat.all(axis=2) & ((~flat).mean(axis=2).max() > 0.9))
 
 
 def _dark_patches(
-    patches: _Floats, missing: NDArray[np.bool_] | None = None
+    patches: _Patches, missing: NDArray[np.bool_] | None = None
 ) -> tuple[_Floats, float]:
     """Each sensor's rough black level, and the noise of the patches that are near it."""
-    means = patches.mean(axis=(3, 4))
-    order = np.argsort(means, axis=2)
-    floors = np.take_along_axis(means, order[..., order.shape[2] // 8, None], axis=2)
-    variances = _variances(patches)
-    usable = (
-        np.ones(means.shape, bool)
-        if missing is None
-        else np.broadcast_to(~missing[..., None], means.shape)
-    )
+    means, variances, _ = patches
+    floors = np.sort(means)[..., means.shape[2] // 8]
+    usable = np.ones(floors.shape, bool) if missing is None else ~missing
     if not usable.any():
-        return floors[..., 0], _ROUNDING_NOISE
-    rough = np.sqrt(np.median(variances[usable]))
-    dark = variances[usable & (means <= floors + rough)]
+        return floors, _ROUNDING_NOISE
+    rough = np.sqrt(_quantile(variances[usable], 0.5))
+    dark = variances[usable[..., None] & (means <= floors[..., None] + rough)]
     # A mean is unbiased where a median of so few pixels is not; hot pixels must not sway it.
-    typical = dark[dark <= 8 * np.quantile(dark, 0.75)]
-    return floors[..., 0], max(float(np.sqrt(typical.mean())), _ROUNDING_NOISE)
+    typical = dark[dark <= 8 * _quantile(dark, 0.75)]
+    return floors, max(float(np.sqrt(typical.mean())), _ROUNDING_NOISE)
 
 
-def _shot_noise(patches: _Floats, floors: _Floats, noise: float) -> float:
-    light = patches[..., 1:-1, 1:-1].mean(axis=(2, 3)) - floors[:, None]
-    lit = light > 3 * noise
-    if lit.sum() < 10:
-        return 0.0
-    return max(float(np.median((_variances(patches[lit]) - noise**2) / light[lit])), 0.0)
+def _quantile(values: _Floats, share: float) -> float:
+    """By nearest rank; NumPy's own takes ten times as long on so few values."""
+    return float(np.sort(values, axis=None)[int(share * values.size)])
 
 
 def _as_sensors(backend: Backend, pixels: Array, floors: _Floats, noise: float) -> Sensors:
+    """Sensors that are ready to be binned. A `Level` adds where they lie."""
     hot_above = np.stack([floors, floors + _HOT_SIGMAS * noise], axis=-1).astype(np.float32)
     return Sensors(
         pixels,
         no_array(backend, 4),
-        backend.to_device(floors),
+        no_array(backend, 2),
         backend.to_device(hot_above),
         np.inf,
         0.0,
         0.0,
+        no_array(backend, 3),
+        0.0,
     )
 
 
-def _bin(backend: Backend, sensors: Sensors) -> tuple[Array, Array]:
+def _bin(
+    backend: Backend, sensors: Sensors, static: Static | None, shift: tuple[int, int] = (0, 0)
+) -> tuple[Array, Array]:
     rows, columns, height, width = sensors.pixels.shape
-    means = backend.xp.empty((rows, columns, height // COARSE, width // COARSE), np.float32)
-    peaks = backend.xp.empty_like(means)
-    backend.bin_sensors(sensors, means, peaks)
+    shape = (rows, columns, height // COARSE, width // COARSE)
+    means, peaks = backend.empty(shape), backend.empty(shape)
+    static = static or Static(no_array(backend, 5), (0.0, 0.0, 0.0, 0.0))
+    backend.bin_sensors(sensors, shift, static, means, peaks)
     return means, peaks
 
 
@@ -198,8 +229,10 @@ def _black_levels(
     black, found = np.where(missing, np.float32(np.nan), levels), ~missing & (shares > 0.03)
     if found.any():
         # A sensor that is lit all over cannot show its own black level.
-        black[~found & ~missing] = np.minimum(black[~found & ~missing], np.median(black[found]))
-    return black, noise if missing.all() else max(float(np.median(spreads[~missing])), noise)
+        black[~found & ~missing] = np.minimum(
+            black[~found & ~missing], _quantile(black[found], 0.5)
+        )
+    return black, noise if missing.all() else max(_quantile(spreads[~missing], 0.5), noise)
 
 
 @kernel
@@ -228,20 +261,13 @@ def _saturation(brightest: int) -> float:
     return float(brightest) if len(digits) >= 8 and "0" not in digits else np.inf
 
 
-def _binned_sensors(
-    backend: Backend, sensors: Sensors, means: Array, peaks: Array, any_saturated: bool
-) -> Sensors:
+def _binned_sensors(backend: Backend, sensors: Sensors, means: Array, peaks: Array) -> Sensors:
     lift = no_array(backend, 4)
-    if any_saturated:
+    if sensors.saturation < np.inf:
         # Lifting a pixel and subtracting as much marks it as saturated, and keeps its value.
         lift = (peaks >= sensors.saturation) * np.float32(2 * sensors.saturation)
         means += lift
-    return Sensors(
-        means,
-        lift,
-        sensors.black,
-        backend.xp.full_like(sensors.hot_above, 1e30),
-        sensors.saturation,
-        sensors.pitch_y / COARSE,
-        sensors.pitch_x / COARSE,
+    never_hot = backend.xp.full_like(sensors.hot_above, 1e30)
+    return sensors._replace(
+        pixels=means, background=lift, hot_above=never_hot, lamp=1.0, drift_y=0.0, drift_x=0.0
     )

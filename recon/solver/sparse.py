@@ -1,26 +1,21 @@
 """The sparse solver: measure a frame, solve it coarsely, and refine what is lit."""
 
-import math
 import threading
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
-from gapless.recon.backends.interface import COARSE, Backend
+from gapless.optics.grid import RegionLike
+from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors
 from gapless.recon.settings import SolverSettings
-from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.fine import FineSolve
-from gapless.recon.solver.level import Level, Region
-from gapless.recon.solver.measurement import (
-    Arrival,
-    Background,
-    Measurement,
-    measure,
-    prepare_background,
-    send,
-)
+from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
+from gapless.recon.solver.copies import FineModel, fine_model
+from gapless.recon.solver.fine import FineSolve, with_neighbours
+from gapless.recon.solver.level import Level
+from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
 
@@ -37,9 +32,8 @@ class SparseSolver:
 
     def __init__(self, backend: Backend, instrument: Instrument, settings: SolverSettings) -> None:
         self._backend, self._instrument, self._settings = backend, instrument, settings
-        self._coarse_level = Level(backend, instrument, COARSE)
-        self._fine_level = Level(backend, instrument, 1)
-        self._background: Background | None = None
+        self._coarse_model = CoarseModel(Level(backend, instrument, COARSE))
+        self._background: DeviceBackground | None = None
         self._coarse: CoarseSolve | None = None
         self._measurement: Measurement | None = None
         self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
@@ -47,10 +41,18 @@ class SparseSolver:
         self._t_s = self._afresh_t_s = 0.0
         self._warm_frames = 0
 
+    @cached_property
+    def _full(self) -> Level:
+        return Level(self._backend, self._instrument, 1)
+
+    @cached_property
+    def _fine_model(self) -> FineModel:
+        return fine_model(self._full)
+
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
         mend_hot = self._settings.ignore_hot_pixels
         self._background = (
-            None if counts is None else prepare_background(self._backend, counts, mend_hot)
+            None if counts is None else DeviceBackground(self._backend, counts, mend_hot)
         )
 
     def reset(self) -> None:
@@ -58,7 +60,7 @@ class SparseSolver:
 
     def prefetch(self, frame: Frame) -> None:
         """Send a frame ahead of its `load`, from any thread."""
-        arrival = send(self._backend, frame)
+        arrival = send(self._backend, frame, self._background)
         with self._prefetch_lock:
             self._prefetched[frame] = arrival
             for oldest in list(self._prefetched)[:-_MOST_PREFETCHED]:
@@ -66,27 +68,29 @@ class SparseSolver:
 
     def load(self, frame: Frame) -> None:
         """Make `frame` the one that `preview` and `refine` solve."""
-        pitch_px, settings = self._fine_level.pitch_px, self._settings
-        with self._prefetch_lock:
-            arrival = self._prefetched.pop(frame, frame)
-        self._measurement = measure(
-            self._backend, arrival, self._background, pitch_px, settings.ignore_hot_pixels
-        )
+        settings = self._settings
+        self._measurement = measure(self._backend, self._arrival(frame), settings.ignore_hot_pixels)
         if self._coarse is None or not self._coarse.warm:
             self._afresh_t_s, self._warm_frames = self._t_s, 0
         self._t_s, self._warm_frames = frame.t_s, self._warm_frames + 1
-        self._coarse = CoarseSolve(self._coarse_level, self._measurement, settings.l1, self._coarse)
+        self._coarse = CoarseSolve(self._coarse_model, self._measurement, settings.l1, self._coarse)
+
+    def _arrival(self, frame: Frame) -> Arrival:
+        with self._prefetch_lock:
+            arrival = self._prefetched.pop(frame, None)
+        if arrival is None or arrival.background is not self._background:
+            return send(self._backend, frame, self._background)
+        return arrival
 
     def preview(self) -> tuple[TiledImage, Quality]:
         _, coarse = self._loaded()
         self._restart_after(_PREVIEW_AFRESH_S)
         converged = self._sketched()
-        image = self._coarse_level.to_field(coarse.tiles, coarse.estimate)
+        image = coarse.level.to_field(coarse.tiles, coarse.estimate)
         return image, self._quality(converged, 0.0)
 
-    def refine(self, region_um: Region | None) -> tuple[TiledImage, Quality]:
+    def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
         measurement, coarse = self._loaded()
-        level, settings = self._fine_level, self._settings
         if region_um is None:
             self._restart_after(_AFRESH_S)
             converged = coarse.finish()
@@ -94,12 +98,27 @@ class SparseSolver:
             # Someone watches a region live, so it does not wait for the whole field to settle.
             self._sketched()
             converged = coarse.finish(_REGION_ROUNDS)
-        wanted = None if region_um is None else level.tiles_under(region_um)
-        fine = FineSolve(level, measurement, coarse, settings, wanted)
+        chosen = coarse.tiles_lit(self._fine_model.level)
+        return self._detail(measurement.arrival, measurement.sensors, chosen, region_um, converged)
+
+    def _detail(
+        self,
+        arrival: Arrival,
+        sensors: Sensors,
+        chosen: Array,
+        region_um: RegionLike | None,
+        converged: bool,
+    ) -> tuple[TiledImage, Quality]:
+        model, full, settings = self._fine_model, self._full, self._settings
+        within = None
+        if region_um is not None:
+            chosen = with_neighbours(model, chosen, model.level.tiles_under(region_um))
+            within = full.tiles_under(region_um)
+        fine = FineSolve(model, full, arrival, sensors, self._loaded()[1], settings, chosen)
         converged &= fine.finish()
         signed = not settings.non_negative
-        image = level.to_field(fine.tiles, fine.estimate, signed=signed, within=wanted)
-        return image, self._quality(converged, fine.unexplained())
+        image = full.to_field(*fine.at_full_resolution(), signed=signed, within=within)
+        return image, self._quality(converged, fine.unexplained)
 
     def _restart_after(self, limit_s: float) -> None:
         _, coarse = self._loaded()
@@ -122,11 +141,10 @@ class SparseSolver:
         fits = coarse.unexplained <= MISFIT_COARSE and fine_unexplained <= MISFIT_FINE
         warnings = warnings_for(
             self._instrument,
-            measurement.missing,
-            lit_data_share=coarse.lit_data_share(),
-            saturated_share=coarse.saturated_share() if measurement.saturated else 0.0,
+            measurement.arrival.missing,
+            lit_data_share=coarse.lit_data_share,
+            saturated_share=coarse.saturated_share,
             misfit=None if fits else unexplained,
             strong_priors=max(self._settings.l1, self._settings.tv) > 1,
         )
-        lit_share = float(coarse.lit().sum()) / math.prod(self._coarse_level.object_grid.shape)
-        return Quality(unexplained, lit_share, converged, warnings)
+        return Quality(unexplained, coarse.lit_share, converged, warnings)

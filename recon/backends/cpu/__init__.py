@@ -12,12 +12,29 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-from gapless.recon.backends.cpu import sampling, stencils
+from gapless.recon.backends.cpu import binning, sampling, stencils, tiles, weights
 from gapless.recon.backends.cpu.threads import run
-from gapless.recon.backends.interface import Array, Descent, Sensors, Stencil, Warp
+from gapless.recon.backends.interface import (
+    Array,
+    Data,
+    Descent,
+    Fold,
+    Ghosts,
+    Priors,
+    Sensors,
+    Sharing,
+    Static,
+    Stencil,
+    Texture,
+    Thresholds,
+    Warp,
+)
 from gapless.storage.buffers import BufferPool
 
 _TILES_PER_CLAIM = 16
+_LIGHT_TILES_PER_CLAIM = 256  # for kernels that do little with each
+_WIDE_TAPS = 2000  # with more in all, even a few tiles are worth a second thread
+_WORTH_KEEPING_BYTES, _CACHE_LINE = 1 << 15, 64
 _NOTHING = np.empty((0, 0, 0), np.float32)
 
 
@@ -42,6 +59,15 @@ def _over_tiles(kernel: Callable[..., None], places: Array, *arguments: Any) -> 
     run(kernel, len(places), _TILES_PER_CLAIM, *arguments)
 
 
+def _quickly(kernel: Callable[..., None], places: Array, *arguments: Any) -> None:
+    run(kernel, len(places), _LIGHT_TILES_PER_CLAIM, *arguments)
+
+
+def _over_stencil(kernel: Callable[..., None], stencil: Stencil, *arguments: Any) -> None:
+    batch = 4 if stencil.kernels.size > _WIDE_TAPS else _TILES_PER_CLAIM
+    run(kernel, len(stencil.places), batch, stencil, *arguments)
+
+
 class CpuBackend:
     """`Backend` on NumPy arrays."""
 
@@ -50,15 +76,27 @@ class CpuBackend:
     failures: tuple[type[Exception], ...] = ()
 
     def __init__(self) -> None:
-        self._memory: dict[int, BufferPool] = defaultdict(lambda: BufferPool(spare=12))
+        self._memory: dict[int, BufferPool] = defaultdict(lambda: BufferPool(spare=6))
 
     def in_use(self) -> AbstractContextManager[None]:
         return nullcontext()
 
     def empty(self, shape: tuple[int, ...]) -> Array:
-        count = math.prod(shape)
-        room = 1 << count.bit_length()
-        return self._memory[room].take((room,), np.dtype(np.float32))[:count].reshape(shape)
+        return self._take(shape, np.dtype(np.float32))
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> Array:
+        array = self._take(shape, np.dtype(dtype))
+        array.fill(0)
+        return array
+
+    def _take(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        size = math.prod(shape) * dtype.itemsize
+        if size < _WORTH_KEEPING_BYTES:
+            return np.empty(shape, dtype)
+        room = 1 << (size + _CACHE_LINE).bit_length()
+        memory = self._memory[room].take((room,), np.dtype(np.uint8))
+        start = -memory.ctypes.data % _CACHE_LINE  # so that a tile's row is one line
+        return memory[start : start + size].view(dtype).reshape(shape)
 
     def to_device(self, array: NDArray[Any]) -> Array:
         return np.ascontiguousarray(array)
@@ -69,28 +107,47 @@ class CpuBackend:
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
 
-    def bin_sensors(self, sensors: Sensors, means: Array, peaks: Array) -> None:
-        run(sampling.bin_sensors, means[..., 0].size, 16, _read_only(sensors), means, peaks)
+    def bin_sensors(
+        self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
+    ) -> None:
+        rows, columns, height, _ = means.shape
+        items = rows * columns * -(-height // binning.BAND)
+        run(binning.bin_sensors, items, 1, _read_only(sensors), shift, static, means, peaks)
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
         _over_tiles(sampling.sample_sensors, warp.places, _read_only(sensors), warp, light, trust)
 
-    def resample(self, source: Array, table: Array, warp: Warp, out: Array) -> None:
-        _over_tiles(sampling.resample, warp.places, source, table, warp, out)
+    def resample(
+        self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
+    ) -> None:
+        _over_tiles(sampling.resample, warp.places, source, table, warp, floor, out, lit)
 
-    def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
-        _over_tiles(stencils.enlarge, places, source, table, places, out)
+    def enlarge(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        _quickly(tiles.enlarge, places, source, table, places, zoom, out)
+
+    def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        _quickly(tiles.shrink, places, source, table, places, zoom, out)
 
     def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        table = np.zeros(shape, np.int32)
-        table.reshape(-1)[flat] = np.arange(1, len(flat) + 1, dtype=np.int32)
-        return np.stack(np.divmod(flat, shape[1]), axis=1).astype(np.int32), table
+        places, table = np.empty((len(flat), 2), np.int32), self.zeros(shape, np.int32)
+        _quickly(tiles.number_tiles, places, flat, places, table)
+        return places, table
 
-    def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
-        run(stencils.mark_reach, len(places), 256, places, offsets, reached)
+    def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
+        _quickly(tiles.mark_reach, places, places, amounts, boxes, reached)
+
+    def mark_lit(
+        self, pool: Array, places: Array, least: float, spill: float, chosen: Array
+    ) -> None:
+        _quickly(tiles.mark_lit, places, pool, places, least, spill, chosen)
+
+    def mark_under(
+        self, pool: Array, places: Array, least: float, zoom: int, chosen: Array
+    ) -> None:
+        _quickly(tiles.mark_under, places, pool, places, least, zoom, chosen)
 
     def link(self, stencil: Stencil) -> None:
-        run(stencils.link, len(stencil.places), 256, stencil)
+        _quickly(tiles.link, stencil.places, stencil)
 
     def gather(self, stencil: Stencil, source: Array, out: Array) -> None:
         self.misfit(stencil, source, _NOTHING, _NOTHING, out)
@@ -98,10 +155,64 @@ class CpuBackend:
     def misfit(
         self, stencil: Stencil, source: Array, data: Array, weight: Array, out: Array
     ) -> None:
-        _over_tiles(stencils.misfit, stencil.places, stencil, source, data, weight, out)
+        _over_stencil(stencils.misfit, stencil, source, data, weight, out)
 
-    def descend(self, stencil: Stencil, misfit: Array, descent: Descent) -> None:
-        _over_tiles(stencils.descend, stencil.places, stencil, misfit, descent)
+    def descend(self, stencil: Stencil, misfit: Array, fold: Fold, descent: Descent) -> None:
+        _over_stencil(stencils.descend, stencil, misfit, fold, descent)
+
+    def choose_steps(
+        self, stencil: Stencil, misfit: Array, fold: Fold, priors: Priors, knee: float, step: Array
+    ) -> None:
+        _over_stencil(stencils.choose_steps, stencil, misfit, fold, priors, knee, step)
+
+    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
+        _quickly(tiles.survey, sums, estimate, ahead, every, sums)
+
+    def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
+        _quickly(weights.weigh_coarse, sums, data, levels, sums)
+
+    def cast_ballots(self, data: Data, levels: Thresholds, predicted: Array, sums: Array) -> None:
+        _quickly(weights.cast_ballots, sums, data, levels, predicted, sums)
+
+    def reweight_coarse(
+        self,
+        places: Array,
+        table: Array,
+        estimate: Array,
+        sums: Array,
+        copies: Array,
+        ghosts: Ghosts,
+        out: Priors,
+    ) -> None:
+        arguments = (places, table, estimate, sums, copies, ghosts, out)
+        _over_tiles(weights.reweight_coarse, places, *arguments)
+
+    def reweight_fine(
+        self, places: Array, table: Array, estimate: Array, texture: Texture, out: Priors
+    ) -> None:
+        _over_tiles(weights.reweight_fine, places, places, table, estimate, texture, out)
+
+    def weigh_fine(
+        self, stencil: Stencil, source: Array, data: Data, shot: float, out: Array, sharing: Sharing
+    ) -> None:
+        _over_stencil(stencils.weigh_fine, stencil, source, data, shot, out, sharing)
+
+    def fold(
+        self,
+        stencil: Stencil,
+        misfit: Array,
+        weight: Array,
+        normals: Array,
+        table: Array,
+        estimate: Array,
+        out: Fold,
+    ) -> None:
+        _over_stencil(stencils.fold, stencil, misfit, weight, normals, table, estimate, out)
+
+    def correlate_residual(
+        self, stencil: Stencil, source: Array, data: Data, every: int, sums: Array
+    ) -> None:
+        _over_tiles(stencils.correlate_residual, sums, stencil, source, data, every, sums)
 
 
 def _read_only(sensors: Sensors) -> Sensors:

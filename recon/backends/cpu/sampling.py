@@ -1,7 +1,8 @@
-"""Kernels that read sensors and resample through a lens. `Backend` gives their equations."""
+"""Kernels that resample sensors and pools through a lens. `Backend` gives their equations."""
 
 import math
 
+from gapless.recon.backends.cpu.pixels import hot_limits, inside, read, read_mended
 from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
@@ -10,112 +11,24 @@ from gapless.recon.backends.cpu.simd import (
     lanes,
     largest,
     load,
-    load_where,
     maximum,
     minimum,
     prefetch,
     scratch,
     store,
-    total,
     where_less,
 )
-from gapless.recon.backends.cpu.stencils import AREA, joined, slot_at
-from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
-from gapless.recon.backends.interface import COARSE, HOT_CONTRAST, TILE, Array, Sensors, Warp
+from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
+from gapless.recon.backends.cpu.tiles import AREA, read_window
+from gapless.recon.backends.interface import HOT_CONTRAST, TILE, Array, Sensors, Warp
 
 _WINDOW = 2 * TILE  # the side of the source patch from which one tile is resampled
 _MAX_TAPS = 12
-_RUN = 60  # coarse pixels binned at once; their raw columns must fit a scratch array
+_GENTLE = 0.006  # up to this drift from line to line, a tap's weight changes linearly, to 2e-3
 
 # Along one axis, source position = first + pixel + fraction + per_y · y + per_x · x for the pixel
 # (y, x) of a tile, and `taps` source pixels from first + pixel on can matter.
 _Axis = tuple[int, int, float, float, float]
-
-
-@helper
-def _inside(pixels: Array, y: int, x: int) -> Row:
-    """One in the lanes from (y, x) on that lie on a sensor."""
-    width = pixels.shape[3] if 0 <= y < pixels.shape[2] else 0
-    return where_less(lanes(), -x, 0.0, where_less(lanes(), width - x, 1.0, 0.0))
-
-
-@helper
-def _read(pixels: Array, sensor: int, y: int, x: int) -> Row:
-    """Sixteen pixels of a sensor; zero beyond its edges."""
-    height, width = pixels.shape[2:]
-    at = (sensor * height + y) * width + x
-    if 0 <= at <= pixels.size - TILE:
-        row = load(pixels, at)
-        return row if 0 <= y < height and 0 <= x <= width - TILE else row * _inside(pixels, y, x)
-    return load_where(pixels, at, _inside(pixels, y, x))
-
-
-@helper
-def _hot_limits(sensors: Sensors, sensor: int) -> tuple[float, float]:
-    return flat(sensors.hot_above)[2 * sensor], flat(sensors.hot_above)[2 * sensor + 1]
-
-
-@helper
-def _read_mended(sensors: Sensors, sensor: int, y: int, x: int) -> tuple[Row, Row]:
-    """Sixteen pixels with the hot ones replaced, and a row that is one where they were."""
-    pixels = sensors.pixels
-    floor, limit = _hot_limits(sensors, sensor)
-    row = _read(pixels, sensor, y, x)
-    if largest(row) <= limit:
-        return row, full(0.0)
-    up, down = _read(pixels, sensor, y - 1, x), _read(pixels, sensor, y + 1, x)
-    left, right = _read(pixels, sensor, y, x - 1), _read(pixels, sensor, y, x + 1)
-    brightest = maximum(maximum(maximum(up, down), maximum(left, right)), floor)
-    hot = where_less((brightest - floor) * HOT_CONTRAST + limit, row, 1.0, 0.0)
-    return where_less(0.0, hot, maximum((up + down + left + right) * 0.25, floor), row), hot
-
-
-@helper
-def _triangle(position: Row) -> Row:
-    return COARSE - absolute(position - (TILE - 1) / 2)
-
-
-@shared_kernel
-def bin_sensors(queue: Queue, sensors: Sensors, means: Array, peaks: Array) -> None:
-    pixels, sums, maxima, weights = sensors.pixels, scratch(), scratch(), scratch()
-    height, width = pixels.shape[2:]
-    rows, columns = means.shape[2:]
-    store(weights, 0, _triangle(lanes()))
-    for item in claimed(queue):
-        sensor, top = item // rows, item % rows * COARSE - COARSE // 2
-        floor, limit = _hot_limits(sensors, sensor)
-        start, stop = max(-top, 0), min(height - top, TILE)
-        weight_y = total(_triangle(lanes()) * where_less(lanes(), start, 0.0, 1.0)
-                         * where_less(lanes(), stop, 1.0, 0.0))  # fmt: skip
-        for first in range(0, columns, _RUN):
-            count, left = min(_RUN, columns - first), first * COARSE - COARSE // 2
-            for at in range(0, (count + 1) * COARSE, TILE):
-                x, column_sums, peak, jump = left + at, full(0.0), full(0.0), full(-math.inf)
-                plain = 0 <= x <= width - TILE and top > 0
-                if plain:
-                    corner = (sensor * height + top) * width + x
-                    prefetch(pixels, corner + (TILE + x // TILE % 4 * 2) * width)
-                    prefetch(pixels, corner + (TILE + x // TILE % 4 * 2 + 1) * width)
-                    above = load(pixels, corner - width)
-                    for line in range(stop):
-                        row = load(pixels, corner + line * width)
-                        column_sums, peak = column_sums + row * weights[line], maximum(peak, row)
-                        jump, above = maximum(jump, row - maximum(above, floor) * HOT_CONTRAST), row
-                # A hot pixel stands out from the one above it, which is quick to rule out.
-                if not plain or largest(jump) > limit - floor * HOT_CONTRAST:
-                    column_sums = peak = full(0.0)
-                    for line in range(start, stop):
-                        row, _ = _read_mended(sensors, sensor, top + line, x)
-                        column_sums, peak = column_sums + row * weights[line], maximum(peak, row)
-                store(sums, at, column_sums)
-                store(maxima, at, peak)
-            for j in range(count):
-                x, across, weight_x = left + j * COARSE, _triangle(lanes()), COARSE**2
-                if not 0 <= x <= width - TILE:
-                    weight_x = total(across * _inside(pixels, 0, x))
-                at = item * columns + first + j
-                flat(means)[at] = total(load(sums, j * COARSE) * across) / (weight_y * weight_x)
-                flat(peaks)[at] = largest(load(maxima, j * COARSE))
 
 
 @helper
@@ -150,37 +63,152 @@ def _cubic(offset: Row, b: float) -> Row:
     return where_less(d, 1.0, near, far)
 
 
+@subroutine
+def _filter_lines(
+    source: Array,
+    stride: int,
+    tap_stride: int,
+    lines: int,
+    taps: int,
+    start: float,
+    per_lane: float,
+    per_line: float,
+    softness: float,
+    out: Array,
+) -> None:
+    """out[line] = Σ_tap source[line · stride + tap · tap_stride] · cubic(position − tap)."""
+    position = lanes() * per_lane + start
+    if abs(per_line) > _GENTLE:
+        for line in range(lines):
+            row = full(0.0)
+            for tap in range(taps):
+                weight = _cubic(position + (per_line * line - tap), softness)
+                row += load(source, line * stride + tap * tap_stride) * weight
+            store(out, line * TILE, row)
+        return
+    early, late = 0.15 * lines, 0.85 * lines
+    for tap in range(taps):
+        weight = _cubic(position + (per_line * early - tap), softness)
+        change = _cubic(position + (per_line * late - tap), softness) - weight
+        change *= 1 / (late - early)
+        weight -= change * early
+        for line in range(lines):
+            row = load(source, line * stride + tap * tap_stride) * weight
+            store(out, line * TILE, row + load(out, line * TILE) if tap else row)
+            weight += change
+
+
 @helper
 def _interpolate(window: Array, ys: _Axis, xs: _Axis, softness: float, out: Array) -> None:
-    """Resample a window into a tile: along x, then along y. `out` is a scratch array."""
-    for line in range(TILE + ys[1] - 1):
-        position, row = lanes() * xs[4] + (xs[2] + xs[3] * (line - ys[2])), full(0.0)
-        for tap in range(xs[1]):
-            row += load(window, line * _WINDOW + tap) * _cubic(position - tap, softness)
-        store(out, line * TILE, row)
-    for line in range(TILE):
-        position, row = lanes() * ys[4] + (ys[2] + ys[3] * line), full(0.0)
-        for tap in range(ys[1]):
-            row += load(out, (line + tap) * TILE) * _cubic(position - tap, softness)
-        store(out, line * TILE, row)
+    """Resample a window into a tile: along x, then along y."""
+    between, lines, start = scratch(), TILE + ys[1] - 1, xs[2] - xs[3] * ys[2]
+    _filter_lines(window, _WINDOW, 1, lines, xs[1], start, xs[4], xs[3], softness, between)
+    _filter_lines(between, TILE, TILE, TILE, ys[1], ys[2], ys[4], ys[3], softness, out)
 
 
 @shared_kernel
-def resample(queue: Queue, source: Array, table: Array, warp: Warp, out: Array) -> None:
+def resample(
+    queue: Queue, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
+) -> None:
     window, result = scratch(), scratch()
     for tile in claimed(queue):
         (y, yy, yx), (x, xy, xx) = _locate(warp, tile, 0), _locate(warp, tile, 1)
         ys, xs = _axis(y, yy - 1, yx), _axis(x, xy, xx - 1)
-        for line in range(TILE + ys[1] - 1):
-            row, within = (ys[0] + line) // TILE, (ys[0] + line) % TILE * TILE
-            for half in range(2):
-                column = xs[0] // TILE + half
-                left, right = slot_at(table, row, column), slot_at(table, row, column + 1)
-                pixels = joined(source, left * AREA + within, right * AREA + within, xs[0] % TILE)
-                store(window, line * _WINDOW + half * TILE, pixels)
-        _interpolate(window, ys, xs, warp.softness, result)
-        for at in range(0, AREA, TILE):
-            store(out, (tile + 1) * AREA + at, load(result, at))
+        lines = TILE + ys[1] - 1
+        read_window(source, table, ys[0], xs[0], lines, _WINDOW, window, _WINDOW)
+        peaks = full(0.0)
+        for at in range(0, lines * _WINDOW, _WINDOW):
+            peaks = maximum(peaks, absolute(load(window, at)))
+            peaks = maximum(peaks, absolute(load(window, at + xs[1] - 1)))
+        if largest(peaks) > 0:
+            _interpolate(window, ys, xs, warp.softness, result)
+            peaks = full(0.0)
+            for at in range(0, AREA, TILE):
+                row = maximum(load(result, at), floor)
+                store(out, tile * AREA + at, row)
+                peaks = maximum(peaks, absolute(row))
+        lit[tile] = largest(peaks) > 0
+
+
+@helper
+def _catmull_rom(drift: float) -> tuple[int, float, float, float, float]:
+    """The first of the four pixels that give the value at −drift, and their weights."""
+    whole = math.floor(-drift)
+    t = -drift - whole
+    u = 1 - t
+    first, last = -0.5 * t * u * u, -0.5 * t * t * u
+    return whole - 1, first, u - 2 * first + last, t - 2 * last + first, last
+
+
+@subroutine
+def _fill_static(
+    sensors: Sensors, sensor: int, top: int, left: int, lines: int, out: Array
+) -> None:
+    """The window of what is to be subtracted: the black level, and the background as it moved."""
+    black, background = flat(sensors.black)[sensor], sensors.background
+    if not (sensors.drift_y or sensors.drift_x):
+        for at in range(0, lines * _WINDOW, TILE):
+            static = read(background, sensor, top + at // _WINDOW, left + at % _WINDOW)
+            store(out, at, static * sensors.lamp + black)
+        return
+    (up, y0, y1, y2, y3), (back, x0, x1, x2, x3) = (
+        _catmull_rom(sensors.drift_y),
+        _catmull_rom(sensors.drift_x),
+    )
+    height, width = background.shape[2:]
+    top, left = top + up, left + back
+    within = 0 <= top <= height - lines - 3 and 0 <= left <= width - _WINDOW - 3
+    for half in range(0, _WINDOW, TILE):
+        a = b = c = full(0.0)
+        for line in range(lines + 3):
+            y, x = top + line, left + half
+            if within:
+                at = (sensor * height + y) * width + x
+                d = load(background, at) * x0 + load(background, at + 1) * x1
+                d += load(background, at + 2) * x2 + load(background, at + 3) * x3
+            else:
+                d = read(background, sensor, y, x) * x0 + read(background, sensor, y, x + 1) * x1
+                d += read(background, sensor, y, x + 2) * x2
+                d += read(background, sensor, y, x + 3) * x3
+            if line >= 3:
+                static = (a * y0 + b * y1 + c * y2 + d * y3) * sensors.lamp + black
+                store(out, (line - 3) * _WINDOW + half, static)
+            a, b, c = b, c, d
+
+
+@helper
+def _known_box(sensors: Sensors) -> tuple[int, int, int, int]:
+    """The first row and column of a sensor whose background is known, and their ends."""
+    height, width = sensors.pixels.shape[2:]
+    if not sensors.background.size or not (sensors.drift_y or sensors.drift_x):
+        return 0, 0, height, width
+    up, back = math.floor(-sensors.drift_y) - 1, math.floor(-sensors.drift_x) - 1
+    return max(-up, 0), max(-back, 0), height - max(up + 3, 0), width - max(back + 3, 0)
+
+
+@helper
+def _fill_plainly(
+    sensors: Sensors, sensor: int, top: int, left: int, lines: int, light: Array
+) -> bool:
+    """Take the window `light` from the pixels, and say if none of them can be hot or saturated."""
+    pixels, (height, width) = sensors.pixels, sensors.pixels.shape[2:]
+    floor, limit = hot_limits(sensors, sensor)
+    peak, jump = full(0.0), full(-math.inf)
+    for half in range(0, _WINDOW, TILE):
+        corner = (sensor * height + top) * width + left + half
+        above = load(pixels, corner - width)
+        for line in range(lines):
+            row, at = load(pixels, corner + line * width), line * _WINDOW + half
+            # A hot pixel stands out from the one above it, which is quick to rule out.
+            jump, above = maximum(jump, row - maximum(above, floor) * HOT_CONTRAST), row
+            peak = maximum(peak, row)
+            static = (
+                load(light, at) if sensors.background.size else full(flat(sensors.black)[sensor])
+            )
+            store(light, at, row - static)
+    return bool(
+        largest(jump) <= limit - floor * HOT_CONTRAST and largest(peak) < sensors.saturation
+    )
 
 
 @helper
@@ -188,25 +216,54 @@ def _fill_windows(
     sensors: Sensors, sensor: int, ys: _Axis, xs: _Axis, light: Array, known: Array, clipped: Array
 ) -> tuple[bool, bool]:
     """Copy a sensor's patch into three windows; say if any pixel is unknown, and any saturated."""
-    any_unknown = any_clipped = full(0.0)
     height, width = sensors.pixels.shape[2:]
-    for y in range(ys[0] - 1, ys[0] + TILE + ys[1]):
-        for x in (xs[0], xs[0] + _WINDOW):
-            prefetch(sensors.pixels, (sensor * height + y) * width + x)
-    for line in range(TILE + ys[1] - 1):
-        for half in (0, TILE):
-            y, x = ys[0] + line, xs[0] + half
-            row, hot = _read_mended(sensors, sensor, y, x)
-            valid = _inside(sensors.pixels, y, x) - hot
-            saturated = where_less(row, sensors.saturation, 0.0, 1.0)
-            if sensors.background.size:
-                row -= _read(sensors.background, sensor, y, x)
-            store(light, line * _WINDOW + half, (row - flat(sensors.black)[sensor]) * valid)
-            store(known, line * _WINDOW + half, valid)
-            store(clipped, line * _WINDOW + half, saturated)
-            any_unknown = maximum(any_unknown, 1.0 - valid)
-            any_clipped = maximum(any_clipped, saturated)
+    top, left, lines, box = ys[0], xs[0], TILE + ys[1] - 1, _known_box(sensors)
+    for y in range(top - 2, top + lines + 2):  # the next tile is most often the one to the right
+        at = (sensor * height + y) * width + left
+        prefetch(sensors.pixels, at)
+        prefetch(sensors.pixels, at + 3 * TILE)
+        if sensors.background.size:
+            for ahead in range(0, 4 * TILE, TILE):
+                prefetch(sensors.background, at + ahead)
+    if box[0] < top <= box[2] - lines and box[1] <= left <= box[3] - _WINDOW:
+        if sensors.background.size:
+            _fill_static(sensors, sensor, top, left, lines, light)
+        if _fill_plainly(sensors, sensor, top, left, lines, light):
+            return False, False
+    if sensors.background.size:
+        _fill_static(sensors, sensor, top, left, lines, light)
+    any_unknown = any_clipped = full(0.0)
+    for at in range(0, lines * _WINDOW, TILE):
+        y, x = top + at // _WINDOW, left + at % _WINDOW
+        row, hot = read_mended(sensors, sensor, y, x)
+        valid = inside(box, y, x) * (1.0 - hot)
+        saturated = where_less(row, sensors.saturation, 0.0, 1.0)
+        static = load(light, at) if sensors.background.size else full(flat(sensors.black)[sensor])
+        store(light, at, (row - static) * valid)
+        store(known, at, valid)
+        store(clipped, at, saturated)
+        any_unknown = maximum(any_unknown, 1.0 - valid)
+        any_clipped = maximum(any_clipped, saturated)
     return largest(any_unknown) > 0, largest(any_clipped) > 0
+
+
+@helper
+def _on_sensor(
+    sensors: Sensors,
+    row: int,
+    column: int,
+    down: tuple[float, float, float],
+    across: tuple[float, float, float],
+) -> tuple[_Axis, _Axis]:
+    """A tile's course, as `_locate` gives it, in the pixels of one sensor."""
+    placement = sensors.placements[row, column]
+    y = down[0] - row * sensors.pitch_y - placement[0]
+    x = across[0] - column * sensors.pitch_x - placement[1]
+    angle = float(placement[2])
+    cos, sin = 1 - angle * angle / 2, angle - angle**3 / 6
+    yy, yx = cos * down[1] + sin * across[1], cos * down[2] + sin * across[2]
+    xy, xx = cos * across[1] - sin * down[1], cos * across[2] - sin * down[2]
+    return _axis(cos * y + sin * x, yy - 1, yx), _axis(cos * x - sin * y, xy, xx - 1)
 
 
 @shared_kernel
@@ -214,23 +271,26 @@ def sample_sensors(queue: Queue, sensors: Sensors, warp: Warp, light: Array, tru
     values, known, clipped = scratch(), scratch(), scratch()
     new_values, new_known, new_clipped = scratch(), scratch(), scratch()
     rows, columns, height, width = sensors.pixels.shape
+    slack = sensors.reach + 2
     for tile in claimed(queue):
         base = (tile + 1) * AREA
         for at in range(base, base + AREA, TILE):
             store(light, at, 0.0)
             store(trust, at, 0.0)
-        (y, yy, yx), (x, xy, xx) = _locate(warp, tile, 0), _locate(warp, tile, 1)
-        first_row = max(math.ceil((y - height - 2) / sensors.pitch_y), 0)
-        first_column = max(math.ceil((x - width - 2) / sensors.pitch_x), 0)
-        last_row = min(math.floor((y + TILE + 2) / sensors.pitch_y), rows - 1)
-        last_column = min(math.floor((x + TILE + 2) / sensors.pitch_x), columns - 1)
+            prefetch(light, at + 2 * AREA)
+            prefetch(trust, at + 2 * AREA)
+        down, across = _locate(warp, tile, 0), _locate(warp, tile, 1)
+        first_row = max(math.ceil((down[0] - height - slack) / sensors.pitch_y), 0)
+        first_column = max(math.ceil((across[0] - width - slack) / sensors.pitch_x), 0)
+        last_row = min(math.floor((down[0] + TILE + slack) / sensors.pitch_y), rows - 1)
+        last_column = min(math.floor((across[0] + TILE + slack) / sensors.pitch_x), columns - 1)
         for row in range(first_row, last_row + 1):
             for column in range(first_column, last_column + 1):
-                if math.isnan(sensors.black[row, column]):
+                ys, xs = _on_sensor(sensors, row, column, down, across)
+                touches = -_WINDOW < ys[0] < height and -_WINDOW < xs[0] < width
+                if not touches or math.isnan(sensors.black[row, column]):
                     continue
-                ys = _axis(y - row * sensors.pitch_y, yy - 1, yx)
-                xs = _axis(x - column * sensors.pitch_x, xy, xx - 1)
-                sensor = row * columns + column
+                sensor, scale = row * columns + column, sensors.placements[row, column, 3]
                 gaps, clips = _fill_windows(sensors, sensor, ys, xs, values, known, clipped)
                 _interpolate(values, ys, xs, warp.softness, new_values)
                 if gaps:
@@ -238,7 +298,7 @@ def sample_sensors(queue: Queue, sensors: Sensors, warp: Warp, light: Array, tru
                 if clips:
                     _interpolate(clipped, ys, xs, 1.0, new_clipped)
                 for at in range(0, AREA, TILE):
-                    value, share = load(new_values, at), full(1.0)
+                    value, share = load(new_values, at) * scale, full(1.0)
                     if gaps:
                         share = load(new_known, at)
                         value = value / maximum(share, 0.5)

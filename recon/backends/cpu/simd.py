@@ -190,6 +190,28 @@ slide_1 = _slide(1)
 slide_2 = _slide(2)
 
 
+def _every_other(first: int) -> Callable[..., Row]:
+    order = _INDICES(list(range(first, 2 * WIDTH, 2)))
+    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, order))
+
+
+evens = _every_other(0)
+"""Lanes 0, 2, … 30 of two rows laid end to end."""
+odds = _every_other(1)
+
+
+@_intrinsic
+def inverse_root(typing: Any, row: Any) -> Any:
+    """1 / sqrt of positive lanes, which the processor may estimate to about 1e-7."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        roots = _call(builder, f"llvm.sqrt.v{WIDTH}f32", _FLOATS, *values)
+        roots.fastmath.add("fast")
+        return builder.fdiv(_FLOATS([1.0] * WIDTH), roots, flags=("fast",))
+
+    return _ROW(_ROW), build
+
+
 def _define_operator(instruction: str, *functions: Callable[..., Any]) -> None:
     apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
 
@@ -206,16 +228,22 @@ _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
 
-@_intrinsic
-def scratch(typing: Any) -> Any:
-    """Room for 1024 floats on the calling function's stack, addressed like a flat array."""
+def _stack_room(count: int) -> Callable[[], Any]:
+    @_intrinsic
+    def room(typing: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            floats = cgutils.alloca_once(builder, ir.FloatType(), size=count)
+            floats.align = 64
+            return floats
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats = cgutils.alloca_once(builder, ir.FloatType(), size=1024)
-        floats.align = 64
-        return floats
+        return types.CPointer(types.float32)(), build
 
-    return types.CPointer(types.float32)(), build
+    return room
+
+
+scratch = _stack_room(1024)
+"""Room for 1024 floats on the calling function's stack, addressed like a flat array."""
+large_scratch = _stack_room(4096)
 
 
 @_intrinsic

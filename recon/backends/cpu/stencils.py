@@ -5,8 +5,12 @@ import numpy as np
 from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
+    flat,
     full,
+    inverse_root,
     lanes,
+    large_scratch,
+    largest,
     load,
     maximum,
     minimum,
@@ -16,28 +20,28 @@ from gapless.recon.backends.cpu.simd import (
     slide_1,
     slide_2,
     store,
+    total,
     where_less,
 )
-from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
-from gapless.recon.backends.interface import COARSE, TILE, Array, Descent, Stencil
+from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
+from gapless.recon.backends.cpu.tiles import AREA, joined, read_window, slot_at
+from gapless.recon.backends.interface import (
+    TILE,
+    WIDEST_KERNEL,
+    WIDEST_NORMAL,
+    Array,
+    Data,
+    Descent,
+    Fold,
+    Priors,
+    Sharing,
+    Stencil,
+)
 
-AREA = TILE * TILE
 _SPAN = TILE + 2  # the pixels that three taps read along one side of a tile
-
-
-@helper
-def slot_at(table: Array, row: int, column: int) -> int:
-    inside = 0 <= row < table.shape[0] and 0 <= column < table.shape[1]
-    slot: int = table[np.uintp(row), np.uintp(column)] if inside else 0
-    return slot
-
-
-@helper
-def joined(pool: Array, left: int, right: int, skip: int) -> Row:
-    """Sixteen pixels, from `skip` into the tile row at index `left` on into that at `right`."""
-    # Only the all-zero slot can give a negative index, and any of its pixels will do.
-    following = load(pool, max(right + skip - TILE, 0))
-    return where_less(lanes(), TILE - skip, load(pool, left + skip), following)
+_WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a blurred term's window
+_NEAR = TILE + WIDEST_NORMAL - 1  # the stride of the window round an estimate's tile
+_BLOCK = 4  # rows that are summed at once, as many as the registers hold
 
 
 @helper
@@ -61,56 +65,86 @@ def _three_rows(pool: Array, slots: tuple[int, int, int], y: int, x: int) -> tup
 
 
 @helper
-def _apply(stencil: Stencil, tile: int, source: Array, sums: Array) -> None:
+def _add_sharp(stencil: Stencil, k: int, top: int, x: int, source: Array, sums: Array) -> None:
+    taps = stencil.taps
+    y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
+    x0, x1, x2 = taps[k, 1, 0], taps[k, 1, 1], taps[k, 1, 2]
+    slots = _three_slots(stencil.table, top, x)
+    above = middle = full(0.0)
+    for line in range(_SPAN):
+        y = top + line
+        if y % TILE == 0:
+            slots = _three_slots(stencil.table, y, x)
+        prefetch(source, slots[1] + AREA + y % TILE * TILE)  # the next tile will want it
+        a, b, c = _three_rows(source, slots, y, x)
+        below = a * x0 + b * x1 + c * x2
+        if line >= 2:
+            at = (line - 2) * TILE
+            store(sums, at, load(sums, at) + above * y0 + middle * y1 + below * y2)
+        above, middle = middle, below
+
+
+@helper
+def _lit_box(window: Array, height: int, width: int) -> tuple[int, int, int, int]:
+    """The first row and column of a window that are not all zero, and their ends."""
+    top, left, bottom, right = height, width, 0, 0
+    for x in range(0, width, TILE):
+        peaks = full(0.0)
+        for line in range(height):
+            row = absolute(load(window, line * _WIDE + x))
+            peaks = maximum(peaks, row)
+            if (line < top or line >= bottom) and largest(row) > 0:
+                top = min(top, line)
+                bottom = max(bottom, line + 1)
+        if largest(peaks) > 0:
+            left = min(left, x - int(largest(where_less(0.0, peaks, 0.0 - lanes(), -TILE))))
+            right = x + int(largest(where_less(0.0, peaks, lanes(), 0.0))) + 1
+    return top, left, bottom, right
+
+
+@helper
+def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: Array) -> None:
+    window, rows, columns = large_scratch(), stencil.boxes[k, 2], stencil.boxes[k, 3]
+    height, width = TILE + rows - 1, TILE + columns - 1
+    read_window(source, stencil.table, y, x, height, width, window, _WIDE)
+    top, left, bottom, right = 0, 0, height, width
+    if rows * columns > AREA // 4:  # most of what a wide kernel covers is dark
+        top, left, bottom, right = _lit_box(window, height, width)
+    kernels, spans = flat(stencil.kernels), flat(stencil.spans)
+    for line in range(0, TILE, _BLOCK):
+        at = line * TILE
+        a, b = load(sums, at), load(sums, at + TILE)
+        c, d = load(sums, at + 2 * TILE), load(sums, at + 3 * TILE)
+        for i in range(max(top - line - _BLOCK + 1, 0), min(bottom - line, rows)):
+            row = k * stencil.kernels.shape[1] + i
+            taps, pixels = row * stencil.kernels.shape[2], (line + i) * _WIDE
+            for j in range(max(spans[2 * row], left - TILE + 1), min(spans[2 * row + 1], right)):
+                tap = full(kernels[taps + j])
+                a += load(window, pixels + j) * tap
+                b += load(window, pixels + j + _WIDE) * tap
+                c += load(window, pixels + j + 2 * _WIDE) * tap
+                d += load(window, pixels + j + 3 * _WIDE) * tap
+        store(sums, at, a)
+        store(sums, at + TILE, b)
+        store(sums, at + 2 * TILE, c)
+        store(sums, at + 3 * TILE, d)
+
+
+@subroutine
+def _apply(stencil: Stencil, tile: int, links: int, source: Array, sums: Array) -> None:
+    """sums = the terms `links` of stencil(source), on one tile."""
     for line in range(TILE):
         store(sums, line * TILE, 0.0)
-    links, taps = np.int64(stencil.links[tile]), stencil.taps
-    for k in range(len(taps)):
-        if not links >> k & 1:
-            continue
-        top = stencil.places[tile, 0] * TILE + stencil.offsets[k, 0]
-        x = stencil.places[tile, 1] * TILE + stencil.offsets[k, 1]
-        y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
-        x0, x1, x2 = taps[k, 1, 0], taps[k, 1, 1], taps[k, 1, 2]
-        slots = _three_slots(stencil.table, top, x)
-        above = middle = full(0.0)
-        for line in range(_SPAN):
-            y = top + line
-            if y % TILE == 0:
-                slots = _three_slots(stencil.table, y, x)
-            prefetch(source, slots[1] + AREA + y % TILE * TILE)  # the next tile will want it
-            a, b, c = _three_rows(source, slots, y, x)
-            below = a * x0 + b * x1 + c * x2
-            if line >= 2:
-                at = (line - 2) * TILE
-                store(sums, at, load(sums, at) + above * y0 + middle * y1 + below * y2)
-            above, middle = middle, below
-
-
-@shared_kernel
-def mark_reach(queue: Queue, places: Array, offsets: Array, reached: Array) -> None:
-    for tile in claimed(queue):
-        for k in range(len(offsets)):
-            y, x = places[tile, 0] * TILE + offsets[k, 0], places[tile, 1] * TILE + offsets[k, 1]
-            for row in range(max(y // TILE, 0), min((y + _SPAN - 1) // TILE + 1, len(reached))):
-                last = min((x + _SPAN - 1) // TILE + 1, reached.shape[1])
-                for column in range(max(x // TILE, 0), last):
-                    reached[row, column] = True
-
-
-@shared_kernel
-def link(queue: Queue, stencil: Stencil) -> None:
-    places, offsets = stencil.places, stencil.offsets
-    for tile in claimed(queue):
-        links = 0
-        for k in range(len(offsets)):
-            y, x = places[tile, 0] * TILE + offsets[k, 0], places[tile, 1] * TILE + offsets[k, 1]
-            found = 0
-            for row in range(y // TILE, (y + _SPAN - 1) // TILE + 1):
-                for column in range(x // TILE, (x + _SPAN - 1) // TILE + 1):
-                    found |= slot_at(stencil.table, row, column)
-            links |= (found != 0) << k
-        stencil.links[tile] = links
+    k = 0
+    while links:
+        if links & 1:
+            y = stencil.places[tile, 0] * TILE + stencil.boxes[k, 0]
+            x = stencil.places[tile, 1] * TILE + stencil.boxes[k, 1]
+            if stencil.kernels.size:
+                _add_blurred(stencil, k, y, x, source, sums)
+            else:
+                _add_sharp(stencil, k, y, x, source, sums)
+        links, k = links >> np.uint64(1), k + 1
 
 
 @shared_kernel
@@ -122,13 +156,14 @@ def misfit(
     for tile in claimed(queue):
         if weight.size and not stencil.links[tile]:
             continue
-        _apply(stencil, tile, source, sums)
+        for at in range((tile + 1) * AREA, (tile + 2) * AREA, TILE):
+            prefetch(weight, at)
+            prefetch(data, at)
+            prefetch(out, at)
+        _apply(stencil, tile, stencil.links[tile], source, sums)
         for line in range(0, AREA, TILE):
             at, value = (tile + 1) * AREA + line, load(sums, line)
-            prefetch(weight, at + 2 * AREA)
-            prefetch(out, at + 2 * AREA)
             if data.size:
-                prefetch(data, at + 2 * AREA)
                 value -= load(data, at)
                 value = where_less(load(weight, at), 0.0, minimum(value, 0.0), value)
             if weight.size:
@@ -137,50 +172,72 @@ def misfit(
 
 
 @helper
-def _add_variation_slope(places: Array, tile: int, descent: Descent, sums: Array) -> None:
-    """Add −tv · div(∇x / sqrt(|∇x|² + knee²)), with forward differences."""
-    top, x = places[tile, 0] * TILE - 1, places[tile, 1] * TILE - 1
-    knee = descent.tv_knee**2
-    slots = _three_slots(descent.table, top, x)
-    left, centre, right = _three_rows(descent.ahead, slots, top, x)
-    flow_above = full(0.0)
-    for line in range(-1, TILE):
-        y = top + line + 2
-        if y % TILE == 0:
-            slots = _three_slots(descent.table, y, x)
-        below_left, below, below_right = _three_rows(descent.ahead, slots, y, x)
-        down, across = below - centre, right - centre
-        scale = 1.0 / root(down * down + across * across + knee)
-        if line >= 0:
-            left_down, left_across = below_left - left, centre - left
-            norm = root(left_down * left_down + left_across * left_across + knee)
-            slope = flow_above + left_across / norm - (down + across) * scale
-            at = (tile + 1) * AREA + line * TILE
-            prefetch(descent.tv, at + 2 * AREA)
-            store(sums, line * TILE, load(sums, line * TILE) + slope * load(descent.tv, at))
-        flow_above = down * scale
-        left, centre, right = below_left, below, below_right
+def _read_around(
+    pool: Array, table: Array, places: Array, tile: int, reach: int, out: Array
+) -> None:
+    top, left = places[tile, 0] * TILE - reach, places[tile, 1] * TILE - reach
+    read_window(pool, table, top, left, TILE + 2 * reach, TILE + 2 * reach, out, _NEAR)
+
+
+@subroutine
+def _filter(window: Array, normals: Array, tile: int, out: Array) -> None:
+    """Apply a tile's own kernel to the window round it."""
+    side, taps = normals.shape[1], flat(normals)
+    for line in range(0, TILE, _BLOCK):
+        a = b = c = d = full(0.0)
+        for i in range(side):
+            for j in range(side):
+                value = taps[(tile * side + i) * side + j]
+                if value:
+                    tap, at = full(value), (line + i) * _NEAR + j
+                    a += load(window, at) * tap
+                    b += load(window, at + _NEAR) * tap
+                    c += load(window, at + 2 * _NEAR) * tap
+                    d += load(window, at + 3 * _NEAR) * tap
+        store(out, line * TILE, a)
+        store(out, (line + 1) * TILE, b)
+        store(out, (line + 2) * TILE, c)
+        store(out, (line + 3) * TILE, d)
+
+
+@helper
+def _flows(window: Array, at: int, knee: float) -> tuple[Row, Row]:
+    """∇x / sqrt(|∇x|² + knee) along y and x, with forward differences."""
+    centre = load(window, at)
+    down, across = load(window, at + _NEAR) - centre, load(window, at + 1) - centre
+    scale = inverse_root(down * down + across * across + knee)
+    return down * scale, across * scale
 
 
 @shared_kernel
-def descend(queue: Queue, stencil: Stencil, misfit: Array, descent: Descent) -> None:
-    slopes = scratch()
+def descend(queue: Queue, stencil: Stencil, misfit: Array, fold: Fold, descent: Descent) -> None:
+    slopes, window, filtered = scratch(), scratch(), scratch()
+    reach, knee = max(fold.normals.shape[1] // 2, 1), np.float32(descent.tv_knee**2)
     for tile in claimed(queue):
-        _apply(stencil, tile, misfit, slopes)
-        _add_variation_slope(stencil.places, tile, descent, slopes)
-        for line in range(0, AREA, TILE):
-            at = (tile + 1) * AREA + line
-            for pool in (
-                descent.step,
-                descent.ahead,
-                descent.penalty,
-                descent.estimate,
-                descent.next_ahead,
-            ):
+        _apply(stencil, tile, stencil.links[tile], misfit, slopes)
+        _read_around(descent.ahead, descent.table, stencil.places, tile, reach, window)
+        if fold.normals.size:
+            _filter(window, fold.normals, tile, filtered)
+        flow_above, _ = _flows(window, (reach - 1) * _NEAR + reach, knee)
+        for line in range(TILE):
+            at, here = (tile + 1) * AREA + line * TILE, (reach + line) * _NEAR + reach
+            for pool in (descent.step, descent.ahead, descent.penalty, descent.tv):
                 prefetch(pool, at + 2 * AREA)
+            prefetch(descent.estimate, at + 2 * AREA)
+            prefetch(descent.next_ahead, at + 2 * AREA)
+            flow_down, flow_across = _flows(window, here, knee)
+            variation = flow_above - flow_down - flow_across + _flows(window, here - 1, knee)[1]
+            slope, flow_above = (
+                load(slopes, line * TILE) + variation * load(descent.tv, at),
+                flow_down,
+            )
+            if fold.normals.size:
+                prefetch(fold.curvature, at + 2 * AREA)
+                prefetch(fold.target, at + 2 * AREA)
+                slope += load(fold.curvature, at) * load(filtered, line * TILE)
+                slope -= load(fold.target, at)
             step = load(descent.step, at)
-            moved = load(descent.ahead, at) - step * load(slopes, line)
-            shrink = step * load(descent.penalty, at)
+            moved, shrink = load(window, here) - step * slope, step * load(descent.penalty, at)
             estimate = maximum(moved - shrink, 0.0)
             if not descent.non_negative:
                 estimate += minimum(moved + shrink, 0.0)
@@ -190,19 +247,124 @@ def descend(queue: Queue, stencil: Stencil, misfit: Array, descent: Descent) -> 
 
 
 @shared_kernel
-def enlarge(queue: Queue, source: Array, table: Array, places: Array, out: Array) -> None:
-    rows = scratch()
-    count = TILE // COARSE + 2  # coarse pixels under a tile, with one more on either side
-    position = (lanes() + 0.5) / COARSE + 0.5
+def choose_steps(
+    queue: Queue,
+    stencil: Stencil,
+    misfit: Array,
+    fold: Fold,
+    priors: Priors,
+    knee: float,
+    step: Array,
+) -> None:
+    sums = scratch()
     for tile in claimed(queue):
+        _apply(stencil, tile, stencil.links[tile], misfit, sums)
+        for line in range(0, AREA, TILE):
+            at = (tile + 1) * AREA + line
+            curvature = load(sums, line) / load(priors.size, at) + load(priors.tv, at) * (8 / knee)
+            if fold.normals.size:
+                curvature += load(fold.curvature, at)
+            # A pixel that no sensor sees has no curvature, and may move as far as it likes.
+            store(step, at, 1.0 / maximum(curvature, 1e-12))
+
+
+@shared_kernel
+def weigh_fine(
+    queue: Queue,
+    stencil: Stencil,
+    source: Array,
+    data: Data,
+    shot: float,
+    out: Array,
+    sharing: Sharing,
+) -> None:
+    sums = scratch()
+    for tile in claimed(queue):
+        links, row, column = stencil.links[tile], data.places[tile, 0], data.places[tile, 1]
+        _apply(stencil, tile, links, source, sums)
+        passed, clipped = data.transmission[row, column], full(0.0)
+        for line in range(0, AREA, TILE):
+            at, predicted = (tile + 1) * AREA + line, load(sums, line)
+            prefetch(data.light, at + 2 * AREA)
+            prefetch(data.weight, at + 2 * AREA)
+            prefetch(out, at + 2 * AREA)
+            light, trust = load(data.light, at) * (1 / passed), load(data.weight, at)
+            weight = trust * passed**2 / (maximum(predicted, 0.0) * (shot * passed) + 1.0)
+            clipped = maximum(clipped, 0.0 - trust)
+            store(data.light, at, light)
+            store(data.weight, at, weight)
+            store(out, at, weight * (predicted - light))
+        if links & (links - np.uint64(1)) or largest(clipped) > 0:
+            sharing.shared_table[row, column], sharing.shared_links[tile] = tile + 1, links
+        else:
+            sharing.own_table[row, column], sharing.shared_links[tile] = tile + 1, 0
+
+
+@shared_kernel
+def fold(
+    queue: Queue,
+    stencil: Stencil,
+    misfit: Array,
+    weight: Array,
+    normals: Array,
+    table: Array,
+    estimate: Array,
+    out: Fold,
+) -> None:
+    sums, window, filtered, gains = scratch(), scratch(), scratch(), scratch()
+    side, kernels, blends = normals.shape[1], flat(normals), flat(out.normals)
+    count = side * side
+    for k in range(len(normals)):
+        gains[k] = 0
         for i in range(count):
-            y, row = places[tile, 0] * (TILE // COARSE) - 1 + i, full(0.0)
-            for j in range(count):
-                x = places[tile, 1] * (TILE // COARSE) - 1 + j
-                value = source[slot_at(table, y // TILE, x // TILE), y % TILE, x % TILE]
-                row += maximum(1.0 - absolute(position - j), 0.0) * value
-            store(rows, i * TILE, row)
-        for line in range(TILE):
-            at = (line + 0.5) / COARSE + 0.5
-            upper, lower = load(rows, int(at) * TILE), load(rows, (int(at) + 1) * TILE)
-            store(out, (tile + 1) * AREA + line * TILE, upper + (lower - upper) * (at - int(at)))
+            gains[k] += kernels[k * count + i]
+        gains[k] **= 0.5
+    for tile in claimed(queue):
+        base, whole = (tile + 1) * AREA, np.float32(0)
+        for line in range(0, AREA, TILE):
+            store(out.curvature, base + line, 0.0)
+        for i in range(count):
+            blends[tile * count + i] = 0
+        for k in range(len(normals)):
+            term = stencil.links[tile] & (np.uint64(1) << np.uint64(k))
+            if term:
+                _apply(stencil, tile, term, weight, sums)
+                seen = full(0.0)
+                for line in range(0, AREA, TILE):
+                    part = load(sums, line) * gains[k]
+                    store(out.curvature, base + line, load(out.curvature, base + line) + part)
+                    seen += part
+                share = total(seen)
+                whole += share
+                for i in range(count):
+                    blends[tile * count + i] += share / gains[k] ** 2 * kernels[k * count + i]
+        scale = np.float32(1 / whole if whole > 0 else 0)
+        for i in range(count):
+            blends[tile * count + i] *= scale
+        _apply(stencil, tile, stencil.links[tile], misfit, sums)
+        _read_around(estimate, table, stencil.places, tile, side // 2, window)
+        _filter(window, out.normals, tile, filtered)
+        for line in range(0, AREA, TILE):
+            held = load(out.curvature, base + line) * load(filtered, line)
+            store(out.target, base + line, held - load(sums, line))
+
+
+@shared_kernel
+def correlate_residual(
+    queue: Queue, stencil: Stencil, source: Array, data: Data, every: int, out: Array
+) -> None:
+    sums = scratch()
+    for item in claimed(queue):
+        tile = item * every
+        _apply(stencil, tile, stencil.links[tile], source, sums)
+        shared = energy = full(0.0)
+        for line in range(0, AREA, TILE):
+            at = (tile + 1) * AREA + line
+            light, weight = load(data.light, at), maximum(load(data.weight, at), 0.0)
+            residual = (load(sums, line) - light) * root(weight)
+            store(sums, line, residual)
+            energy += light * light * weight
+            shared += residual * slide_2(residual, 0.0)
+            if line >= 2 * TILE:
+                shared += residual * load(sums, line - 2 * TILE)
+        out[item, 0], out[item, 1] = total(shared), total(energy)

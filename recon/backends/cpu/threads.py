@@ -64,6 +64,11 @@ def helper(function: _Function) -> _Function:
     return _compile(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
+def subroutine(function: _Function) -> _Function:
+    """Compile a large helper once, for kernels to call. Its arguments cannot be rows."""
+    return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 class _ClaimsType(types.SimpleIteratorType):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__("gapless.Claims", types.int64)
