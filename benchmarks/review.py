@@ -18,7 +18,6 @@ import numpy as np
 from qtpy.QtCore import QTimer
 
 from gapless.app.gui.window import Window
-from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
 from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import Instrument, field_grid
@@ -88,7 +87,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         results = write_experiment(Path(scratch))
         session = ReviewSession()
-        session.adopt(open_experiment(results))  # as `gapless review` does
+        session.open_now(results)  # as `gapless review` does
         with closing(Window(review=session, remember=False)) as window:
             panel, slider = window.panel, window.panel.review.timeline.slider
             to_review = partial(panel.show_page, panel.review)

@@ -64,12 +64,18 @@ class Job:
     stage: str = ""
     done: int = 0
     total: int = 0
+    quiet: bool = False
     cancelled: threading.Event = field(default_factory=threading.Event)
     submitted_s: float = field(default_factory=time.monotonic)
 
     @property
     def age_s(self) -> float:
         return time.monotonic() - self.submitted_s
+
+    def cancel(self, *, quietly: bool = False) -> None:
+        """Stop at the next report of progress, with a message unless `quietly`."""
+        self.quiet = quietly
+        self.cancelled.set()
 
 
 class Jobs:
@@ -107,7 +113,7 @@ class Jobs:
     def cancel(self) -> None:
         """Stop the running job at its next report of progress."""
         if job := self.current:
-            job.cancelled.set()
+            job.cancel()
 
     def cancel_all(self) -> None:
         with self._guard:
@@ -147,7 +153,8 @@ class Jobs:
         try:
             result = job.work(report)
         except JobCancelledError as error:
-            _log.info("%s was cancelled.", job.name, extra=cause(job.name))
+            if not job.quiet:
+                _log.info("%s was cancelled.", job.name, extra=cause(job.name))
             job.future.set_exception(error)
         except Exception as error:
             _log.error("%s", explain(error, job.name), extra=cause(job.name))

@@ -12,24 +12,49 @@ from dataclasses import dataclass
 
 from psygnal import Signal, SignalInstance
 
+from gapless.wording import heading
+
 _NEWS_S = 12.0
 _READING_S = 3.0  # even a message whose cause is gone at once stays this long
 _MOST = 50
 
 # The library's remedies name options. The window has controls for them.
+_NAMES = {
+    **{
+        option: option.capitalize().replace("-", " ")
+        for option in (
+            *("instrument", "calibration", "background", "preset", "sparse", "binning", "sensors"),
+            *("exposure", "frame-rate", "bursts", "interval", "z-range", "z-step", "counter-tag"),
+        )
+    },
+    "backend": "Back end",
+    "config": "Camera",
+    "frames": "Length",
+    "stimulus": "Stimuli",
+    "timeout": "Time-out",
+    "exposure_ms": "Exposure",
+    "frame_rate_fps": "Frame rate",
+    "illumination": "Light",
+    "focus_um": "Focus",
+    "timeout_s": "Time-out",
+    "pre_trigger_s": "Pre-trigger",
+}
 _CONTROLS = {
     r"'gapless (reconstruct|analyze) --resume'": "Analyse",
     r",? or (use |start again with )?(--resume or )?--overwrite": "",
     r"use --resume": "press Analyse again",
-    r"--resume": "Analyse",
+    r"(?<= )--resume\b": "Analyse",
     r"with --no-calibrate": "by setting Calibration to As recorded",
     r"use --backend (\w+)": r"set Back end to \1",
     r"use --background (\w+)": r"set Background to \1 for the analysis",
-    r",? or use --keep-going[^;.]*": ", or turn that sensor off under Sensors",
+    r",? or use --keep-going[^;.]*": ", or tick Keep going",
     r"lower --l1 and --tv, and if that does not help,? ": "",
     r"(goes )?after --calibration": "is chosen under Calibration",
-    r"--(instrument|calibration|background|preset)\b": lambda match: match[1].capitalize(),
-    r"--backend\b": "Back end",
+    r"; locate them": "; press Locate…",
+    r"in 'gapless review'": "under To check",
+    r"--set (\w+)=": lambda match: f"Settings… under Analyse, {heading(match[1])} ",
+    r"(?<![\w/\\.-])--([a-z][a-z-]+)(?![\w.]\w)": lambda match: _NAMES.get(match[1], match[0]),
+    r"^(\w+)(?= is )": lambda match: _NAMES.get(match[1], match[0]),
 }
 
 _withdrawn = SignalInstance((str,))

@@ -13,12 +13,17 @@ def numbered_path(folder: Path, name: str, suffix: str = "") -> Path:
     name = name.strip()
     if not name or _FORBIDDEN.search(name):
         raise GaplessError(f"{name!r} cannot name a file; use letters, digits, spaces and dashes")
+    return folder / f"{name}-{max(numbered_paths(folder, name, suffix), default=0) + 1:03d}{suffix}"
+
+
+def numbered_paths(folder: Path, name: str, suffix: str = "") -> dict[int, Path]:
+    """Those that are there, by their numbers."""
     pattern = re.compile(rf"{re.escape(name)}-(\d+){re.escape(suffix)}", re.IGNORECASE)
     siblings = folder.iterdir() if folder.is_dir() else ()
-    taken = [int(match[1]) for path in siblings if (match := pattern.fullmatch(path.name))]
-    return folder / f"{name}-{max(taken, default=0) + 1:03d}{suffix}"
+    return {int(match[1]): path for path in siblings if (match := pattern.fullmatch(path.name))}
 
 
 def bare_name(path: Path) -> str:
-    """A file's name without its format: `worms` for `worms.ome.zarr`."""
-    return re.sub(r"(\.ome)?\.(zarr|tiff?|nc)$", "", path.name, flags=re.IGNORECASE) or path.name
+    """A file's name without its format, fit to name others: `worms` for `worms.ome.zarr`."""
+    name = re.sub(r"(\.ome)?\.(zarr|tiff?|nc)$", "", path.name, flags=re.IGNORECASE) or path.name
+    return _FORBIDDEN.sub("_", name).strip() or "recording"

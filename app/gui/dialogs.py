@@ -4,7 +4,7 @@ from pathlib import Path
 
 from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QInputDialog, QMessageBox, QWidget
 
 from gapless.errors import GaplessError
 
@@ -40,6 +40,11 @@ def ask_new_file(
     if name.lower().endswith(suffix):
         return Path(name), Path(name).exists()
     return Path(name + suffix), False  # the dialog did not ask about this name
+
+
+def ask_text(parent: QWidget, title: str, question: str, suggestion: str) -> str | None:
+    text, agreed = QInputDialog.getText(parent, title, question, text=suggestion)
+    return text.strip() if agreed else None
 
 
 def confirm(parent: QWidget, title: str, question: str) -> bool:

@@ -113,7 +113,7 @@ class Header(QWidget):
 
     def _cancel(self) -> None:
         if job := self._job():
-            job.cancelled.set()
+            job.cancel()
 
     def _dismiss(self) -> None:
         self._inbox.clear()

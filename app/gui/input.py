@@ -75,16 +75,19 @@ class NumberEntry(QObject):
         )
 
 
-def ignore_stray_wheel(control: QWidget) -> None:
-    """Let the wheel scroll the panel past a control, unless that has the focus."""
+def ignore_stray_wheel(control: QWidget, surface: QWidget | None = None) -> None:
+    """Let the wheel scroll the panel past a control, unless that has the focus.
+
+    Args:
+        surface: The part of the control that gets the wheel's events, if not itself.
+    """
     control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)  # else the wheel itself would give it
-    control.installEventFilter(_WheelGuard(control))
+    (surface or control).installEventFilter(_WheelGuard(control))
 
 
 class _WheelGuard(QObject):
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:  # noqa: N802
-        is_wheel = event.type() == QEvent.Type.Wheel
-        if is_wheel and isinstance(watched, QWidget) and not watched.hasFocus():
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:  # noqa: N802
+        if event.type() == QEvent.Type.Wheel and self.parent() is not QApplication.focusWidget():
             event.ignore()  # so that it goes on to the parent
             return True
         return False

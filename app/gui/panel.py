@@ -27,7 +27,7 @@ from gapless.app.live import status
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.plugin import SOURCE_KEY
-from gapless.app.review.session import ReviewSession
+from gapless.app.review.session import ANALYSIS, EXPORT, ReviewSession
 from gapless.logs import logging_to_file
 
 OPERATE, PREVIEW, REVIEW = range(3)
@@ -87,6 +87,8 @@ class Panel(QWidget):
             scroll.setWidget(page)
             self.tabs.addTab(scroll, name)
         self.tabs.currentChanged.connect(self._refresh_soon)
+        for signal in (self.review.session.changed, self.review.session.jobs.changed):
+            follow(signal, self._refresh_soon, self)
         if hasattr(live, "changed"):
             follow(live.changed, self._refresh_soon, self)
         menu = QMenu(self)
@@ -176,6 +178,7 @@ class Panel(QWidget):
         with reported("Drawing"):
             self._take_over_opened_layers()
             self._choose_mode()
+            self.review.session.save_if_due()
             self.canvas.keep_marks_in_scale()
             drew = self.review.draw_next() if self._reviewing else self.live.draw_next()
             # Any repaint makes Qt compose the whole window again, so ours go with the canvas's.
@@ -194,7 +197,7 @@ class Panel(QWidget):
     def _refresh(self) -> None:
         self._refreshed_s, session = time.monotonic(), self.live.session
         self.live.refresh()
-        if self.review.isVisible():
+        if self.page is self.review:
             self.review.refresh()
         dialogs.keep_our_keys(session.running or session.jobs.current is not None)
         idle_review = self.page is self.review and not session.running
@@ -209,8 +212,7 @@ class Panel(QWidget):
             return
         self._reviewing = reviewing
         if not reviewing:
-            self.review.session.pause()
-            self.canvas.projection.remove()
+            self.review.leave()
             self.live.resume()
 
     def _take_over_opened_layers(self) -> None:
@@ -239,6 +241,8 @@ class Panel(QWidget):
     def _may_close(self) -> bool:
         recordings = self.live.session.recordings
         if not recordings.busy:
+            if not self._may_leave_review():
+                return False
             self.shut_down()
             QTimer.singleShot(0, self, self._carry_on_if_shown)  # napari may yet refuse to close
             return True
@@ -247,6 +251,21 @@ class Panel(QWidget):
             self._closing = True
             recordings.stop()
         return False
+
+    def _may_leave_review(self) -> bool:
+        session = self.review.session
+        if (job := session.jobs.current) and job.name in (ANALYSIS, EXPORT):
+            question = f"{job.name} is under way. Stop it and close?"
+            later = " Analyse carries on from here another time." if job.name == ANALYSIS else ""
+            if not dialogs.confirm(self, "Close", question + later):
+                return False
+        if reason := session.why_unsaved():
+            question = (
+                f"The tables do not show every correction yet: {reason}.\n\nThe corrections are "
+                "kept, and reach the tables when these results are next opened. Close anyway?"
+            )
+            return dialogs.confirm(self, "Close", question)
+        return True
 
     def _save_preferences(self) -> None:
         values: dict[str, Any] = {

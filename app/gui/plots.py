@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
+from matplotlib import colormaps
 from numpy.typing import ArrayLike
 from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from gapless.app.export.views import shades, white_level
+from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
 from gapless.app.viewing.images import Pixels
+
+EVENT_COLOURS = {"stimulus": "#3fa9ff", "mark": "#ffd23f", "change": "#b8bec6"}
 
 _PAPER, _INK = "#14161a", "#b8bec6"
 
@@ -41,7 +45,7 @@ class CloseUp(QLabel):
 
     def show_animal(self, chosen: int | None, pixels: Pixels | None) -> None:
         if pixels is None:
-            absent = f"Animal {chosen} is not\nin this frame"
+            absent = f"Track {chosen} is not\nin this frame"
             self.setText("Click an animal\nto follow it" if chosen is None else absent)
             return
         grey = (255 * shades(pixels, self._white_for(chosen, pixels))).astype(np.uint8)
@@ -106,7 +110,11 @@ class TracePlot(QObject):
         self._now = pg.InfiniteLine(pen="#e8e8e8")
         self._now.hide()
         self._label = ""
-        for item in (self._curve, self._pumps):
+        self._kymograph = pg.ImageItem()
+        self._kymograph.setLookupTable(255 * colormaps["coolwarm"](np.arange(256))[:, :3])
+        self._events: list[Any] = []
+        self._fixed_times = False
+        for item in (self._kymograph, self._curve, self._pumps):
             self.widget.addItem(item)
         self.widget.addItem(self._now, ignoreBounds=True)
         self.widget.scene().sigMouseClicked.connect(self._on_click)
@@ -115,16 +123,60 @@ class TracePlot(QObject):
         self, label: str, times_s: ArrayLike, values: ArrayLike, pumps_s: Sequence[float] = ()
     ) -> None:
         times_s, values = np.asarray(times_s, float), np.asarray(values, float)
-        if label != self._label:
-            self._label = label
-            self.widget.setLabel("left", label)
+        self._name_axis(label, numbered=True)
+        self._kymograph.hide()
         known = values[np.isfinite(values)]
         low, high = known.min(initial=0), known.max(initial=0)
         high = high + 0.15 * (high - low) if high > low else 1
         self._curve.setData(times_s, values)
         self._pumps.setData(list(pumps_s), [high] * len(pumps_s))
-        span_s = (times_s[0], times_s[-1]) if len(times_s) > 1 else (0, 1)
-        self.widget.setRange(xRange=span_s, yRange=(low, high))
+        self.widget.setYRange(low, high)
+        if not self._fixed_times:
+            self.widget.setXRange(*((times_s[0], times_s[-1]) if len(times_s) > 1 else (0, 1)))
+
+    def show_kymograph(self, label: str, values: np.ndarray, first_s: float, last_s: float) -> None:
+        """Signed values shaped (time, place), the first place at the top. NaN is left blank."""
+        self.show(label, [], [])
+        self._name_axis(label, numbered=False)
+        if len(known := np.abs(values[np.isfinite(values)])):
+            reach = max(float(np.percentile(known, 98)), 1e-6)
+            self._kymograph.setImage(values[:, ::-1], levels=(-reach, reach), axisOrder="col-major")
+            self._kymograph.setRect(first_s, 0, last_s - first_s, 1)
+            self._kymograph.show()
+
+    def fix_times(self, first_s: float, last_s: float) -> None:
+        """Keep the time axis from one trace to the next, and let the user zoom into it."""
+        if not self._fixed_times:
+            self._fixed_times = True
+            self.widget.setMouseEnabled(x=True, y=False)
+            ignore_stray_wheel(self.widget, self.widget.viewport())
+        margin_s = 0.01 * (last_s - first_s) or 0.5
+        self.widget.setLimits(xMin=first_s - margin_s, xMax=last_s + margin_s)
+        self.widget.setXRange(first_s - margin_s, last_s + margin_s)
+
+    @property
+    def width_s(self) -> float:
+        return float(np.ptp(self.widget.viewRange()[0]))
+
+    def show_events(self, events: Sequence[tuple[float, float, str]]) -> None:
+        """Shade from each start to its end, in s, in the colour of its kind."""
+        while self._events:
+            self.widget.removeItem(self._events.pop())
+        for start_s, end_s, kind in events:
+            colour = EVENT_COLOURS[kind]
+            band = pg.LinearRegionItem(
+                (start_s, end_s), movable=False, brush=colour + "30", pen=colour + "90"
+            )
+            self._events.append(band)
+            self.widget.addItem(band, ignoreBounds=True)
+
+    def _name_axis(self, label: str, *, numbered: bool) -> None:
+        axis = self.widget.getAxis("left")
+        if axis.style["showValues"] != numbered:
+            axis.setStyle(showValues=numbered)
+        if label != self._label:
+            self._label = label
+            self.widget.setLabel("left", label)
 
     def mark_time(self, t_s: float) -> None:
         self._now.setValue(t_s)

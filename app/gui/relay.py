@@ -21,13 +21,20 @@ def follow(signal: SignalInstance, slot: Callable[..., object], owner: QObject) 
     owner.destroyed.connect(partial(_disconnect, signal, relay))
 
 
-def when_done(future: Future[_T], slot: Callable[[_T], object], owner: QObject) -> None:
-    """Call `slot` with a job's result, unless the job fails or is cancelled or `owner` is gone."""
+def when_done(
+    future: Future[_T],
+    slot: Callable[[_T], object],
+    owner: QObject,
+    otherwise: Callable[[], object] = lambda: None,
+) -> None:
+    """Call `slot` with a job's result, or `otherwise` if it has none, unless `owner` is gone."""
 
     def deliver() -> None:
         relay.deleteLater()
         if not future.cancelled() and future.exception() is None:
             slot(future.result())
+        else:
+            otherwise()
 
     relay = _Relay(owner, deliver)
     future.add_done_callback(lambda _: relay.send())
@@ -50,5 +57,5 @@ class _Relay(QObject):
             self._sent.emit(values)
 
     def _receive(self, values: tuple[Any, ...]) -> None:
-        with reported("Updating the window"):
+        with reported("Updating the window", str(id(self))):
             self._slot(*values)

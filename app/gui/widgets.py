@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, Widget
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QColor, QKeySequence, QPainter, QPaintEvent, QShortcut
+from qtpy.QtGui import QColor, QKeySequence, QPainter, QPaintEvent, QShortcut  # type: ignore[attr-defined]
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QBoxLayout,

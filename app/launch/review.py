@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gapless.app.desktop.screen import why_no_window
 from gapless.app.desktop.screenshot import check_screenshot
-from gapless.app.review.experiment import open_experiment
+from gapless.app.review.analysis import AnalysisRequest
 from gapless.app.review.session import ReviewSession
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
@@ -24,19 +24,24 @@ def review(
     """Show a raw recording, a reconstruction or a results folder until the window is closed.
 
     Args:
-        instrument, calibration, backend: How a raw recording is reconstructed.
+        path: What to open. The results of an ordinary video open on that video.
+        instrument: For a raw recording, the optics in place of its own.
+        calibration: For a raw recording, measured optics, which Analyse then uses too.
+        backend: Where a raw recording is reconstructed: ``"auto"``, ``"cpu"`` or ``"cuda"``.
         screenshot: A PNG file in which to save the window, which then closes.
+        overwrite: Replace a screenshot that exists.
     """
-    picture = None if screenshot is None else Path(screenshot)
-    if picture:
-        check_screenshot(picture, overwrite)
+    png = None if screenshot is None else Path(screenshot)
+    if png:
+        check_screenshot(png, overwrite)
     check_backend_name(backend)
     with closing(ReviewSession(backend)) as session:
-        session.adopt(open_experiment(path, instrument, calibration))
+        session.request = AnalysisRequest(instrument, calibration, backend=backend)
+        session.open_now(path)
         if obstacle := why_no_window():
             raise GaplessError(
                 f"{obstacle}; run it on a desktop or under xvfb-run, or use 'gapless export'"
             )
         from gapless.app.gui.window import show_review
 
-        show_review(session, picture)
+        show_review(session, png)

@@ -12,10 +12,12 @@ from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.pyramid import lazy_levels
 from gapless.app.viewing.scene import PREVIEW_LEVEL
 from gapless.optics import Grid
-from gapless.storage import Reconstruction, Recording
+from gapless.storage import Recording
 from gapless.tracking import Results
+from gapless.tracking.results.images import Images
 
 _AXES = {"units": (None, "um", "um"), "axis_labels": ("frame", "y", "x")}
+_DIRECTIONS = {"forward": 1, "paused": 0, "backward": -1}
 _TRACK_POINTS = 12_000  # more would slow every draw of the viewer
 
 
@@ -25,8 +27,8 @@ def read_layers(path: str) -> list[LayerData]:
     layers = []
     if experiment.recording is not None:
         layers.append(_sensors(experiment.recording))
-    if experiment.reconstruction is not None:
-        layers.append(_field(experiment.reconstruction))
+    if experiment.images is not None:
+        layers.append(_field(experiment.images))
     if experiment.results and len(experiment.results.tracks):
         layers.append(_tracks(experiment, experiment.results))
     for _, options, _ in layers:
@@ -60,7 +62,7 @@ def _sensors(recording: Recording) -> LayerData:
 class _StoredImage:
     """One frame of a reconstruction, of which only the window asked for is read."""
 
-    def __init__(self, video: Reconstruction, index: int) -> None:
+    def __init__(self, video: Images, index: int) -> None:
         self.grid = video.grids[0]
         self._levels, self._index = video.levels(), index
 
@@ -77,20 +79,33 @@ class _StoredImage:
         return np.asarray(pixels.reshape(box.height, factor, box.width, factor).mean(axis=(1, 3)))
 
 
-def _field(video: Reconstruction) -> LayerData:
+def _field(video: Images) -> LayerData:
     grid, white = video.grids[0], None
     for index in np.flatnonzero(video.written())[:1]:
-        white = FieldImage(grid, video.read(index, PREVIEW_LEVEL).image).white_level()
+        white = FieldImage(
+            grid, video.read(index, min(PREVIEW_LEVEL, len(video.grids) - 1)).image
+        ).white_level()
     levels = lazy_levels(grid, len(video), lambda index: _StoredImage(video, index))
     return video_layer("Reconstruction", levels, grid, white)
 
 
 def _tracks(experiment: Experiment, results: Results) -> LayerData:
     table = results.tracks.dropna(subset=["y_um", "x_um"])
-    index = np.searchsorted(experiment.numbers, table["frame"])
+    images = experiment.images
+    numbers = experiment.numbers if images is None else images.numbers
+    index = np.searchsorted(numbers, table["frame"])
     step = -(-len(table) // _TRACK_POINTS)
     kept = (index % step == 0) | ~table["particle"].duplicated(keep="last")
     kept |= ~table["particle"].duplicated()
     points = np.column_stack([table["particle"], index, table["y_um"], table["x_um"]])[kept]
-    options = {"name": "Tracks", "tail_length": len(experiment), "blending": "translucent"}
+    # napari colours by any feature, and takes neither text nor true and false for that.
+    features = table[kept].drop(columns=["particle", "y_um", "x_um"]).reset_index(drop=True)
+    if "motion" in features:
+        features["motion"] = features["motion"].astype(str).map(_DIRECTIONS)
+    options = {
+        "name": "Tracks",
+        "features": features.select_dtypes(["number", "bool"]).astype(float),
+        "tail_length": len(numbers),
+        "blending": "translucent",
+    }
     return points, options | _AXES, "tracks"

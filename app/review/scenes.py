@@ -22,7 +22,7 @@ class SceneReader:
         self.experiment = experiment
         self.background: Pixels | None = None
         """What to subtract from a raw recording; any thread may set it."""
-        video = experiment.reconstruction
+        video = experiment.images
         self._grid = field_grid(experiment.instrument) if video is None else video.grids[0]
         self._backend = backend
         self._solver: Reconstructor | None = None
@@ -58,14 +58,17 @@ class SceneReader:
             body_um,
             field.cut(close_up) if close_up else None,
             sensors,
+            experiment.from_array,
         )
 
     def _read(self, index: int, views: list[View]) -> tuple[FieldImage, Quality]:
-        video = self.experiment.reconstruction
+        video = self.experiment.images
         if video is None:
             return self._dark(), Quality()
         try:
-            coarse = video.read(index, PREVIEW_LEVEL)
+            # Results may cover only some of the images' frames.
+            index = int(np.searchsorted(video.numbers, self.experiment.numbers[index]))
+            coarse = video.read(index, min(PREVIEW_LEVEL, len(video.grids) - 1))
             details = [(view, video.read(index, view.level, view.region).image) for view in views]
         except GaplessError as error:
             return self._dark(), Quality(warnings=(str(error),))

@@ -1,14 +1,38 @@
 """Tracking's results as they stand between two edits, arranged for looking up."""
 
+import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.tracking import Results
 
 _HEAD = ["head_y_um", "head_x_um"]
+_GAP_STEPS = 1.5
+_MOST_KYMOGRAPH_STEPS = 20_000
+
+
+class Check(NamedTuple):
+    """A stretch in which the tracker was unsure, for a person to look at."""
+
+    frame: int
+    particle: int
+    other: int | None
+    """The second animal of a possible ID switch."""
+    last_frame: int | None
+    """Where an uncertain head ends; None for a possible ID switch."""
+    t_s: float
+    y_um: float
+    x_um: float
+    reason: str
+
+    @property
+    def order(self) -> tuple[int, int, int, str]:
+        return self.frame, self.particle, -1 if self.other is None else self.other, self.reason
 
 
 class ResultsSnapshot:
@@ -17,15 +41,19 @@ class ResultsSnapshot:
     def __init__(self, results: Results) -> None:
         self.tracks = results.tracks
         self.summary = results.summary
-        self.doubtful_joins = results.doubtful_joins
+        self.checks = _checks(results)
+        self.regions, self.region_times = results.regions, results.region_times
         self.edits = tuple(map(str, results.edits))
         self.calcium = results.settings.calcium
         self.body_um = results.settings.length_um
         self._traces, self._pumps = results.traces, results.pumps
         self._numbers, self._times_s = results.numbers, results.times_s
+        self._step_s = np.median(np.diff(self._times_s)) if len(self._times_s) > 1 else 1.0
         places = self.tracks[["frame", "particle", "y_um", "x_um", *_HEAD]]
         self._places = places.sort_values("frame", kind="stable")
         self._frames = self._places["frame"].to_numpy()
+        self.results = copy.copy(results)
+        """For reading only. An edit replaces the parts of the original, and changes none."""
 
     def marks(self, index: int, trail_s: float, chosen: int | None = None) -> Marks:
         """The animals in a frame, with trails, at a cost that does not grow with the video."""
@@ -42,13 +70,58 @@ class ResultsSnapshot:
     def track(self, particle: int) -> pd.DataFrame:
         return self.tracks[self.tracks["particle"] == particle]
 
-    def trace(self, particle: int | None) -> pd.DataFrame:
-        """`t_s` and `value`: ΔF/F for a pharynx, else µm/s. A gap in the track is a gap here."""
-        table, column = (self._traces, "dff") if self.calcium else (self.tracks, "speed_um_s")
+    def trace(self, particle: int | None, *, calcium: bool = False) -> pd.DataFrame:
+        """`t_s` and `value`: ΔF/F with `calcium`, else µm/s. What was not seen is a gap."""
+        table, column = (self._traces, "dff") if calcium else (self.tracks, "speed_um_s")
         values = table[table["particle"] == particle].set_index("frame")[column]
-        return pd.DataFrame(
-            {"t_s": self._times_s, "value": values.reindex(self._numbers).to_numpy(np.float64)}
-        )
+        known = values.reindex(self._numbers).to_numpy(np.float64)
+        breaks = 1 + np.flatnonzero(np.diff(self._times_s) > _GAP_STEPS * self._step_s)
+        times_s = np.insert(self._times_s, breaks, self._times_s[breaks])
+        return pd.DataFrame({"t_s": times_s, "value": np.insert(known, breaks, np.nan)})
+
+    def kymograph(self, particle: int | None) -> tuple[NDArray[np.float64], float, float]:
+        """Curvature in 1/mm as (time, head to tail) in even steps, with its first and last time.
+
+        What was not seen is NaN.
+        """
+        first_s, last_s = self._times_s[[0, -1]].tolist()
+        if particle is None or len(self._times_s) < 2 or self.track(particle).empty:
+            return np.full((1, 1), np.nan), first_s, last_s
+        curvature = self.results.curvature(particle)
+        steps = min(round((last_s - first_s) / self._step_s), _MOST_KYMOGRAPH_STEPS)
+        times_s, step_s = np.linspace(first_s, last_s, steps + 1, retstep=True)
+        even = curvature.reindex(times_s, method="nearest", tolerance=0.75 * step_s)
+        return even.to_numpy(np.float64), first_s - step_s / 2, last_s + step_s / 2
 
     def pump_times_s(self, particle: int | None) -> list[float]:
         return list(self._pumps.loc[self._pumps["particle"] == particle, "t_s"])
+
+
+def _checks(results: Results) -> list[Check]:
+    switches = [
+        Check(
+            row.frame,
+            row.particle,
+            row.other if row.other >= 0 else None,
+            None,
+            row.t_s,
+            row.y_um,
+            row.x_um,
+            f"Possible ID switch: {row.reason}",
+        )
+        for row in results.doubtful_joins.itertuples()
+    ]
+    heads = [
+        Check(
+            row.first_frame,
+            row.particle,
+            None,
+            row.last_frame,
+            row.t_s,
+            row.y_um,
+            row.x_um,
+            f"Uncertain head in frames {row.first_frame} to {row.last_frame}",
+        )
+        for row in results.uncertain_heads.itertuples()
+    ]
+    return sorted(switches + heads, key=lambda check: check.order)

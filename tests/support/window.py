@@ -6,7 +6,7 @@ import time
 import numpy as np
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QSplitter, QStackedWidget
 
 PATIENCE_S = 240  # the first preview may have to compile, on a busy machine
 
@@ -25,7 +25,22 @@ def problem(window):
     return "\n".join(each.text for each in said if each.level >= logging.WARNING)
 
 
+def bring_forward(widget):
+    """Turn to the tab of the review's tables that holds a widget."""
+    while parent := widget.parentWidget():
+        if isinstance(parent, QStackedWidget) and isinstance(parent.parent().parent(), QSplitter):
+            parent.parent().setCurrentWidget(widget)
+        widget = parent
+
+
+def type_key(window, key, modifier=Qt.KeyboardModifier.NoModifier):
+    window.qt.activateWindow()
+    wait(window, window.qt.isActiveWindow)
+    QTest.keyClick(window.qt.windowHandle(), key, modifier)
+
+
 def press(window, button):
+    bring_forward(button)
     wait(window, lambda: button.isVisible() and button.isEnabled())
     QTest.mouseClick(button, Qt.MouseButton.LeftButton)
 
@@ -51,11 +66,25 @@ def reviewed(window):
     return review.opened
 
 
-def click_at(window, y_um, x_um, modifier=Qt.KeyboardModifier.NoModifier):
+def point_at(window, y_um, x_um):
     camera, canvas = window.viewer.scene.camera, window.panel.host.canvas
     y, x = np.subtract((y_um, x_um), camera.center[-2:]) * camera.zoom
-    point = QPoint(round(canvas.width() / 2 + x), round(canvas.height() / 2 + y))
-    QTest.mouseClick(canvas, Qt.MouseButton.LeftButton, modifier, point)
+    return QPoint(round(canvas.width() / 2 + x), round(canvas.height() / 2 + y))
+
+
+def click_at(window, y_um, x_um, modifier=Qt.KeyboardModifier.NoModifier):
+    point = point_at(window, y_um, x_um)
+    QTest.mouseClick(window.panel.host.canvas, Qt.MouseButton.LeftButton, modifier, point)
+
+
+def drag(window, from_um, to_um):
+    canvas, left = window.panel.host.canvas, Qt.MouseButton.LeftButton
+    QTest.mousePress(canvas, left, pos=point_at(window, *from_um))
+    for place_um in np.linspace(from_um, to_um, 3)[1:]:
+        QTest.qWait(30)  # napari thins out the mouse's moves
+        QTest.mouseMove(canvas, point_at(window, *place_um))
+    QTest.qWait(30)
+    QTest.mouseRelease(canvas, left, pos=point_at(window, *to_um))
 
 
 def drawn_at(window, y_um, x_um, side_um):

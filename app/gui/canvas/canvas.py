@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, is_ours
 from gapless.app.gui.canvas.mark_layers import IdLayer, LineLayer
+from gapless.app.gui.canvas.region_layer import RegionLayer
 from gapless.app.viewing.marks import Marks, colours_of
 from gapless.app.viewing.scene import Scene
 from gapless.optics import Grid, Instrument
@@ -45,12 +46,20 @@ class Canvas:
         self.outlines = LineLayer(viewer, "Sensor outlines", width_px=1.0)
         self.trails = LineLayer(viewer, "Trails", width_px=1.4)
         self.ids = IdLayer(viewer)
+        self.regions = RegionLayer(viewer)
         self.projection = OwnedLayer(viewer)
         self._viewer = viewer
         self._outlined: Instrument | None = None
         self._marked: tuple[Marks, _Pair, float] | None = None
         self._scaled_for = math.nan
-        self._layers = (self.field, self.sensors, self.outlines, self.trails, self.ids)
+        self._layers = (
+            self.field,
+            self.sensors,
+            self.outlines,
+            self.trails,
+            self.ids,
+            self.regions,
+        )
         viewer.mouse_drag_callbacks.append(self._watch_press)
         # napari loads its table of units with the first layer, which would freeze an open window.
         Image(np.zeros((1, 1)), **IN_SAMPLE)
@@ -84,8 +93,8 @@ class Canvas:
 
     @property
     def has_the_keys(self) -> bool:
-        """False while the user works on a layer of their own, to which keys then belong."""
-        return all(map(is_ours, self._viewer.layers.selection))
+        """False while the user draws, or works on a layer of their own, which then has the keys."""
+        return not self.regions.tool and all(map(is_ours, self._viewer.layers.selection))
 
     def fit(self) -> None:
         """Show the whole field. napari's own fit fails beside layers with more dimensions."""
@@ -114,6 +123,7 @@ class Canvas:
         zoom = self._viewer.scene.camera.zoom
         if not math.isclose(zoom, self._scaled_for, rel_tol=0.1):
             self._scaled_for = zoom
+            self.regions.rescale()
             if self.scene and self._marked:
                 self._show_outlines(self.scene)
                 self._show_marks(self.scene, self._marked[1])
@@ -181,7 +191,7 @@ class Canvas:
             sides = _sides(marks.head_um + scene.body_um * _DIAMOND)
             parts.append((sides, np.tile(_HEAD_COLOUR, (len(sides), 1))))
         self.trails.show(*map(np.concatenate, zip(*parts, strict=True)))
-        self.ids.show(marks)
+        self.ids.show(marks, scene.body_um / 2 if scene.from_array else math.inf)
 
     def _marks_are_stale(self, marks: Marks, ringed: _Pair) -> bool:
         """Redrawing the marks costs more than the image, and most moves are a pixel or two."""

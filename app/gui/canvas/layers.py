@@ -6,9 +6,9 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Image
 
-from gapless.app.viewing.images import Box, Region, View, ZoomableImage
+from gapless.app.viewing.images import Box, View, ZoomableImage
 from gapless.app.viewing.pyramid import lazy_levels
-from gapless.optics import Grid
+from gapless.optics import Grid, Region
 
 IN_SAMPLE: dict[str, Any] = {"units": ("um", "um"), "axis_labels": ("y", "x")}
 

@@ -11,7 +11,7 @@ from gapless.app.viewing.marks import Marks, colours_of
 _Floats = NDArray[np.float64]
 
 _LIFT_PX = 17
-_PLATE_PX = 32
+_PLATE_PX = 30
 
 
 class LineLayer(OwnedLayer):
@@ -59,13 +59,14 @@ class IdLayer(OwnedLayer):
         super().__init__(viewer)
         self._particles = np.zeros(0, np.int64)
 
-    def show(self, marks: Marks) -> None:
+    def show(self, marks: Marks, bright_um: float) -> None:
+        """Plates are drawn only if needed: when what is bright round an animal reaches its ID."""
         if self.deleted:
             return
         if self.layer is None:
             self._create()
-        layer = self.layer
-        places_um = marks.points_um - (_LIFT_PX / self._viewer.scene.camera.zoom, 0)
+        layer, zoom = self.layer, self._viewer.scene.camera.zoom
+        places_um = marks.points_um - (_LIFT_PX / zoom, 0)
         if len(layer.data) != len(places_um) or not np.array_equal(
             marks.particles, self._particles
         ):
@@ -76,6 +77,7 @@ class IdLayer(OwnedLayer):
                 if len(places_um):
                     layer.text.color = colours_of(marks.particles)
         layer.data[:] = places_um
+        layer.size[:] = _PLATE_PX / zoom if bright_um * zoom > _LIFT_PX else 0
         self._redraw()
 
     def _create(self) -> None:
@@ -86,10 +88,12 @@ class IdLayer(OwnedLayer):
             name="Animals",
             features={"track_id": self._particles},
             text={"string": "{track_id}", "size": 8, "color": "white"},
+            size=1.0,
             symbol="hbar",
             face_color="#000000cc",
             border_width=0,
-            canvas_size_limits=(_PLATE_PX, _PLATE_PX),
+            border_color="transparent",
+            canvas_size_limits=(0, 2 * _PLATE_PX),
             blending="translucent_no_depth",
             **IN_SAMPLE,
         )

@@ -1,37 +1,35 @@
-"""The Review tab: an experiment's frames on the canvas, tied to its table and traces."""
+"""The Review tab: an experiment's frames on the canvas, tied to its tables and traces."""
 
+import html
 from collections.abc import Callable
 from pathlib import Path
 
-from qtpy.QtWidgets import QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QShortcut  # type: ignore[attr-defined]
+from qtpy.QtWidgets import QSplitter, QTabWidget, QTextBrowser, QWidget
 
-from gapless.app.desktop.jobs import reported
+from gapless import wording
+from gapless.app.desktop.messages import for_the_window
 from gapless.app.gui import dialogs
 from gapless.app.gui.canvas.canvas import Canvas
-from gapless.app.gui.plots import CloseUp, TracePlot
-from gapless.app.gui.review.animal_table import AnimalTable
+from gapless.app.gui.input import ignore_stray_wheel
+from gapless.app.gui.relay import when_done
+from gapless.app.gui.review.analysis_box import AnalysisBox
+from gapless.app.gui.review.animal_view import AnimalView
 from gapless.app.gui.review.corrections_box import CorrectionsBox
 from gapless.app.gui.review.export_box import ExportBox
+from gapless.app.gui.review.regions_box import RegionsBox
+from gapless.app.gui.review.tables import CRAWLING, PUMPING, Table
 from gapless.app.gui.review.timeline import Timeline
-from gapless.app.gui.widgets import (
-    Note,
-    button,
-    column,
-    form,
-    heading,
-    holding,
-    path_field,
-    row,
-    tick_box,
-)
+from gapless.app.gui.widgets import Readout, button, column, guarded, holding, row, tick_box
+from gapless.app.review.experiment import Experiment
 from gapless.app.review.session import ReviewSession
 from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.review.state import ReviewState
 from gapless.app.viewing.scene import ViewRequest
-from gapless.errors import GaplessError
+from gapless.storage.summary import record_values
 
-_INVITATION = "Open a raw recording, a reconstruction or a results folder, or drop one here."
-_PUMP_REACH = 0.012  # of the plot's width
+_INVITATION = "Open a recording or results,\nor drop them here."
 
 
 class ReviewTab(QWidget):
@@ -47,46 +45,58 @@ class ReviewTab(QWidget):
         self._trail_s, self._last_recording = trail_s, last_recording
         self._opened: ReviewState | None = None
         self._listed: ResultsSnapshot | None = None
-        self._traced: tuple[ResultsSnapshot | None, int | None] | None = None
-        self.title = Note(_INVITATION)
+        self._ringed: tuple[int | None, int | None] = None, None
+        self.title = Readout(_INVITATION, "What is open", lines=2)
+        self.report = button("Report", "Open the report, with every correction", self._open_report)
+        self.locate = button("Locate…", "Find the images of these results", self._locate)
         self.last = button("Last recording", "Open what was recorded last", self._open_last)
         self.open = button("Open…", "A recording, reconstruction or results", self.ask_for_folder)
         self.open_file = button("File…", "A recording as netCDF or TIFF", self._ask_for_file)
-        self.timeline = Timeline(session)
+        self.timeline = Timeline(session, canvas.fit)
         self.sensors = tick_box("Raw sensors", "Show the raw sensors beside the field")
-        self.folder = path_field("Results folder", "Where the results will be saved", mode="d")
-        self.analyse = button(
-            "Reconstruct and track",
-            "Work through the whole run in the background; after a cancel it carries on",
-            lambda: session.analyse(Path(self.folder.value).expanduser()),
-        )
-        self.close_up = CloseUp(140)
-        self.trace = TracePlot("Click: go to that time. Ctrl-click: add or remove a pump")
-        self.trace.widget.setFixedHeight(self.close_up.height())
-        self.trace.clicked.connect(self._on_trace_click)
-        self.table = AnimalTable()
-        self.table.picked.connect(self._on_row)
-        self.corrections = CorrectionsBox(self._need_opened, canvas)
-        self.exports = ExportBox(self, self._need_opened, session.jobs, canvas)
+        self.sensors.native.setText(self.sensors.label)
+        self.table = Table("Animals", "Click a row to go to that animal, or a title to sort")
+        self.table.picked.connect(guarded("Going to the animal", self._go_to_row))
+        self.corrections = CorrectionsBox(session, canvas)
+        self.animal = AnimalView(session, self.corrections)
+        self.regions = RegionsBox(self, session, canvas)
+        self.analysis = AnalysisBox(self, session)
+        self.exports = ExportBox(self, session, canvas)
+        self.notes = QTextBrowser()
+        self.parts = QTabWidget()
         self._lay_out()
+        self._show_parts(None)
 
     def _lay_out(self) -> None:
+        self.sensors.native.setSizePolicy(self.last.sizePolicy())
+        for beside_the_time in (self.sensors, self.animal.measure):
+            self.timeline.steps.addWidget(beside_the_time.native)
         self._time = holding(self.timeline.layout)
-        self._raw = holding(form(self.sensors))
-        self._untracked = holding(column(heading("Whole run"), form(self.folder), self.analyse))
-        animal = row(self.close_up, self.trace.widget)
-        tracked = column(animal, self.table, self.corrections.layout)
-        tracked.setStretchFactor(self.table, 1)
-        self._tracked = holding(tracked)
-        self._exports = holding(self.exports.layout)
-        self._parts = (self._time, self._raw, self._untracked, self._tracked, self._exports)
-        top = row(self.title, self.last, self.open, self.open_file)
-        top.setStretch(0, 1)
-        layout = column(top, *self._parts, None)
-        layout.setStretchFactor(self._tracked, 1000)  # all the room, when it is shown
+        self._edits = holding(self.corrections.layout)
+        for title, page in {
+            "Animals": self.table,
+            "To check": self.corrections.checks,
+            "Regions": self.regions.widget,
+            "Analyse": self.analysis.widget,
+            "Export": self.exports.widget,
+            "Notes": self.notes,
+        }.items():
+            self.parts.addTab(page, title)
+        ignore_stray_wheel(self.parts.tabBar())
+        self.parts.currentChanged.connect(lambda _: self.regions.finish())
+        self.splitter = QSplitter(Qt.Orientation.Vertical)
+        self.splitter.setToolTip("Drag to share the room between the trace and the tables")
+        for share, part in ((1, self.animal.widget), (2, self.parts)):
+            self.splitter.addWidget(part)
+            self.splitter.setStretchFactor(self.splitter.indexOf(part), share)
+        self.splitter.setSizes([120, 200])
+        top = row(self.title, self.locate, self.report, self.last, self.open, self.open_file)
+        layout = column(top, self._time, self.splitter, self._edits)
+        layout.setStretchFactor(self.splitter, 1)
+        layout.setContentsMargins(4, 4, 4, 2)
+        layout.setSpacing(3)
         self.setLayout(layout)
-        for part in self._parts:
-            part.hide()
+        self._keys = self.findChildren(QShortcut)
 
     def ask_for_folder(self) -> None:
         if path := dialogs.ask_folder(self, "A recording, a reconstruction or results"):
@@ -94,88 +104,125 @@ class ReviewTab(QWidget):
 
     def draw_next(self) -> bool:
         """Ask for the frame in view, and draw the one that has arrived; say if one had."""
-        opened, canvas = self.session.opened, self._canvas
+        opened, canvas = self._current(), self._canvas
         if opened is None:
             return False
-        if opened is not self._opened:
-            self._adopt(opened)
-        scene = opened.scene
-        arrived = scene is not None and scene is not canvas.scene
+        has_the_keys = canvas.has_the_keys
+        for key in self._keys:
+            key.setEnabled(has_the_keys)
+        scene, ringed = opened.scene, (opened.chosen, opened.other)
+        arrived = scene is not None and (scene is not canvas.scene or ringed != self._ringed)
         if scene and arrived:
-            canvas.show(scene, opened.chosen, exact=not self.session.playing)
-            self.close_up.show_animal(opened.chosen, scene.close_up)
+            self._ringed = ringed
+            canvas.show(scene, *ringed, exact=not self.session.playing)
+            self.animal.close_up.show_animal(opened.chosen, scene.close_up)
         view = canvas.field.view()
         self.session.update(ViewRequest(view, opened.chosen, self.sensors.value, self._trail_s()))
         return arrived
 
     def refresh(self) -> None:
-        self.last.setVisible(self._last_recording() is not None)
-        if not (opened := self._opened):
+        """Call while this tab has the canvas, or nothing is open."""
+        opened, last = self._current(), self._last_recording()
+        self.last.setVisible(last is not None and not (opened and opened.experiment.path == last))
+        self.analysis.refresh()
+        if not opened:
             return
-        if self.session.opened is None and self.session.idle:
-            self._opened = None
-            self.title.say(_INVITATION)
-            for part in self._parts:
-                part.hide()
-            return
+        if (snapshot := opened.snapshot) and snapshot is not self._listed:
+            self._show_snapshot(snapshot)
         self.timeline.refresh()
-        self.exports.refresh()
-        self.corrections.refresh(opened)
-        if snapshot := opened.snapshot:
-            self._show_snapshot(snapshot, opened.chosen)
-            self.trace.mark_time(opened.t_s)
+        if opened.corrections:
+            self.table.highlight(opened.chosen)
+            self.corrections.refresh(opened)
+            self.animal.refresh(opened)
+
+    def leave(self) -> None:
+        """Give up the canvas."""
+        self.session.pause()
+        self.regions.finish()
+        self._canvas.projection.remove()
+        self._canvas.regions.remove()
+        self._listed = None
 
     def on_click(self, y_um: float, x_um: float, keys: set[str]) -> None:
-        opened = self._need_opened()
+        opened = self.session.need_opened()
         if keys & {"Control", "Meta"}:
             self.corrections.move(y_um, x_um)
         elif "Shift" in keys:
-            opened.other = self._canvas.animal_at(y_um, x_um)
+            other = self._canvas.animal_at(y_um, x_um)
+            opened.other = None if other == opened.chosen else other
         else:
             opened.chosen, opened.other = self._canvas.animal_at(y_um, x_um), None
 
-    def _adopt(self, opened: ReviewState) -> None:
-        self._opened, experiment = opened, opened.experiment
-        self._canvas.projection.remove()
-        self.table.setRowCount(0)
-        self._canvas.revive()
-        self.title.say(experiment.describe())
-        self.title.setToolTip(str(experiment.path))
-        self.folder.value = opened.suggested_folder
-        raw = experiment.recording is not None
-        self.analyse.setText("Reconstruct and track" if raw else "Track")
-        tracked = opened.corrections is not None
-        shown = (True, raw, not tracked, tracked, experiment.reconstruction is not None)
-        for part, visible in zip(self._parts, shown, strict=True):
-            part.setVisible(visible)
-        self.exports.strip.setVisible(tracked)
+    def _current(self) -> ReviewState | None:
+        """What is open, for which the tab is first made ready."""
+        opened, last = self.session.opened, self._opened
+        if opened is last:
+            return opened
+        self.leave()
+        self._opened = opened
+        experiment = opened.experiment if opened else None
+        same = bool(opened and last and opened.experiment.path == last.experiment.path)
+        self._show_parts(experiment, same=same)
+        if opened and experiment:
+            if same and last:
+                opened.go_to(last.index)
+            self._canvas.revive()
+            self.table.setRowCount(0)
+            self.corrections.checks.setRowCount(0)
+            self.timeline.show_experiment(experiment)
+            self.animal.show_experiment(opened)
+        return opened
 
-    def _show_snapshot(self, snapshot: ResultsSnapshot, chosen: int | None) -> None:
-        if snapshot is not self._listed:
-            self._listed = snapshot
-            self.table.fill(snapshot.summary, snapshot.calcium)
-        if (snapshot, chosen) != self._traced:
-            self._traced = snapshot, chosen
-            self.table.highlight(chosen)
-            trace = snapshot.trace(chosen)
-            label = "ΔF/F" if snapshot.calcium else "Speed (µm/s)"
-            self.trace.show(label, trace["t_s"], trace["value"], snapshot.pump_times_s(chosen))
+    def _show_parts(self, experiment: Experiment | None, *, same: bool = False) -> None:
+        """Show the controls that apply, and no others."""
+        raw = experiment is not None and experiment.recording is not None
+        images = experiment is not None and experiment.images is not None
+        tracked = experiment is not None and experiment.results is not None
+        self.title.say(experiment.describe() if experiment else _INVITATION)
+        self.title.setToolTip(str(experiment.path) if experiment else "What is open")
+        self._time.setVisible(experiment is not None)
+        self.sensors.native.setVisible(raw)
+        self.locate.setVisible(tracked and not images)
+        for part in (self.report, self.animal.widget, self.animal.measure.native, self._edits):
+            part.setVisible(tracked)
+        self.analysis.show_experiment(experiment, same=same)
+        self.exports.show_experiment(experiment)
+        analysable = experiment is None or raw or (images and experiment.from_array)
+        shown = (tracked, tracked, tracked, analysable, images, experiment is not None)
+        for index, visible in enumerate(shown):
+            self.parts.setTabVisible(index, visible)
+        self.parts.setCurrentIndex(shown.index(True))
+        self.notes.setHtml(_notes(experiment) if experiment else "")
+        self._count(self.notes, len(experiment.warnings) if experiment else 0, "⚠ ")
 
-    def _on_row(self, particle: int) -> None:
-        with reported("Going to the animal"):
-            self.session.pause()
-            if position_um := self._need_opened().go_to_animal(particle):
-                self._canvas.bring_into_view(*position_um)
+    def _show_snapshot(self, snapshot: ResultsSnapshot) -> None:
+        self._listed, summary = snapshot, snapshot.summary
+        self.table.fill(summary, PUMPING if snapshot.calcium else CRAWLING, summary["particle"])
+        self.corrections.show_snapshot(snapshot)
+        self.regions.show_snapshot(snapshot)
+        self._count(self.table, len(summary))
+        self._count(self.corrections.checks, len(snapshot.checks))
 
-    def _on_trace_click(self, t_s: float, edit: bool) -> None:
-        with reported("The click"):
-            opened = self._need_opened()
-            if edit:
-                span_s = opened.experiment.times_s[-1] - opened.experiment.times_s[0]
-                self.corrections.toggle_pump(t_s, _PUMP_REACH * span_s)
-            else:
-                self.session.pause()
-                opened.go_to(opened.experiment.index_at(t_s))
+    def _count(self, page: QWidget, count: int, sign: str = "") -> None:
+        index = self.parts.indexOf(page)
+        title = self.parts.tabText(index).partition(" (")[0]
+        self.parts.setTabText(index, f"{title} ({sign}{count})" if count else title)
+
+    def _go_to_row(self) -> None:
+        self.session.pause()
+        opened, particle = self.session.need_opened(), self.table.selected
+        if particle is not None and (position_um := opened.go_to_animal(particle)):
+            self._canvas.bring_into_view(*position_um)
+
+    def _open_report(self) -> None:
+        when_done(self.session.report(), dialogs.show_file, self)
+
+    def _locate(self) -> None:
+        results = self.session.need_opened().experiment.results
+        last = results.reconstruction_path if results and results.from_footage else None
+        ask = dialogs.ask_file if last and last.suffix else dialogs.ask_folder
+        if path := ask(self, f"Where {last.name if last else 'the reconstruction'} is now"):
+            self.session.locate(path)
 
     def _open_last(self) -> None:
         if path := self._last_recording():
@@ -185,7 +232,24 @@ class ReviewTab(QWidget):
         if path := dialogs.ask_file(self, "A recording", "Recordings (*.nc *.tif *.tiff);;All (*)"):
             self.session.open(path)
 
-    def _need_opened(self) -> ReviewState:
-        if self.session.opened is None:
-            raise GaplessError("nothing is open; open a recording or results first")
-        return self.session.opened
+
+def _notes(experiment: Experiment) -> str:
+    """What is known about an experiment besides its images, as HTML."""
+    results = experiment.results
+    warnings = [for_the_window(text) for text in experiment.warnings]
+    sections = {
+        "Warnings": warnings or (["There were none."] if results else []),
+        "Limits": results.caveats if results else (),
+        "Recording": [
+            f"{name}: {value}" for name, value in wording.rows(record_values(experiment.record))
+        ],
+        "Events": [f"{span.t_s:.3f} s: {span.text}" for span in experiment.spans],
+    }
+    return (
+        "".join(
+            f"<b>{title}</b><br>" + "".join(f"{html.escape(line)}<br>" for line in lines)
+            for title, lines in sections.items()
+            if lines
+        )
+        or "This file holds no notes."
+    )

@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,18 @@ def _own_folders(_napari_without_the_users_settings, qtbot, tmp_path, monkeypatc
     gc.freeze()  # napari collects all garbage whenever a layer is removed
     yield
     gc.unfreeze()
+
+
+@pytest.fixture(autouse=True)
+def shown_files(monkeypatch):
+    """What the desktop was asked to open."""
+    from qtpy.QtGui import QDesktopServices
+
+    shown = []
+    monkeypatch.setattr(
+        QDesktopServices, "openUrl", lambda url: shown.append(Path(url.toLocalFile())) or True
+    )
+    return shown
 
 
 @pytest.fixture

@@ -6,12 +6,13 @@ import napari
 import numpy as np
 import pytest
 import zarr
+from qtpy.QtCore import Qt
 
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.plugin import get_reader
 from gapless.storage import open_reconstruction
 from support.instruments import TINY
-from support.window import reviewed
+from support.window import click_at, problem, reviewed, type_key
 
 
 @pytest.fixture
@@ -44,6 +45,9 @@ def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results
     assert np.array_equal(np.asarray(field.data[3][5])[: len(stored), : stored.shape[1]], stored)
     assert np.asarray(field.data[-1][5]).mean() == pytest.approx(stored.mean(), rel=0.1)
     assert sorted(set(tracks.data[:, 1])) == list(range(8))
+    speeds = tracks.features.groupby("track_id")["speed_um_s"].median()
+    assert sorted(speeds) == pytest.approx([50, 100, 200], rel=0.15)
+    tracks.color_by = "motion"
 
     simulate(tmp_path / "raw.ome.zarr", frames=2, instrument=TINY)
     (raw,) = viewer.open(tmp_path / "raw.ome.zarr", plugin="gapless")
@@ -51,10 +55,22 @@ def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results
     _, sample = viewer.open_sample("gapless", "worms")
     assert np.asarray(sample.data[2][0]).max() > 5
 
+    viewer.add_image(np.ones((2, 3, 64, 64)))
+    points = viewer.add_points(ndim=4)
     mine = list(viewer.layers)
     dock, panel = viewer.window.add_plugin_dock_widget("gapless")
     panel.open(results)
-    reviewed(SimpleNamespace(panel=panel, closed=False))
-    assert len(viewer.layers["Animals"].data) == 3
+    window = SimpleNamespace(panel=panel, closed=False, viewer=viewer, qt=panel.host.window)
+    opened = reviewed(window)
+    assert not problem(window)
+    assert viewer.layers.selection.active is points
+    click_at(window, *opened.scene.marks.points_um[0])
+    assert opened.chosen == opened.scene.marks.particles[0]
+    points.mode = "add"
+    click_at(window, *opened.scene.marks.points_um[1])
+    reviewed(window)
+    type_key(window, Qt.Key.Key_Delete)  # these were meant for the user's layer
+    assert opened.chosen == opened.scene.marks.particles[0]
+    assert not reviewed(window).snapshot.edits
     viewer.window.remove_dock_widget(dock)
     assert list(viewer.layers) == mine

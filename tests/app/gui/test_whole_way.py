@@ -46,7 +46,7 @@ def threads_of_slow_work(monkeypatch):
 
 
 def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfaces_thread(
-    threads_of_slow_work, window, answer, tmp_path
+    threads_of_slow_work, window, answer, shown_files, tmp_path
 ):
     panel, live, review = window.panel, window.panel.live, window.panel.review
     live.operate.controls.exposure.value = 6
@@ -77,12 +77,13 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
     panel.show_page(review)
     press(window, review.last)
     assert reviewed(window).scene.field.white_level() > 5  # solved on demand
-    press(window, review.analyse)
+    press(window, review.analysis.analyse)
     wait(window, lambda: review.session.opened and review.session.opened.snapshot)
     review.timeline.slider.setValue(3)
     opened = reviewed(window)
     folder, animals = tmp_path / "gapless/recording-001-results-001", review.table.rowCount()
     assert animals >= 3
+    wait(window, lambda: shown_files == [folder / "report.html"])
 
     y_um, x_um = opened.scene.marks.points_um[0]
     assert drawn_at(window, y_um, x_um, 600) > 60
@@ -107,8 +108,9 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
     with Image.open(tmp_path / "a.png") as picture:
         assert picture.convert("L").getextrema()[1] > 100
 
-    opened.corrections.save()
-    reviewed(window)
+    press(window, review.report)
+    wait(window, lambda: len(shown_files) == 2)
+    assert "1 correction" in shown_files[1].read_text("utf-8")
     for work, threads in threads_of_slow_work.items():
         assert threads, work
         assert threading.main_thread() not in threads, work

@@ -1,10 +1,11 @@
+import os
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 from gapless.app.pipelines.simulate import simulate
-from gapless.app.review import session as review_session
+from gapless.app.review import analysis
 from gapless.app.review.experiment import open_experiment
 from gapless.app.review.session import ReviewSession
 from gapless.app.viewing.images import View
@@ -36,7 +37,9 @@ def scene_of(session, path, index, request):
 def test_a_raw_frame_is_solved_on_demand_and_a_cancelled_analysis_carries_on(
     session, tmp_path, monkeypatch
 ):
-    raw, folder = tmp_path / "raw.ome.zarr", tmp_path / "out"
+    raw = tmp_path / ("myo-2__GCaMP.ome.zarr" if os.name == "nt" else "myo-2::GCaMP.ome.zarr")
+    folder = analysis.suggested_folder(raw)
+    session.request = analysis.AnalysisRequest(calibrate=False)
     simulate(raw, specimen=WORMS, instrument=SLOW, frames=3)
     view = View(Region.around(100, 800, 1200), 0)
     scene = scene_of(session, raw, 2, ViewRequest(view, sensors=True))
@@ -50,17 +53,19 @@ def test_a_raw_frame_is_solved_on_demand_and_a_cancelled_analysis_carries_on(
                 session.jobs.cancel()
             progress(stage, done, total)
 
-        reconstruct(*arguments, progress=watch, **options)
+        analyze(*arguments, progress=watch, **options)
 
-    reconstruct = review_session.reconstruct
+    analyze = analysis.analyze
     with monkeypatch.context() as patch:
-        patch.setattr(review_session, "reconstruct", cancelling)
+        patch.setattr(analysis, "analyze", cancelling)
         session.analyse(folder)
         session.jobs.wait()
     assert session.opened.experiment.path == raw
     assert open_reconstruction(folder / "reconstruction.ome.zarr").written().any()
+    assert analysis.suggested_folder(raw) == folder
     session.analyse(folder)
     session.jobs.wait()
+    assert analysis.suggested_folder(raw).name == "myo-2__GCaMP-results-002"
     assert len(session.opened.experiment.results.summary) == 3
 
 
@@ -87,4 +92,4 @@ def test_gaps_in_a_track_are_harmless_and_closing_brings_the_tables_up_to_date(s
     session.close()
     particles = np.genfromtxt(folder / "tracks.csv", delimiter=",", names=True)["particle"]
     assert set(particles) == {0, 2, late}
-    assert open_experiment(folder).describe() == "results: results, 8 frames, 2.25 s"
+    assert open_experiment(folder).describe() == "results\nresults, 8 frames, 2.25 s"

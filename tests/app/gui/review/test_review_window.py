@@ -6,14 +6,15 @@ from PIL import Image
 from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
 from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QLabel
+from qtpy.QtWidgets import QApplication, QInputDialog, QLabel, QPushButton
 
 from gapless.drivers.simulation import Animals
 from gapless.tracking import load_results
 from support.experiments import PHARYNX, PUMPS_S, write_doubted_copy, write_results
-from support.window import click_at, drawn_at, press, problem, reviewed, wait
+from support.window import click_at, drag, drawn_at, press, problem, reviewed, type_key, wait
 
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
+CONTROL = Qt.KeyboardModifier.ControlModifier
 
 
 def show(window, path):
@@ -27,11 +28,11 @@ def drop(widget, path):
     data = QMimeData()
     data.setUrls([QUrl.fromLocalFile(str(path))])
     point, how = widget.rect().center(), (Qt.DropAction.CopyAction, data, LEFT, Qt.NoModifier)
-    QApplication.sendEvent(widget, QDragEnterEvent(point, *how))
+    QApplication.sendEvent(widget, QDragEnterEvent(QPointF(point), *how))
     QApplication.sendEvent(widget, QDropEvent(QPointF(point), *how))
 
 
-def test_the_table_the_slider_and_the_picture_are_tied_together(window, results):
+def test_the_table_the_slider_and_the_image_are_tied_together(window, results, answer, tmp_path):
     review, opened = show(window, results)
     table = review.table
     titles = [table.horizontalHeaderItem(n).text() for n in range(table.columnCount())]
@@ -42,13 +43,18 @@ def test_the_table_the_slider_and_the_picture_are_tied_together(window, results)
     assert (scene.number, scene.t_s) == (6, 1.5)  # across the two missing frames
     moment = review.timeline.moment
     assert moment.text() == "Frame 6, 1.500 s"
-    assert moment.geometry().right() < review.timeline.speed.x()
     assert scene.marks.position_um(opened.chosen) == pytest.approx((300, 800), abs=60)
     assert scene.close_up.max() > 5
     assert drawn_at(window, 300, 800, 300) > 100 > drawn_at(window, 300, -800, 300)
 
     click_at(window, 1200, -1075)
-    assert table.particle_in(table.currentRow()) == opened.chosen == table.particle_in(2)
+    assert table.key_in(table.currentRow()) == opened.chosen == table.key_in(2)
+
+    review.animal.measure.value = "Curvature"
+    reviewed(window)
+    kymograph, first_s, last_s = opened.snapshot.kymograph(opened.chosen)
+    assert np.isnan(kymograph).all(axis=1).nonzero()[0].tolist() == [4, 5]
+    assert (first_s, last_s) == (-0.125, 2.375)
 
     press(window, review.timeline.play)
     wait(window, lambda: not review.session.playing)
@@ -57,40 +63,82 @@ def test_the_table_the_slider_and_the_picture_are_tied_together(window, results)
     press(window, review.exports.projection)
     wait(window, lambda: "Time projection" in window.viewer.layers)
     press(window, review.exports.strip)
-    wait(window, lambda: review.exports.strip_window)
-    strip = review.exports.strip_window.findChild(QLabel).pixmap()
+    wait(window, lambda: review.exports.figure_window)
+    strip = review.exports.figure_window.findChild(QLabel).pixmap()
     assert strip.width() > 7 * strip.height()
+    press(window, review.exports.straightened)
+    wait(window, lambda: "straightened" in review.exports.figure_window.windowTitle())
+    answer(tmp_path / "straight.png")
+    press(window, review.exports.figure_window.findChild(QPushButton))
+    assert (tmp_path / "straight.png").exists()
     assert not problem(window)
 
 
-def test_doubts_are_stepped_through_and_corrected_with_the_mouse(window, results, tmp_path):
+def test_possible_id_switches_are_stepped_through_and_corrected_with_the_mouse(
+    window, results, tmp_path
+):
     folder = write_doubted_copy(load_results(results), tmp_path / "doubted", frames=[2, 7])
     review, opened = show(window, folder)
+    assert review.corrections.checks.rowCount() == 2
     box = review.corrections
     press(window, box.swap)
     wait(window, lambda: "Shift-click" in problem(window))
 
     seen = []
-    for button in (box.next_doubt, box.next_doubt, box.next_doubt, box.last_doubt):
+    for button in (box.next_check, box.next_check, box.next_check, box.last_check):
         press(window, button)
         seen.append(opened.number)
     assert seen == [2, 7, 2, 7]
+    wait(window, lambda: not problem(window).count("Shift-click"))
     before = reviewed(window).scene.marks
     assert window.viewer.scene.camera.center[1:] == pytest.approx(before.position_um(opened.chosen))
     press(window, box.swap)
     after = reviewed(window).scene.marks
     assert after.position_um(opened.chosen) == before.position_um(opened.other)
+    type_key(window, Qt.Key.Key_Z, CONTROL)
+    assert not reviewed(window).snapshot.edits
+    type_key(window, Qt.Key.Key_Y, CONTROL)
+    assert len(reviewed(window).snapshot.edits) == 1
     press(window, box.undo)
 
     window.panel.canvas.fit()
     press(window, box.split)
-    newcomer = int(reviewed(window).snapshot.summary["particle"].max())
-    click_at(window, *opened.scene.marks.position_um(newcomer), SHIFT)
+    new_track = int(reviewed(window).snapshot.summary["particle"].max())
+    click_at(window, *opened.scene.marks.position_um(new_track), SHIFT)
     press(window, box.join)
-    press(window, box.delete)
+    type_key(window, Qt.Key.Key_Delete)
     reviewed(window)
     assert [edit.action for edit in load_results(folder).edits] == ["split", "join", "delete"]
     assert review.table.rowCount() == 2
+
+
+def test_regions_are_drawn_and_nothing_else_can_be_dragged(window, results, monkeypatch):
+    review, opened = show(window, results)
+    press(window, review.regions.tools["add_ellipse"])
+    drag(window, (-600, 200), (1400, 1400))
+    wait(window, lambda: opened.snapshot.regions)
+    (region,) = load_results(results).regions
+    assert np.ptp(region.points_um, axis=0) == pytest.approx((2000, 1200), abs=60)
+    reviewed(window)
+    row = [review.regions.table.item(0, place).text() for place in range(3)]
+    assert row == ["Region 1", "1", "33.3"]
+
+    click_at(window, *opened.scene.marks.points_um[0])
+    assert opened.chosen is not None  # the mouse is back with the animals
+    for layer in window.viewer.layers:
+        layer.mode = "transform"
+        assert layer.mode == "pan_zoom", layer.name
+
+    monkeypatch.setattr(QInputDialog, "getText", lambda *_, **__: ("food", True))
+    review.regions.table.selectRow(0)
+    press(window, review.regions.rename)
+    reviewed(window)
+    assert list(window.viewer.layers["Regions"].features["name"]) == ["food"]
+    review.regions.table.selectRow(0)
+    press(window, review.regions.remove)
+    reviewed(window)
+    assert not load_results(results).regions
+    assert "Regions" not in window.viewer.layers
 
 
 def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
@@ -100,7 +148,7 @@ def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
     reviewed(window)
 
     def click_trace(t_s, modifier):
-        plot = review.trace.widget
+        plot = review.animal.trace.widget
         point = plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(t_s, 0.3)))
         QTest.mouseClick(plot.viewport(), LEFT, modifier, point)
         return reviewed(window).snapshot.pump_times_s(opened.chosen)
@@ -113,24 +161,35 @@ def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
     assert list(load_results(folder).pumps["t_s"]) == pytest.approx([0.9, 1.1, 1.4], abs=0.05)
 
 
-def test_no_tracks_missing_images_and_a_wrong_folder_are_harmless(window, results, tmp_path):
-    review, _ = show(window, write_results(tmp_path / "empty", Animals([]), range(2)))
+def test_no_tracks_a_wrong_folder_and_moved_or_exchanged_images(window, results, answer, tmp_path):
+    empty = write_results(tmp_path / "empty", Animals([]))
+    review, _ = show(window, empty)
     assert review.table.rowCount() == 0
+    assert "No animal was found" in review.notes.toPlainText()
     click_at(window, 0, 0)
-    press(window, review.corrections.next_doubt)
-    wait(window, lambda: "No join is in doubt" in problem(window))
+    press(window, review.corrections.next_check)
+    wait(window, lambda: "Nothing is listed" in problem(window))
 
-    shutil.copytree(results, tmp_path / "elsewhere/bare")
-    folder = tmp_path / "elsewhere/bare"
-    header = (folder / "results.json").read_text().replace("reconstruction.ome", "gone.ome")
-    (folder / "results.json").write_text(header)
-    _, opened = show(window, folder)
-    wait(window, lambda: "without their images" in problem(window))
-    assert len(window.viewer.layers["Animals"].data) == 3
+    own, video = tmp_path / "own", "reconstruction.ome.zarr"
+    shutil.copytree(results, own, ignore=shutil.ignore_patterns(video))
+    load_results(own).locate(shutil.copytree(results / video, own / video))
+    shutil.rmtree(own / video)
+    shutil.copytree(empty / video, own / video)  # another plate's, with the same frames
+    _, opened = show(window, own)
+    assert opened.experiment.images is None
+    assert "without their images" in problem(window)
+    assert len(opened.scene.marks.particles) == 3
 
-    window.panel.open(tmp_path / "elsewhere")
-    wait(window, lambda: "elsewhere" in problem(window) and "images:" not in problem(window))
+    window.panel.open(tmp_path)
+    wait(window, lambda: "is no recording" in problem(window))
+    answer(empty / video)
+    press(window, review.locate)
     assert reviewed(window) is opened
+    answer(results / video)
+    press(window, review.locate)
+    assert reviewed(window).scene.white
+    assert load_results(own).reconstruction_path == results / video
+    wait(window, lambda: not problem(window))  # each message went with its cause
 
 
 def test_a_drop_and_the_file_menu_open_for_review(window, results, answer):
