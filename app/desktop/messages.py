@@ -50,7 +50,7 @@ _CONTROLS = {
     r",? or use --keep-going[^;.]*": ", or tick Keep going",
     r"lower --l1 and --tv, and if that does not help,? ": "",
     r"(goes )?after --calibration": "is chosen under Calibration",
-    r"; locate them": "; press Locate…",
+    r"; locate (them|the right ones)(, or track these)?": r"; find \1 with Locate…",
     r"in 'gapless review'": "under To check",
     r"--set (\w+)=": lambda match: f"Settings… under Analyse, {heading(match[1])} ",
     r"(?<![\w/\\.-])--([a-z][a-z-]+)(?![\w.]\w)": lambda match: _NAMES.get(match[1], match[0]),

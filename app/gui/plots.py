@@ -111,7 +111,7 @@ class TracePlot(QObject):
         self._now.hide()
         self._label = ""
         self._kymograph = pg.ImageItem()
-        self._kymograph.setLookupTable(255 * colormaps["coolwarm"](np.arange(256))[:, :3])
+        self._kymograph.setLookupTable(colormaps["coolwarm"](np.arange(256), bytes=True)[:, :3])
         self._events: list[Any] = []
         self._fixed_times = False
         for item in (self._kymograph, self._curve, self._pumps):

@@ -60,7 +60,7 @@ def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results
     mine = list(viewer.layers)
     dock, panel = viewer.window.add_plugin_dock_widget("gapless")
     panel.open(results)
-    window = SimpleNamespace(panel=panel, closed=False, viewer=viewer, qt=panel.host.window)
+    window = SimpleNamespace(panel=panel, closed=False, viewer=viewer, qt=dock.window())
     opened = reviewed(window)
     assert not problem(window)
     assert viewer.layers.selection.active is points

@@ -163,6 +163,7 @@ def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
 
 def test_no_tracks_a_wrong_folder_and_moved_or_exchanged_images(window, results, answer, tmp_path):
     empty = write_results(tmp_path / "empty", Animals([]))
+    window.panel.inbox.clear()
     review, _ = show(window, empty)
     assert review.table.rowCount() == 0
     assert "No animal was found" in review.notes.toPlainText()
