@@ -1,6 +1,8 @@
 """From a recording of any specimen to the optics that made it."""
 
 import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,7 @@ from gapless.recon.calibration import (
     frames_wanted,
 )
 from gapless.recon.sampling import spread_indices
-from gapless.storage import Recording
+from gapless.storage import Frame, Recording
 
 _MAKER = "gapless calibrate"
 _MOST_BYTES = 1 << 20
@@ -75,6 +77,22 @@ def calibrate(
     return result
 
 
+@dataclass(frozen=True)
+class _Frames(Sequence[Frame]):
+    """Frames that are read when they are wanted, since together they may not fit in memory."""
+
+    recording: Recording
+    indices: list[int]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return _Frames(self.recording, self.indices[index])
+        return self.recording.read(self.indices[index])
+
+
 def _measure(
     recording: Recording,
     indices: list[int],
@@ -83,7 +101,7 @@ def _measure(
     progress: Progress,
 ) -> Calibration:
     static = find_background(recording, method, progress).counts
-    frames = [recording.read(index) for index in indices]
+    frames = _Frames(recording, indices)
     try:
         return calibrate_frames(
             recording.instrument, frames, static, progress, whole_field=whole_field
@@ -93,7 +111,7 @@ def _measure(
             raise
     # What never moves has passed through the same optics, and may be all there is.
     return calibrate_frames(
-        recording.instrument, frames[:1], None, progress, whole_field=whole_field
+        recording.instrument, frames[0], None, progress, whole_field=whole_field
     )
 
 
@@ -105,10 +123,10 @@ def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None
 
 
 def _is_calibration(path: Path) -> bool:
-    return _read_notes(path).get("made_by") == _MAKER
+    return read_notes(path).get("made_by") == _MAKER
 
 
-def _read_notes(path: Path) -> dict[str, Any]:
+def read_notes(path: Path) -> dict[str, Any]:
     """The notes of an instrument file, however an editor saved it; none for any other file."""
     with path.open("rb") as file:
         data = file.read(_MOST_BYTES)
@@ -120,7 +138,7 @@ def _read_notes(path: Path) -> dict[str, Any]:
 
 def read_figures(path: Path) -> dict[str, Any]:
     """The figures that `save` noted, as far as they are still there."""
-    return {"warnings": []} | dict(_read_notes(path).get("figures", {}))
+    return {"warnings": []} | dict(read_notes(path).get("figures", {}))
 
 
 def save(
@@ -140,3 +158,6 @@ def save(
         "figures": result.figures(),
     }
     save_instrument(result.instrument, out, overwrite=True, notes=notes)
+
+
+_read_notes = read_notes  # until nothing imports it

@@ -6,15 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
+from gapless.optics.geometry import sensor_poses
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.errors import CalibrationRefusedError
 from gapless.recon.calibration.fit import errors_px, evened_out, fit_geometry
-from gapless.recon.calibration.matching import Matches, Plan, match_all_pairs
+from gapless.recon.calibration.matching import Matches, groups, match_all_pairs, match_overlaps
+from gapless.recon.calibration.pictures import Flags
+from gapless.recon.calibration.placement import are_confirmed, place_sensors, vote
+from gapless.recon.calibration.plans import Identities, Plan, identify
 
 LEAST_MATCHES = 12
 _LAST_TOLERANCE = 0.3  # in the pixels that are matched, like the next
 _AGREEMENT = 0.75
 _ROUNDS = 4
+_PIXELS_PER_SENSOR = 160_000  # of windows to search in one round
+_FEWEST_SENSORS = 8
+_TIES_BY_CHANCE = 2  # for each sensor that is free to move
 _LEAST_PAIRS = 4  # of spots: an affine can take any two to where they seem to be
 # How many absent copies prove a fault, and how many are a reason to look for one.
 _PROOF = 8
@@ -24,7 +31,10 @@ HINT = 3
 @dataclass(frozen=True, eq=False)
 class Alignment:
     instrument: Instrument
+    matches: Matches
+    """Those that the instrument fits, from every overlap that has some."""
     tried: Matches
+    """A few anchors, each tried as every spot's copy."""
     agrees: NDArray[np.bool_]
     """Which of `tried` were found where the instrument puts them."""
 
@@ -46,8 +56,9 @@ class Alignment:
 
     def is_sound(self) -> bool:
         """Whether nothing hints at a misplaced sensor, not even a lack of matches between them."""
-        between = self.tried.sensors[:, 0] != self.tried.sensors[:, 1]
-        linked = between[self.agrees].mean() >= 0.25 * between.mean()
+        between = self.tried.between
+        linked = between[self.agrees].mean() >= 0.5 * between.mean()
+        linked &= self.matches.between.any() or not between.any()
         return bool(linked) and self.is_consistent(HINT) and not len(self.strangers(HINT))
 
     def confirmations(self) -> int:
@@ -71,7 +82,7 @@ class Alignment:
     def is_scrambled(self) -> bool:
         """Whether most of the copies that should be on other sensors are absent."""
         implied = self._implied(0)
-        between = self.agrees[implied & (self.tried.sensors[:, 0] != self.tried.sensors[:, 1])]
+        between = self.agrees[implied & self.tried.between]
         expected = len(between) * self.confirmations() / max(implied.sum(), 1)
         return bool(expected >= _PROOF and between.sum() < 0.3 * expected)
 
@@ -94,28 +105,87 @@ class Alignment:
 
 
 def align(plan: Plan, start: Instrument) -> Alignment | None:
-    """Match and fit in turn. None if no more matches agree than chance would give."""
-    instrument, given, factor = start, plan.pictures.instrument, plan.pictures.factor
-    tolerances_px = (factor * np.geomspace(plan.reach_px * 2 / 3, _LAST_TOLERANCE, 5)).tolist()
+    """Fit within sensors, then between them. None if no more matches agree than by chance.
+
+    The sensors start where they are given, or where they vote to be if that ties more together.
+    """
+    try:
+        if (alone := _fit_within(plan, start)) is None:
+            return None
+        instrument, tried = alone
+        within = _union(tried[~tried.between], match_overlaps(plan, instrument, _most_tries(plan)))
+        identities = identify(plan.images, instrument)
+        votes = vote(plan.images, instrument, identities)
+        voted = place_sensors(votes, instrument, plan.images.pixel_um)
+        moves_px = np.abs(sensor_poses(voted) - sensor_poses(instrument)) / plan.images.pixel_um
+        instrument, matches = _fit_between(plan, instrument, _union(within, tried), identities)
+        if moved := int((moves_px.max(axis=1) > plan.reach_px / 3).sum()):
+            rival = _fit_between(plan, voted, within, identities)
+            moved = min(moved, len(np.unique(rival[1].sensors[rival[1].between])))
+            if _ties(rival[1]) > _ties(matches) + _TIES_BY_CHANCE * moved:
+                instrument, matches = rival
+                tried = match_all_pairs(plan, instrument)
+    except CalibrationRefusedError:
+        return None
+    return Alignment(instrument, matches, tried, _agreeing(plan, instrument, tried))
+
+
+def _fit_within(plan: Plan, instrument: Instrument) -> tuple[Instrument, Matches] | None:
+    """Match and fit in turn, with the copies that share a sensor, wherever that lies."""
     for _ in range(_ROUNDS):
         tried = match_all_pairs(plan, instrument)
-        found = tried[tried.found]
+        found = tried[tried.found & ~tried.between]
         if len(found) < LEAST_MATCHES:
             return None
-        before = errors_px(instrument, found)
-        try:
-            fit = fit_geometry(given, instrument, evened_out(found), tolerances_px)
-        except CalibrationRefusedError:
-            return None
-        instrument = fit.instrument
-        moved = np.abs(errors_px(instrument, found) - before).max() / factor
+        before = errors_px(instrument, tried)
+        instrument = _fit(plan, instrument, found, plan.reach_px * 2 / 3)
+        moved = np.abs(errors_px(instrument, tried) - before).max() / plan.images.factor
         if moved < plan.reach_px / 2:  # else some copies may have lain beyond the search
             break
-    distances = np.linalg.norm(errors_px(instrument, tried), axis=1) / factor
-    agrees = tried.found & (distances < _AGREEMENT)
-    ring = tried.found & (distances > 2 * _AGREEMENT) & (distances < 5 * _AGREEMENT)
-    by_chance = ring.sum() / (5**2 - 2**2)
-    pairs_seen = len(np.unique(np.sort(tried.pairs[agrees]), axis=0))
-    if agrees.sum() < LEAST_MATCHES + 5 * by_chance or pairs_seen < _LEAST_PAIRS:
+    distances = np.linalg.norm(errors_px(instrument, found), axis=1) / plan.images.factor
+    ring = (distances > 2 * _AGREEMENT) & (distances < 5 * _AGREEMENT)
+    by_chance, kept = ring.sum() / (5**2 - 2**2), found[distances < _AGREEMENT]
+    pairs_seen = len(np.unique(np.sort(kept.pairs), axis=0))
+    if len(kept) < LEAST_MATCHES + 5 * by_chance or pairs_seen < _LEAST_PAIRS:
         return None
-    return Alignment(instrument, tried, agrees)
+    return instrument, tried
+
+
+def _fit_between(
+    plan: Plan, instrument: Instrument, known: Matches, identities: Identities
+) -> tuple[Instrument, Matches]:
+    found = _union(known, match_overlaps(plan, instrument, _most_tries(plan), identities))
+    instrument = _fit(plan, instrument, found, plan.reach_px / 3)
+    kept = found[_agreeing(plan, instrument, found)]
+    kept = kept[are_confirmed(instrument, kept)]
+    return _fit(plan, instrument, kept, _LAST_TOLERANCE), kept
+
+
+def _union(*tries: Matches) -> Matches:
+    """What was found, each only once."""
+    found = Matches.joined([each[each.found] for each in tries])
+    names = groups(np.column_stack([found.anchor, found.pairs]))
+    return found[np.unique(names, return_index=True)[1]]
+
+
+def _ties(matches: Matches) -> int:
+    """Through how many overlaps the matches join sensors, in whichever direction."""
+    ends = np.hstack([np.sort(matches.sensors), np.sort(matches.pairs)])
+    return len(np.unique(ends[matches.between], axis=0))
+
+
+def _most_tries(plan: Plan) -> int:
+    sensors = max(plan.images.values.shape[1], _FEWEST_SENSORS)
+    return int(_PIXELS_PER_SENSOR * sensors // (plan.size_px + 2 * plan.reach_px) ** 2)
+
+
+def _fit(plan: Plan, start: Instrument, matches: Matches, first_tolerance: float) -> Instrument:
+    steps = 1 + round(1.5 * np.log(first_tolerance / _LAST_TOLERANCE))
+    tolerances_px = plan.images.factor * np.geomspace(first_tolerance, _LAST_TOLERANCE, steps)
+    given = plan.images.instrument
+    return fit_geometry(given, start, evened_out(matches), tolerances_px.tolist()).instrument
+
+
+def _agreeing(plan: Plan, instrument: Instrument, matches: Matches) -> Flags:
+    distances = np.linalg.norm(errors_px(instrument, matches), axis=1) / plan.images.factor
+    return np.asarray(matches.found & (distances < _AGREEMENT))

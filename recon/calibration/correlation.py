@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from gapless.recon.calibration.pictures import Floats, Points
 
@@ -20,15 +20,15 @@ class Peaks:
     """The normalised correlation; 0 where there is no peak inside the window."""
     information: Points
     """In proportion to the shift's inverse covariance, (n, 2, 2). An edge fixes one direction."""
-    brightness: Points
-    """The match's brightness over the template's."""
+    centres_px: Points
+    """Where the template's structure lies, from its centre. On a turned sensor it matters."""
 
 
 def find_peaks(templates: Floats, windows: Floats) -> Peaks:
-    """ρ(s) = Σ w·a·b(s) / √(Σ w·a² · Σ w·b(s)²), with a taper w, for stacks of square pictures."""
+    """ρ(s) = Σ w·a·b(s) / √(Σ w·a² · Σ w·b(s)²), with a taper w, for stacks of square images."""
     count, size, whole = len(windows), templates.shape[-1], windows.shape[-1]
     span = whole - size + 1
-    taper = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
+    taper = _taper(size)
     tapered = templates * np.outer(taper, taper)
     spectrum = fft.rfft2(windows) * fft.rfft2(tapered, (whole, whole)).conj()
     products = fft.irfft(fft.ifft(spectrum, axis=1)[:, :span], whole)[..., :span]
@@ -48,14 +48,33 @@ def find_peaks(templates: Floats, windows: Floats) -> Peaks:
     found = (best == inner).all(axis=1) & (np.abs(offsets) < 1.5).all(axis=1)
     peak = np.clip(around[:, 1, 1], 0, 1) * found
 
-    # Both pictures hold noise and other objects, so their ratio is a total least squares slope.
-    excess = (energies[each, *inner.T] - own_energy) / np.maximum(products[each, *inner.T], 1e-12)
+    structure, across = tapered * templates, np.arange(size) - (size - 1) / 2
+    moments = np.column_stack([structure.sum(axis=2) @ across, structure.sum(axis=1) @ across])
     return Peaks(
         inner + offsets * found[:, None] - (span - 1) / 2,
         peak,
         curvature * (peak**2 / (1 - peak + _MODEL_ERROR))[:, None, None],
-        np.exp(np.arcsinh(excess.astype(np.float64) / 2)),
+        moments / own_energy[:, None],
     )
+
+
+def brightness_ratios(templates: Floats, windows: Floats, shifts_px: Points) -> Points:
+    """Each match's brightness over its template's, from shapes so broad that blur spares them."""
+    size, reach = templates.shape[-1], (windows.shape[-1] - templates.shape[-1]) // 2
+    first = np.clip(np.rint(shifts_px).astype(int) + reach, 0, 2 * reach)
+    views = np.lib.stride_tricks.sliding_window_view(windows, (size, size), axis=(1, 2))
+    smooth = ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), size / 27, axis=0)[::2]
+    taper = _taper(len(smooth))
+    a, b = (smooth @ p @ smooth.T for p in (templates, views[np.arange(len(first)), *first.T]))
+    weights = np.outer(taper, taper) / taper.sum() ** 2
+    a, b = (p - (p * weights).sum(axis=(1, 2), keepdims=True) for p in (a, b))
+    aa, ab, bb = ((weights * p).sum(axis=(1, 2), dtype=np.float64) for p in (a * a, a * b, b * b))
+    # Both hold noise and other objects, so neither is regressed on the other.
+    return np.where(ab > 0, np.sqrt(bb / np.maximum(aa, 1e-12)), np.nan)
+
+
+def _taper(size: int) -> Floats:
+    return np.asarray(np.sin(np.pi * (np.arange(size) + 0.5) / size), np.float32)
 
 
 def _summit(values: Points) -> tuple[Points, Points]:

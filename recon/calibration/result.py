@@ -1,11 +1,13 @@
 """A calibration with its figures, and whether those are good enough to return it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gapless.optics import Instrument
+from gapless.optics.geometry import sensor_gains, sensor_poses
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.fit import Fit, misfit_px, residual_px
 from gapless.recon.calibration.matching import Matches
@@ -27,6 +29,8 @@ class Calibration:
     """How far `instrument` is expected to misplace a copy, as an RMS over the array."""
     matches: int
     warnings: tuple[str, ...] = ()
+    undetermined: tuple[str, ...] = ()
+    """What the data could not determine, and so stays as it was given, in sentences."""
 
     @property
     def rotation_deg(self) -> float:
@@ -44,12 +48,32 @@ class Calibration:
         return {
             "rotation_deg": round(self.rotation_deg, 4),
             "scale": round(self.scale, 5),
+            **self._as_built(),
             "residual_before_px": round(self.residual_before_px, 3),
             "residual_after_px": round(self.residual_after_px, 3),
             "uncertainty_px": round(self.uncertainty_px, 3),
             "matches": self.matches,
+            "undetermined": list(self.undetermined),
             "warnings": list(self.warnings),
         }
+
+    def _as_built(self) -> dict[str, float]:
+        instrument = self.instrument
+        poses, corners = sensor_poses(instrument), np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+        shifts_um = np.hypot(poses[:, 0], poses[:, 1])
+        passed = instrument.vignetting.transmission(corners * instrument.hull_um / 2)
+        metrics = {
+            "sensor_shift_rms_um": round(float(np.sqrt(np.mean(shifts_um**2))), 1),
+            "sensor_shift_max_um": round(float(shifts_um.max()), 1),
+            "sensor_rotation_max_deg": round(float(np.degrees(np.abs(poses[:, 2]).max())), 3),
+            "sensor_gain_spread_percent": round(100 * float(sensor_gains(instrument).std()), 1),
+            "corner_light_percent": round(100 * float(passed.min()), 1),
+        }
+        if band := instrument.spectrum:
+            metrics["band_centre_nm"] = round(band.centre_nm, 1)
+            metrics["band_width_nm"] = round(band.width_nm, 2)
+            metrics["defocus_um_per_nm"] = round(band.defocus_um_nm, 2)
+        return metrics
 
 
 def judge(
@@ -77,6 +101,23 @@ def judge(
         if size_px > _DOUBTFUL * factor:
             warnings.append(f"{problem}.")
     before, after = residual_px(given, matches), residual_px(fit.instrument, matches)
+    notices = (_unplaced(given, fit),) if fit.unplaced else ()
     return Calibration(
-        fit.instrument, before, after, fit.uncertainty_px, len(matches), tuple(warnings)
+        fit.instrument, before, after, fit.uncertainty_px, len(matches), tuple(warnings), notices
     )
+
+
+def _unplaced(given: Instrument, fit: Fit) -> str:
+    """No warning is due: these frames show nothing on those sensors that another one sees."""
+    count = given.array.rows * given.array.columns
+    which = f"{len(fit.unplaced)} of the {count} sensors"
+    if len(fit.unplaced) < count:
+        which += f" ({name_sensors(given, fit.unplaced)}; row and column count from 0)"
+    return (
+        f"No object ties {which} to the rest of the array, so their places and gains against it "
+        "stay as given. To measure them, use a specimen that covers the field, such as beads."
+    )
+
+
+def name_sensors(instrument: Instrument, sensors: Iterable[int]) -> str:
+    return ", ".join(str(divmod(int(sensor), instrument.array.columns)) for sensor in sensors)

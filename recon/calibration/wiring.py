@@ -9,17 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
+from gapless.optics.geometry import sensor_poses
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.alignment import HINT, Alignment, align
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError, WiringError
-from gapless.recon.calibration.matching import Matches, sparse_plan
-from gapless.recon.calibration.pictures import Evidence, Floats, Indices, Pictures
+from gapless.recon.calibration.matching import Matches
+from gapless.recon.calibration.pictures import Evidence, Floats, Images, Indices
+from gapless.recon.calibration.placement import MOST_SHIFT_UM, neighbourliness
+from gapless.recon.calibration.plans import sparse_plan
+from gapless.recon.calibration.result import name_sensors
 from gapless.recon.calibration.search import (
     MAX_SCALE,
     MAX_TURN_DEG,
-    mosaic,
     overview,
-    search_element,
+    search_doe,
 )
 
 _REMEDY = (
@@ -28,7 +31,8 @@ _REMEDY = (
 # A flip's first bit reverses x, and its second y.
 _FLIPS = ("", "mirrored left to right", "mirrored top to bottom", "turned by 180°")
 _REVERSALS = ("", "columns are", "rows are", "rows and columns are")
-_CANDIDATES = 3
+_CANDIDATES = 2
+_IMAGES_TO_SUSPECT = 100
 _LEAST_LINKS = 4
 _MOST_REPAIRS = 4
 
@@ -40,7 +44,7 @@ class Arrangement:
     sources: Indices
     flips: Indices
 
-    def apply(self, pictures: Pictures) -> Pictures:
+    def apply(self, pictures: Images) -> Images:
         values = np.empty_like(pictures.values)
         for place, (source, flip) in enumerate(zip(self.sources, self.flips, strict=True)):
             values[:, place] = _flipped(pictures.values[:, source], flip)
@@ -60,9 +64,9 @@ class Arrangement:
         return ", ".join(faults)
 
 
-def looks_mirrored(small: Pictures, score: float) -> bool:
+def looks_mirrored(small: Images, score: float) -> bool:
     """Whether the spots fit mirrored pictures better. Some of them match even in a mirror."""
-    return search_element(small.with_values(_flipped(small.values, 1)))[1] > score
+    return search_doe(small.with_values(_flipped(small.values, 1)))[1] > score
 
 
 def check_wiring(
@@ -74,7 +78,7 @@ def check_wiring(
     diagnosis = alignment and _diagnose_sensors(coarse, noise, alignment)
     if mirrored or diagnosis or alignment is None or not alignment.is_sound():
         rival = diagnosis[1] if diagnosis else alignment
-        if fault := _diagnose_array(coarse, noise, rival):
+        if fault := _diagnose_array(coarse, noise, alignment, mirrored, rival):
             raise WiringError(f"{fault}; {_REMEDY}")
     if alignment is None:
         raise CalibrationRefusedError(
@@ -83,7 +87,8 @@ def check_wiring(
         )
     if mirrored and alignment.confirmations() < alignment.agrees.sum() / 2:
         raise CalibrationRefusedError(
-            f"the spots fit better if the pictures are mirrored; if they are, {_REMEDY}"
+            "some copies match, but they do not form the instrument's pattern of spots; "
+            f"check --instrument, or {MORE_SPECIMEN}"
         )
     faulty = np.empty(0, np.int64)
     # Among many misplaced sensors, some fit together by chance.
@@ -97,36 +102,46 @@ def check_wiring(
             "in the wrong order, or array.pitch_um is wrong; check the instrument file"
         )
     if len(strangers := alignment.strangers()):
-        places = ", ".join(str(divmod(int(sensor), columns)) for sensor in strangers)
+        places = name_sensors(coarse.instrument, strangers)
         warnings.append(
             f"the pictures at {places} do not continue their neighbours', so a sensor there is "
-            "flipped, misplaced or dead"
+            f"flipped, dead or more than {MOST_SHIFT_UM:g} µm out of place"
         )
-    matches = alignment.tried[alignment.agrees]
+    matches = alignment.matches
     spoilt = np.isin(matches.sensors, np.append(faulty, strangers))
     matches = matches[~(spoilt[:, 0] | spoilt[:, 1])]
     advice = f"(row and column count from 0). That spoils the reconstruction nearby; {_REMEDY}."
     return alignment, matches, [f"{warning} {advice}" for warning in warnings]
 
 
-def _diagnose_array(coarse: Pictures, noise: float, rival: Alignment | None) -> str | None:
-    """A fault of the whole array under which more copies match than under `rival`, in words."""
-    small, scored = overview(coarse, noise), []
-    # Turning the whole picture by 180° leaves its autocorrelation alone, so twins share a score.
-    for twins in _whole_array_faults(*coarse.instrument.frame_shape[:2]):
-        scored.append((*search_element(twins[0][1].apply(small)), twins))
+def _diagnose_array(
+    coarse: Images, noise: float, stored: Alignment | None, mirrored: bool, rival: Alignment | None
+) -> str | None:
+    """A fault of the whole array under which more copies match than under `rival`, in words.
+
+    The copies within sensors show how the images are flipped, and those between them their order.
+    """
     support = {} if rival is None or rival.is_turned() else {"": rival.support()}
-    as_stored = scored[0][1]
-    likelier = [entry for entry in scored if entry[1] >= as_stored]
-    for start, _, twins in sorted(likelier, key=lambda entry: -entry[1])[:_CANDIDATES]:
-        for words, arrangement in twins:
-            if len(arrangement.changed()):
-                alignment = align(sparse_plan(arrangement.apply(coarse), noise), start)
-                if alignment and alignment.is_consistent() and not len(alignment.strangers()):
-                    support[words] = alignment.support()
-                    if rival and alignment.agrees.sum() > 2 * rival.agrees.sum():
-                        support.pop("", None)
-                    break
+    few = coarse.sampled(_IMAGES_TO_SUSPECT)
+    for flip in (0, 1) if mirrored or stored is None else (0,):
+        flipped = coarse.with_values(_flipped(coarse.values, flip))
+        start = search_doe(overview(flipped, noise))[0]
+        within = align(sparse_plan(flipped, noise), start) if flip else stored
+        if within is None:
+            continue
+        flips = (flip ^ 3,) if within.is_turned() else (flip,)
+        if within.confirmations() < HINT:  # too few to tell up from down
+            flips = (flip, flip ^ 3)
+        faults = dict(_whole_array_faults(*coarse.instrument.frame_shape[:2], flips))
+        scores = np.array([neighbourliness(each.apply(few), start) for each in faults.values()])
+        ranking = np.argsort(-scores, axis=0)[:_CANDIDATES]
+        ranking = ranking[scores[ranking, (0, 1)] >= scores[0]]  # the order as stored comes first
+        for words in filter(None, dict.fromkeys(list(faults)[index] for index in ranking)):
+            alignment = align(sparse_plan(faults[words].apply(coarse), noise), start)
+            if alignment and alignment.is_consistent() and not len(alignment.strangers()):
+                support[words] = alignment.support()
+                if rival and alignment.agrees.sum() > 2 * rival.agrees.sum():
+                    support.pop("", None)
     # Few copies span the gaps between sensors, so faults can tie: the simplest is the likeliest.
     enough = 0.9 * max(support.values(), default=0) - 2 * _LEAST_LINKS
     return (
@@ -134,34 +149,30 @@ def _diagnose_array(coarse: Pictures, noise: float, rival: Alignment | None) -> 
     )
 
 
-def _whole_array_faults(rows: int, columns: int) -> Iterator[list[tuple[str, Arrangement]]]:
+def _whole_array_faults(
+    rows: int, columns: int, flips: tuple[int, ...]
+) -> Iterator[tuple[str, Arrangement]]:
     numbers = np.arange(rows * columns)
     orders = {"": numbers.reshape(rows, columns)}
     if min(rows, columns) > 1:
         orders["the sensors are listed column by column"] = numbers.reshape(columns, rows).T
     # A single row or column has no order to reverse.
-    reversible = (columns > 1) + 2 * (rows > 1)
-
-    def fault(listing: str, reversal: int, flip: int) -> tuple[str, Arrangement]:
-        reversal &= reversible
+    reversals = sorted({reversal & (columns > 1) + 2 * (rows > 1) for reversal in range(4)})
+    for listing, reversal, flip in itertools.product(orders, reversals, flips):
         parts = (
             f"every sensor's picture is {_FLIPS[flip]}" if flip else "",
             listing,
             f"the array's {_REVERSALS[reversal]} in reverse order" if reversal else "",
         )
         sources = _flipped(orders[listing], reversal).ravel()
-        return ", and ".join(filter(None, parts)), Arrangement(sources, np.full_like(sources, flip))
-
-    reversals = sorted({reversal & reversible for reversal in range(4)})
-    for listing, reversal, flip in itertools.product(orders, reversals, range(2)):
-        yield [fault(listing, reversal, flip), fault(listing, reversal ^ 3, flip ^ 3)]
+        yield ", and ".join(filter(None, parts)), Arrangement(sources, np.full_like(sources, flip))
 
 
 def _diagnose_sensors(
-    coarse: Pictures, noise: float, alignment: Alignment
+    coarse: Images, noise: float, alignment: Alignment
 ) -> tuple[Arrangement, Alignment] | None:
     """Single sensors that fit their neighbours far better when flipped or moved."""
-    arrangement = _suspects(overview(coarse, noise), alignment)
+    arrangement = _suspects(overview(coarse.sampled(_IMAGES_TO_SUSPECT), noise), alignment)
     while len(arrangement.changed()):
         repaired = align(sparse_plan(arrangement.apply(coarse), noise), alignment.instrument)
         if repaired is None:
@@ -176,7 +187,7 @@ def _diagnose_sensors(
     return None
 
 
-def _suspects(pictures: Pictures, alignment: Alignment) -> Arrangement:
+def _suspects(pictures: Images, alignment: Alignment) -> Arrangement:
     """Compare what each place's neighbours predict with every picture, in every flip."""
     predicted = _unit_rows(_predicted_by_neighbours(pictures, alignment.instrument))
     scores = np.stack(
@@ -185,7 +196,7 @@ def _suspects(pictures: Pictures, alignment: Alignment) -> Arrangement:
     places = np.arange(len(scores))
     flat = scores.reshape(len(scores), -1)
     chance = 1.4826 * np.median(np.abs(flat), axis=1)
-    chance[alignment.strangers(HINT)] = 0
+    chance[alignment.strangers(HINT - 1)] = 0
     better = flat.max(axis=1) > np.maximum(4 * chance, 2 * scores[places, places, 0])
     sources, flips = np.divmod(flat.argmax(axis=1), 4)
     sources = np.where(better, sources, places)
@@ -195,19 +206,22 @@ def _suspects(pictures: Pictures, alignment: Alignment) -> Arrangement:
     return Arrangement(sources, flips * better)
 
 
-def _predicted_by_neighbours(pictures: Pictures, instrument: Instrument) -> Floats:
+def _predicted_by_neighbours(pictures: Images, instrument: Instrument) -> Floats:
     """For each sensor, the sum of the other sensors' light moved by every difference of spots."""
-    size, origins_um = np.array(pictures.values.shape[2:]), pictures.origins_um
+    size, origins_um = pictures.shape, pictures.origins_um + sensor_poses(instrument)[:, :2]
     centres_um = origins_um + (size - 1) / 2 * pictures.pixel_um
     pairs = spots.usable_pairs(instrument.doe)
     steps_um = spots.partners_um(instrument, centres_um[:, None], pairs) - centres_um[:, None]
     steps = np.rint(steps_um / pictures.pixel_um).astype(int)
     margin = int(np.abs(steps).max())
-    corners = np.rint((origins_um - origins_um[0]) / pictures.pixel_um).astype(int) + margin
+    corners = (
+        np.rint((origins_um - origins_um.min(axis=0)) / pictures.pixel_um).astype(int) + margin
+    )
     predicted = np.zeros_like(pictures.values)
     for frame in range(len(predicted)):
-        whole = mosaic(pictures, frame, margin)
+        whole = np.zeros(corners.max(axis=0) + size + margin, np.float32)
         windows = np.lib.stride_tricks.sliding_window_view(whole, tuple(size), writeable=True)
+        windows[*corners.T] = pictures.values[frame]
         for sensor, corner in enumerate(corners):
             windows[*corner] = 0
             for step in steps[sensor]:

@@ -48,6 +48,8 @@ def register(cli: typer.Typer) -> None:
             )
         figures = result.figures()
         if not as_json:
+            for notice in figures.pop("undetermined"):
+                notices.print(notice)
             for warning in figures.pop("warnings"):
                 notices.print(f"Warning: {warning}")
         print_figures(figures, as_json=as_json)

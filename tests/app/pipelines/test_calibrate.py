@@ -30,7 +30,7 @@ def test_a_video_of_a_still_specimen_gives_a_file_and_both_residuals(gapless, ra
     (tmp_path / "c.toml").write_text((tmp_path / "c.toml").read_text("utf-8"), "utf-16")
     assert read_figures(tmp_path / "c.toml") == figures | {"warnings": []}
     run = gapless("calibrate", raw, tmp_path / "c.toml", "--overwrite", "--frames", ":1")
-    assert "residual after px" in run.out
+    assert "residual after" in run.out
     assert [path.name for path in tmp_path.iterdir()] == ["c.toml"]
 
 
