@@ -10,6 +10,7 @@ from gapless.jit import kernel
 Floats = NDArray[np.float64]
 
 NODES = 25
+_TOUCH = 0.09  # of the length, which is a little over a width
 
 
 def norm(vectors: Floats) -> Floats:
@@ -31,6 +32,15 @@ def bends(midlines: Floats) -> Floats:
     """The angle in radians through which the line turns at each inner node."""
     steps = np.diff(midlines[..., 1] + 1j * midlines[..., 0], axis=-1)
     return np.asarray(np.angle(steps[..., 1:] * steps[..., :-1].conj()))
+
+
+def touches_itself(midlines: Floats) -> NDArray[np.bool_]:
+    """Whether an end of each body (n, NODES, 2) lies against its far half."""
+    half = NODES // 2 - 2
+    gaps = [
+        norm(line[:, half:] - line[:, :1]).min(axis=1) for line in (midlines, midlines[:, ::-1])
+    ]
+    return np.asarray(np.minimum(*gaps) < _TOUCH * lengths(midlines))
 
 
 def opposed(first: Floats, second: Floats) -> NDArray[np.bool_]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -20,6 +20,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 class TrackingSettings(Settings):
     """The defaults describe an adult *C. elegans*."""
 
+    model_config = ConfigDict(use_attribute_docstrings=True)  # the window shows them
+
     length_um: float = Field(default=1000.0, gt=0, le=1e6)
     """A typical body's length."""
     width_um: float = Field(default=60.0, gt=0, le=1e5)
@@ -27,6 +29,7 @@ class TrackingSettings(Settings):
     size_factor: float = Field(default=2.5, gt=1, le=20)
     """How many times smaller or larger than typical an animal may be."""
     max_speed_um_s: float = Field(default=500.0, gt=0)
+    """The fastest that an animal goes, which sets how far off it is looked for."""
     min_brightness: float = Field(default=0.5, gt=0)
     """Counts below which a pixel is dark."""
     ghost_share: float = Field(default=0.2, ge=0, lt=1)
@@ -38,6 +41,7 @@ class TrackingSettings(Settings):
     calcium: bool = False
     """Whether the bodies are pharynges, whose brightness gives traces and pumps."""
     max_pump_rate_hz: float = Field(default=6.0, gt=0, le=100)
+    """Calcium peaks that come faster than this are one pump."""
     min_pump_dff: float = Field(default=0.1, gt=0)
     """The least rise and fall of ΔF/F that counts as a pump."""
     response_s: float = Field(default=3.0, gt=0, le=3600)

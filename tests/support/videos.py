@@ -1,12 +1,15 @@
 """True pictures of simulated animals, played to the tracker as a reconstruction."""
 
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 from scipy.optimize import linear_sum_assignment
 
 from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
+from gapless.drivers.simulation.specimens.bodies import bend, worm_skin
 from gapless.optics import Grid, load_instrument
 from gapless.storage import ReconstructedFrame, Record, TiledImage
 from gapless.tracking import Results, track_reconstruction
@@ -93,3 +96,45 @@ def _two_pumping():
 def two_pumping():
     """Fresh results of 40 frames at 40 fps: particle 0 pumps three times, and 1 twice."""
     return Results(_two_pumping())
+
+
+class Painted:
+    """Bodies on given midlines (time, animal, point, 2). One whose midline is NaN is hidden.
+
+    With `alike_ends`, nothing in a body's looks tells its head from its tail.
+    """
+
+    def __init__(self, times_s, midlines_um, width_um=60, *, alike_ends=False, pixel_um=5):
+        self._times_s, self._midlines_um = np.asarray(times_s), np.asarray(midlines_um)
+        self._width_um, self._pixel_um = width_um, pixel_um
+        skin = worm_skin(1000 / 60, np.random.default_rng(0))
+        self._skin = np.maximum(skin, skin[::-1]) if alike_ends else skin
+
+    def midlines(self, t_s, points=65):
+        lines = self._midlines_um[np.abs(self._times_s - t_s).argmin()]
+        known = np.isfinite(lines).all(axis=(1, 2))
+        even = np.full((len(lines), points, 2), np.nan)
+        along = np.linspace(0, 1, lines.shape[1])
+        even[known] = CubicSpline(along, lines[known], axis=1)(np.linspace(0, 1, points))
+        return even
+
+    def sprites(self, t_s):
+        lines = [line for line in self.midlines(t_s) if np.isfinite(line).all()]
+        return [
+            s for line in lines for s in bend(self._skin, line, self._width_um, 10, self._pixel_um)
+        ]
+
+
+def heads_right(results, specimen):
+    """For each true animal, whether the head is right in each frame in which it has a midline."""
+    right = defaultdict(list)
+    for t_s, rows in results.tracks.dropna(subset="head_y_um").groupby("t_s"):
+        true, found = specimen.midlines(t_s, 25)[:, None], results.midlines[rows.index]
+        misses = np.array(
+            [np.linalg.norm(true - m, axis=-1).mean(-1) for m in (found, found[:, ::-1])]
+        )
+        misses = np.nan_to_num(misses, nan=1e9)
+        for animal, row in zip(*linear_sum_assignment(misses.min(axis=0)), strict=True):
+            if misses[:, animal, row].min() < 300:
+                right[int(animal)].append(misses[0, animal, row] < misses[1, animal, row])
+    return right

@@ -10,7 +10,7 @@ from gapless.tracking.curves import NODES, Floats, norm
 from gapless.tracking.settings import TrackingSettings
 
 _LONGEST_GAP = 0.25  # of the whole body's length
-_SHARPEST_BEND = np.cos(np.radians(55))  # between a piece's end and the way across the gap
+_SHARPEST_BEND = np.cos(np.radians(65))  # between a piece's end and the way across the gap
 _STUBBY, _SLENDER = 0.72, 1.45  # a piece's and the whole's length over width, of the typical one
 _CUT = 0.7  # of the body's width: a true end tapers, and is narrower than this near its tip
 _GLOW = 0.04  # of the pieces' brightness
@@ -48,14 +48,15 @@ def bridges(
         lines = np.array([piece.midline_um[::way] for piece, way in two])
         widths = np.array([piece.widths_um[::way] for piece, way in two])
         sizes = np.array([piece.length_um for piece, _ in two])
-        width_um, across = float(np.quantile(widths, 0.8)), lines[1, 0] - lines[0, 0]
-        gap_um = float(norm(across))
+        width_um, gap_um = float(np.quantile(widths, 0.8)), float(norm(lines[1, 0] - lines[0, 0]))
         whole_um = sizes.sum() + gap_um
         if not 0 < gap_um < _LONGEST_GAP * whole_um or whole_um > _SLENDER * typical * width_um:
             continue
-        inner = np.clip(np.round(0.8 * width_um / sizes * (NODES - 1)).astype(int), 2, NODES // 2)
-        outwards = lines[:, 0] - lines[[0, 1], inner]
-        if (outwards @ across * (1, -1) < _SHARPEST_BEND * gap_um * norm(outwards)).any():
+        # The tip of a blunt end strays to a corner, so directions are taken from further in.
+        inner = np.clip(np.round(0.8 * width_um / sizes * (NODES - 1)).astype(int), 2, NODES // 3)
+        ends_um = lines[[0, 1], inner]
+        outwards, across = ends_um - lines[[0, 1], 2 * inner], ends_um[1] - ends_um[0]
+        if (outwards @ across * (1, -1) < _SHARPEST_BEND * norm(across) * norm(outwards)).any():
             continue
         cut = widths[[0, 1], inner] > _CUT * width_um
         stubby = (sizes < _STUBBY * typical * width_um).all() and sizes.min() > 3 * width_um
@@ -65,4 +66,4 @@ def bridges(
             if not cut.any() or gap_um < 0.7 * width_um or light_along(lines[:, 0]).min() < least:
                 continue
         taken.update(ends)
-        yield Bridge((ends[0] // 2, ends[1] // 2), lines[:, 0], float(widths[[0, 1], inner].min()))
+        yield Bridge((ends[0] // 2, ends[1] // 2), ends_um, float(widths[[0, 1], inner].min()))

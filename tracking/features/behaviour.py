@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import Floats, lengths, norm, opposed, slides
+from gapless.tracking.curves import Floats, lengths, norm, opposed, slides, touches_itself
 from gapless.tracking.features.bends import bend_frequency_hz, curvatures_per_mm, wave_shape
 from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import stretches
+from gapless.tracking.timeline import stretches, usual_step_s
 
 Columns = dict[str, NDArray[Any]]
 
@@ -29,16 +29,31 @@ _OMEGA = 0.4  # of the length: the head is this near the tail in a deep bend
 
 
 def trusted_midlines(rows: Rows) -> NDArray[np.float32]:
-    """The midlines that were measured, or fitted in a contact; NaN for coils and gaps."""
-    trusted = rows["measured"] | (rows["state"] == CONTACT)
+    """The midlines that were measured, or fitted in a contact; NaN for coils and gaps.
+
+    A model that has coiled may have come out the wrong way, until the animal is measured again.
+    """
+    fitted, places = ~rows["measured"], np.arange(len(rows))
+    coiled = np.zeros(len(rows), bool)
+    coiled[fitted] = touches_itself(rows["midline_um"][fitted].astype(np.float64))
+    last_coil, last_measured = (
+        np.maximum.accumulate(np.where(flags, places, -1)) for flags in (coiled, ~fitted)
+    )
+    trusted = ~fitted | ((rows["state"] == CONTACT) & (last_coil <= last_measured))
     return np.where(trusted[:, None, None], rows["midline_um"], np.float32(np.nan))
 
 
-def measure(rows: Rows, drift_um: Floats, step_s: float, settings: TrackingSettings) -> Columns:
-    """The columns of tracks.csv for a track with a row in each frame, given the plate's drift."""
+def measure(
+    rows: Rows,
+    midlines: NDArray[np.float32],
+    drift_um: Floats,
+    step_s: float,
+    settings: TrackingSettings,
+) -> Columns:
+    """The columns of tracks.csv for a track with a row in each frame, given its trusted midlines."""
     times_s, measured = rows["t_s"], rows["measured"]
     models = rows["midline_um"].astype(np.float64) - drift_um[:, None]
-    heads = trusted_midlines(rows)[:, 0].astype(np.float64)
+    heads = midlines[:, 0].astype(np.float64)
     length_um = np.where(measured, lengths(models), np.nan)
     usual_um = float(np.median(length_um[measured])) if measured.any() else settings.length_um
     curvatures = curvatures_per_mm(np.where(measured[:, None, None], models, np.nan))
@@ -90,24 +105,37 @@ def _locomotion(
     strides_um = norm(np.diff(middles_um, axis=0))
     if len(strides_um) and np.median(strides_um) > _LONGEST_STRIDE * length_um:
         models = np.full_like(models, np.nan)  # its postures no longer overlap, and tell no motion
-    signed, travel_um = crawling(times_s, models)
+    trusted = trusted & np.isfinite(models[:, 0, 0])
+    postures = np.where(trusted[:, None, None], models, np.nan)
+    # A model can run the wrong way round a coil, so no direction is read from one, nor across it.
+    signed, travel_um = np.full((2, len(times_s)), np.nan)
+    rows = np.flatnonzero(trusted)
+    for run in np.split(rows, np.flatnonzero(_is_hole(times_s, rows)) + 1):
+        signed[run], travel_um[run] = crawling(times_s[run], models[run])
     reversing = _reversing(times_s, signed, settings)
-    signed[~trusted] = np.nan
     path_um = _unfolded(times_s, middles_um, travel_um, reversing)
     velocity = np.stack([_rate(times_s, axis) for axis in path_um.T], axis=-1)
     moving_um_s = (  # a pharynx does not tell its animal's length
         _RESTING * settings.max_speed_um_s if settings.calcium else _MOVING * length_um
     )
     motion = _motion(times_s, signed, moving_um_s)
-    postures = np.where(trusted[:, None, None] & (not settings.calcium), models, np.nan)
+    if settings.calcium:
+        postures[:] = np.nan
     return {
         "speed_um_s": norm(velocity),
         "signed_speed_um_s": signed,
         "reversing": reversing,
         "turning": _turning(times_s, models, settings),
         "motion": motion,
-        "bend_frequency_hz": bend_frequency_hz(times_s, postures, motion == _PAUSED, reversing),
+        "bend_frequency_hz": bend_frequency_hz(
+            times_s, postures, usual_step_s(times_s), motion == _PAUSED
+        ),
     }
+
+
+def _is_hole(times_s: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Whether more than a moment's rows lie between each of some rows and the next."""
+    return np.asarray((np.diff(rows) > 1) & (np.diff(times_s[rows]) > _SPEED_WINDOW_S))
 
 
 def _motion(times_s: Floats, signed: Floats, moving_um_s: float) -> NDArray[np.intp]:
@@ -186,6 +214,10 @@ def _reversing(times_s: Floats, signed: Floats, settings: TrackingSettings) -> N
         return known
     speeds = np.interp(times_s, times_s[known], signed[known])
     backwards = speeds < -_RESTING * settings.max_speed_um_s
+    for start, stop in runs(~known):  # a reversal goes on through a hole only if it comes out
+        backwards[start:stop] = (
+            start > 0 and stop < len(known) and backwards[[start - 1, stop]].all()
+        )
     for start, stop in runs(backwards):
         distance_um = -np.trapezoid(speeds[start:stop], times_s[start:stop])
         backwards[start:stop] = distance_um >= _LEAST_REVERSAL_S * settings.max_speed_um_s

@@ -1,26 +1,21 @@
 """The wave on a body: its curvature, amplitude, wavelength and frequency."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from gapless.tracking.curves import NODES, Floats, bends, lengths
-from gapless.tracking.observations import runs
 
 PLACES = np.arange(1, NODES - 1) / (NODES - 1)
 """Where curvature is measured, from the head at 0 to the tail at 1."""
 
 _WAVELENGTHS = np.geomspace(0.35, 3, 109)  # in lengths, along the body
 _LEAST_EXPLAINED = 0.7  # of the variance in a posture's direction, or it is no wave
-_SECTIONS = (
-    5,
-    8,
-    11,
-    14,
-    17,
-)  # the inner nodes at which bends are timed, clear of the head's swing
-_LEAST_BEND, _BEND_SHARE = 0.04, 0.3  # radians over a fifth of the body; of its usual swing
-_THRASH_S = 0.6  # bends as quick as this count even if they take the animal nowhere
+_NECK = 3  # segments, whose swing is no part of the wave
+_LAG_S, _WINDOW_S = 0.06, 1.5  # over which the wave's advance is measured, and averaged
+_LEAST_WAVE = 0.1  # radians; a body straighter than this has no phase
+_THRASH_HZ = 0.8  # bends as quick as this count even if they take the animal nowhere
 
 
 def curvatures_per_mm(midlines: Floats) -> Floats:
@@ -35,8 +30,7 @@ def wave_shape(midlines: Floats, wanted: NDArray[np.bool_]) -> tuple[Floats, Flo
     points -= points.mean(axis=1, keepdims=True)
     points *= np.exp(-0.5j * np.angle((points**2).sum(axis=1, keepdims=True)))
     amplitudes_um[wanted] = np.ptp(points.imag, axis=1)
-    angles = np.cumsum(np.pad(bends(midlines[wanted]), ((0, 0), (1, 0))), axis=1)
-    angles -= angles.mean(axis=1, keepdims=True)
+    angles = _directions(midlines[wanted])
     explained = sum((angles @ waves) ** 2 for waves in _WAVES)
     best = np.argmax(explained, axis=1)
     wavy = np.max(explained, axis=1) > _LEAST_EXPLAINED * (angles**2).sum(axis=1)
@@ -47,49 +41,50 @@ def wave_shape(midlines: Floats, wanted: NDArray[np.bool_]) -> tuple[Floats, Flo
     return amplitudes_um, wavelengths_um
 
 
+def bend_frequency_hz(
+    times_s: Floats, midlines: Floats, step_s: float, paused: NDArray[np.bool_]
+) -> Floats:
+    """Whole waves a second, from how fast the phase of the wave on the body advances.
+
+    That needs no whole wave, so it also holds in short bursts and between coils.
+    """
+    known, lag = np.isfinite(midlines[:, 0, 0]), math.ceil(_LAG_S / (step_s or 1))
+    rates_hz = np.full(len(times_s), np.nan)
+    if known.sum() <= lag:
+        return rates_hz
+    angles = _directions(np.nan_to_num(midlines))
+    best = np.argmax(sum(((angles[known] @ waves) ** 2).sum(axis=0) for waves in _WAVES))
+    wave = angles @ (_WAVES[0, :, best] + 1j * _WAVES[1, :, best])
+    rows = np.flatnonzero(known & (np.abs(wave) > _LEAST_WAVE * math.sqrt(len(_WAVES[0]) / 2)))
+    if len(rows) <= lag:
+        return rates_hz
+    early, late = rows[:-lag], rows[lag:]
+    waits_s = np.maximum(times_s[late] - times_s[early], 1e-9)
+    turns = np.abs(np.angle(wave[late] * wave[early].conj())) / (2 * np.pi)
+    # A hole is spanned only if the wave cannot have gone half way round in it.
+    paired = (late - early == lag) | (waits_s * np.quantile(turns / waits_s, 0.75) < 0.4)
+    window = np.searchsorted(
+        (times_s[early] + times_s[late]) / 2,
+        np.add.outer(np.array([-1, 1]) * max(_WINDOW_S / 2, step_s), times_s),
+    )
+    for counted, wanted in ((paired, paused), (paired & ~paused[early] & ~paused[late], ~paused)):
+        running = np.pad(np.cumsum(counted * [turns, waits_s], axis=1), ((0, 0), (1, 0)))
+        cycles, seconds = np.diff(running[:, window], axis=1)[:, 0]
+        rates_hz[wanted] = (cycles / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
+    return np.where(known & (~paused | (rates_hz > _THRASH_HZ)), rates_hz, np.nan)
+
+
+def _directions(midlines: Floats) -> Floats:
+    """The angle of each segment behind the neck, from their mean."""
+    angles = np.cumsum(bends(midlines)[:, _NECK - 1 :], axis=1)
+    return np.asarray(angles - angles.mean(axis=1, keepdims=True))
+
+
 def _waves() -> Floats:
     """For each wavelength, two orthonormal waves of mean 0, shaped (2, segment, wavelength)."""
-    phases = 2 * np.pi * np.linspace(0, 1, NODES)[1:] / _WAVELENGTHS[:, None]
+    phases = 2 * np.pi * np.linspace(0, 1, NODES)[_NECK + 1 :] / _WAVELENGTHS[:, None]
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1)
     return np.asarray(np.linalg.qr(waves - waves.mean(axis=1, keepdims=True))[0].T)
 
 
 _WAVES = _waves()
-
-
-def bend_frequency_hz(
-    times_s: Floats, midlines: Floats, paused: NDArray[np.bool_], reversing: NDArray[np.bool_]
-) -> Floats:
-    """Whole waves a second, from the times between changes of side along the midbody.
-
-    A half wave does not count if it holds a pause, a change of direction or an unknown posture.
-    """
-    total, count = np.zeros((2, len(times_s)))
-    angles = 5 * ndimage.uniform_filter1d(bends(np.nan_to_num(midlines)), 5, axis=1)[:, _SECTIONS]
-    pauses, changes = np.cumsum(paused), np.cumsum(np.diff(reversing, prepend=reversing[:1]))
-    known = np.isfinite(midlines[:, 0, 0])
-    for start, stop in runs(~known):  # but a moment without a posture hides no bend
-        if start and stop < len(known) and times_s[stop] - times_s[start - 1] < 0.2:
-            angles[start:stop], known[start:stop] = angles[start - 1], True
-    for start, stop in runs(known):
-        least = max(_LEAST_BEND, _BEND_SHARE * float(angles[start:stop].std()))
-        for section in angles[start:stop].T:
-            places = start + _changes_of_side(section, least)
-            if len(places) < 2:
-                continue
-            rows = np.ceil(places).astype(int)
-            halves_s = np.diff(np.interp(places, np.arange(start, stop), times_s[start:stop]))
-            steady = (np.diff(pauses[rows]) == 0) & (np.diff(changes[rows]) == 0)
-            counted = np.repeat(steady | (halves_s < _THRASH_S), np.diff(rows))
-            total[rows[0] : rows[-1]] += counted * np.repeat(0.5 / halves_s, np.diff(rows))
-            count[rows[0] : rows[-1]] += counted
-    return np.asarray(total / np.where(count > 0, count, np.nan))
-
-
-def _changes_of_side(angles: Floats, least: float) -> Floats:
-    """The fractional rows at which an angle passes 0 on its way from beyond ±`least` to ∓."""
-    clear = np.flatnonzero(np.abs(angles) > least)
-    arrivals = clear[1:][np.diff(angles[clear] > 0)]
-    crossings = np.flatnonzero(np.diff(angles > 0))
-    before = crossings[np.searchsorted(crossings, arrivals) - 1]
-    return np.asarray(before + angles[before] / (angles[before] - angles[before + 1]))

@@ -12,7 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from gapless.tracking.curves import NODES, Floats, lengths, norm, opposed, slid, slides
+from gapless.tracking.curves import (
+    NODES,
+    Floats,
+    lengths,
+    norm,
+    opposed,
+    slid,
+    slides,
+    touches_itself,
+)
 from gapless.tracking.features.behaviour import crawling
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import ASYMMETRIES, CONTACT, ROW, Rows, Tracks, runs
@@ -162,8 +171,8 @@ def _ties(rows: Rows, midlines: Floats) -> Floats:
     steps_s, measured = np.diff(rows["t_s"]), rows["measured"][:-1] & rows["measured"][1:]
     ties = 3 * np.log(np.maximum(turned / same, 1)) / np.maximum(steps_s / _LONGEST_STEP_S, 1)
     fits = np.interp(np.maximum(rows["misfit"][:-1], rows["misfit"][1:]), *_TIE_BY_MISFIT)
-    touching = (rows["state"][:-1] == CONTACT) | (rows["state"][1:] == CONTACT)
-    ties = np.minimum(ties, fits * np.where(touching | measured, 1, _COIL_TIE))
+    coiled = ~rows["measured"] & ((rows["state"] != CONTACT) | touches_itself(midlines))
+    ties = np.minimum(ties, fits * np.where(coiled[:-1] | coiled[1:], _COIL_TIE, 1))
     plain = measured & (turned > _PLAIN_STEP * same) & (steps_s < _LONGEST_STEP_S)
     return np.where(plain, np.inf, ties)
 

@@ -39,11 +39,11 @@ class Measured:
         step_s: float,
         settings: TrackingSettings,
     ) -> "Measured":
-        times_s = rows["t_s"]
+        times_s, midlines = rows["t_s"], trusted_midlines(rows)
         light = rows["light"] if settings.calcium else np.full(len(rows), np.nan)
         return cls(
-            measure(rows, drift_um, step_s, settings) | {"burst": bursts},
-            trusted_midlines(rows),
+            measure(rows, midlines, drift_um, step_s, settings) | {"burst": bursts},
+            midlines,
             rows["centre_um"] - drift_um,
             filmed_steps_s(times_s, step_s),
             light,
