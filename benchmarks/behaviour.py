@@ -100,8 +100,8 @@ def midlines(path):
     )
     for every, alike_ends in ((1, False), (5, False), (2, True)):
         specimen = Painted(times_s, lines[:, None], length_um / 14, alike_ends=alike_ends)
-        video = Video(specimen, times_s[::every], reach_um=np.nanmax(np.abs(lines)) + 200)
-        video.numbers = np.arange(0, len(times_s), every)
+        reach_um, numbers = np.nanmax(np.abs(lines)) + 200, np.arange(0, len(times_s), every)
+        video = Video(specimen, times_s[numbers], reach_um=reach_um, numbers=numbers)
         results = track_reconstruction(video)
         tracks = results.tracks[
             known[results.tracks["frame"]] & (states[results.tracks["frame"]] != "")

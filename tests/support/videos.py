@@ -12,7 +12,10 @@ from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
 from gapless.drivers.simulation.specimens.bodies import bend, worm_skin
 from gapless.optics import Grid, load_instrument
 from gapless.storage import ReconstructedFrame, Record, TiledImage
-from gapless.tracking import Results, track_reconstruction
+from gapless.tracking import Results, TrackingSettings, track_reconstruction
+from gapless.tracking.features.drift import plate_drift_um
+from gapless.tracking.observations import blank_rows
+from gapless.tracking.results.automatic import Automatic
 
 
 class Video:
@@ -21,13 +24,23 @@ class Video:
     path, identity, record = None, "played", Record()
 
     def __init__(
-        self, specimen, times_s, *, pixel_um=None, reach_um=3000, specimen_at=None, gain_at=None
+        self,
+        specimen,
+        times_s,
+        *,
+        pixel_um=None,
+        reach_um=3000,
+        specimen_at=None,
+        gain_at=None,
+        numbers=None,
     ):
         glowing = any(isinstance(animal, Pharynx) for animal in getattr(specimen, "animals", ()))
         self.instrument = load_instrument("fluorescence" if glowing else "darkfield")
         self.specimen, self.times_s = specimen, np.array(times_s, float)
         step_s = np.diff(self.times_s).min(initial=1.0)
-        self.numbers = np.round(self.times_s / step_s).astype(np.int64)
+        self.numbers = np.round(self.times_s / step_s if numbers is None else numbers).astype(
+            np.int64
+        )
         pixel_um = pixel_um or (3.0 if glowing else 9.0)
         size = int(2 * reach_um / pixel_um)
         self.grids = [Grid((size, size), (-reach_um, -reach_um), pixel_um)]
@@ -138,3 +151,19 @@ def heads_right(results, specimen):
             if misses[:, animal, row].min() < 300:
                 right[int(animal)].append(misses[0, animal, row] < misses[1, animal, row])
     return right
+
+
+def true_results(specimen, times_s, *, numbers=None, drift_um_s=(0, 0), **facts):
+    """Results made straight from the truth, without an image, to test what is measured on them."""
+    times_s = np.asarray(times_s, float)
+    numbers = np.arange(len(times_s)) if numbers is None else np.asarray(numbers)
+    lines = np.array([specimen.midlines(t_s, 25) for t_s in times_s])
+    lines += np.outer(times_s, drift_um_s)[:, None, None]
+    tracks = {particle: blank_rows(len(times_s)) for particle in range(lines.shape[1])}
+    for particle, rows in tracks.items():
+        rows["frame"], rows["t_s"], rows["measured"] = numbers, times_s, True
+        rows["midline_um"], rows["centre_um"] = lines[:, particle], lines[:, particle].mean(axis=1)
+        rows["width_um"], rows["brightness"] = 60, 10
+    facts["drift_um"] = plate_drift_um(tracks, numbers, times_s)
+    settings, instrument = TrackingSettings(), load_instrument()
+    return Results(Automatic(tracks, (), numbers, times_s, settings, instrument, None, **facts))

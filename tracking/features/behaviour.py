@@ -50,7 +50,7 @@ def measure(
     step_s: float,
     settings: TrackingSettings,
 ) -> Columns:
-    """The columns of tracks.csv for a track with a row in each frame, given its trusted midlines."""
+    """The columns of tracks.csv for a track with a row in each frame, and trusted midlines."""
     times_s, measured = rows["t_s"], rows["measured"]
     models = rows["midline_um"].astype(np.float64) - drift_um[:, None]
     heads = midlines[:, 0].astype(np.float64)

@@ -28,8 +28,8 @@ from gapless.tracking.observations import ASYMMETRIES, CONTACT, ROW, Rows, Track
 from gapless.tracking.settings import TrackingSettings
 
 _LEAD_PER_S, _MOST_LEAD = 0.3, 8.0  # runs forwards last some 15 s, and runs backwards 3 s
-_TURN_LEAD_PER_S, _MOST_TURN_LEAD = 2.0, 3.0  # it is the head that leads through a deep bend
-_DEEP_BEND, _AFTER_BEND_S = 0.55, 1.0  # the ends' distance in lengths; how long its lead counts
+_TURN_LEAD_PER_S, _MOST_TURN_LEAD = 2.5, 4.0  # it is the head that leads through a deep bend
+_DEEP_BEND, _ROUND_BEND_S = 0.55, (-0.7, 1.0)  # the ends' distance in lengths; when a lead counts
 _MOVING = 0.06  # of max_speed_um_s
 _SWING, _SWING_LAG_S, _LEAST_SWING = 3.0, 0.25, 0.004  # the last in lengths
 _SHAPE = 3.0
@@ -146,7 +146,8 @@ def _cut(rows: Rows, step_s: float, settings: TrackingSettings) -> _Pieces:
     cues, seconds = np.zeros((len(starts), 4)), np.zeros(len(starts))
     looks = np.zeros((len(starts), ASYMMETRIES))
     bent = norm(midlines[:, 0] - midlines[:, -1]) < _DEEP_BEND * lengths(midlines)
-    turning = times_s - np.maximum.accumulate(np.where(bent, times_s, -np.inf)) <= _AFTER_BEND_S
+    last, first = (np.searchsorted(times_s[bent], times_s - lag_s) for lag_s in _ROUND_BEND_S)
+    turning = last > first
     for piece, own in enumerate(np.split(kept, np.searchsorted(kept, starts[1:]))):
         if not len(own):
             continue

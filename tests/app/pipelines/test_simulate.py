@@ -1,9 +1,19 @@
+import zlib
+
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from gapless.app.pipelines.simulate import simulate
-from gapless.drivers.simulation import Imager, ImagingSettings, Scene, make_specimen
+from gapless.drivers.simulation import (
+    Imager,
+    ImagingSettings,
+    Scene,
+    as_built,
+    built_imaging,
+    make_specimen,
+)
 from gapless.errors import GaplessError
 from gapless.optics import save_instrument
 from gapless.storage import open_recording
@@ -61,6 +71,8 @@ def test_nothing_is_overwritten_unless_asked_and_never_the_picture(gapless, tmp_
     ("options", "message"),
     [
         (("--frames", 0), "at least 1"),
+        (("--frames", 10**10), "simulate at most"),
+        (("--flash", 5), "outside the recording"),
         (("--specimen", "bead"), "did you mean 'beads'"),
         (("--imaging", "vigneting=0.2"), "did you mean 'vignetting'"),
         (("--imaging", "vignetting=2"), "below 1"),
@@ -89,3 +101,41 @@ def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options)
     with pytest.raises(GaplessError, match=next(iter(options))):
         simulate(tmp_path / "a.zarr", specimen=Scene(), instrument=TINY, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_flashes_and_notes_are_recorded_and_the_worms_back_away(tmp_path):
+    options = {"instrument": TINY, "frames": 3, "frame_rate_fps": 1, "notes": {"strain": "N2"}}
+    filmed = simulate(tmp_path / "a.zarr", flashes_s=[0.7], count=3, **options)
+    assert (filmed.truth(1.5)["forward_um_s"] < 0).all()
+    with open_recording(tmp_path / "a.zarr") as recording:
+        ((onset, end),) = recording.record.stimuli()
+        assert (onset.t_s, onset.frame, end.frame) == (0.7, 1, 2)
+        assert recording.record.notes == {"strain": "N2"}
+
+
+def test_a_built_microscope_films_but_only_its_design_is_stored(gapless, tmp_path, tiny):
+    options = "--built", "--imaging", "flicker=0"
+    assert gapless("simulate", tmp_path / "a.zarr", *tiny, *options).status == 0
+    true = as_built(TINY, 0)
+    imager = Imager(true, make_specimen("worms", TINY), built_imaging(true).replace(flicker=0))
+    with open_recording(tmp_path / "a.zarr") as recording:
+        assert recording.instrument == TINY
+        assert (recording.read(0).pixels == imager.frame().pixels).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "size"), [("a.png", 10_000), ("a.png", 20_000), ("a.tif", 30_000)]
+)
+def test_a_vast_image_is_refused_by_its_header(gapless, tmp_path, tiny, name, size):
+    if name.endswith("tif"):
+        tifffile.imwrite(
+            tmp_path / name, iter([None] * 900), shape=(size, size), dtype="u1", tile=(1024, 1024)
+        )
+    else:
+        Image.new("1", (8, 8)).save(tmp_path / name)
+        data = bytearray((tmp_path / name).read_bytes())
+        data[16:24] = size.to_bytes(4) * 2
+        data[29:33] = zlib.crc32(data[12:29]).to_bytes(4)
+        (tmp_path / name).write_bytes(data)
+    run = gapless("simulate", tmp_path / "a.zarr", *tiny, "--specimen", tmp_path / name)
+    assert "too large for a specimen" in run.err

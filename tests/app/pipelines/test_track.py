@@ -1,14 +1,17 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from gapless import GaplessError
 from gapless.app.pipelines.track import track
 from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import field_grid, save_instrument
 from gapless.storage import ReconstructedFrame, ReconstructionWriter
-from gapless.tracking import load_results
+from gapless.tracking import Results, load_results
+from support.experiments import write_reconstruction
 from support.instruments import SMALL
 from support.videos import beside_truth, crawler, worms
 
@@ -66,6 +69,7 @@ def test_rows_carry_the_sources_numbers_and_an_unfinished_video_is_warned_of(
         (["--set", "length_um"], "NAME=VALUE"),
         (["--set", "width_um=-1"], "above 0"),
         (["--set", "width_um=2000"], "width_um must be less"),
+        (["--pixel-um", "3"], "leave out --pixel-um"),
         (["--preset", "eel"], "adult, larva, mixed, pharynx"),
     ],
 )
@@ -94,3 +98,23 @@ def test_results_find_their_reconstruction_after_both_have_moved(unfinished, tmp
     track(shutil.copytree(unfinished, tmp_path / "a" / "v.ome.zarr"), tmp_path / "a" / "out")
     moved = (tmp_path / "a").rename(tmp_path / "b")
     assert load_results(moved / "out").reconstruction_path == moved / "v.ome.zarr"
+
+
+def test_results_refuse_another_plates_images_with_or_without_a_stored_identity(
+    unfinished, tmp_path
+):
+    results = track(unfinished, tmp_path / "out")
+    elsewhere = worms(crawler((1500, 0), 0))
+    other = write_reconstruction(tmp_path / "other.ome.zarr", elsewhere, [10, 12, 14, 16], 10)
+    released = Results(replace(results._automatic, images_identity=None))
+    for each in (results, released):
+        assert each.open_images().path == unfinished
+        with pytest.raises(GaplessError, match="other images"):
+            each.locate(other)
+    assert "Only 3 of 4" in load_results(tmp_path / "out").warnings[0]
+
+
+def test_regions_from_a_file_outlast_tracking_again(gapless, unfinished, tmp_path):
+    (tmp_path / "lawn.csv").write_text("region,y_um,x_um,radius_um\nlawn,0,0,900\n")
+    assert gapless("track", unfinished, tmp_path, "--regions", tmp_path / "lawn.csv").status == 0
+    assert track(unfinished, tmp_path, overwrite=True).region_times["share"].tolist() == [1]

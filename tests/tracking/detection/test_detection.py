@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Scene, Sprite, debris, eggs, pillars
+from gapless.drivers.simulation import Animals, Scene, Sprite, debris, eggs, pillars
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 from gapless.tracking import TrackingSettings, track_reconstruction
@@ -85,3 +85,37 @@ def test_a_picture_of_one_value_holds_no_animal(value):
     grid = Grid((64, 64), (0, 0), 10)
     image = TiledImage.from_dense(grid, np.full(grid.shape, value, np.float32))
     assert all(blob.rejection for blob in detect(image, TrackingSettings()))
+
+
+@pytest.mark.parametrize(("place", "level"), [(10, 0.15), (7, 0), (4, 0.12)])
+def test_a_faint_stretch_does_not_make_two_animals_of_one(place, level):
+    shading = np.where(np.abs(np.arange(61) / 3 - place) <= 1, level, 1).tolist()
+    specimen = worms(*(crawler((600 * k, 0), 10 * k, shading=shading) for k in range(3)))
+    summary = track_reconstruction(Video(specimen, np.arange(4), pixel_um=6.3)).summary
+    assert summary["length_um"].tolist() == pytest.approx([1000] * 3, rel=0.08)
+
+
+def test_two_larvae_in_single_file_stay_two():
+    larvae = [crawler((0, x_um), 0, length_um=450, width_um=26) for x_um in (0, 480)]
+    results = track_reconstruction(
+        Video(worms(*larvae), [0], pixel_um=3.2), TrackingSettings.preset("mixed")
+    )
+    assert results.summary["length_um"].tolist() == pytest.approx([450, 450], rel=0.08)
+
+
+def test_larvae_among_adults_are_counted_as_left_out_and_the_offered_preset_keeps_them():
+    sizes = [(1150, 75), (700, 40), (370, 19), (250, 14)]
+    animals = [
+        crawler((400 * k, 0), 0, length_um=length, width_um=width, speed_um_s=length / 5)
+        for k, (length, width) in enumerate(sizes)
+    ]
+    specimen = Animals(animals, [eggs(TINY, 5)], pixel_um=3)
+    results = track_reconstruction(Video(specimen, np.arange(4) / 3, pixel_um=6.3))
+    assert (len(results.summary), results.left_out["worm_like"].sum()) == (2, 2)
+    assert all("use the preset mixed" in warning for warning in results.warnings)
+    assert results.warnings
+    mixed = track_reconstruction(
+        Video(specimen, np.arange(4) / 3, pixel_um=3.2), TrackingSettings.preset("mixed")
+    )
+    assert mixed.summary["length_um"].tolist() == pytest.approx([1150, 700, 370, 250], rel=0.1)
+    assert not mixed.warnings

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gapless.drivers.simulation import Pharynx, Scene, Sprite
-from gapless.tracking import track_reconstruction
+from gapless.tracking import LiveTrace, TrackingSettings, track_reconstruction
 from support.videos import Video, beside_truth, crawler, pharynges
 
 
@@ -62,5 +62,49 @@ def test_a_glowing_background_is_taken_off_the_trace():
 
 
 def test_too_few_frames_a_second_for_pumps_is_warned_of(caplog):
-    track_reconstruction(Video(pharynges(crawler((0, 0), 0, Pharynx)), np.arange(6) / 10))
+    results = track_reconstruction(Video(pharynges(crawler((0, 0), 0, Pharynx)), np.arange(6) / 10))
+    assert results.summary["pump_rate_hz"].isna().all()
+    assert "Pumps will be missed" in results.warnings[0]
     assert "Pumps will be missed" in caplog.text
+
+
+def steady(rate_hz, **traits):
+    pumps_s = np.arange(0.125, 1, 1 / rate_hz).tolist()
+    return pharynges(
+        crawler((0, 0), 0, Pharynx, pumps_s=pumps_s, repeat_s=1, speed_um_s=5, **traits)
+    )
+
+
+def test_the_pump_rate_of_a_time_lapse_counts_only_filmed_time():
+    times_s = np.add.outer([0, 30, 60], np.arange(30) / 30).ravel()
+    results = track_reconstruction(Video(steady(4), times_s, reach_um=600, numbers=np.arange(90)))
+    assert results.summary.loc[0, ["pumps", "pauses"]].tolist() == [12, 0]
+    assert results.summary["pump_rate_hz"][0] == pytest.approx(4, rel=0.05)
+    assert results.bursts["bout_rate_hz"].tolist() == pytest.approx([4] * 3, rel=0.05)
+    assert not results.warnings
+
+
+def test_a_slow_indicators_ripple_is_named_with_the_setting_that_counts_it():
+    video = Video(steady(4, decay_s=1.5, pump_gain=0.1), np.arange(90) / 30, reach_um=300)
+    results = track_reconstruction(video)
+    assert results.summary["pumps"][0] == 0
+    assert results.summary["ripple_hz"][0] == pytest.approx(4, rel=0.05)
+    (warning,) = results.warnings
+    lower = results.settings.replace(min_pump_dff=warning.rpartition("=")[2].rstrip("."))
+    counted = track_reconstruction(video, lower)
+    assert counted.summary["pump_rate_hz"][0] == pytest.approx(4, rel=0.1)
+    assert not counted.warnings
+
+
+def test_a_followed_animals_live_trace_gives_its_own_pump_rate():
+    specimen = pharynges(*steady(4).animals, crawler((90, 0), 0, Pharynx, pumps_s=(0.5, 1.5)))
+    video = Video(specimen, np.arange(61) / 30, reach_um=400)
+    trace = LiveTrace(TrackingSettings.preset("pharynx"), (10, 20))
+    assert np.isnan(trace.recent().pump_rate_hz)
+    centres_um = [trace.add(video.read(index).image, index / 30) for index in range(61)]
+    assert np.abs(centres_um).max() < 60
+    assert trace.add(Video(pharynges(), [0]).read(0).image, 2.1) is None
+    recent = trace.recent()
+    assert (recent.pump_rate_hz, recent.rate_fps) == pytest.approx((4, 30), rel=0.05)
+    trace.add(video.read(0).image, 0)  # as when a replay starts again
+    assert trace.recent().times_s.tolist() == [0]

@@ -163,3 +163,12 @@ def test_live_names_survive_a_change_of_exposure_and_a_dark_frame():
     tracker = LiveTracker()
     names = [tracker.update(video.read(index))["particle"].tolist() for index in range(8)]
     assert names == [[0, 1, 2] if gain else [] for gain in gains]
+
+
+@pytest.mark.parametrize(("step_s", "doubtful"), [(1, False), (10, True)])
+def test_links_across_long_waits_are_listed_and_warned_of_but_1_fps_is_not(step_s, doubtful):
+    specimen = worms(*(crawler((800 * k - 1200, 0), 180 * k, speed_um_s=100) for k in range(4)))
+    results = track_reconstruction(Video(specimen, np.arange(3) * step_s, pixel_um=12.7))
+    assert len(results.doubtful_joins) == 8 * doubtful
+    assert ["too far apart" in warning for warning in results.warnings] == [True] * doubtful
+    assert "reversals" in results.caveats[0]

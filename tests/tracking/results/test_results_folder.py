@@ -1,6 +1,8 @@
 import io
 import json
 import shutil
+import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gapless import GaplessError
-from gapless.tracking import is_results, load_results, plots, track_reconstruction
+from gapless.tracking import Results, is_results, load_results, plots, track_reconstruction
+from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.observations import blank_rows
 from support.videos import Video, two_pumping, worms
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "results-1"
@@ -200,3 +204,43 @@ def test_odd_values_give_results_or_one_line(tmp_path_factory, name, data):
     plain = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4)
     node[key] = data.draw(plain | st.lists(plain, max_size=2) | st.just({}))
     opened_or_refused(tmp_path_factory, name, json.dumps(document).encode())
+
+
+@pytest.mark.parametrize("name", ["results.json", "summary.csv"])
+def test_a_first_save_that_failed_can_be_tried_again(tmp_path, monkeypatch, name):
+    def refuse_one(draft, path):
+        if path.name == name:
+            raise OSError(5, "Input/output error")
+        return rename(draft, path)
+
+    results, rename, told = two_pumping(), Path.replace, []
+    results.on_save.append(told.append)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", refuse_one)
+        with pytest.raises(GaplessError, match=name):
+            results.save(tmp_path)
+    results.delete(1)
+    results.save(tmp_path)
+    assert told == [results]
+    assert pd.read_csv(tmp_path / "summary.csv")["particle"].tolist() == [0]
+    assert load_results(tmp_path).edits == results.edits
+
+
+def test_corrections_keep_no_copies_and_read_no_whole_track_for_a_possible_switch():
+    numbers, tracks = np.arange(20_000), {0: blank_rows(20_000)}
+    tracks[0]["frame"], tracks[0]["t_s"] = numbers, numbers / 100
+    doubts = tuple(Doubt(frame, frame / 100, 0, -1, 0, 0, "jump", 0.5) for frame in (5, 15_000))
+    automatic = replace(two_pumping()._automatic, tracks=tracks, doubts=doubts)
+    results = Results(replace(automatic, numbers=numbers, times_s=numbers / 100))
+    tracemalloc.start()
+    try:
+        for t_s in range(10):
+            results.add_pump(0, t_s)
+        kept, _ = tracemalloc.get_traced_memory()
+        tracemalloc.reset_peak()
+        assert results.doubtful_joins["particle"].tolist() == [0, 0]
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert kept < 1.5 * tracks[0].nbytes
+    assert peak - kept < tracks[0]["frame"].nbytes

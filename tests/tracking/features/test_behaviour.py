@@ -1,0 +1,127 @@
+"""The field's measures, on true midlines and through the tracker."""
+
+import io
+
+import numpy as np
+import pytest
+
+from gapless import GaplessError
+from gapless.storage import Event, Record
+from gapless.tracking import plots, straighten, track_reconstruction
+from support.videos import Video, crawler, true_results, worms
+
+
+def test_states_follow_a_run_a_pause_with_a_swinging_head_and_a_reversal():
+    worm = crawler((0, 0), 0, pauses_s=[(2, 4)], reversals_s=[(6, 8)], head_swing_deg=25)
+    results = true_results(worms(worm), np.arange(100) / 10)
+    motion = results.tracks["motion"].to_numpy()[5::10]
+    assert "".join(state[0] for state in motion) == "ffppffbbff"
+    shares = results.summary.loc[0, ["forward_share", "backward_share", "paused_share"]]
+    assert shares.tolist() == pytest.approx([0.6, 0.2, 0.2], abs=0.05)
+    assert results.tracks.query("2.5 < t_s < 3.5")["bend_frequency_hz"].isna().all()
+
+
+@pytest.mark.parametrize("fps", [6, 60])
+def test_bend_frequency_holds_for_crawlers_swimmers_and_thrashing_on_the_spot(fps):
+    specimen = worms(
+        crawler((0, 0), 0, speed_um_s=100, head_swing_deg=30),
+        crawler((0, 0), 0, speed_um_s=400),
+        crawler((0, 0), 0, swim_hz=2),
+        crawler((0, 0), 0, swim_hz=1.5, speed_um_s=0),
+    )
+    summary = true_results(specimen, np.arange(3 * fps) / fps).summary
+    np.testing.assert_allclose(
+        summary["bend_frequency_hz"], specimen.truth(1)["bend_frequency_hz"], 0.1
+    )
+    np.testing.assert_allclose(summary["wavelength_um"][:2], 620, rtol=0.08)
+    np.testing.assert_allclose(summary["amplitude_um"][1], 130, rtol=0.15)
+
+
+def test_curvature_is_signed_and_its_wave_runs_from_head_to_tail():
+    results = true_results(worms(crawler((0, 0), 0, speed_um_s=200)), np.arange(30) / 10)
+    curvature = results.curvature(0).to_numpy()
+    assert curvature.min() < -5 < 5 < curvature.max()
+    later = curvature[2:]  # by when the body has slid on by one node
+    assert (
+        np.abs(later[:, 1:] - curvature[:-2, :-1]).max() < 1 < np.abs(later - curvature[:-2]).max()
+    )
+    with pytest.raises(GaplessError, match="no particle 7"):
+        results.curvature(7)
+
+
+def test_time_that_was_not_filmed_counts_in_nothing_and_each_burst_has_its_row():
+    times_s = np.r_[0:2:0.1, 4:6:0.1, 30:32:0.1]
+    numbers = np.r_[0:20, 40:60, 60:80]  # two seconds were lost, and then came a second burst
+    results = true_results(
+        worms(crawler((0, 0), 0, reversals_s=[(7, 29)])), times_s, numbers=numbers
+    )
+    (row,) = results.summary.itertuples()
+    assert row.duration_s == pytest.approx(5.7)
+    assert row.distance_um == pytest.approx(5.7 * 150, rel=0.03)
+    assert row.reversals == 0
+    assert results.tracks["speed_um_s"].between(140, 160).all()
+    assert results.bursts[["burst", "start_s", "duration_s"]].to_numpy() == pytest.approx(
+        np.array([[0, 0, 3.8], [1, 30, 1.9]])
+    )
+
+
+def test_frames_too_far_apart_give_no_direction():
+    tracks = true_results(worms(crawler((0, 0), 0)), np.arange(5) * 8).tracks
+    assert set(tracks["motion"]) == {"unknown"}
+    assert tracks[["signed_speed_um_s", "bend_frequency_hz"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("speed_um_s", [0, 150])
+def test_drift_of_the_plate_is_not_speed_and_crawling_in_step_is_not_drift(speed_um_s):
+    specimen = worms(*(crawler((0, 0), 10 * k, speed_um_s=speed_um_s) for k in range(4)))
+    still, drifting = (
+        true_results(specimen, np.arange(30) / 10, drift_um_s=drift)
+        for drift in ((0, 0), (30, -40))
+    )
+    assert still._automatic.drift_um is None
+    for name in ("speed_um_s", "signed_speed_um_s", "displacement_um", "paused_share"):
+        np.testing.assert_allclose(drifting.summary[name], still.summary[name], 0.02, atol=0.5)
+
+
+def test_responses_tell_who_reversed_after_an_event_and_who_could_not_be_judged():
+    specimen = worms(
+        crawler((0, 0), 0, reversals_s=[(4.5, 7)], reversal_speed_um_s=300),
+        crawler((0, 0), 0),
+        crawler((0, 0), 0, reversals_s=[(3, 5)]),
+    )
+    events = Event(4, 40, "stimulus", "LED"), Event(5, 50, "stimulus", "LED", ends=True)
+    record = Record(
+        events=(Event(1, 10, "change", "focus_um"), *events, Event(9.5, 95, "mark", "tap"))
+    )
+    results = true_results(specimen, np.arange(100) / 10, record=record)
+    flash = results.responses.query("event == 'LED'").reset_index()
+    assert flash["reversed"].tolist() == pytest.approx([1, 0, np.nan], nan_ok=True)
+    assert flash["reversed_before"].tolist() == [0, 0, 1]
+    assert flash["latency_s"][0] == pytest.approx(0.5, abs=0.15)
+    assert flash["speed_after_um_s"][0] > 1.5 * flash["speed_before_um_s"][0]
+    assert results.responses.query("event == 'tap'")["reversed"].isna().all()  # too near the end
+    curve = results.response_curves.query("event == 'LED'")
+    assert curve.query("t_s < -1.3")["backward_share"].max() == 0
+    assert curve.query("1.5 < t_s < 2.5")["backward_share"].tolist() == pytest.approx([1 / 3] * 3)
+    assert set(results.responses["event"]) == {"LED", "tap"}
+    for figure in (
+        plots.plot_responses(results),
+        plots.plot_motion(results),
+        plots.plot_kymograph(results, 0),
+    ):
+        figure.savefig(io.BytesIO(), dpi=20)
+
+
+def test_a_straightened_animal_keeps_its_markings_in_place():
+    shading = [1] * 13 + [3] + [1] * 7
+    video = Video(worms(crawler((0, 0), 30, shading=shading, speed_um_s=300)), np.arange(6) / 3)
+    results = track_reconstruction(video)
+    straight = straighten(results, 0, images=video, most=4)
+    assert straight.frames.tolist() == [0, 2, 3, 5]
+    middle = straight.pixels.shape[2] // 2
+    marks = straight.pixels[:, :, middle].argmax(axis=1) * straight.pixel_um
+    np.testing.assert_allclose(marks, 40 + 650, atol=35)
+    assert straight.pixels[:, :, [0, -1]].max() < 1
+    assert len(plots.plot_straightened(straight).axes) == 2
+    with pytest.raises(GaplessError, match="no midline"):
+        straighten(results, 0, [99], images=video)
