@@ -148,6 +148,8 @@ class Footage:
         grey = pixels.astype(np.float32, copy=False)
         if pixels.dtype.kind == "f" and not math.isfinite(grey.sum()):
             grey = np.nan_to_num(grey, posinf=0, neginf=0)
+        if (within := self._corners[index] % (1 << level)).any():  # so that blocks lie on the grid
+            grey = np.pad(grey, [(before, 0) for before in within], "edge")
         for _ in range(level):
             if len(grey) % 2 or grey.shape[1] % 2:
                 grey = np.pad(grey, [(0, size % 2) for size in grey.shape], "edge")

@@ -129,7 +129,12 @@ def test_a_built_microscope_films_but_only_its_design_is_stored(gapless, tmp_pat
 def test_a_vast_image_is_refused_by_its_header(gapless, tmp_path, tiny, name, size):
     if name.endswith("tif"):
         tifffile.imwrite(
-            tmp_path / name, iter([None] * 900), shape=(size, size), dtype="u1", tile=(1024, 1024)
+            tmp_path / name,
+            iter([b"0"] * 900),
+            shape=(size, size),
+            dtype="u1",
+            tile=(1024, 1024),
+            compression="zlib",
         )
     else:
         Image.new("1", (8, 8)).save(tmp_path / name)

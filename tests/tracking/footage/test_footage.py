@@ -70,7 +70,9 @@ def test_frames_read_in_any_order_are_the_right_ones(tmp_path, name, codec):
     with Footage(tmp_path / name, FootageSettings(pixel_um=1)) as video:
         assert video.times_s == pytest.approx(np.arange(120) / 4)
         for index in (119, 37, 38, 2, 100):
-            assert video.levels()[0][index].mean() == pytest.approx(2 * index, abs=1.2)
+            assert np.mean(np.asarray(video.levels()[0][index])) == pytest.approx(
+                2 * index, abs=1.2
+            )
 
 
 def test_our_own_export_is_tracked_in_its_own_places_and_times(tmp_path):
