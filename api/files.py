@@ -65,9 +65,6 @@ def atomic_write(path: Path) -> Iterator[Path]:
         yield partial
 
 
-appearing_whole = atomic_write  # until nothing imports it
-
-
 def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> None:
     """Write a file so that a reader finds the old one or the new one, never a part."""
     with _replacing(path) as partial:

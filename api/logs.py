@@ -56,7 +56,7 @@ class _LogFile(RotatingFileHandler):
             try:
                 super().emit(record)
             finally:  # on Windows an open file would keep other processes from rotating it
-                stream, self.stream = self.stream, None  # type: ignore[assignment]
+                stream, self.stream = self.stream, None
                 if stream:
                     stream.close()
 

@@ -42,9 +42,6 @@ def verified(record: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
-sealed, unsealed = with_checksum, verified  # until nothing imports them
-
-
 def _checksum(plain: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
 

@@ -48,7 +48,7 @@ def number(value: float, digits: int = _DIGITS) -> str:
     """With `digits` significant digits, but whole and in groups of three where it is large."""
     if isinstance(value, Integral) or (math.isfinite(value) and abs(value) >= 10 ** (digits - 1)):
         return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.0f}"
-    return "–" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
+    return "–" if math.isnan(value) else f"{value + 0.0:.{digits}g}"  # adding makes -0 a 0
 
 
 def size(count_bytes: float) -> str:

@@ -1,8 +1,10 @@
-"""What calibrating costs and how well it places copies, and how a run grows with its video.
+"""What reading and writing a frame cost, and how a run grows with its video.
 
-python benchmarks/batch.py [calibration|length]      default: both
+python benchmarks/batch.py [files] [background] [length] [cluster]      default: all
 """
 
+import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,44 +17,39 @@ from measure import pass_seconds
 
 import gapless
 from gapless.drivers.simulation import Imager, make_specimen, pillars
-from gapless.optics import Lens
+from gapless.optics import Array, Doe, Instrument, Sensor
+from gapless.recon import Reconstructor
 from gapless.recon.background import RunningBackground
-from gapless.recon.calibration.spots import misplacement_px
-from gapless.storage import Frame
+from gapless.storage import Frame, ReconstructionWriter, RecordingWriter
 
 SHORT_FRAMES = 15
+CLUSTER_FRAMES = 320  # long enough for runs of the full length
+REPEATS = 15
 
 
-def knocked(design, turn_deg, scale):
-    turn = np.deg2rad(turn_deg)
-    affine = scale * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-    weights = (*design.doe.weights[:-1], 1.3 * design.doe.weights[-1])
-    return design.replace(
-        doe=design.doe.replace(affine=affine.tolist(), weights=weights),
-        tube_lens=Lens(centre=(0.2, -0.1), radial=(-3e-3, 2e-4)),
-    )
+def files():
+    """The processor's time, which competes with the solver's although it is on other threads."""
+    instrument, unit_s = gapless.load_instrument(), pass_seconds()
+    frame = Imager(instrument, make_specimen("worms", instrument)).frame()
+    solved = Reconstructor(instrument, backend="cpu").reconstruct(frame)
 
+    def report(name, step):
+        times_s = []
+        for index in range(REPEATS):
+            start_s = time.process_time()
+            step(index)
+            times_s.append(time.process_time() - start_s)
+        print(f"{name:36} {statistics.median(times_s) / unit_s:.2f} passes of one core")
 
-def calibration():
-    unit_s = pass_seconds()
-    print("one frame   turn  scale   passes   misplaced by (px): before   after   as stated")
-    for preset, name, turn_deg, scale in (
-        ("darkfield", "worms", 3, 1.04),
-        ("fluorescence", "pharynges", -3, 1.04),
-        ("darkfield", "beads", 3, 0.96),
-        ("darkfield", "mask", -3, 0.96),
-    ):
-        design = gapless.load_instrument(preset)
-        true = knocked(design, turn_deg, scale)
-        pixels = Imager(true, make_specimen(name, true)).frame().pixels
-        start = time.perf_counter()
-        found = gapless.calibrate(pixels, instrument=design)
-        passes = (time.perf_counter() - start) / unit_s
-        before, after = (misplacement_px(i, true) for i in (design, found.instrument))
-        print(
-            f"{name:10} {turn_deg:+4}°  {scale:5}  {passes:7.0f}  {before:26.1f} {after:7.3f}"
-            f" {found.uncertainty_px:11.3f}"
-        )
+    with tempfile.TemporaryDirectory() as name:
+        for kind in ("lossless", "sparse"):
+            with RecordingWriter(Path(name, kind), instrument, sparse=kind == "sparse") as writer:
+                writer.append(frame)
+            with gapless.open_recording(Path(name, kind)) as recording:
+                report(f"reading a {kind} frame, 8×6", lambda _, read=recording.read: read(0))
+        numbers = range(REPEATS)
+        writer = ReconstructionWriter.create(Path(name, "out"), instrument, numbers, numbers)
+        report("writing 60 worms with the pyramid", lambda index: writer.write(index, solved))
 
 
 def running_background():
@@ -101,9 +98,44 @@ def length():
     print(f"ratio {long[0] / short[0]:20.2f} {long[1] / short[1]:9.2f}")
 
 
+def cluster():
+    """On one tiny sensor, so that the solver's work hides no cost that grows faster."""
+    from distributed import LocalCluster
+
+    instrument = Instrument(
+        array=Array(rows=1, columns=1, pitch_um=200),
+        sensor=Sensor(height_px=128, width_px=128),
+        doe=Doe(spots_um=[(0, 0)], weights=[1]),
+    )
+    pixels, looks, stat = np.full(instrument.frame_shape, 4, np.uint8), [0], os.stat
+
+    def counting_stat(*arguments, **options):
+        looks[0] += 1
+        return stat(*arguments, **options)
+
+    # The worker is a thread of this process, so that its time and its looks at files count.
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    costs = []
+    with (
+        tempfile.TemporaryDirectory() as name,
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as workers,
+    ):
+        for frames in (8, CLUSTER_FRAMES, 10 * CLUSTER_FRAMES):  # the first compiles
+            raw, out = Path(name, f"raw{frames}"), Path(name, f"out{frames}")
+            with RecordingWriter(raw, instrument) as writer:
+                for number in range(frames):
+                    writer.submit(Frame(pixels, number, number / instrument.frame_rate_fps))
+            start_s, looks[0], os.stat = time.process_time(), 0, counting_stat
+            gapless.reconstruct(raw, out, background="none", scheduler=workers.scheduler_address)
+            os.stat = stat
+            costs.append((frames, time.process_time() - start_s, looks[0]))
+    print("on a cluster   processor seconds   looks at files")
+    for frames, seconds, count in costs[1:]:
+        print(f"{frames:5} frames {seconds:19.1f} {count:16}")
+    print(f"ratio {costs[2][1] / costs[1][1]:26.2f} {costs[2][2] / costs[1][2]:16.2f}")
+
+
 if __name__ == "__main__":
-    if "length" not in sys.argv:
-        calibration()
-        running_background()
-    if "calibration" not in sys.argv:
-        length()
+    parts = {"files": files, "background": running_background, "length": length, "cluster": cluster}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

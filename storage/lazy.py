@@ -14,7 +14,10 @@ Window = tuple[slice, ...]
 class LazyArray:
     """Frames on disk. Indexing with integers and slices is free; `np.asarray` reads.
 
-    `read(index, window)` returns a window, of plain ascending slices, of one frame.
+    Args:
+        read: Given a frame's index and a window of plain ascending slices, returns its values.
+        shape: Time comes first.
+        dtype: The type of the values.
     """
 
     def __init__(

@@ -44,7 +44,7 @@ def open_recording(
     instrument = None if instrument is None else load_instrument(instrument)
     with collecting_warnings() as warnings:
         recording = _open(Path(path).absolute(), instrument)
-    recording.warnings = tuple(dict.fromkeys([*getattr(recording, "warnings", ()), *warnings]))
+    recording.warnings = tuple(dict.fromkeys([*recording.warnings, *warnings]))
     if calibration is not None:
         try:
             recording.instrument = load_calibration(calibration, recording.instrument)

@@ -17,7 +17,7 @@ from gapless.storage.recording import Recording
 def describe(path: str | Path, instrument: InstrumentLike | None = None) -> dict[str, Any]:
     """What `gapless info` prints. It reads no image, and works while the file is being written.
 
-    `frames` counts the committed frames, `lost_frames` those acquired but not stored, and
+    `frames` counts the committed frames, `lost_frames` those planned but not stored, and
     `complete` says whether the writing ended as it should.
 
     Args:
@@ -47,6 +47,8 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "sensor_shape": list(recording.instrument.sensor_shape),
         "dtype": recording.dtype.name,
         "lossy": recording.lossy,
+        "being_written": recording.being_written,
+        "planned_frames": recording.planned_frames,
         "frames_with_missing_sensors": sum(sensors is not None for sensors in missing),
         "missing_sensor_frames": sum(int(s.sum()) for s in missing if s is not None),
     }

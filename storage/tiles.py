@@ -16,13 +16,17 @@ _CACHED_PIXELS = 1 << 17
 
 @dataclass(frozen=True, eq=False)
 class TiledImage:
-    """Square tiles on a grid in sample µm. Every pixel outside them is zero."""
+    """Square tiles on a grid in sample µm. Every pixel outside them is zero.
+
+    Args:
+        grid: The whole image's pixels.
+        places: Each tile's (row, column), counted in tiles and shaped (n, 2). None occurs twice.
+        tiles: Shaped (n, size, size); the size is a power of two.
+    """
 
     grid: Grid
     places: NDArray[np.int32]
-    """Each tile's (row, column), counted in tiles and shaped (n, 2). No place occurs twice."""
     tiles: _Pixels
-    """Shaped (n, size, size); the size is a power of two."""
 
     def __post_init__(self) -> None:
         shape, size = self.tiles.shape, self.tile_size
@@ -34,7 +38,13 @@ class TiledImage:
 
     @classmethod
     def from_dense(cls, grid: Grid, pixels: _Pixels, size: int = 16) -> "TiledImage":
-        """Keep the tiles of a whole image that are not all zero."""
+        """Keep the tiles of a whole image that are not all zero.
+
+        Args:
+            grid: Where its pixels lie.
+            pixels: Shaped (y, x).
+            size: A tile's side, a power of two.
+        """
         padded = np.pad(pixels, [(0, -length % size) for length in pixels.shape])
         blocks = padded.reshape(-1, size, padded.shape[1] // size, size).swapaxes(1, 2)
         lit = blocks.any(axis=(2, 3))
@@ -45,7 +55,14 @@ class TiledImage:
         return int(self.tiles.shape[-1])
 
     def crop(self, top: int, left: int, height: int, width: int) -> _Pixels:
-        """A dense window, in pixels. It may reach outside the grid."""
+        """A dense window, in pixels. It may reach outside the grid.
+
+        Args:
+            top: Its first row.
+            left: Its first column.
+            height: Its rows.
+            width: Its columns.
+        """
         size = self.tile_size
         first = np.array([top, left]) // size
         count = -(-np.array([top + height, left + width]) // size) - first
@@ -59,7 +76,11 @@ class TiledImage:
         return self.crop(0, 0, *self.grid.shape)
 
     def binned(self, factor: int) -> "TiledImage":
-        """The means of `factor` × `factor` blocks; `factor` is a power of two."""
+        """The means of `factor` × `factor` blocks.
+
+        Args:
+            factor: A power of two.
+        """
         if factor < 1 or (factor := int(factor)).bit_count() != 1:
             raise GaplessError(f"the factor is {factor}, but it must be a power of two")
         image = self

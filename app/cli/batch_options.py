@@ -20,7 +20,7 @@ BackgroundOption = Annotated[
     typer.Option(
         "--background",
         metavar="auto|none|PERCENTILE|FILE",
-        help="How to find the light that never moves. Default: auto.",
+        help="How to find the static light. Default: auto.",
     ),
 ]
 SolverOption = Annotated[

@@ -22,7 +22,9 @@ from gapless.storage.lazy import Window
 def as_recording(array: FrameArray, instrument: InstrumentLike = "darkfield") -> Recording:
     """Counts shaped (t, row, column, y, x), or one frame, as a recording. Nothing is read yet.
 
-    The array gives the grid and the binning, and the instrument the frame rate.
+    Args:
+        array: NumPy, Dask, Zarr or HDF5. It gives the grid and the binning.
+        instrument: It gives the frame rate and the optics.
     """
     return ArrayRecording(array, load_instrument(instrument))
 
@@ -39,8 +41,17 @@ def reconstruct_lazily(
 ) -> LazyArray:
     """The field as a lazy (t, y, x) array on `field_grid`, whose frames are solved when read.
 
-    Only the background is worked out at once, with `progress`. Nothing is stored: for whole
-    videos use `reconstruct`, whose arguments these are.
+    Only the background is worked out at once. Nothing is stored: for whole videos use
+    `reconstruct`.
+
+    Args:
+        source: A recording or its path, or an array shaped (t, row, column, y, x).
+        instrument: By default the recording's own, else ``darkfield``.
+        calibration: A file from `calibrate`, the authors' ``.mat``, or a calibrated instrument.
+        background: As for `reconstruct`.
+        settings: The solver's settings.
+        backend: ``"auto"``, ``"cpu"`` or ``"cuda"``.
+        progress: Told of the background's frames.
     """
     with ExitStack() as stack:
         recording = stack.enter_context(open_source(source, instrument, calibration))

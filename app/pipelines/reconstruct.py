@@ -22,6 +22,7 @@ from gapless.recon import Reconstructor, SolverSettings, backends
 from gapless.recon.backends import check_backend_name, worker_backends
 from gapless.recon.background.estimate import BackgroundMethod, parse_method
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
+from gapless.wording import counted
 
 _STAGE = "Reconstructing"
 
@@ -125,13 +126,17 @@ class Request:
             open_source(self.source, self.instrument, self.calibration) as recording,
         ):
             select_frames(self.frames, len(recording))
-            warnings += [
-                text for text in getattr(recording, "warnings", ()) if text not in warnings
-            ]
-            if not recording.complete:
+            for warning in recording.warnings:
+                if warning not in warnings:  # those of opening it have just been given
+                    logger.warning("%s", warning)
+            if recording.being_written:
                 logger.warning(
-                    "The recording was cut short, or is still being written; it holds %d frames.",
-                    len(recording),
+                    "The recording was still being written, so only its first %s are used.",
+                    counted(len(recording), "frame"),
+                )
+            elif not recording.complete:
+                logger.warning(
+                    "The recording is not complete: it holds %s.", counted(len(recording), "frame")
                 )
             yield recording, warnings
 

@@ -1,5 +1,6 @@
 """What the report says, as sentences and tables of text."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,12 @@ from gapless.tracking.results.images import Images
 from gapless.wording import counted
 
 _MOST_ROWS = 200
+_OF_THE_BODY = (
+    "first_frame", "last_frame", "duration_s", "seen_share", "coiled_share", "length_um",
+    "width_um", "curvature_per_mm", "brightness", "pumps", "pump_rate_hz", "bout_rate_hz", "pauses",
+    "ripple_hz",
+)  # fmt: skip
+_RENAMED = {"share": "time_share"}
 _ORIGINS = {
     "measured": "measured on this recording",
     "given": "from a calibration that was given",
@@ -59,14 +66,15 @@ def sections(results: Results, images: Images | None) -> dict[str, Any]:
         "Instrument": {} if results.from_footage else _instrument(results.instrument),
     }
     return {
-        "name": Path(path).name,
+        "name": Path(str(path)).name,
         "source": str(path),
         "headlines": _headlines(results, images),
-        "notes": _notes(results, source),
+        "notes": _notes(results, images),
         "experiment": list(wording.rows(record_values(results.record))),
         "events": _events(results.record),
         "population": _population(results),
-        "animals": _table(results.summary),
+        "animals": _table(results.summary.filter(["particle", *_OF_THE_BODY])),
+        "movement": _table(results.summary.drop(columns=list(_OF_THE_BODY), errors="ignore")),
         "bursts": _table(
             results.bursts if results.bursts["burst"].nunique() > 1 else pd.DataFrame()
         ),
@@ -99,12 +107,16 @@ def _headlines(results: Results, images: Images | None) -> Pairs:
     if isinstance(images, Reconstruction):
         indices = np.flatnonzero(images.written()).tolist()
         shares = [images.quality(index).unexplained_light for index in indices]
-        values["unexplained_light_share"] = np.median(shares or np.nan)
+        values["unexplained_light_share"] = np.median(shares or np.nan).round(3)
     return list(wording.rows({k: v for k, v in values.items() if np.isfinite(v)}, digits=3))
 
 
-def _notes(results: Results, source: dict[str, Any]) -> list[str]:
-    notes = list(results.caveats)
+def _notes(results: Results, images: Images | None) -> list[str]:
+    notes, source = list(results.caveats), {} if images is None else images.source
+    reasons = Counter[str]()
+    for run in () if images is None else images.lost:
+        reasons[run.reason] += run.count
+    notes += [f"The recording lacks {counted(n, 'frame')}: {why}." for why, n in reasons.items()]
     if results.images_identity is None or ("fingerprint" in source and "calibration" not in source):
         notes.append(
             "An earlier version of gapless did a part of this analysis, and did not store all of "
@@ -133,8 +145,11 @@ def _population(results: Results) -> Pairs:
         measure = name.removeprefix("mean_")
         if not name.startswith("sd_") and np.isfinite(value):
             spread = population.get(f"sd_{measure}", np.nan)
-            both = [_cell(measure, each) for each in (value, spread) if np.isfinite(each)]
-            pairs.append((wording.heading(measure), " ± ".join(both)))
+            shown = _cell(measure, value)
+            if np.isfinite(spread):  # to as many decimals as the mean
+                spread *= 100 if measure.endswith("_share") else 1
+                shown += f" ± {spread:.{len(shown.partition('.')[2])}f}"
+            pairs.append((wording.heading(measure), shown))
     return pairs
 
 
@@ -144,13 +159,17 @@ def _table(table: pd.DataFrame) -> Table:
         [_cell(name, value) for name, value in zip(shown.columns, row, strict=True)]
         for row in shown.itertuples(index=False)
     ]
-    return Table([wording.heading(name) for name in shown.columns], rows, len(table))
+    return Table(
+        [wording.heading(_RENAMED.get(name, name)) for name in shown.columns], rows, len(table)
+    )
 
 
 def _cell(name: str, value: Any) -> str:
     if pd.isna(value):
         return "–"
-    if name.endswith("_share"):
+    if name.startswith("reversed"):
+        return wording.text(bool(value))
+    if name.endswith("share"):
         return f"{100 * value:.0f}"
     # A time needs the digits that tell frames apart.
     return wording.text(value, digits=6 if name in ("t_s", "onset_s") else 3)

@@ -44,7 +44,8 @@ def write_report(
     with ExitStack() as stack:
         if images is None:
             try:
-                images = stack.enter_context(results.open_images())
+                images = results.open_images()
+                stack.push(images)
             except GaplessError as error:
                 warnings.append(f"This report lacks the images: {error}.")
                 _log.warning("%s", warnings[0])

@@ -27,7 +27,12 @@ _MAT_SIZES = {
 
 
 def load_calibration(path: str | Path, instrument: InstrumentLike = "darkfield") -> Instrument:
-    """The instrument with the diffractive element and lenses from a TOML or .mat file."""
+    """An instrument with the optics that a calibration measured.
+
+    Args:
+        path: A TOML file, or a .mat file of the paper's code.
+        instrument: It gives everything else.
+    """
     path, instrument = Path(path), load_instrument(instrument)
     if not path.is_file():
         raise GaplessError(f"there is no calibration file {path}; check the path")

@@ -32,6 +32,9 @@ _MAX_LEVELS = 16
 class Reconstruction:
     """A reconstruction on disk. It holds no file open, and any thread may read from it.
 
+    Args:
+        path: Its folder.
+
     Attributes:
         grids: Each level's pixels in sample µm; each is 2× coarser than the one before.
         numbers, times_s: Each frame's number and time in the source, written yet or not.
@@ -96,7 +99,8 @@ class Reconstruction:
     def warnings(self) -> tuple[str, ...]:
         """Every warning so far: of the recording, the calibration, the background, the frames."""
         found = stored_warnings(self.path)
-        if lost := sum(run.count for run in self.lost):
+        first, last = self.numbers.min(initial=2**62), self.numbers.max(initial=0)
+        if lost := sum(run.count for run in self.lost if first < run.first < last):
             found.append(f"The recording lost {lost} of its frames; they are gaps in time.")
         if (background := self.settings.get("background_found", {})).get("doubtful"):
             found.append(background["note"])
@@ -113,7 +117,11 @@ class Reconstruction:
         return tuple(dict.fromkeys(found))
 
     def quality(self, index: int) -> Quality:
-        """How far a frame can be trusted, with the solver's warnings."""
+        """How far a frame can be trusted, with the solver's warnings.
+
+        Args:
+            index: The frame's place in this reconstruction.
+        """
         index = check_index(index, len(self), self.path)
         path = quality_path(self.path, index)
         if not is_written(self.path, index):
@@ -123,18 +131,21 @@ class Reconstruction:
             )
         with explaining_damage(path):
             record = verified(read_json(path))["quality"]
-            figures: dict[str, Any] = {
+            metrics: dict[str, Any] = {
                 name: math.nan if value is None else value for name, value in record.items()
             }
-            figures["warnings"] = tuple(record["warnings"])
-            return Quality(**figures)
+            metrics["warnings"] = tuple(record["warnings"])
+            return Quality(**metrics)
 
     def read(
         self, index: int, level: int = 0, region_um: RegionLike | None = None
     ) -> ReconstructedFrame:
         """One frame as its lit tiles, at a cost that follows their number.
 
-        With `region_um`, (top, left, bottom, right), tiles away from it may be left out.
+        Args:
+            index: The frame's place in this reconstruction.
+            level: Which of `grids` it lies on.
+            region_um: (top, left, bottom, right). Tiles away from it may be left out.
         """
         index = check_index(index, len(self), self.path)
         if not -len(self.grids) <= level < len(self.grids):
@@ -169,7 +180,11 @@ class Reconstruction:
 
 
 def open_reconstruction(path: str | Path) -> Reconstruction:
-    """Open the output of `reconstruct`. No image is read until it is asked for."""
+    """Open the output of `reconstruct`. No image is read until it is asked for.
+
+    Args:
+        path: Its folder.
+    """
     return Reconstruction(path)
 
 

@@ -147,5 +147,5 @@ def _compress(
             for k in range(np.uint64(last - first)):
                 held[np.uint64(count) + k] = tiles[tile, row, np.uint64(first) + k]
             count += last - first
-        at = _put_sequence(out, at, held_bytes, count, np.int64(0)) + _CHECKSUM_BYTES
+        at = _put_sequence(out, at, held_bytes, count, 0) + _CHECKSUM_BYTES
         ends[chunk] = at

@@ -34,6 +34,9 @@ class ReconstructionWriter:
 
     Frames share no file, so writers need no lock. Each level's shard is put in place whole, and
     the frame's quality last: a frame counts as written only once that is there.
+
+    Args:
+        path: The folder of a reconstruction that exists.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -59,7 +62,20 @@ class ReconstructionWriter:
         warnings: Iterable[str] = (),
         record: Record | None = None,
     ) -> Self:
-        """Start a reconstruction of the source frames with these numbers and times."""
+        """Start a reconstruction of the source frames with these numbers and times.
+
+        Args:
+            path: The folder to make.
+            instrument: It gives the field's grid.
+            numbers: Each frame's number in the source.
+            times_s: Each frame's time.
+            settings: What it is made with.
+            source: What it is made from. A "fingerprint" of that becomes part of its identity.
+            lost: The frames that the source lost.
+            overwrite: Replace an earlier reconstruction.
+            warnings: Those that belong to no single frame.
+            record: The source's date, notes and events.
+        """
         try:
             numbers, times_s = check_timeline(numbers, times_s)
         except ValueError as error:
@@ -97,11 +113,20 @@ class ReconstructionWriter:
 
     @classmethod
     def reopen(cls, path: str | Path) -> Self:
-        """Carry on with a reconstruction, or join others that are writing it."""
+        """Carry on with a reconstruction, or join others that are writing it.
+
+        Args:
+            path: Its folder.
+        """
         return cls(path)
 
     def write(self, index: int, frame: ReconstructedFrame) -> None:
-        """Store a full-resolution frame, with its coarser levels and its quality."""
+        """Store a full-resolution frame, with its coarser levels and its quality.
+
+        Args:
+            index: Its place in the reconstruction.
+            frame: On the instrument's whole field.
+        """
         from gapless.storage.ome_zarr.reconstruction_chunks import encode_image  # imports numba
 
         index = check_index(index, len(self.numbers), self.path)
@@ -128,7 +153,11 @@ class ReconstructionWriter:
         return self._stored.written()
 
     def add_warnings(self, warnings: Iterable[str]) -> None:
-        """Keep warnings that belong to no single frame, each once. One process may call this."""
+        """Keep warnings that belong to no single frame, each once. One process may call this.
+
+        Args:
+            warnings: Whole sentences.
+        """
         known = stored_warnings(self.path)
         if (merged := list(dict.fromkeys([*known, *warnings]))) != known:
             with explaining_write_failure(self.path):

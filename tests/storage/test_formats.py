@@ -85,9 +85,9 @@ def test_values_that_json_lacks_are_stored_as_null(tmp_path):
 def test_a_newer_format_version_is_refused_with_that_reason(tmp_path, kind):
     path = WRITERS[kind](tmp_path / "a.ome.zarr")
     group = json.loads((path / "zarr.json").read_text())
-    group["attributes"]["gapless"]["format_version"] += 1
+    group["attributes"]["gapless"]["format_version"] = 99
     (path / "zarr.json").write_text(json.dumps(group))
-    with pytest.raises(GaplessError, match=r"a.ome.zarr: its format_version is 2.*newer gapless"):
+    with pytest.raises(GaplessError, match=r"a.ome.zarr: its format_version is 99.*newer gapless"):
         describe(path)
 
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gapless.app.cli.options import InstrumentOption, JsonOption
-from gapless.wording import counted, text
+from gapless.wording import text
 
 if TYPE_CHECKING:
-    from gapless.storage import Event, Record
+    from gapless.storage import Event
 
 _MAX_ITEMS = 12
 
@@ -19,24 +19,50 @@ def register(cli: typer.Typer) -> None:
 
 
 def info(
-    path: Annotated[Path, typer.Argument(help="A raw recording or a reconstruction.")],
+    path: Annotated[
+        Path, typer.Argument(help="A recording, a reconstruction or a results folder.")
+    ],
     instrument: InstrumentOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Describe a recording or a reconstruction, also while it is being written."""
+    """Describe a recording, a reconstruction or results, also during writing."""
     from gapless.app.cli.console import print_figures
     from gapless.storage import describe
 
-    found = describe(path, instrument)
-    print_figures(found if as_json else _for_people(found), as_json=as_json)
+    if (path / "results.json").is_file():
+        found = _describe_results(path)
+        print_figures(found if as_json else _results_for_people(found), as_json=as_json)
+    else:
+        found = describe(path, instrument)
+        print_figures(found if as_json else _for_people(found), as_json=as_json)
+
+
+def _describe_results(folder: Path) -> dict[str, Any]:
+    from gapless.tracking import load_results
+
+    results = load_results(folder)
+    return {
+        "path": str(results.folder),
+        "format": "tracking results",
+        "made_from": results.reconstruction_path,
+        "frames": len(results.numbers),
+        "tracks": len(results.summary),
+        "doubtful_joins": len(results.doubtful_joins),
+        "corrections": len(results.edits),
+        "settings": results.settings.model_dump(),
+        "record": results.record.to_json(),
+        "warnings": list(results.warnings),
+    }
+
+
+def _results_for_people(found: dict[str, Any]) -> dict[str, Any]:
+    rows = found | {"settings": text(found["settings"]), "warnings": _lines(found["warnings"])}
+    rows |= _record_rows(rows.pop("record"))
+    return {name: value for name, value in rows.items() if value is not None}
 
 
 def _for_people(found: dict[str, Any]) -> dict[str, Any]:
     """In the order of what people ask, without what is empty."""
-    from gapless.storage import Record
-    from gapless.storage.summary import record_values
-
-    record = Record.from_json(found["record"])
     frames, planned = found["frames"], found.get("planned_frames")
     sensors = f"{found['rows']} × {found['columns']}"
     if "sensor_shape" in found:
@@ -50,9 +76,11 @@ def _for_people(found: dict[str, Any]) -> dict[str, Any]:
         "written_by": found.get("written_by"),
         "made_from": found.get("source", {}).get("path"),
         "size_bytes": found["size_bytes"],
-        **record_values(record),
+        **_record_rows(found["record"]),
         "frames": frames if planned in (None, frames) else f"{frames} of {planned}",
-        "complete": found["complete"],
+        "complete": "not yet; it is being written"
+        if found.get("being_written")
+        else found["complete"],
         "lost_frames": found["lost_frames"],
         "lost": _lines(
             [f"{run['count']} from frame {run['first']}: {run['reason']}" for run in found["lost"]]
@@ -67,8 +95,6 @@ def _for_people(found: dict[str, Any]) -> dict[str, Any]:
         "dtype": found.get("dtype"),
         "field": "{} × {} pixels".format(*found["shape"]) if "shape" in found else None,
         "pixel_um": found.get("pixel_um"),
-        "devices": _devices(record),
-        "events": _lines([_event(event) for event in record.events]),
         "background_found": settings.pop("background_found", {}).get("note"),
         # Each group of settings gets a line.
         **{name: text(v) if isinstance(v, dict) else v for name, v in settings.items()},
@@ -77,10 +103,16 @@ def _for_people(found: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in rows.items() if value is not None}
 
 
-def _devices(record: "Record") -> str | None:
-    if not record.properties:
-        return None
-    return f"{counted(len(record.properties), 'device')}; --json lists their properties"
+def _record_rows(stored: dict[str, Any]) -> dict[str, Any]:
+    from gapless.storage import Record
+    from gapless.storage.summary import record_values
+
+    record = Record.from_json(stored)
+    devices = f"{len(record.properties)}, whose properties --json lists"
+    return record_values(record) | {
+        "devices": devices if record.properties else None,
+        "events": _lines([_event(event) for event in record.events]),
+    }
 
 
 def _event(event: "Event") -> str:

@@ -84,6 +84,7 @@ def test_the_record_travels_to_the_reconstruction_and_is_printed_for_people(gapl
     record = Record(
         datetime.fromisoformat("2025-03-14T09:26:53+01:00"),
         {"strain": "N2", "text": "fed at noon"},
+        measured_fps=120.0,
         events=(Event(0.0125, 2, "stimulus", "blue light", 1),),
     )
     settings = {"controls": {"exposure_ms": 5.0, "sensors": None}}

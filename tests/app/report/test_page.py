@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gapless
+from gapless.app.cli import run
 from gapless.app.report import pictures
 from gapless.drivers.simulation import truth_image
 from gapless.optics import field_grid
@@ -26,7 +27,7 @@ SMALL = {"length_um": 110, "width_um": 16}
 
 def write(path, quality=Quality(), **options):  # noqa: B008 (frozen)
     times_s = np.arange(5) / 5
-    with ReconstructionWriter.create(path, SLOW, range(5), times_s, **options) as writer:
+    with ReconstructionWriter.create(path, SLOW, [0, 1, 2, 5, 6], times_s, **options) as writer:
         for n, t_s in enumerate(times_s):
             image = truth_image(CRAWLERS, t_s, field_grid(SLOW))
             writer.write(n, ReconstructedFrame(image, quality=quality))
@@ -66,12 +67,12 @@ def test_it_tells_the_experiment_in_words_and_follows_corrections(tmp_path, monk
 
 
 @pytest.mark.usefixtures("no_plots")
-def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tmp_path):
+def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tmp_path, capsys):
     source = write(
         tmp_path / "r",
         Quality(warnings=("12% is saturated.",)),
         warnings=["120 frames a second are assumed."],
-        lost=[LostFrames(5, 2, "the disk was slow")],
+        lost=[LostFrames(3, 2, "the disk was slow"), LostFrames(7, 9, "it was stopped")],
         settings={"background_found": {"note": "Little light moves.", "doubtful": True}},
     )
     results = gapless.track(source, tmp_path / "out", settings=SMALL | {"calcium": True})
@@ -79,3 +80,5 @@ def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tm
     warnings = Page(gapless.write_report(gapless.load_results(results.folder))).warnings
     expected = ("lacks the images", "assumed", "lost 2", "Little light", "5 of 5 frames", "Pumps")
     assert [sum(words in each for each in warnings) for words in expected] == [1] * 6
+    assert run(["info", str(results.folder)]) == 0
+    assert "Little light moves" in capsys.readouterr().out
