@@ -25,15 +25,15 @@ class _Convolution:
         np.add.at(psf, tuple((corners - first).T), instrument.doe.weights)
         self._spectrum = fft.rfft2(psf)
 
-    def _filter(self, picture: _Floats, spectrum: NDArray, shape: tuple[int, ...]) -> _Floats:
-        product = fft.rfft2(picture, self._padded, workers=-1) * spectrum
+    def _filter(self, image: _Floats, spectrum: NDArray, shape: tuple[int, ...]) -> _Floats:
+        product = fft.rfft2(image, self._padded, workers=-1) * spectrum
         return fft.irfft2(product, self._padded, workers=-1)[: shape[0], : shape[1]]
 
     def forward(self, field: _Floats) -> _Floats:
         return self._filter(field[self.window], self._spectrum.conj(), self._shape)
 
-    def add_adjoint(self, picture: _Floats, field: _Floats) -> None:
-        field[self.window] += self._filter(picture, self._spectrum, self._extent)
+    def add_adjoint(self, image: _Floats, field: _Floats) -> None:
+        field[self.window] += self._filter(image, self._spectrum, self._extent)
 
 
 class PatchFft:

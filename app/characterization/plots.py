@@ -40,14 +40,14 @@ def plot_characterization(result: Characterization) -> Figure:
 
 
 def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
-    picture = axes.imshow(values, cmap="viridis")
+    image = axes.imshow(values, cmap="viridis")
     axes.set(title=title, xlabel="column", ylabel="row")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if np.isnan(values).all():
         axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
     elif values.size > _MOST_LABELS:
-        axes.figure.colorbar(picture)
+        axes.figure.colorbar(image)
     else:
         light_from = np.nanmin(values) + 0.55 * (np.nanmax(values) - np.nanmin(values))
         for row, column in np.argwhere(np.isfinite(values)):

@@ -37,7 +37,7 @@ class _Stack:
     curve: NDArray[np.float64]
     noise: float
     focus: Focus
-    picture: NDArray[np.float32]
+    image: NDArray[np.float32]
     """At the plane nearest to best focus."""
 
 
@@ -106,9 +106,9 @@ def _sensor_stacks(
         index = frames["index"].iloc[np.abs(frames["z_um"] - best_um).argmin()]
         if frame is None or frame.number != recording.numbers[index]:
             frame = recording.read(index)
-        picture = frame.pixels[sensor][rows, columns].astype(np.float32)
+        image = frame.pixels[sensor][rows, columns].astype(np.float32)
         # Each of the gradient's two differences holds the noise of two pixels.
-        stacks[sensor] = _Stack(z_um, curve, math.sqrt(floor / 4), focus, picture)
+        stacks[sensor] = _Stack(z_um, curve, math.sqrt(floor / 4), focus, image)
     return stacks
 
 
@@ -131,7 +131,7 @@ def _sharpness_table(
                 records.append((sensor, index, frames_um[index], *measured))
         progress(f"Measuring {recording.path.name}", index + 1, len(recording))
     if not records:
-        raise GaplessError(f"{recording.path} holds no pictures; record the stack again")
+        raise GaplessError(f"{recording.path} holds no images; record the stack again")
     return pd.DataFrame(records, columns=["sensor", "index", "z_um", "sharpness", "floor"])
 
 
@@ -146,7 +146,7 @@ def _tabulated(
     for row, column in np.ndindex(instrument.frame_shape[:2]):
         stack = stacks.get((row, column))
         focus = stack.focus if stack else Focus()
-        finest = stack and finest_element(stack.picture, pixel_um, stack.noise, first_group)
+        finest = stack and finest_element(stack.image, pixel_um, stack.noise, first_group)
         rows.append(
             {
                 "row": row,

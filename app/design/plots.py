@@ -31,14 +31,14 @@ def plot_spots(instrument: Instrument) -> Figure:
     rows, columns = np.moveaxis(places_um % period.pitch_um < period.sensor_um, 2, 0)
     counts = rows.astype(int) @ columns.T
     shades = ["red", *colormaps["viridis"](np.linspace(0, 1, max(counts.max(), 1)))]
-    picture = seen.imshow(
+    image = seen.imshow(
         counts,
         cmap=colors.ListedColormap(shades),
         clim=(-0.5, len(shades) - 0.5),
         extent=(0, period.pitch_um[1] / 1e3, period.pitch_um[0] / 1e3, 0),
         interpolation="nearest",
     )
-    figure.colorbar(picture, ticks=ticker.MaxNLocator(integer=True))
+    figure.colorbar(image, ticks=ticker.MaxNLocator(integer=True))
     seen.set(title="Copies seen, over one period")
     for axes in layout, seen:
         axes.set(xlabel="x (mm)", ylabel="y (mm)")
@@ -64,15 +64,15 @@ def plot_mask(
     heights, far, spots = figure.subplots(1, 3)
     detail = levels[:_DETAIL_PX, :_DETAIL_PX] * settings.level_height_um
     side_mm, half_mm = len(detail) * settings.pixel_um / 1e3, settings.far_field_um / 2e3
-    picture = heights.imshow(detail, cmap="gray", extent=(0, side_mm, side_mm, 0))
-    figure.colorbar(picture, label="height (µm)")
-    picture = far.imshow(
+    image = heights.imshow(detail, cmap="gray", extent=(0, side_mm, side_mm, 0))
+    figure.colorbar(image, label="height (µm)")
+    image = far.imshow(
         np.maximum(ideal.overview, 1e-6),
         cmap="magma",
         norm="log",
         extent=(-half_mm, half_mm, half_mm, -half_mm),
     )
-    figure.colorbar(picture, label="share of the light")
+    figure.colorbar(image, label="share of the light")
     far.plot(*np.array(doe.spots_um).T[::-1] / 1e3, "o", color="cyan", fillstyle="none", mew=0.7)
     heights.set(title="A corner of the mask", xlabel="x (mm)", ylabel="y (mm)")
     far.set(title="Far field, with the wanted spots ringed", xlabel="x (mm)", ylabel="y (mm)")

@@ -1,4 +1,4 @@
-"""The picture that a perfect reconstruction would give."""
+"""The image that a perfect reconstruction would give."""
 
 import numpy as np
 

@@ -28,7 +28,7 @@ class DesignCheck:
     visible_spots: tuple[float, ...]
     """The shares of one period of the array that are seen by 0, 1, 2, … spots."""
     ambiguous: bool
-    """Whether two positions of a point give the very same picture."""
+    """Whether two positions of a point give the very same image."""
     ambiguous_share: float
     autocorrelation_peak: float
     """The largest share of the spots that a shift lays on other spots: at best 1 / spots."""
@@ -146,7 +146,7 @@ def _problems(blind: float, ambiguous: float) -> tuple[str, ...]:
         problems.append(f"not pan-visible: {100 * blind:.3g}% of the positions reach no sensor")
     if ambiguous:
         problems.append(
-            f"ambiguous: {100 * ambiguous:.3g}% of the positions give the same picture as another"
+            f"ambiguous: {100 * ambiguous:.3g}% of the positions give the same image as another"
         )
     return tuple(problems)
 

@@ -29,7 +29,7 @@ class Survey:
     blind: _Floats
     seen_once: _Floats
     ambiguous: _Floats
-    """Where another position gives the very same picture; an upper bound if several do."""
+    """Where another position gives the very same image; an upper bound if several do."""
     crowding: _Floats
     """For each pattern: its pairs of nearly equal spot-to-spot vectors; an exact pair is 1."""
 

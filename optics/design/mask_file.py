@@ -1,4 +1,4 @@
-"""Phase masks as lossless 8-bit pictures, in which the grey value is the level."""
+"""Phase masks as lossless 8-bit images, in which the grey value is the level."""
 
 import json
 from pathlib import Path
@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 def check_mask_name(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".tif", ".tiff"):
-        raise GaplessError(f"{path} would not be a lossless picture; end its name in .png or .tif")
+        raise GaplessError(f"{path} would not be a lossless image; end its name in .png or .tif")
 
 
 def save_mask(
@@ -61,7 +61,7 @@ def load_mask(path: str | Path) -> tuple[Levels, Instrument, DoeSettings]:
     """Read what `save_mask` wrote."""
     try:
         if Path(path).suffix.lower() == ".png":
-            # Opened directly, since `Image.open` takes a picture of this size for an attack.
+            # Opened directly, since `Image.open` takes an image of this size for an attack.
             with PngImagePlugin.PngImageFile(path) as image:
                 image.verify()  # decoding alone does not look at the pixels' checksums
             with PngImagePlugin.PngImageFile(path) as image:

@@ -21,6 +21,7 @@ _FLOOR_PERCENTILE = 5  # above the minimum, so that one dim frame does not set t
 _DIPPED_SHARE = 0.02
 _FADED = 0.5  # under this, the lamp is off or the landmarks were animals that have left
 _DIMMEST_LAMP = 0.75  # of the usual; making up for less would multiply the noise
+_MORE_THAN_ANIMALS = 0.7  # of the sensors' area
 _HALO_BLOCKS = 4
 _HALO_SIGMAS = 2.5
 
@@ -37,7 +38,7 @@ class Survey:
     """Of each sample, from the typical one."""
     balance: Balance
     strayed: int
-    """How many samples were left out because their static light did not match the others'."""
+    """In how many samples the chip lay too far from its usual place to be found."""
 
 
 def survey_frames(
@@ -53,16 +54,18 @@ def survey_frames(
         motion = Motion(*motions[sample]) if motions[sample, 0] > _FADED else STILL
         for sensor in np.ndindex(shape[:2]):
             means[sensor][sample] = blocks.block_means(registered(frame.pixels[sensor], motion))
-    lit, located, strayed = _illuminated(means, usable), motions[:, 0] > _FADED, 0
+    lit, located = _illuminated(means, usable), motions[:, 0] > _FADED
+    strayed = int((lit & np.isnan(motions[:, 0])).sum())
     if located.sum() >= max(lit.sum() / 2, LEAST_FRAMES):
         usual = np.median(motions[located], axis=0)
         motions[:, 0] /= usual[0]
         motions[:, 1:] -= usual[1:]
-        strayed = int((lit & np.isnan(motions[:, 0])).sum())
         lit &= motions[:, 0] > _DIMMEST_LAMP
         motions[~lit] = STILL
-    else:  # what seemed a chip was a crowd of animals
+    else:
         motions[:] = STILL
+        if not (chip and chip.coverage > _MORE_THAN_ANIMALS and located.sum() >= LEAST_FRAMES):
+            strayed = 0  # what seemed a chip may be a crowd of animals
     usable &= lit
 
     balance, packed = Balance(), np.zeros((-(-count // 8), *shape[:2], *grid), np.uint8)
@@ -115,7 +118,7 @@ def _find_clear(means: Floats) -> tuple[_Mask, Balance]:
     clear = ~blocks.widened(covered)
     # Beside a busy block, a little of an animal's edge is better than the noise of few frames.
     clear = np.where(clear.sum(axis=0) >= LEAST_FRAMES, clear, ~covered)
-    unhaloed = clear & ~_halos(means - floor, clear)
+    unhaloed = clear & ~_halos((means - floor) / blocks.tolerance(floor, noise), clear)
     clear = np.where(unhaloed.sum(axis=0) >= LEAST_FRAMES, unhaloed, clear)
     return clear, Balance.weigh(floor, means.mean(axis=0), ordered[-1], noise)
 

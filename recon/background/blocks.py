@@ -105,6 +105,8 @@ class Balance:
     @classmethod
     def weigh(cls, floor: Floats, mean: Floats, peak: Floats, noise: float) -> Self:
         """From one sensor's lowest, mean and highest block values over time."""
+        if min(floor.shape) > 6:  # a drifting chip brings things into view along the edges
+            floor, mean, peak = (each[1:-2, 1:-2] for each in (floor, mean, peak))
         light = _above_black(floor)
         visited = peak - floor > 2 * tolerance(floor, noise)
         # Only where animals lingered can the floor hold them. Once they have left, such a block

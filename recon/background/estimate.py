@@ -29,10 +29,10 @@ BackgroundMethod = str | float | Path | Floats | None
 """``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
 
 _SAMPLES = 48
-_ALL_STATIC = 0.995  # of the light; two worms in a whole field of pillars are more than the rest
+_ALL_STATIC = 0.999  # of the light; one worm in a whole field of pillars is more than the rest
 _STRAYED_SHARE = 0.1
 _NOTABLE_DRIFT_PX = 0.25
-_LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a still object
+_LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a static object
 _STAGE = "Background"
 
 logger = logging.getLogger(__name__)
@@ -150,11 +150,15 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
         if chip := follow_chip(recording.read(indices[len(indices) * quarters // 4]).pixels):
             break
     survey = survey_frames(_read(recording, indices, progress, 0, 2), len(indices), shape, chip)
-    if survey.balance.too_soon:
+    if survey.balance.too_soon and not _has_strayed(survey):
         progress(_STAGE, len(indices), len(indices))
         return _too_short(recording)
     counts = average_clear(_read(recording, indices, progress, 1, 2), survey, shape)
     return _described(counts, survey)
+
+
+def _has_strayed(survey: Survey) -> bool:
+    return survey.strayed > _STRAYED_SHARE * len(survey.motions)
 
 
 def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
@@ -166,11 +170,11 @@ def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
             "Nearly all of the light is static and is removed as background, so little is left; "
             "if the specimen itself does not move, use --background none"
         )
-    elif takes_animals:
+    elif takes_animals and not _has_strayed(survey):
         note += f", with about {erased:.0%} of the animals' own, where they lingered"
     if (drift_px := float(np.ptp(survey.motions, axis=0)[1:].max())) >= _NOTABLE_DRIFT_PX:
         note += f". The chip moves by {drift_px:.1f} pixels, and the background follows it"
-    if strayed := survey.strayed > _STRAYED_SHARE * len(survey.motions):
+    if strayed := _has_strayed(survey):
         note += (
             f". In {survey.strayed} of {len(survey.motions)} sampled frames the static light does "
             f"not match it, as when the chip moves by more than {REACH_PX} pixels, and will show "

@@ -43,6 +43,7 @@ class _SensorHistory:
         self._floor, self._mean, self._peak = (self._latest.copy() for _ in range(3))
         self._clear_samples = np.ones_like(self._latest)
         self._covered_samples = np.zeros_like(self._latest)
+        self._unseen = np.zeros(self._latest.shape, bool)
         self._noise = 0.0
 
     def add(self, pixels: NDArray[Any]) -> bool:
@@ -56,7 +57,8 @@ class _SensorHistory:
         if max((excess > 1).mean(), (excess < -1).mean()) > 0.8:
             return False
         self._covered_samples = (self._covered_samples + 1) * (excess > 1)
-        afresh = (excess < -1) | (self._covered_samples > _ABSORB_AFTER_SAMPLES)
+        afresh = (excess < -1) | (self._covered_samples > _ABSORB_AFTER_SAMPLES) | self._unseen
+        self._unseen[:] = False
         clear = afresh | ~blocks.widened(excess > 1)
         self._clear_samples[afresh] = 0
         self._clear_samples = np.minimum(self._clear_samples + clear, _MEMORY_SAMPLES)
@@ -76,6 +78,10 @@ class _SensorHistory:
         change = blocks.block_means(self.counts) - before
         for means in (self._latest, self._floor, self._mean, self._peak):
             means += change
+        for axis, drift_px in enumerate(motion[1:]):  # what has drifted into view is learnt afresh
+            sources = np.arange(self.counts.shape[axis]) + drift_px
+            beyond = np.flatnonzero((sources < 0) | (sources > len(sources) - 1))
+            self._unseen.swapaxes(0, axis)[beyond // blocks.BLOCK_PX] = True
 
     def balance(self) -> Balance:
         return Balance.weigh(self._floor, self._mean, self._peak, self._noise)

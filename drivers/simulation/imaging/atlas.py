@@ -19,21 +19,21 @@ Blur = Callable[[_Points], _Points]
 """A Gaussian's standard deviations along (y, x), in µm, at sample points shaped (n, 2)."""
 
 _BLOCK_UM = 256.0  # within this, distortion is as good as linear, and blur as good as constant
-_BORDER = 2  # zeros round each picture, so that painting needs no special case at its edge
+_BORDER = 2  # zeros round each image, so that painting needs no special case at its edge
 _SMOOTH_PX = 1.5  # a Gaussian this wide loses nothing between pixels
 _ROUND_PX = 1.5  # a disc of a smaller radius has no shape on the pixels, only a variance
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
-    """Many small pictures, and their places in the sample plane."""
+    """Many small images, and their places in the sample plane."""
 
     pixels: _Pixels
-    """The distinct pictures, flattened one after another."""
+    """The distinct images, flattened one after another."""
     spans: NDArray[np.int32]
     """For each of their rows: the first lit column, and the one after the last."""
     layout: NDArray[np.int64]
-    """For each placed picture: its start in `pixels`, height, width and first row in `spans`."""
+    """For each placed image: its start in `pixels`, height, width and first row in `spans`."""
     centres_um: _Points
     pixel_um: _Points
 
@@ -50,41 +50,39 @@ def build_atlas(
     sigmas_um = np.zeros_like(centres_um) if blur is None else blur(centres_um).round(2)
     # Sprites often share their pixels, and then share the work and the memory too.
     known: dict[tuple[float, ...], int] = {}
-    pictures: list[_Pixels] = []
+    images: list[_Pixels] = []
     scales_um, uses = [], []
     for (pixels, _, pixel_um), sigma_um in zip(blocks, sigmas_um.tolist(), strict=True):
-        uses.append(known.setdefault((id(pixels), pixel_um, *sigma_um), len(pictures)))
-        if uses[-1] == len(pictures):
+        uses.append(known.setdefault((id(pixels), pixel_um, *sigma_um), len(images)))
+        if uses[-1] == len(images):
             sigmas_px = [sigma / pixel_um for sigma in sigma_um]
-            picture, factor, shift = _filtered(
+            image, factor, shift = _filtered(
                 np.asarray(pixels, np.float32),
                 aperture_um / pixel_um,
                 sigmas_px,
                 disc_um / pixel_um,
             )
-            pictures.append(picture)
+            images.append(image)
             scales_um.append([length * pixel_um for length in (factor, *shift)])
-    shapes = (
-        np.array([picture.shape for picture in pictures], np.int64).reshape(-1, 2) + 2 * _BORDER
-    )
+    shapes = np.array([image.shape for image in images], np.int64).reshape(-1, 2) + 2 * _BORDER
     sizes, heights = shapes.prod(axis=1), shapes[:, 0]
     layout = np.column_stack([sizes.cumsum() - sizes, shapes, heights.cumsum() - heights])
     packed, spans = np.zeros(sizes.sum(), np.float32), np.empty((heights.sum(), 2), np.int32)
-    for picture, (start, _, _, first_row) in zip(pictures, layout.tolist(), strict=True):
-        _pack(np.ascontiguousarray(picture, np.float32), packed[start:], spans[first_row:])
+    for image, (start, _, _, first_row) in zip(images, layout.tolist(), strict=True):
+        _pack(np.ascontiguousarray(image, np.float32), packed[start:], spans[first_row:])
     placed_um = np.array(scales_um).reshape(-1, 3)[uses]
     return Atlas(packed, spans, layout[uses], centres_um + placed_um[:, 1:], placed_um[:, 0])
 
 
 @kernel
-def _pack(picture: _Pixels, packed: _Pixels, spans: NDArray[np.int32]) -> None:
-    height, width = picture.shape
+def _pack(image: _Pixels, packed: _Pixels, spans: NDArray[np.int32]) -> None:
+    height, width = image.shape
     for y in range(height + 2 * _BORDER):
         spans[y, 0], spans[y, 1] = width + 2 * _BORDER, 0
     for y in range(height):
         low, high = width, 0
         for x in range(width):
-            value = picture[y, x]
+            value = image[y, x]
             packed[np.uint64((y + _BORDER) * (width + 2 * _BORDER) + _BORDER + x)] = value
             low, high = min(low, x if value else width), max(high, x + 1 if value else 0)
         if high:
@@ -116,7 +114,7 @@ def _blocks(sprites: Sequence[Sprite]) -> Iterator[tuple[_Pixels, tuple[float, f
 def _filtered(
     pixels: _Pixels, aperture_px: float, sigmas_px: list[float], disc_px: float
 ) -> tuple[_Pixels, int, list[float]]:
-    """The blurred picture, how many times larger its pixels are, and how far its centre moved."""
+    """The blurred image, how many times larger its pixels are, and how far its centre moved."""
     if disc_px < _ROUND_PX:
         sigmas_px, disc_px = [math.hypot(sigma, disc_px / 2) for sigma in sigmas_px], 0.0
     if aperture_px < 1.5 and not disc_px and not any(sigmas_px):
@@ -143,7 +141,7 @@ def _filtered(
 
 
 def _spread(pixels: _Pixels, radius_px: float) -> _Pixels:
-    """The picture convolved with a disc, and grown to hold it."""
+    """The image convolved with a disc, and grown to hold it."""
     edge_px = math.sqrt(max(radius_px**2 - 1 / 4, 0)) + 0.5  # its soft rim adds to the variance
     steps = np.arange(-int(edge_px), int(edge_px) + 1)
     disc = np.clip(edge_px - np.hypot(steps[:, None], steps), 0, 1).astype(np.float32)

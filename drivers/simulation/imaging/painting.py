@@ -1,4 +1,4 @@
-"""Painting copies of an atlas's pictures onto a lattice of panels, such as the sensors."""
+"""Painting copies of an atlas's images onto a lattice of panels, such as the sensors."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -42,10 +42,10 @@ class Panels:
 
 @dataclass(frozen=True, eq=False)
 class Copies:
-    """Where pictures of an atlas land in the panels' plane."""
+    """Where images of an atlas land in the panels' plane."""
 
     atlas: Atlas
-    pictures: _Indices
+    images: _Indices
     centres_um: _Points
     slopes: _Points
     """∂(sample position) / ∂(position among the panels), shaped (n, 2, 2)."""
@@ -84,9 +84,9 @@ def panels_within(
 
 def _jobs(copies: Copies, panels: Panels) -> tuple[_Indices, _Indices, _Points]:
     """One row for each copy on each panel, in the panels' order: see `_paint`."""
-    layout = copies.atlas.layout[copies.pictures]
+    layout = copies.atlas.layout[copies.images]
     half_px = (layout[:, 1:3] - 1) / 2
-    slopes = copies.slopes / copies.atlas.pixel_um[copies.pictures, None, None]
+    slopes = copies.slopes / copies.atlas.pixel_um[copies.images, None, None]
     reach_um = (np.abs(np.linalg.inv(slopes)) * half_px[:, None]).sum(axis=2)
     first, counts = panels_within(copies.centres_um, reach_um, panels)
     hits = counts.prod(axis=1)
@@ -125,13 +125,13 @@ def _paint(
     boxes: _Indices,
     maps: _Points,
 ) -> None:
-    """canvas[y, x] += weight · picture(v0 + vy·y + vx·x, u0 + uy·y + ux·x), bilinear."""
+    """canvas[y, x] += weight · image(v0 + vy·y + vx·x, u0 + uy·y + ux·x), bilinear."""
     for job in range(len(boxes)):
         start, height, width, first_row = boxes[job, 0], boxes[job, 1], boxes[job, 2], boxes[job, 3]
         vx, ux, weight = maps[job, 3], maps[job, 5], np.float32(maps[job, 6])
         for y in range(boxes[job, 4], boxes[job, 6]):
             v0, u0 = maps[job, 0] + maps[job, 2] * y, maps[job, 1] + maps[job, 4] * y
-            # Trim the row to its lit part, which keeps it inside the picture's dark border too.
+            # Trim the row to its lit part, which keeps it inside the image's dark border too.
             left, right = boxes[job, 5], boxes[job, 7]
             v_left, v_right = v0 + vx * left, v0 + vx * right
             low, high = width, 0

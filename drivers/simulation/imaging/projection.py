@@ -157,9 +157,9 @@ def _copies(
     centres_um = tube.undistort(relay_um[:, None] - offsets_um)
     reach_um = atlas.layout[:, 1:3].max(axis=1) / 2 * atlas.pixel_um * scale * _REACH_MARGIN
     _, counts = panels_within(centres_um, reach_um[:, None, None], sensors)
-    pictures, spots = np.nonzero(counts.all(axis=2))
-    centres_um = centres_um[pictures, spots]
+    images, spots = np.nonzero(counts.all(axis=2))
+    centres_um = centres_um[images, spots]
     nudged_um = centres_um[:, None] + np.array([(0, 0), (1, 0), (0, 1)])
     seen_um = objective.distort(tube.distort(nudged_um) + offsets_um[spots, None]) / scale
     slopes = (seen_um[:, 1:] - seen_um[:, :1]).swapaxes(1, 2)
-    return Copies(atlas, pictures, centres_um, slopes, weights[spots])
+    return Copies(atlas, images, centres_um, slopes, weights[spots])
