@@ -9,6 +9,7 @@ from typing import Any
 # Longer endings come first, so that "_um_s" is not taken for "_s".
 _UNITS = {
     "_um_s": "µm/s", "_mb_s": "MB/s", "_gb_s": "GB/s", "_per_mm": "1/mm", "_per_min": "1/min",
+    "_um_per_nm": "µm/nm", "_percent": "%",
     "_um": "µm", "_nm": "nm", "_mm": "mm", "_px": "px", "_deg": "°", "_hz": "Hz", "_fps": "fps",
     "_ms": "ms", "_s": "s", "_mb": "MB", "_gb": "GB", "_share": "%",
 }  # fmt: skip
@@ -24,6 +25,7 @@ _WORDS = {
     "t": "time",
     "l1": "L1",
     "tv": "TV",
+    "rms": "RMS",
     "dtype": "pixel type",
 }
 _DIGITS = 4
@@ -93,15 +95,15 @@ def rows(
 ) -> Iterator[tuple[str, str]]:
     """Named values as (words, value with its unit). Nested tables give a row for each entry."""
     for name, value in values.items():
-        words, unit = split_unit(str(name))
+        (words, unit), share = split_unit(str(name)), str(name).endswith("_share")
         if isinstance(value, Mapping) and value and not unit:
             yield from rows(value, f"{prefix}{words}: ", digits)
         elif not isinstance(value, Real) or isinstance(value, bool):
             # Only a single share is turned into a percentage.
-            yield prefix + (f"{words} share" if unit == "%" else heading(str(name))), text(value)
+            yield prefix + (f"{words} share" if share else heading(str(name))), text(value)
         elif str(name).endswith("_bytes"):
             yield prefix + words, size(float(value))
         else:
-            shown = text(100 * float(value) if unit == "%" else value, digits)
+            shown = text(100 * float(value) if share else value, digits)
             gap = "" if unit in ("%", "°") else " "
             yield prefix + words, shown if shown == "–" else f"{shown}{gap}{unit}".rstrip()

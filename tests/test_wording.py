@@ -11,6 +11,7 @@ from gapless import wording
         ("distance_um", 1234567.8, ("distance", "1,234,568 µm")),
         ("size_bytes", 999_700_000, ("size", "1 GB")),
         ("paused_share", 0.25, ("paused", "25%")),
+        ("corner_light_percent", 62.5, ("corner light", "62.5%")),
         ("rotation_deg", -0.0, ("rotation", "0°")),
         ("latency_ms", np.nan, ("latency", "–")),
         ("complete", np.True_, ("complete", "yes")),

@@ -13,7 +13,7 @@ import numpy as np
 from gapless.app.batch import runs
 from gapless.app.batch.job import Job, is_empty_folder
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
-from gapless.app.pipelines.calibrate import _read_notes, read_figures
+from gapless.app.pipelines.calibrate import read_figures, read_notes
 from gapless.errors import GaplessError
 from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike
@@ -223,7 +223,7 @@ def check_modes(resume: bool, overwrite: bool) -> None:
 
 def _measured_on(calibration: Path) -> Path | None:
     """The recording that a calibration file says it was made from."""
-    source = _read_notes(calibration).get("source")
+    source = read_notes(calibration).get("source")
     return Path(source) if isinstance(source, str) else None
 
 

@@ -102,7 +102,7 @@ def _plot_quality(images: Reconstruction, indices: NDArray[np.intp]) -> Figure:
         percent = 100 * np.array(shares)
         axes.plot(np.insert(times_s, gaps, np.nan), np.insert(percent, gaps, np.nan), ".-", ms=3)
         axes.plot(times_s[unconverged], percent[unconverged], "rx", label="not converged")
-        axes.set(ylabel=label, ylim=(0, 1.2 * percent.max() or 1))
+        axes.set(ylabel=label, ylim=(0, max(1.2 * np.nan_to_num(percent).max(), 1)))
     if unconverged.any():
         unexplained.legend(frameon=False)
     lit.set(xlabel="time (s)")
