@@ -1,36 +1,32 @@
 """How well, how fast and in how much memory animals are tracked.
 
-    python benchmarks/tracking.py
-    python benchmarks/tracking.py --footage FOLDER --pixel-um 11 --fps 15 --sheet sheet.png
-
-The second form takes a folder of brightfield PNG frames of one worm, such as the sample of
-github.com/iteal/wormpose_data, and draws the midlines over them.
+python benchmarks/tracking.py
+python benchmarks/tracking.py scaling
 """
 
-import argparse
 import statistics
 import sys
 import tempfile
 import time
 import tracemalloc
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from measure import pass_seconds
-from PIL import Image
-from scipy import ndimage
 
 from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.pipelines.track import track
 from gapless.drivers.simulation import make_specimen, truth_image
-from gapless.optics import Grid, field_grid, load_instrument
-from gapless.storage import ReconstructedFrame, TiledImage
-from gapless.tracking import LiveTracker, track_reconstruction
+from gapless.optics import field_grid, load_instrument
+from gapless.storage import ReconstructedFrame
+from gapless.tracking import LiveTracker, Results, track_reconstruction
+from gapless.tracking.linking.identity import Doubt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.videos import Video, beside_truth, worms
+from support.videos import Video, beside_truth, crawler, worms
 
 
 def show(name, value):
@@ -56,7 +52,7 @@ def live():
         "live update, 60 worms", f"{update_s * 1e3:.0f} ms, {update_s / pass_seconds():.2f} passes"
     )
     show(
-        "  fewest followed, and names given",
+        "  fewest followed, and IDs given",
         f"{min(counts)}, {tracker.tails(60).particle.nunique()}",
     )
 
@@ -72,7 +68,7 @@ def recorded(folder, frames=80):
     rows = beside_truth(results.tracks, specimen)
     show(f"{frames} frames of {len(specimen.animals)} worms: tracks", len(results.summary))
     near = (rows["error_um"] < rows["true_length_um"] / 4).sum()
-    show("  positions right, with the right name", f"{near / frames / len(specimen.animals):.1%}")
+    show("  positions right, with the right ID", f"{near / frames / len(specimen.animals):.1%}")
     alone = rows[rows["state"] == "seen"]
     for name, truth in (
         ("length_um", "true_length_um"),
@@ -97,57 +93,59 @@ def recorded(folder, frames=80):
         tracemalloc.stop()
 
 
-class Footage(Video):
-    """Dark-on-bright crops of any size, inverted and centred."""
+class Loop(Video):
+    """The same few seconds over and over, forwards and then backwards, drawn only once."""
 
-    def __init__(self, folder, pixel_um, fps):
-        self._paths = sorted(folder.glob("*.png"))
-        super().__init__(worms(), np.arange(len(self._paths)) / fps)
-        size = 2 * max(max(Image.open(path).size) for path in self._paths)
-        self.grids = [Grid((size, size), (0, 0), pixel_um)]
+    def __init__(self, clip, frames):
+        super().__init__(clip.specimen, np.arange(frames) * clip.times_s[1])
+        self._clip = clip
 
-    def _render(self, index):
-        grey = np.asarray(Image.open(self._paths[index]).convert("L"), np.float32)
-        shade = np.maximum(0.97 * np.median(grey) - grey, 0)
-        pixels = np.zeros(self.grids[0].shape, np.float32)
-        top, left = (len(pixels) / 2 - np.array(ndimage.center_of_mass(shade))).astype(int)
-        pixels[top : top + shade.shape[0], left : left + shade.shape[1]] = shade
-        image = TiledImage.from_dense(self.grids[0], pixels)
-        return ReconstructedFrame(image, index, self.times_s[index])
+    def read(self, index, level=0):
+        last = len(self._clip) - 1
+        return self._clip.read(last - abs(index % (2 * last) - last))
 
 
-def real_footage(video, sheet):
-    results = track_reconstruction(video)
-    tracks = results.tracks
-    show("tracks, and frames with the worm", f"{len(results.summary)}, {len(tracks)}")
-    show("frames flagged as coiled", f"{tracks['coiled'].mean():.1%}")
-    show(
-        "length's σ in the others", f"{tracks['length_um'].std() / tracks['length_um'].mean():.1%}"
-    )
-    if sheet:
-        figure = Figure(figsize=(16, 9.6))
-        spacing = {"left": 0, "right": 1, "bottom": 0, "top": 1, "wspace": 0, "hspace": 0}
-        panels = figure.subplots(6, 10, gridspec_kw=spacing).ravel()
-        for axes, row in zip(panels, np.linspace(0, len(tracks) - 1, 60, dtype=int), strict=True):
-            image = video.read(tracks["frame"][row]).image
-            y, x = image.grid.to_pixels(results.midlines[row]).T
-            middle = np.array([0.25, 0.75]) * image.grid.shape[0]
-            axes.imshow(image.dense(), cmap="gray")
-            axes.plot(x, y, "-o", color="red", lw=1, markersize=3, markevery=[0])
-            axes.set(xlim=middle, ylim=middle[::-1], xticks=[], yticks=[])
-        figure.savefig(sheet)
+def cpu_seconds(function):
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
+def scaling(frames=500):
+    """Two pairs of worms that cross every 5 s, with a possible ID switch for each crossing."""
+    pairs = [
+        (crawler((y, -700), 0, speed_um_s=280), crawler((y - 700, 0), 90, speed_um_s=280))
+        for y in (-1200, 1200)
+    ]
+    clip = Video(worms(*pairs[0], *pairs[1]), np.arange(26) / 5, pixel_um=12.7)
+    track_reconstruction(clip)
+    costs = []
+    for count in (frames, 10 * frames):
+        results, tracking_s = cpu_seconds(partial(track_reconstruction, Loop(clip, count)))
+        doubts = [
+            Doubt(f, f / 5, p, p ^ 1, 0, 0, "contact", 0.5)
+            for f in range(12, count, 25)
+            for p in (0, 2)
+        ]
+        results = Results(replace(results._automatic, doubts=tuple(doubts)))
+
+        def correct(results=results):
+            results.flip(0)
+            return results.tracks, results.summary, results.doubtful_joins
+
+        correct()
+        costs.append((tracking_s, min(cpu_seconds(correct)[1] for _ in range(5))))
+    for name, (short_s, long_s) in zip(
+        ("tracking", "one correction"), np.transpose(costs), strict=True
+    ):
+        show(
+            f"{name}: CPU for {frames} and {10 * frames} frames",
+            f"{short_s:.3g} s, {long_s:.3g} s: {long_s / short_s:.1f} times",
+        )
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--footage", type=Path)
-    parser.add_argument("--pixel-um", type=float, default=11)
-    parser.add_argument("--fps", type=float, default=15)
-    parser.add_argument("--sheet", type=Path)
-    arguments = parser.parse_args()
-    if arguments.footage:
-        real_footage(Footage(arguments.footage, arguments.pixel_um, arguments.fps), arguments.sheet)
-    else:
+    if sys.argv[1:] != ["scaling"]:
         live()
         with tempfile.TemporaryDirectory() as scratch:
             recorded(Path(scratch))
+    scaling()

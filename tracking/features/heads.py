@@ -22,7 +22,7 @@ from gapless.tracking.curves import (
     slides,
     touches_itself,
 )
-from gapless.tracking.features.behaviour import crawling
+from gapless.tracking.features.behaviour import crawling, trusted_midlines
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import ASYMMETRIES, CONTACT, ROW, Rows, Tracks, runs
 from gapless.tracking.settings import TrackingSettings
@@ -30,6 +30,7 @@ from gapless.tracking.settings import TrackingSettings
 _LEAD_PER_S, _MOST_LEAD = 0.3, 8.0  # runs forwards last some 15 s, and runs backwards 3 s
 _TURN_LEAD_PER_S, _MOST_TURN_LEAD = 2.5, 4.0  # it is the head that leads through a deep bend
 _DEEP_BEND, _ROUND_BEND_S = 0.55, (-0.7, 1.0)  # the ends' distance in lengths; when a lead counts
+_FITTED_LEAD = 0.3  # how much a lead counts in a contact
 _MOVING = 0.06  # of max_speed_um_s
 _SWING, _SWING_LAG_S, _LEAST_SWING = 3.0, 0.25, 0.004  # the last in lengths
 _SHAPE = 3.0
@@ -148,18 +149,21 @@ def _cut(rows: Rows, step_s: float, settings: TrackingSettings) -> _Pieces:
     bent = norm(midlines[:, 0] - midlines[:, -1]) < _DEEP_BEND * lengths(midlines)
     last, first = (np.searchsorted(times_s[bent], times_s - lag_s) for lag_s in _ROUND_BEND_S)
     turning = last > first
-    for piece, own in enumerate(np.split(kept, np.searchsorted(kept, starts[1:]))):
-        if not len(own):
-            continue
-        speeds, _ = crawling(times_s[own], midlines[own])
+    trusted = np.flatnonzero(np.isfinite(trusted_midlines(rows)[:, 0, 0]))
+    for piece, seen in enumerate(np.split(trusted, np.searchsorted(trusted, starts[1:]))):
+        speeds, _ = crawling(times_s[seen], midlines[seen])
         lead_s = step_s * np.tanh(np.nan_to_num(speeds) / (_MOVING * settings.max_speed_um_s))
-        seconds[piece], looks[piece] = step_s * len(own), rows["asymmetry"][own].mean(axis=0)
-        cues[piece] = (
+        lead_s *= np.where(measured[seen], 1, _FITTED_LEAD)
+        cues[piece, :2] = (
             _capped(_LEAD_PER_S * lead_s.sum(), _MOST_LEAD) + np.tanh(lead_s.sum()),
-            _capped(_TURN_LEAD_PER_S * lead_s[turning[own]].sum(), _MOST_TURN_LEAD),
-            _SWING * _swing(midlines[own[:: max(round(_SWING_LAG_S / step_s), 1)]]),
-            _SHAPE * rows["bluntness"][own].mean() * _enough(seconds[piece]),
+            _capped(_TURN_LEAD_PER_S * lead_s[turning[seen]].sum(), _MOST_TURN_LEAD),
         )
+        if len(own := seen[measured[seen]]):
+            seconds[piece], looks[piece] = step_s * len(own), rows["asymmetry"][own].mean(axis=0)
+            cues[piece, 2:] = (
+                _SWING * _swing(midlines[own[:: max(round(_SWING_LAG_S / step_s), 1)]]),
+                _SHAPE * rows["bluntness"][own].mean() * _enough(seconds[piece]),
+            )
     return _Pieces(rows, starts, ties[starts[1:] - 1], cues.sum(axis=1), looks, seconds)
 
 
