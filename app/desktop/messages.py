@@ -112,6 +112,9 @@ class Inbox(logging.Handler):
         logger = logging.getLogger("gapless")
         if not logger.isEnabledFor(logging.INFO):
             logger.setLevel(logging.INFO)
+        for early in [each for each in logger.handlers if isinstance(each, EarlyInbox)]:
+            early.stop_listening()
+            self._messages = early.current()
         logger.addHandler(self)
         _withdrawn.connect(self._withdraw, unique=True)
 
@@ -147,3 +150,13 @@ class Inbox(logging.Handler):
                 each.until_s = min(each.until_s, each.since_s + _READING_S)
         if ending:
             self.changed.emit()
+
+
+class EarlyInbox(Inbox):
+    """Holds what is said before a window exists, for the next `Inbox` that listens."""
+
+    def __enter__(self) -> None:
+        self.listen()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop_listening()

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from qtpy.QtCore import Qt, QUrl
+from qtpy.QtGui import QImage, QTextDocument
 from qtpy.QtWidgets import QDialog, QMenu, QPushButton, QTextBrowser, QWidget
 
 import gapless
@@ -11,12 +12,24 @@ from gapless.app.gui.widgets import button, column, guarded, row
 from gapless.errors import GaplessError
 from gapless.logs import log_path
 
+_IMAGE_PX = 820
 _MOUSE = {
     "Wheel, drag": "Zoom and pan the image",
     "Click": "Choose an animal",
     "Shift-click": "In Review, choose a second animal, to join or swap with",
     "Ctrl-click": "In Review, move the chosen animal; on the trace, add or remove a pump",
 }
+
+
+class _Page(QTextBrowser):
+    def loadResource(self, kind: int, name: QUrl | str) -> object:  # noqa: N802
+        """Qt would show each image at its full size, wider than the page."""
+        found = super().loadResource(kind, name)
+        if kind != QTextDocument.ResourceType.ImageResource.value or not found:
+            return found
+        image = QImage.fromData(found)
+        width = min(image.width(), _IMAGE_PX)
+        return image.scaledToWidth(width, Qt.TransformationMode.SmoothTransformation)
 
 
 def manual_folder() -> Path:
@@ -46,7 +59,7 @@ def fill_help_menu(menu: QMenu, panel: QWidget) -> None:
 
 
 def show_manual(panel: QWidget) -> None:
-    page = QTextBrowser(openExternalLinks=True)
+    page = _Page(openExternalLinks=True)
     page.setSearchPaths([str(manual_folder())])
     page.setSource(QUrl.fromLocalFile(str(manual_folder() / "index.md")))
     back = button("Back", "The page before", page.backward, "Alt+Left")

@@ -123,6 +123,8 @@ class Panel(QWidget):
                 on_drop=self.open,
                 on_drawn=self.live.on_drawn,
             )
+            if self.host.canvas:
+                self.canvas.attach(self.host.canvas)
         self._carry_on_if_shown()
 
     def event(self, event: QEvent) -> bool:

@@ -3,11 +3,13 @@
 from contextlib import closing
 from pathlib import Path
 
+from gapless.app.desktop.messages import EarlyInbox
 from gapless.app.desktop.screen import why_no_window
 from gapless.app.desktop.screenshot import check_screenshot
 from gapless.app.review.analysis import AnalysisRequest
 from gapless.app.review.session import ReviewSession
 from gapless.errors import GaplessError
+from gapless.logs import logging_to_file
 from gapless.optics import InstrumentLike
 from gapless.recon.backends import check_backend_name
 
@@ -35,7 +37,7 @@ def review(
     if png:
         check_screenshot(png, overwrite)
     check_backend_name(backend)
-    with closing(ReviewSession(backend)) as session:
+    with logging_to_file(), EarlyInbox(), closing(ReviewSession(backend)) as session:
         session.request = AnalysisRequest(instrument, calibration, backend=backend)
         session.open_now(path)
         if obstacle := why_no_window():

@@ -9,9 +9,10 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Image
 from numpy.typing import ArrayLike, NDArray
+from qtpy.QtWidgets import QWidget
 
-from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, is_ours
-from gapless.app.gui.canvas.mark_layers import IdLayer, LineLayer
+from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, as_displayed, is_ours
+from gapless.app.gui.canvas.marks import IdOverlay, LineLayer
 from gapless.app.gui.canvas.region_layer import RegionLayer
 from gapless.app.viewing.marks import Marks, colours_of
 from gapless.app.viewing.scene import Scene
@@ -25,6 +26,7 @@ _RING_COLOUR = (0.3, 0.8, 1.0, 1.0)  # seen on a dark field and on a bright plat
 _RING_BODIES, _LEAST_RING_PX = 0.6, 12
 _ANGLES = np.linspace(0, 2 * np.pi, 40, endpoint=False)
 _CIRCLE = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
+_NO_MARKS = Marks()
 _CLICK_SLOP_PX = 4
 _REACH_PX = 16
 _VISIBLE_MOVE_PX = 6.0
@@ -45,7 +47,9 @@ class Canvas:
         self.sensors = ImageLayer(viewer, "Raw sensors")
         self.outlines = LineLayer(viewer, "Sensor outlines", width_px=1.0)
         self.trails = LineLayer(viewer, "Trails", width_px=1.4)
-        self.ids = IdLayer(viewer)
+        self.animals = LineLayer(viewer, "Animals", width_px=1.6)
+        """The rings and the head's diamond. Hiding it hides the track IDs too."""
+        self.ids: IdOverlay | None = None
         self.regions = RegionLayer(viewer)
         self.projection = OwnedLayer(viewer)
         self._viewer = viewer
@@ -57,12 +61,17 @@ class Canvas:
             self.sensors,
             self.outlines,
             self.trails,
-            self.ids,
+            self.animals,
             self.regions,
         )
         viewer.mouse_drag_callbacks.append(self._watch_press)
         # napari loads its table of units with the first layer, which would freeze an open window.
         Image(np.zeros((1, 1)), **IN_SAMPLE)
+
+    def attach(self, surface: QWidget) -> None:
+        """Paint the track IDs over the widget that napari draws in."""
+        self.ids = IdOverlay(self._viewer, surface, self.animals)
+        self._viewer.scene.camera.events.connect(self._follow)
 
     def show(
         self, scene: Scene, chosen: int | None, other: int | None = None, *, exact: bool = True
@@ -107,7 +116,7 @@ class Canvas:
         self._look((y_um, x_um), (side_um, side_um))
 
     def bring_into_view(self, y_um: float, x_um: float) -> None:
-        camera, centre_um = self._viewer.scene.camera, self._as_displayed((y_um, x_um))
+        camera, centre_um = self._viewer.scene.camera, as_displayed(self._viewer, (y_um, x_um))
         off_centre_px = np.abs(camera.center[-2:] - centre_um) * camera.zoom
         if (off_centre_px > 0.45 * np.array(self._viewer.canvas.size)).any():
             camera.center = tuple(centre_um)
@@ -120,6 +129,7 @@ class Canvas:
 
     def keep_marks_in_scale(self) -> None:
         """Call often: after a zoom, it restores the lines' width on the screen."""
+        self._follow()
         zoom = self._viewer.scene.camera.zoom
         if not math.isclose(zoom, self._scaled_for, rel_tol=0.1):
             self._scaled_for = zoom
@@ -152,20 +162,20 @@ class Canvas:
         with self._viewer.layers.batched_update():
             for layer in (*self._layers, self.projection):
                 layer.remove()
+        self._follow()
 
     def detach(self) -> None:
+        if self.ids:
+            self._viewer.scene.camera.events.disconnect(self._follow)
+            self.ids.deleteLater()
+            self.ids = None
         if self._watch_press in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.remove(self._watch_press)
 
     def _look(self, centre_um: ArrayLike, size_um: ArrayLike) -> None:
         camera = self._viewer.scene.camera
-        camera.center = tuple(self._as_displayed(centre_um))
-        camera.zoom = float(np.min(self._viewer.canvas.size / self._as_displayed(size_um)))
-
-    def _as_displayed(self, y_and_x: ArrayLike) -> NDArray[np.float64]:
-        """The user may have transposed the view."""
-        first, second = self._viewer.dims.displayed[-2:]
-        return np.asarray(y_and_x, np.float64)[:: 1 if first < second else -1]
+        camera.center = tuple(as_displayed(self._viewer, centre_um))
+        camera.zoom = float(np.min(self._viewer.canvas.size / as_displayed(self._viewer, size_um)))
 
     def _show_outlines(self, scene: Scene) -> None:
         self._outlined = scene.instrument
@@ -179,7 +189,8 @@ class Canvas:
         self._marked = marks, ringed, time.monotonic()
         colours = colours_of(marks.segment_particles)
         colours[:, 3] = np.interp(marks.segment_ages, (0, 1), _TRAIL_OPACITY)
-        parts = [(marks.segments_um, colours)]
+        self.trails.show(marks.segments_um, colours)
+        parts = [(np.zeros((0, 2, 2)), np.zeros((0, 4)))]
         radius_um = max(
             _RING_BODIES * scene.body_um, _LEAST_RING_PX / self._viewer.scene.camera.zoom
         )
@@ -190,8 +201,12 @@ class Canvas:
         if marks.head_um:
             sides = _sides(marks.head_um + scene.body_um * _DIAMOND)
             parts.append((sides, np.tile(_HEAD_COLOUR, (len(sides), 1))))
-        self.trails.show(*map(np.concatenate, zip(*parts, strict=True)))
-        self.ids.show(marks, scene.body_um / 2 if scene.from_array else math.inf)
+        self.animals.show(*map(np.concatenate, zip(*parts, strict=True)))
+        self._follow()
+
+    def _follow(self, *_: object) -> None:
+        if self.ids:
+            self.ids.follow(self._marked[0] if self._marked else _NO_MARKS)
 
     def _marks_are_stale(self, marks: Marks, ringed: _Pair) -> bool:
         """Redrawing the marks costs more than the image, and most moves are a pixel or two."""

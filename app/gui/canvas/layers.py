@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from napari import Viewer
 from napari.layers import Image
+from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.viewing.images import Box, View, ZoomableImage
 from gapless.app.viewing.pyramid import lazy_levels
@@ -18,6 +19,12 @@ _GAMMA = 0.7  # dim animals, a pixel wide on the screen, stay visible beside bri
 
 def is_ours(layer: Any) -> bool:
     return _OURS in layer.metadata
+
+
+def as_displayed(viewer: Viewer, y_and_x: ArrayLike) -> NDArray[np.float64]:
+    """Pairs in the order of the screen's rows and columns, which the user may have transposed."""
+    first, second = viewer.dims.displayed[-2:]
+    return np.asarray(y_and_x, np.float64)[..., :: 1 if first < second else -1]
 
 
 class OwnedLayer:
@@ -60,6 +67,7 @@ class OwnedLayer:
         """A layer that was dragged or edited would no longer lie on what it marks."""
         if self.layer is not None:
             self.layer.editable = False
+            self.layer.help = ""  # which would offer the key for dragging it
 
     def _redraw(self) -> None:
         """Show data that was changed in place. Assigning it would cost several times as much."""

@@ -15,7 +15,7 @@ Outline = tuple[str, NDArray[np.float64]]
 """A region's name, and its corners (y, x) in µm."""
 
 _COLOUR = "#35c46a"
-_WIDTH_PX = 1.5
+_WIDTH_PX, _SLIP_PX = 1.5, 5
 _ELLIPSE_CORNERS = 48
 
 
@@ -61,6 +61,10 @@ class RegionLayer(OwnedLayer):
                 (own, _ellipse(points) if kind == "ellipse" else np.array(points, float))
             )
         return outlines
+
+    def is_a_slip(self, points_um: NDArray[np.float64]) -> bool:
+        """napari makes a speck of a shape from a click without a drag."""
+        return bool(np.ptp(points_um, axis=0).max() * self._viewer.scene.camera.zoom < _SLIP_PX)
 
     def edit(self, tool: str) -> None:
         """Hand the mouse to one of napari's tools, such as "add_polygon" or "select"."""

@@ -101,6 +101,8 @@ class RegionsBox:
         if layer.tool != "select":
             self.finish()
         try:
+            if any(layer.is_a_slip(points) for _, points in outlines[len(self._regions) :]):
+                raise GaplessError("that region is too small to be meant; drag out a larger one")
             regions = [Region(name=name, points_um=points.tolist()) for name, points in outlines]
         except GaplessError:
             self.draw()
