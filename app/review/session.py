@@ -176,10 +176,12 @@ class ReviewSession:
         self._unsaved = ()
 
     def _submit(self, name: str, work: Callable[[Progress], _T]) -> Future[_T]:
-        """Queue work that replaces the open experiment, whose background is then not needed."""
-        if (job := self.jobs.current) and job.name == _BACKGROUND:
+        """Queue work that replaces the open experiment, whose background can wait till then."""
+        future = self.jobs.submit(name, work)
+        if (job := self.jobs.current) and job.name == _BACKGROUND and not job.cancelled.is_set():
             job.cancel(quietly=True)
-        return self.jobs.submit(name, work)
+            self.jobs.submit(_BACKGROUND, job.work)  # which does nothing if the work succeeded
+        return future
 
     def _subtract(
         self, experiment: Experiment, request: AnalysisRequest, progress: Progress

@@ -39,7 +39,7 @@ def test_the_reader_claims_only_our_files(results, tmp_path):
     assert get_reader(str(results))
 
 
-def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results, tmp_path):
+def test_a_plain_napari_opens_our_files_and_the_sample(viewer, results, tmp_path):
     field, tracks = viewer.open(results, plugin="gapless")
     stored = open_reconstruction(results / "reconstruction.ome.zarr").read(5, level=3).image.dense()
     assert np.array_equal(np.asarray(field.data[3][5])[: len(stored), : stored.shape[1]], stored)
@@ -55,6 +55,8 @@ def test_a_plain_napari_opens_our_files_the_sample_and_the_panel(viewer, results
     _, sample = viewer.open_sample("gapless", "worms")
     assert np.asarray(sample.data[2][0]).max() > 5
 
+
+def test_the_panel_works_beside_the_users_time_series_and_drawing(viewer, results):
     viewer.add_image(np.ones((2, 3, 64, 64)))
     points = viewer.add_points(ndim=4)
     mine = list(viewer.layers)

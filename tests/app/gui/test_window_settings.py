@@ -1,21 +1,25 @@
 import json
+import logging
 
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QAbstractButton,
     QAbstractSlider,
     QAbstractSpinBox,
+    QApplication,
     QComboBox,
     QLineEdit,
     QScrollBar,
     QTabBar,
     QTableView,
+    QTextBrowser,
     QWidget,
 )
 
 from gapless.app.desktop.preferences import preferences_path
 from gapless.optics import save_instrument
 from support.experiments import SLOW
-from support.window import press, previews, problem, reviewed, wait
+from support.window import press, previews, problem, reviewed, type_key, wait
 
 CONTROLS = (QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QLineEdit, QTableView)
 PARTS_OF_CONTROLS = (QAbstractSpinBox, QComboBox, QTabBar, QTableView)
@@ -86,3 +90,32 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
 def ancestors(widget):
     while widget := widget.parentWidget():
         yield widget
+
+
+def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
+    window = open_window(remember=True)
+    panel, session = window.panel, window.panel.live.session
+    assert window.qt.size() == window.qt.screen().availableSize()
+    QApplication.processEvents()
+    tabs = panel.tabs.geometry()
+    for number in range(6):
+        logging.getLogger("gapless").error("fault %d: %s", number, "a long story " * 30)
+    press(window, panel.live.start)
+    previews(window)
+    assert "Fault 5" in panel.header.messages.toPlainText()
+    assert panel.tabs.geometry() == tabs
+
+    actions = {action.text(): action for action in window.viewer.window.help_menu.actions()}
+    actions["Keys and Mouse"].trigger()
+    actions["gapless Manual"].trigger()
+    pages = [each for each in window.qt.findChildren(QTextBrowser) if each.window() != window.qt]
+    keys, manual = (page.toPlainText() for page in pages)
+    assert all(key in keys for key in ("F8", "Ctrl+Y", "Shift-click"))
+    assert "microscope" in manual
+
+    panel.parent().hide()
+    assert window.stop.isVisible()
+    type_key(window, Qt.Key.Key_F8)
+    wait(window, lambda: not session.running)
+    window.close()
+    assert open_window(None, remember=True).panel.isVisible()

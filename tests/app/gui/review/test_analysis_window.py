@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from qtpy.QtCore import Qt
+
+from gapless.app.pipelines.simulate import simulate
+from gapless.app.pipelines.track import track
+from gapless.drivers.simulation import truth_image
+from gapless.optics import Grid, Instrument
+from gapless.tracking import load_results
+from support.experiments import WORMS
+from support.window import drawn_at, press, problem, reviewed, type_key, wait
+
+
+def test_the_button_and_the_command_give_the_same_tracks_on_a_built_microscope(
+    window, gapless, shown_files, tmp_path
+):
+    raw, review = tmp_path / "plate.ome.zarr", window.panel.review
+    design = Instrument().with_array(2, 2).replace(frame_rate_fps=2)
+    worms = simulate(raw, instrument=design, frames=6, built=True, flashes_s=[1.2])
+    window.panel.open(raw)
+    opened = reviewed(window)
+    type_key(window, Qt.Key.Key_E)
+    assert reviewed(window).number == 3  # the first frame of the flash
+    assert opened.experiment.spans[0].text in review.timeline.moment.text()
+
+    form = review.analysis
+    form.backend.value, form.preset.value = "cpu", "mixed"
+    press(window, form.settings)
+    form.dialog.controls["width_um"].value = 5000
+    press(window, form.dialog.ok)
+    assert "less than" in form.dialog.problem.text()
+    form.dialog.controls["width_um"].value = 55
+    press(window, form.dialog.ok)
+    press(window, form.analyse)
+    wait(window, lambda: shown_files or "failed" in problem(window))
+    (report,) = shown_files
+    assert "measured on this recording" in report.read_text("utf-8")
+    assert reviewed(window).experiment.path == report.parent
+
+    options = ("--backend", "cpu", "--preset", "mixed", "--set", "width_um=55")
+    assert gapless("analyze", raw, tmp_path / "command", *options).status == 0
+    ours, theirs = load_results(report.parent), load_results(tmp_path / "command")
+    assert ours.settings == theirs.settings
+    assert len(ours.summary) == len(worms.midlines(0, 3))
+    pd.testing.assert_frame_equal(ours.tracks, theirs.tracks)
+
+
+def test_the_results_of_an_ordinary_video_open_on_it_and_a_head_is_checked(window, tmp_path):
+    grid = Grid((360, 360), (-1800.0, -1800.0), 10.0)
+    worms = np.array([truth_image(WORMS, t_s, grid).dense() for t_s in np.arange(5) / 4])
+    noise = np.random.default_rng(0).normal(0, 1, worms.shape)
+    tifffile.imwrite(tmp_path / "plate.tif", (200 - 150 * worms / worms.max() + noise).astype("u1"))
+    folder = tmp_path / "results"
+    track(tmp_path / "plate.tif", folder, pixel_um=10, fps=4)
+    window.panel.open(folder)
+    opened, box = reviewed(window), window.panel.review.corrections
+    assert "Sensor outlines" not in window.viewer.layers
+    press(window, box.next_check)
+    check = reviewed(window).check
+    assert check.reason.startswith("Uncertain head")
+    window.viewer.layers["Trails"].visible = False
+    middles_um = opened.snapshot.results.midlines[:, 12]
+    middle_um = middles_um[opened.snapshot.tracks["particle"] == opened.chosen][0]
+    assert drawn_at(window, *middle_um, 10) < drawn_at(window, *middle_um + 300, 10) - 20
+
+    tail_um = opened.snapshot.results.midlines[opened.snapshot.tracks["particle"] == opened.chosen]
+    listed = box.checks.rowCount()
+    press(window, box.flip)
+    assert reviewed(window).scene.marks.head_um == pytest.approx(tail_um[0, -1], abs=20)
+    assert box.checks.rowCount() == listed - 1
