@@ -27,9 +27,9 @@ _Kernel = NDArray[np.float32]
 
 _SHARP_PX = 0.6  # a blur that reaches no further is lost within the spline's own
 _DROPPED_SHARE = 0.004  # of a kernel, in its smallest taps
-_CORE_PX = 22  # in full-resolution pixels; the halo must be smooth over a coarse one
+_CORE_PX = 18  # in full-resolution pixels; the halo must be smooth over a coarse one
+_WHOLE_REACH_PX = 12  # a blur that reaches no further is not split
 _WHOLE_CORE_PX = 6  # up to here the core is the whole blur
-_LEAST_CORE = 0.0
 _NO_DETAIL = (
     0.15  # a copy that passes less of every period of 4 pixels is solved at half resolution
 )
@@ -69,6 +69,8 @@ class FineModel:
     level: Level
     copies: Copies
     halo: Copies | None = None
+    core_share: float = 1.0
+    """The share of the light that is in `copies`."""
 
 
 def whole_copies(level: Level, instrument: Instrument) -> Copies:
@@ -83,10 +85,15 @@ def whole_copies(level: Level, instrument: Instrument) -> Copies:
     return _as_copies(level.backend, *_kernels(level, instrument))
 
 
+def exact_copies(level: Level, instrument: Instrument) -> Copies:
+    """The same with no shortcut, so that they change smoothly with the instrument."""
+    return _as_copies(level.backend, *_kernels(level, instrument), _DROPPED_SHARE / 20)
+
+
 def fine_model(full: Level) -> FineModel:
     """How to solve for the detail, given the level of full resolution."""
     instrument = full.instrument
-    if blur_reach_um(instrument) <= _CORE_PX / 2 * instrument.pixel_um:
+    if blur_reach_um(instrument) <= _WHOLE_REACH_PX * instrument.pixel_um:
         return FineModel(full, whole_copies(full, instrument))
     level = Level(full.backend, instrument, 2)
     corners, kernels = _kernels(level, instrument)
@@ -98,15 +105,13 @@ def fine_model(full: Level) -> FineModel:
     fading = np.clip((radii_px - _WHOLE_CORE_PX) / (_CORE_PX - _WHOLE_CORE_PX), 0, 1)
     taper = np.where(fading < 1, np.cos(np.pi / 2 * fading) ** 2, 0).astype(np.float32)
     cores = kernels * taper
-    lacking = np.maximum(_LEAST_CORE * kernels.sum(axis=(1, 2)) - cores.sum(axis=(1, 2)), 0)
-    cores += lacking[:, None, None] * taper / taper.sum()
     copies = _as_copies(level.backend, corners, cores)
     halos = [
         _on_coarse_grid(corner, halo, COARSE // level.factor)
         for corner, halo in zip(corners, kernels - cores, strict=True)
     ]
     halo = _as_copies(level.backend, *map(np.array, zip(*halos, strict=True)))
-    return FineModel(level, copies, halo)
+    return FineModel(level, copies, halo, float(cores.sum() / kernels.sum()))
 
 
 def _kernels(level: Level, instrument: Instrument) -> tuple[NDArray[np.int64], _Kernel]:
@@ -140,14 +145,16 @@ def _on_coarse_grid(
     return first, (matrices[0].T @ kernel @ matrices[1]).astype(np.float32)
 
 
-def _as_copies(backend: Backend, corners: NDArray[np.int64], kernels: _Kernel) -> Copies:
-    firsts, cropped = zip(*map(_cropped, kernels), strict=True)
+def _as_copies(
+    backend: Backend, corners: NDArray[np.int64], kernels: _Kernel, dropped: float = _DROPPED_SHARE
+) -> Copies:
+    firsts, cropped = zip(*(_cropped(_pruned(k, dropped)) for k in kernels), strict=True)
     return Copies(backend, Shifts.blurred(corners + firsts, cropped))
 
 
 def _cropped(kernel: _Kernel) -> tuple[list[int], _Kernel]:
-    """A kernel without its smallest taps, in the box that holds the rest or most of it."""
-    kept, first = _pruned(kernel, _DROPPED_SHARE), []
+    """The corner and the taps of the box that holds a kernel, or as much of it as can be."""
+    kept, first = kernel, []
     for axis in (0, 1):
         amounts = np.abs(kept).sum(axis=1 - axis)
         used = np.flatnonzero(amounts) if amounts.any() else [len(amounts) // 2]

@@ -35,12 +35,11 @@ _L1, _L1_HALF = 0.5, 0.25
 _TV, _TV_HALF = 8.0, 2.0
 _TV_KNEE = 2.5  # steps smaller than this are smoothed as noise, and larger ones kept as edges
 _FIRST_STEPS, _STEPS_PER_ROUND = 4, 5
-_MAX_MOMENTUM = 0.65
+_MAX_MOMENTUM, _MAX_CORE_MOMENTUM = 0.65, 0.8
 _SETTLED = 0.0045  # see Fit.motion
 _MAX_ROUNDS = 8
 _SAMPLED_TILES = 2048
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
-_HALO_TV, _HALO_L1, _HALO_MOMENTUM, _HALO_KNEE, _HALO_UPDATE = 1.0, 1.0, 0.8, 1.0, False
 
 
 class FineSolve:
@@ -58,23 +57,21 @@ class FineSolve:
     ) -> None:
         """`chosen` is the boolean table of the model's tiles to solve for."""
         level, backend = model.level, full.backend
-        self._model, self._full, self._coarse, self._settings = model, full, coarse, settings
+        self._model, self._full, self._settings = model, full, settings
         variance, shot = arrival.variance()
         self._noise = math.sqrt(variance)
         self.tiles = tiles = TileSet(backend, chosen)
-        self._fit = fit = Fit(
-            tiles,
-            _TV_KNEE * self._noise * (_HALO_KNEE if model.halo else 1),
-            non_negative=settings.non_negative,
-        )
+        # Binning halves the noise, and doubles the step from one pixel to the next.
+        knee = _TV_KNEE * self._noise * level.factor
+        self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
         zoom = COARSE // level.factor
         backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
-        fit.ahead[...] = fit.estimate
+        fit.ahead[...] = self.estimate = fit.estimate
 
-        self._sensed = sensed = data_seeing(level, model.copies, tiles)
+        self.sensed = sensed = data_seeing(level, model.copies, tiles)
         light, weight, misfit = sensed.pools(3)
         sample(full, level, sensors, sensed, light, weight)
-        self._data = data = Data(sensed.places, level.transmission, light, weight, weight)
+        self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
         self._forward = forward = model.copies.forward.between(tiles.table, sensed)
         tables = backend.zeros((2, *level.data_tiles), np.int32)
         sharing = Sharing(tables[0], tables[1], backend.xp.empty_like(forward.links))
@@ -84,7 +81,8 @@ class FineSolve:
         else:
             adjoint = model.copies.adjoint.between(sensed.table, tiles)
             self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend))
-        self._measured = None if model.halo is None else light.copy()
+        if model.halo is not None:
+            self._subtract_halo(model.halo, coarse)
         self.rounds = self._steps = 0
         self.motion = np.inf
         self.unexplained = 0.0
@@ -95,43 +93,31 @@ class FineSolve:
         assert copies.normals is not None
         fold = Fold(*tiles.pools(2), backend.empty((len(tiles), *copies.normals.shape[1:])))
         own = copies.adjoint.between(sharing.own_table, tiles)
-        weight, estimate = self._data.weight, self._fit.estimate
+        weight, estimate = self.data.weight, self.estimate
         backend.fold(own, misfit, weight, copies.normals, tiles.table, estimate, fold)
         forward = self._forward._replace(links=sharing.shared_links)
         adjoint = copies.adjoint.between(sharing.shared_table, tiles)
-        return Problem(self._data, forward, adjoint, misfit, fold)
+        return Problem(self.data, forward, adjoint, misfit, fold)
 
-    def _subtract_halo(self, halo: Copies) -> None:
+    def _subtract_halo(self, halo: Copies, coarse: CoarseSolve) -> None:
         """Leave in the data only what the cores have to explain."""
-        coarse, backend, sensed = self._coarse, self.tiles.backend, self._coarse.level.sensed
-        zoom, source = COARSE // self._model.level.factor, coarse.estimate
-        if _HALO_UPDATE and self.rounds:
-            source = coarse.tiles.adopt(self._fit.estimate, self.tiles, coarse.tiles.pool(), zoom)
-        predicted, misfit = sensed.pool(), self._problem.misfit
-        backend.gather(halo.forward.between(coarse.tiles.table, sensed), source, predicted)
-        backend.enlarge(predicted, sensed.table, self._sensed.places, zoom, misfit)
-        backend.xp.subtract(self._measured, misfit, out=self._data.light)
+        backend, sensed, spare = self.tiles.backend, coarse.level.sensed, self._problem.misfit
+        predicted, zoom = sensed.pool(), COARSE // self._model.level.factor
+        backend.gather(halo.forward.between(coarse.tiles.table, sensed), coarse.estimate, predicted)
+        backend.enlarge(predicted, sensed.table, self.sensed.places, zoom, spare)
+        backend.xp.subtract(self.data.light, spare, out=self.data.light)
 
     def advance(self) -> None:
         """Reweight, and take some steps."""
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
-        halo = self._model.halo
-        if halo is not None and (_HALO_UPDATE or not self.rounds):
-            self._subtract_halo(halo)
         variance = (noise / self._model.level.factor) ** 2
         l1, tv = settings.l1 * _L1 * variance, settings.tv * _TV * variance
-        if halo:
-            l1 *= _HALO_L1
-            tv *= _HALO_TV
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
         count = _STEPS_PER_ROUND if self.rounds else _FIRST_STEPS
-        fit.advance(
-            self._problem,
-            range(self._steps, self._steps + count),
-            _HALO_MOMENTUM if halo else _MAX_MOMENTUM,
-        )
+        momentum = _MAX_MOMENTUM if self._model.halo is None else _MAX_CORE_MOMENTUM
+        fit.advance(self._problem, range(self._steps, self._steps + count), momentum)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:
@@ -146,24 +132,25 @@ class FineSolve:
         """The object's tiles and their pool, on the level that the result is made from."""
         backend, zoom = self.tiles.backend, self._model.level.factor
         if zoom == 1:
-            return self.tiles, self._fit.estimate
+            return self.tiles, self.estimate
         chosen = backend.zeros(self._full.object_tiles, bool)
-        backend.mark_under(abs(self._fit.estimate), self.tiles.places, 0.0, zoom, chosen)
+        backend.mark_under(abs(self.estimate), self.tiles.places, 0.0, zoom, chosen)
         tiles = TileSet(backend, chosen)
         pool = tiles.pool()
-        backend.enlarge(self._fit.estimate, self.tiles.table, tiles.places, zoom, pool)
+        backend.enlarge(self.estimate, self.tiles.table, tiles.places, zoom, pool)
         return tiles, pool
 
     def _take_stock(self) -> None:
         """Residuals two pixels apart are multiplied: noise averages out of that, a misfit not."""
-        backend, count = self.tiles.backend, len(self._sensed)
+        backend, count = self.tiles.backend, len(self.sensed)
         every = count // _SAMPLED_TILES + 1
         sums = backend.empty((-(-count // every), 2))
-        backend.correlate_residual(self._forward, self._fit.estimate, self._data, every, sums)
+        backend.correlate_residual(self._forward, self.estimate, self.data, every, sums)
         survey, sums = download(backend, self._fit.survey(), sums)
         shared, energy = sums.sum(axis=0, dtype=float)
         self.motion = motion(survey)
-        self.unexplained = math.sqrt(max(shared, 0) / (2 - 4 / TILE) / energy) if energy else 0.0
+        self.unexplained = math.sqrt(max(shared, 0) / (2 - 4 / TILE) / max(energy, 1e-9))
+        self.unexplained *= self._model.core_share
 
 
 def data_seeing(level: Level, copies: Copies, tiles: TileSet) -> TileSet:

@@ -1,0 +1,1 @@
+"""What calibration measures by reconstructing: the band's blur, and matches free of its bias."""

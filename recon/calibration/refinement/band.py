@@ -1,0 +1,188 @@
+"""The band's width and shape and the objective's axial colour, from how one object's copies differ.
+
+For any band, least squares gives the object that fits its copies best. The band that then leaves
+the least is found by Gauss-Newton steps, in which whatever a change of the object could mimic is
+taken out of each parameter's effect (variable projection).
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.optics import Instrument, Spectrum
+from gapless.optics.psf import blur_reach_um
+from gapless.recon.calibration.refinement.scenes import LeastSquares, Pool, Scene, predict
+from gapless.recon.solver.copies import Copies, exact_copies
+
+_Vector = NDArray[np.float64]
+
+_KNOTS = 6
+# The parameters. The middle is the band's from the focus, in widths; the defocus is the disc's
+# radius over a typical spot's streak; the stretch scales all spots; the last are logarithms.
+WIDTH_SQUARED, STRETCH, ZERO_ORDER, DEFOCUS, MIDDLE, _SHAPE = range(6)
+_COUNT = _SHAPE + _KNOTS
+_LOWEST = np.array([0, -0.1, -3, 0, -1.0, *[-5] * _KNOTS])
+_HIGHEST = np.array([150.0**2, 0.1, 3, 8, 1.0, *[5] * _KNOTS])
+_PLAUSIBLE = np.array([1e4, 0.03, 1, 1, 0.3, *[1.5] * _KNOTS])
+_SHARED_NOISE = 10.0  # neighbouring pixels' errors are far from independent
+_FIRST_STEPS, _STEPS = 16, 7  # of conjugate gradients, from nothing and from the last solution
+_MOST_ITERATIONS = 10
+_NEGLIGIBLE_GAIN = 3e-4  # of the misfit
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """An instrument whose spectrum, spots' scale and zero order follow a vector of parameters."""
+
+    base: Instrument
+    values: _Vector
+
+    @classmethod
+    def of(cls, base: Instrument, spectrum: Spectrum) -> "Band":
+        values, width_nm = np.zeros(_COUNT), spectrum.width_nm
+        values[WIDTH_SQUARED] = width_nm**2
+        values[DEFOCUS] = spectrum.defocus_um_nm / streak_um_nm(base, spectrum)
+        values[MIDDLE] = (spectrum.centre_nm - spectrum.reference_nm) / max(width_nm, 1e-9)
+        shape = np.array(spectrum.shape or (1.0,))
+        knots = np.interp(np.linspace(0, 1, _KNOTS), np.linspace(0, 1, len(shape)), shape)
+        values[_SHAPE:] = np.log(np.maximum(knots / knots.mean(), 0.01))
+        return cls(base.replace(spectrum=spectrum), np.clip(values, _LOWEST, _HIGHEST))
+
+    def changed(self, index: int | Sequence[int], change: float | _Vector) -> "Band":
+        values = self.values.copy()
+        values[np.asarray(index)] += change
+        return Band(self.base, np.clip(values, _LOWEST, _HIGHEST))
+
+    @property
+    def instrument(self) -> Instrument:
+        values, doe, given = self.values, self.base.doe, self.base.spectrum or Spectrum()
+        width_nm, shape = float(np.sqrt(values[WIDTH_SQUARED])), np.exp(values[_SHAPE:])
+        spectrum = given.replace(
+            width_nm=width_nm,
+            shape=(shape / shape.max()).tolist() if np.ptp(shape) else (),
+            focus_nm=given.centre_nm - values[MIDDLE] * width_nm if values[MIDDLE] else None,
+            defocus_um_nm=values[DEFOCUS] * streak_um_nm(self.base, given),
+        )
+        weights = np.where(np.any(doe.spots_um, axis=1), 1, np.exp(values[ZERO_ORDER]))
+        doe = doe.replace(
+            affine=(np.array(doe.affine) * (1 + values[STRETCH])).tolist(),
+            weights=(weights * doe.weights).tolist(),
+        )
+        return self.base.replace(doe=doe, spectrum=spectrum)
+
+    def increments(self, pixel_um: float) -> _Vector:
+        """For each parameter, a change that is small, and yet shows on pixels of that size."""
+        pixel_nm = pixel_um / streak_um_nm(self.base, self.base.spectrum or Spectrum())
+        width_squared = max(0.06 * self.values[WIDTH_SQUARED], 0.1 * pixel_nm**2)
+        stretch = 0.05 * pixel_um / np.abs(self.base.doe.offsets_um).max()
+        return np.array([width_squared, stretch, 0.05, 0.05, 0.015, *[0.1] * _KNOTS])
+
+
+def streak_um_nm(instrument: Instrument, spectrum: Spectrum) -> float:
+    """How fast a typical spot moves with the wavelength."""
+    offsets_um = np.linalg.norm(instrument.doe.offsets_um, axis=1)
+    return float(np.sqrt((offsets_um**2).mean()) / spectrum.centre_nm)
+
+
+class BandFit:
+    """Fits a band to some scenes of one level."""
+
+    def __init__(self, scenes: Sequence[Scene]) -> None:
+        self._scenes, self._level = scenes, scenes[0].level
+        self._roots = [np.sqrt(scene.weight) for scene in scenes]
+        self._mimics: dict[tuple[int, int], Pool] = {}
+
+    def misfit(self, band: Band) -> float:
+        """The weighted sum of squares that the best object leaves."""
+        starts = [scene.estimate for scene in self._scenes]
+        return self._solve(band, starts, _FIRST_STEPS)[0]
+
+    def fit(self, start: Band, free: Sequence[int], expected: Band) -> tuple[Band, float]:
+        """The best band near `start`, and its misfit. `expected` decides what the data do not."""
+        band, estimates = start, [scene.estimate for scene in self._scenes]
+        misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
+        pixels = sum(np.count_nonzero(scene.weight) for scene in self._scenes)
+        prior = _prior()[np.ix_(free, free)] * (_SHARED_NOISE * misfit / max(pixels, 1))
+
+        def surprise(candidate: Band) -> float:
+            off = (candidate.values - expected.values)[list(free)]
+            return float(off @ prior @ off)
+
+        for _ in range(_MOST_ITERATIONS):
+            matrix, pull, mimics = self._linearise(band, free, problems, estimates, residuals)
+            pull -= prior @ (band.values - expected.values)[list(free)]
+            cost = misfit + surprise(band)
+            for damping in (1e-4, 1e-2, 0.3, 3.0):
+                damped = matrix + prior + damping * np.diag(np.diag(matrix + prior))
+                trial = band.changed(free, np.linalg.solve(damped, pull))
+                change = (trial.values - band.values)[list(free)].astype(np.float32)
+                starts = [x - np.tensordot(change, m, 1) for x, m in zip(estimates, mimics, strict=True)]
+                solved = self._solve(trial, starts, _FIRST_STEPS)
+                if solved[0] + surprise(trial) < cost:
+                    break
+            else:
+                break
+            band, (misfit, problems, estimates, residuals) = trial, solved
+            logger.debug("Misfit %.6g with the band %s.", misfit, band.values.round(4))
+            if cost - misfit - surprise(band) < _NEGLIGIBLE_GAIN * cost:
+                break
+        return band, misfit
+
+    def _copies(self, band: Band) -> Copies:
+        return exact_copies(self._level, band.instrument)
+
+    def _solve(
+        self, band: Band, starts: list[Pool], steps: int
+    ) -> tuple[float, list[LeastSquares], list[Pool], list[Pool]]:
+        copies, estimates = self._copies(band), [start.copy() for start in starts]
+        problems = [LeastSquares(scene, copies) for scene in self._scenes]
+        residuals = [
+            problem.solve(problem.scene.light, estimate, steps) * root
+            for problem, estimate, root in zip(problems, estimates, self._roots, strict=True)
+        ]
+        misfit = sum(float(np.square(each).sum(dtype=float)) for each in residuals)
+        return misfit, problems, estimates, residuals
+
+    def _linearise(
+        self,
+        band: Band,
+        free: Sequence[int],
+        problems: list[LeastSquares],
+        estimates: list[Pool],
+        residuals: list[Pool],
+    ) -> tuple[_Vector, _Vector, list[Pool]]:
+        """The normal equations, and the changes of each object that mimic each parameter."""
+        increments = band.increments(self._level.object_grid.pixel_um)
+        increments[band.values + increments > _HIGHEST] *= -1
+        here = self._copies(band)
+        nearby = [self._copies(band.changed(index, increments[index])) for index in free]
+        matrix, pull, mimics = np.zeros((len(free), len(free))), np.zeros(len(free)), []
+        for number, (scene, estimate) in enumerate(zip(self._scenes, estimates, strict=True)):
+            predicted, columns = predict(scene, here, estimate), []
+            for index, copies in zip(free, nearby, strict=True):
+                effect = (predict(scene, copies, estimate) - predicted) / np.float32(increments[index])
+                steps = _STEPS if (number, index) in self._mimics else _FIRST_STEPS
+                mimic = self._mimics.setdefault((number, index), np.zeros_like(estimate))
+                columns.append((problems[number].solve(effect, mimic, steps) * self._roots[number]).ravel())
+            jacobian = np.array(columns)
+            matrix += jacobian @ jacobian.T
+            pull += jacobian @ residuals[number].ravel()
+            mimics.append(np.array([self._mimics[number, index] for index in free]))
+        return matrix, pull, mimics
+
+
+def all_parameters() -> range:
+    return range(_COUNT)
+
+
+def _prior() -> _Vector:
+    """The inverse covariance of the parameters. A band's shape is smooth."""
+    prior = np.diag(_PLAUSIBLE**-2.0)
+    bends = np.diff(np.eye(_KNOTS), 2, axis=0)
+    prior[_SHAPE:, _SHAPE:] += bends.T @ bends
+    return prior
