@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gapless.optics import Grid, Instrument, copies_seen, field_grid
 
-_DENSE_SHARE = 0.7  # beyond this, simulated specimens lose a quarter of their signal to error
+DENSE_SHARE = 0.7  # beyond this, simulated specimens lose a quarter of their signal to error
 _SATURATED_SHARE = 0.2
 MISFIT_COARSE, MISFIT_FINE = 0.01, 0.06
 """The unexplained light beyond which the optics cannot be as described, for the two solves."""
@@ -45,7 +45,7 @@ def warnings_for(
             f"{min(saturated_share, 1):.0%} of the light is at or beside saturated pixels, so "
             "brightness is underestimated; lower the exposure or the gain."
         )
-    if lit_data_share > _DENSE_SHARE:
+    if lit_data_share > DENSE_SHARE:
         warnings.append(
             f"The specimen is too dense to separate: it lights {lit_data_share:.0%} of the "
             "sensors, so expect ghosts and gaps; thin the sample, or subtract what is static."

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument, Spectrum
-from gapless.optics.psf import blur_reach_um
 from gapless.recon.calibration.refinement.scenes import LeastSquares, Pool, Scene, predict
 from gapless.recon.solver.copies import Copies, exact_copies
 
@@ -24,13 +23,15 @@ _KNOTS = 6
 # radius over a typical spot's streak; the stretch scales all spots; the last are logarithms.
 WIDTH_SQUARED, STRETCH, ZERO_ORDER, DEFOCUS, MIDDLE, _SHAPE = range(6)
 _COUNT = _SHAPE + _KNOTS
+STREAK, EVERYTHING = (WIDTH_SQUARED, STRETCH), tuple(range(_COUNT))
+"""The parameters that a narrow band shows, and a wide one."""
 _LOWEST = np.array([0, -0.1, -3, 0, -1.0, *[-5] * _KNOTS])
 _HIGHEST = np.array([150.0**2, 0.1, 3, 8, 1.0, *[5] * _KNOTS])
 _PLAUSIBLE = np.array([1e4, 0.03, 1, 1, 0.3, *[1.5] * _KNOTS])
 _SHARED_NOISE = 10.0  # neighbouring pixels' errors are far from independent
 _FIRST_STEPS, _STEPS = 16, 7  # of conjugate gradients, from nothing and from the last solution
-_MOST_ITERATIONS = 10
-_NEGLIGIBLE_GAIN = 3e-4  # of the misfit
+_MOST_ITERATIONS = 4
+_NEGLIGIBLE_GAIN = 1e-3  # of the misfit
 
 logger = logging.getLogger(__name__)
 
@@ -52,6 +53,16 @@ class Band:
         knots = np.interp(np.linspace(0, 1, _KNOTS), np.linspace(0, 1, len(shape)), shape)
         values[_SHAPE:] = np.log(np.maximum(knots / knots.mean(), 0.01))
         return cls(base.replace(spectrum=spectrum), np.clip(values, _LOWEST, _HIGHEST))
+
+    def rebased(self, base: Instrument) -> "Band":
+        """The same spectrum on another instrument's spots."""
+        values = self.values.copy()
+        values[[STRETCH, ZERO_ORDER]] = 0
+        return Band(base.replace(spectrum=self.base.spectrum), values)
+
+    def widened(self) -> "Band":
+        """A band that is wider than this one is likely to become in one fit."""
+        return self.changed(WIDTH_SQUARED, self.values[WIDTH_SQUARED] + 25)
 
     def changed(self, index: int | Sequence[int], change: float | _Vector) -> "Band":
         values = self.values.copy()
@@ -102,8 +113,8 @@ class BandFit:
         starts = [scene.estimate for scene in self._scenes]
         return self._solve(band, starts, _FIRST_STEPS)[0]
 
-    def fit(self, start: Band, free: Sequence[int], expected: Band) -> tuple[Band, float]:
-        """The best band near `start`, and its misfit. `expected` decides what the data do not."""
+    def fit(self, start: Band, free: Sequence[int], expected: Band) -> Band:
+        """The best band near `start`. `expected` decides what the data do not."""
         band, estimates = start, [scene.estimate for scene in self._scenes]
         misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
         pixels = sum(np.count_nonzero(scene.weight) for scene in self._scenes)
@@ -121,7 +132,9 @@ class BandFit:
                 damped = matrix + prior + damping * np.diag(np.diag(matrix + prior))
                 trial = band.changed(free, np.linalg.solve(damped, pull))
                 change = (trial.values - band.values)[list(free)].astype(np.float32)
-                starts = [x - np.tensordot(change, m, 1) for x, m in zip(estimates, mimics, strict=True)]
+                starts = [
+                    x - np.tensordot(change, m, 1) for x, m in zip(estimates, mimics, strict=True)
+                ]
                 solved = self._solve(trial, starts, _FIRST_STEPS)
                 if solved[0] + surprise(trial) < cost:
                     break
@@ -131,7 +144,7 @@ class BandFit:
             logger.debug("Misfit %.6g with the band %s.", misfit, band.values.round(4))
             if cost - misfit - surprise(band) < _NEGLIGIBLE_GAIN * cost:
                 break
-        return band, misfit
+        return band
 
     def _copies(self, band: Band) -> Copies:
         return exact_copies(self._level, band.instrument)
@@ -163,21 +176,21 @@ class BandFit:
         nearby = [self._copies(band.changed(index, increments[index])) for index in free]
         matrix, pull, mimics = np.zeros((len(free), len(free))), np.zeros(len(free)), []
         for number, (scene, estimate) in enumerate(zip(self._scenes, estimates, strict=True)):
-            predicted, columns = predict(scene, here, estimate), []
+            predicted, columns = predict(scene.tiles, scene.sensed, here, estimate), []
             for index, copies in zip(free, nearby, strict=True):
-                effect = (predict(scene, copies, estimate) - predicted) / np.float32(increments[index])
+                effect = (
+                    predict(scene.tiles, scene.sensed, copies, estimate) - predicted
+                ) / np.float32(increments[index])
                 steps = _STEPS if (number, index) in self._mimics else _FIRST_STEPS
                 mimic = self._mimics.setdefault((number, index), np.zeros_like(estimate))
-                columns.append((problems[number].solve(effect, mimic, steps) * self._roots[number]).ravel())
+                columns.append(
+                    (problems[number].solve(effect, mimic, steps) * self._roots[number]).ravel()
+                )
             jacobian = np.array(columns)
             matrix += jacobian @ jacobian.T
             pull += jacobian @ residuals[number].ravel()
             mimics.append(np.array([self._mimics[number, index] for index in free]))
         return matrix, pull, mimics
-
-
-def all_parameters() -> range:
-    return range(_COUNT)
 
 
 def _prior() -> _Vector:

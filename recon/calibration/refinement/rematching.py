@@ -79,7 +79,9 @@ def rematch(solution: Solution, frame: int) -> Matches:
         to_um=drawn_um[:, 1],
         similarity=np.clip(1 - 4 * noise, 0.05, 1),
         information=np.linalg.inv(spreads.sum(axis=1)) / variance,
-        brightness=np.where(brightness.min(axis=1) > 0, brightness[:, 1] / brightness[:, 0], np.nan),
+        brightness=np.where(
+            brightness.min(axis=1) > 0, brightness[:, 1] / brightness[:, 0], np.nan
+        ),
     )
 
 
@@ -100,7 +102,9 @@ def _normal_equations(solution: Solution, cells: NDArray[np.int64]) -> tuple[_Fl
             backend.misfit(_only(forward, spot), effects[column], nothing, solution.weight, spare)
         backend.gather(_only(adjoint, spot), spare if column < 3 else weighted, back)
         for row, effect in enumerate(effects):
-            sums[:, spot, row, column] = np.bincount(cells, np.einsum("nyx,nyx->n", effect, back)[1:-1])
+            sums[:, spot, row, column] = np.bincount(
+                cells, np.einsum("nyx,nyx->n", effect, back)[1:-1]
+            )
     return sums[..., 3], sums[..., :3]
 
 

@@ -3,7 +3,9 @@
 The solver's priors would bias what is measured, so calibration keeps only their choice of copy.
 """
 
-from functools import cache
+import dataclasses
+from collections.abc import Sequence
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +15,7 @@ from gapless.recon.backends.cpu import CpuBackend
 from gapless.recon.backends.interface import COARSE, Sensors
 from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
-from gapless.recon.solver.copies import Copies
+from gapless.recon.solver.copies import Copies, whole_copies
 from gapless.recon.solver.fine import data_seeing, sample
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import DeviceBackground, Measurement, measure, send
@@ -29,12 +31,26 @@ _LIT = 4.0  # in standard deviations of a dark coarse pixel
 class Microscope:
     """One guess of the instrument, and the frames as it would solve them."""
 
-    def __init__(self, instrument: Instrument, background: DeviceBackground | None) -> None:
+    def __init__(
+        self, instrument: Instrument, background: DeviceBackground | None, frames: Sequence[Frame]
+    ) -> None:
+        self._frames = frames
         self.instrument, self._background, self.backend = instrument, background, CpuBackend()
         self.level = cache(lambda factor: Level(self.backend, instrument, factor))
         self._model = CoarseModel(self.level(COARSE))
 
+    @cached_property
+    def solved(self) -> list[tuple[Measurement, CoarseSolve]]:
+        return [self.solve(frame) for frame in self._frames]
+
+    def scenes(self, factor: int, widest: Instrument) -> list["Scene"]:
+        """The frames on one level, with all the data that the blur of `widest` reaches."""
+        copies = whole_copies(self.level(factor), widest)
+        return [Scene(self, each.sensors, coarse, factor, copies) for each, coarse in self.solved]
+
     def solve(self, frame: Frame) -> tuple[Measurement, CoarseSolve]:
+        if frame.pixels.dtype not in (np.uint8, np.uint16):  # a sum of frames, say
+            frame = dataclasses.replace(frame, pixels=frame.pixels.astype(np.float32))
         measurement = measure(self.backend, send(self.backend, frame, self._background), True)
         coarse = CoarseSolve(self._model, measurement, 1.0, None)
         coarse.finish(_ROUNDS)
@@ -64,7 +80,9 @@ class Scene:
         else:
             self.estimate, support = self.tiles.pools(2)
             for source, out in ((coarse.estimate, self.estimate), (lit, support)):
-                backend.enlarge(source, coarse.tiles.table, self.tiles.places, COARSE // factor, out)
+                backend.enlarge(
+                    source, coarse.tiles.table, self.tiles.places, COARSE // factor, out
+                )
             self.sensed = data_seeing(level, widest, self.tiles)
             sharp = self.sensed.pools(2)
             sample(microscope.level(1), level, sensors, self.sensed, *sharp)
@@ -121,11 +139,10 @@ class LeastSquares:
         return out
 
 
-def predict(scene: Scene, copies: Copies, estimate: Pool) -> Pool:
+def predict(tiles: TileSet, sensed: TileSet, copies: Copies, estimate: Pool) -> Pool:
     """The data that an estimate gives through some copies."""
-    out: Pool = scene.sensed.pool()
-    stencil = copies.forward.between(scene.tiles.table, scene.sensed)
-    scene.tiles.backend.gather(stencil, estimate, out)
+    out: Pool = sensed.pool()
+    tiles.backend.gather(copies.forward.between(tiles.table, sensed), estimate, out)
     return out
 
 
