@@ -377,8 +377,8 @@ class Backend(Protocol):
         self, stencil: Stencil, source: Array, data: Data, every: int, sums: Array
     ) -> None:
         """With w = max(weight, 0) and r = sqrt(w) · (stencil(source) − light), fill `sums` (m, 2)
-        with Σ r(y, x) · (r(y + 2, x) + r(y, x + 2)) within each `every`-th tile, and with
-        Σ w · light²."""
+        with Σ r(y, x) · (r(y + 2, x + 1) + r(y + 1, x + 2)) within each `every`-th tile, and
+        with Σ w · light²."""
 
 
 def no_array(backend: Backend, dimensions: int) -> Array:

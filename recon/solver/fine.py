@@ -39,6 +39,7 @@ _MAX_MOMENTUM, _MAX_CORE_MOMENTUM = 0.65, 0.8
 _SETTLED = 0.0045  # see Fit.motion
 _MAX_ROUNDS = 8
 _SAMPLED_TILES = 2048
+_PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
 
 
@@ -141,7 +142,8 @@ class FineSolve:
         return tiles, pool
 
     def _take_stock(self) -> None:
-        """Residuals two pixels apart are multiplied: noise averages out of that, a misfit not."""
+        """Residuals a knight's move apart are multiplied. A misfit stays in that, while noise
+        averages out, even what a whole row or column shares."""
         backend, count = self.tiles.backend, len(self.sensed)
         every = count // _SAMPLED_TILES + 1
         sums = backend.empty((-(-count // every), 2))
@@ -149,7 +151,7 @@ class FineSolve:
         survey, sums = download(backend, self._fit.survey(), sums)
         shared, energy = sums.sum(axis=0, dtype=float)
         self.motion = motion(survey)
-        self.unexplained = math.sqrt(max(shared, 0) / (2 - 4 / TILE) / max(energy, 1e-9))
+        self.unexplained = math.sqrt(max(shared, 0) / _PAIRS_PER_PIXEL / max(energy, 1e-9))
         self.unexplained *= self._model.core_share
 
 

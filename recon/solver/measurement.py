@@ -22,6 +22,7 @@ _PATCHES = 1536  # sampled from each frame to measure its noise
 _ROUNDING_NOISE = 12**-0.5
 _HOT_SIGMAS = 8.0
 _BINNED_NOISE = 1 / 12  # what triangle binning leaves of white noise
+_LEAST_DRIFT_PX = 0.015  # less is not worth interpolating for
 _KEPT_SHIFTS = 36
 
 
@@ -119,6 +120,8 @@ def send(backend: Backend, frame: Frame, background: DeviceBackground | None) ->
         missing |= frame.missing
     floors, noise = _dark_patches(patches, missing)
     motion = STILL if background is None else background.follower.measure(frame.pixels, missing)
+    if max(abs(motion.drift_y_px), abs(motion.drift_x_px)) < _LEAST_DRIFT_PX:
+        motion = Motion(motion.lamp)
     return Arrival(pixels, missing, patches, floors, noise, background, motion)
 
 

@@ -364,7 +364,8 @@ def correlate_residual(
             residual = (load(sums, line) - light) * root(weight)
             store(sums, line, residual)
             energy += light * light * weight
-            shared += residual * slide_2(residual, 0.0)
+            if line >= TILE:
+                shared += slide_2(residual, 0.0) * load(sums, line - TILE)
             if line >= 2 * TILE:
-                shared += residual * load(sums, line - 2 * TILE)
+                shared += slide_1(residual, 0.0) * load(sums, line - 2 * TILE)
         out[item, 0], out[item, 1] = total(shared), total(energy)

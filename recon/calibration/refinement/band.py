@@ -8,6 +8,7 @@ taken out of each parameter's effect (variable projection).
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,17 +24,29 @@ _KNOTS = 6
 # radius over a typical spot's streak; the stretch scales all spots; the last are logarithms.
 WIDTH_SQUARED, STRETCH, ZERO_ORDER, DEFOCUS, MIDDLE, _SHAPE = range(6)
 _COUNT = _SHAPE + _KNOTS
-STREAK, EVERYTHING = (WIDTH_SQUARED, STRETCH), tuple(range(_COUNT))
-"""The parameters that a narrow band shows, and a wide one."""
 _LOWEST = np.array([0, -0.1, -3, 0, -1.0, *[-5] * _KNOTS])
 _HIGHEST = np.array([150.0**2, 0.1, 3, 8, 1.0, *[5] * _KNOTS])
-_PLAUSIBLE = np.array([1e4, 0.03, 1, 1, 0.3, *[1.5] * _KNOTS])
-_SHARED_NOISE = 10.0  # neighbouring pixels' errors are far from independent
+_PLAUSIBLE = np.array([1e4, 0.03, 1, 2, 1, *[4] * _KNOTS])
 _FIRST_STEPS, _STEPS = 16, 7  # of conjugate gradients, from nothing and from the last solution
-_MOST_ITERATIONS = 4
 _NEGLIGIBLE_GAIN = 1e-3  # of the misfit
 
 logger = logging.getLogger(__name__)
+
+
+class Effort(NamedTuple):
+    """Which parameters a fit may change, and how."""
+
+    free: Sequence[int]
+    iterations: int
+    caution: float
+    """The share of the misfit that one plausible step away from what is expected must gain."""
+
+
+STREAK = Effort((WIDTH_SQUARED, STRETCH), 5, 0.002)
+"""All that a narrow band shows."""
+OUTLINE = Effort(range(_SHAPE), 2, 0.03)
+"""While a fit is rough, a free shape would follow its other errors."""
+EVERYTHING = Effort(range(_COUNT), 6, 0.002)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,18 +126,19 @@ class BandFit:
         starts = [scene.estimate for scene in self._scenes]
         return self._solve(band, starts, _FIRST_STEPS)[0]
 
-    def fit(self, start: Band, free: Sequence[int], expected: Band) -> Band:
-        """The best band near `start`. `expected` decides what the data do not."""
+    def fit(self, start: Band, effort: Effort) -> Band:
+        """The best band near `start`. The spectrum of its base decides what the data do not."""
+        free, iterations, caution = effort
         band, estimates = start, [scene.estimate for scene in self._scenes]
         misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
-        pixels = sum(np.count_nonzero(scene.weight) for scene in self._scenes)
-        prior = _prior()[np.ix_(free, free)] * (_SHARED_NOISE * misfit / max(pixels, 1))
+        expected = Band.of(start.base, start.base.spectrum or Spectrum())
+        prior = _prior()[np.ix_(free, free)] * (caution * misfit)
 
         def surprise(candidate: Band) -> float:
             off = (candidate.values - expected.values)[list(free)]
             return float(off @ prior @ off)
 
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(iterations):
             matrix, pull, mimics = self._linearise(band, free, problems, estimates, residuals)
             pull -= prior @ (band.values - expected.values)[list(free)]
             cost = misfit + surprise(band)

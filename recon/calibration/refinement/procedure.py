@@ -1,8 +1,7 @@
 """Alternating between the reconstruction and the optics, once matched patches have come near."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +18,11 @@ from gapless.recon.calibration.matching import Matches
 from gapless.recon.calibration.photometry import fit_photometry
 from gapless.recon.calibration.refinement.band import (
     EVERYTHING,
+    OUTLINE,
     STREAK,
     Band,
     BandFit,
+    Effort,
     streak_um_nm,
 )
 from gapless.recon.calibration.refinement.rematching import Solution, rematch
@@ -43,7 +44,7 @@ _CLEARLY_BETTER = 0.97  # a guess must leave less than this share of what no blu
 _INVISIBLE_PX = 0.75  # resampling alone mimics two thirds of this
 _NARROW_PX = 6.0  # up to here only the band's width shows, and matched patches are not biased
 _REACH_OF_LEVEL_PX = {2: 24.0, 4: 60.0, COARSE: np.inf}
-_ROUNDS = 3
+_STEPS = 4
 _NO_SHAPE = (
     "The band is too narrow to show its shape or the objective's axial colour, which stay as given."
 )
@@ -57,8 +58,8 @@ class Refinement:
     fit: Fit
     matches: Matches
     undetermined: tuple[str, ...]
-    rematched: bool = False
-    """Whether the matches, the geometry and the photometry were measured anew."""
+    coarseness: int = 0
+    """If the matches, geometry and photometry were measured anew: on pixels this much larger."""
 
 
 def refine(
@@ -70,40 +71,37 @@ def refine(
     progress: Progress,
 ) -> Refinement:
     """Measure the spectrum and, if its blur is wide enough to bias `matches`, all else again."""
-    steps = 2 + 2 * _ROUNDS
-    progress(_STAGE, 0, steps)
+    progress(_STAGE, 0, _STEPS)
     static = None if background is None else DeviceBackground(CpuBackend(), background, True)
     wanted = -(-_IMAGES // (given.array.rows * given.array.columns))
     few = [frames[index] for index in spread_indices(len(frames), wanted)]
     microscope = Microscope(fit.instrument, static, few)
     result = Refinement(fit, matches, (_TOO_DENSE,))
     if all(coarse.lit_data_share <= DENSE_SHARE for _, coarse in microscope.solved):
-        band = _first_guess(microscope)
-        progress(_STAGE, 1, steps)
-        if _reach_px(band.instrument) <= _NARROW_PX:
-            band = _fitted(microscope, band, band)
+        band = _fitted(microscope, _first_guess(microscope), OUTLINE)
         result = _narrow(fit, matches, band)
-        for number in range(_ROUNDS if _reach_px(band.instrument) > _NARROW_PX else 0):
-            expected = band = band.rebased(microscope.instrument)
-            band = _fitted(microscope, band, expected)
-            progress(_STAGE, 2 + 2 * number, steps)
-            fit = dataclasses.replace(result.fit, instrument=band.instrument)
-            result = Refinement(fit, result.matches, (), result.rematched)
-            if number:  # the first fit is too rough to measure anything by
-                result = _rematched(given, result, frames, static)
-            progress(_STAGE, 3 + 2 * number, steps)
-            microscope = Microscope(result.fit.instrument, static, few)
-    progress(_STAGE, steps, steps)
+        if _reach_px(band.instrument) > _NARROW_PX:
+            progress(_STAGE, 1, _STEPS)
+            band = _fitted(Microscope(band.instrument, static, few), band, EVERYTHING)
+            progress(_STAGE, 2, _STEPS)
+            blurred = Refinement(replace(fit, instrument=band.instrument), matches, ())
+            result = _rematched(given, blurred, frames, static)
+            progress(_STAGE, 3, _STEPS)
+            instrument = result.fit.instrument
+            band = _fitted(
+                Microscope(instrument, static, few), band.rebased(instrument), EVERYTHING
+            )
+            result = replace(result, fit=replace(result.fit, instrument=band.instrument))
+    progress(_STAGE, _STEPS, _STEPS)
     return result
 
 
 def _reach_px(instrument: Instrument) -> float:
-    """In pixels of the size at which the spots span 1600, as they do when binned 4 × 4."""
     return blur_reach_um(instrument) / instrument.pixel_um
 
 
 def _first_guess(microscope: Microscope) -> Band:
-    """The band, of a few, that fits the coarse data best: the one given, unless another is."""
+    """The band, of a few, that fits the coarse data best. The one given has a head start."""
     instrument = microscope.instrument
     published = PUBLISHED_FILTERS[instrument.mode]
     stated = instrument.spectrum or Spectrum(centre_nm=published.centre_nm)
@@ -123,11 +121,11 @@ def _first_guess(microscope: Microscope) -> Band:
     return bands[int(misfits.argmin())]
 
 
-def _fitted(microscope: Microscope, start: Band, expected: Band) -> Band:
+def _fitted(microscope: Microscope, start: Band, effort: Effort) -> Band:
     reach_px = _reach_px(start.instrument)
     factor = next(factor for factor, most in _REACH_OF_LEVEL_PX.items() if reach_px <= most)
     scenes = microscope.scenes(factor, start.widened().instrument)
-    return BandFit(scenes).fit(start, STREAK if reach_px <= _NARROW_PX else EVERYTHING, expected)
+    return BandFit(scenes).fit(start, STREAK if reach_px <= _NARROW_PX else effort)
 
 
 def _narrow(fit: Fit, matches: Matches, band: Band) -> Refinement:
@@ -135,14 +133,14 @@ def _narrow(fit: Fit, matches: Matches, band: Band) -> Refinement:
     assert spectrum is not None
     visible = _reach_px(band.instrument) > _INVISIBLE_PX
     spectrum = spectrum if visible else Spectrum(centre_nm=spectrum.centre_nm)
-    fit = dataclasses.replace(fit, instrument=fit.instrument.replace(spectrum=spectrum))
+    fit = replace(fit, instrument=fit.instrument.replace(spectrum=spectrum))
     return Refinement(fit, matches, (_NO_SHAPE,) if visible else ())
 
 
 def _rematched(
     given: Instrument, earlier: Refinement, frames: Sequence[Frame], static: DeviceBackground | None
 ) -> Refinement:
-    """Places show best in the fine solve's cores, and brightness in the coarse one's whole copies."""
+    """Places show best in the fine solve's cores, and brightness in the coarse whole copies."""
     instrument = earlier.fit.instrument
     microscope = Microscope(instrument, static, ())
     full, whole = microscope.level(1), exact_copies(microscope.level(COARSE), instrument)
@@ -168,7 +166,7 @@ def _rematched(
     tolerances_px = [2 * model.level.factor * limit for limit in TOLERANCES_PX]
     fit = fit_geometry(given, instrument, matches, tolerances_px)
     photometry = fit_photometry(given, fit.instrument, Matches.joined(weighed))
-    distances_px_ = distances_px(fit.instrument, matches)
-    matches = matches[distances_px_ <= max(4 * np.median(distances_px_), 0.5)]
-    fit = dataclasses.replace(fit, instrument=photometry.instrument)
-    return Refinement(fit, matches, photometry.undetermined, rematched=True)
+    distances = distances_px(fit.instrument, matches)
+    matches = matches[distances <= max(4 * np.median(distances), 0.5)]
+    fit = replace(fit, instrument=photometry.instrument)
+    return Refinement(fit, matches, photometry.undetermined, model.level.factor)

@@ -147,7 +147,7 @@ def predict(tiles: TileSet, sensed: TileSet, copies: Copies, estimate: Pool) -> 
 
 
 def _smoothed(tiles: TileSet, pool: Pool) -> Pool:
-    """The object takes on this blur, as on the coarse grid. Without it, it would fit mostly noise."""
+    """The object takes on this blur, as on the coarse grid, and so does not fit mostly noise."""
     out: Pool = tiles.pool()
     binomial = Shifts.blurred([(-1, -1)], [np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) / 16])
     tiles.backend.gather(binomial.between(tiles.table, tiles), pool, out)
