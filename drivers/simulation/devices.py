@@ -4,6 +4,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,48 +21,51 @@ from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.micromanager.core import ArrayCore
 from gapless.drivers.micromanager.paced_camera import TIME_TAG, PacedCamera
 from gapless.drivers.simulation import Animals, ImagingSettings, Specimen, make_specimen
-from gapless.drivers.simulation.imaging.light import Light
 from gapless.drivers.simulation.imaging.projection import Projector
+from gapless.drivers.simulation.posing import Poser
 from gapless.drivers.simulation.repainting import Exposure, Repainter
 from gapless.optics import Instrument
 
 _FRESH_PIXELS_PER_S = 200e6
 _MOVING_SHARE = 0.2  # of one core, for drawing the specimen in its next position
-_SHORTEST_POSE_S = 1 / 30
+_WATCHED_SHARE = 0.6  # the most that it takes when it is asked for each
 _LONGEST_CATCH_UP_S = 0.5
 _TRAVEL_UM = 5000.0
+_CAMERA = "Array"
 
 
 class SimulatedCamera(PacedCamera):
-    """Films a specimen through the forward model, moving it as often as time allows."""
+    """Images a specimen through the forward model, moving it as often as time allows."""
 
     def __init__(self, instrument: Instrument, specimen: Specimen, seed: int) -> None:
         super().__init__(instrument)
         self.set_property_limits("Exposure", (0.01, 10_000))
         self.set_property_limits("Gain", (0.1, 16))
-        self._projector = Projector(instrument, specimen, ImagingSettings())
+        self._poser = Poser(Projector(instrument, specimen, ImagingSettings()))
         self._repainter = Repainter(seed)
-        self._light: Light | None = None
         self._rate_fps = instrument.frame_rate_fps
         self._drawing = threading.Lock()
+        self._move_wanted = threading.Event()
         self._born_s = time.perf_counter()
-        self._exposure = Exposure.of(None, self._projector.settings)
+        self._exposure = Exposure.of(None, self._poser.projector.settings)
         self.adjust()  # compiles the kernels before any clock runs
 
     def adjust(self, **changes: float) -> None:
         """Draw the specimen as it is now, with some of the `ImagingSettings` changed."""
         with self._drawing:
-            settings, old = self._projector.settings.replace(**changes), self._projector
+            old = self._poser.projector
+            settings = old.settings.replace(**changes) if changes else old.settings
             if (old.instrument, old.settings) != (self.instrument, settings):
-                self._projector = Projector(self.instrument, old.specimen, settings)
-            t_s = time.perf_counter() - self._born_s
-            light = self._projector.light(t_s) if settings.illumination else None
-            if light is None or light is not self._light:  # a still specimen's is the same again
-                self._light, self._exposure = light, Exposure.of(light, settings)
+                self._poser = Poser(Projector(self.instrument, old.specimen, settings))
+            self._exposure = self._poser.exposure(time.perf_counter() - self._born_s)
+
+    def move_soon(self) -> None:
+        """Someone has taken a frame to look at, so let the next that they take differ from it."""
+        self._move_wanted.set()
 
     def flash(self) -> None:
         """Startle the specimen now, if it is alive."""
-        if isinstance(specimen := self._projector.specimen, Animals):
+        if isinstance(specimen := self._poser.projector.specimen, Animals):
             specimen.startle(time.perf_counter() - self._born_s)
 
     def dtype(self) -> DTypeLike:
@@ -98,12 +102,10 @@ class SimulatedCamera(PacedCamera):
     def start_sequence(
         self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], Pixels]
     ) -> Iterator[Mapping[str, Any]]:
-        shape, period_s, ended = self.shape(), 1 / self._rate_fps, threading.Event()
+        shape, period_s = self.shape(), 1 / self._rate_fps
         fresh_pixels = round(_FRESH_PIXELS_PER_S * period_s)
-        mover = threading.Thread(target=self._keep_moving, args=[ended, period_s], daemon=True)
-        mover.start()
         exposed_s = time.perf_counter()
-        try:
+        with self._moving(period_s):
             for _ in itertools.count() if n is None else range(n):
                 if not self.wait_until(exposed_s + self.get_exposure() / 1000):
                     return
@@ -112,17 +114,33 @@ class SimulatedCamera(PacedCamera):
                 self._repainter.paint(get_buffer(shape, np.uint8), self._exposure, fresh_pixels)
                 yield {TIME_TAG: exposed_s}
                 exposed_s += period_s
+
+    @contextmanager
+    def _moving(self, period_s: float) -> Iterator[None]:
+        ended = threading.Event()
+        mover = threading.Thread(
+            target=self._keep_moving, args=[ended, period_s], name="gapless-simulator", daemon=True
+        )
+        mover.start()
+        try:
+            yield
         finally:
             ended.set()
+            self._move_wanted.set()
             mover.join()
 
     def _keep_moving(self, ended: threading.Event, period_s: float) -> None:
-        due_s = time.perf_counter() + max(_SHORTEST_POSE_S, 0.8 * period_s)
-        while not ended.wait(max(0.0, due_s - time.perf_counter())):
+        earliest_s = latest_s = time.perf_counter() + 0.8 * period_s
+        while not ended.wait(earliest_s - time.perf_counter()):
+            self._move_wanted.wait(latest_s - time.perf_counter())
+            self._move_wanted.clear()
+            if ended.is_set():
+                return
             began_s, cpu_s = time.perf_counter(), time.thread_time()
             self.adjust()
             cpu_s = time.thread_time() - cpu_s
-            due_s = began_s + max(cpu_s / _MOVING_SHARE, _SHORTEST_POSE_S, period_s)
+            earliest_s = began_s + max(cpu_s / _WATCHED_SHARE, period_s)
+            latest_s = began_s + cpu_s / _MOVING_SHARE
 
 
 class SimulatedLight(ShutterDevice):
@@ -198,7 +216,7 @@ def load_simulator(
 ) -> list[str]:
     """Load the simulated devices into a core, and return the cameras' labels."""
     camera = SimulatedCamera(instrument, make_specimen(specimen, instrument, seed=seed), seed)
-    core.loadPyDevice("Array", camera)
+    core.loadPyDevice(_CAMERA, camera)
     core.loadPyDevice("Light", SimulatedLight(camera))
     core.loadPyDevice("Focus", SimulatedStage(camera))
     core.loadPyDevice("LED", SimulatedLed(camera))
@@ -207,4 +225,10 @@ def load_simulator(
         core.defineConfig("Stimulus", preset, "LED", "State", state)
     core.setShutterDevice("Light")
     core.setFocusDevice("Focus")
-    return ["Array"]
+    return [_CAMERA]
+
+
+def simulated_camera(core: ArrayCore) -> SimulatedCamera | None:
+    """The simulator's camera, if that is what a core holds."""
+    camera = core.python_camera(_CAMERA) if _CAMERA in core.getLoadedDevices() else None
+    return camera if isinstance(camera, SimulatedCamera) else None
