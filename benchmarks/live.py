@@ -1,48 +1,114 @@
-"""The live window on the default 8×6 simulator: its rates, and with --minutes its memory.
+"""The live window: its rates on the default 8×6 simulator, a followed pharynx, and its memory.
 
 export OPENBLAS_NUM_THREADS=1  # as the gapless command does
-xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/live.py [--minutes 10]
+xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/live.py [--pumps | --minutes 10]
 """
 
 import argparse
+import tempfile
+import threading
 import time
+from collections import Counter
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import psutil
 
 from gapless.app.gui.window import Window
+from gapless.app.live.preview import Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
+from gapless.app.pipelines.simulate import simulate
+from gapless.drivers.buffer.ring import Pixels
+from gapless.drivers.simulation import Animals
+from gapless.drivers.simulation.repainting import Exposure, Repainter
+from gapless.optics import load_instrument
+
+_REPLAY_S = 5.0
+_TRACE_S = 10.0
+
+
+class WatchedSession(LiveSession):
+    """Also notes which of the simulator's poses each preview shows."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.poses_shown: list[int] = []
+        self._poses = np.zeros(1 << 16, np.int64)  # by the frame's number
+        paint, last, count = Repainter.paint, None, 0
+
+        def noting(painter: Repainter, pixels: Pixels, exposure: Exposure, fresh: int) -> None:
+            nonlocal last, count
+            if self.array and fresh:
+                last, count = exposure, count + (exposure is not last)
+                self._poses[self.array.ring.next_number % len(self._poses)] = count
+            paint(painter, pixels, exposure, fresh)
+
+        Repainter.paint = noting  # type: ignore[method-assign,assignment]
+
+    def shown(self, preview: Preview) -> None:
+        super().shown(preview)
+        self.poses_shown.append(self._poses[preview.scene.number % len(self._poses)])
+
+    def moved(self) -> str:
+        """The share of the previews in which the worms have moved."""
+        return "" if self.setup.replay else f"{np.mean(np.diff(self.poses_shown) > 0):.0%}"
+
+
+def thread_cpu_s() -> Counter[str]:
+    """The processor time of each kind of thread so far. Those without a name are OpenGL's."""
+    names = {each.native_id: each.name.split("_")[0] for each in threading.enumerate()}
+    used: Counter[str] = Counter()
+    for each in psutil.Process().threads():
+        used[names.get(each.id, "OpenGL and Qt")] += each.user_time + each.system_time
+    return used
+
+
+def run_for(window: Window, seconds: float) -> None:
+    end_s = time.perf_counter() + seconds
+    window.run(lambda: time.perf_counter() >= end_s)
 
 
 def measure(window: Window, name: str, seconds: float) -> float:
     """Print a row for the next `seconds`, and return the memory in use by then, in MB."""
     session = window.panel.live.session
-    session.restart_figures()
-    start_cpu_s = time.process_time()
-    window.run(lambda: session.meter.elapsed_s >= seconds)
-    figures, memory_mb = session.figures(), psutil.Process().memory_info().rss / 1e6
-    cpu_s = time.process_time() - start_cpu_s
+    assert isinstance(session, WatchedSession)
+    session.restart_metrics()
+    session.poses_shown.clear()
+    before_s = thread_cpu_s()
+    run_for(window, seconds)
+    metrics, memory_mb = session.metrics(), psutil.Process().memory_info().rss / 1e6
+    cores = {name: s / metrics["seconds"] for name, s in (thread_cpu_s() - before_s).most_common()}
     print(
-        f"{name:22} {figures['acquired_fps']:9.1f} {figures['frames_lost']:5} "
-        f"{figures['preview_fps']:9.1f} {figures['latency_ms']:11.0f} {figures['tracks']:7} "
-        f"{cpu_s / figures['seconds']:6.2f} {memory_mb:10.0f}",
+        f"{name:22} {metrics['acquired_fps']:9.1f} {metrics['frames_lost']:5} "
+        f"{metrics['preview_fps']:9.1f} {session.moved():>6} {metrics['latency_ms']:11.0f} "
+        f"{metrics['tracks']:7} {sum(cores.values()):6.2f} {memory_mb:10.0f}\n    cores: "
+        + ", ".join(f"{name} {share:.2f}" for name, share in cores.items() if share >= 0.01),
         flush=True,
     )
     return memory_mb
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=int, default=0, help="watch the memory for this long")
-    minutes = parser.parse_args().minutes
-    session = LiveSession(Setup())
-    with closing(Window(session, remember=False)) as window:
-        panel = window.panel
-        panel.live.start.click()
-        window.run(lambda: session.raise_faults() or session.is_up)
-        print(f"{'':22}  acquired  lost previewed  latency ms  tracks  cores  memory MB")
+def go_live(window: Window) -> LiveSession:
+    session = window.panel.live.session
+    window.panel.live.start.click()
+    window.run(lambda: session.raise_faults() or session.is_up)
+    print(f"{'':22}  acquired  lost previewed  moved  latency ms  tracks  cores  memory MB")
+    return session
+
+
+def follow(window: Window, track_id: int) -> None:
+    live = window.panel.live
+    live.preview.chosen = track_id
+    window.panel.show_page(live.preview)
+    deadline_s, worker = time.perf_counter() + 300, live.session.connected()[1]
+    window.run(lambda: bool(worker.previewer.follower.patch) or time.perf_counter() > deadline_s)
+
+
+def simulator(minutes: int) -> None:
+    with closing(Window(WatchedSession(Setup()), remember=False)) as window:
+        session = go_live(window)
         if minutes:
             memory_mb = [measure(window, f"minute {n + 1}", 60) for n in range(minutes)]
             if minutes > 3:  # the tracker's two minutes of history are full by then
@@ -50,11 +116,54 @@ def main() -> None:
                 print(f"From the third minute on, memory changes by {slope:+.1f} MB a minute.")
             return
         measure(window, "whole field", 30)
-        marks = panel.stage.scene.marks
-        panel.live.preview.chosen = int(marks.particles[0])
-        panel.stage.look_at(*marks.points_um[0], side_um=3000)
-        measure(window, "(refinement starts)", 5)
+        assert session.last
+        marks = session.last.scene.marks
+        follow(window, int(marks.particles[0]))
+        window.panel.canvas.look_at(*marks.points_um[0], side_um=3000)
+        run_for(window, 2)
         measure(window, "3 mm, with a close-up", 10)
+        print(
+            f"The followed worm is solved {session.metrics()['followed_fps']:.0f} times a second."
+        )
+
+
+def pumps(folder: Path) -> None:
+    """Follow each pumping pharynx of a replayed 3×3 recording, and compare its live pump rate."""
+    instrument, path = load_instrument("fluorescence").with_array(3, 3), folder / "raw.ome.zarr"
+    frames = round(_REPLAY_S * instrument.frame_rate_fps)
+    specimen = simulate(path, instrument=instrument, specimen="pharynges", frames=frames)
+    assert isinstance(specimen, Animals)
+    true_hz = specimen.pumps(_REPLAY_S)["animal"].value_counts() / _REPLAY_S
+    with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
+        session = go_live(window)
+        run_for(window, _REPLAY_S)
+        for animal, rate_hz in list(true_hz.sort_index().items())[:4]:
+            assert session.last
+            scene = session.last.scene
+            truth = specimen.truth(scene.t_s % _REPLAY_S).loc[animal]
+            if (found := scene.marks.nearest(truth["y_um"], truth["x_um"], 1500)) is None:
+                print(f"pharynx {animal} has no track")
+                continue
+            follow(window, found)
+            run_for(window, _REPLAY_S)
+            measure(window, f"following pharynx {animal}", _TRACE_S)
+            metrics = session.metrics()
+            print(
+                f"    measured {metrics.get('followed_fps', 0):.0f} times a second; it pumps at "
+                f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at {rate_hz:.2f} Hz"
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=int, default=0, help="watch the memory for this long")
+    parser.add_argument("--pumps", action="store_true", help="follow pharynges in a replay")
+    arguments = parser.parse_args()
+    if arguments.pumps:
+        with tempfile.TemporaryDirectory() as folder:
+            pumps(Path(folder))
+    else:
+        simulator(arguments.minutes)
 
 
 if __name__ == "__main__":

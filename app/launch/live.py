@@ -2,13 +2,16 @@
 
 import logging
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
+from gapless.app.desktop.messages import EarlyInbox
 from gapless.app.desktop.screen import why_no_window
 from gapless.app.live.outputs import Outputs
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
+from gapless.app.viewing.scene import ViewRequest
+from gapless.drivers import FaultSettings, stop_on_termination
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
@@ -33,19 +36,33 @@ def live(
     screenshot: str | Path | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
+    faults: FaultSettings | None = None,
+    follow: int | None = None,
 ) -> dict[str, float]:
-    """Film, reconstruct and track as it happens, and return the run's figures.
+    """Acquire, reconstruct and track as it happens, and return the run's metrics.
 
     With no screen it runs headless, by default for 10 s, and unless told where to write it leaves
-    a report, the tracks and a picture in a new folder.
+    a report, the tracks and an image in a new folder.
 
     Args:
-        config: A Micro-Manager configuration. By default the simulator films `specimen`.
+        instrument: A preset's name, a TOML file or an `Instrument`. By default a replayed
+            recording's own, else darkfield.
+        config: A Micro-Manager configuration. By default the simulator images `specimen`.
         replay: A recording to play as if it were the camera.
+        calibration: Measured optics, as a TOML or `.mat` file.
+        specimen: A name or an image file. By default worms, or pharynges in fluorescence.
+        seed: The simulated specimen's seed.
+        backend: `auto`, `cpu` or `cuda`.
+        headless: Run the same pipeline without a window.
         seconds: How long to run once the pipeline is up. By default until the window is closed
             or Ctrl-C is pressed, or 10 s if there is a `screenshot` to take.
-        report: A JSON file for the figures.
+        report: A JSON file for the metrics.
         screenshot: A PNG file for the window, or when headless for the last preview.
+        overwrite: Replace `report` and `screenshot` if they exist.
+        progress: Told how many seconds a headless run has lasted.
+        faults: How a camera's faults are noticed, and what follows.
+        follow: The track ID of an animal to follow closely from the start. The metrics then hold
+            `followed_fps` and, in fluorescence, `pump_rate_hz`.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -53,17 +70,19 @@ def live(
         None if path is None else Path(path)
         for path in (config, replay, calibration, report, screenshot)
     )
-    setup = Setup(instrument, config, replay, calibration, specimen, seed, backend)
+    faults = faults or FaultSettings()
+    setup = Setup(instrument, config, replay, calibration, specimen, seed, backend, faults)
     outputs = Outputs(report, screenshot)
     outputs.check(overwrite)
     obstacle = None if headless else why_no_window()
     if seconds is None and (obstacle or screenshot):
         seconds = _UNATTENDED_S
-    with LiveSession(setup) as session:
+    with stop_on_termination(), LiveSession(setup, follow) as session:
         # What was asked for by name must work or be refused before a window opens. A timed run
         # is a measurement, so it does not depend on what the window remembers.
-        if headless or seconds or setup != Setup():
-            session.connected()
+        if headless or obstacle or seconds or setup != Setup():
+            with nullcontext() if headless or obstacle else EarlyInbox():
+                session.connected()
         if obstacle:
             _log.info("%s, so this runs for %g s without a window.", obstacle, seconds)
         if headless or obstacle:
@@ -78,7 +97,9 @@ def live(
             show_live(session, seconds, screenshot)
         outcome = session.conclude()
     outputs.write_report(outcome)
-    return outcome.figures
+    if follow is not None and "followed_fps" not in outcome.metrics:
+        _log.warning("No animal with track ID %d was being followed at the end.", follow)
+    return outcome.metrics
 
 
 def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> None:
@@ -86,10 +107,13 @@ def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> N
     if seconds is None:
         _log.info("Running until Ctrl-C.")
     with suppress(KeyboardInterrupt):
+        worker = session.connected()[1]
+        worker.ask_for(ViewRequest(chosen=session.follow))
         session.start()
         while not (seconds and session.has_run_for(seconds)):
             if preview := session.take(timeout_s=0.1):
                 session.shown(preview)
+                worker.ask_for(ViewRequest(chosen=preview.chosen))
             session.raise_faults()
             if seconds and session.is_up:
                 total = math.ceil(seconds)

@@ -1,8 +1,7 @@
 """What the window's controls do to a live session. Each blocks, so run it as a job."""
 
 import logging
-import re
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,45 +9,50 @@ import numpy as np
 
 from gapless.app.desktop.names import numbered_path
 from gapless.app.live.aids import autofocus
-from gapless.app.live.recording import Take
 from gapless.app.live.session import LiveSession
-from gapless.drivers import Controls
+from gapless.drivers import Controls, DeviceProperty
 from gapless.errors import GaplessError
 from gapless.optics import save_instrument
 from gapless.progress import Progress
 from gapless.recon.calibration import calibrate_frames, frames_wanted
 
 _BACKGROUND_FRAMES = 16
-_CHANGE_THE_COUNTS = {"exposure_ms", "gain", "illumination"}
+_CALIBRATION_FRAMES = 4  # they come in a moment, in which nothing moves, so more would add little
 
 _log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class DeviceChoices:
+    """What the devices offer besides the controls."""
+
+    presets: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    current: dict[str, str] = field(default_factory=dict)
+    """The preset that each group is at; empty if it is at none."""
+    cameras: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()
+    settable: tuple[DeviceProperty, ...] = ()
+    """The writable properties of the devices that are not cameras."""
+
+
+def read_choices(session: LiveSession) -> DeviceChoices:
+    if (array := session.array) is None:
+        return DeviceChoices()
+    cameras = tuple(dict.fromkeys(sensor.camera for sensor in array.health()))
+    others = tuple(str(d) for d in array.core.getLoadedDevices() if d not in (*cameras, "Core"))
+    presets = array.presets()
+    return DeviceChoices(
+        presets,
+        {group: array.current_preset(group) for group in presets},
+        cameras,
+        others,
+        tuple(each for label in others for each in array.properties(label) if not each.read_only),
+    )
+
+
 def set_controls(session: LiveSession, **values: Any) -> None:
-    """Change some of the array's `Controls`, and drop a background that no longer applies."""
-    array, worker = session.connected()
-    before = array.controls
-    array.apply(Controls(**values))
-    background = worker.previewer.background
-    changed = {name for name in values if getattr(before, name) != getattr(array.controls, name)}
-    if background.frozen and changed & {*_CHANGE_THE_COUNTS, "binning"}:
-        _log.warning("The frozen background no longer fits, so it was dropped; capture another.")
-    if changed & _CHANGE_THE_COUNTS:
-        background.reset()
-
-
-def parse_sensors(text: str) -> tuple[int, ...] | None:
-    """`all` as None, or numbers and ranges such as `0-5, 12`."""
-    if text.strip().lower() in ("", "all"):
-        return None
-    numbers: set[int] = set()
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", part)
-        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else ()
-        if not span:
-            raise GaplessError(f"{text!r} names no sensors; write 'all', or as in '0-5, 12'")
-        numbers.update(span)
-    return tuple(sorted(numbers))
+    """Change some of the array's `Controls`."""
+    session.connected()[0].apply(Controls(**values))
 
 
 def format_sensors(sensors: tuple[int, ...] | None) -> str:
@@ -68,42 +72,42 @@ def toggle_sensor(session: LiveSession, number: int) -> None:
     set_controls(session, sensors=None if chosen == every else tuple(sorted(chosen)))
 
 
-def record(session: LiveSession, take: Take) -> None:
-    """Go live if need be, and begin a recording under the next free name."""
-    array, worker = session.connected()
-    array.start()
-    session.recordings.start(array, worker, take)
-
-
 def focus(session: LiveSession, progress: Progress) -> None:
+    session.refuse_while_recording("Autofocus")
     _log.info("The focus is at %g µm.", autofocus(session.connected()[0], progress=progress))
 
 
 def capture_background(session: LiveSession, progress: Progress) -> None:
     """Freeze the mean of a few frames as the background: all that is in view now will vanish."""
     array, worker = session.connected()
+    session.refuse_while_recording("Capture")
     total = np.zeros(array.instrument.frame_shape, np.float32)
     for done in range(_BACKGROUND_FRAMES):
         progress("Capturing the background", done, _BACKGROUND_FRAMES)
         total += array.snap().pixels
     total /= _BACKGROUND_FRAMES
-    worker.previewer.background.hold(total, "captured")
+    worker.background.hold(total, "captured")
     _log.info("All that was in view is now background. Reset brings it back.")
 
 
 def calibrate_now(session: LiveSession, folder: Path, progress: Progress) -> None:
     """Measure the optics from the specimen in view, use them, and save them in `folder`."""
     array, worker = session.connected()
-    frames = [array.snap() for _ in range(frames_wanted(array.instrument))]
+    session.refuse_while_recording("Calibrate now")
+    frames, count = [], min(frames_wanted(array.instrument), _CALIBRATION_FRAMES)
+    for done in range(count):
+        progress("Taking frames", done, count)
+        frames.append(array.snap())
     previewer = worker.previewer
     found = calibrate_frames(previewer.instrument, frames, previewer.background.counts, progress)
-    worker.calibration = found.instrument
     path = numbered_path(folder, "calibration", ".toml")
     folder.mkdir(parents=True, exist_ok=True)
     save_instrument(found.instrument, path)
-    session.setup = replace(session.setup, calibration=path)
+    session.switch(replace(session.setup, calibration=path))
     for warning in found.warnings:
         _log.warning("%s", warning)
+    if found.undetermined:
+        _log.info("%s", " ".join(found.undetermined))
     _log.info(
         "Calibrated: copies were %.2g pixels apart, and are now %.2g. Saved as %s.",
         found.residual_before_px,

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gapless.drivers import Controls, SensorArray
+from gapless.drivers.health import saturated_share
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.storage import Frame
@@ -34,18 +35,18 @@ class Exposure:
     focus_score: float
 
 
-def measure_exposure(frame: Frame) -> Exposure:
+def measure_exposure(frame: Frame, bit_depth: int) -> Exposure:
     """Judge a frame by an even sample of the pixels of the sensors that delivered."""
     samples = frame.pixels[:, :, ::_STEP_PX, ::_STEP_PX].copy()
     delivered = samples if frame.missing is None else samples[~frame.missing]
-    # A 16-bit camera may use 10, 12 or 14 bits without saying so.
+    # A camera that claims 16 bits may fill only 10, 12 or 14.
     used_bits = int(delivered.max(initial=0)).bit_length()
-    bits = 8 if samples.itemsize == 1 else max(10, used_bits + used_bits % 2)
+    bits = max(10, used_bits + used_bits % 2) if bit_depth == 16 else max(bit_depth, used_bits, 6)
     shares = np.bincount(delivered.ravel(), minlength=2**bits) / max(delivered.size, 1)
     return Exposure(
         edges=np.linspace(0, 2**bits, _BINS + 1),
         shares=shares.reshape(_BINS, -1).sum(axis=1),
-        saturated_share=float(shares[-1]),
+        saturated_share=saturated_share(delivered, bit_depth) if delivered.size else 0.0,
         focus_score=_sharpness(frame, samples),
     )
 
@@ -91,7 +92,7 @@ def autofocus(
             for step, place_um in enumerate(places_um):
                 progress("Focusing", sweep * _FOCUS_STEPS + step, _FOCUS_ROUNDS * _FOCUS_STEPS)
                 array.apply(Controls(focus_um=float(place_um)))
-                scores[step] = measure_exposure(array.snap()).focus_score
+                scores[step] = measure_exposure(array.snap(), array.bit_depth).focus_score
             if sweep == 0:
                 _check_sweep(scores)
             # The middle of the peak is steadier than its highest point.

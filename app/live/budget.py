@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gapless.app.viewing.picture import Region
+from gapless.app.viewing.images import Region
 from gapless.storage import TiledImage
 
 _BUDGET_S = 0.25
@@ -39,7 +39,7 @@ class DetailBudget:
 
 
 class TimeShare:
-    """Keeps a chore within a share of the time. A fast computer does it for every preview."""
+    """Keeps a task within a share of the time. A fast computer does it for every preview."""
 
     def __init__(self, share: float, longest_wait_s: float) -> None:
         self._share, self._longest_wait_s = share, longest_wait_s

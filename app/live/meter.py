@@ -23,7 +23,7 @@ class Meter:
         self._recent.append((now_s, latency_ms))
 
     def restart(self) -> None:
-        """Begin the run's figures afresh."""
+        """Begin the run's metrics afresh."""
         self._since_s = time.perf_counter()
         self._latencies_ms.clear()
 

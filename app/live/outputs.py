@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Outputs:
     report: Path | None = None
-    picture: Path | None = None
+    screenshot: Path | None = None
     tracks: Path | None = None
 
     @classmethod
@@ -30,26 +30,26 @@ class Outputs:
             folder.mkdir()
         except OSError:
             folder = Path(tempfile.mkdtemp(prefix="gapless-live-"))
-        _log.info("The report, the tracks and a picture are in %s", folder)
+        _log.info("The report, the tracks and an image are in %s", folder)
         return cls(folder / "report.json", folder / "picture.png", folder / "tracks.csv")
 
     def check(self, overwrite: bool) -> None:
         """Refuse now what could not be written at the end."""
         if self.report:
             check_report(self.report, overwrite)
-        if self.picture:
-            check_screenshot(self.picture, overwrite)
-        if self.report and self.picture and self.report.resolve() == self.picture.resolve():
+        if self.screenshot:
+            check_screenshot(self.screenshot, overwrite)
+        if self.report and self.screenshot and self.report.resolve() == self.screenshot.resolve():
             raise GaplessError(f"the report and the screenshot are both {self.report}; rename one")
 
     def write_last_preview(self, session: LiveSession) -> None:
         if not (session.last and session.worker):
-            _log.warning("The run ended before its first preview, so there is no picture.")
+            _log.warning("The run ended before its first preview, so there is no image.")
             return
-        if self.picture:
+        if self.screenshot:
             last = session.last
             save_screenshot(
-                draw_frame(last.coarse, last.tails, last.scene.instrument), self.picture
+                draw_frame(last.coarse, last.trails, last.scene.instrument), self.screenshot
             )
         if self.tracks:
             rows = session.worker.previewer.tracker.tails(math.inf)
@@ -57,4 +57,4 @@ class Outputs:
 
     def write_report(self, outcome: Outcome) -> None:
         if self.report:
-            write_report(self.report, outcome.figures | outcome.context)
+            write_report(self.report, outcome.metrics | outcome.context)

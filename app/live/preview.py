@@ -2,21 +2,26 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 
+from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import DetailBudget, lit_tiles
-from gapless.app.live.chores import Chores
+from gapless.app.live.following import AnimalFollower
+from gapless.app.live.side_tasks import SideTasks
+from gapless.app.viewing.images import FieldImage, View
 from gapless.app.viewing.marks import Marks
-from gapless.app.viewing.mosaic import SensorPicture
-from gapless.app.viewing.picture import FieldPicture, View
-from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, Wishes, close_up_view
+from gapless.app.viewing.mosaic import SensorImage
+from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
+from gapless.drivers import ReplayArray, SensorArray
 from gapless.optics import Instrument, field_grid
 from gapless.recon import Reconstructor
-from gapless.recon.background import RunningBackground
-from gapless.storage import Frame, ReconstructedFrame, TiledImage
+from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
-_TRACE_S = 30.0
+_HISTORY_S = 30.0
+_SAME_MOMENT_S = 0.6  # the tracks are updated at least this often
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,58 +30,66 @@ class Preview:
 
     scene: Scene
     coarse: ReconstructedFrame
-    tails: pd.DataFrame
-    trace: pd.DataFrame | None
+    trails: pd.DataFrame
+    request: ViewRequest
+    chosen: int | None
+    """The track ID that the requested animal has now."""
+    history: pd.DataFrame | None
     """The chosen animal's last half minute."""
     exposed_at_s: float | None
     """On `time.perf_counter()`. None if this frame has been shown before."""
-    too_much_to_refine: bool
+    unrefined: Literal["compiling", "too much"] | None
+    """Why a view that is zoomed in is coarse, if it is."""
 
 
 class Previewer:
-    """Previews the frames of one instrument at one binning, on one thread.
-
-    It takes over the tracks of an `earlier` one, and its background if that still fits.
-    """
+    """Previews the frames of one instrument at one binning, on one thread."""
 
     def __init__(
-        self, instrument: Instrument, backend: str, earlier: "Previewer | None" = None
+        self,
+        array: SensorArray,
+        instrument: Instrument,
+        backend: str,
+        background: LiveBackground,
+        tasks: SideTasks,
     ) -> None:
-        self.instrument = instrument
+        self.instrument, self.background, self.tracker = instrument, background, tasks.tracker
         self.solver = Reconstructor(instrument, backend=backend)
-        self.background = RunningBackground(instrument)
-        if earlier and earlier.instrument.frame_shape == instrument.frame_shape:
-            self.background = earlier.background
-        self.chores: Chores = earlier.chores if earlier else Chores(instrument)
-        self.tracker = self.chores.tracker
+        self.follower = AnimalFollower(
+            array, instrument, backend, background, self.tracker.settings
+        )
+        self._array, self._tasks = array, tasks
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
         self._coarse: ReconstructedFrame | None = None
+        self._marked: tuple[pd.DataFrame, float, pd.DataFrame, Marks] | None = None
 
-    def preview(
-        self, frame: Frame, wishes: Wishes, clock_origin_s: float, *, streaming: bool
-    ) -> Preview:
+    def preview(self, frame: Frame, request: ViewRequest, *, streaming: bool) -> Preview:
         """Solve a frame, or only refine it anew if it is the last one again.
 
-        While `streaming`, tracking and refinement give way to the rate of previews.
+        While `streaming`, tracking and refinement give way to the rate of previews, and the
+        close-up is left to the follower.
         """
         again = self._coarse is not None and self._coarse.number == frame.number
         coarse = self._solve(frame, again)
-        animals = self.chores.animals(coarse, hurried=streaming)
-        tails = self.tracker.tails(wishes.tail_s)
-        marks = Marks.from_tables(animals, tails)
+        trails, marks = self._marks(self._tasks.animals(coarse, hurried=streaming), request.trail_s)
         body_um = self.tracker.settings.length_um
-        close_up = close_up_view(marks, wishes.chosen, body_um, self._grid)
-        wanted = [view for view in (close_up, wishes.view) if view and view.level < PREVIEW_LEVEL]
+        chosen = self._present_id(request.chosen, marks, frame.t_s)
+        close_up = None if streaming else close_up_view(marks, chosen, body_um, self._grid)
+        wanted = [view for view in (close_up, request.view) if view and view.level < PREVIEW_LEVEL]
+        needs_detail = streaming and (bool(wanted) or chosen is not None)
+        compiling = needs_detail and not self._tasks.can_refine(self.solver, frame)
+        if chosen is None or compiling:
+            self.follower.deselect()
+        elif streaming:
+            at_um = marks.position_um(chosen)
+            self.follower.follow(chosen, at_um, frame.t_s, same=chosen != request.chosen)
         details = [
             (view, image)
-            for view in wanted
+            for view in ([] if compiling else wanted)
             if (image := self._refine(frame, coarse.image, view, patient=not streaming))
         ]
-        field = FieldPicture(self._grid, coarse.image, details)
-        sensors = None
-        if wishes.sensors:
-            sensors = SensorPicture(self.instrument, replace(frame, pixels=frame.pixels.copy()))
+        field = FieldImage(self._grid, coarse.image, details)
         scene = Scene(
             self.instrument,
             frame.number,
@@ -87,17 +100,48 @@ class Previewer:
             marks,
             body_um,
             field.cut(close_up) if close_up else None,
-            sensors,
+            self._sensors(frame) if request.sensors else None,
         )
-        exposed_at_s = None if again else clock_origin_s + frame.t_s
-        trace = self._trace(wishes.chosen)
-        return Preview(scene, coarse, tails, trace, exposed_at_s, len(details) < len(wanted))
+        return Preview(
+            scene,
+            coarse,
+            trails,
+            request,
+            chosen,
+            None if chosen is None else self._history(chosen, _HISTORY_S),
+            None if again else self._array.ring.clock_origin_s + frame.t_s,
+            "compiling" if compiling else "too much" if len(details) < len(wanted) else None,
+        )
+
+    def raw_scene(self, frame: Frame) -> Scene:
+        """The sensors beside an empty field. It needs no compiled code, and any thread may ask."""
+        grid = self._grid.coarser(2**PREVIEW_LEVEL)
+        nothing = TiledImage.from_dense(grid, np.zeros((1, 1), np.float32))
+        field, body_um = FieldImage(self._grid, nothing), self.tracker.settings.length_um
+        scene = Scene(
+            self.instrument, frame.number, frame.t_s, field, None, Quality(), Marks(), body_um
+        )
+        return replace(scene, sensors=self._sensors(frame))
+
+    def close(self) -> None:
+        self.follower.close()
+
+    def _marks(self, animals: pd.DataFrame, trail_s: float) -> tuple[pd.DataFrame, Marks]:
+        """The trails and their marks, which change less often than the image."""
+        if not (self._marked and self._marked[0] is animals and self._marked[1] == trail_s):
+            trails = self.tracker.tails(trail_s)
+            self._marked = animals, trail_s, trails, Marks.from_tables(animals, trails)
+        return self._marked[2:]
+
+    def _sensors(self, frame: Frame) -> SensorImage:
+        return SensorImage(self.instrument, replace(frame, pixels=frame.pixels.copy()))
 
     def _solve(self, frame: Frame, again: bool) -> ReconstructedFrame:
-        counts, last, self._coarse = self.background.counts, self._coarse, None
+        counts = self.background.counts_for(frame.pixels.shape)
+        last, self._coarse = self._coarse, None
         if counts is not self.solver.background:
             self.solver.background, last = counts, None
-        learning = self.chores.learn(self.background, frame)
+        learning = self._tasks.learn(self.background, frame)
         try:
             self._coarse = last if last and again else self.solver.preview(frame)
         finally:
@@ -115,8 +159,19 @@ class Previewer:
         self._budget.spent(tiles, time.perf_counter() - start_s)
         return image
 
-    def _trace(self, chosen: int | None) -> pd.DataFrame | None:
-        if chosen is None:
-            return None
-        history = self.tracker.tails(_TRACE_S)
-        return history[history["particle"] == chosen]
+    def _history(self, track_id: int, seconds: float) -> pd.DataFrame:
+        rows = self.tracker.tails(seconds)
+        return rows[rows["particle"] == track_id]
+
+    def _present_id(self, chosen: int | None, marks: Marks, t_s: float) -> int | None:
+        """When a replay begins again its animals jump back, and get new track IDs."""
+        array = self._array
+        if chosen is None or chosen in marks.particles or not isinstance(array, ReplayArray):
+            return chosen
+        rows = self._history(chosen, np.inf)
+        apart_s = (rows["t_s"] - (t_s - array.loop_s)).abs()
+        if not (apart_s < _SAME_MOMENT_S).any():
+            return chosen
+        then = rows.loc[apart_s.idxmin()]
+        found = marks.nearest(then["y_um"], then["x_um"], 2 * self.tracker.settings.length_um)
+        return chosen if found is None else found

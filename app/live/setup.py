@@ -1,10 +1,10 @@
-"""What a live session films with."""
+"""What a live session acquires with."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gapless.drivers import ReplayArray, SensorArray, open_array
+from gapless.drivers import FaultSettings, ReplayArray, SensorArray, open_array
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.recon.backends import check_backend_name
@@ -13,7 +13,7 @@ from gapless.storage import open_recording
 
 @dataclass(frozen=True)
 class Setup:
-    """The simulator filming `specimen`, a Micro-Manager `config`, or a recording to `replay`."""
+    """The simulator imaging `specimen`, a Micro-Manager `config`, or a recording to `replay`."""
 
     instrument: InstrumentLike | None = None
     """None: a replayed recording's own, else darkfield."""
@@ -24,11 +24,18 @@ class Setup:
     """None: worms in darkfield, pharynges in fluorescence."""
     seed: int = 0
     backend: str = "auto"
+    faults: FaultSettings = field(default_factory=FaultSettings)
+    """A replay has no camera to fail, and ignores them."""
 
     def __post_init__(self) -> None:
         if self.config and self.replay:
             raise GaplessError("--config and --replay each name a camera; choose one")
         check_backend_name(self.backend)
+
+    def has_cameras_of(self, other: "Setup") -> bool:
+        """Whether the two differ at most in what an open array can take on."""
+        kept = {name: getattr(other, name) for name in ("calibration", "backend", "faults")}
+        return replace(self, **kept) == other
 
     def open(self, stack: ExitStack) -> SensorArray:
         """Open the array; `stack` closes it."""
@@ -37,5 +44,8 @@ class Setup:
             return stack.enter_context(ReplayArray(recording))
         instrument = load_instrument(self.instrument or "darkfield")
         specimen = self.specimen or ("pharynges" if instrument.mode == "fluorescence" else "worms")
-        array = open_array(instrument, self.config, specimen=specimen, seed=self.seed)
-        return stack.enter_context(array)
+        return stack.enter_context(
+            open_array(
+                instrument, self.config, specimen=specimen, seed=self.seed, faults=self.faults
+            )
+        )

@@ -1,8 +1,8 @@
-"""The live figures and the state of a recording, in words."""
+"""The live metrics and the state of a recording, in words."""
 
 from typing import Literal, NamedTuple
 
-from gapless.app.live.recording import Recordings
+from gapless.app.live.recording import Recordings, duration
 from gapless.app.live.session import LiveSession
 
 _FULL_BUFFER = 0.8
@@ -10,21 +10,24 @@ _FULL_BUFFER = 0.8
 
 class RecordingState(NamedTuple):
     text: str
-    level: Literal["well", "at risk", "lost"]
+    level: Literal["OK", "at risk", "lost"]
     buffer_fill: float | None = None
     """None once it is on disk."""
 
 
-def figures_line(session: LiveSession) -> str:
+def metrics_line(session: LiveSession) -> str:
     array, worker, last = session.array, session.worker, session.last
     if array is None or worker is None:
-        return "Not connected. Press Live."
+        return "Connecting…" if session.jobs.current else "Not connected. Press Live."
+    if worker.compiled:
+        return f"First run: compiling for about a minute · {worker.compiled} routines done"
     backend = worker.previewer.solver.backend_name
     if last is None:
         return "Preparing the first preview…" if array.running else "Ready. Press Live."
     animals = f"{len(last.scene.marks.particles)} animals"
     if not array.running:
-        return f"Stopped at frame {last.scene.number} · {animals} · {backend}"
+        state = "Between bursts" if session.recordings.acquiring else "Stopped"
+        return f"{state} at frame {last.scene.number} · {animals} · {backend}"
     preview_fps, latency_ms = session.meter.recent()
     return (
         f"Acquired {array.status.recent_fps:.0f} fps · previewed {preview_fps:.1f} fps · "
@@ -32,19 +35,27 @@ def figures_line(session: LiveSession) -> str:
     )
 
 
+figures_line = metrics_line
+
+
 def recording_state(recordings: Recordings) -> RecordingState | None:
     """The recording under way, or the last one if it lost frames; else None."""
-    if recorder := recordings.current:
+    if request := recordings.preparing:
+        return RecordingState(f"● Recording {request.name}\nReserving memory…", "OK")
+    if recorder := recordings.stuck or recordings.current:
         status = recorder.status
         doing = "● Recording" if status.filming else "Saving"
+        rate = "DISK REFUSES"
+        if not status.write_error:
+            rate = f"{status.disk_mb_s:.0f} MB/s · {duration(round(status.time_left_s))} left"
         text = (
             f"{doing} {recorder.path.name}\n{status.frames_stored} of {status.frames_planned} "
-            f"frames on disk · {status.disk_mb_s:.0f} MB/s · {status.time_left_s:.0f} s left · "
+            f"frames on disk · {rate} · "
         )
         if status.frames_lost:
             return RecordingState(f"{text}{status.frames_lost} LOST", "lost", status.buffer_fill)
-        at_risk = status.filming and status.buffer_fill > _FULL_BUFFER
-        return RecordingState(f"{text}0 lost", "at risk" if at_risk else "well", status.buffer_fill)
+        at_risk = status.write_error or (status.filming and status.buffer_fill > _FULL_BUFFER)
+        return RecordingState(f"{text}0 lost", "at risk" if at_risk else "OK", status.buffer_fill)
     if recordings.finished and recordings.finished[1].frames_lost:
         path, status = recordings.finished
         return RecordingState(

@@ -5,6 +5,12 @@ from typing import Annotated
 
 import typer
 
+from gapless.app.cli.commands.acquire import (
+    CounterTagOption,
+    FreeRunningOption,
+    KeepGoingOption,
+    TimeoutOption,
+)
 from gapless.app.cli.console import print_figures, progress_bars
 from gapless.app.cli.options import (
     BackendOption,
@@ -30,7 +36,7 @@ def register(cli: typer.Typer) -> None:
             str | None,
             typer.Option(
                 metavar="NAME|IMAGE",
-                help="What the simulator films. Default: worms, or pharynges in fluorescence.",
+                help="What the simulator images. Default: worms, or pharynges in fluorescence.",
             ),
         ] = None,
         seed: Annotated[int, typer.Option(min=0, help="The simulated specimen's seed.")] = 0,
@@ -45,15 +51,30 @@ def register(cli: typer.Typer) -> None:
         report: ReportOption = None,
         screenshot: Annotated[
             Path | None,
-            typer.Option(metavar="P.png", help="Save a picture at the end (by default, at 10 s)."),
+            typer.Option(metavar="P.png", help="Save an image at the end (by default, at 10 s)."),
         ] = None,
         overwrite: OverwriteOption = False,
+        follow: Annotated[
+            int | None,
+            typer.Option(metavar="ID", min=0, help="Follow this track closely, and report on it."),
+        ] = None,
+        timeout_s: TimeoutOption = 5.0,
+        keep_going: KeepGoingOption = False,
+        counter_tag: CounterTagOption = "ImageNumber",
+        free_running: FreeRunningOption = False,
     ) -> None:
         """Watch the field live, with tracks, and record it."""
         from gapless.app.launch.live import live
+        from gapless.drivers import FaultSettings
 
+        faults = FaultSettings(
+            timeout_s=timeout_s,
+            keep_going=keep_going,
+            counter_tag=counter_tag,
+            free_running=free_running,
+        )
         with progress_bars() as progress:
-            figures = live(
+            metrics = live(
                 instrument,
                 config=config,
                 replay=replay,
@@ -67,5 +88,7 @@ def register(cli: typer.Typer) -> None:
                 screenshot=screenshot,
                 overwrite=overwrite,
                 progress=progress,
+                faults=faults,
+                follow=follow,
             )
-        print_figures(figures, as_json=False)
+        print_figures(metrics, as_json=False)

@@ -12,9 +12,9 @@ from gapless.app.gui.plots import Histogram
 from gapless.app.gui.widgets import Note, Readout, button, column, row
 from gapless.app.live import actions
 from gapless.app.live.aids import Exposure
+from gapless.app.live.background import LiveBackground
 from gapless.app.live.session import LiveSession
 from gapless.progress import Progress
-from gapless.recon.background import RunningBackground
 
 _TOO_SATURATED = 1e-4
 
@@ -60,11 +60,16 @@ class AidsBox:
 
     def refresh(self) -> None:
         array, worker = self._session.array, self._session.worker
+        acquiring = self._session.recordings.acquiring
+        for control in (self.capture, self.calibrate, self.sensors):
+            control.setEnabled(not acquiring)
+        self.autofocus.setEnabled(not (acquiring or self._session.setup.replay))
         if array is None or worker is None:
             return
-        background, exposure = worker.previewer.background, worker.exposure
+        background, exposure = worker.background, worker.exposure
         self.background.say(f"Background: {background.status}")
-        self.freeze.setChecked(background.frozen)
+        if not self._session.jobs.current:
+            self.freeze.setChecked(background.frozen)
         self.sensors.show_health(array.health())
         if exposure and exposure is not self._shown:
             self._shown, share = exposure, exposure.saturated_share
@@ -75,8 +80,8 @@ class AidsBox:
     def _run(self, name: str, work: Callable[[Progress], object]) -> None:
         self._session.jobs.submit(name, work, supersede=True)
 
-    def _with_background(self, name: str, work: Callable[[RunningBackground], object]) -> None:
-        self._run(name, lambda _: work(self._session.connected()[1].previewer.background))
+    def _with_background(self, name: str, work: Callable[[LiveBackground], object]) -> None:
+        self._run(name, lambda _: work(self._session.connected()[1].background))
 
     def _toggle(self, number: int) -> None:
         session = self._session
@@ -84,10 +89,10 @@ class AidsBox:
 
     def _freeze(self) -> None:
         frozen = self.freeze.isChecked()
-        self._with_background("Freezing", lambda each: setattr(each, "frozen", frozen))
+        self._with_background("Freezing", lambda each: each.freeze(frozen))
 
     def _reset(self) -> None:
-        self._with_background("Resetting the background", RunningBackground.reset)
+        self._with_background("Resetting the background", LiveBackground.reset)
 
     def _load(self) -> None:
         if path := dialogs.ask_file(self._parent, "Background", "*.npz"):

@@ -1,96 +1,148 @@
-"""Live mode: the four buttons, and previews passed to the canvas as fast as it draws them."""
+"""Live mode: its buttons and tabs, and previews passed to the canvas as fast as it draws them."""
 
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QPushButton
 
 from gapless.app.desktop.preferences import Preferences
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.live.operate_tab import OperateTab
 from gapless.app.gui.live.preview_tab import PreviewTab
-from gapless.app.gui.widgets import button, row
-from gapless.app.live import actions
+from gapless.app.gui.live.record_tab import RecordTab
+from gapless.app.gui.relay import follow, when_done
+from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, button, row
+from gapless.app.live.actions import DeviceChoices, read_choices
 from gapless.app.live.preview import Preview
 from gapless.app.live.session import LiveSession
-from gapless.app.viewing.scene import Wishes
+from gapless.app.viewing.scene import Scene
 
 _UNDRAWN_S = 1.0  # after this long the canvas is taken to be hidden, or to have nothing to draw
+_CLOSE_UP_FPS, _YIELDING_FPS = 30, 15  # each costs a composition of the whole window
 
 
 class LiveMode:
     def __init__(
         self,
         session: LiveSession,
-        stage: Stage,
+        canvas: Canvas,
         preferences: Preferences,
         come_forward: Callable[[], None],
     ) -> None:
-        self.session, self._stage, self._come_forward = session, stage, come_forward
-        self.operate = OperateTab(session, preferences)
-        self.preview = PreviewTab(stage, preferences)
-        self.start = button("▶ Live", "Film and preview without saving", self._start, "F5")
+        self.session, self._canvas, self._come_forward = session, canvas, come_forward
+        self.recording = RecordTab(session, preferences)
+        self.operate = OperateTab(session, preferences, self.recording)
+        self.preview = PreviewTab(session, canvas, preferences)
+        self.pages = {"Operate": self.operate, "Record": self.recording, "Preview": self.preview}
+        self.start = button("▶ Live", "Acquire and preview without saving", self._start, "F5")
         self.snap = button("Snap", "Show one frame, without saving it", self._snap, "F6")
-        self.record = button("● Record", "Save frames as set under Recording", self._record, "F7")
-        self.stop = button("■ Stop", "End the recording, or else the filming", self._stop, "F8")
-        self.buttons = row(self.start, self.snap, self.record, self.stop, even=True)
+        self.record = button("● Record", "Save frames as set on the Record tab", self._record, "F7")
+        self.stop = button(
+            "■ Stop", "End the recording, or else the acquisition", self._stop, "F8", urgent=True
+        )
+        self.mark = button("Mark", "Store the Record tab's event", self._mark, "F9", urgent=True)
+        self.light = Note("Light off", "Whether the light is on now")
+        self.light.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.buttons = row(
+            self.start, self.snap, self.record, self.stop, self.mark, self.light, even=True
+        )
         self._on_its_way: tuple[Preview, float] | None = None
+        self._raw: Scene | None = None
+        self._close_up_s = 0.0
+        follow(session.devices_changed, self._read_choices, self.operate)
+        if session.array:
+            self._read_choices()
 
     def draw_next(self) -> bool:
         """Put the next preview on the canvas, once the last is on the screen; say if one was."""
         if self._on_its_way and time.perf_counter() - self._on_its_way[1] > _UNDRAWN_S:
             self.on_drawn()
         tab, worker = self.preview, self.session.worker
-        if worker:
-            view = self._stage.field.view()
-            worker.wishes = Wishes(view, tab.chosen, tab.sensors.value, tab.tail.value)
-        if self._on_its_way or not (preview := self.session.take()):
+        if worker is None:
             return False
-        self._on_its_way = preview, time.perf_counter()
-        self._stage.show(preview.scene, tab.chosen, exact=not self.session.running)
-        if tab.isVisible():
+        worker.ask_for(tab.request())
+        preview = None if self._on_its_way else self.session.take()
+        if preview:
+            self._on_its_way = preview, time.perf_counter()
             tab.show_preview(preview)
-        return True
+            self._canvas.show(preview.scene, tab.chosen, exact=not self.session.running)
+        elif (raw := worker.raw) and raw is not self._raw and not worker.has_previewed:
+            self._raw = raw
+            self._canvas.show(raw, None)
+        close_up_fps = _YIELDING_FPS if worker.trace_lacks_frames else _CLOSE_UP_FPS
+        if preview or time.perf_counter() - self._close_up_s >= 1 / close_up_fps:
+            self._close_up_s = time.perf_counter()
+            tab.show_close_up()
+        return preview is not None
 
     def on_drawn(self) -> None:
         """The canvas has reached the screen: only now does a preview count."""
         if self._on_its_way:
             self.session.shown(self._on_its_way[0])
-            self._on_its_way = None
+            self._on_its_way = self._raw = None
 
     def resume(self) -> None:
         """Take the canvas back from review mode."""
         if self.session.last:
-            self._stage.show(self.session.last.scene, self.preview.chosen)
+            self._canvas.show(self.session.last.scene, self.preview.chosen)
 
     def refresh(self) -> None:
-        session = self.session
-        session.announce_faults()
-        session.recordings.announce_finished()
-        filming = session.recordings.filming
-        self.snap.setEnabled(not filming)
-        self.record.setEnabled(not filming)
+        session, array = self.session, self.session.array
+        acquiring, lit = session.recordings.acquiring, array is not None and array.light_on
+        for control in (self.snap, self.record):
+            control.setEnabled(not acquiring)
+        self.mark.setEnabled(acquiring)
+        _colour(self.start, GOOD if session.running else None)
+        _colour(self.record, BAD if acquiring else None)
+        self.light.say("Light on" if lit else "Light off", CAUTION if lit else None)
         self.operate.refresh()
+        self.recording.refresh()  # also while hidden: it keeps the frames for a pre-trigger
         if session.last and self.preview.isVisible():
             self.preview.refresh(session.last)
 
-    def _begin(self, name: str, action: Callable[[], object]) -> None:
+    def remembered(self) -> dict[str, Any]:
+        """Fields of `Preferences`."""
+        values = self.recording.remembered()
+        values["live"]["faults"] = self.operate.faults.remembered()
+        shown = {"show_sensors": self.preview.sensors.value, "tail_s": self.preview.trails.value}
+        return values | shown
+
+    def _read_choices(self) -> None:
+        def show(choices: DeviceChoices) -> None:
+            self.operate.presets.show_choices(choices)
+            self.recording.stimuli.show_choices(choices)
+
+        reading = self.session.later("Reading the presets", partial(read_choices, self.session))
+        when_done(reading, show, self.operate)
+
+    def _begin(self) -> None:
         self._come_forward()
-        self._stage.revive()
-        self.session.later(name, action)
+        self._canvas.revive()
 
     def _start(self) -> None:
-        self._begin("Starting", self.session.start)
+        self._begin()
+        self.session.later("Starting", self.session.start)
 
     def _snap(self) -> None:
-        self._begin("Taking a frame", self.session.snap)
+        self._begin()
+        self.session.later("Taking a frame", self.session.snap)
 
     def _record(self) -> None:
-        take = self.operate.record.take()
-        self.record.setEnabled(False)
-        self._begin("Preparing to record", lambda: actions.record(self.session, take))
+        self.session.record(self.recording.request())
+        self._begin()
+        self.refresh()
 
     def _stop(self) -> None:
-        if self.session.recordings.filming:
-            self.session.recordings.stop()  # at once, whatever job is running
-        else:
-            self.session.jobs.cancel()
-            self.session.later("Stopping", self.session.stop)
+        self.session.stop_now()
+
+    def _mark(self) -> None:
+        self.session.recordings.mark(self.recording.event_name.value)
+
+
+def _colour(control: QPushButton, colour: str | None) -> None:
+    style = f"QPushButton {{ background: {colour}; color: white; }}" if colour else ""
+    if style != control.styleSheet():
+        control.setStyleSheet(style)

@@ -1,46 +1,53 @@
-"""The Operate tab: the camera, its controls, the aids and the recording."""
+"""The Operate tab: the camera, its controls and presets, and the aids."""
 
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.live.aids_box import AidsBox
 from gapless.app.gui.live.controls_box import ControlsBox
+from gapless.app.gui.live.devices_box import FaultsBox, PresetsBox
 from gapless.app.gui.live.properties import PropertyDialog
-from gapless.app.gui.live.record_box import RecordBox
+from gapless.app.gui.live.record_tab import RecordTab
 from gapless.app.gui.live.source_box import SourceBox
 from gapless.app.gui.widgets import button, column, heading, row
 from gapless.app.live.session import LiveSession
 
 
 class OperateTab(QWidget):
-    def __init__(self, session: LiveSession, preferences: Preferences) -> None:
+    def __init__(self, session: LiveSession, preferences: Preferences, record: RecordTab) -> None:
         super().__init__()
+        self._session, self.record = session, record
+        self.faults = FaultsBox(session, preferences.live.get("faults"))
         self.source = SourceBox(self, session)
         self.controls = ControlsBox(session)
-        self.record = RecordBox(session, preferences)
-        self.aids = AidsBox(self, session, lambda: self.record.take().folder)
+        self.presets = PresetsBox(session)
+        self.aids = AidsBox(self, session, record.chosen_folder)
         self.properties = button(
             "Device properties…",
             "Every other Micro-Manager property of the devices",
-            lambda: PropertyDialog(self, session).show(),
+            self._show_properties,
         )
-        source = column(heading("Source"), self.source.layout, self.properties, None)
-        controls = column(heading("Controls"), self.controls.layout)
+        source = column(
+            heading("Source"),
+            self.source.layout,
+            heading("If a camera fails"),
+            self.faults.layout,
+            None,
+        )
+        controls = column(
+            heading("Controls"), self.controls.layout, self.presets, self.properties, None
+        )
         top = row(source, controls, even=True)
         top.setSpacing(14)
-        self.setLayout(
-            column(
-                top,
-                heading("Aids"),
-                self.aids.layout,
-                heading("Recording"),
-                self.record.layout,
-                None,
-            )
-        )
+        self.setLayout(column(top, heading("Aids"), self.aids.layout, None))
 
     def refresh(self) -> None:
-        self.record.refresh()  # also while hidden: it keeps the frames for a pre-trigger
+        for box in (self.source, self.faults, self.controls):
+            box.refresh()
         if self.isVisible():
-            for box in (self.source, self.controls, self.aids):
-                box.refresh()
+            self.aids.refresh()
+
+    def _show_properties(self) -> None:
+        dialog = self.findChild(PropertyDialog) or PropertyDialog(self, self._session)
+        dialog.show()
+        dialog.raise_()

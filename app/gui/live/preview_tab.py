@@ -1,9 +1,11 @@
 """The Preview tab: what is drawn over the field, and one animal followed closely."""
 
+import math
+
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.desktop.preferences import Preferences
-from gapless.app.gui.canvas.stage import Stage
+from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.plots import CloseUp, TracePlot
 from gapless.app.gui.widgets import (
     Note,
@@ -16,69 +18,109 @@ from gapless.app.gui.widgets import (
     row,
     tick_box,
 )
+from gapless.app.live.following import Patch
 from gapless.app.live.preview import Preview
-from gapless.app.viewing.scene import PREVIEW_LEVEL
+from gapless.app.live.session import LiveSession
+from gapless.app.viewing.scene import PREVIEW_LEVEL, ViewRequest
+from gapless.tracking import LiveTrace
+
+_UNREFINED = {
+    "compiling": "Full resolution is being compiled, which is done only once.",
+    "too much": "Too much is in view to refine in time; zoom in further.",
+}
 
 
 class PreviewTab(QWidget):
-    def __init__(self, stage: Stage, preferences: Preferences) -> None:
+    def __init__(self, session: LiveSession, canvas: Canvas, preferences: Preferences) -> None:
         super().__init__()
-        self._stage = stage
-        self.chosen: int | None = None
+        self._session, self._canvas = session, canvas
+        self.chosen = session.follow
         self.sensors = tick_box(
             "Raw sensors",
             "Show the raw sensors beside the field, at their true positions",
             value=preferences.show_sensors,
         )
-        self.tail = number("Tails (s)", "How much of each track is drawn", 0, 60, 5, 0)
-        self.tail.value = preferences.tail_s
-        self.whole = button("Whole field", "Zoom out to see everything", stage.fit)
+        self.trails = number("Trails (s)", "How much of each track is drawn", 0, 60, 5, 0)
+        self.trails.value = preferences.tail_s
+        self.tail = self.trails
+        self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
-        self.facts = Readout("", "The chosen animal now", lines=7)
-        self.release = button("Let go", "Stop following the animal", self._let_go)
-        self.trace = TracePlot("The chosen animal's last half minute")
-        shown = row(form(self.sensors), form(self.tail), self.whole, even=True)
-        animal = row(self.close_up, column(self.facts, None, self.release))
+        self.facts = Readout("", "The chosen animal now", lines=10)
+        self.deselect = button("Deselect", "Stop following the animal", self._deselect)
+        self.trace = TracePlot("The chosen animal's speed, or its calcium and pumps")
+        self._patch: Patch | None = None
+        shown = row(form(self.sensors), form(self.trails), self.whole, even=True)
+        animal = row(self.close_up, column(self.facts, None, self.deselect))
         layout = column(
             heading("Field"), shown, self.resolution, heading("Animal"), animal, self.trace.widget
         )
         layout.setStretch(layout.count() - 1, 1)
         self.setLayout(layout)
 
+    def request(self) -> ViewRequest:
+        view = self._canvas.field.view()
+        return ViewRequest(view, self.chosen, self.sensors.value, self.trails.value)
+
     def show_preview(self, preview: Preview) -> None:
-        self.close_up.show_animal(self.chosen, preview.scene.close_up)
+        if preview.request.chosen == self.chosen:
+            self.chosen = preview.chosen
+        if self.isVisible() and not self._session.running:
+            self._patch = None
+            self.close_up.show_animal(self.chosen, preview.scene.close_up)
+
+    def show_close_up(self) -> None:
+        """Call often. While live, the close-up runs at the pace of the animal's own patches."""
+        worker = self._session.worker
+        if not (worker and self._session.running and self.isVisible()):
+            return
+        patch = worker.previewer.follower.patch if self.chosen is not None else None
+        if patch is None or patch is not self._patch:
+            self._patch = patch
+            self.close_up.show_animal(self.chosen, patch.close_up() if patch else None)
 
     def refresh(self, preview: Preview) -> None:
         self.show_preview(preview)
         self.resolution.say(self._describe_resolution(preview))
-        self.release.setEnabled(self.chosen is not None)
+        self.deselect.setEnabled(self.chosen is not None)
+        worker, history = self._session.worker, preview.history
+        trace = worker.previewer.follower.trace if worker else None
         calcium = preview.scene.instrument.mode == "fluorescence"
-        label = "ΔF/F" if calcium else "Speed (µm/s)"
-        trace = preview.trace
-        if trace is None or trace.empty:
+        if history is None or history.empty:
             self.facts.say("")
-            self.trace.show(label, [], [])
+            self.trace.show("ΔF/F" if calcium else "Speed (µm/s)", [], [])
             return
-        values = trace["speed_um_s"]
-        if calcium:
-            values = trace["brightness"] / trace["brightness"].quantile(0.2) - 1
-        self.trace.show(label, trace["t_s"], values)
-        now = trace.iloc[-1]
-        self.facts.say(
-            f"Animal {now['particle']}\n\nSpeed: {now['speed_um_s']:.0f} µm/s\n"
+        now = history.iloc[-1]
+        facts = (
+            f"Track ID {now['particle']}\n\nSpeed: {now['speed_um_s']:.0f} µm/s\n"
             f"Length: {now['length_um']:.0f} µm\nBrightness: {now['brightness']:.1f} counts\n"
             f"y: {now['y_um']:.0f} µm\nx: {now['x_um']:.0f} µm"
         )
+        if calcium:
+            facts += self._show_calcium(trace)
+        else:
+            self.trace.show("Speed (µm/s)", history["t_s"], history["speed_um_s"])
+        self.facts.say(facts)
+
+    def _show_calcium(self, trace: LiveTrace | None) -> str:
+        if trace is None:
+            self.trace.show("ΔF/F", [], [])
+            return ""
+        recent = trace.recent()
+        self.trace.show("ΔF/F", recent.times_s, recent.dff, recent.pumps_s.tolist())
+        rate = (
+            "too few points" if math.isnan(recent.pump_rate_hz) else f"{recent.pump_rate_hz:.2f} Hz"
+        )
+        return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second"
 
     def _describe_resolution(self, preview: Preview) -> str:
-        view, pixel_um = self._stage.field.view(), preview.scene.field.grid.pixel_um
+        view, pixel_um = self._canvas.field.view(), preview.scene.field.grid.pixel_um
         coarse = f"{pixel_um * 2**PREVIEW_LEVEL:.3g} µm a pixel."
-        if preview.too_much_to_refine:
-            return f"{coarse} Too much is in view to refine in time; zoom in further."
+        if preview.unrefined:
+            return f"{coarse} {_UNREFINED[preview.unrefined]}"
         if view is None or view.level >= PREVIEW_LEVEL:
             return f"{coarse} Zoom in for full resolution."
         return f"Full resolution, {pixel_um:.3g} µm a pixel."
 
-    def _let_go(self) -> None:
+    def _deselect(self) -> None:
         self.chosen = None

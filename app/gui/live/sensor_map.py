@@ -6,7 +6,7 @@ from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal  # type: ignore[attr
 from qtpy.QtGui import QColor, QHelpEvent, QMouseEvent, QPainter, QPaintEvent
 from qtpy.QtWidgets import QToolTip, QWidget
 
-from gapless.app.gui.widgets import BAD, DOUBTFUL, GOOD
+from gapless.app.gui.widgets import BAD, CAUTION, GOOD
 from gapless.drivers import SensorHealth
 
 _SATURATED_SHARE = 0.001
@@ -20,10 +20,10 @@ def _judge(sensor: SensorHealth) -> tuple[str, str]:
     if sensor.state != "ok":
         return BAD, "delivers nothing; check its cable"
     if sensor.frames_missed:
-        return DOUBTFUL, f"missed {sensor.frames_missed} frames; lower the frame rate"
+        return CAUTION, f"missed {sensor.frames_missed} frames; lower the frame rate"
     if sensor.saturated_share > _SATURATED_SHARE:
-        return DOUBTFUL, f"{sensor.saturated_share:.1%} saturated; shorten the exposure"
-    return GOOD, f"well, mean {sensor.mean_counts:.1f} counts"
+        return CAUTION, f"{sensor.saturated_share:.1%} saturated; shorten the exposure"
+    return GOOD, f"OK, mean {sensor.mean_counts:.1f} counts"
 
 
 class SensorMap(QWidget):
@@ -36,7 +36,7 @@ class SensorMap(QWidget):
         self._colours: list[str] = []
         self.setFixedSize(126, 144)
         self.setAccessibleName("Sensors")
-        self.setToolTip("Green: well. Amber: saturated or late. Red: silent. Click: off or on")
+        self.setToolTip("Green: OK. Amber: saturated or late. Red: silent. Click: off or on")
 
     def show_health(self, sensors: Sequence[SensorHealth]) -> None:
         self._sensors = sensors

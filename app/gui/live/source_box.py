@@ -1,4 +1,4 @@
-"""Choosing what to film with."""
+"""Choosing what to acquire with."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -40,6 +40,7 @@ class SourceBox:
 
     def refresh(self) -> None:
         setup = self._session.setup
+        self.camera.enabled = self.instrument.enabled = not self._session.recordings.busy
         if setup is self._shown or (self._shown and self._session.jobs.current):
             return
         self._shown = setup

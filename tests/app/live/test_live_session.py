@@ -1,4 +1,5 @@
-import time
+import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,26 +7,19 @@ import pytest
 from gapless.app.live import actions, meter
 from gapless.app.live.aids import autofocus, measure_exposure
 from gapless.app.live.budget import DetailBudget
-from gapless.app.live.recording import Take
+from gapless.app.live.recording import RecordingRequest
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.pipelines.simulate import simulate
-from gapless.drivers import Controls, open_array
+from gapless.drivers import Controls, FaultSettings, open_array
 from gapless.errors import GaplessError
-from gapless.optics import Instrument, load_instrument
+from gapless.optics import Instrument, load_instrument, save_instrument
 from gapless.progress import no_progress
 from gapless.storage import Frame, open_recording
+from support.cameras import wait_until
 from support.experiments import SLOW
 from support.instruments import TINY
-
-
-def fresh_preview(session):
-    """The preview of a frame that is exposed from now on."""
-    session.snap()
-    while True:
-        preview = session.take(timeout_s=240)
-        if preview.scene.number == session.array.ring.next_number - 1:
-            return preview
+from support.live import PATIENCE_S, fresh_preview, recorded
 
 
 def test_a_replay_is_previewed_calibrated_and_recorded_with_its_calibration(tmp_path):
@@ -38,14 +32,12 @@ def test_a_replay_is_previewed_calibrated_and_recorded_with_its_calibration(tmp_
         found = load_instrument(tmp_path / "calibration-001.toml")
         assert np.array(found.doe.affine) == pytest.approx(np.array(SLOW.doe.affine), abs=0.002)
 
-        actions.record(session, Take(tmp_path, "again", length_s=0))
-        while session.recordings.busy:
-            time.sleep(0.02)
+        recorded(session, RecordingRequest(tmp_path, "again", length_s=0))
     with open_recording(tmp_path / "again-001.ome.zarr") as recording:
         assert (len(recording), recording.instrument.doe) == (1, found.doe)
 
 
-def test_a_captured_background_hides_what_is_still_until_the_exposure_changes(caplog):
+def test_a_captured_background_hides_what_is_static_while_the_exposure_is_its_own(caplog):
     with LiveSession(Setup(TINY, specimen="beads")) as session:
         light = fresh_preview(session).coarse.image.tiles.sum()
         actions.capture_background(session, no_progress)
@@ -53,17 +45,90 @@ def test_a_captured_background_hides_what_is_still_until_the_exposure_changes(ca
         actions.set_controls(session, exposure_ms=6)
         assert "no longer fits" in caplog.text
         assert fresh_preview(session).coarse.image.tiles.sum() > 0.8 * light
+        actions.set_controls(session, exposure_ms=5)
+        assert fresh_preview(session).coarse.image.tiles.sum() < light / 20
+
+
+def test_every_route_that_changes_the_light_sets_a_background_aside_until_it_is_undone():
+    with LiveSession(Setup(TINY, specimen="empty")) as session:
+        array, worker = session.connected()
+        prop, control = array.set_property, lambda **values: array.apply(Controls(**values))
+        control(sensors=(0, 1, 2))
+        worker.background.hold(counts := np.ones(TINY.frame_shape, np.float32), "captured")
+        for change, undo in (
+            (lambda: prop("Array", "Gain", 0.25), lambda: control(gain=1)),
+            (lambda: control(illumination=0.5), lambda: prop("Light", "Intensity", 100)),
+            (lambda: prop("LED", "State", 1), lambda: prop("LED", "State", "0")),
+            (
+                lambda: array.set_preset("Stimulus", "On"),
+                lambda: array.set_preset("Stimulus", "Off"),
+            ),
+            (lambda: control(binning=2), lambda: control(binning=4)),
+            (lambda: control(sensors=None), lambda: control(sensors=(0, 1))),
+        ):
+            change()
+            assert worker.background.counts is None
+            undo()
+            assert worker.background.counts is counts
+        control(focus_um=5, frame_rate_fps=30)
+        prop("Array", "FrameRate", 20)
+        array.set_preset("Stimulus", "Off")
+        assert worker.background.counts is counts
+
+
+def test_another_calibration_back_end_or_time_out_leaves_the_rest_alone(tmp_path):
+    optics = TINY.replace(doe=TINY.doe.replace(affine=((1.0, 0.0), (0.0, 1.0))))
+    save_instrument(optics, tmp_path / "optics.toml")
+    with LiveSession(Setup(TINY, specimen="beads")) as session:
+        actions.set_controls(session, exposure_ms=2, gain=3, illumination=0.2, frame_rate_fps=20)
+        actions.capture_background(session, no_progress)
+        array, worker = session.connected()
+        controls, counts = array.controls, worker.background.counts
+        session.start()
+        for change in (
+            {"calibration": tmp_path / "optics.toml"},
+            {"backend": "cpu"},
+            {"faults": FaultSettings(timeout_s=9, keep_going=True)},
+        ):
+            session.switch(replace(session.setup, **change))
+            assert session.array is array
+            assert (array.controls, array.running) == (controls, True)
+            assert session.worker.background.counts is counts
+        assert array.faults.timeout_s == 9
+        assert fresh_preview(session).scene.instrument.doe == optics.doe
+
+
+def test_stop_puts_the_light_out_while_a_long_job_holds_the_sessions_thread():
+    with LiveSession(Setup(TINY, specimen="empty")) as session:
+        session.start()
+        wait_until(lambda: session.array.light_on)
+        release = threading.Event()
+        session.later("Something slow", lambda: release.wait(PATIENCE_S))
+        session.later("Starting", session.start)
+        stopped = session.stop_now()
+        wait_until(lambda: not session.array.light_on)
+        release.set()
+        stopped.result(PATIENCE_S)
+        assert not session.running
+
+
+def test_a_time_lapse_of_z_stacks_leaves_the_light_off_and_the_stage_where_it_was(tmp_path):
+    request = RecordingRequest(
+        tmp_path, "lapse", 0, 1.0, bursts=2, interval_s=0.1, z_range_um=20, z_step_um=20
+    )
+    with LiveSession(Setup(TINY, specimen="empty")) as session:
+        session.start()
+        _, status = recorded(session, request)
+        assert (status.frames_stored, status.error) == (4, None)
+        assert (session.array.light_on, session.array.controls.focus_um) == (False, 0)
 
 
 def test_a_sparse_recording_is_smaller_once_the_background_is_known(tmp_path):
     with LiveSession(Setup(TINY, specimen="mask")) as session:
         sizes = []
         for _ in range(2):
-            actions.record(session, Take(tmp_path, "still", length_s=0.25, sparse=True))
-            while session.recordings.busy:
-                time.sleep(0.02)
-            session.recordings.announce_finished()
-            status = session.recordings.finished[1]
+            request = RecordingRequest(tmp_path, "still", length_s=0.25, sparse=True)
+            _, status = recorded(session, request)
             sizes.append(status.size_bytes / status.frames_stored)
             actions.capture_background(session, no_progress)
     assert sizes[1] < sizes[0] / 2
@@ -101,18 +166,15 @@ def test_autofocus_on_an_empty_field_puts_the_stage_back():
 def test_the_saturated_share_leaves_out_missing_sensors(dtype, full):
     pixels = np.full((1, 3, 128, 128), 3, dtype)
     pixels[0, 0, :32] = pixels[0, 2] = full
-    exposure = measure_exposure(Frame(pixels, missing=np.array([[False, False, True]])))
+    frame = Frame(pixels, missing=np.array([[False, False, True]]))
+    exposure = measure_exposure(frame, 8 * pixels.itemsize)
     assert (exposure.saturated_share, exposure.edges[-1]) == (1 / 8, full + 1)
     assert exposure.shares.sum() == 1
 
 
-def test_sensors_are_typed_as_ranges():
-    assert actions.parse_sensors(" 4, 0 - 2,1") == (0, 1, 2, 4)
+def test_sensors_are_shown_as_ranges():
     assert actions.format_sensors((4, 0, 1, 2)) == "0-2, 4"
-    assert actions.parse_sensors(actions.format_sensors(None)) is None
-    for text in ("3-1", "a", "1,,2", "-1"):
-        with pytest.raises(GaplessError, match="names no sensors"):
-            actions.parse_sensors(text)
+    assert actions.format_sensors(None) == "all"
 
 
 def test_detail_is_refined_while_it_keeps_up_and_is_tried_again_after_a_slow_spell():

@@ -1,5 +1,6 @@
 import threading
 
+import numba
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt
@@ -7,11 +8,11 @@ from qtpy.QtTest import QTest
 
 from gapless.app.gui.live import source_box
 from gapless.app.gui.live.properties import PropertyDialog
-from gapless.app.gui.panel import PREVIEW
+from gapless.app.live import status, worker
 from gapless.recon import Reconstructor
 from gapless.storage import open_recording
 from support.experiments import SLOW
-from support.window import drawn_at, press, previews, problem, wait
+from support.window import PATIENCE_S, drawn_at, press, previews, problem, wait
 
 
 def go_live(window):
@@ -24,7 +25,7 @@ def test_deleting_or_renaming_layers_while_live_is_harmless(window):
     live, _ = go_live(window)
     layers = window.viewer.layers
     layers["Field"].name = "mine"
-    layers.remove("Tails")
+    layers.remove("Trails")
     previews(window, 2)
     assert [layer.name for layer in layers] == ["mine", "Sensor outlines", "Animals"]
     assert np.asarray(layers["mine"].data[3]).max() > 5
@@ -57,7 +58,7 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     window = open_window(specimen="empty")
     live, session = go_live(window)
     operate = live.operate
-    assert session.figures()["tracks"] == len(window.viewer.layers["Animals"].data) == 0
+    assert session.metrics()["tracks"] == len(window.panel.canvas.ids.marks.particles) == 0
     assert not problem(window)
 
     operate.controls.rate.value = 5000
@@ -73,7 +74,7 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
 
     press(window, operate.aids.calibrate)
     wait(window, lambda: "field is empty" in problem(window))
-    operate.record.name.value = "a/b"
+    live.recording.name.value = "a/b"
     press(window, live.record)
     wait(window, lambda: "cannot name a file" in problem(window))
     previews(window, 2)
@@ -81,28 +82,28 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
 
 def test_zooming_into_a_snap_shows_full_resolution_in_the_right_place(window):
     panel, live = window.panel, window.panel.live
-    panel.tabs.setCurrentIndex(PREVIEW)
+    panel.show_page(live.preview)
     window.qt.activateWindow()
     wait(window, window.qt.isActiveWindow)
     QTest.keyClick(window.qt, Qt.Key.Key_F6)
     first = previews(window).scene
     assert not live.session.running
     y_um, x_um = first.marks.points_um[0]
-    panel.stage.look_at(y_um, x_um, 1000)
-    wait(window, lambda: panel.stage.field.view().level == 0)
+    panel.canvas.look_at(y_um, x_um, 1000)
+    wait(window, lambda: panel.canvas.field.view().level == 0)
     wait(window, lambda: live.preview.resolution.text().startswith("Full resolution"))
 
     def steps_within_coarse_pixels():
-        fine = panel.stage.scene.field.cut(panel.stage.field.view())
+        fine = panel.canvas.scene.field.cut(panel.canvas.field.view())
         return (np.diff(fine) != 0).sum() > 0.5 * (fine > 0).sum()
 
     wait(window, steps_within_coarse_pixels)
-    scene, view = panel.stage.scene, panel.stage.field.view()
+    scene, view = panel.canvas.scene, panel.canvas.field.view()
     assert scene.number == first.number
     fine, box = scene.field.cut(view), view.box(scene.field.grid)
     middle = fine[50:-50, 50:-50]
     brightest = np.add(np.unravel_index(middle.argmax(), middle.shape), box[:2]) + 50
-    window.viewer.layers["Tails"].visible = False
+    window.viewer.layers["Trails"].visible = False
     assert drawn_at(window, *scene.field.grid.to_um(brightest), 4) > 100
 
     live.preview.sensors.value = True
@@ -132,9 +133,9 @@ def test_the_aids_and_the_devices_properties_act_on_the_array(window):
 
 def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, tmp_path):
     live, session = window.panel.live, window.panel.live.session
-    live.operate.record.length.value = 100
+    live.recording.length.value = 100
     press(window, live.record)
-    wait(window, lambda: session.recordings.filming)
+    wait(window, lambda: session.recordings.current)
     recorder, array = session.recordings.current, session.array
     wait(window, lambda: recorder.status.frames_acquired)
     wait(window, lambda: "Recording recording-001" in window.panel.header.recording.text())
@@ -144,7 +145,7 @@ def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, t
     window.qt.close()
     assert len(asked) == 1
     assert window.qt.isVisible()
-    assert session.recordings.filming
+    assert session.recordings.acquiring
 
     answer(True)
     window.qt.close()
@@ -159,9 +160,9 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
         raise RuntimeError("out of order")
 
     live, session = go_live(window)
-    live.operate.record.length.value = 100
+    live.recording.length.value = 100
     press(window, live.record)
-    wait(window, lambda: session.recordings.filming)
+    wait(window, lambda: session.recordings.current)
     with monkeypatch.context() as patch:
         patch.setattr(Reconstructor, "preview", fail)
         wait(window, lambda: "out of order" in problem(window))
@@ -172,9 +173,35 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
     wait(window, lambda: "LOST" in window.panel.header.recording.text())
     press(window, live.stop)
     wait(window, lambda: "frames were lost" in problem(window))
-    path, status = session.recordings.finished
-    assert status.error is None
+    path, ended = session.recordings.finished
+    assert ended.error is None
     assert session.running
     assert "LOST" in window.panel.header.recording.text()
     with open_recording(path) as recording:
-        assert sum(lost.count for lost in recording.lost) == status.frames_lost >= 3
+        assert sum(lost.count for lost in recording.lost) == ended.frames_lost >= 3
+
+
+def test_the_raw_sensors_are_shown_until_the_first_preview_is_compiled(window, monkeypatch):
+    compiled, preview = threading.Event(), Reconstructor.preview
+
+    def compile_first(*arguments):
+        if not compiled.is_set():
+            numba.njit(lambda: 0)()
+            compiled.wait(PATIENCE_S)
+        return preview(*arguments)
+
+    monkeypatch.setattr(Reconstructor, "preview", compile_first)
+    monkeypatch.setattr(worker, "_RAW_AFTER_S", 0.0)
+    live, layers = window.panel.live, window.viewer.layers
+    press(window, live.start)
+    try:
+        wait(window, lambda: "Raw sensors" in layers)
+        assert np.asarray(layers["Raw sensors"].data[2]).max() > 10
+        wait(window, lambda: "routines done" in status.metrics_line(live.session))
+        wait(window, lambda: live.light.text() == "Light on")
+    finally:
+        compiled.set()
+    previews(window)
+    assert "Raw sensors" not in layers
+    press(window, live.stop)
+    wait(window, lambda: live.light.text() == "Light off")

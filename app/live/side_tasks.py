@@ -1,29 +1,32 @@
-"""Tracking and learning the background, done beside the solver so that it never waits for them."""
+"""Tracking, learning the background and compiling, beside the solver so that it need not wait."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import pandas as pd
 
+from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import TimeShare
 from gapless.optics import Instrument
-from gapless.recon.background import RunningBackground
+from gapless.recon import Reconstructor
 from gapless.storage import Frame, ReconstructedFrame
 from gapless.tracking import LiveTracker, TrackingSettings
 
 
-class Chores:
-    """One thread calls its methods. Each chore gets only a share of the time."""
+class SideTasks:
+    """One thread calls its methods. Each task gets only a share of the time."""
 
     def __init__(self, instrument: Instrument) -> None:
         self.tracker = LiveTracker(TrackingSettings.for_instrument(instrument))
-        self._threads = ThreadPoolExecutor(2, thread_name_prefix="gapless-chores")
+        self._threads = ThreadPoolExecutor(3, thread_name_prefix="gapless-side-tasks")
         self._tracking_time = TimeShare(0.12, longest_wait_s=0.5)
         self._learning_time = TimeShare(0.04, longest_wait_s=1.5)
         self._tracking: Future[pd.DataFrame] | None = None
         self._animals = self.tracker.tails(0)
         self._number = -1
+        self._compiling: dict[object, Future[None]] = {}
 
-    def learn(self, background: RunningBackground, frame: Frame) -> Future[None]:
+    def learn(self, background: LiveBackground, frame: Frame) -> Future[None]:
         """Wait for the result before giving the frame back."""
 
         def work() -> None:
@@ -47,6 +50,14 @@ class Chores:
             self._number, self._tracking = coarse.number, self._threads.submit(work)
             self._collect(wait=not hurried)
         return self._animals
+
+    def can_refine(self, solver: Reconstructor, frame: Frame) -> bool:
+        """Whether full resolution is compiled. The first to ask sets that going."""
+        dtype = frame.pixels.dtype
+        if dtype not in self._compiling:
+            work = partial(solver.warm_up, dtype, full_resolution=True)
+            self._compiling[dtype] = self._threads.submit(work)
+        return self._compiling[dtype].done()  # if it failed, refining will say why
 
     def close(self) -> None:
         self._threads.shutdown()
