@@ -198,17 +198,17 @@ class SimulatedLed(GenericDevice):
 
     def __init__(self, camera: SimulatedCamera) -> None:
         super().__init__()
-        self._camera, self._state = camera, 0
+        self._camera, self._state = camera, "0"
 
-    @pymm_property(name="State", property_type=int, allowed_values=(0, 1))
-    def state(self) -> int:
+    @pymm_property(name="State", property_type=str, allowed_values=("0", "1"))
+    def state(self) -> str:
         return self._state
 
     @state.setter
-    def _set_state(self, state: int) -> None:
-        if int(state) > self._state:
+    def _set_state(self, state: str) -> None:
+        if state > self._state:
             self._camera.flash()
-        self._state = int(state)
+        self._state = state
 
 
 def load_simulator(

@@ -161,6 +161,6 @@ def test_the_light_and_a_stimulus_go_off_on_the_way_out(window, answer, way_out)
     deadline_s = time.monotonic() + PATIENCE_S
     window.run(lambda: time.monotonic() > deadline_s)
     window.close()
-    assert (light.get_open(), led.state) == (False, 0)
+    assert (light.get_open(), led.state) == (False, "0")
     with open_recording(live.session.recordings.finished[0]) as recording:
         assert recording.complete
