@@ -13,7 +13,7 @@ from typing import Any
 
 from gapless.errors import GaplessError
 from gapless.recon.backends.cpu import CpuBackend
-from gapless.recon.backends.cuda import CudaBackend
+from gapless.recon.backends.cuda import CudaBackend, DeviceError
 from gapless.recon.backends.interface import Backend
 from gapless.recon.backends.self_check import disagreement
 
@@ -85,8 +85,9 @@ def describe_backends() -> dict[str, str]:
 
 
 def first_line(error: BaseException) -> str:
-    """CuPy's messages can run to pages."""
-    lines = (line.strip() for line in str(error).splitlines() if re.search(r"\w", line))
+    """CuPy's messages can run to pages, and that of a failed import gives its reason last."""
+    text = str(error).rpartition("Original error:")[2]
+    lines = (line.strip() for line in text.splitlines() if re.search(r"\w", line))
     return next(lines, type(error).__name__).rstrip(".")
 
 
@@ -99,11 +100,8 @@ def _import_cupy() -> Any:
     return importlib.import_module("cupy")
 
 
-# Below, any exception counts: CuPy reports a broken installation in many ways.
-
-
 def _find_gpus() -> tuple[Any, int]:
-    """CuPy, and how many GPUs it sees."""
+    """CuPy, and how many GPUs it sees. It reports a broken installation in many ways."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         raise _UnusableError("CUDA_VISIBLE_DEVICES hides every GPU", "unset it", expected=True)
     try:
@@ -126,12 +124,16 @@ def _open_gpu(number: int) -> Backend:
     try:
         backend = CudaBackend(cupy, number)
         wrong = None if number in _checked else disagreement(backend)
-    except Exception as error:
-        if isinstance(error, MemoryError) or "memory" in first_line(error).lower():
+    except DeviceError as error:
+        if isinstance(error.__cause__, MemoryError) or "memory" in first_line(error).lower():
             cause, remedy = f"GPU {number} is out of memory", "close what else is using it"
         else:
             cause, remedy = f"GPU {number} does not start", f"update the driver and {_INSTALL}"
         raise _UnusableError(f"{cause} ({first_line(error)})", remedy) from error
+    except Exception as error:
+        logging.getLogger(__name__).debug("The check of GPU %d failed.", number, exc_info=True)
+        cause = f"gapless's GPU code failed ({type(error).__name__}: {first_line(error)})"
+        raise _UnusableError(cause, "report this as a bug, with CuPy's version") from error
     if wrong is not None:
         cause = f"GPU {number} failed its check, as its {wrong} differs from the CPU's"
         raise _UnusableError(cause, "update the driver and CuPy")

@@ -1,5 +1,7 @@
 """The back end that runs on an NVIDIA GPU, through CuPy."""
 
+import logging
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,51 +9,90 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.recon.backends.cuda.kernels import BIN_THREADS, PIXEL_TYPES, STRIP, Kernels
+from gapless.recon.backends.cuda.kernels import (
+    BIN_THREADS,
+    PIXEL_TYPES,
+    STRIP,
+    Kernels,
+    window_bytes,
+)
 from gapless.recon.backends.cuda.transfers import Transfers
-from gapless.recon.backends.interface import COARSE, TILE, Array, Descent, Sensors, Stencil, Warp
+from gapless.recon.backends.interface import (
+    COARSE,
+    TILE,
+    Array,
+    Data,
+    Descent,
+    Fold,
+    Ghosts,
+    Priors,
+    Sensors,
+    Sharing,
+    Static,
+    Stencil,
+    Texture,
+    Thresholds,
+    Warp,
+)
 
 _STRIPS, _PIXELS = (TILE, TILE // STRIP), (TILE, TILE)  # the two shapes of a tile's block
 _TILES_PER_BLOCK = 128  # in the kernels that have a thread for each tile
 
 
+class DeviceError(Exception):
+    """The GPU, its driver or CuPy failed. The cause is what CuPy raised."""
+
+
 class CudaBackend:
     """`Backend` on the CuPy arrays of one device."""
 
+    failures: tuple[type[Exception], ...] = (DeviceError,)
+
     def __init__(self, cupy: Any, device: int) -> None:
         self.name, self.xp, self._device = f"cuda:{device}", cupy, device
-        self.failures: tuple[type[Exception], ...] = (
-            MemoryError,  # what its sort raises, and the base of its OutOfMemoryError
-            cupy.cuda.runtime.CUDARuntimeError,
-            cupy.cuda.driver.CUDADriverError,
-            cupy.cuda.compiler.CompileException,  # CuPy compiles its own kernels at first use
-        )
         with self.in_use():
             self._launch = Kernels(cupy).launch
-            self._transfers = Transfers(cupy, device)
+            self._transfers = Transfers(cupy)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        with self.xp.cuda.Device(self._device), self.xp.cuda.Stream.null:
-            yield
+        try:
+            with self.xp.cuda.Device(self._device), self.xp.cuda.Stream.null:
+                yield
+        except Exception as error:
+            if not _is_the_devices(error):
+                raise
+            logging.getLogger(__name__).debug("%s failed.", self.name, exc_info=True)
+            raise DeviceError(str(error) or type(error).__name__) from error
 
     def empty(self, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, np.float32)
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> Array:
+        return self.xp.zeros(shape, dtype)
 
     def to_device(self, array: NDArray[Any]) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array))
 
     def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
-        return self._transfers.upload(pixels)
+        with self.in_use():
+            return self._transfers.upload(pixels)
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return self._transfers.download(array)
 
-    def bin_sensors(self, sensors: Sensors, means: Array, peaks: Array) -> None:
+    def bin_sensors(
+        self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
+    ) -> None:
         pixels, (rows, columns, height, width) = sensors.pixels, means.shape
-        grid = (-(-width // (BIN_THREADS // COARSE - 1)), height, rows * columns)
-        arguments = (pixels, *pixels.shape[2:], sensors.hot_above, means, peaks)
-        self._launch(_for_pixels("bin_sensors", pixels), grid, (BIN_THREADS,), *arguments)
+        self._launch(
+            _for_pixels("bin_sensors", pixels),
+            (-(-width // (BIN_THREADS // COARSE - 1)), height, rows * columns),
+            (BIN_THREADS,),
+            *(pixels, *pixels.shape[2:], sensors.hot_above, *shift),
+            *(static.images, len(static.images), *_floats(*static.shares)),
+            *(means, peaks),
+        )
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
         self._launch(
@@ -60,35 +101,48 @@ class CudaBackend:
             _PIXELS,
             *_shaped(sensors.pixels),
             *_optional(sensors.background),
-            sensors.black,
-            sensors.hot_above,
-            float(sensors.saturation),
+            *_floats(sensors.lamp, sensors.drift_y, sensors.drift_x),
+            *(sensors.black, sensors.hot_above, float(sensors.saturation)),
             *_whole_and_rest(sensors.pitch_y),
             *_whole_and_rest(sensors.pitch_x),
-            *_warp(warp),
-            light,
-            trust,
+            *(sensors.placements, float(sensors.reach), *_warp(warp), light, trust),
         )
 
-    def resample(self, source: Array, table: Array, warp: Warp, out: Array) -> None:
-        arguments = (source, *_shaped(table), *_warp(warp), out)
+    def resample(
+        self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
+    ) -> None:
+        arguments = (source, *_shaped(table), *_warp(warp), float(floor), out, lit)
         self._launch("resample", (len(warp.places),), _PIXELS, *arguments)
 
-    def enlarge(self, source: Array, table: Array, places: Array, out: Array) -> None:
-        self._launch("enlarge", (len(places),), _STRIPS, source, *_shaped(table), places, out)
+    def enlarge(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        self._over_tiles("enlarge", places, source, *_shaped(table), places, zoom, out)
+
+    def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
+        self._over_tiles("shrink", places, source, *_shaped(table), places, zoom, out)
 
     def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        places, table = self.xp.empty((len(flat), 2), np.int32), self.xp.zeros(shape, np.int32)
+        places, table = self.xp.empty((len(flat), 2), np.int32), self.zeros(shape, np.int32)
         self._for_each_tile(
             "number_tiles", self.xp.ascontiguousarray(flat), shape[1], places, table
         )
         return places, table
 
-    def mark_reach(self, places: Array, offsets: Array, reached: Array) -> None:
-        self._for_each_tile("mark_reach", places, offsets, len(offsets), *_shaped(reached))
+    def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
+        arguments = (*_optional(amounts), boxes, len(boxes), *_shaped(reached))
+        self._for_each_tile("mark_reach", places, *arguments)
+
+    def mark_lit(
+        self, pool: Array, places: Array, least: float, spill: float, chosen: Array
+    ) -> None:
+        self._over_tiles("mark_lit", places, pool, places, *_floats(least, spill), *_shaped(chosen))
+
+    def mark_under(
+        self, pool: Array, places: Array, least: float, zoom: int, chosen: Array
+    ) -> None:
+        self._over_tiles("mark_under", places, pool, places, float(least), zoom, *_shaped(chosen))
 
     def link(self, stencil: Stencil) -> None:
-        arguments = (*_shaped(stencil.table), stencil.offsets, len(stencil.offsets), stencil.links)
+        arguments = (*_shaped(stencil.table), stencil.boxes, len(stencil.boxes), stencil.links)
         self._for_each_tile("link_tiles", stencil.places, *arguments)
 
     def gather(self, stencil: Stencil, source: Array, out: Array) -> None:
@@ -99,34 +153,123 @@ class CudaBackend:
     ) -> None:
         self._apply("misfit", stencil, source, *_optional(data), weight, out)
 
-    def descend(self, stencil: Stencil, misfit: Array, descent: Descent) -> None:
+    def descend(self, stencil: Stencil, misfit: Array, fold: Fold, descent: Descent) -> None:
+        side = fold.normals.shape[1]
         self._apply(
             "descend",
             stencil,
-            misfit,
-            *_shaped(descent.table),
-            descent.estimate,
-            descent.ahead,
-            descent.next_ahead,
-            descent.step,
-            descent.penalty,
-            descent.tv,
-            float(descent.momentum),
-            float(descent.tv_knee),
-            descent.non_negative,
+            *(misfit, fold.curvature, fold.target, fold.normals, side),
+            *(*_shaped(descent.table), descent.estimate, descent.ahead, descent.next_ahead),
+            *(descent.step, descent.penalty, descent.tv),
+            *(*_floats(descent.momentum, descent.tv_knee), bool(descent.non_negative)),
+            normal_side=0 if side == 3 else side,  # three taps need no window
         )
 
-    def _apply(self, name: str, stencil: Stencil, *arguments: Any) -> None:
-        terms = (stencil.links, *_shaped(stencil.table), stencil.offsets, stencil.taps)
-        self._launch(name, (len(stencil.places),), _STRIPS, stencil.places, *terms, *arguments)
+    def choose_steps(
+        self, stencil: Stencil, misfit: Array, fold: Fold, priors: Priors, knee: float, step: Array
+    ) -> None:
+        arguments = (*_optional(fold.curvature), priors.size, priors.tv, float(knee), step)
+        self._apply("choose_steps", stencil, misfit, *arguments)
+
+    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
+        self._over_tiles("survey", sums, estimate, ahead, every, sums)
+
+    def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
+        limits = _floats(levels.dark, levels.significant, levels.faint)
+        arguments = (*_vignetted(data), data.trust, data.weight, *limits, sums)
+        self._over_tiles("weigh_coarse", sums, data.places, *arguments)
+
+    def cast_ballots(self, data: Data, levels: Thresholds, predicted: Array, sums: Array) -> None:
+        limits = _floats(levels.dark, levels.significant, levels.model_error)
+        arguments = (*_vignetted(data), data.trust, *limits, predicted, sums)
+        self._over_tiles("cast_ballots", sums, data.places, *arguments)
+
+    def reweight_coarse(
+        self,
+        places: Array,
+        table: Array,
+        estimate: Array,
+        sums: Array,
+        copies: Array,
+        ghosts: Ghosts,
+        out: Priors,
+    ) -> None:
+        arguments = (estimate, sums, copies, ghosts.place_penalty, *_floats(*ghosts[1:]), *out)
+        self._over_tiles("reweight_coarse", places, places, *_shaped(table), *arguments)
+
+    def reweight_fine(
+        self, places: Array, table: Array, estimate: Array, texture: Texture, out: Priors
+    ) -> None:
+        arguments = (*_shaped(table), estimate, *_floats(*texture), *out)
+        self._over_tiles("reweight_fine", places, places, *arguments)
+
+    def weigh_fine(
+        self, stencil: Stencil, source: Array, data: Data, shot: float, out: Array, sharing: Sharing
+    ) -> None:
+        arguments = (*_vignetted(data), data.weight, float(shot), out, *sharing)
+        self._apply("weigh_fine", stencil, source, *arguments)
+
+    def fold(
+        self,
+        stencil: Stencil,
+        misfit: Array,
+        weight: Array,
+        normals: Array,
+        table: Array,
+        estimate: Array,
+        out: Fold,
+    ) -> None:
+        side = normals.shape[1]
+        arguments = (misfit, weight, normals, side, *_shaped(table), estimate, *out)
+        self._apply("fold", stencil, *arguments, normal_side=side)
+
+    def correlate_residual(
+        self, stencil: Stencil, source: Array, data: Data, every: int, sums: Array
+    ) -> None:
+        arguments = (source, data.light, data.weight, every, sums)
+        self._apply("correlate_residual", stencil, *arguments, every=every)
+
+    def _apply(
+        self, name: str, stencil: Stencil, *arguments: Any, normal_side: int = 0, every: int = 1
+    ) -> None:
+        """Launch a block for each `every`-th tile of a stencil, with room for its widest window."""
+        shape = stencil.kernels.shape[1:]
+        self._launch(
+            name,
+            (-(-len(stencil.places) // every),),
+            _STRIPS,
+            *(stencil.places, stencil.links, *_shaped(stencil.table), stencil.boxes),
+            *(stencil.taps, stencil.kernels, stencil.spans, *shape, *arguments),
+            shared_bytes=max(window_bytes(*shape), window_bytes(normal_side, normal_side)),
+        )
+
+    def _over_tiles(self, name: str, tiles: Array, *arguments: Any) -> None:
+        self._launch(name, (len(tiles),), _STRIPS, *arguments)
 
     def _for_each_tile(self, name: str, tiles: Array, *arguments: Any) -> None:
         grid = (-(-len(tiles) // _TILES_PER_BLOCK),)
         self._launch(name, grid, (_TILES_PER_BLOCK,), tiles, len(tiles), *arguments)
 
 
+def _is_the_devices(error: Exception) -> bool:
+    """CuPy reports some failures with Python's plain exceptions, which our own code may raise too.
+
+    The other plain ones, such as a `TypeError`, mean that it was called wrongly.
+    """
+    if type(error).__module__.startswith("cupy"):
+        return True
+    *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
+    ours = raiser.f_globals.get("__name__", "").startswith("gapless.")
+    plain = isinstance(error, RuntimeError | MemoryError | OSError | ImportError)
+    return plain and not ours and not isinstance(error, NotImplementedError | RecursionError)
+
+
 def _for_pixels(name: str, pixels: Array) -> str:
     return f"{name}<{PIXEL_TYPES[pixels.dtype.name]}>"
+
+
+def _floats(*numbers: float) -> Iterator[float]:
+    return map(float, numbers)
 
 
 def _shaped(array: Array) -> tuple[Any, ...]:
@@ -135,6 +278,10 @@ def _shaped(array: Array) -> tuple[Any, ...]:
 
 def _optional(array: Array) -> tuple[Array, bool]:
     return array, array.size > 0
+
+
+def _vignetted(data: Data) -> tuple[Array, int, Array]:
+    return data.transmission, data.transmission.shape[1], data.light
 
 
 def _whole_and_rest(length_px: float) -> tuple[int, float]:

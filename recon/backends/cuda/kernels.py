@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from gapless.recon.backends.interface import COARSE, HOT_CONTRAST, TILE
+from gapless.recon.backends import interface
+from gapless.recon.backends.interface import TILE
 
 STRIP = 4
-"""The pixels of a tile's column that one thread of a stencil kernel fills."""
+"""The pixels of a tile's column that one thread fills."""
 BIN_THREADS = 128
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
 NAMES = (
-    *("gather", "misfit", "descend", "enlarge", "resample"),
+    *("enlarge", "shrink", "mark_lit", "mark_under", "survey"),
     *("number_tiles", "link_tiles", "mark_reach"),
+    *("gather", "misfit", "descend", "choose_steps", "weigh_fine", "fold", "correlate_residual"),
+    *("weigh_coarse", "cast_ballots", "reweight_coarse", "reweight_fine", "resample"),
     *(
         f"{name}<{pixel}>"
         for name in ("bin_sensors", "sample_sensors")
@@ -24,10 +27,13 @@ NAMES = (
 OPTIONS = (
     "--std=c++17",
     f"-DTILE={TILE}",
-    f"-DCOARSE={COARSE}",
+    f"-DCOARSE={interface.COARSE}",
     f"-DSTRIP={STRIP}",
     f"-DBIN_THREADS={BIN_THREADS}",
-    f"-DHOT_CONTRAST={HOT_CONTRAST}f",
+    f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
+    f"-DHOT_CONTRAST={interface.HOT_CONTRAST}f",
+    f"-DLOWEST_SATURATION={interface.LOWEST_SATURATION}f",
+    f"-DTRUSTED={interface.TRUSTED}f",
 )
 
 
@@ -36,8 +42,14 @@ def source() -> str:
     folder = files("gapless.recon.backends.cuda")
     return "".join(
         f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}'
-        for name in ("tiles.cu", "stencils.cu", "sampling.cu")
+        for name in ("common.cu", "tiles.cu", "stencils.cu", "weights.cu", "sampling.cu")
     )
+
+
+def window_bytes(height: int, width: int) -> int:
+    """The shared memory in which a block filters a tile with a kernel of that many taps."""
+    stride = (TILE + width + 2) // 8 * 8 + 4  # as `window_stride` in stencils.cu
+    return 4 * (TILE + height - 1) * stride if height else 0
 
 
 class Kernels:
@@ -48,17 +60,23 @@ class Kernels:
         self._functions = {name: module.get_function(name) for name in NAMES}
 
     def launch(
-        self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
+        self,
+        name: str,
+        grid: tuple[int, ...],
+        block: tuple[int, ...],
+        *arguments: Any,
+        shared_bytes: int = 0,
     ) -> None:
         """Queue a kernel on the current stream, unless there is nothing for it to do."""
         if all(grid):
-            self._functions[name](grid, block, tuple(map(_narrowed, arguments)))
+            narrowed = tuple(map(_narrowed, arguments))
+            self._functions[name](grid, block, narrowed, shared_mem=shared_bytes)
 
 
 def _narrowed(argument: Any) -> Any:
     """CuPy would pass Python's numbers in 64 bits, whatever the kernel expects."""
-    if isinstance(argument, bool):
+    if isinstance(argument, bool | np.bool_):
         return np.bool_(argument)
-    if isinstance(argument, int):
+    if isinstance(argument, int | np.integer):
         return np.int32(argument)
     return np.float32(argument) if isinstance(argument, float) else argument

@@ -41,19 +41,22 @@ __device__ __forceinline__ Sensor<Pixel> sensor_at(
 
 __device__ __forceinline__ float triangle(int i) { return COARSE - fabsf(i - (TILE - 1) / 2.0f); }
 
-// means = sum of triangle(i) triangle(j) pixels(COARSE (y, x) - COARSE / 2 + (i, j)), normalised
+// means = the mean of pixels(COARSE (y, x) - COARSE / 2 - shift + (i, j)), weighted by
+// triangle(i) triangle(j), less the sum of shares[k] images[k]
 //
 // The grid is (runs of coarse pixels, coarse rows, sensors). Each thread sums one raw column, and
 // then the first few add up the columns of one coarse pixel each.
 template <typename Pixel>
 __global__ void bin_sensors(
-    const Pixel* __restrict__ pixels, int height, int width, const float* __restrict__ hot_above,
-    float* __restrict__ means, float* __restrict__ peaks) {
+    const Pixel* __restrict__ pixels, int height, int width, In hot_above, int shift_y, int shift_x,
+    In images, int image_count, float share_0, float share_1, float share_2, float share_3,
+    Out means, Out peaks) {
     constexpr int RUN = BIN_THREADS / COARSE - 1;
     __shared__ float sums[BIN_THREADS], maxima[BIN_THREADS];
     const Sensor<Pixel> sensor = sensor_at(pixels, height, width, hot_above, blockIdx.z);
     const int thread = threadIdx.x, first = blockIdx.x * RUN;
-    const int top = (int)blockIdx.y * COARSE - COARSE / 2, left = first * COARSE - COARSE / 2;
+    const int top = (int)blockIdx.y * COARSE - COARSE / 2 - shift_y;
+    const int left = first * COARSE - COARSE / 2 - shift_x;
 
     float values[TILE], sum = 0.0f, peak = 0.0f, weight_y = 0.0f;
 #pragma unroll
@@ -81,8 +84,14 @@ __global__ void bin_sensors(
         if (sensor.holds(0, left + column)) weight_x += triangle(j);
     }
     const int at = (blockIdx.z * rows + blockIdx.y) * columns + first + thread;
-    means[at] = sum / (weight_y * weight_x);
-    peaks[at] = peak;
+    const float shares[] = {share_0, share_1, share_2, share_3};
+    float mean = sum / fmaxf(weight_y * weight_x, 1e-9f);
+#pragma unroll
+    for (int k = 0; k < 4; ++k) {
+        if (k < image_count) mean -= shares[k] * images[k * gridDim.z * rows * columns + at];
+    }
+    means[at] = mean;
+    peaks[at] = peak >= LOWEST_SATURATION ? peak : 0.0f;
 }
 
 // Along one axis, the pixel (y, x) of a tile comes from whole + rest + per_y y + per_x x. Positions
@@ -93,7 +102,7 @@ struct Course {
 };
 
 struct Lattice {
-    const float* __restrict__ nodes;
+    In nodes;
     int columns, spacing;
 
     __device__ __forceinline__ Course locate(const int* places, int axis) const {
@@ -130,6 +139,9 @@ struct Axis {
     }
 
     __device__ __forceinline__ int length() const { return TILE + taps - 1; }
+    __device__ __forceinline__ bool touches(int size) const {
+        return first < size && first + length() > 0;
+    }
 };
 
 __device__ __forceinline__ float cubic(float offset, float b) {
@@ -139,122 +151,162 @@ __device__ __forceinline__ float cubic(float offset, float b) {
     return d < 1.0f ? inner : outer;
 }
 
-// Several pictures of one window, each with its own softness, resampled together.
-template <int PLANES>
+// A picture of the source under one tile.
 struct Window {
-    float source[PLANES][WINDOW][WINDOW];
-    float filtered[PLANES][WINDOW][TILE];
+    float source[WINDOW * WINDOW], filtered[WINDOW][TILE];
 
-    // All threads of a block call this once they have filled `source`, and get their own pixel.
-    __device__ __forceinline__ void interpolate(
-        const Axis& ys, const Axis& xs, const float (&softness)[PLANES], float (&out)[PLANES]) {
+    // All threads of a block call this after a barrier, and get their own pixel.
+    __device__ __forceinline__ float interpolate(const Axis& ys, const Axis& xs, float softness) {
         const int y = threadIdx.y, x = threadIdx.x;
-        __syncthreads();
         for (int line = y; line < ys.length(); line += TILE) {
             const float position = xs.start + xs.drift_y * (line - ys.start) + xs.drift_x * x;
-#pragma unroll
-            for (int plane = 0; plane < PLANES; ++plane) {
-                float sum = 0.0f;
-                for (int tap = 0; tap < xs.taps; ++tap) {
-                    sum += source[plane][line][x + tap] * cubic(position - tap, softness[plane]);
-                }
-                filtered[plane][line][x] = sum;
+            float sum = 0.0f;
+            for (int tap = 0; tap < xs.taps; ++tap) {
+                sum += source[line * WINDOW + x + tap] * cubic(position - tap, softness);
             }
+            filtered[line][x] = sum;
         }
         __syncthreads();
         const float position = ys.start + ys.drift_y * y + ys.drift_x * x;
-#pragma unroll
-        for (int plane = 0; plane < PLANES; ++plane) {
-            out[plane] = 0.0f;
-            for (int tap = 0; tap < ys.taps; ++tap) {
-                out[plane] += filtered[plane][y + tap][x] * cubic(position - tap, softness[plane]);
-            }
+        float sum = 0.0f;
+        for (int tap = 0; tap < ys.taps; ++tap) {
+            sum += filtered[y + tap][x] * cubic(position - tap, softness);
         }
+        return sum;
     }
 };
 
-// out(p) = source(warp(p)), cubic
+#define WARP_PARAMETERS Indices places, In nodes, int node_columns, int spacing, float softness
+
+// out(p) = max(source(warp(p)), lowest), cubic
 __global__ void resample(
-    const float* __restrict__ source, const int* __restrict__ slots, int rows, int columns,
-    const int* __restrict__ places, const float* __restrict__ nodes, int node_columns, int spacing,
-    float softness, float* __restrict__ out) {
-    __shared__ Window<1> window;
-    const Table table{slots, rows, columns};
+    In source, TABLE_PARAMETERS, WARP_PARAMETERS, float lowest, Out out, bool* __restrict__ lit) {
+    __shared__ Window window;
     const Lattice lattice{nodes, node_columns, spacing};
     const Course y = lattice.locate(places, 0), x = lattice.locate(places, 1);
     const Axis ys(y.whole, y.rest, y.per_y - 1.0f, y.per_x);
     const Axis xs(x.whole, x.rest, x.per_y, x.per_x - 1.0f);
-    for (int i = threadIdx.y; i < ys.length(); i += TILE) {
-        for (int j = threadIdx.x; j < xs.length(); j += TILE) {
-            window.source[0][i][j] = source[table.index(ys.first + i, xs.first + j)];
-        }
+    bool any = __syncthreads_or(read_window(
+        source, TABLE, ys.first, xs.first, ys.length(), xs.length(), window.source, WINDOW));
+    if (any) {
+        const float value = fmaxf(window.interpolate(ys, xs, softness), lowest);
+        out[blockIdx.x * AREA + thread_number()] = value;
+        any = __syncthreads_or(value != 0.0f);
     }
-    float value[1];
-    window.interpolate(ys, xs, {softness}, value);
-    out[own_index(threadIdx.y, threadIdx.x)] = value[0];
+    if (!thread_number()) lit[blockIdx.x] = any;
 }
 
-// The sensors along one axis: `count` of them, `size` pixels long and whole + rest apart.
+// The sensors along one axis: `count` of them, `size` pixels long and whole + rest apart. As built,
+// their pixels and what interpolation reads lie within `slack` of that.
 struct Row {
     int count, size, whole;
-    float rest;
+    float rest, slack;
 
     __device__ __forceinline__ int first_under(const Course& c) const {
-        return max((int)ceilf((c.whole + c.rest - size - 2) / (whole + rest)), 0);
+        return max((int)ceilf((c.whole + c.rest - size - slack) / (whole + rest)), 0);
     }
     __device__ __forceinline__ int last_under(const Course& c) const {
-        return min((int)floorf((c.whole + c.rest + TILE + 2) / (whole + rest)), count - 1);
+        return min((int)floorf((c.whole + c.rest + TILE + slack) / (whole + rest)), count - 1);
+    }
+    // The same course, from the first pixel of one sensor.
+    __device__ __forceinline__ Course from(const Course& c, int sensor, float shift) const {
+        return {c.whole - sensor * whole, c.rest - sensor * rest - shift, c.per_y, c.per_x};
     }
 };
 
-// light(p) = ((pixels - background - black) known)(warp(p)) / known(warp(p))
+// cos(angle) own + sin(angle) other, for angles of a few degrees
+__device__ __forceinline__ Course turned(const Course& own, const Course& other, float angle) {
+    const float lost = angle * angle / 2.0f, sine = angle - angle * angle * angle / 6.0f;
+    return {own.whole,
+            own.rest - lost * (own.whole + own.rest) + sine * (other.whole + other.rest),
+            own.per_y - lost * own.per_y + sine * other.per_y,
+            own.per_x - lost * own.per_x + sine * other.per_x};
+}
+
+// Catmull-Rom's four taps for the value at -drift, of which the first lies `first` pixels away.
+struct Drift {
+    int first;
+    float taps[4];
+
+    __device__ __forceinline__ explicit Drift(float drift) {
+        first = (int)floorf(-drift) - 1;
+#pragma unroll
+        for (int i = 0; i < 4; ++i) taps[i] = cubic(-drift - (first + i), 0.0f);
+    }
+
+    __device__ __forceinline__ bool fits(int at, int size) const {
+        return at + first >= 0 && at + first + 3 < size;
+    }
+};
+
+__device__ __forceinline__ float drifted(In pixel, int width, const Drift& ys, const Drift& xs) {
+    float sum = 0.0f;
+#pragma unroll
+    for (int i = 0; i < 4; ++i) {
+        const float* line = pixel + (ys.first + i) * width + xs.first;
+        sum += ys.taps[i] * (line[0] * xs.taps[0] + line[1] * xs.taps[1] + line[2] * xs.taps[2]
+                             + line[3] * xs.taps[3]);
+    }
+    return sum;
+}
+
+// light(p) = ((pixels - lamp background - black) known)(warp(p)) / known(warp(p)) / gain
 // trust(p) = known(warp(p)), negated beside saturated pixels; both are zero where that is under 1/2
 template <typename Pixel>
 __global__ void sample_sensors(
-    const Pixel* __restrict__ pixels, int rows, int columns, int height, int width,
-    const float* __restrict__ background, bool has_background, const float* __restrict__ black,
-    const float* __restrict__ hot_above, float saturation, int pitch_y, float pitch_y_rest,
-    int pitch_x, float pitch_x_rest, const int* __restrict__ places,
-    const float* __restrict__ nodes, int node_columns, int spacing, float softness,
-    float* __restrict__ light, float* __restrict__ trust) {
-    enum { LIGHT, KNOWN, CLIPPED, PLANES };
-    __shared__ Window<PLANES> window;
+    const Pixel* __restrict__ pixels, int rows, int columns, int height, int width, In background,
+    bool has_background, float lamp, float drift_y, float drift_x, In black, In hot_above,
+    float saturation, int pitch_y, float pitch_y_rest, int pitch_x, float pitch_x_rest,
+    In placements, float reach, WARP_PARAMETERS, Out light, Out trust) {
+    __shared__ Window values, known, clipped;
     const Lattice lattice{nodes, node_columns, spacing};
     const Course y = lattice.locate(places, 0), x = lattice.locate(places, 1);
-    const Row down{rows, height, pitch_y, pitch_y_rest};
-    const Row across{columns, width, pitch_x, pitch_x_rest};
+    const Row down{rows, height, pitch_y, pitch_y_rest, reach + 2.0f};
+    const Row across{columns, width, pitch_x, pitch_x_rest, reach + 2.0f};
+    const bool drifts = has_background && (drift_y != 0.0f || drift_x != 0.0f);
+    const Drift up(drift_y), back(drift_x);
     float own_light = 0.0f, own_trust = 0.0f;
     // These loops depend on the tile alone, so all threads reach the barriers inside them.
     for (int row = down.first_under(y); row <= down.last_under(y); ++row) {
         for (int column = across.first_under(x); column <= across.last_under(x); ++column) {
             const int number = row * columns + column;
-            const float level = black[number];
-            if (level != level) continue;  // NaN: the sensor is missing
+            const float level = black[number], *placement = placements + 4 * number;
+            const Course drawn_y = down.from(y, row, placement[0]);
+            const Course drawn_x = across.from(x, column, placement[1]);
+            const Course v = turned(drawn_y, drawn_x, placement[2]);
+            const Course u = turned(drawn_x, drawn_y, -placement[2]);
+            const Axis ys(v.whole, v.rest, v.per_y - 1.0f, v.per_x);
+            const Axis xs(u.whole, u.rest, u.per_y, u.per_x - 1.0f);
+            const bool missing = level != level;  // NaN
+            if (missing || !ys.touches(height) || !xs.touches(width)) continue;
+
             const Sensor<Pixel> sensor = sensor_at(pixels, height, width, hot_above, number);
-            const Axis ys(y.whole - row * down.whole, y.rest - row * down.rest, y.per_y - 1.0f,
-                          y.per_x);
-            const Axis xs(x.whole - column * across.whole, x.rest - column * across.rest, x.per_y,
-                          x.per_x - 1.0f);
-            for (int i = threadIdx.y; i < ys.length(); i += TILE) {
-                for (int j = threadIdx.x; j < xs.length(); j += TILE) {
-                    const int v = ys.first + i, u = xs.first + j;
-                    float value = sensor.read(v, u);
-                    const bool known = sensor.holds(v, u) && !sensor.mend(v, u, value);
-                    window.source[KNOWN][i][j] = known;
-                    window.source[CLIPPED][i][j] = value >= saturation;
-                    if (known && has_background) {
-                        value -= background[((long long)number * height + v) * width + u];
-                    }
-                    window.source[LIGHT][i][j] = known ? value - level : 0.0f;
+            bool gaps = false, clips = false;
+            for (int at = thread_number(); at < ys.length() * xs.length(); at += AREA) {
+                const int i = at / xs.length(), j = at % xs.length();
+                const int line = ys.first + i, pixel = xs.first + j;
+                float value = sensor.read(line, pixel);
+                const bool valid = sensor.holds(line, pixel) && !sensor.mend(line, pixel, value)
+                                && (!drifts || (up.fits(line, height) && back.fits(pixel, width)));
+                known.source[i * WINDOW + j] = valid;
+                clipped.source[i * WINDOW + j] = value >= saturation;
+                gaps |= !valid;
+                clips |= value >= saturation;
+                if (valid && has_background) {
+                    const float* still = background + ((long long)number * height + line) * width;
+                    value -= lamp * (drifts ? drifted(still + pixel, width, up, back) : still[pixel]);
                 }
+                values.source[i * WINDOW + j] = valid ? value - level : 0.0f;
             }
-            float found[PLANES];
-            window.interpolate(ys, xs, {softness, softness, 1.0f}, found);
-            if (found[KNOWN] < 0.5f) continue;
-            own_light = found[LIGHT] / found[KNOWN];
-            own_trust = fminf(found[KNOWN], 1.0f) * (found[CLIPPED] > 0.01f ? -1.0f : 1.0f);
+            const bool plain = !__syncthreads_or(gaps || clips);
+            const float value = values.interpolate(ys, xs, softness) * placement[3];
+            const float share = plain ? 1.0f : known.interpolate(ys, xs, softness);
+            const bool bound = !plain && clipped.interpolate(ys, xs, 1.0f) > 0.01f;
+            if (share < 0.5f) continue;
+            own_light = value / share;
+            own_trust = fminf(share, 1.0f) * (bound ? -1.0f : 1.0f);
         }
     }
-    light[own_index(threadIdx.y, threadIdx.x)] = own_light;
-    trust[own_index(threadIdx.y, threadIdx.x)] = own_trust;
+    light[(blockIdx.x + 1) * AREA + thread_number()] = own_light;
+    trust[(blockIdx.x + 1) * AREA + thread_number()] = own_trust;
 }

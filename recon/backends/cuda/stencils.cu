@@ -1,100 +1,101 @@
 // Kernels that shift and sum tiles: the solver's inner loop.
 //
-// A block of TILE x (TILE / STRIP) threads fills one tile, and each thread STRIP pixels of one
-// column, so half a warp always reads and writes one 64-byte row. Neighbours share their reads
-// through the L1 cache: there is no shared memory, no barrier and no atomic.
+// Sharp copies need no shared memory and no barrier. A wider kernel filters a window that the block
+// has copied into shared memory, whose size each launch chooses, so narrow kernels keep more blocks
+// on a multiprocessor. Whatever decides on a barrier depends on the tile alone.
 
-constexpr int SPAN = TILE + 2;  // the pixels that three taps read along one side of a tile
+extern __shared__ float filter_window[];
 
-// The pixels that three taps read for one thread.
-struct Patch {
-    float at[STRIP + 2][3];
-};
+// As `window_bytes` in kernels.py. It puts the two strips of a warp on different banks.
+__device__ __forceinline__ int window_stride(int width) { return (width + 3) / 8 * 8 + 4; }
 
-__device__ __forceinline__ Patch read_patch(
-    const float* __restrict__ pool, const Table& table, int top, int left) {
-    // A patch touches 2 x 2 tiles at most.
-    const int first_row = tile_of(top), last_row = tile_of(top + STRIP + 1);
-    const int first_column = tile_of(left), last_column = tile_of(left + 2);
-    const int upper_left = table.slot(first_row, first_column);
-    const int upper_right = table.slot(first_row, last_column);
-    const int lower_left = table.slot(last_row, first_column);
-    const int lower_right = table.slot(last_row, last_column);
-    Patch patch;
+// sums(y, x) += sum over i, j of taps[i * tap_stride + j] pool((top, left) + (y, x) + (i, j)),
+// with j within each row's span if there are any
+__device__ __forceinline__ void add_filtered(
+    In pool, const Table& table, int top, int left, const float* taps, int height, int width,
+    int tap_stride, Indices spans, Strip& sums) {
+    const int stride = window_stride(TILE + width - 1);
+    __syncthreads();  // the window's last user has finished, and shared taps are written
+    const bool lit = read_window(
+        pool, table, top, left, TILE + height - 1, TILE + width - 1, filter_window, stride);
+    if (!__syncthreads_or(lit)) return;
+    for (int i = 0; i < height; ++i) {
+        const float* line = filter_window + (threadIdx.y * STRIP + i) * stride + threadIdx.x;
+        const int end = spans ? spans[2 * i + 1] : width;
+        for (int j = spans ? spans[2 * i] : 0; j < end; ++j) {
+            const float tap = taps[i * tap_stride + j];
 #pragma unroll
-    for (int j = 0; j < 3; ++j) {
-        const bool on_left = within(left) + j < TILE;
-        const int upper = (on_left ? upper_left : upper_right) * AREA + within(left + j);
-        const int lower = (on_left ? lower_left : lower_right) * AREA + within(left + j);
-#pragma unroll
-        for (int i = 0; i < STRIP + 2; ++i) {
-            const int column = within(top) + i < TILE ? upper : lower;
-            patch.at[i][j] = pool[column + within(top + i) * TILE];
+            for (int y = 0; y < STRIP; ++y) sums[y] += tap * line[y * stride + j];
         }
     }
-    return patch;
 }
 
-// sums(y, x) = sum over k, i, j of taps[k, 0, i] taps[k, 1, j] source((y, x) + offsets[k] + (i, j))
-__device__ __forceinline__ void sum_copies(
-    const float* __restrict__ source, const Table& table, const int* __restrict__ offsets,
-    const float* __restrict__ taps, unsigned long long links, int y, int x, float (&sums)[STRIP]) {
+struct Stencil {
+    Indices places;
+    Table table;
+    Indices boxes;
+    In taps;
+    In kernels;
+    Indices spans;
+    int height, width;  // of `kernels`: zero for sharp copies
+
+    // sums = the terms `links` of stencil(source), on one tile
+    __device__ __forceinline__ void apply(
+        int tile, unsigned long long links, In source, Strip& sums) const {
 #pragma unroll
-    for (int i = 0; i < STRIP; ++i) sums[i] = 0.0f;
-    for (; links; links &= links - 1) {
-        const int k = __ffsll(links) - 1;
-        const Patch patch = read_patch(source, table, y + offsets[2 * k], x + offsets[2 * k + 1]);
-        const float *down = taps + 6 * k, *across = down + 3;
-        float rows[STRIP + 2];
+        for (int i = 0; i < STRIP; ++i) sums[i] = 0.0f;
+        for (; links; links &= links - 1) {
+            const int k = __ffsll(links) - 1;
+            const int* box = boxes + 4 * k;
+            if (height) {
+                add_filtered(source, table, places[2 * tile] * TILE + box[0],
+                             places[2 * tile + 1] * TILE + box[1], kernels + k * height * width,
+                             box[2], box[3], width, spans + 2 * k * height, sums);
+            } else {
+                const int y = strip_y(places, tile) + box[0], x = strip_x(places, tile) + box[1];
+                add_sharp(read_patch(source, table, y, x), taps + 6 * k, sums);
+            }
+        }
+    }
+
+    static __device__ __forceinline__ void add_sharp(const Patch& patch, In down, Strip& sums) {
+        const float* across = down + 3;
+        float lines[STRIP + 2];
 #pragma unroll
         for (int i = 0; i < STRIP + 2; ++i) {
-            const float(&row)[3] = patch.at[i];
-            rows[i] = row[0] * across[0] + row[1] * across[1] + row[2] * across[2];
+            const float(&line)[3] = patch.at[i];
+            lines[i] = line[0] * across[0] + line[1] * across[1] + line[2] * across[2];
         }
 #pragma unroll
         for (int i = 0; i < STRIP; ++i) {
-            sums[i] += rows[i] * down[0] + rows[i + 1] * down[1] + rows[i + 2] * down[2];
+            sums[i] += lines[i] * down[0] + lines[i + 1] * down[1] + lines[i + 2] * down[2];
         }
     }
-}
+};
 
-// The first of this thread's pixels, in the whole plane.
-__device__ __forceinline__ int strip_y(const int* places) {
-    return places[2 * blockIdx.x] * TILE + (int)threadIdx.y * STRIP;
-}
-__device__ __forceinline__ int strip_x(const int* places) {
-    return places[2 * blockIdx.x + 1] * TILE + (int)threadIdx.x;
-}
-__device__ __forceinline__ int strip_index(int i) {
-    return own_index(threadIdx.y * STRIP + i, threadIdx.x);
-}
+#define STENCIL_PARAMETERS                                                                      \
+    Indices places, const unsigned long long* __restrict__ links, TABLE_PARAMETERS, Indices boxes, \
+        In taps, In kernels, Indices spans, int height, int width
+#define STENCIL (Stencil{places, TABLE, boxes, taps, kernels, spans, height, width})
 
 // out = stencil(source)
-__global__ void gather(
-    const int* __restrict__ places, const unsigned long long* __restrict__ links,
-    const int* __restrict__ slots, int rows, int columns, const int* __restrict__ offsets,
-    const float* __restrict__ taps, const float* __restrict__ source, float* __restrict__ out) {
-    float sums[STRIP];
-    sum_copies(source, Table{slots, rows, columns}, offsets, taps, links[blockIdx.x],
-               strip_y(places), strip_x(places), sums);
+__global__ void gather(STENCIL_PARAMETERS, In source, Out out) {
+    const int tile = blockIdx.x;
+    Strip sums;
+    STENCIL.apply(tile, links[tile], source, sums);
 #pragma unroll
-    for (int i = 0; i < STRIP; ++i) out[strip_index(i)] = sums[i];
+    for (int i = 0; i < STRIP; ++i) out[strip_index(tile, i)] = sums[i];
 }
 
 // out = |weight| (stencil(source) - data), at most zero where weight is negative
-__global__ void misfit(
-    const int* __restrict__ places, const unsigned long long* __restrict__ links,
-    const int* __restrict__ slots, int rows, int columns, const int* __restrict__ offsets,
-    const float* __restrict__ taps, const float* __restrict__ source,
-    const float* __restrict__ data, bool has_data, const float* __restrict__ weight,
-    float* __restrict__ out) {
-    if (!links[blockIdx.x]) return;
-    float sums[STRIP];
-    sum_copies(source, Table{slots, rows, columns}, offsets, taps, links[blockIdx.x],
-               strip_y(places), strip_x(places), sums);
+__global__ void misfit(STENCIL_PARAMETERS, In source, In data, bool has_data, In weight, Out out) {
+    const int tile = blockIdx.x;
+    if (!links[tile]) return;
+    Strip sums;
+    STENCIL.apply(tile, links[tile], source, sums);
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
-        const int at = strip_index(i);
+        const int at = strip_index(tile, i);
         float value = sums[i];
         if (has_data) {
             value -= data[at];
@@ -117,25 +118,41 @@ __device__ __forceinline__ float variation_slope(const Patch& patch, int i, floa
          - (down + across) * scale(down, across);
 }
 
-// estimate = shrink(ahead - step (stencil(residual) + tv variation_slope), step penalty)
-// next_ahead = estimate + momentum (its change)
+// sums += a tile of a pool through a centred kernel of side x side taps
+__device__ __forceinline__ void add_normal(
+    In pool, const Table& table, Indices place, const float* normal, int side, Strip& sums) {
+    const int top = place[0] * TILE - side / 2, left = place[1] * TILE - side / 2;
+    add_filtered(pool, table, top, left, normal, side, side, side, nullptr, sums);
+}
+
+// slope = stencil(residual) + curvature normal(ahead) - target + tv variation_slope
+// estimate = shrink(ahead - step slope, step penalty); next_ahead = estimate + momentum (its change)
 __global__ void descend(
-    const int* __restrict__ places, const unsigned long long* __restrict__ links,
-    const int* __restrict__ slots, int rows, int columns, const int* __restrict__ offsets,
-    const float* __restrict__ taps, const float* __restrict__ residual,
-    const int* __restrict__ own_slots, int own_rows, int own_columns, float* __restrict__ estimate,
-    const float* __restrict__ ahead, float* __restrict__ next_ahead, const float* __restrict__ step,
-    const float* __restrict__ penalty, const float* __restrict__ tv, float momentum, float knee,
-    bool non_negative) {
-    const int y = strip_y(places), x = strip_x(places);
-    float slopes[STRIP];
-    sum_copies(residual, Table{slots, rows, columns}, offsets, taps, links[blockIdx.x], y, x,
-               slopes);
-    const Patch patch = read_patch(ahead, Table{own_slots, own_rows, own_columns}, y - 1, x - 1);
+    STENCIL_PARAMETERS, In residual, In curvature, In target, In normals, int side,
+    Indices own_slots, int own_rows, int own_columns, Out estimate, In ahead, Out next_ahead,
+    In step, In penalty, In tv, float momentum, float knee, bool non_negative) {
+    const int tile = blockIdx.x;
+    const Table own{own_slots, own_rows, own_columns};
+    Strip slopes, filtered = {};
+    STENCIL.apply(tile, links[tile], residual, slopes);
+    const Patch patch = read_patch(ahead, own, strip_y(places, tile) - 1, strip_x(places, tile) - 1);
+    const float* normal = normals + tile * side * side;
+    if (side == 3) {  // sharp copies: the patch holds all that their kernel reads
+#pragma unroll
+        for (int tap = 0; tap < 9; ++tap) {
+#pragma unroll
+            for (int i = 0; i < STRIP; ++i) {
+                filtered[i] += normal[tap] * patch.at[i + tap / 3][tap % 3];
+            }
+        }
+    } else if (side) {
+        add_normal(ahead, own, places + 2 * tile, normal, side, filtered);
+    }
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
-        const int at = strip_index(i);
-        const float slope = slopes[i] + tv[at] * variation_slope(patch, i + 1, knee);
+        const int at = strip_index(tile, i);
+        float slope = slopes[i] + tv[at] * variation_slope(patch, i + 1, knee);
+        if (side) slope += curvature[at] * filtered[i] - target[at];
         const float moved = patch.at[i + 1][1] - step[at] * slope, shrink = step[at] * penalty[at];
         float next = fmaxf(moved - shrink, 0.0f);
         if (!non_negative) next += fminf(moved + shrink, 0.0f);
@@ -144,77 +161,106 @@ __global__ void descend(
     }
 }
 
-// out(y, x) = source((y, x) / COARSE), bilinear between the pixels' centres
-__global__ void enlarge(
-    const float* __restrict__ source, const int* __restrict__ slots, int rows, int columns,
-    const int* __restrict__ places, float* __restrict__ out) {
-    static_assert(COARSE / 2 % STRIP == 0, "a strip lies between two coarse rows");
-    const Table table{slots, rows, columns};
-    const int y = strip_y(places) + COARSE / 2, x = strip_x(places) + COARSE / 2;
-    const float rightward = (x % COARSE + 0.5f) / COARSE;
-    float levels[2];
-#pragma unroll
-    for (int i = 0; i < 2; ++i) {
-        const float left = source[table.index(y / COARSE - 1 + i, x / COARSE - 1)];
-        const float right = source[table.index(y / COARSE - 1 + i, x / COARSE)];
-        levels[i] = left + (right - left) * rightward;
-    }
+// step = 1 / max(stencil(residual) / size + curvature + 8 tv / knee, 1e-12)
+__global__ void choose_steps(
+    STENCIL_PARAMETERS, In residual, In curvature, bool folded, In size, In tv, float knee,
+    Out step) {
+    const int tile = blockIdx.x;
+    Strip sums;
+    STENCIL.apply(tile, links[tile], residual, sums);
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
-        const float downward = (y % COARSE + i + 0.5f) / COARSE;
-        out[strip_index(i)] = levels[0] + (levels[1] - levels[0]) * downward;
+        const int at = strip_index(tile, i);
+        const float bound = sums[i] / size[at] + tv[at] * (8.0f / knee);
+        step[at] = 1.0f / fmaxf(folded ? bound + curvature[at] : bound, 1e-12f);
     }
 }
 
-// The remaining kernels have a thread for each tile.
-
-// places[tile] = divmod(flat[tile], columns), and slots[flat[tile]] = tile + 1
-__global__ void number_tiles(
-    const long long* __restrict__ flat, int tiles, int columns, int* __restrict__ places,
-    int* __restrict__ slots) {
-    const int tile = blockIdx.x * blockDim.x + threadIdx.x;
-    if (tile >= tiles) return;
-    const int at = (int)flat[tile];
-    places[2 * tile] = at / columns;
-    places[2 * tile + 1] = at % columns;
-    slots[at] = tile + 1;
+// light /= T; weight *= T^2 / (1 + shot T max(predicted, 0)); out = weight (predicted - light)
+__global__ void weigh_fine(
+    STENCIL_PARAMETERS, In source, In transmission, int data_columns, Out light, Out weight,
+    float shot, Out out, int* __restrict__ own_slots, int* __restrict__ shared_slots,
+    unsigned long long* __restrict__ shared_links) {
+    const int tile = blockIdx.x, entry = entry_of(places, tile, data_columns);
+    const unsigned long long terms = links[tile];
+    const float passed = transmission[entry];
+    Strip predicted;
+    STENCIL.apply(tile, terms, source, predicted);
+    bool clipped = false;
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int at = strip_index(tile, i);
+        clipped |= weight[at] < 0.0f;
+        light[at] /= passed;
+        weight[at] *= passed * passed / (1.0f + shot * passed * fmaxf(predicted[i], 0.0f));
+        out[at] = weight[at] * (predicted[i] - light[at]);
+    }
+    const bool shared = __syncthreads_or(clipped) || (terms & (terms - 1));
+    if (thread_number()) return;
+    (shared ? shared_slots : own_slots)[entry] = tile + 1;
+    shared_links[tile] = shared ? terms : 0;
 }
 
-// Bit k of a tile's links says whether term k reads any tile of the source.
-__global__ void link_tiles(
-    const int* __restrict__ places, int tiles, const int* __restrict__ slots, int rows, int columns,
-    const int* __restrict__ offsets, int terms, unsigned long long* __restrict__ links) {
-    const int tile = blockIdx.x * blockDim.x + threadIdx.x;
-    if (tile >= tiles) return;
-    const Table table{slots, rows, columns};
-    unsigned long long found = 0;
-    for (int k = 0; k < terms; ++k) {
-        const int y = places[2 * tile] * TILE + offsets[2 * k];
-        const int x = places[2 * tile + 1] * TILE + offsets[2 * k + 1];
-        for (int row = tile_of(y); row <= tile_of(y + SPAN - 1); ++row) {
-            for (int column = tile_of(x); column <= tile_of(x + SPAN - 1); ++column) {
-                if (table.slot(row, column)) found |= 1ull << k;
-            }
-        }
+// curvature = sum over k of n_k = sqrt(sum of normals[k]) term_k(weight)
+// blend = the mean of normals[k] / its sum, weighted by the sum of n_k
+// target = curvature blend(estimate) - stencil(residual)
+__global__ void fold(
+    STENCIL_PARAMETERS, In residual, In weight, In normals, int side, Indices own_slots,
+    int own_rows, int own_columns, In estimate, Out curvature, Out target, Out blends) {
+    __shared__ float blend[WIDEST_NORMAL * WIDEST_NORMAL];  // a thread keeps every THREADS-th tap
+    const int tile = blockIdx.x, count = side * side, thread = thread_number();
+    for (int tap = thread; tap < count; tap += THREADS) blend[tap] = 0.0f;
+    Strip held = {}, sums, filtered = {};
+    float whole = 0.0f;
+    for (unsigned long long left = links[tile]; left; left &= left - 1) {
+        const int k = __ffsll(left) - 1;
+        const float* normal = normals + k * count;
+        STENCIL.apply(tile, 1ull << k, weight, sums);
+        float totals[2] = {};  // of the normal, and of the term
+        for (int tap = thread; tap < count; tap += THREADS) totals[0] += normal[tap];
+#pragma unroll
+        for (int i = 0; i < STRIP; ++i) totals[1] += sums[i];
+        sum_over_block(totals);
+        if (totals[0] <= 0.0f) continue;
+        const float gain = sqrtf(totals[0]), share = totals[1] / gain;
+#pragma unroll
+        for (int i = 0; i < STRIP; ++i) held[i] += gain * sums[i];
+        for (int tap = thread; tap < count; tap += THREADS) blend[tap] += share * normal[tap];
+        whole += gain * totals[1];
     }
-    links[tile] = found;
+    for (int tap = thread; tap < count; tap += THREADS) {
+        blends[tile * count + tap] = blend[tap] = whole > 0.0f ? blend[tap] / whole : 0.0f;
+    }
+    const Table own{own_slots, own_rows, own_columns};
+    add_normal(estimate, own, places + 2 * tile, blend, side, filtered);
+    STENCIL.apply(tile, links[tile], residual, sums);
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        curvature[strip_index(tile, i)] = held[i];
+        target[strip_index(tile, i)] = held[i] * filtered[i] - sums[i];
+    }
 }
 
-// Marks the tiles that any term reads. Threads that meet on an entry all write the same value.
-__global__ void mark_reach(
-    const int* __restrict__ places, int tiles, const int* __restrict__ offsets, int terms,
-    bool* reached, int rows, int columns) {
-    const int tile = blockIdx.x * blockDim.x + threadIdx.x;
-    if (tile >= tiles) return;
-    for (int k = 0; k < terms; ++k) {
-        const int y = places[2 * tile] * TILE + offsets[2 * k];
-        const int x = places[2 * tile + 1] * TILE + offsets[2 * k + 1];
-        const int last_row = min(tile_of(y + SPAN - 1), rows - 1);
-        const int last_column = min(tile_of(x + SPAN - 1), columns - 1);
-        for (int row = max(tile_of(y), 0); row <= last_row; ++row) {
-            for (int column = max(tile_of(x), 0); column <= last_column; ++column) {
-                reached[row * columns + column] = true;
-            }
-        }
+// With w = max(weight, 0) and r = sqrt(w) (stencil(source) - light), over each `every`-th tile:
+// sums = the sums of r(y, x) (r(y + 2, x) + r(y, x + 2)) and of w light^2
+__global__ void correlate_residual(
+    STENCIL_PARAMETERS, In source, In light, In weight, int every, Out sums) {
+    __shared__ float residuals[TILE][TILE];
+    const int tile = blockIdx.x * every, top = threadIdx.y * STRIP, x = threadIdx.x;
+    Strip predicted;
+    STENCIL.apply(tile, links[tile], source, predicted);
+    float found[2] = {};
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int at = strip_index(tile, i);
+        const float trust = fmaxf(weight[at], 0.0f);
+        residuals[top + i][x] = (predicted[i] - light[at]) * sqrtf(trust);
+        found[1] += trust * light[at] * light[at];
     }
+    __syncthreads();
+    for (int y = top; y < top + STRIP; ++y) {
+        if (y + 2 < TILE) found[0] += residuals[y][x] * residuals[y + 2][x];
+        if (x + 2 < TILE) found[0] += residuals[y][x] * residuals[y][x + 2];
+    }
+    write_sums(found, sums);
 }

@@ -1,30 +1,149 @@
-// What all kernels share. `Backend` in interface.py describes pools, tables and places.
-// The other files are compiled after this one, with TILE, COARSE, STRIP, BIN_THREADS and
-// HOT_CONTRAST defined by kernels.py. Nothing here needs a header, or double precision.
+// Kernels that keep the books of tile sets, and move pools between them. Threads that meet on an
+// entry of a boolean table all write the same value.
 
-constexpr int AREA = TILE * TILE;
-static_assert(TILE == 16, "tile_of and within shift and mask");
-
-// Both round down, also for negative pixels.
-__device__ __forceinline__ int tile_of(int pixel) { return pixel >> 4; }
-__device__ __forceinline__ int within(int pixel) { return pixel & (TILE - 1); }
-
-struct Table {
-    const int* __restrict__ slots;
-    int rows, columns;
-
-    __device__ __forceinline__ int slot(int row, int column) const {
-        const bool inside = row >= 0 && row < rows && column >= 0 && column < columns;
-        return inside ? slots[row * columns + column] : 0;
+// out(y, x) = source((y, x) / zoom), bilinear between the pixels' centres
+__global__ void enlarge(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
+    const int tile = blockIdx.x, x = strip_x(places, tile) + zoom / 2;
+    const float rightward = (x % zoom + 0.5f) / zoom;
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int y = strip_y(places, tile) + i + zoom / 2;
+        float levels[2];
+#pragma unroll
+        for (int down = 0; down < 2; ++down) {
+            const float left = source[TABLE.index(y / zoom - 1 + down, x / zoom - 1)];
+            const float right = source[TABLE.index(y / zoom - 1 + down, x / zoom)];
+            levels[down] = left + (right - left) * rightward;
+        }
+        out[strip_index(tile, i)] = levels[0] + (levels[1] - levels[0]) * (y % zoom + 0.5f) / zoom;
     }
+}
 
-    // Where a pool holds the pixel (y, x).
-    __device__ __forceinline__ int index(int y, int x) const {
-        return slot(tile_of(y), tile_of(x)) * AREA + within(y) * TILE + within(x);
+// out(y, x) = the mean of zoom x zoom pixels of the source, from zoom (y, x) on
+__global__ void shrink(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
+    const int tile = blockIdx.x;
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int y = (strip_y(places, tile) + i) * zoom, x = strip_x(places, tile) * zoom;
+        const float* corner = source + TABLE.index(y, x);  // a bin never straddles two tiles
+        float sum = 0.0f;
+        for (int down = 0; down < zoom; ++down) {
+            for (int across = 0; across < zoom; ++across) sum += corner[down * TILE + across];
+        }
+        out[strip_index(tile, i)] = sum / (zoom * zoom);
+    }
+}
+
+// Marks each tile with |pool| > least, and its neighbours that touch a pixel with |pool| > spill.
+__global__ void mark_lit(
+    In pool, Indices places, float least, float spill, bool* chosen, int rows, int columns) {
+    const int tile = blockIdx.x;
+    Strip values;
+    bool lit = false;
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        values[i] = fabsf(pool[strip_index(tile, i)]);
+        lit |= values[i] > least;
+    }
+    if (!__syncthreads_or(lit)) return;
+    if (!thread_number()) chosen[entry_of(places, tile, columns)] = true;
+    const int x = strip_x(places, tile);
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int y = strip_y(places, tile) + i;
+        const int top = max(tile_of(y - 1), 0), bottom = min(tile_of(y + 1), rows - 1);
+        const int left = max(tile_of(x - 1), 0), right = min(tile_of(x + 1), columns - 1);
+        if (values[i] > spill && (top != bottom || left != right)) {
+            chosen[top * columns + left] = chosen[top * columns + right] = true;
+            chosen[bottom * columns + left] = chosen[bottom * columns + right] = true;
+        }
+    }
+}
+
+// Marks the tiles, of a plane with `zoom` times smaller pixels, that lie under pool > least.
+__global__ void mark_under(
+    In pool, Indices places, float least, int zoom, bool* chosen, int rows, int columns) {
+    const int tile = blockIdx.x, column = tile_of(strip_x(places, tile) * zoom);
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int row = tile_of((strip_y(places, tile) + i) * zoom);
+        if (pool[strip_index(tile, i)] > least && row < rows && column < columns) {
+            chosen[row * columns + column] = true;
+        }
+    }
+}
+
+// sums = the sums of |estimate| and of |ahead - estimate| over each `every`-th tile
+__global__ void survey(In estimate, In ahead, int every, Out sums) {
+    float found[2] = {};
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int at = strip_index(blockIdx.x * every, i);
+        found[0] += fabsf(estimate[at]);
+        found[1] += fabsf(ahead[at] - estimate[at]);
+    }
+    write_sums(found, sums);
+}
+
+// The remaining kernels have blocks of one dimension.
+
+__device__ __forceinline__ int item_number() { return blockIdx.x * blockDim.x + threadIdx.x; }
+
+// places[tile] = divmod(flat[tile], columns), and slots[flat[tile]] = tile + 1
+__global__ void number_tiles(
+    const long long* __restrict__ flat, int tiles, int columns, int* __restrict__ places,
+    int* __restrict__ slots) {
+    const int tile = item_number();
+    if (tile >= tiles) return;
+    const int at = (int)flat[tile];
+    places[2 * tile] = at / columns;
+    places[2 * tile + 1] = at % columns;
+    slots[at] = tile + 1;
+}
+
+// The rows and columns of a table that one term of a stencil reads for one tile, ends included.
+struct Reach {
+    int top, left, bottom, right;
+
+    __device__ __forceinline__ Reach(Indices place, Indices box, int rows, int columns) {
+        const int y = place[0] * TILE + box[0], x = place[1] * TILE + box[1];
+        top = max(tile_of(y), 0);
+        left = max(tile_of(x), 0);
+        bottom = min(tile_of(y + TILE + box[2] - 2), rows - 1);
+        right = min(tile_of(x + TILE + box[3] - 2), columns - 1);
     }
 };
 
-// Where a pool holds a pixel of this block's tile.
-__device__ __forceinline__ int own_index(int y, int x) {
-    return (blockIdx.x + 1) * AREA + y * TILE + x;
+// Bit k of a tile's links says whether term k reads any tile of the source. A thread has one tile.
+__global__ void link_tiles(
+    Indices places, int tiles, TABLE_PARAMETERS, Indices boxes, int terms,
+    unsigned long long* __restrict__ links) {
+    const int tile = item_number();
+    if (tile >= tiles) return;
+    unsigned long long found = 0;
+    for (int k = 0; k < terms; ++k) {
+        const Reach reach(places + 2 * tile, boxes + 4 * k, rows, columns);
+        for (int row = reach.top; row <= reach.bottom; ++row) {
+            for (int column = reach.left; column <= reach.right; ++column) {
+                if (slots[row * columns + column]) found |= 1ull << k;
+            }
+        }
+    }
+    links[tile] = found;
+}
+
+// Marks the tiles that any term reads. A thread has one tile.
+__global__ void mark_reach(
+    Indices places, int tiles, In amounts, bool has_amounts, Indices boxes, int terms,
+    bool* reached, int rows, int columns) {
+    const int tile = item_number();
+    if (tile >= tiles || (has_amounts && !(amounts[tile] > 0.0f))) return;
+    for (int k = 0; k < terms; ++k) {
+        const Reach reach(places + 2 * tile, boxes + 4 * k, rows, columns);
+        for (int row = reach.top; row <= reach.bottom; ++row) {
+            for (int column = reach.left; column <= reach.right; ++column) {
+                reached[row * columns + column] = true;
+            }
+        }
+    }
 }

@@ -20,8 +20,8 @@ _MOST_PINNED_RESULTS = 8  # pinned memory cannot be swapped, so results that are
 class Transfers:
     """The copies of one device. Kernels run on its default stream, and uploads beside them."""
 
-    def __init__(self, cupy: Any, device: int) -> None:
-        self._cupy, self._device = cupy, device
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
         self._work = cupy.cuda.Stream.null
         self._uploads = cupy.cuda.Stream(non_blocking=True)
         self._staging: deque[tuple[NDArray[Any], Any]] = deque()
@@ -29,16 +29,15 @@ class Transfers:
         self._results: WeakValueDictionary[int, NDArray[Any]] = WeakValueDictionary()
 
     def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
-        """See `Backend.upload`."""
-        with self._lock, self._cupy.cuda.Device(self._device), self._uploads:
+        """See `Backend.upload`. The device must be the current one."""
+        with self._lock, self._uploads:
             staging = self._free_staging(pixels)
             # CuPy reuses memory within the stream that allocated it, so this may be an earlier
             # frame's, which kernels that are still queued could be reading.
             array = self._cupy.empty(pixels.shape, pixels.dtype)
             self._uploads.wait_event(self._work.record())
-            for row in range(len(pixels)):  # one row of sensors travels while the next is staged
-                staging[row] = pixels[row]
-                array[row].set(staging[row], stream=self._uploads)
+            staging[...] = pixels
+            array.set(staging, stream=self._uploads)
             arrived = self._uploads.record()
             self._staging.append((staging, arrived))
 
@@ -60,7 +59,8 @@ class Transfers:
     def _free_staging(self, pixels: NDArray[Any]) -> NDArray[Any]:
         if len(self._staging) == _STAGING_BUFFERS:
             staging, arrived = self._staging.popleft()
-            arrived.synchronize()
+            if not arrived.done:  # only if frames are sent faster than they travel
+                arrived.synchronize()
             if (staging.shape, staging.dtype) == (pixels.shape, pixels.dtype):
                 return staging
         return self._pinned(pixels.shape, pixels.dtype)

@@ -36,7 +36,8 @@ def no_driver(monkeypatch):
 
 
 def broken_install(monkeypatch):
-    failing_import(monkeypatch, ImportError("\n=====\nFailed to import CuPy.\n\nOriginal error"))
+    reason = "Original error:\n  ImportError: libcudart.so.12: no such file\n====="
+    failing_import(monkeypatch, ImportError(f"\n=====\nFailed to import CuPy.\n\n{reason}"))
 
 
 def no_compiler(monkeypatch):
@@ -53,17 +54,29 @@ def full_memory(monkeypatch):
 def wrong_kernel(monkeypatch):
     def spoil(kernel, grid, arguments):
         if kernel.name == "resample":
-            arguments[-1][1, 3, 3] += 0.1
+            arguments[-2][1, 3, 3] += 0.1
 
     install_stand_in(monkeypatch).after_launch = spoil
 
 
+def raising(error):
+    def launch(*_):
+        raise error
+
+    return launch
+
+
+def our_mistake(monkeypatch):
+    install_stand_in(monkeypatch).after_launch = raising(TypeError("unsupported type"))
+
+
 FAULTS = [
     (no_driver, "no NVIDIA driver"),
-    (broken_install, "Failed to import CuPy"),
+    (broken_install, "libcudart.so.12: no such file"),
     (no_compiler, "libnvrtc"),
     (full_memory, "out of memory"),
     (wrong_kernel, "its resample differs"),
+    (our_mistake, "gapless's GPU code failed"),
 ]
 
 
@@ -134,6 +147,39 @@ def test_memory_that_runs_out_in_a_video_loses_no_frame(monkeypatch, caplog):
     assert solver.backend_name == "cpu"
     (line,) = notices(caplog)
     assert "Out of memory" in line
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        lambda _: RuntimeError("radix_sort: failed on 2nd step: cudaErrorLaunchFailure"),
+        lambda _: MemoryError(),
+        lambda _: OSError("no space left for the kernel cache"),
+        lambda cupy: cupy.cuda.runtime.CUDARuntimeError(700),
+    ],
+)
+def test_any_failure_of_the_device_falls_back_and_says_so(monkeypatch, caplog, error):
+    cupy = install_stand_in(monkeypatch)
+    monkeypatch.setattr(backends, "_checked", {0})
+    solver = Reconstructor(TINY)
+    cupy.after_launch = raising(error(cupy))
+    assert solver.preview(FRAME).image.tiles.any()
+    assert solver.backend_name == "cpu"
+    (line,) = notices(caplog)
+    assert backends.first_line(error(cupy)) in line
+
+
+def test_a_fault_of_our_own_is_not_blamed_on_the_gpu(monkeypatch, caplog):
+    cupy = install_stand_in(monkeypatch)
+    monkeypatch.setattr(backends, "_checked", {0})
+    solver = Reconstructor(TINY)
+    ours = {"__name__": "gapless.recon.solver"}
+    exec("def fail(*_): raise RuntimeError('a bug')", ours)
+    for cupy.after_launch in (ours["fail"], raising(ValueError("a bug"))):
+        with pytest.raises((RuntimeError, ValueError), match="a bug"):
+            solver.preview(FRAME)
+    assert solver.backend_name == "cuda:0"
+    assert notices(caplog) == []
 
 
 def test_with_cuda_memory_that_runs_out_is_an_error_that_can_be_retried(monkeypatch):

@@ -88,12 +88,13 @@ cupy = StrictCupy(flags=SANITIZED)
 backend = CudaBackend(cupy, 0)
 results(backend)
 print("all kernels ran", flush=True)
-backend.mark_reach(cupy.zeros((1, 2), "i4"), cupy.zeros((3, 1), "i4"), cupy.zeros((2, 2), bool))
+places, boxes = cupy.zeros((1, 2), "i4"), cupy.zeros((3, 1), "i4")
+backend.mark_reach(places, cupy.ones(1, "f4"), boxes, cupy.zeros((2, 2), bool))
 """
 
 
 def test_no_kernel_leaves_its_arrays(tmp_path):
-    """The last call is given too few offsets, to show that the sanitizer would notice."""
+    """The last call is given boxes that are too short, to show that the sanitizer would notice."""
     require(installed_cupy() and shutil.which("g++"), "CuPy and g++")
     find = ["g++", "-print-file-name=libasan.so"]
     sanitizer = Path(subprocess.check_output(find, text=True).strip())
@@ -112,4 +113,4 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     )
     assert run.stdout == "all kernels ran\n", run.stderr
     assert "heap-buffer-overflow" in run.stderr, run.stderr
-    assert re.search(r"#0 .* in mark_reach.*stencils.cu:\d+", run.stderr), run.stderr
+    assert re.search(r"#[01] .* in mark_reach.*tiles.cu:\d+", run.stderr), run.stderr

@@ -11,6 +11,12 @@ __global__ void scale(const float* from, float factor, float* to) {
     to[threadIdx.x] = from[threadIdx.x] * factor;
 }
 __global__ void uneven() { if (threadIdx.x < 2) __syncthreads(); }
+extern __shared__ float room[];
+__global__ void vote(float* out) {
+    const float fresh = room[threadIdx.x];
+    const int one = __syncthreads_or(threadIdx.x == 2), none = __syncthreads_or(0);
+    out[threadIdx.x] = one && !none && fresh != fresh;
+}
 """
 
 
@@ -20,8 +26,9 @@ def xp(monkeypatch):
 
 
 def kernel(xp, name):
-    module = xp.RawModule(code=SOURCE, options=(), name_expressions=("scale", "uneven"))
-    return lambda *arguments, grid=(1,): module.get_function(name)(grid, (4,), arguments)
+    module = xp.RawModule(code=SOURCE, options=(), name_expressions=("scale", "uneven", "vote"))
+    function = module.get_function(name)
+    return lambda *arguments, grid=(1,): function(grid, (4,), arguments, shared_mem=16)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +74,12 @@ def test_a_kernel_gets_exactly_what_it_declares(xp):
 def test_a_barrier_that_some_threads_miss_is_noticed(xp):
     with pytest.raises(RuntimeError, match="barrier"):
         kernel(xp, "uneven")()
+
+
+def test_all_threads_learn_a_vote_and_find_their_shared_memory_unset(xp):
+    out = xp.empty(4, "f4")
+    kernel(xp, "vote")(out)
+    assert (out.get() == 1).all()
 
 
 def test_a_copy_on_a_stream_has_not_happened_until_it_is_waited_for(xp):

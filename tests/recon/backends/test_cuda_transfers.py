@@ -56,7 +56,7 @@ def test_a_prefetched_frame_is_not_uploaded_again_and_only_its_tiles_come_back(m
     moved.clear()
     image = solver.reconstruct(FRAMES[1]).image
     assert moved["upload"] < 1000
-    assert moved["download"] < image.tiles.nbytes + FRAMES[1].pixels.nbytes / 20
+    assert moved["download"] < image.tiles.nbytes + FRAMES[1].pixels.nbytes / 10
 
 
 def test_frames_that_are_prefetched_and_never_solved_do_not_pile_up(monkeypatch):

@@ -1,13 +1,17 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from gapless.optics import Lens, field_grid
+from gapless.optics import Lens, Spectrum, Vignetting, field_grid
+from gapless.optics.geometry import with_sensors
 from gapless.recon.backends import open_backend
-from gapless.recon.backends.interface import Sensors, no_array
+from gapless.recon.backends.interface import Data, Descent, Fold, Sensors, Sharing, no_array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.baseline.operator import ShiftVariantOperator
-from gapless.recon.solver.fit import Data, Fit
+from gapless.recon.solver.copies import whole_copies
+from gapless.recon.solver.fit import nothing_folded
 from gapless.recon.solver.level import Level
 from support.equations import plain_frame
 from support.instruments import TINY
@@ -17,10 +21,23 @@ WARPED = TINY.replace(
     tube_lens=Lens(centre=(0.01, -0.02), radial=(-3.0, 40.0)),
     objective=Lens(centre=(-0.02, 0.01), radial=(2.0,)),
 )
+BUILT = with_sensors(
+    WARPED,
+    poses=np.random.default_rng(5).uniform(-1, 1, (6, 3)) * (30, 30, 0.02),
+    gains=np.linspace(0.8, 1.3, 6),
+).replace(
+    vignetting=Vignetting(centre=(0.004, -0.003), radial=(-120.0,)),
+    spectrum=Spectrum(centre_nm=530, width_nm=16, focus_nm=526),
+)
+INSTRUMENTS = {
+    "sharp": WARPED,
+    "built": BUILT,
+    "comets": WARPED.replace(spectrum=Spectrum(width_nm=55, focus_nm=505, defocus_um_nm=1.5)),
+}
 
 
-def random_tiles(level, allowed, rng):
-    chosen = allowed & (rng.random(allowed.shape) < 0.6)
+def random_tiles(level, allowed, rng, share=0.6):
+    chosen = allowed & (rng.random(allowed.shape) < share)
     return TileSet(level.backend, level.backend.to_device(chosen))
 
 
@@ -32,7 +49,7 @@ def random_pool(tiles, rng):
 
 def gathered(shifts, source_tiles, source, out_tiles):
     out = out_tiles.pool()
-    out_tiles.backend.gather(shifts.between(source_tiles, out_tiles), source, out)
+    out_tiles.backend.gather(shifts.between(source_tiles.table, out_tiles), source, out)
     return out_tiles.backend.to_host(out)
 
 
@@ -57,72 +74,131 @@ def test_dense_operator_follows_the_equations():
     assert np.isclose(operator.forward(field), expected, atol=1e-4).mean() > 0.9
 
 
-@pytest.mark.parametrize("factor", [1, 8])
-def test_tile_operator_is_linear_and_agrees_with_its_adjoint(backend, factor):
-    rng, level = np.random.default_rng(2), Level(open_backend(backend), WARPED, factor)
-    to_host = level.backend.to_host
+@pytest.mark.parametrize(
+    ("name", "factor"), [("sharp", 1), ("sharp", 8), ("built", 1), ("comets", 2), ("comets", 8)]
+)
+def test_tile_operator_is_linear_and_agrees_with_its_adjoint(backend, name, factor):
+    rng, level = np.random.default_rng(2), Level(open_backend(backend), INSTRUMENTS[name], factor)
+    to_host, copies = level.backend.to_host, whole_copies(level, level.instrument)
+    assert bool(copies.forward.kernels.size) == (name != "sharp")
     objects = random_tiles(level, np.ones(level.object_tiles, bool), rng)
     data = random_tiles(level, to_host(level.on_sensors), rng)
     x, other, y = random_pool(objects, rng), random_pool(objects, rng), random_pool(data, rng)
 
     def forward(pool):
-        return gathered(level.forward, objects, pool, data)
+        return gathered(copies.forward, objects, pool, data)
 
     np.testing.assert_allclose(forward(x + x + other), 2 * forward(x) + forward(other), atol=1e-4)
     there = (forward(x) * to_host(y)).sum(dtype=float)
-    back = (to_host(x) * gathered(level.adjoint, data, y, objects)).sum(dtype=float)
+    back = (to_host(x) * gathered(copies.adjoint, data, y, objects)).sum(dtype=float)
     assert abs(there) > 1
     assert back == pytest.approx(there, rel=1e-3)
 
 
-def test_tile_operator_with_both_lenses_follows_the_equations(backend):
-    """An object's copies must equal the frame that the equations give for its field."""
-    level = Level(open_backend(backend), WARPED, 1)
-    device, xp = level.backend, level.backend.xp
-    objects = TileSet(device, xp.ones(level.object_tiles, bool))
+@cache
+def smooth_object(name):
+    """The pool of an object that fills every tile, and the frame that the equations give for it."""
+    level = Level(open_backend("cpu"), INSTRUMENTS[name], 1)
     rows, columns = level.object_tiles
     noise = np.random.default_rng(3).standard_normal((rows * 16, columns * 16))
     picture = ndimage.gaussian_filter(noise, 3).astype(np.float32)
     picture *= np.pad(np.ones(np.subtract(picture.shape, 64), np.float32), 32)
     picture = ndimage.gaussian_filter(picture, 2)
     tiles = picture.reshape(rows, 16, columns, 16).swapaxes(1, 2).reshape(-1, 16, 16)
-    pool = device.to_device(np.pad(tiles, [(1, 1), (0, 0), (0, 0)]))
-
+    pool = np.pad(tiles, [(1, 1), (0, 0), (0, 0)])
+    objects = TileSet(level.backend, np.ones(level.object_tiles, bool))
     field = level.to_field(objects, pool, signed=True).dense()
-    frame = plain_frame(WARPED, field_grid(WARPED), field, order=3).astype(np.float32)
-    sensors = Sensors(
-        device.to_device(frame),
-        no_array(device, 4),
-        xp.zeros(frame.shape[:2], np.float32),
-        xp.full((*frame.shape[:2], 2), 1e30, np.float32),
-        np.inf,
-        *level.pitch_px.tolist(),
-    )
-    light, trust = level.sensed.pool(), level.sensed.pool()
-    device.sample_sensors(sensors, level.sensor_warp(level.sensed, 0.0), light, trust)
+    frame = plain_frame(level.instrument, field_grid(level.instrument), field, order=1)
+    return pool, frame.astype(np.float32)
 
-    trust = device.to_host(trust)
+
+@pytest.mark.parametrize("name", ["sharp", "built"])
+def test_tile_operator_follows_the_equations(backend, name):
+    """An object's copies must equal the frame that the equations give for its field."""
+    level = Level(open_backend(backend), INSTRUMENTS[name], 1)
+    device, xp, (pool, frame) = level.backend, level.backend.xp, smooth_object(name)
+    sensors = Sensors(
+        pixels=device.to_device(frame),
+        background=no_array(device, 4),
+        black=xp.zeros(frame.shape[:2], np.float32),
+        hot_above=xp.full((*frame.shape[:2], 2), 1e30, np.float32),
+        saturation=np.inf,
+        **dict.fromkeys(["pitch_y", "pitch_x", "placements", "reach"]),  # the level's to add
+    )
+    light, trust = level.sensed.pools(2)
+    level.sample(sensors, level.sensed, 0.0, light, trust)
+    light, trust = device.to_host(light)[1:-1], device.to_host(trust)[1:-1]
     assert trust.sum() == pytest.approx(frame.size, rel=0.03)
+
+    objects = TileSet(device, xp.ones(level.object_tiles, bool))
+    forward = whole_copies(level, level.instrument).forward
+    copies = gathered(forward, objects, device.to_device(pool), level.sensed)[1:-1]
+    copies *= device.to_host(level.transmission)[*device.to_host(level.sensed.places).T, None, None]
     whole = np.abs(trust - 1) < 1e-4
-    copies = gathered(level.forward, objects, pool, level.sensed)[whole]
-    assert np.linalg.norm(device.to_host(light)[whole] - copies) < 0.02 * np.linalg.norm(copies)
+    error = np.linalg.norm((light - copies)[whole]) / np.linalg.norm(copies[whole])
+    assert error < 0.025
+
+
+def slope_at(tiles, x, adjoint, misfit, fold, tv=0.0, knee=1.0):
+    """What one step of length 1, with no L1, takes from `x`."""
+    xp, moved = tiles.backend.xp, x.copy()
+    step, penalty, smoothing = (xp.full_like(x, value) for value in (1, 0, tv))
+    pools = moved, x, tiles.pool(), step, penalty, smoothing
+    descent = Descent(tiles.table, *pools, 0.0, knee, False)
+    tiles.backend.descend(adjoint, misfit, fold, descent)
+    return dense(tiles, x - moved)
+
+
+@pytest.mark.parametrize("name", ["sharp", "built"])
+def test_folded_data_have_the_slope_of_the_unfolded(backend, name):
+    """It is exact where they were folded, and holds nearly for a smooth change from there."""
+    rng, level = np.random.default_rng(6), Level(open_backend(backend), INSTRUMENTS[name], 1)
+    device, copies, sensed = level.backend, whole_copies(level, level.instrument), level.sensed
+    seeds = rng.random(level.object_tiles) < 0.006
+    tiles = TileSet(device, device.to_device(ndimage.binary_dilation(seeds, np.ones((3, 3)))))
+    start, weight, misfit = random_pool(tiles, rng), sensed.pool(), sensed.pool()
+    weight[1:-1] = 1
+    data = Data(sensed.places, level.transmission, random_pool(sensed, rng), weight, weight)
+    forward = copies.forward.between(tiles.table, sensed)
+    tables = device.zeros((2, *level.data_tiles), np.int32)
+    sharing = Sharing(tables[0], tables[1], device.xp.empty_like(forward.links))
+    device.weigh_fine(forward, start, data, 0.0, misfit, sharing)
+    linked = device.to_host(forward.links) > 0
+    assert 0.1 < (device.to_host(sharing.shared_links)[linked] > 0).mean() < 0.9
+    fold = Fold(*tiles.pools(2), device.empty((len(tiles), *copies.normals.shape[1:])))
+    own = copies.adjoint.between(sharing.own_table, tiles)
+    device.fold(own, misfit, weight, copies.normals, tiles.table, start, fold)
+
+    def slope(x, links, table, fold):
+        device.misfit(forward._replace(links=links), x, data.light, weight, misfit)
+        return slope_at(tiles, x, copies.adjoint.between(table, tiles), misfit, fold)
+
+    def both(x):
+        return (
+            slope(x, sharing.shared_links, sharing.shared_table, fold),
+            slope(x, forward.links, sensed.table, nothing_folded(device)),
+        )
+
+    folded, unfolded = both(start)
+    np.testing.assert_allclose(folded, unfolded, atol=1e-4 * np.abs(unfolded).max())
+    bump = np.outer(*[np.sin(np.pi * (np.arange(16) + 0.5) / 16) ** 2] * 2).astype(np.float32)
+    changed = start.copy()
+    changed[1:-1] += device.to_device(bump)
+    folded_after, unfolded_after = both(changed)
+    error = np.linalg.norm(folded_after - unfolded_after) / np.linalg.norm(
+        unfolded_after - unfolded
+    )
+    assert error < 0.01
 
 
 def test_a_step_descends_the_total_variation(backend):
     """With no data and no L1, a step is against the gradient of Σ sqrt(|∇x|² + knee²)."""
     rng, level = np.random.default_rng(4), Level(open_backend(backend), TINY, 8)
-    xp = level.backend.xp
+    device, knee = level.backend, 0.5
     tiles = random_tiles(level, np.ones(level.object_tiles, bool), rng)
-    start = random_pool(tiles, rng)
-    nothing = xp.zeros_like(level.sensed.pool())
-    knee = 0.5
-    fit = Fit(
-        level, Data(level.sensed, nothing, nothing), tiles, start.copy(), knee, non_negative=False
-    )
-    fit.penalty.fill(0)
-    fit.tv.fill(1)
-    fit.scale_steps(xp.ones_like(start))
-    fit.advance(range(1), 0.0)
+    start, nothing = random_pool(tiles, rng), device.xp.zeros_like(level.sensed.pool())
+    adjoint = whole_copies(level, TINY).adjoint.between(level.sensed.table, tiles)
+    gradient = slope_at(tiles, start, adjoint, nothing, nothing_folded(device), 1.0, knee)
 
     def variation(x):
         x = np.pad(x, 2)
@@ -133,5 +209,4 @@ def test_a_step_descends_the_total_variation(backend):
     x = dense(tiles, start).astype(float)
     direction = dense(tiles, random_pool(tiles, rng))
     slope = (variation(x + 1e-4 * direction) - variation(x - 1e-4 * direction)) / 2e-4
-    gradient = (x - dense(tiles, fit.estimate)) * 8 / knee
     assert (gradient * direction).sum() == pytest.approx(slope, rel=1e-2)

@@ -4,6 +4,7 @@
 #include <math.h>
 #include <ucontext.h>
 
+#include <algorithm>
 #include <string>
 #include <type_traits>
 #include <utility>
@@ -14,7 +15,7 @@
 #define __shared__ static
 
 struct Index { unsigned x, y, z; };
-static Index threadIdx, blockIdx, blockDim;
+static Index threadIdx, blockIdx, blockDim, gridDim;
 
 static inline int min(int a, int b) { return a < b ? a : b; }
 static inline int max(int a, int b) { return a > b ? a : b; }
@@ -38,7 +39,8 @@ struct Fiber {
 static Fiber scheduler, fibers[MOST_THREADS], *current;
 static void (*body)(void**);
 static void** arguments;
-static bool diverged;
+static bool diverged, gathering, decided;  // the last two are a barrier's vote
+static float* dynamic_shared;
 
 __attribute__((noinline)) static void jump_to(Fiber& to) { __builtin_longjmp(to.jump, 1); }
 
@@ -83,6 +85,7 @@ static void run_block(const Index* order, int threads) {
     }
     for (int first = 1, waiting = 1; waiting; first = 0) {
         waiting = first;
+        if (!first) decided = std::exchange(gathering, false);
         for (int i = first; i < threads; ++i) {
             if (first || fibers[i].waiting) threadIdx = order[i], waiting += resume(i);
         }
@@ -128,10 +131,19 @@ static void __syncthreads() {
     host::change(*host::current, host::scheduler);
 }
 
+static int __syncthreads_or(int vote) {
+    host::gathering |= vote != 0;
+    __syncthreads();
+    return host::decided;
+}
+
 // Returns whether all threads of each block met the same barriers.
 extern "C" bool launch(void (*body)(void**), const Index* grid, const Index* block, void** values,
-                       bool backwards) {
+                       int shared_bytes, bool backwards) {
     host::body = body, host::arguments = values, host::diverged = false, blockDim = *block;
+    gridDim = *grid;
+    const int shared_floats = shared_bytes / sizeof(float);
+    host::dynamic_shared = new float[shared_floats];
     const unsigned threads = block->x * block->y * block->z, blocks = grid->x * grid->y * grid->z;
     const auto place = [backwards](unsigned i, unsigned count, const Index* shape) {
         if (backwards) i = count - 1 - i;
@@ -141,8 +153,10 @@ extern "C" bool launch(void (*body)(void**), const Index* grid, const Index* blo
     for (unsigned i = 0; i < threads; ++i) order[i] = place(i, threads, block);
     for (unsigned i = 0; i < blocks; ++i) {
         blockIdx = place(i, blocks, grid);
+        std::fill_n(host::dynamic_shared, shared_floats, NAN);
         host::run_block(order, threads);
     }
+    delete[] host::dynamic_shared;
     return !host::diverged;
 }
 

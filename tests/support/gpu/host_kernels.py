@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import math
+import re
 import shutil
 import subprocess
 import tempfile
@@ -14,12 +15,14 @@ import numpy as np
 _HEADER = Path(__file__).with_name("cuda_on_host.h")
 _QUICK = ("-O2", "-march=native", "-fno-math-errno")
 SANITIZED = ("-Og", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+_MOST_SHARED_BYTES = 48 << 10
 _LARGEST_GRID = (2**31 - 1, 65535, 65535)
 
 
 @cache
 def compile_kernels(code, options, names, flags=None):
     """Each kernel of `code` by its name."""
+    code = re.sub(r"extern __shared__ float (\w+)\[\];", r"#define \1 host::dynamic_shared", code)
     exports = "".join(f"\nEXPORT_KERNEL({number}, {name})" for number, name in enumerate(names))
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder, ignore_errors=True)  # the sanitizer reads lines from it
@@ -40,18 +43,18 @@ class HostKernel:
         signature.restype = ctypes.c_char_p
         self.parameters = signature().decode().split()
 
-    def run(self, grid, block, arguments, backwards):
+    def run(self, grid, block, arguments, shared_bytes, backwards):
         """`arguments` are NumPy arrays and scalars. A GPU would misread a wrong one silently."""
         grid, block = (*grid, 1, 1)[:3], (*block, 1, 1)[:3]
         if not (min(*grid, *block) > 0 and np.less_equal(grid, _LARGEST_GRID).all()):
             raise ValueError(f"{self.name} cannot have the grid {grid} of {block}")
-        if math.prod(block) > 1024:
-            raise ValueError(f"{self.name} cannot have a block of {block}")
+        if math.prod(block) > 1024 or shared_bytes > _MOST_SHARED_BYTES:
+            raise ValueError(f"{self.name} cannot have a block of {block} and {shared_bytes} bytes")
         values = [self._checked(*pair) for pair in zip(self.parameters, arguments, strict=True)]
         self._refuse_aliases(arguments)
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         shapes = [(ctypes.c_uint * 3)(*shape) for shape in (grid, block)]
-        if not self._launch(self._body, *shapes, pointers, ctypes.c_bool(backwards)):
+        if not self._launch(self._body, *shapes, pointers, shared_bytes, ctypes.c_bool(backwards)):
             raise RuntimeError(f"some threads of {self.name} missed a barrier")
 
     def _checked(self, parameter, argument):

@@ -10,13 +10,12 @@ import numpy as np
 
 _VIEWS = {"reshape", "ravel", "swapaxes", "transpose", "view", "squeeze", "ascontiguousarray"}
 _PLAIN = {"shape", "dtype", "size", "ndim", "nbytes", "itemsize", "flags"}
-# Launches and waits for the host, from CuPy's source. Anything else is one launch.
+# A model of the launches and the waits within CuPy's operations. A copy or a fill counts as a
+# launch. Joining takes one for each part, and anything else one.
 _COSTS = {
-    "flatnonzero": (4, 1),
-    "mask": (4, 1),
+    **dict.fromkeys(["flatnonzero", "nonzero", "mask"], (6, 1)),
+    **dict.fromkeys(["sum", "max", "min", "mean", "any", "all", "pad", "repeat"], (2, 0)),
     "sort": (8, 1),
-    "stack": (2, 0),
-    "pad": (2, 0),
     "empty": (0, 0),
     "empty_like": (0, 0),
 }
@@ -67,8 +66,9 @@ def compute(gpu, name, function, arguments, keywords):
     if name in ("take", "pick"):  # these read only what they return
         given[0] = results[0]
     moved = sum(item.nbytes for item in (*given, *(made if "out" in keywords else results)))
-    launches, waits = _COSTS.get(name, (1, 0))
-    gpu.ledger.note("array operations", launches, waits, moved if launches else 0)
+    joins = name in ("concatenate", "stack")
+    launches, waits = _COSTS.get(name, (len(arguments[0]) if joins else 1, 0))
+    gpu.ledger.note(f"CuPy's {name}", launches, waits, moved if launches else 0)
     arrays = [StrictArray(gpu, item) for item in results]
     return tuple(arrays) if isinstance(result, tuple) else arrays[0] if arrays else None
 
@@ -119,7 +119,7 @@ class StrictArray:
         assert (stream, order) == (None, "C")
         if out is not None and (out.shape, out.dtype) != (self.shape, self.dtype):
             raise TypeError("the host array differs in shape or type")
-        self._gpu.ledger.note("download", 0, 1, self.nbytes)
+        self._gpu.ledger.note("download", 1, 1, self.nbytes)
         out = np.empty(self.shape, self.dtype) if out is None else out
         out[...] = unwrapped(self, self._gpu, [])
         return out

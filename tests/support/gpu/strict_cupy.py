@@ -91,10 +91,10 @@ class StrictCupy:
             cupy.RawModule, get_function=lambda name: partial(self._launch, kernels[name])
         )
 
-    def _launch(self, kernel, grid, block, arguments):
+    def _launch(self, kernel, grid, block, arguments, *, shared_mem=0):
         assert all(isinstance(part, tuple) for part in (grid, block, arguments))
         plain = unwrapped(arguments, self, [])
-        kernel.run(grid, block, plain, self.backwards)
+        kernel.run(grid, block, plain, shared_mem, self.backwards)
         self.ledger.note(kernel.name.partition("<")[0], 1, 0, 0)
         self.after_launch(kernel, grid, plain)
 
@@ -121,7 +121,7 @@ class _Current:
 class _Stream(_Current):
     def __init__(self, gpu, device):
         self._gpu, self._device, self._name, self._value = gpu, device, "stream", self
-        self._copies, self._done, self._lock = [], 0, threading.Lock()
+        self._copies, self.finished, self._lock = [], 0, threading.Lock()
 
     @property
     def _current(self):
@@ -136,17 +136,30 @@ class _Stream(_Current):
         self._copies.append((target, source))
 
     def record(self):
-        return _namespace(cupy.cuda.Event, synchronize=partial(self._finish, len(self._copies)))
+        return _Event(self._gpu, self, len(self._copies))
 
     def wait_event(self, event):
-        event.synchronize()
+        event.stream.finish(event.copies)
 
-    def _finish(self, count):
+    def finish(self, count):
         with self._lock:
-            for index in range(self._done, count):
+            for index in range(self.finished, count):
                 np.copyto(*self._copies[index])
                 self._copies[index] = None
-            self._done = max(self._done, count)
+            self.finished = max(self.finished, count)
+
+
+class _Event:
+    def __init__(self, gpu, stream, copies):
+        self._gpu, self.stream, self.copies = gpu, stream, copies
+
+    @property
+    def done(self):
+        return self.stream.finished >= self.copies
+
+    def synchronize(self):
+        self._gpu.ledger.note("events", 0, 1, 0)
+        self.stream.finish(self.copies)
 
 
 def _checked(real, function):
@@ -163,3 +176,4 @@ def _namespace(real, **members):
 
 
 assert all(hasattr(cupy.cuda.Stream.null, name) for name in ("record", "wait_event", "__enter__"))
+assert all(hasattr(cupy.cuda.Event, name) for name in ("done", "synchronize"))
