@@ -1,8 +1,8 @@
-"""Make the pictures of the three modes in docs/images, from the simulator.
+"""Make the screenshots of the three modes in docs/images, from the simulator.
 
     xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
 
-The pictures show the live rates, so run it on a machine that is otherwise idle.
+The screenshots show the live rates, so run it on a machine that is otherwise idle.
 """
 
 import argparse
@@ -11,12 +11,12 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from gapless.app.gui.review.animal_view import CURVATURE
 from gapless.app.gui.window import Window
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
-from gapless.app.pipelines.reconstruct import reconstruct
+from gapless.app.pipelines.analyze import analyze
 from gapless.app.pipelines.simulate import simulate
-from gapless.app.pipelines.track import track
 
 
 def run_for(window: Window, seconds: float) -> None:
@@ -28,7 +28,7 @@ def live_modes(instrument: str, folder: Path) -> None:
     session = LiveSession(Setup(instrument, backend="cpu"))
     with closing(Window(session, remember=False)) as window:
         panel = window.panel
-        panel.live.operate.record.folder.line_edit.value = "~/gapless"
+        panel.live.recording.folder.line_edit.value = "~/gapless"
         panel.live.start.click()
         window.run(lambda: session.is_up and session.meter.elapsed_s > 12)
         window.save_screenshot(folder / "operate.png")
@@ -47,16 +47,15 @@ def live_modes(instrument: str, folder: Path) -> None:
 def review_mode(instrument: str, folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         raw, results = Path(scratch, "worms.ome.zarr"), Path(scratch, "worms-results")
-        video = Path(scratch, "reconstruction.ome.zarr")
-        simulate(raw, instrument=instrument, frames=32, frame_rate_fps=4)
-        reconstruct(raw, video, backend="cpu")
-        track(video, results)
+        simulate(raw, instrument=instrument, frames=32, frame_rate_fps=4, flashes_s=[3])
+        analyze(raw, results, calibrate=False, backend="cpu")
         with closing(Window(remember=False)) as window:
             review = window.panel.review
             window.panel.open(results)
             window.settle()
             review.timeline.slider.setValue(26)
             review.table.selectRow(review.table.rowCount() // 2)
+            review.animal.measure.value = CURVATURE
             window.settle()
             scene = window.panel.canvas.scene
             position_um = scene.marks.position_um(review.session.opened.chosen)

@@ -21,7 +21,7 @@ from gapless.logs import warning_kind
 _LINES = 5  # the messages have those that the rest leaves free
 _BRIEF_JOB_S = 0.7
 _WARNING_S = 3.0  # a frame's warning stays this long, so that one which flickers can be read
-_COLOURS = {"OK": GOOD, "well": GOOD, "at risk": CAUTION, "lost": BAD}
+_COLOURS = {"OK": GOOD, "at risk": CAUTION, "lost": BAD}
 
 
 class Header(QWidget):

@@ -3,7 +3,6 @@
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from napari import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
@@ -30,7 +29,6 @@ from gapless.app.plugin import SOURCE_KEY
 from gapless.app.review.session import ANALYSIS, EXPORT, ReviewSession
 from gapless.logs import logging_to_file
 
-OPERATE, PREVIEW, REVIEW = range(3)
 WIDTH_PX = 520
 
 _TICK_MS = 20
@@ -63,34 +61,27 @@ class Panel(QWidget):
             live.setup = remembering.remembered_setup(self.preferences)
             live.initial_controls = self.preferences.controls
         self.canvas = Canvas(self.viewer)
-        self.stage = self.canvas
         self.canvas.on_click = self._on_click
         self.live = LiveMode(live, self.canvas, self.preferences, self._leave_review)
         self.review = ReviewTab(
             review or ReviewSession(live.setup.backend),
             self.canvas,
-            lambda: self.live.preview.tail.value,
+            lambda: self.live.preview.trails.value,
             lambda: live.recordings.finished[0] if live.recordings.finished else None,
         )
         self.header = Header([live.jobs, self.review.session.jobs], self.inbox)
         self.tabs = QTabWidget()
         ignore_stray_wheel(self.tabs.tabBar())
         self.tabs.tabBar().setFocusPolicy(Qt.FocusPolicy.TabFocus)
-        pages = {"Operate": self.live.operate, "Preview": self.live.preview}
-        self._pages: dict[str, QWidget] = {
-            **getattr(self.live, "pages", pages),
-            "Review": self.review,
-        }
+        self._pages: dict[str, QWidget] = {**self.live.pages, "Review": self.review}
         for name, page in self._pages.items():
             scroll = QScrollArea(widgetResizable=True)
             scroll.setFrameShape(QFrame.Shape.NoFrame)
             scroll.setWidget(page)
             self.tabs.addTab(scroll, name)
         self.tabs.currentChanged.connect(self._refresh_soon)
-        for signal in (self.review.session.changed, self.review.session.jobs.changed):
+        for signal in (live.changed, self.review.session.changed, self.review.session.jobs.changed):
             follow(signal, self._refresh_soon, self)
-        if hasattr(live, "changed"):
-            follow(live.changed, self._refresh_soon, self)
         menu = QMenu(self)
         fill_help_menu(menu, self)
         self.help = button(
@@ -154,10 +145,9 @@ class Panel(QWidget):
         if self._remember:
             with reported("Saving the settings"):
                 self._save_preferences()
-        live = self.live if hasattr(self.live, "close") else None
-        for part in filter(None, (live, self.live.session, self.review.session)):
+        for session in (self.live.session, self.review.session):
             with reported("Closing"):
-                part.close()
+                session.close()
         dialogs.keep_our_keys(False)
         self._listening.close()
         self.canvas.clear()
@@ -203,7 +193,7 @@ class Panel(QWidget):
             self.review.refresh()
         dialogs.keep_our_keys(session.running or session.jobs.current is not None)
         idle_review = self.page is self.review and not session.running
-        self.header.show_metrics("" if idle_review else status.figures_line(session))
+        self.header.show_metrics("" if idle_review else status.metrics_line(session))
         self.header.show_recording(status.recording_state(session.recordings))
         self.header.show_warnings(self.canvas.scene.quality.warnings if self.canvas.scene else ())
         self.header.show_work()
@@ -270,12 +260,7 @@ class Panel(QWidget):
         return True
 
     def _save_preferences(self) -> None:
-        values: dict[str, Any] = {
-            **remembering.setup_to_remember(self.live.session),
-            **self.live.operate.record.remembered(),
-            "show_sensors": self.live.preview.sensors.value,
-            "tail_s": self.live.preview.tail.value,
-        }
+        values = remembering.setup_to_remember(self.live.session) | self.live.remembered()
         if self.owns_window and self.host:
             values |= remembering.layout_to_remember(self.host.window)
         self.preferences = self.preferences.replace(**values)

@@ -25,7 +25,6 @@ from gapless.app.desktop.jobs import reported
 from gapless.app.gui.input import KeyEverywhere, NumberEntry, commit_typed, ignore_stray_wheel
 
 GOOD, CAUTION, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
-DOUBTFUL = CAUTION
 USERS_ACTION = "the user's last action"
 
 _Item = QWidget | QLayout | Widget | None

@@ -47,6 +47,3 @@ class SensorImage:
                     pixels[top:bottom, left:right] += samples[: bottom - top, : right - left]
         pixels /= len(taps) ** 2
         return pixels
-
-
-SensorPicture = SensorImage

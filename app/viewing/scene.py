@@ -26,13 +26,6 @@ class ViewRequest:
     sensors: bool = False
     trail_s: float = 10.0
 
-    @property
-    def tail_s(self) -> float:
-        return self.trail_s
-
-
-Wishes = ViewRequest
-
 
 @dataclass(frozen=True, eq=False)
 class Scene:

@@ -59,13 +59,13 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
         if scene.marks.position_um(live.preview.chosen) is None:  # at first, or if it was lost
             click_at(window, *scene.marks.points_um[0])
             assert live.preview.chosen == scene.marks.particles[0]
-        return scene.close_up is not None and "Speed" in live.preview.facts.text()
+        return "Speed" in live.preview.facts.text()
 
     wait(window, follows_an_animal)
     assert panel.page is live.preview
-    assert panel.canvas.scene.close_up.max() > 2
+    wait(window, lambda: not live.preview.close_up.pixmap().isNull())
 
-    live.operate.record.length.value = 1.5
+    live.recording.length.value = 1.5
     press(window, live.record)
     wait(window, lambda: live.session.recordings.finished)
     press(window, live.stop)

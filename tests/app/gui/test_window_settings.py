@@ -32,7 +32,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
     first = open_window(str(tmp_path / "slow.toml"), remember=True)
     wait(first, lambda: "window.damaged-1.json" in problem(first))
     operate = first.panel.live.operate
-    operate.record.name.value = "mutants"
+    first.panel.live.recording.name.value = "mutants"
     operate.controls.gain.value = 2
     operate.controls.focus.value = 30
     press(first, first.layers_button)
@@ -43,7 +43,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
 
     second = open_window(None, remember=True)
     live = second.panel.live
-    assert (live.operate.record.name.value, live.operate.source.instrument.value) == (
+    assert (live.recording.name.value, live.operate.source.instrument.value) == (
         "mutants",
         "slow.toml",
     )
@@ -58,7 +58,7 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
     panel = window.panel
     window.qt.resize(1366, 768 - 30)  # less a title bar
     press(window, panel.live.start)
-    wait(window, lambda: "It fits" in panel.live.operate.record.verdict.text())
+    wait(window, lambda: "It fits" in panel.live.recording.space.text())
     press(window, panel.live.stop)
     panel.open(results)
     reviewed(window)

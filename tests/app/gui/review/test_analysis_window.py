@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from gapless.app.pipelines.simulate import simulate
 from gapless.app.pipelines.track import track
 from gapless.drivers.simulation import truth_image
 from gapless.optics import Grid, Instrument
-from gapless.tracking import load_results
+from gapless.tracking import Results, load_results
+from gapless.tracking.features.heads import UncertainHead
 from support.experiments import WORMS
 from support.window import drawn_at, press, problem, reviewed, type_key, wait
 
@@ -53,7 +56,9 @@ def test_the_results_of_an_ordinary_video_open_on_it_and_a_head_is_checked(windo
     noise = np.random.default_rng(0).normal(0, 1, worms.shape)
     tifffile.imwrite(tmp_path / "plate.tif", (200 - 150 * worms / worms.max() + noise).astype("u1"))
     folder = tmp_path / "results"
-    track(tmp_path / "plate.tif", folder, pixel_um=10, fps=4)
+    automatic = track(tmp_path / "plate.tif", tmp_path / "sure", pixel_um=10, fps=4)._automatic
+    unsure = UncertainHead(0, 0, 2, 0.0, *automatic.tracks[0]["centre_um"][0].tolist(), 0.5)
+    Results(dataclasses.replace(automatic, uncertain_heads=(unsure,))).save(folder)
     window.panel.open(folder)
     opened, box = reviewed(window), window.panel.review.corrections
     assert "Sensor outlines" not in window.viewer.layers
@@ -65,8 +70,8 @@ def test_the_results_of_an_ordinary_video_open_on_it_and_a_head_is_checked(windo
     middle_um = middles_um[opened.snapshot.tracks["particle"] == opened.chosen][0]
     assert drawn_at(window, *middle_um, 10) < drawn_at(window, *middle_um + 300, 10) - 20
 
-    tail_um = opened.snapshot.results.midlines[opened.snapshot.tracks["particle"] == opened.chosen]
-    listed = box.checks.rowCount()
+    before = opened.snapshot.results.midlines[opened.snapshot.tracks["particle"] == 0]
     press(window, box.flip)
-    assert reviewed(window).scene.marks.head_um == pytest.approx(tail_um[0, -1], abs=20)
-    assert box.checks.rowCount() == listed - 1
+    after = reviewed(window).snapshot.results.midlines[opened.snapshot.tracks["particle"] == 0]
+    assert after[:, 0] == pytest.approx(np.vstack([before[:3, -1], before[3:, 0]]), abs=30)
+    assert box.checks.rowCount() == 0
