@@ -242,7 +242,7 @@ __global__ void fold(
 }
 
 // With w = max(weight, 0) and r = sqrt(w) (stencil(source) - light), over each `every`-th tile:
-// sums = the sums of r(y, x) (r(y + 2, x) + r(y, x + 2)) and of w light^2
+// sums = the sums of r(y, x) (r(y + 2, x + 1) + r(y + 1, x + 2)) and of w light^2
 __global__ void correlate_residual(
     STENCIL_PARAMETERS, In source, In light, In weight, int every, Out sums) {
     __shared__ float residuals[TILE][TILE];
@@ -259,8 +259,8 @@ __global__ void correlate_residual(
     }
     __syncthreads();
     for (int y = top; y < top + STRIP; ++y) {
-        if (y + 2 < TILE) found[0] += residuals[y][x] * residuals[y + 2][x];
-        if (x + 2 < TILE) found[0] += residuals[y][x] * residuals[y][x + 2];
+        if (y + 2 < TILE && x + 1 < TILE) found[0] += residuals[y][x] * residuals[y + 2][x + 1];
+        if (y + 1 < TILE && x + 2 < TILE) found[0] += residuals[y][x] * residuals[y + 1][x + 2];
     }
     write_sums(found, sums);
 }
