@@ -168,9 +168,11 @@ def _rows(
         widths_um, measured = np.array([p.widths_um for p in postures.values()]), list(postures)
         rows["measured"][measured] = True
         rows["width_um"][measured] = widths_um[:, 8:-8].mean(axis=1)
-        rows["bluntness"][measured] = bluntness(widths_um, pharynx=settings.calcium)
         light = np.array([posture.light for posture in postures.values()])
         rows["asymmetry"][measured] = asymmetry(widths_um, light)
+    if widths := {k: d.widths_um for k, d in enumerate(detections) if d.widths_um is not None}:
+        widths_um = np.array(list(widths.values()))
+        rows["bluntness"][list(widths)] = bluntness(widths_um, pharynx=settings.calcium)
     return rows
 
 

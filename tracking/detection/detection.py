@@ -134,10 +134,8 @@ def _light_along(image: TiledImage, ends_um: Floats) -> Floats:
     """The brightest that the image is near each of some points between two."""
     points = image.grid.to_pixels(np.linspace(ends_um[0], ends_um[1], 9)).round().astype(int)
     reach = 1 + int(np.ptp(points, axis=0).max()) // 8
-    (top, left), (height, width) = (
-        points.min(axis=0) - reach,
-        np.ptp(points, axis=0) + 2 * reach + 1,
-    )
+    top, left = points.min(axis=0) - reach
+    height, width = np.ptp(points, axis=0) + 2 * reach + 1
     window = ndimage.uniform_filter(image.crop(top, left, height, width), 3)
     return np.asarray(ndimage.maximum_filter(window, reach | 1)[*(points - (top, left)).T])
 
@@ -151,10 +149,8 @@ def _joined(one: Blob, two: Blob, bridge: Bridge, settings: TrackingSettings) ->
         (corners - first + margin + [one.grid.shape, two.grid.shape]).max(axis=0).tolist()
     )
     top_um, left_um = one.grid.to_um(first).tolist()
-    grid, pixels = (
-        Grid((height, width), (top_um, left_um), pixel_um),
-        np.zeros((height, width), np.float32),
-    )
+    grid = Grid((height, width), (top_um, left_um), pixel_um)
+    pixels = np.zeros(grid.shape, np.float32)
     for blob, (top, left) in zip((one, two), corners - first, strict=True):
         pixels[top:, left:][: blob.grid.shape[0], : blob.grid.shape[1]] += blob.pixels
     start, end = grid.to_pixels(bridge.ends_um)

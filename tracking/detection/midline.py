@@ -73,6 +73,13 @@ def trace_midline(
     return midline, widths, light, length, stray / total
 
 
+def widths_along(pixels: _Pixels, line: Floats) -> Floats:
+    """The widths at half height across a line that lies roughly on a body."""
+    line = np.array(line, np.float64, order="C")
+    _centre(pixels, line, 0.0)
+    return _centre(pixels, line, 0.0)
+
+
 @kernel
 def _slice_centres(mask: NDArray[np.bool_], most: int) -> Floats:
     start = 0

@@ -21,6 +21,7 @@ _FORWARD, _BACKWARD, _PAUSED, _UNKNOWN = range(4)
 
 _SPEED_WINDOW_S = 0.5
 _MOVING, _LEAST_PAUSE_S = 0.05, 1 / 3  # lengths a second; both as in Tierpsy
+_POOR_FIT = 0.13  # of the image left unexplained; models that hold leave under half of this
 _LONGEST_STRIDE = 0.5  # of the length, from one frame to the next
 _RESTING = 0.04  # of max_speed_um_s
 _LEAST_REVERSAL_S = 0.1  # of travel at max_speed_um_s
@@ -31,15 +32,18 @@ _OMEGA = 0.4  # of the length: the head is this near the tail in a deep bend
 def trusted_midlines(rows: Rows) -> NDArray[np.float32]:
     """The midlines that were measured, or fitted in a contact; NaN for coils and gaps.
 
-    A model that has coiled may have come out the wrong way, until the animal is measured again.
+    A model that has coiled, or lost its hold on the image, may have come out the wrong way. It is
+    not trusted again until the animal has been measured.
     """
-    fitted, places = ~rows["measured"], np.arange(len(rows))
-    coiled = np.zeros(len(rows), bool)
-    coiled[fitted] = touches_itself(rows["midline_um"][fitted].astype(np.float64))
-    last_coil, last_measured = (
-        np.maximum.accumulate(np.where(flags, places, -1)) for flags in (coiled, ~fitted)
+    fitted, touching = ~rows["measured"], rows["state"] == CONTACT
+    usual = np.median(rows["misfit"][touching]) if touching.any() else 0.0
+    astray = fitted & (rows["misfit"] > max(_POOR_FIT, 2 * usual))
+    astray[fitted] |= touches_itself(rows["midline_um"][fitted].astype(np.float64))
+    last_astray, last_measured = (
+        np.maximum.accumulate(np.where(flags, np.arange(len(rows)), -1))
+        for flags in (astray, ~fitted)
     )
-    trusted = ~fitted | ((rows["state"] == CONTACT) & (last_coil <= last_measured))
+    trusted = ~fitted | (touching & (last_astray <= last_measured))
     return np.where(trusted[:, None, None], rows["midline_um"], np.float32(np.nan))
 
 

@@ -160,10 +160,12 @@ def _cut(rows: Rows, step_s: float, settings: TrackingSettings) -> _Pieces:
         )
         if len(own := seen[measured[seen]]):
             seconds[piece], looks[piece] = step_s * len(own), rows["asymmetry"][own].mean(axis=0)
-            cues[piece, 2:] = (
-                _SWING * _swing(midlines[own[:: max(round(_SWING_LAG_S / step_s), 1)]]),
-                _SHAPE * rows["bluntness"][own].mean() * _enough(seconds[piece]),
-            )
+            lag = max(round(_SWING_LAG_S / step_s), 1)
+            cues[piece, 2] = _SWING * _swing(midlines[own[::lag]])
+        if len(
+            shapes := rows["bluntness"][own if len(own) else seen[rows["bluntness"][seen] != 0]]
+        ):
+            cues[piece, 3] = _SHAPE * shapes.mean() * _enough(np.array(step_s * len(shapes)))
     return _Pieces(rows, starts, ties[starts[1:] - 1], cues.sum(axis=1), looks, seconds)
 
 

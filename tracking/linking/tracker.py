@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gapless.storage import TiledImage
-from gapless.tracking.curves import Floats, opposed, slid, slides
+from gapless.tracking.curves import Floats, norm, opposed, slid, slides
 from gapless.tracking.detection.detection import Blob, Posture, detect
+from gapless.tracking.detection.midline import widths_along
 from gapless.tracking.linking.animal import Animal
 from gapless.tracking.linking.association import Group, associate
-from gapless.tracking.linking.body import fit_bodies
+from gapless.tracking.linking.body import Fit, fit_bodies
 from gapless.tracking.linking.new_tracks import (
     Size,
     came_apart,
@@ -25,6 +26,7 @@ from gapless.tracking.settings import TrackingSettings
 _VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
+_END = 5  # nodes
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
 
@@ -42,6 +44,8 @@ class Detection:
     contact: int = 0
     """Shared by the animals that touch each other in this frame; 0 for one that is alone."""
     misfit: float = 0.0
+    widths_um: Floats | None = None
+    """Along its midline, if those of both ends could be read from the image."""
 
 
 class Tracker:
@@ -154,7 +158,17 @@ class Tracker:
         animal.learn(blob, posture, t_s)
         centre_um = posture.midline_um.mean(axis=0) if self.settings.calcium else blob.centre_um
         light = self._signal(group)
-        return [Detection(animal, centre_um, posture.midline_um, blob.brightness, light, posture)]
+        return [
+            Detection(
+                animal,
+                centre_um,
+                posture.midline_um,
+                blob.brightness,
+                light,
+                posture,
+                widths_um=posture.widths_um,
+            )
+        ]
 
     def _fit(self, group: Group, contact: int) -> list[Detection]:
         """Detections of the animals whose models find light to explain."""
@@ -191,9 +205,22 @@ class Tracker:
                     share * self._signal(group),
                     contact=0 if alone else contact,
                     misfit=fit.misfit,
+                    widths_um=None if animal.measured else self._widths_um(group, fit, index),
                 )
             )
         return detections
+
+    def _widths_um(self, group: Group, fit: Fit, index: int) -> Floats | None:
+        """An animal that was never alone shows its shape only while both its ends lie free."""
+        line, others = fit.midlines_um[index], np.delete(fit.midlines_um, index, 0).reshape(-1, 2)
+        ends = np.concatenate([line[:_END], line[-_END:]])
+        if (
+            len(group.blobs) > 1
+            or (norm(ends[:, None] - others) < 1.2 * self.settings.width_um).any()
+        ):
+            return None
+        grid = group.blobs[0].grid
+        return grid.pixel_um * widths_along(group.blobs[0].pixels, grid.to_pixels(line))
 
     def _signal(self, group: Group) -> float:
         if self.settings.calcium:
