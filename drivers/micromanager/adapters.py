@@ -34,6 +34,8 @@ class Adapter:
     """The tag that counts the camera's own images, if it has one."""
     has_clock: bool = False
     """Whether a tag that ends in `CLOCK_TAG` comes from the camera and not from the computer."""
+    own_pace: bool = False
+    """Whether it follows no trigger and drops no image, so that there is nothing to compare."""
 
     def images_to_ask(self, frames: int) -> int:
         """A count that lasts for the frames, and that cannot abort the adapter."""
@@ -46,8 +48,7 @@ ADAPTERS = {
     "pvcam": Adapter(counter_tag="PVCAM-FrameNr"),
     "andorsdk3": Adapter(has_clock=True),
     "ximea": Adapter(has_clock=True),
-    # It invents images at its own pace and drops none, so its arrivals are a true count.
-    "democamera": Adapter(counter_tag=NUMBER_TAG),
+    "democamera": Adapter(own_pace=True),
 }
 
 

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
-from pymmcore_plus import CMMCorePlus, DeviceInitializationState, DeviceType, Metadata
-from pymmcore_plus.experimental.unicore import CameraDevice, UniMMCore
+from pymmcore_plus import CMMCorePlus, DeviceInitializationState, DeviceType
+from pymmcore_plus import Metadata as Metadata
+from pymmcore_plus.experimental.unicore import CameraDevice as CameraDevice
+from pymmcore_plus.experimental.unicore import UniMMCore
 from pymmcore_plus.experimental.unicore.core._config import load_from_string
 
 from gapless.drivers.buffer.ring import Pixels

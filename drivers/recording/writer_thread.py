@@ -44,6 +44,7 @@ class RecorderPolicy(WritePolicy):
         self.wake = threading.Event()
         self._queue, self._retry_s = queue, retry_s
         self._wait_s, self._waited_s = _FIRST_RETRY_S, 0.0
+        self._given_up = False
 
     def should_pause(self, waiting_bytes: int) -> bool:
         behind = self._queue.held > _BEHIND_FRAMES or self._queue.frames_are_late
@@ -54,17 +55,19 @@ class RecorderPolicy(WritePolicy):
         if self.error is None:
             logger.warning("%s; the others wait in memory while the disk is tried again", error)
         self.error = error
-        if self.abandoned or self._waited_s >= self._retry_s:
+        waiting_in_vain = self._queue.ended or self._queue.starved
+        self._given_up |= self.abandoned or (waiting_in_vain and self._waited_s >= self._retry_s)
+        if self._given_up:
             return False
         self.wake.wait(self._wait_s)
         self.wake.clear()
-        if self._queue.ended or self._queue.starved:
+        if waiting_in_vain:
             self._waited_s += self._wait_s
         self._wait_s = min(2 * self._wait_s, _LONGEST_RETRY_S)
         return True
 
     def written(self) -> None:
-        if self.error and not (self.abandoned or self._waited_s >= self._retry_s):
+        if self.error and not self._given_up:
             logger.info("The frames are being written again.")
             self.error, self._wait_s, self._waited_s = None, _FIRST_RETRY_S, 0.0
 

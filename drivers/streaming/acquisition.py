@@ -3,16 +3,18 @@
 import logging
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from contextlib import ExitStack, suppress
 
 from psygnal import Signal
 from pydantic import Field
 
 from gapless.drivers.buffer.ring import RingBuffer
+from gapless.drivers.micromanager.adapters import NUMBER_TAG, adapter_for
 from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.streaming.alignment import Aligner
 from gapless.drivers.streaming.assembler import SKIPPED, Assembler
-from gapless.drivers.streaming.feeds import NUMBER_TAG, Feed, Intake, PythonFeed
+from gapless.drivers.streaming.feeds import Feed, FeedState, PythonFeed
 from gapless.drivers.streaming.native_feed import CORE_OVERFLOW, NativeFeed
 from gapless.errors import GaplessError
 from gapless.settings import Settings
@@ -21,6 +23,9 @@ logger = logging.getLogger(__name__)
 
 _TICK_S = 0.05
 _LAST_IMAGES_S = 1.0
+_ARMING_S = 1.0  # allowed to a Python camera that gives no sign of being armed
+_QUIET_S, _QUIET_PERIODS = 0.5, 12  # without an image, after which no clump is still to come
+_MOST_NAMED = 8
 
 
 class FaultSettings(Settings):
@@ -31,7 +36,7 @@ class FaultSettings(Settings):
     keep_going: bool = False
     """Go on with the other cameras when one stalls or vanishes."""
     counter_tag: str = NUMBER_TAG
-    """The tag that numbers a camera's images. Only the camera's own shows a missed trigger."""
+    """The tag of a camera's own counter. Without one, the cameras' times show a dropped image."""
     free_running: bool = False
     """The cameras share no trigger, so their images' times are not compared."""
 
@@ -62,7 +67,10 @@ class AcquisitionThread(threading.Thread):
         self.hangs = False
         """Whether a call into a camera has not come back."""
         self.ended = threading.Event()
-        self._devices, self._ring, self._faults = devices, ring, faults
+        self._devices, self._faults, self._window = devices, faults, window
+        exposure_s = devices.controls.exposure_ms / 1000
+        self._state = FeedState(ring, self.assembler, exposure_s, faults.counter_tag)
+        self._steps: Counter[str] = Counter()
         self._period_s = 1 / devices.instrument.frame_rate_fps
         self._stop_asked = threading.Event()
         self._told_of_overflow = self._told_of_gap = False
@@ -83,11 +91,7 @@ class AcquisitionThread(threading.Thread):
 
     def run(self) -> None:
         try:
-            with ExitStack() as stack:
-                stack.callback(self._devices.light.switch, False)
-                self._devices.light.switch(True)
-                self._announce()
-                self._stream()
+            self._stream()
         except Exception as error:
             known = isinstance(error, GaplessError)
             self.error = GaplessError(str(error) if known else f"acquisition failed: {error!r}")
@@ -101,88 +105,150 @@ class AcquisitionThread(threading.Thread):
         with suppress(Exception):  # a listener's fault is not the cameras'
             self.streaming_changed.emit()
 
+    def _warn(self, message: str) -> None:
+        logger.warning("%s", message)
+        with suppress(Exception):
+            self.warned.emit(message)
+
     def _stream(self) -> None:
-        devices, assembler = self._devices, self.assembler
-        exposure_s = devices.controls.exposure_ms / 1000
-        intake = Intake(self._ring, assembler, exposure_s, self._faults.counter_tag)
-        intake.silence_s = dict.fromkeys(assembler.expected, 0.0)
-        cameras = {label: devices.core.python_camera(label) for label in assembler.expected}
+        devices, state = self._devices, self._state
+        feeds = self._make_feeds()
+        with ExitStack() as stack:
+            stack.callback(self._stop_feeds, feeds)  # last, since a camera that hangs delays it
+            stack.callback(devices.light.switch, False)
+            stack.callback(devices.switch_trigger, on=False)
+            stack.callback(self._stop_delivering)
+            devices.switch_trigger(on=False)
+            devices.light.switch(True)
+            self._announce()
+            for feed in feeds:
+                feed.start()
+            self._watch(feeds)
+        self._tell_of_first_gap(state)
+
+    def _make_feeds(self) -> list[Feed]:
+        devices, state, core = self._devices, self._state, self._devices.core
+        cameras = {label: core.python_camera(label) for label in self.assembler.expected}
+        native = [label for label, camera in cameras.items() if camera is None]
+        own_pace = any(adapter_for(core.getDeviceLibrary(label)).own_pace for label in native)
+        if len(cameras) > 1 and not (own_pace or self._faults.free_running):
+            state.aligner = Aligner(
+                *(cameras, self._period_s, state.deliver, self._tell_of_step),
+                window=self._window,
+                from_first_pulse=devices.has_trigger,
+            )
         feeds: list[Feed] = [
-            PythonFeed(intake, camera, devices.places[label])
+            PythonFeed(state, camera, devices.places[label])
             for label, camera in cameras.items()
             if camera is not None
         ]
-        if native := [label for label, camera in cameras.items() if camera is None]:
-            feeds.append(NativeFeed(intake, devices.core, native))
-        with ExitStack() as stack:
-            stack.callback(self._stop_feeds, intake, feeds)
-            stack.callback(devices.switch_trigger, on=False)
-            for feed in feeds:
-                feed.start()
-            self._watch(intake, feeds)
-        self._tell_of_first_gap(intake)
+        return [*feeds, NativeFeed(state, core, native)] if native else feeds
 
-    def _watch(self, intake: Intake, feeds: list[Feed]) -> None:
-        assembler, triggered, stopping_s = self.assembler, False, 0.0
+    def _watch(self, feeds: list[Feed]) -> None:
+        """Time is counted in ticks, so that a pause of the whole computer is no camera's fault."""
+        assembler, state, triggered = self.assembler, self._state, False
+        waited_s = stopping_s = 0.0
         while not assembler.done.wait(_TICK_S):
             self._progress.append((time.perf_counter(), assembler.published))
+            waited_s += _TICK_S
             if self._stop_asked.is_set():
                 stopping_s += _TICK_S
                 if stopping_s > _LAST_IMAGES_S:
                     return
                 continue
-            arming = [feed.busy_with for feed in feeds if not feed.armed]
+            arming = [
+                feed.busy_with
+                for feed in feeds
+                if not (feed.armed or (isinstance(feed, PythonFeed) and waited_s > _ARMING_S))
+            ]
             if not (triggered or arming):
                 self._devices.switch_trigger(on=True)
                 triggered = True
-            self._find_faults(intake, arming)
-            self._tell_of_first_gap(intake)
+                if self._devices.has_trigger:
+                    state.silence_s.update(dict.fromkeys(state.silence_s, 0.0))
+            self._find_faults(arming)
+            self._tell_of_first_gap(state)
 
-    def _tell_of_first_gap(self, intake: Intake) -> None:
-        if intake.overflowed and not self._told_of_overflow:
+    def _tell_of_step(self, label: str, what: str) -> None:
+        self._steps[label] += 1
+        # A bad link can drop images by the hundred, and each gap is marked anyway.
+        if "only delayed" in what:
+            self._warn(f"camera '{label}' {what}; do not rely on those frames")
+        elif self._steps[label] == 1 and len(self._steps) <= _MOST_NAMED:
+            self._warn(
+                f"camera '{label}' {what}, so its gap is marked missing and it is back in step; "
+                "check its cable, bandwidth and trigger, or use --free-running if there is none"
+            )
+
+    def _tell_of_first_gap(self, state: FeedState) -> None:
+        if state.overflowed and not self._told_of_overflow:
             self._told_of_overflow = True
-            logger.warning(
-                "%s, and its lost images are counted; lower the rate or close other programs",
-                CORE_OVERFLOW,
+            self._warn(
+                f"{CORE_OVERFLOW}, and its lost images are counted; lower the rate or close other "
+                "programs"
             )
-        if self.assembler.missed and not (self._told_of_gap or self.failed or intake.overflowed):
+        missed = [label for label in self.assembler.missed.copy() if label not in self._steps]
+        if missed and not (self._told_of_gap or self.failed or state.overflowed):
             self._told_of_gap = True
-            logger.warning(
-                "camera '%s' skipped an image or fell behind, so its part is marked missing; "
-                "check that all cameras share one trigger",
-                next(iter(self.assembler.missed.copy())),
+            self._warn(
+                f"camera '{missed[0]}' skipped an image or fell behind, so its part is marked "
+                "missing; check that all cameras share one trigger"
             )
 
-    def _find_faults(self, intake: Intake, arming: list[str]) -> None:
-        assembler = self.assembler
-        for label in dict.fromkeys([*arming, *assembler.expected.copy()]):
-            # Counted in ticks, so that a pause of the whole computer is no camera's fault.
-            intake.silence_s[label] += _TICK_S
-            fault = intake.failures.get(label)
-            if fault is None and intake.silence_s[label] > self._faults.timeout_s + self._period_s:
+    def _find_faults(self, arming: list[str]) -> None:
+        assembler, state = self.assembler, self._state
+        labels = list(dict.fromkeys([*arming, *assembler.expected.copy()]))
+        for label in labels:
+            state.silence_s[label] += _TICK_S
+        if state.aligner:
+            quiet_s = min(
+                max(_QUIET_S, _QUIET_PERIODS * state.aligner.period_s), self._faults.timeout_s
+            )
+            if all(state.silence_s[k] > quiet_s or k in state.failures for k in labels):
+                state.aligner.settle()
+        for label in labels:
+            fault = state.failures.get(label)
+            if fault is None and state.silence_s[label] > self._faults.timeout_s + self._period_s:
                 fault = f"delivered nothing for {self._faults.timeout_s:g} s"
+            if fault and state.aligner:
+                state.aligner.remove(label)
             delivered = assembler.expected.get(label, assembler.end)
             if fault and delivered < assembler.end:
                 self._give_up_on(label, fault, delivered)
 
     def _give_up_on(self, label: str, fault: str, delivered: int) -> None:
-        assembler = self.assembler
+        assembler, images = self.assembler, self._state.images[label]
         self.failed[label] = fault
-        what = f"camera '{label}' {fault} after {delivered} images"
+        what = f"camera '{label}' {fault} after {images} images"
         others = len(assembler.expected) > 1
         if delivered == assembler.end - 1 and delivered > 0:
-            logger.warning("%s, one short; the gap is marked", what)
+            self._warn(f"{what}, one short; the gap is marked")
             if not others:
                 assembler.skip_to(assembler.end, what)
         elif self._faults.keep_going and others:
-            logger.warning("%s; the others go on, and its part is marked missing", what)
+            self._warn(f"{what}; the others go on, and its part is marked missing")
         else:
-            remedy = ", or use --keep-going to go on without it" if others else ""
-            raise GaplessError(f"{what}; check its cable, power and trigger{remedy}")
+            remedy = "check its cable, power and trigger"
+            if not images and label not in self._state.failures:
+                remedy = f"if it is only slow to start, raise --timeout; otherwise {remedy}"
+            if "have no tag" in fault:
+                remedy = "correct --counter-tag, or leave it out"
+            elif others:
+                remedy += ", or use --keep-going to go on without it"
+            raise GaplessError(f"{what}; {remedy}")
         assembler.give_up_on(label)
 
-    def _stop_feeds(self, intake: Intake, feeds: list[Feed]) -> None:
-        intake.stopping.set()
+    def _stop_delivering(self) -> None:
+        """Before the light goes off, so that no dark image passes for a frame."""
+        self._state.stopping.set()
+        if (
+            self._state.aligner
+            and not self._stop_asked.is_set()
+            and not self.assembler.done.is_set()
+        ):
+            self._state.aligner.settle()
+
+    def _stop_feeds(self, feeds: list[Feed]) -> None:
         for feed in feeds:
             feed.interrupt()
         for feed in feeds:
@@ -198,4 +264,4 @@ class AcquisitionThread(threading.Thread):
             feed.join(self._faults.timeout_s)
         if feed.is_alive():
             self.failed[feed.busy_with], self.hangs = "did not stop", True
-            logger.warning("camera '%s' did not stop; switch it off and on again", feed.busy_with)
+            self._warn(f"camera '{feed.busy_with}' did not stop; switch it off and on again")

@@ -2,73 +2,99 @@
 
 import threading
 import time
-from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
-from pymmcore_plus import Metadata
-from pymmcore_plus.experimental.unicore import CameraDevice
+from numpy.typing import DTypeLike, NDArray
 
 from gapless.drivers.buffer.ring import Pixels, RingBuffer, Slot
-from gapless.drivers.micromanager.core import root_cause
+from gapless.drivers.micromanager.adapters import CLOCK_TAG, NUMBER_TAG
+from gapless.drivers.micromanager.core import CameraDevice, root_cause
 from gapless.drivers.micromanager.layout import Place
 from gapless.drivers.micromanager.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
+from gapless.drivers.streaming.alignment import Aligner
 from gapless.drivers.streaming.assembler import ENDLESS, Assembler
+from gapless.drivers.streaming.counters import Clock, Counter
 
-NUMBER_TAG = "ImageNumber"
+_SPARE_BUFFERS = 8
 
 
-@dataclass
-class Intake:
+class Delivery(NamedTuple):
+    """An image on its way to the assembler."""
+
+    image: Pixels | Slot
+    missing: NDArray[np.bool_] | None = None
+    reuse: Callable[[Pixels], None] | None = None
+    """Takes the image's memory back once it is copied."""
+
+
+class FeedState:
     """Where the feeds of one run deliver, and what they report."""
 
-    ring: RingBuffer
-    assembler: Assembler
-    exposure_s: float
-    counter_tag: str
-    silence_s: dict[str, float] = field(default_factory=dict)
-    """Feeds set a camera's to zero, and the watcher adds to it."""
-    failures: dict[str, str] = field(default_factory=dict)
-    overflowed: bool = False
-    stopping: threading.Event = field(default_factory=threading.Event)
-    counts: dict[str, int] = field(default_factory=dict)
-    """The counter of each camera's latest image."""
-    _origins: dict[str, int] = field(default_factory=dict)
+    def __init__(
+        self, ring: RingBuffer, assembler: Assembler, exposure_s: float, counter_tag: str
+    ) -> None:
+        self.ring, self.assembler = ring, assembler
+        self.exposure_s, self.counter_tag = exposure_s, counter_tag
+        self.aligner: Aligner[Delivery] | None = None
+        """For cameras whose times are compared."""
+        self.silence_s = dict.fromkeys(assembler.expected, 0.0)
+        """Feeds set a camera's to zero, and the watcher adds to it."""
+        self.images = dict.fromkeys(assembler.expected, 0)
+        """How many each camera has delivered."""
+        self.failures: dict[str, str] = {}
+        self.overflowed = False
+        self.stopping = threading.Event()
+        self.clocks: defaultdict[str, Clock] = defaultdict(Clock)
+        self._counters: defaultdict[str, Counter] = defaultdict(Counter)
 
-    def own_count(self, tags: Metadata | Mapping[str, Any]) -> int:
-        """An image's number by the counter that the user named."""
-        if self.counter_tag not in tags:
-            raise LookupError(f"its images have no tag '{self.counter_tag}'")
-        return int(tags[self.counter_tag])
-
-    def number(self, label: str, count: int, if_first: int) -> int | None:
-        """An image's place in the run, by a counter that may begin anywhere but must rise."""
-        last = self.counts.get(label, count - 1)
-        if count <= last:
-            self.failures.setdefault(label, f"took its {self.counter_tag} from {last} to {count}")
+    def serial(self, label: str, count: int, if_first: int = 0) -> tuple[int, bool] | None:
+        """See `Counter.follow`. None once the camera's counts can no longer be trusted."""
+        try:
+            found = self._counters[label].follow(count, if_first)
+        except ValueError as step:
+            self.failures.setdefault(label, f"took its {self.counter_tag} {step}")
         if label in self.failures:
             return None
-        self.counts[label], self.silence_s[label] = count, 0.0
-        return count - self._origins.setdefault(label, count - if_first)
+        self.silence_s[label] = 0.0
+        self.images[label] += 1
+        return found
+
+    def take(self, label: str, serial: int, t_s: float, delivery: Delivery, certain: bool) -> None:
+        """`t_s` is the exposure's time on `time.perf_counter()`."""
+        if self.aligner:
+            self.aligner.add(label, serial, t_s, delivery, certain)
+        else:
+            self.deliver(label, serial, t_s, delivery)
+
+    def deliver(self, label: str, number: int, t_s: float, delivery: Delivery) -> None:
+        image, missing, reuse = delivery
+        self.assembler.add(label, number, t_s - self.ring.clock_origin_s, image, missing)
+        if reuse and not isinstance(image, Slot):
+            reuse(image)
+
+
+def require_tag(tag: str, tags: Iterable[str]) -> None:
+    if tag not in (names := list(tags)):
+        raise LookupError(f"its images have no tag '{tag}', only {', '.join(names) or 'none'}")
 
 
 class Feed(threading.Thread):
-    """Runs some cameras until the intake is stopping. A daemon, since an adapter can hang."""
+    """Runs some cameras until the run is stopping. A daemon, since an adapter can hang."""
 
-    def __init__(self, intake: Intake, labels: Sequence[str]) -> None:
+    def __init__(self, state: FeedState, labels: Sequence[str]) -> None:
         super().__init__(name=f"camera {labels[0]}", daemon=True)
         self.armed = False
         self.busy_with = labels[0]
-        self._intake, self._labels = intake, labels
+        self._state, self._labels = state, labels
 
     def run(self) -> None:
         try:
             self._stream()
         except Exception as error:
-            self._intake.failures[self.busy_with] = f"failed ({root_cause(error)})"
+            self._state.failures[self.busy_with] = f"failed ({root_cause(error)})"
         finally:
             self.armed = True
 
@@ -80,15 +106,18 @@ class Feed(threading.Thread):
 
 
 class PythonFeed(Feed):
-    """One Python camera. If its picture is a whole frame, it is handed the ring's own slots."""
+    """One Python camera. If its picture is a whole frame, it is handed the ring's own slots.
 
-    def __init__(self, intake: Intake, camera: CameraDevice, place: Place) -> None:
-        super().__init__(intake, [camera.get_label()])
+    It arms inside its generator, out of sight, so it counts as armed once it asks for a buffer.
+    """
+
+    def __init__(self, state: FeedState, camera: CameraDevice, place: Place) -> None:
+        super().__init__(state, [camera.get_label()])
         self._camera = camera
-        rows, columns, *_ = intake.ring.shape
+        rows, columns, *_ = state.ring.shape
         self._fills_slots = place.is_stacked and len(place.sensors) == rows * columns
         self._handed: deque[Pixels | Slot] = deque()
-        self._spare: list[Pixels] = []
+        self._spare: deque[Pixels] = deque(maxlen=_SPARE_BUFFERS)
         if isinstance(camera, PacedCamera):
             camera.interrupted = threading.Event()
 
@@ -97,23 +126,24 @@ class PythonFeed(Feed):
             self._camera.interrupted.set()
 
     def _stream(self) -> None:
-        intake, end = self._intake, self._intake.assembler.end
-        images = self._camera.start_sequence(None if end == ENDLESS else end, self._buffer)
-        self.armed = True
+        state, end = self._state, self._state.assembler.end
+        # Images beyond the run's last show whether its last ones were on time.
+        count = None if end == ENDLESS or state.aligner else end
+        images = self._camera.start_sequence(count, self._buffer)
         try:
-            for count, tags in enumerate(images):
-                if intake.stopping.is_set() or not self._deliver(count, tags):
+            for arrivals, tags in enumerate(images):
+                if state.stopping.is_set() or not self._deliver(arrivals, tags):
                     return
-            intake.failures.setdefault(self.busy_with, "stopped")
+            state.failures.setdefault(self.busy_with, "stopped")
         finally:
             for buffer in self._handed:
                 if isinstance(buffer, Slot):
-                    intake.ring.release(buffer)
+                    state.ring.release(buffer)
             if hasattr(images, "close"):
                 images.close()
 
     def _buffer(self, shape: Sequence[int], dtype: DTypeLike) -> Pixels:
-        ring = self._intake.ring
+        ring, self.armed = self._state.ring, True
         if np.dtype(dtype) != ring.dtype:
             raise TypeError(f"its pixel type changed to {np.dtype(dtype)}")
         if self._fills_slots and (slot := ring.claim()):
@@ -123,18 +153,17 @@ class PythonFeed(Feed):
         self._handed.append(buffer)
         return buffer
 
-    def _deliver(self, count: int, tags: Mapping[str, Any]) -> bool:
+    def _deliver(self, arrivals: int, tags: Mapping[str, Any]) -> bool:
         """False if the camera's numbers can no longer be trusted."""
-        intake, label = self._intake, self.busy_with
-        place = int(tags.get(NUMBER_TAG, count))
-        count = place if intake.counter_tag == NUMBER_TAG else intake.own_count(tags)
-        number = intake.number(label, count, if_first=place)
-        if number is None:
+        state, label, t_s = self._state, self.busy_with, time.perf_counter()
+        if state.counter_tag != NUMBER_TAG:
+            require_tag(state.counter_tag, tags)
+        found = state.serial(label, int(tags.get(state.counter_tag, arrivals)))
+        if found is None:
             return False
-        exposed_s = float(tags.get(TIME_TAG, time.perf_counter() - intake.exposure_s))
-        image = self._handed.popleft()
-        t_s = exposed_s - intake.ring.clock_origin_s
-        intake.assembler.add(label, number, t_s, image, tags.get(MISSING_TAG))
-        if not isinstance(image, Slot):
-            self._spare.append(image)
+        if CLOCK_TAG in tags:
+            t_s = state.clocks[label].time_s(float(tags[CLOCK_TAG]) / 1000, t_s)
+        t_s = float(tags.get(TIME_TAG, t_s - state.exposure_s))
+        delivery = Delivery(self._handed.popleft(), tags.get(MISSING_TAG), self._spare.append)
+        state.take(label, found[0], t_s, delivery, found[1] and state.counter_tag in tags)
         return True
