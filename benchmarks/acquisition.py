@@ -1,11 +1,13 @@
 """Acquisition at full size: the ring buffer, native cameras, a lossless burst and sparse recording.
 
-    python benchmarks/acquisition.py [stream] [native] [burst] [sparse] [quality] [--folder DISK]
+    python benchmarks/acquisition.py [stream] [native] [burst] [sparse] [pillared] [quality]
 
-`burst` needs about 11 GB of free memory and 4 GB of disk; `native` needs mm-test-adapters.
+`burst` needs about 11 GB of free memory and 4 GB of disk, and `sparse` and `pillared` about 16 GB
+and 8 GB; `native` needs mm-test-adapters. `--folder` names the disk.
 """
 
 import argparse
+import itertools
 import statistics
 import tempfile
 import threading
@@ -14,19 +16,27 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
-from gapless.drivers import Controls, Protocol, Recorder, open_array, plan_recording
-from gapless.drivers.simulation import Imager, make_specimen, truth_image
+from gapless.drivers import Protocol, Recorder, SensorArray, open_array, plan_recording
+from gapless.drivers.buffer.copying import copy_image
+from gapless.drivers.micromanager.core import ArrayCore
+from gapless.drivers.micromanager.devices import Devices
+from gapless.drivers.micromanager.paced_camera import TIME_TAG, PacedCamera
+from gapless.drivers.simulation import Imager, make_specimen, pillars, truth_image
 from gapless.drivers.simulation.scoring import nrmse
 from gapless.drivers.streaming.priority import raise_thread_priority
 from gapless.optics import field_grid, load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import RecordingWriter, open_recording
+from gapless.storage.ome_zarr.sparse.learning import learn_static
+from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 STREAM_FRAMES = 1800
 BURST_FRAMES = 240
 NATIVE_SECONDS, NATIVE_ROUNDS = 2.0, 9
-SPARSE_SECONDS = 10.0
+SPARSE_SECONDS, PILLAR_SECONDS = 15.0, 26
+INSTRUMENT = load_instrument()
 
 
 def show(name, value):
@@ -160,48 +170,108 @@ def burst(folder):
     show("  on disk", f"{status.size_bytes / 1e9:.2f} GB after {seconds:.1f} s")
 
 
-def sparse(folder):
-    with open_array() as array:
-        lossless = plan_recording(array, folder / "sparse", Protocol())
-        plan = plan_recording(array, folder / "sparse", Protocol(), sparse=True)
-        rate_fps = min(120.0, round(plan.sustained_fps))
-        array.apply(Controls(frame_rate_fps=rate_fps))
-        protocol, waiting = Protocol(frames=round(SPARSE_SECONDS * rate_fps)), 0
-        with Recorder(array, folder / "sparse", protocol, sparse=True) as recorder:
-            recorder.start()
-            while not recorder.wait(0.1):
-                status = recorder.status
-                waiting = max(waiting, status.frames_acquired - status.frames_stored)
-            status = recorder.status
-    frame_bytes = status.size_bytes / status.frames_stored
-    show("Lossless, the rate promised", f"{lossless.sustained_fps:.1f} fps")
-    show("Sparse, the rate promised", f"{plan.sustained_fps:.1f} fps")
+class PillarCamera(PacedCamera):
+    """Pillars under a flickering lamp that drift by 2 pixels, and worms that move once a second.
+
+    Drawing that takes far longer than a frame, so a picture is drawn beforehand for each second.
+    """
+
+    def __init__(self, instrument):
+        super().__init__(instrument)
+        static = Imager(instrument, pillars(instrument)).light()
+        worms = Imager(instrument, make_specimen("worms", instrument))
+        rng, self.pictures, self.born_s = np.random.default_rng(0), [], None
+        for second in range(PILLAR_SECONDS):
+            light = worms.light(float(second))
+            for place in np.ndindex(light.shape[:2]):
+                shift = np.array([0.6, 0.8]) * second * 2 / 15
+                light[place] += ndimage.shift(static[place], shift, order=1, mode="nearest")
+            light *= np.float32(1 + 0.02 * rng.standard_normal())
+            noise = np.sqrt(1 + 0.05 * light) * rng.standard_normal(light.shape, np.float32)
+            self.pictures.append((light + 4 + noise).round().clip(0, 255).astype(np.uint8))
+
+    def dtype(self):
+        return np.uint8
+
+    def get_exposure(self):
+        return 5.0
+
+    def set_exposure(self, exposure):
+        raise NotImplementedError
+
+    def start_sequence(self, n, get_buffer):
+        start_s, period_s = time.perf_counter(), 1 / self.instrument.frame_rate_fps
+        self.born_s = self.born_s or start_s
+        for number in itertools.count() if n is None else range(n):
+            if not self.wait_until(due_s := start_s + number * period_s):
+                return
+            second = int(due_s - self.born_s) % (2 * PILLAR_SECONDS - 2)  # there and back again
+            picture = self.pictures[min(second, 2 * PILLAR_SECONDS - 2 - second)]
+            copy_image(picture.reshape(self.shape()), get_buffer(self.shape(), np.uint8))
+            yield {TIME_TAG: due_s}
+
+
+def sparse_burst(array, path, name):
+    rate_fps = array.instrument.frame_rate_fps
+    protocol = Protocol(frames=round(SPARSE_SECONDS * rate_fps))
+    plan = plan_recording(array, path, protocol, sparse=True)
+    show(f"{name}: the longest sparse burst", f"{plan.longest_frames / rate_fps:.1f} s")
+    with Recorder(array, path, protocol, sparse=True) as recorder:
+        start_s, cpu_s = time.perf_counter(), time.process_time()
+        recorder.start()
+        while recorder.status.filming:
+            time.sleep(0.1)
+        filmed_s, cpu_s = time.perf_counter() - start_s, time.process_time() - cpu_s
+        recorder.wait()
+        seconds, status = time.perf_counter() - start_s, recorder.status
     show(
-        f"  recorded for {SPARSE_SECONDS:g} s",
-        f"{status.acquired_fps:.1f} fps, {status.frames_lost} lost, at most {waiting} waiting",
+        f"  {protocol.frames} frames",
+        f"{status.acquired_fps:.1f} fps, {status.frames_lost} lost, taken in {filmed_s:.1f} s on "
+        f"{cpu_s / filmed_s:.2f} cores",
     )
-    show("  size", f"{frame_bytes / 1e6:.2f} MB, {lossless.size_bytes / frame_bytes:.1f}× smaller")
+    show("  on disk", f"{status.size_bytes / 1e9:.2f} GB after {seconds:.1f} s")
+
+
+def sparse(folder):
+    with open_array(INSTRUMENT) as array:
+        lossless = plan_recording(array, folder / "sparse", Protocol())
+        rate_fps = array.instrument.frame_rate_fps
+        show("Lossless: the longest burst", f"{lossless.longest_frames / rate_fps:.1f} s")
+        show("  the rate that can be sustained", f"{lossless.sustained_fps:.1f} fps")
+        sparse_burst(array, folder / "sparse", "60 worms")
+
+
+def pillared(folder):
+    core = ArrayCore.without_adapters()
+    core.loadPyDevice("Array", PillarCamera(INSTRUMENT))
+    core.initializeAllDevices()
+    with SensorArray(Devices(core, INSTRUMENT, ["Array"])) as array:
+        sparse_burst(array, folder / "sparse", "60 worms among pillars")
 
 
 def quality(folder):
-    instrument = load_instrument()
-    specimen = make_specimen("worms", instrument)
-    imager, truth = Imager(instrument, specimen), truth_image(specimen, 2.0, field_grid(instrument))
-    sizes, errors = [], []
-    for name in ("lossless", "sparse"):
-        with RecordingWriter(folder / name, instrument, sparse=name == "sparse") as writer:
-            for number in range(3):  # the last is scored: its worms have moved since the first
-                writer.append(imager.frame(number, t_s=float(number)))
-        with open_recording(folder / name) as recording:
-            image = Reconstructor(instrument).reconstruct(recording.read(2)).image
-        sizes.append(writer.bytes_written)
-        errors.append(nrmse(image, truth))
-    show("60 worms drawn afresh: sparse against lossless", f"{sizes[0] / sizes[1]:.1f}× smaller")
-    show("  nrmse of the reconstruction", f"{errors[1]:.4f} against {errors[0]:.4f}")
+    worms = make_specimen("worms", INSTRUMENT)
+    truth = truth_image(worms, 9.0, field_grid(INSTRUMENT))
+    static = Imager(INSTRUMENT, pillars(INSTRUMENT))
+    for name, specimen in (("60 worms", worms), ("among pillars", worms + pillars(INSTRUMENT))):
+        imager, thinner, background, errors = Imager(INSTRUMENT, specimen), None, None, []
+        if specimen is not worms:
+            learned = learn_static([imager.frame(n, t_s=n / 2) for n in range(16)])
+            thinner = Thinner(INSTRUMENT.frame_shape, np.dtype(np.uint8), learned)
+            background = static.light() + np.float32(static.settings.black_level)
+        frames = [imager.frame(16 + n, t_s=8.0 + n) for n in range(2)]  # the second is scored
+        for options in ({}, {"sparse": True, "background": thinner}):
+            with RecordingWriter(folder / "r", INSTRUMENT, overwrite=True, **options) as writer:
+                for frame in frames:
+                    writer.append(frame)
+            with open_recording(folder / "r") as recording:
+                solver = Reconstructor(INSTRUMENT, background=background)
+                errors.append(nrmse(solver.reconstruct(recording.read(1)).image, truth))
+        show(f"{name}: nrmse, sparse against lossless", f"{errors[1]:.4f} against {errors[0]:.4f}")
 
 
 def main():
-    parts = {part.__name__: part for part in (stream, native, burst, sparse, quality)}
+    parts = {part.__name__: part for part in (stream, native, burst, sparse, pillared, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--folder", help="the disk to write to; default: the temporary folder")

@@ -64,6 +64,8 @@ class RingBuffer:
         self._newest: Slot | None = None
         self._listeners: list[Listener] = []
         self._history_frames = 0
+        self.past_is_wanted = False
+        """Set while a recording that may begin in the past has its slots but has not begun."""
         self.reshapes = 0
         self.reshape(shape, dtype, writer_slots)
 
@@ -117,7 +119,7 @@ class RingBuffer:
         cache. A slot that was promised but is not ready yet is made on the spot.
         """
         with self.changed:
-            keeps_past = self._history_frames or self._listeners
+            keeps_past = self._history_frames or self.past_is_wanted
             slot = self._free_slot(self._slots if keeps_past else reversed(self._slots))
             if slot is None and len(self._slots) < self._wanted():
                 slot = Slot(np.empty(self.shape, self.dtype), holders=1)

@@ -222,6 +222,7 @@ class Recorder:
         self._arena = Arena(self._prepared.arena_bytes)
         self._properties = array.core.property_values()
         if not self._taker.from_live:
+            array.ring.past_is_wanted = protocol.pre_trigger_s > 0
             self._queue.slots = self.plan.slots
             self._queue.allocate()
             self._arena.reserve()
@@ -248,6 +249,7 @@ class Recorder:
 
     def _begin(self, clicked_s: float | None) -> None:
         self._taker.begin(clicked_s)
+        self._array.ring.past_is_wanted = False
         started_t_s = self._taker.started_s - self._array.ring.clock_origin_s
         self._events.listen(started_t_s - self.protocol.pre_trigger_s)
         if self.protocol.pre_trigger_s:

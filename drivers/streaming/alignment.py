@@ -161,7 +161,10 @@ class Aligner(Generic[Image]):
         if self._age < _HISTORY:  # later, a growing lag is drift and not a better measurement
             for camera, at_s in edges.items():
                 camera.latency_s = min(camera.latency_s, at_s - min(edges.values()))
-        self._origin_s = min(at_s - camera.latency_s for camera, at_s in edges.items())
+        origin_s = min(at_s - camera.latency_s for camera, at_s in edges.items())
+        # A few images may all be delayed, so only many can show that the pulses come later.
+        many = any(len(each.history) >= self._horizon for each in known)
+        self._origin_s = origin_s if many else min(origin_s, self._origin_s or 0)
 
     def _has_enough(self, camera: _Camera[Image]) -> bool:
         waiting = camera.waiting
@@ -227,6 +230,7 @@ class Aligner(Generic[Image]):
         late = [each for each in begun if each.offset > first]
         for camera in late:
             del camera.waiting[: self._images_in_doubt(camera)]
+            camera.stepped_at = 0
         if not self._from_first_pulse:
             first = max(_first_serial(each) + each.offset for each in begun)
         self._origin_s += first * period_s

@@ -36,7 +36,7 @@ def random_rig(seed, *, faulty, pulses=130):
         times += (rng.random(len(seen)) < 0.01) * rng.uniform(0, 6, len(seen))
         times[(times > freeze_at) & (times < freeze_at + freeze)] = freeze_at + freeze
         times = 7 + np.maximum.accumulate(times) * period_s
-        rig.arrivals += zip(times.tolist(), [label] * len(seen), range(pulses), seen.tolist())  # noqa: B905
+        rig.arrivals += [(t_s, label, n, int(seen[n])) for n, t_s in enumerate(times.tolist())]
     rig.arrivals.sort()
     return rig
 

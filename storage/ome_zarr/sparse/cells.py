@@ -70,7 +70,8 @@ def _sum_floats(picture: Floats, sums: Floats) -> None:
 @inlined
 def _byte_pairs(word: Any) -> Any:
     alternate = np.uint32(0x00FF00FF)
-    return np.uint32((word & alternate) + ((word >> np.uint32(8)) & alternate))
+    odd = np.uint32(np.uint32(word >> np.uint32(8)) & alternate)
+    return np.uint32(np.uint32(word & alternate) + odd)
 
 
 @inlined
@@ -87,9 +88,10 @@ def _sum_words(words: Pixels, sums: Floats) -> None:
         out = sums[row]
         if words.itemsize == 4:
             for x in range(len(out)):
-                upper = _byte_pairs(a[x]) + _byte_pairs(b[x])
-                halves = np.uint32(upper + _byte_pairs(c[x]) + _byte_pairs(d[x]))
-                out[x] = np.int32((halves & np.uint32(0xFFFF)) + (halves >> np.uint32(16)))
+                upper = np.uint32(_byte_pairs(a[x]) + _byte_pairs(b[x]))
+                halves = np.uint32(upper + np.uint32(_byte_pairs(c[x]) + _byte_pairs(d[x])))
+                both = np.uint32(halves * np.uint32(0x10001))
+                out[x] = np.int32(np.uint32(both >> np.uint32(16)))
         else:
             for x in range(len(out)):
                 upper = _short_pairs(a[x]) + _short_pairs(b[x])
@@ -114,43 +116,51 @@ def subtract_levels(sums: Floats, levels: Floats) -> None:
 def mark_lit(excess: Floats, limits: Floats, lit: Bytes) -> None:
     """lit = 1 for each cell of a window with (Σ excess)² > limit.
 
-    A window's limit is that of its last cell. One row of limits serves all rows.
+    A window's limit is that of its last cell. The loops run over the whole sensor at once, since
+    those over a row would spend half their time in the scalar remainder.
     """
     rows, columns = excess.shape
-    windows, none = np.zeros(columns + 1, np.uint8), np.zeros(columns, np.float32)
-    ends = windows[1:]
+    flat, limit, marks = excess.reshape(-1), limits.reshape(-1)[columns + 1 :], lit.reshape(-1)
+    windows = np.zeros(len(flat) + columns + 1, np.uint8)  # each at its last cell
+    ends, right, below, diagonal = (
+        windows[columns + 1 :],
+        flat[1:],
+        flat[columns:],
+        flat[columns + 1 :],
+    )
+    for n in range(len(diagonal)):
+        total = flat[n] + right[n] + below[n] + diagonal[n]
+        ends[n] = total * total > limit[n]
     for row in range(rows):
-        now, before = excess[row], excess[row - 1] if row else none
-        limit, right, above = limits[row % len(limits), 1:], now[1:], before[1:]
-        for x in range(columns - 1):
-            total = now[x] + right[x] + before[x] + above[x]
-            ends[x] = total * total > limit[x]
-        marks = lit[row]
-        for x in range(columns):
-            marks[x] = windows[x] | ends[x]
-        if row:
-            upper = lit[row - 1]
-            for x in range(columns):
-                upper[x] |= marks[x]
+        windows[row * columns] = 0  # it would join the two sides
+    beside, under = windows[1:], windows[columns:]
+    for n in range(len(marks)):
+        marks[n] = windows[n] | beside[n] | under[n] | ends[n]
 
 
 @inlined
 def _gather(words: Pixels, lit: Bytes, bits: Bytes, kept: Pixels) -> int:
-    """Copy the lit cells into `kept` and count them. `lit` is flat and padded to fit `bits`."""
+    """Copy the lit cells into `kept` and count them.
+
+    `lit` is flat and padded to fit `bits`, and `kept` has room for one cell more.
+    """
     groups, columns, at = lit.view(np.uint64), words.shape[1], 0
+    flat, last_row = words.reshape(-1), len(words) // CELL_PX - 1
     for group in range(len(bits)):
         # The product moves the lowest bit of each byte into the highest byte.
         bits[group] = (groups[group] * np.uint64(0x0102040810204080)) >> np.uint64(56)
-        if groups[group]:
-            row, column = divmod(8 * group, columns)
-            for cell in range(8 * group, 8 * group + 8):
-                if lit[cell]:
-                    for y in range(CELL_PX):
-                        kept[at + y] = words[CELL_PX * row + y, column]
-                    at += CELL_PX
-                column += 1
-                if column == columns:
-                    row, column = row + 1, 0
+        if not groups[group]:
+            continue
+        row, column = divmod(8 * group, columns)
+        for cell in range(8 * group, 8 * group + 8):
+            # Every cell is copied, and an unlit one is overwritten: a branch would be mispredicted.
+            first = np.uint64(CELL_PX * min(row, last_row) * columns + column)
+            for y in range(CELL_PX):
+                kept[np.uint64(at + y)] = flat[first + np.uint64(y * columns)]
+            at += CELL_PX * lit[cell]
+            column += 1
+            if column == columns:
+                row, column = row + 1, 0
     return at // CELL_PX
 
 
@@ -166,7 +176,7 @@ def thin_on_dark(
 ) -> None:
     """Fill each sensor's `bits` and `counts`, and put their cells one after another in `kept`."""
     rows, columns, at = words.shape[1] // CELL_PX, words.shape[2], 0
-    sums, limit = np.empty((rows, columns), np.float32), np.empty((1, columns), np.float32)
+    sums, limit = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
     lit = np.zeros(8 * bits.shape[1], np.uint8)
     for sensor in sensors:
         _sum_words(words[sensor], sums)

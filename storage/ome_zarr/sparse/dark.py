@@ -78,7 +78,7 @@ def _measure(pixels: Pixels) -> tuple[Floats, float, float]:
     cell_noise = min(float(np.quantile(blocks.std(axis=-1), 0.1)), CELL_PX * ceiling)
     excess, lit = sums.copy(), np.empty(sums.shape, np.uint8)
     cells.subtract_levels(excess, levels)
-    cells.mark_lit(excess, np.full((1, sums.shape[1]), _limit(cell_noise), np.float32), lit)
+    cells.mark_lit(excess, np.full_like(sums, _limit(cell_noise)), lit)
     dark, none_found = lit == 0, (np.full_like(levels, _NO_LEVEL), 0.0, 0.0)
     if dark.mean() < _LEAST_DARK_SHARE:
         return none_found

@@ -56,7 +56,7 @@ class Thinner:
         """How many a sensor has."""
         wanted = math.prod(frame_shape) // _PIXELS_FOR_A_THREAD
         threads = max(1, min(wanted, _MAX_THREADS, os.cpu_count() or 1, self._shape[0]))
-        room = -(-self._shape[0] // threads) * self.cells * CELL_AREA
+        room = (-(-self._shape[0] // threads) * self.cells + 1) * CELL_AREA
         self._scratch: Pixels = np.empty((threads, room), dtype)
         self._last_t_s = -math.inf
         self._lock = threading.Lock()
@@ -68,7 +68,7 @@ class Thinner:
         trial = DarkModel(blank.shape) if isinstance(model, DarkModel) else StaticModel(blank * 1.0)
         trial.measure(0, blank[0])
         sensor, bits = np.zeros(1, np.int64), np.empty((1, 1), np.uint8)
-        kept = cells.as_words(np.empty(blank.size, blank.dtype))
+        kept = cells.as_words(np.empty(blank.size + CELL_AREA, blank.dtype))
         trial.thin(cells.as_words(blank), sensor, bits, sensor.copy(), kept)
 
     def thin(self, frame: Frame, pool: Executor, arena: Arena | None = None) -> ThinnedFrame:

@@ -48,7 +48,7 @@ def changed(old, new):
         (changed("Property,Core,Focus", "Propperty,Core,Focus"), "line 12 .*Propperty"),
         (changed("Core,Focus,Z", "Core,Focus,Zed"), "line 12 .*Zed"),
         (demo_lines()[:9], "line 2 .*Cam0.*never started"),
-        (demo_lines(labels=list("abcde")), "5 cameras, the last being 'e', but 2 × 3"),
+        (demo_lines(labels=list("abcde")), "5 cameras, the last being 'e'.*--instrument"),
         (demo_lines(labels=["a"]), "only camera, 'a'.*6 cameras, or one that delivers 196 × 384"),
         (changed("Cam3,Binning,4", "Cam3,Binning,2"), "'Cam3' delivers 196 × 256.*others.*98"),
         (changed("XSize,512", "XSize,640"), "'Cam0' delivers 98 × 160.*98 × 128"),
@@ -192,5 +192,5 @@ def test_the_trigger_runs_only_while_every_camera_is_armed(tmp_path):
         core.setConfig = watched
         array.start(30)
         array.wait()
-        assert seen == [("Start", True), ("Stop", True)]
+        assert seen == [("Stop", False), ("Start", True), ("Stop", True)]
         assert core.getProperty("Cam0", "Offset") == "3"

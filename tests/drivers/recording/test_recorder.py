@@ -44,6 +44,7 @@ def test_a_burst_reads_back_bit_for_bit(scripted, tmp_path):
 
 def test_a_time_lapse_keeps_its_pauses_with_the_light_off(scripted, tmp_path):
     Lamp.states.clear()
+    scripted.keep_history(0.05)
     start_s = time.perf_counter() - scripted.ring.clock_origin_s
     with record(scripted, tmp_path / "r", Protocol.time_lapse(3, 0.25, frames=2)) as recording:
         assert recording.bursts.tolist() == [0, 0, 1, 1, 2, 2]

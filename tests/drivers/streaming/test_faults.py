@@ -9,6 +9,7 @@ from gapless.drivers import FaultSettings, Protocol, Recorder, open_array
 from gapless.drivers.recording.recorder import STOPPED
 from gapless.drivers.recording.write_queue import OVERFLOW
 from gapless.drivers.recording.writer_thread import ABANDONED, WRITE_FAILED
+from gapless.drivers.streaming.acquisition import AcquisitionThread
 from gapless.drivers.streaming.native_feed import CORE_OVERFLOW
 from gapless.storage import LostFrames, open_recording
 from support.cameras import (
@@ -23,7 +24,21 @@ from support.disks import before_each_frame_write, blocked_disk, pretend_compute
 from support.instruments import TINY
 
 
-def scripted(tmp_path, *properties, **faults):
+def time_out_once(monkeypatch, label, images):
+    """Let the time-out pass at once for a camera that is silent after this many images."""
+    find_faults = AcquisitionThread._find_faults
+
+    def hurried(run, arming):
+        others = [count for each, count in run._state.images.items() if each != label]
+        if run._state.images[label] == images < min(others) - 2:
+            run._state.silence_s[label] += 60
+        find_faults(run, arming)
+
+    monkeypatch.setattr(AcquisitionThread, "_find_faults", hurried)
+
+
+def scripted(tmp_path, *properties, timeout_s=60, **faults):
+    faults["timeout_s"] = timeout_s
     return open_array(TINY, scripted_config(tmp_path, *properties), faults=FaultSettings(**faults))
 
 
@@ -163,10 +178,11 @@ def test_micro_managers_overflow_is_counted_exactly_and_the_cameras_go_on(tmp_pa
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [("StallsAt", "delivered nothing for 1 s"), ("FailsAt", "is gone"), ("EndsAt", "stopped")],
+    [("StallsAt", "delivered nothing for 60 s"), ("FailsAt", "is gone"), ("EndsAt", "stopped")],
 )
-def test_a_camera_that_stalls_or_vanishes_is_named(tmp_path, fault, words):
-    with scripted(tmp_path, f"C4,{fault},3", timeout_s=1) as array:
+def test_a_camera_that_stalls_or_vanishes_is_named(tmp_path, monkeypatch, fault, words):
+    time_out_once(monkeypatch, "C4", 3)
+    with scripted(tmp_path, f"C4,{fault},3") as array:
         recorder = started(array, tmp_path / "r", Protocol(frames=3000))
         with pytest.raises(GaplessError, match=f"camera 'C4' .*{words}.* after 3 images"):
             recorder.wait()
@@ -179,8 +195,9 @@ def test_a_camera_that_stalls_or_vanishes_is_named(tmp_path, fault, words):
 
 
 @pytest.mark.parametrize("fault", ["StallsAt", "FailsAt"])
-def test_the_others_go_on_if_asked(tmp_path, fault, caplog):
-    with scripted(tmp_path, f"C1,{fault},3", timeout_s=1, keep_going=True) as array:
+def test_the_others_go_on_if_asked(tmp_path, monkeypatch, fault, caplog):
+    time_out_once(monkeypatch, "C1", 3)
+    with scripted(tmp_path, f"C1,{fault},3", keep_going=True) as array:
         recorder = started(array, tmp_path / "r", Protocol(frames=10))
         recording, gaps = checked(recorder)
     assert (recording.complete, gaps) == (True, {n: [1] for n in range(3, 10)})
@@ -200,8 +217,9 @@ def test_a_native_camera_that_stops_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(("fault", "at"), [("Skips", 41), ("EndsAt", 99), ("StallsAt", 99)])
-def test_99_of_100_frames_end_the_run_with_that_gap_marked(tmp_path, fault, at):
-    with scripted(tmp_path, f"C2,{fault},{at}", timeout_s=1) as array:
+def test_99_of_100_frames_end_the_run_with_that_gap_marked(tmp_path, monkeypatch, fault, at):
+    time_out_once(monkeypatch, "C2", 99 if at == 99 else -1)
+    with scripted(tmp_path, f"C2,{fault},{at}") as array:
         recording, gaps = checked(started(array, tmp_path / "r", Protocol(frames=100)))
         assert [sensor.frames_missed for sensor in array.health()] == [0, 0, 1, 0, 0, 0]
     assert (len(recording), recording.complete, gaps) == (100, True, {at: [2]})

@@ -14,12 +14,14 @@ def niceness():
     return os.getpriority(os.PRIO_PROCESS, threading.get_native_id())
 
 
-def test_only_the_calling_thread_is_hurried_and_only_if_allowed():
-    usual = niceness()
+def test_only_the_calling_thread_is_raised(monkeypatch):
+    usual, calls = niceness(), []
+    monkeypatch.setattr(os, "setpriority", lambda *arguments: calls.append(arguments))
     with ThreadPoolExecutor(1) as pool:
-        allowed, hurried = pool.submit(lambda: (raise_thread_priority(), niceness())).result()
-    assert hurried == (min(usual, -10) if allowed else usual)
-    assert niceness() == usual
+        allowed, thread = pool.submit(
+            lambda: (raise_thread_priority(), threading.get_native_id())
+        ).result()
+    assert (allowed, calls) == (True, [(os.PRIO_PROCESS, thread, min(usual, -10))])
 
 
 def test_a_refusal_is_no_error(monkeypatch):
