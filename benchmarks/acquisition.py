@@ -14,6 +14,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import ndimage
@@ -253,7 +254,9 @@ def quality(folder):
     worms = make_specimen("worms", INSTRUMENT)
     truth = truth_image(worms, 9.0, field_grid(INSTRUMENT))
     static = Imager(INSTRUMENT, pillars(INSTRUMENT))
-    for name, specimen in (("60 worms", worms), ("among pillars", worms + pillars(INSTRUMENT))):
+    still = pillars(INSTRUMENT).sprites()
+    among_pillars = SimpleNamespace(sprites=lambda t_s: (*worms.sprites(t_s), *still))
+    for name, specimen in (("60 worms", worms), ("among pillars", among_pillars)):
         imager, thinner, background, errors = Imager(INSTRUMENT, specimen), None, None, []
         if specimen is not worms:
             learned = learn_static([imager.frame(n, t_s=n / 2) for n in range(16)])
@@ -265,7 +268,8 @@ def quality(folder):
                 for frame in frames:
                     writer.append(frame)
             with open_recording(folder / "r") as recording:
-                solver = Reconstructor(INSTRUMENT, background=background)
+                solver = Reconstructor(INSTRUMENT)
+                solver.background = background
                 errors.append(nrmse(solver.reconstruct(recording.read(1)).image, truth))
         show(f"{name}: nrmse, sparse against lossless", f"{errors[1]:.4f} against {errors[0]:.4f}")
 

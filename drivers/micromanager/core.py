@@ -251,9 +251,6 @@ class ArrayCore(UniMMCore):
         """A Python device compares a value with its choices and limits as it comes."""
         if not self.isPyDevice(device):
             return value
-        choices = {str(each): each for each in self.getAllowedPropertyValues(device, name)}
-        if value in choices:
-            return choices[value]
         kind = type(self.getProperty(device, name))
         if kind in (bool, int, float) and _is_number(value):
             return float(value) if kind is float or float(value) % 1 else kind(float(value))

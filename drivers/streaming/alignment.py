@@ -151,6 +151,8 @@ class Aligner(Generic[Image]):
     def _refit(self, number: int) -> None:
         """Follow the trigger's clock, which is not the computer's."""
         known = [each for each in self._cameras.values() if each.history]
+        # One that was put back in step may be drifting, and would pull the line with it.
+        known = [each for each in known if each.stepped_at is None] or known
         step = min(max(self._age // 4, 4), _HISTORY // 4)
         self._refit_at, self._age = number + step, self._age + step
         long = [list(each.history) for each in known if len(each.history) >= 3 * _HORIZON]

@@ -49,6 +49,7 @@ class ScriptedCamera(CameraDevice):
 
     pulses = Pulses()
     unplugged = threading.Event()
+    names = ()
 
     def __init__(self):
         super().__init__()
@@ -56,6 +57,8 @@ class ScriptedCamera(CameraDevice):
         script = {"Index": 0, "Height": height, "Width": width, "FrameRate": 120, "Counts": 1}
         script |= {"ArmsIn": 0, "FirstCount": 0, "Wraps": 2**32}
         script |= dict.fromkeys(("Skips", "StallsAt", "FailsAt", "EndsAt", "FailsInRun"), -1)
+        if self.names:
+            del script["FrameRate"]
         for name, value in script.items():
             self.register_property(name, default_value=str(value))
         self.exposure, self.runs = 1.0, 0
@@ -79,6 +82,9 @@ class ScriptedCamera(CameraDevice):
 
     def dtype(self):
         return np.uint8
+
+    def image(self, number):
+        return picture(int(self.value("Index")), number, self.shape())
 
     def start_sequence(self, n, get_buffer):
         pulses, unplugged, run = self.pulses, self.unplugged, self.runs
@@ -110,7 +116,7 @@ class ScriptedCamera(CameraDevice):
             if number in (self.value("EndsAt"), self.value("StallsAt")):
                 return
             if number != self.value("Skips"):
-                buffer[:] = picture(int(self.value("Index")), number, self.shape())
+                buffer[:] = self.image(number)
                 count = int((self.value("FirstCount") + number) % self.value("Wraps"))
                 counts = {"ImageNumber": count, "Counter": 500 + number}
                 # With its true time, so that a busy computer cannot make it seem late.
@@ -126,7 +132,6 @@ class SwitchedCamera(ScriptedCamera):
     def __init__(self):
         super().__init__()
         rate, switch = self.names
-        self._property_controllers_.pop("FrameRate")
         self.rate = 30.0
         self.register_property(switch, default_value="0")
         self.register_property(rate, getter=lambda self: self.rate, setter=type(self).set_rate)
@@ -142,6 +147,12 @@ class SwitchedCamera(ScriptedCamera):
 
 class OddlyNamedCamera(SwitchedCamera):
     names = ("Pace", "Paced")
+
+
+class PillarCamera(ScriptedCamera):
+    def image(self, number):
+        y, x = np.indices(self.shape())
+        return 20 + 15 * np.sin(y / 3) * np.sin(x / 4) + super().image(number) / 128
 
 
 class Led(GenericDevice):

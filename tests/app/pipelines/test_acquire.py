@@ -46,7 +46,8 @@ def test_options_reach_the_file_and_the_report(gapless, tiny):
         *("acquire", "r", *tiny, "--report", "r.json", "--frames", 2, "--bursts", 2),
         *("--interval", 0.3, "--z-range", 10, "--z-step", 10, "--focus", 20, "--binning", 2),
         *("--exposure", 3, "--gain", 2, "--frame-rate", 50, "--sensors", "0-2, 5"),
-        *("--illumination", 0.5, "--specimen", "beads"),
+        *("--illumination", 0.5, "--specimen", "beads", "--strain", "N2", "--note", "20 °C"),
+        *("--stimulus", "LED.State=1@0.1-0.2", "--preset", "Stimulus=Off"),
     )
     assert result.status == 0, result.err
     report = json.loads(Path("r.json").read_text())
@@ -57,6 +58,8 @@ def test_options_reach_the_file_and_the_report(gapless, tiny):
     with open_recording("r") as recording:
         assert recording.z_um.tolist() == [15, 15, 25, 25] * 2
         assert recording.read(0).missing.sum() == 2
+        assert recording.record.notes == report["notes"] == {"strain": "N2", "text": "20 °C"}
+        assert recording.record.stimuli()[0][0].name == "LED"
 
 
 @pytest.mark.parametrize(
@@ -68,6 +71,8 @@ def test_options_reach_the_file_and_the_report(gapless, tiny):
         (["--exposure", "nan"], "finite"),
         (["--sensors", "3-1"], "0-11,14"),
         (["--sensors", "6"], "0 to 5"),
+        (["--preset", "GFP"], "GROUP=PRESET"),
+        (["--fallback", "absent"], "create it first"),
         (["--bursts", 3], "--interval"),
         (["--z-range", 3], "--z-step"),
         (["--background", "b.npz"], "--sparse"),
@@ -134,6 +139,7 @@ def signalled(tmp_path, options, number):
 
     def hear_ctrl_c():  # a shell's background job ignores it
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
     setup = hear_ctrl_c if os.name == "posix" else None
     with subprocess.Popen(command, env=environment, preexec_fn=setup) as process:
@@ -148,10 +154,14 @@ def signalled(tmp_path, options, number):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot send these to a child")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_stops_drains_and_closes(tiny, tmp_path, number):
-    options = [*tiny, "--config", scripted_config(tmp_path), "--report", "r.json"]
-    status, _ = signalled(tmp_path, options, number)
+@pytest.mark.parametrize("number", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_stops_drains_and_closes(tiny, tmp_path, monkeypatch, number):
+    monkeypatch.setenv("LAMP_FILE", "lamp")
+    monkeypatch.setenv("LED_FILE", "led")
+    options = [*tiny, "--config", scripted_config(tmp_path, devices={"L": "Led"})]
+    options += ["--report", "r.json", "--stimulus", "L.Power=9@0-99"]
+    status, _ = signalled(tmp_path, options, getattr(signal, number))
+    assert (Path("lamp").read_text(), Path("led").read_text()) == ("False", "0")
     report = json.loads(Path("r.json").read_text())
     with open_recording("r") as recording:
         assert (status, recording.complete, len(recording.lost)) == (130, True, 1)
@@ -162,6 +172,7 @@ def test_after_a_kill_the_committed_frames_are_intact(gapless, tiny, tmp_path):
     _, committed = signalled(tmp_path, [*tiny, "--config", scripted_config(tmp_path)], None)
     info = json.loads(gapless("info", "r", "--json").out)
     assert (info["frames"] >= committed, info["complete"]) == (True, False)
+    assert info["frames"] + info["lost_frames"] == 3000
     with open_recording("r") as recording:
         assert all((frame.pixels == frame_pixels(frame.number)).all() for frame in recording)
     result = gapless("reconstruct", "r", "out", "--frames", "-1:", "--background", "none")

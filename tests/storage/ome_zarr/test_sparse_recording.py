@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from gapless.storage import Frame, RecordingWriter, open_recording
+from gapless.storage.ome_zarr.sparse.learning import learn_static
+from gapless.storage.ome_zarr.sparse.thinning import Thinner
 from support.files import MICRO, all_pixels, write_raw
 
 # Neither side is a whole number of cells or blocks.
@@ -109,3 +113,46 @@ def test_a_sensor_that_starts_late_gets_its_own_background(tmp_path):
     means = all_pixels(open_recording(writer.path)).mean(axis=(1, 3, 4))
     np.testing.assert_allclose(means, [[4.3, 0], [4.3, 9.3]], atol=0.02)
     assert writer.bytes_written < video[0].nbytes / 50
+
+
+def among_pillars(t_s, rng):
+    """Rings that drift 2 pixels in 15 s under a flickering lamp, and a bar that crawls."""
+    y, x = np.indices(WIDE.sensor_shape, dtype=np.float32)
+    shift = np.array([0.08, -0.11]) * t_s + 0.1 * rng.standard_normal(2)
+    off_rim = np.hypot((y - shift[0]) % 37 - 18, (x - shift[1]) % 41 - 20) - 13
+    static, bar = 25 * np.exp(-(off_rim**2) / 8), 6.0 * ((abs(x - 30 - 20 * t_s) < 15) & (y < 300))
+    lamp = 1 + 0.03 * rng.standard_normal()
+    light = np.broadcast_to(lamp * (static + bar), WIDE.frame_shape)
+    counts = light + 4 + np.sqrt(1 + 0.05 * light) * rng.standard_normal(light.shape)
+    return Frame(counts.round().clip(0).astype(np.uint8), round(10 * t_s), t_s), light + 4, bar > 0
+
+
+def test_pillars_are_learned_and_followed_through_flicker_and_drift(tmp_path):
+    rng = np.random.default_rng(0)
+    learned = learn_static([among_pillars(t_s, rng)[0] for t_s in np.arange(12) / 2])
+    thinner = Thinner(WIDE.frame_shape, np.dtype(np.uint8), learned)
+    filmed = [among_pillars(t_s, rng) for t_s in (6, 6.1, 6.4, 21)]
+    with RecordingWriter(tmp_path / "r", WIDE, sparse=True, background=thinner) as writer:
+        for frame, _, _ in filmed:
+            writer.append(frame)
+    for found, (frame, expected, bar) in zip(open_recording(writer.path), filmed, strict=True):
+        np.testing.assert_array_equal(found.pixels[..., bar], frame.pixels[..., bar])
+        errors = [(each.pixels - expected)[..., ~bar] for each in (found, frame)]
+        assert (errors[0].mean(), errors[0].std()) == pytest.approx((0, errors[1].std()), abs=0.15)
+    assert writer.bytes_written < 0.1 * 4 * frame.pixels.nbytes
+
+
+def test_a_background_that_does_not_match_hides_nothing(tmp_path):
+    frame, expected, _ = among_pillars(0, np.random.default_rng(0))
+    wrong = np.float32(np.roll(expected, 17, axis=-1))
+    path = write_raw(tmp_path / "r", frame.pixels[None], WIDE, sparse=True, background=wrong)
+    errors = open_recording(path).read(0).pixels - expected
+    assert (abs(errors) > 8).mean() < 0.01
+
+
+def test_a_stored_recording_with_a_static_picture_opens():
+    recording = open_recording(Path(__file__).parent / "examples" / "sparse-2.ome.zarr")
+    expected = np.full((1, 2, 24, 32), 4)
+    expected[..., 12:20] = 40
+    expected[0, 1, 2:5, 2:5] = 90
+    np.testing.assert_array_equal(recording.read(0).pixels, expected)
