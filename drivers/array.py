@@ -139,8 +139,7 @@ class SensorArray:
                 if frames is None and self._run.assembler.end == ENDLESS:
                     return
                 raise GaplessError("the array is streaming already; stop it first")
-            if disagreement := self._devices.cameras.disagreement():
-                raise GaplessError(disagreement)
+            self._require_agreement()
             run = AcquisitionThread(self._devices, self.ring, self.faults, frames, self._window)
             run.warned.connect(self.warned)
             run.streaming_changed.connect(self.streaming_changed)
@@ -226,7 +225,12 @@ class SensorArray:
         return ""
 
     def set_preset(self, group: str, preset: str) -> None:
-        """Apply a preset, which may name another shutter. It is undone if it cannot work."""
+        """Apply a preset, which may name another shutter. It is undone if it cannot work.
+
+        Args:
+            group: One of `presets()`.
+            preset: One of that group's.
+        """
         settings = self.core.preset_settings(group, preset)
         self._put(settings, group, self.current_preset(group), preset)
 
@@ -271,6 +275,8 @@ class SensorArray:
         with self._operating:
             if self._recording:
                 raise GaplessError("another recording is taking frames; stop it or let it finish")
+            if not self.running:
+                self._require_agreement()
             self._recording = True
 
     def unlock_format(self) -> None:
@@ -294,6 +300,10 @@ class SensorArray:
                 self.core.shut_down(unload=not hangs)
                 self.ring.keep_history(0)
                 self._ways_out.close()
+
+    def _require_agreement(self) -> None:
+        if disagreement := self._devices.cameras.disagreement():
+            raise GaplessError(disagreement)
 
     def _put(self, settings: list[Setting], name: str, old: str, new: str) -> None:
         with self._operating:

@@ -121,7 +121,7 @@ class Devices:
                 self.core.setConfig(TRIGGER_GROUP, preset)
 
     def _read_back(self) -> None:
-        """Take the pictures' format and the controls' values from the devices."""
+        """Take the images' format and the controls' values from the devices."""
         placed = {camera.label for camera in self.design.cameras} or set(self._labels)
         formats = {k: self.core.image_format(k) for k in self._labels if k in placed}
         places, binning = arrange(self.design, {k: each.shape for k, each in formats.items()})

@@ -15,17 +15,17 @@ from gapless.optics import Instrument
 
 @dataclass(frozen=True)
 class Place:
-    """A camera's sensors, numbered row by row, and how its picture is set upright."""
+    """A camera's sensors, numbered row by row, and how its image is set upright."""
 
     sensors: range
     across: int = 1
-    """The sensors side by side in its picture."""
+    """The sensors side by side in its image."""
     flip_y: bool = False
     flip_x: bool = False
 
     @property
     def is_stacked(self) -> bool:
-        """Whether its picture lies in memory as the frame's sensors do."""
+        """Whether its image lies in memory as the frame's sensors do."""
         return self.across == 1 and not (self.flip_y or self.flip_x)
 
     def part(self, pixels: Pixels) -> Pixels:
@@ -33,7 +33,7 @@ class Place:
         return pixels.reshape(-1, *pixels.shape[2:])[self.sensors.start : self.sensors.stop]
 
     def copy(self, image: Pixels, pixels: Pixels) -> None:
-        """Copy its picture into a frame."""
+        """Copy its image into a frame."""
         columns, height, width = pixels.shape[1:]
         if len(self.sensors) == 1 and self.is_stacked:  # thousands a second take this way
             copy_image(image, pixels[divmod(self.sensors.start, columns)])
@@ -46,7 +46,7 @@ class Place:
 def arrange(
     instrument: Instrument, shapes: Mapping[str, tuple[int, int]]
 ) -> tuple[dict[str, Place], int]:
-    """Place cameras, given in file order with their pictures' shapes; also return the binning."""
+    """Place cameras, given in file order with their images' shapes; also return the binning."""
     rows, columns = instrument.array.rows, instrument.array.columns
     labels = _array_cameras(instrument, list(shapes))
     shape = Counter(shapes[label] for label in labels).most_common(1)[0][0]

@@ -36,6 +36,8 @@ class Light:
                 self.shutter = shutter
                 names = (n for n in _POWER_PROPERTIES if shutter and core.is_writable(shutter, n))
                 self._power = next((name for name in names if core.limits_of(shutter, name)), "")
+            if self._power:
+                self._dimmed_out = self.illumination() == 0
             self.switch(self._wanted)
 
     def switch(self, on: bool) -> None:

@@ -17,7 +17,7 @@ MISSING_TAG = "MissingSensors"
 class PacedCamera(CameraDevice):
     """One camera for the whole array, which keeps its own time.
 
-    Its picture is the sensors one below the other, which is how a frame lies in memory, so it
+    Its image is the sensors one below the other, which is how a frame lies in memory, so it
     writes straight into the ring.
     """
 

@@ -156,8 +156,8 @@ class Recorder:
         """
         if not name.strip():
             raise GaplessError("a mark needs a name")
-        if self._queue.ended:
-            raise GaplessError("the recording has taken its last frame, so it takes no more marks")
+        if self._queue.ended or not self._taker.started_s:
+            raise GaplessError("a mark can be set only between a recording's start and last frame")
         self._array.note("mark", name.strip(), at_s=at_s)
 
     def continue_in(self, folder: str | Path) -> None:

@@ -75,7 +75,8 @@ def disk_speed(
             an earlier measurement then serves however old it is.
     """
     sample = None if background is None else background[..., ::64, ::64].tobytes()
-    key = (folder, array.instrument, array.controls.replace(focus_um=0), array.ring.dtype, sample)
+    imaging = array.instrument, array.controls.replace(focus_um=0), array.ring.dtype, sample
+    key = folder, array.ring.clock_origin_s, imaging  # the origin tells one array from another
     known = _latest.get(sparse)
     if known and known.key == key and (not watch_s or _still_holds(known, array, watch_s)):
         return known.speed

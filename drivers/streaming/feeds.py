@@ -106,7 +106,7 @@ class Feed(threading.Thread):
 
 
 class PythonFeed(Feed):
-    """One Python camera. If its picture is a whole frame, it is handed the ring's own slots.
+    """One Python camera. If its image is a whole frame, it is handed the ring's own slots.
 
     It arms inside its generator, out of sight, so it counts as armed once it asks for a buffer.
     """

@@ -28,7 +28,7 @@ class Captured:
 
 
 class Layout(ABC):
-    """How sensors' pictures become the chunks of a frame's shard, and back."""
+    """How sensors' images become the chunks of a frame's shard, and back."""
 
     frames: ShardedArray
     """The array that grows by one shard for each frame."""
@@ -45,7 +45,7 @@ class Layout(ABC):
 
     @abstractmethod
     def decode(self, shard: Shard, index: int, sensor: int, out: Pixels) -> None:
-        """Fill `out` with one sensor's picture from the shard of frame `index`."""
+        """Fill `out` with one sensor's image from the shard of frame `index`."""
 
     def capture(self, frame: Frame, pool: Executor, arena: Arena | None) -> Captured:
         """Take what is needed of a frame, after which its pixels may be reused."""

@@ -135,9 +135,8 @@ class Shard:
         self._file.close()
 
     def _read_checked(self, length: int) -> bytes:
-        data = self._file.read(length)
-        body = data[:-_CRC_BYTES]
-        if len(data) != length or data[-_CRC_BYTES:] != _crc(body):
+        body = self._file.read(max(0, length - _CRC_BYTES))
+        if self._file.read(_CRC_BYTES) != _crc(body):
             raise ValueError("a checksum does not match")
         return body
 
