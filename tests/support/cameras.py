@@ -1,6 +1,7 @@
 """Micro-Manager configurations for tests, and a Python camera that fails on cue."""
 
 import itertools
+import math
 import os
 import threading
 import time
@@ -27,8 +28,11 @@ class Pulses:
 
     def __init__(self):
         self.since_s, self.by_pulser, self.listening = None, False, set()
-        self.armed_at_start = None
+        self.armed_at_start, self.progress = None, {}
         self.lock = threading.Lock()
+
+    def slowest(self):
+        return min((self.progress[label] for label in self.listening.copy()), default=math.inf)
 
 
 class Pulser(GenericDevice):
@@ -93,6 +97,7 @@ class ScriptedCamera(CameraDevice):
         with pulses.lock:
             if not (pulses.by_pulser or pulses.listening):
                 pulses.since_s = time.perf_counter()
+            pulses.progress[self.get_label()] = 0
             pulses.listening.add(self.get_label())
         try:
             if run == self.value("FailsInRun"):
@@ -108,6 +113,9 @@ class ScriptedCamera(CameraDevice):
         for number in itertools.count():
             exposed_s = since_s + number * period_s
             time.sleep(max(0, exposed_s + period_s - time.perf_counter()))
+            # However busy the computer, no camera gets far ahead of another.
+            pulses.progress[self.get_label()] = number
+            wait_until(lambda at=number: at <= pulses.slowest() + 6)
             if number == self.value("StallsAt"):
                 pulses.listening.discard(self.get_label())
                 unplugged.wait(120)
