@@ -14,6 +14,7 @@ from gapless.files import check_new_file, text_encoding
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.estimate import (
+    BackgroundEstimate,
     BackgroundMethod,
     find_background,
     method_name,
@@ -25,6 +26,7 @@ from gapless.recon.calibration import (
     calibrate_frames,
     frames_wanted,
 )
+from gapless.recon.calibration.pictures import Floats
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
 
@@ -44,20 +46,26 @@ def calibrate(
     overwrite: bool = False,
     progress: Progress = no_progress,
     plot: str | Path | None = None,
+    found: BackgroundEstimate | None = None,
 ) -> Calibration:
-    """Measure the diffractive element and the tube lens, and write them to the TOML file `out`.
+    """Measure the DOE, the tube lens, and the sensors' places and gains, from any specimen.
 
     Raises `GaplessError` if the data cannot determine them, or all sensors are flipped or out of
-    order. Single faulty sensors are named in the result's `warnings`.
+    order. Single faulty sensors are named in the result's `warnings`, and what stays as it was
+    given in its `undetermined`.
 
     Args:
         source: A recording or its path, or an array shaped (t, row, column, y, x).
+        out: The TOML file to write the result to.
         instrument: Where to start: by default the recording's own, else ``darkfield``.
         calibration: An earlier calibration to start from. Its objective is kept.
         frames: A slice, or ``"A:B:STEP"``, over which to spread the few frames that are used.
         background: As for `reconstruct`. If nothing moves, ``"auto"`` uses the still specimen.
         whole_field: If false, accept a calibration that holds only where this specimen lies.
+        overwrite: Whether an earlier calibration or plot may be replaced.
+        progress: Is told of each step.
         plot: A PNG file in which to show the result.
+        found: What `find_background` gave for `background`, if the caller has it already.
     """
     method = parse_method(background)
     if out is not None:
@@ -68,7 +76,9 @@ def calibrate(
     with open_source(source, instrument, calibration) as recording:
         chosen = select_frames(frames, len(recording))
         picks = spread_indices(len(chosen), frames_wanted(recording.instrument))
-        result = _measure(recording, [chosen[i] for i in picks], method, whole_field, progress)
+        static = (found or find_background(recording, method, progress)).counts
+        sample = _Frames(recording, [chosen[i] for i in picks])
+        result = _measure(sample, static, method, whole_field, progress)
     if out is not None:
         save(result, Path(out), recording, frames, method)
     if plot is not None:
@@ -94,25 +104,20 @@ class _Frames(Sequence[Frame]):
 
 
 def _measure(
-    recording: Recording,
-    indices: list[int],
+    frames: _Frames,
+    static: Floats | None,
     method: BackgroundMethod,
     whole_field: bool,
     progress: Progress,
 ) -> Calibration:
-    static = find_background(recording, method, progress).counts
-    frames = _Frames(recording, indices)
+    instrument = frames.recording.instrument
     try:
-        return calibrate_frames(
-            recording.instrument, frames, static, progress, whole_field=whole_field
-        )
+        return calibrate_frames(instrument, frames, static, progress, whole_field=whole_field)
     except CalibrationRefusedError:
         if static is None or method_name(method) != "auto":
             raise
     # What never moves has passed through the same optics, and may be all there is.
-    return calibrate_frames(
-        recording.instrument, frames[0], None, progress, whole_field=whole_field
-    )
+    return calibrate_frames(instrument, frames[0], None, progress, whole_field=whole_field)
 
 
 def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:
@@ -158,6 +163,3 @@ def save(
         "figures": result.figures(),
     }
     save_instrument(result.instrument, out, overwrite=True, notes=notes)
-
-
-_read_notes = read_notes  # until nothing imports it

@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.optics.geometry import drawn_centres_um, sensor_gains, sensor_poses
+from gapless.optics.psf import blur_reach_um, copy_kernels
 
 _LONGEST_ARROW = 0.6  # of the sensors' pitch
 _MAP_PX = 120
+_KERNEL_HALF_PX = 40
+_FAINTEST = 1e-4
 
 
 def plot_calibration(instrument: Instrument) -> Figure:
@@ -98,7 +101,27 @@ def _draw_vignetting(axes: Axes, instrument: Instrument) -> None:
 
 
 def _draw_psf(axes: Axes, instrument: Instrument) -> None:
-    y, x = -instrument.doe.offsets_um.T / 1e3
-    axes.scatter(x, y, s=25 * np.array(instrument.doe.weights))
-    axes.invert_yaxis()
-    axes.set_title("PSF")
+    """The image of a point, with each copy's blur enlarged so that it can be seen."""
+    doe, band = instrument.doe, instrument.spectrum
+    reach_um = max(blur_reach_um(instrument), 2 * instrument.pixel_um)
+    pixel_um = max(reach_um / _KERNEL_HALF_PX, instrument.pixel_um / 4)
+    kernels = copy_kernels(instrument, pixel_um)[:, ::-1, ::-1] * np.reshape(
+        doe.weights, (-1, 1, 1)
+    )
+    field_um = 1.3 * max(np.abs(doe.offsets_um).max(), reach_um)
+    zoom = max(round(field_um / 6 / reach_um), 1)
+    side, half = kernels.shape[1], int(field_um / zoom / pixel_um) + kernels.shape[1] // 2
+    image = np.zeros((2 * half + 1,) * 2)
+    corners = np.rint(-doe.offsets_um / zoom / pixel_um).astype(int) + half - side // 2
+    for (top, left), kernel in zip(corners, kernels, strict=True):
+        image[top : top + side, left : left + side] += kernel
+    half_mm = (half + 0.5) * zoom * pixel_um / 1e3
+    shown = axes.imshow(
+        np.maximum(image / image.max(), 1e-9),
+        cmap="magma",
+        norm=colors.LogNorm(_FAINTEST, 1),
+        extent=(-half_mm, half_mm, half_mm, -half_mm),
+    )
+    axes.figure.colorbar(shown, ax=axes, label="intensity against the peak", shrink=0.8)
+    blur = f"a band of {band.width_nm:.3g} nm" if band and band.width_nm else "no spectral blur"
+    axes.set_title(f"PSF with {blur}" + f"; each spot enlarged {zoom}×" * (zoom > 1))

@@ -1,4 +1,4 @@
-"""Finding the diffractive element and the tube lens from the specimen's own pictures."""
+"""Finding the DOE and the tube lens from the specimen's own images."""
 
 from gapless.recon.calibration.errors import CalibrationRefusedError, WiringError
 from gapless.recon.calibration.procedure import calibrate_frames, frames_wanted

@@ -72,10 +72,10 @@ class Alignment:
         return np.flatnonzero((expected >= least) & (self.links() < 0.2 * expected))
 
     def is_turned(self) -> bool:
-        """Whether the whole picture is turned by 180°.
+        """Whether the whole image is turned by 180°.
 
         A match (i, j) says that its anchor is copy i, so (i, k) must match too. In a turned
-        picture (k, j) does instead.
+        image (k, j) does instead.
         """
         return bool(self.agrees[self._implied(1)].sum() > 2 * self.confirmations() + _PROOF)
 

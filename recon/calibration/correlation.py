@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from gapless.recon.calibration.pictures import Floats, Points
+from gapless.recon.calibration.pictures import Floats, Indices, Points
 
 _MODEL_ERROR = 0.03  # even a perfect match differs this much, by sampling and by distortion
 
@@ -24,16 +24,21 @@ class Peaks:
     """Where the template's structure lies, from its centre. On a turned sensor it matters."""
 
 
-def find_peaks(templates: Floats, windows: Floats) -> Peaks:
-    """ρ(s) = Σ w·a·b(s) / √(Σ w·a² · Σ w·b(s)²), with a taper w, for stacks of square images."""
+def find_peaks(templates: Floats, windows: Floats, bounds: Indices) -> Peaks:
+    """ρ(s) = Σ w·a·b(s) / √(Σ w·a² · Σ w·b(s)²), for stacks of square images.
+
+    The taper w spans each template's `bounds`, which are shaped (n, axis, start and stop).
+    """
     count, size, whole = len(windows), templates.shape[-1], windows.shape[-1]
     span = whole - size + 1
-    taper = _taper(size)
-    tapered = templates * np.outer(taper, taper)
+    tapers = _taper(size, bounds[..., :1], bounds[..., 1:])
+    tapered = templates * tapers[:, 0, :, None] * tapers[:, 1, None]
     spectrum = fft.rfft2(windows) * fft.rfft2(tapered, (whole, whole)).conj()
     products = fft.irfft(fft.ifft(spectrum, axis=1)[:, :span], whole)[..., :span]
-    sliding = np.stack([np.pad(taper, (shift, span - 1 - shift)) for shift in range(span)])
-    energies = sliding @ np.square(windows) @ sliding.T + 1e-12
+    sliding = np.zeros((2, count, span, whole), np.float32)
+    for shift in range(span):
+        sliding[:, :, shift, shift : shift + size] = tapers.swapaxes(0, 1)
+    energies = sliding[0] @ np.square(windows) @ sliding[1].swapaxes(1, 2) + 1e-12
     own_energy = np.einsum("nyx,nyx->n", tapered, templates) + 1e-12
     similarity = products / np.sqrt(energies * own_energy[:, None, None])
 
@@ -50,10 +55,11 @@ def find_peaks(templates: Floats, windows: Floats) -> Peaks:
 
     structure, across = tapered * templates, np.arange(size) - (size - 1) / 2
     moments = np.column_stack([structure.sum(axis=2) @ across, structure.sum(axis=1) @ across])
+    area = np.diff(bounds).prod(axis=(1, 2)) / size**2
     return Peaks(
         inner + offsets * found[:, None] - (span - 1) / 2,
         peak,
-        curvature * (peak**2 / (1 - peak + _MODEL_ERROR))[:, None, None],
+        curvature * (area * peak**2 / (1 - peak + _MODEL_ERROR))[:, None, None],
         moments / own_energy[:, None],
     )
 
@@ -64,7 +70,7 @@ def brightness_ratios(templates: Floats, windows: Floats, shifts_px: Points) -> 
     first = np.clip(np.rint(shifts_px).astype(int) + reach, 0, 2 * reach)
     views = np.lib.stride_tricks.sliding_window_view(windows, (size, size), axis=(1, 2))
     smooth = ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), size / 27, axis=0)[::2]
-    taper = _taper(len(smooth))
+    taper = _taper(len(smooth), 0, len(smooth))
     a, b = (smooth @ p @ smooth.T for p in (templates, views[np.arange(len(first)), *first.T]))
     weights = np.outer(taper, taper) / taper.sum() ** 2
     a, b = (p - (p * weights).sum(axis=(1, 2), keepdims=True) for p in (a, b))
@@ -73,8 +79,9 @@ def brightness_ratios(templates: Floats, windows: Floats, shifts_px: Points) -> 
     return np.where(ab > 0, np.sqrt(bb / np.maximum(aa, 1e-12)), np.nan)
 
 
-def _taper(size: int) -> Floats:
-    return np.asarray(np.sin(np.pi * (np.arange(size) + 0.5) / size), np.float32)
+def _taper(size: int, start: Indices | int, stop: Indices | int) -> Floats:
+    across = np.clip((np.arange(size) + 0.5 - start) / (stop - start), 0, 1)
+    return np.asarray(np.sin(np.pi * across), np.float32)
 
 
 def _summit(values: Points) -> tuple[Points, Points]:

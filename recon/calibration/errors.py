@@ -10,4 +10,4 @@ class CalibrationRefusedError(GaplessError):
 
 
 class WiringError(GaplessError):
-    """The array's pictures are not arranged as the instrument says, so no calibration can fit."""
+    """The array's images are not arranged as the instrument says, so no calibration can fit."""

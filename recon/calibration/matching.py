@@ -139,7 +139,8 @@ def match_finely(evidence: Evidence, instrument: Instrument, coarse: Matches) ->
     """Measure coarse matches again, at full resolution and, if that is still finer, at half."""
     parts: list[list[Matches]] = []
     for frame in np.unique(coarse.frame):
-        fine, matches = evidence.fine(frame), coarse[coarse.frame == frame]
+        matches = coarse[coarse.frame == frame]
+        fine = evidence.fine(frame, np.unique(matches.sensors))
         scales = [fine, fine.halved()] if fine.factor < evidence.coarse.factor else [fine]
         parts.append([_match_again(evidence, images, instrument, matches) for images in scales])
     return [Matches.joined(scale) for scale in zip(*parts, strict=True)]
@@ -149,12 +150,13 @@ def _match_again(
     evidence: Evidence, images: Images, instrument: Instrument, coarse: Matches
 ) -> Matches:
     size = min(_FINE_TEMPLATE_PX, COARSE_TEMPLATE_PX * evidence.coarse.factor // images.factor)
-    # These windows may not hang over an edge, so both ends move inwards.
+    # Both ends move in from their sensors' edges, as far as the patch then keeps its object.
     room_px = size / 2 + _FILTER_MARGIN_PX + _FINE_REACH_PX + 2
     room_um = instrument.sensor_size_um / 2 - room_px * images.pixel_um
     ends_um = np.stack([coarse.from_um, coarse.to_um], axis=1)
     ends_um -= drawn_centres_um(instrument)[coarse.sensors]
     moves_um = np.clip(0, (-room_um - ends_um).max(axis=1), (room_um - ends_um).min(axis=1))
+    moves_um = np.clip(moves_um, -size / 4 * images.pixel_um, size / 4 * images.pixel_um)
     here, there = coarse.sensors.T
     plan = Plan(
         images,
@@ -175,6 +177,7 @@ def _match_again(
             matches.sensors.T, (matches.from_um, matches.to_um), strict=True
         ):
             pixels = evidence.coarse.to_pixels(sensors, end_um).astype(int)
+            pixels = np.clip(pixels, 0, evidence.coarse.shape - 1)
             matches.brightness[near[sensors, *pixels.T]] = np.nan
     return matches
 
@@ -190,11 +193,17 @@ def _match(
     to_um = spots.seen_on(instrument, sensors, from_um, pairs)
     there_first, to_um = images.place(there, to_um, sizes[1])
     delivered = np.asarray(images.values[..., ::8, ::8].any(axis=(2, 3)))
-    usable, energies = delivered[frame[:, None], sensors].all(axis=1), []
-    for end, first, size in zip(sensors.T, (here_first, there_first), sizes, strict=True):
-        overhang = np.maximum(-first, first + size - images.shape)
-        usable &= (overhang <= plan.overhang_px).all(axis=1)
-        energies.append(plan.energy_at(frame, end, first + size / 2))
+    # Only the part of a template counts that lies on both sensors, clear of the filter's margin.
+    corners = np.stack([here_first, there_first + plan.reach_px]) + margin
+    starts = np.maximum(margin - corners, 0).max(axis=0)
+    stops = np.minimum(images.shape - margin - corners, plan.size_px).min(axis=0)
+    bounds, whole = np.stack([starts, stops], axis=-1), (stops - starts == plan.size_px).all(axis=1)
+    usable = (stops - starts >= plan.least_share * plan.size_px).all(axis=1)
+    usable &= delivered[frame[:, None], sensors].all(axis=1)
+    energies = [
+        plan.energy_at(frame, end, corner + plan.size_px / 2)
+        for end, corner in zip(sensors.T, corners, strict=True)
+    ]
     count = len(anchor)
     results = np.zeros(count), np.zeros((count, 2, 2)), np.full(count, np.nan)
     matches = Matches(anchor, frame, pairs, sensors, from_um, to_um, *results)
@@ -208,11 +217,12 @@ def _match(
         ]
         if margin:
             patches = [band_pass(p, 1, 13)[:, margin:-margin, margin:-margin] for p in patches]
-        peaks = find_peaks(*patches)
+        peaks = find_peaks(patches[0], patches[1], bounds[rows])
         matches.from_um[rows] += peaks.centres_px * images.pixel_um
         matches.to_um[rows] += (peaks.centres_px + peaks.shifts_px) * images.pixel_um
         matches.similarity[rows] = peaks.similarity * (peaks.similarity > plan.least_similarity)
         matches.information[rows] = peaks.information
         if margin:
-            matches.brightness[rows] = brightness_ratios(*unfiltered, peaks.shifts_px)
+            ratios = brightness_ratios(unfiltered[0], unfiltered[1], peaks.shifts_px)
+            matches.brightness[rows] = np.where(whole[rows], ratios, np.nan)
     return matches[usable]

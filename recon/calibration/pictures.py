@@ -12,6 +12,7 @@ from scipy import ndimage
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, sensor_origins_um
 from gapless.progress import Progress
+from gapless.recon.background.motion import STILL, BackgroundFollower, Motion, registered
 from gapless.storage import Frame
 
 Floats = NDArray[np.float32]
@@ -85,6 +86,7 @@ class Evidence:
 
     frames: Sequence[Frame]
     background: Floats | None
+    motions: Sequence[Motion]
     fine_factor: int
     coarse: Images
     """Band-passed."""
@@ -93,9 +95,17 @@ class Evidence:
     saturated: Flags
     """On the grid of `coarse`."""
 
-    def fine(self, index: int) -> Images:
-        """One frame, unfiltered. It is made anew each time, since all would not fit in memory."""
-        values = _cleaned(self.frames[index], self.background, self.fine_factor)
+    def fine(self, index: int, sensors: Indices | None = None) -> Images:
+        """One frame, unfiltered. It is made anew each time, since all would not fit in memory.
+
+        If `sensors` are given, the others stay dark.
+        """
+        frame = self.frames[index]
+        if sensors is not None:
+            unwanted = np.ones(frame.pixels.shape[:2], bool)
+            unwanted.flat[sensors] = False
+            frame = Frame(frame.pixels, missing=unwanted)
+        values = _cleaned(frame, self.background, self.motions[index], self.fine_factor)
         return Images(self.coarse.instrument, values[None], self.fine_factor)
 
 
@@ -108,11 +118,14 @@ def prepare(
     fine_factor = max(factor // _FINE_PER_COARSE, 1)
     rows, columns, height, width = instrument.frame_shape
     coarse = np.zeros((len(frames), rows * columns, height // factor, width // factor), np.float32)
-    saturated, noises = np.zeros(coarse.shape, bool), []
+    saturated, noises, motions = np.zeros(coarse.shape, bool), [], []
+    follower = None if background is None else BackgroundFollower(background)
     for index, frame in enumerate(frames):
         progress(_STAGE, index, len(frames))
         _check(frame.pixels, instrument)
-        images = binned(_cleaned(frame, background, fine_factor), factor // fine_factor)
+        motions.append(follower.measure(frame.pixels, frame.missing) if follower else STILL)
+        images = _cleaned(frame, background, motions[-1], fine_factor)
+        images = binned(images, factor // fine_factor)
         noises += [_noise(image) for image in images if image.any()]
         coarse[index] = band_pass(images)
         ceiling = _ceiling(frame.pixels)
@@ -125,7 +138,13 @@ def prepare(
     impulse = band_pass(np.pad(np.ones((1, 1), np.float32), 16))
     noise = max(float(np.median(noises or 0) * np.linalg.norm(impulse)), 1e-3)
     return Evidence(
-        frames, background, fine_factor, Images(instrument, coarse, factor), noise, saturated
+        frames,
+        background,
+        motions,
+        fine_factor,
+        Images(instrument, coarse, factor),
+        noise,
+        saturated,
     )
 
 
@@ -139,41 +158,19 @@ def _check(pixels: NDArray[Any], instrument: Instrument) -> None:
         raise GaplessError("the frames hold NaN or infinity; replace them with the black level")
 
 
-def _cleaned(frame: Frame, background: Floats | None, factor: int) -> Floats:
+def _cleaned(frame: Frame, background: Floats | None, motion: Motion, factor: int) -> Floats:
     """The specimen's own light, shaped (sensor, y, x). A missing sensor is dark."""
     rows, columns, height, width = frame.pixels.shape
     images = np.zeros((rows * columns, height // factor, width // factor), np.float32)
     for number, sensor in enumerate(np.ndindex(rows, columns)):
         if frame.missing is None or not frame.missing[sensor]:
-            image = frame.pixels[sensor].astype(np.float32)
+            # What a drift left of a chip's pillars would match itself all over the array.
+            image = registered(frame.pixels[sensor], motion).astype(np.float32)
             if background is not None:
-                _subtract_static(image, background[sensor])
+                image -= background[sensor]
             _level_rows(image)
             images[number] = binned(_without_spikes(image), factor)
     return images
-
-
-def _subtract_static(image: Floats, static: Floats) -> None:
-    """Take away the background, as bright as the lamp is now and where the chip has drifted to.
-
-    What remained of a chip's pillars would match itself all over the array.
-    """
-    image -= static
-    step = max(len(image) // 64, 1)
-    here = np.s_[1:-1:step, 1:-1:3]
-    along_y = static[2::step, 1:-1:3] - static[:-2:step, 1:-1:3]
-    along_x = static[1:-1:step, 2::3] - static[1:-1:step, :-2:3]
-    design = np.stack([static[here], along_y, along_x]).reshape(3, -1)
-    design -= design.mean(axis=1, keepdims=True)
-    left = image[here].ravel() - np.median(image[here][:, ::8])
-    amounts = np.zeros(3, np.float32)
-    for _ in range(2):
-        misfit = np.square(left - amounts @ design)
-        weighted = design / (1 + misfit / (12 * np.median(misfit[::16]) + 1e-6))
-        amounts = np.linalg.lstsq(weighted @ design.T, weighted @ left)[0]
-    image -= amounts[0] * static
-    image[1:-1] -= amounts[1] * (static[2:] - static[:-2])
-    image[:, 1:-1] -= amounts[2] * (static[:, 2:] - static[:, :-2])
 
 
 def _level_rows(image: Floats) -> None:

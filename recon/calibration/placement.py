@@ -19,6 +19,7 @@ from gapless.recon.calibration.plans import Identities, facing, identify
 MOST_SHIFT_UM = 300.0
 MOST_TURN_DEG = 1.0
 _MOST_FRAMES = 3  # of one overlap
+_FAINTEST_SHARE = 0.02
 _PEAK_PX = 3
 _FAR_ODDS = 0.2  # how much a vote counts for a shift far beyond those that other sensors have
 _LEAST_MARGIN = 0.15  # of the best vote, by which it must lead the next
@@ -33,34 +34,34 @@ def vote(images: Images, instrument: Instrument, identities: Identities) -> Vote
     reach, overlaps = int(most_um / images.pixel_um) + 1, spots.overlaps(instrument, most_um / 2)
     steps = np.rint(overlaps.steps_um / images.pixel_um).astype(int)
 
-    @functools.lru_cache(16)
+    @functools.lru_cache(instrument.array.columns + 3)
     def details(sensor: int) -> Floats:
         return _evened(images.values[:, sensor])
 
-    @functools.lru_cache(16)
-    def copies(sensor: int, spot: int) -> Floats:
-        return details(sensor) * np.sqrt(identities.maps(sensor, spot, images.shape))
-
     votes: Votes = {}
     for row in np.lexsort(overlaps.sensors.T[::-1]):
-        (first, second), (i, j) = overlaps.sensors[row].tolist(), overlaps.pairs[row].tolist()
-        if first != second:
-            correlation = _correlate(copies(first, i), copies(second, j), steps[row], reach)
-            votes[first, second] = votes.get((first, second), 0) + correlation
+        first, second = overlaps.sensors[row].tolist()
+        if first == second:
+            continue
+        parts = facing(steps[row], images.shape, reach)
+        ends = list(zip((first, second), overlaps.pairs[row], parts, strict=True))
+        light = identities.light(*ends[0]) * identities.light(*ends[1])
+        frames = np.argsort(-light)[:_MOST_FRAMES]
+        frames = frames[light[frames] >= _FAINTEST_SHARE * light.max()]
+        here, there = (
+            details(sensor)[frames, *part] * identities.weights(frames, sensor, spot, part)
+            for sensor, spot, part in ends
+        )
+        lag = steps[row] + [a.start - b.start for a, b in zip(*parts, strict=True)]
+        votes[first, second] = votes.get((first, second), 0) + _correlate(here, there, lag, reach)
     return {ends: ndimage.gaussian_filter(each, 0.7) for ends, each in votes.items()}
 
 
-def _correlate(first: Floats, second: Floats, step: Indices, reach: int) -> Floats:
-    """Σ first(p) · second(p + step − shift) for shifts up to `reach`, in the brightest frames."""
-    parts = facing(step, np.array(first.shape[1:]), reach)
-    first, second = first[:, *parts[0]], second[:, *parts[1]]
-    most = np.einsum("fyx,fyx->f", first, first) * np.einsum("fyx,fyx->f", second, second)
-    frames = np.argsort(-most)[:_MOST_FRAMES]
-    frames = frames[most[frames] >= 0.01 * most.max()]
-    lag = step + [a.start - b.start for a, b in zip(*parts, strict=True)]
+def _correlate(first: Floats, second: Floats, lag: Indices, reach: int) -> Floats:
+    """Σ first(p) · second(p + lag − shift) over frames and pixels, for shifts up to `reach`."""
     lengths = np.maximum(first.shape[1:], second.shape[1:]) + np.abs(lag) + reach
     shape = [fft.next_fast_len(int(length), True) for length in lengths]
-    spectra = fft.rfft2(first[frames], shape).conj() * fft.rfft2(second[frames], shape)
+    spectra = fft.rfft2(first, shape).conj() * fft.rfft2(second, shape)
     y, x = lag[:, None] - np.arange(-reach, reach + 1)
     return np.asarray(fft.irfft2(spectra.sum(axis=0), shape)[np.ix_(y, x)])
 
@@ -141,17 +142,20 @@ def clusters(instrument: Instrument, ends: Indices) -> Indices:
 def are_confirmed(instrument: Instrument, matches: Matches) -> Flags:
     """Which matches are more than a chance likeness that a free sensor was moved to fit.
 
-    Two sensors are tied if a loop through others agrees, or if their matches are as good as those
-    within sensors, which need no such freedom.
+    Two sensors are tied if a loop through others agrees, if several pairs of spots do, or if
+    several of their matches are as good as those within sensors, which need no such freedom.
     """
     between, ends = matches.between, np.sort(matches.sensors)
     if between.all() or not between.any():
         return np.ones(len(matches), bool)
     good = matches.similarity >= np.quantile(matches.similarity[~between], 0.25)
-    edge, confirmed = groups(ends), ~between
+    edge, pair, confirmed = groups(ends), groups(np.sort(matches.pairs)), ~between
+    sighting = groups(np.column_stack([matches.frame, pair]))
     edges = ends[np.unique(edge, return_index=True)[1]]
-    goods = np.bincount(edge, good)
     for number in np.unique(edge[between]):
+        own = edge == number
         cluster = clusters(instrument, np.delete(edges, number, axis=0))[edges[number]]
-        confirmed[edge == number] = goods[number] >= 2 or cluster[0] == cluster[1]
+        # The matches of one sighting overlap, so they count for less than those of two.
+        merit = (own & good).sum() + len(np.unique(sighting[own & good]))
+        confirmed[own] = cluster[0] == cluster[1] or len(np.unique(pair[own])) >= 3 or merit >= 4
     return confirmed

@@ -50,8 +50,8 @@ class Plan:
     least_similarity: float = _LEAST_SIMILARITY
     margin_px: int = 0
     """If given, the images are unfiltered, and each patch is filtered with this margin."""
-    overhang_px: int = 0
-    """How far a window may hang over its sensor's edge."""
+    least_share: float = 0.4
+    """Of a patch's side that must lie on both sensors, whose facing edges are where copies meet."""
     surveyed: int = _MOST_ANCHORS
     """How many anchors `match_all_pairs` tries."""
     energy: Floats | None = None
@@ -77,7 +77,6 @@ def sparse_plan(coarse: Images, noise: float) -> Plan:
         coarse.origins_um[cells[:, 1]] + centres_px * coarse.pixel_um,
         COARSE_TEMPLATE_PX,
         _COARSE_REACH_PX,
-        overhang_px=_CELL_PX + 2,  # copies on two sensors lie near their facing edges
         energy=np.maximum(energy - np.float32(1.5 * noise**2), 0),
     )
 
@@ -132,6 +131,8 @@ class Identities:
 
     chances: NDArray[np.float16]
     """Shaped (frame, sensor, spot, y, x), in cells."""
+    energy: Floats
+    """Shaped (frame, sensor, y, x)."""
 
     @property
     def unlikely(self) -> float:
@@ -143,12 +144,19 @@ class Identities:
         y, x = np.moveaxis(np.clip(pixels // _IDENTITY_CELL_PX, 0, last).astype(int), -1, 0)
         return np.asarray(self.chances[frames, sensors, spot, y, x], np.float32)
 
-    def maps(self, sensor: int, spot: int, shape: Indices) -> Floats:
-        """One spot's chances for every frame and pixel of a sensor."""
-        cells = self.chances[:, sensor, spot].astype(np.float32)
-        for axis, length in enumerate(shape, start=1):
-            cells = cells.take(np.arange(length) // _IDENTITY_CELL_PX, axis, mode="clip")
-        return cells
+    def light(self, sensor: int, spot: int, part: tuple[slice, ...]) -> Floats:
+        """For each frame, how much of that spot's copies a part of a sensor may hold."""
+        cells = [slice(s.start // _IDENTITY_CELL_PX, s.stop // _IDENTITY_CELL_PX + 1) for s in part]
+        shares = self.chances[:, sensor, spot, *cells] * self.energy[:, sensor, *cells]
+        return np.asarray(shares.sum(axis=(1, 2)))
+
+    def weights(self, frames: Indices, sensor: int, spot: int, part: tuple[slice, ...]) -> Floats:
+        """The root of one spot's chance, for each pixel of a part of a sensor."""
+        weights = np.sqrt(self.chances[frames, sensor, spot], dtype=np.float32)
+        for axis, each in enumerate(part, start=1):
+            cells = np.arange(each.start, each.stop) // _IDENTITY_CELL_PX
+            weights = weights.take(cells, axis, mode="clip")
+        return np.asarray(weights)
 
 
 def identify(images: Images, instrument: Instrument) -> Identities:
@@ -158,9 +166,11 @@ def identify(images: Images, instrument: Instrument) -> Identities:
     frames, sensors = images.values.shape[:2]
     shape = images.shape // _IDENTITY_CELL_PX
     chances = np.empty((frames, sensors, len(weights), *shape), np.float16)
+    energies = np.empty((frames, sensors, *shape), np.float32)
     for sensor in range(sensors):
         energy = binned(np.square(images.values[:, sensor]), _IDENTITY_CELL_PX)
         energy = ndimage.gaussian_filter(energy, 0.8, axes=(1, 2)) + np.float32(1e-12)
+        energies[:, sensor] = energy
         typical = np.square(energy).sum(axis=(1, 2)) / energy.sum(axis=(1, 2))
         lit = (energy / (energy + _PRESENT_SHARE * typical[:, None, None])).mean(axis=(1, 2))
         surprise = 1 / np.maximum(lit, _LEAST_LIT_SHARE)[:, None, None]
@@ -172,8 +182,9 @@ def identify(images: Images, instrument: Instrument) -> Identities:
             for spot, part, share in ((i, first, ratio), (j, second, 1 / ratio)):
                 present = 1 - 1 / (1 + np.square(np.minimum(share / _PRESENT_SHARE, 100)))
                 odds[spot, :, *part] *= _ABSENT_ODDS + present * surprise
-        chances[:, sensor] = (odds / (odds.sum(axis=0) + 1e-30)).swapaxes(0, 1)
-    return Identities(chances)
+        odds /= odds.sum(axis=0) + 1e-30
+        chances[:, sensor] = np.maximum(odds, np.finfo(np.float16).tiny).swapaxes(0, 1)
+    return Identities(chances, energies)
 
 
 def facing(step: Indices, shape: Indices, slack: int = 0) -> list[tuple[slice, ...]]:

@@ -34,7 +34,7 @@ class Calibration:
 
     @property
     def rotation_deg(self) -> float:
-        """The element's rotation, from y towards x."""
+        """The DOE's rotation, from y towards x."""
         (yy, yx), (xy, xx) = self.instrument.doe.affine
         return float(np.degrees(np.arctan2(xy - yx, yy + xx)))
 
@@ -80,42 +80,53 @@ def judge(
     given: Instrument, fit: Fit, matches: Matches, factor: int, whole_field: bool
 ) -> Calibration:
     """Add the warnings that a fit deserves, and refuse one that is little better than a guess."""
-    misfit, warnings = misfit_px(fit.instrument, matches), []
-    problems = (
-        (
-            f"away from the specimen, the data place the copies only to within "
-            f"{fit.uncertainty_px:.2g} pixels; {MORE_SPECIMEN}",
-            fit.uncertainty_px,
-            whole_field,
-        ),
-        (
-            f"the best optics still misplace copies by {misfit:.2g} pixels; check array.pitch_um "
-            "and doe.spots_um, and avoid a periodic specimen",
-            misfit,
-            True,
-        ),
+    misfit, warnings, notices = misfit_px(fit.instrument, matches), [], []
+    uncertain = (
+        "away from the specimen, the data place the copies only to within "
+        f"{fit.uncertainty_px:.2g} pixels"
     )
-    for problem, size_px, decisive in problems:
-        if decisive and not size_px <= _REFUSED * factor:
-            raise CalibrationRefusedError(problem)
-        if size_px > _DOUBTFUL * factor:
-            warnings.append(f"{problem}.")
+    if whole_field and not fit.uncertainty_px <= _REFUSED * factor:
+        raise CalibrationRefusedError(f"{uncertain}; {MORE_SPECIMEN}")
+    if whole_field and fit.uncertainty_px > _DOUBTFUL * factor:
+        warnings.append(f"{uncertain}; {MORE_SPECIMEN}.")
+    elif fit.uncertainty_px > _DOUBTFUL * factor:
+        notices.append(f"This calibration is for this recording alone: {uncertain}.")
+    misplaced = (
+        f"the best optics still misplace copies by {misfit:.2g} pixels; check doe.spots_um, and "
+        "avoid a periodic specimen"
+    )
+    if not misfit <= _REFUSED * factor:
+        raise CalibrationRefusedError(misplaced)
+    if misfit > _DOUBTFUL * factor:
+        warnings.append(f"{misplaced}.")
     before, after = residual_px(given, matches), residual_px(fit.instrument, matches)
-    notices = (_unplaced(given, fit),) if fit.unplaced else ()
+    if fit.unplaced:
+        notices.append(_unplaced(given, fit))
     return Calibration(
-        fit.instrument, before, after, fit.uncertainty_px, len(matches), tuple(warnings), notices
+        fit.instrument,
+        before,
+        after,
+        fit.uncertainty_px,
+        len(matches),
+        tuple(warnings),
+        tuple(notices),
     )
 
 
 def _unplaced(given: Instrument, fit: Fit) -> str:
     """No warning is due: these frames show nothing on those sensors that another one sees."""
     count = given.array.rows * given.array.columns
-    which = f"{len(fit.unplaced)} of the {count} sensors"
-    if len(fit.unplaced) < count:
-        which += f" ({name_sensors(given, fit.unplaced)}; row and column count from 0)"
+    tied = sorted(set(range(count)) - set(fit.unplaced))
+    if not tied:
+        which = "any two sensors together"
+    elif len(tied) < len(fit.unplaced):
+        which = f"the other sensors to {name_sensors(given, tied)}"
+    else:
+        which = f"sensor {name_sensors(given, fit.unplaced)} to the rest"
     return (
-        f"No object ties {which} to the rest of the array, so their places and gains against it "
-        "stay as given. To measure them, use a specimen that covers the field, such as beads."
+        f"No object ties {which}, so the shifts and gains of {len(fit.unplaced)} of the {count} "
+        "sensors are not known against the others', and stay as given. A specimen that covers "
+        "the field, such as beads, would measure them."
     )
 
 

@@ -1,4 +1,4 @@
-"""The element's rough rotation and scale, from the autocorrelations of the sensors' images.
+"""The DOE's rough rotation and scale, from the autocorrelations of the sensors' images.
 
 They peak at every difference of two spots, whatever the specimen is and wherever the sensors lie.
 """
@@ -21,14 +21,14 @@ def overview(coarse: Images, noise: float) -> Images:
     return halved.with_values(np.arcsinh(halved.values / np.float32(4 * noise)))
 
 
-def search_doe(pictures: Images) -> tuple[Instrument, float]:
-    """The instrument with its element turned and scaled to fit best, and the fit's score."""
-    instrument = pictures.instrument
+def search_doe(images: Images) -> tuple[Instrument, float]:
+    """The instrument with its DOE turned and scaled to fit best, and the fit's score."""
+    instrument = images.instrument
     affine, pairs = np.array(instrument.doe.affine), spots.usable_pairs(instrument.doe)
     steps_um = spots.differences_um(instrument.doe, pairs[pairs[:, 0] < pairs[:, 1]]) @ affine.T
-    steps = (steps_um[:, 0] + 1j * steps_um[:, 1]) / pictures.pixel_um
-    longest = min(float(np.abs(steps).max()), float(np.hypot(*pictures.shape)))
-    correlation = _autocorrelation(pictures)
+    steps = (steps_um[:, 0] + 1j * steps_um[:, 1]) / images.pixel_um
+    longest = min(float(np.abs(steps).max()), float(np.hypot(*images.shape)))
+    correlation = _autocorrelation(images)
 
     turns, scales = (
         np.linspace(-limit, limit, 2 * int(limit * longest * 1.5) + 1)
@@ -45,8 +45,8 @@ def search_doe(pictures: Images) -> tuple[Instrument, float]:
     return instrument.replace(doe=doe), float(scores.max())
 
 
-def _autocorrelation(pictures: Images) -> Floats:
+def _autocorrelation(images: Images) -> Floats:
     """Summed over frames and sensors, with no shift at its centre."""
-    shape = [fft.next_fast_len(int(2 * length), True) for length in pictures.shape]
-    power = sum((np.abs(fft.rfft2(frame, shape)) ** 2).sum(axis=0) for frame in pictures.values)
+    shape = [fft.next_fast_len(int(2 * length), True) for length in images.shape]
+    power = sum((np.abs(fft.rfft2(frame, shape)) ** 2).sum(axis=0) for frame in images.values)
     return np.asarray(fft.fftshift(fft.irfft2(power, shape)))

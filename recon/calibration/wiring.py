@@ -1,4 +1,4 @@
-"""Noticing sensors whose pictures are flipped, or stored in another sensor's place."""
+"""Noticing sensors whose images are flipped, or stored in another sensor's place."""
 
 import itertools
 from collections.abc import Iterator
@@ -39,16 +39,16 @@ _MOST_REPAIRS = 4
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """For each place in the array, the stored picture that belongs there and its flip."""
+    """For each place in the array, the stored image that belongs there and its flip."""
 
     sources: Indices
     flips: Indices
 
-    def apply(self, pictures: Images) -> Images:
-        values = np.empty_like(pictures.values)
+    def apply(self, images: Images) -> Images:
+        values = np.empty_like(images.values)
         for place, (source, flip) in enumerate(zip(self.sources, self.flips, strict=True)):
-            values[:, place] = _flipped(pictures.values[:, source], flip)
-        return pictures.with_values(values)
+            values[:, place] = _flipped(images.values[:, source], flip)
+        return images.with_values(values)
 
     def changed(self) -> Indices:
         return np.flatnonzero((self.sources != np.arange(len(self.sources))) | (self.flips != 0))
@@ -65,7 +65,7 @@ class Arrangement:
 
 
 def looks_mirrored(small: Images, score: float) -> bool:
-    """Whether the spots fit mirrored pictures better. Some of them match even in a mirror."""
+    """Whether the spots fit mirrored images better. Some of them match even in a mirror."""
     return search_doe(small.with_values(_flipped(small.values, 1)))[1] > score
 
 
@@ -104,7 +104,7 @@ def check_wiring(
     if len(strangers := alignment.strangers()):
         places = name_sensors(coarse.instrument, strangers)
         warnings.append(
-            f"the pictures at {places} do not continue their neighbours', so a sensor there is "
+            f"the images at {places} do not continue their neighbours', so a sensor there is "
             f"flipped, dead or more than {MOST_SHIFT_UM:g} µm out of place"
         )
     matches = alignment.matches
@@ -160,7 +160,7 @@ def _whole_array_faults(
     reversals = sorted({reversal & (columns > 1) + 2 * (rows > 1) for reversal in range(4)})
     for listing, reversal, flip in itertools.product(orders, reversals, flips):
         parts = (
-            f"every sensor's picture is {_FLIPS[flip]}" if flip else "",
+            f"every sensor's image is {_FLIPS[flip]}" if flip else "",
             listing,
             f"the array's {_REVERSALS[reversal]} in reverse order" if reversal else "",
         )
@@ -187,46 +187,47 @@ def _diagnose_sensors(
     return None
 
 
-def _suspects(pictures: Images, alignment: Alignment) -> Arrangement:
-    """Compare what each place's neighbours predict with every picture, in every flip."""
-    predicted = _unit_rows(_predicted_by_neighbours(pictures, alignment.instrument))
+def _suspects(images: Images, alignment: Alignment) -> Arrangement:
+    """Compare what each place's neighbours predict with every image, in every flip."""
+    predicted = _unit_rows(_predicted_by_neighbours(images, alignment.instrument))
     scores = np.stack(
-        [predicted @ _unit_rows(_flipped(pictures.values, flip)).T for flip in range(4)], axis=-1
+        [predicted @ _unit_rows(_flipped(images.values, flip)).T for flip in range(4)], axis=-1
     )
     places = np.arange(len(scores))
     flat = scores.reshape(len(scores), -1)
     chance = 1.4826 * np.median(np.abs(flat), axis=1)
     chance[alignment.strangers(HINT - 1)] = 0
-    better = flat.max(axis=1) > np.maximum(4 * chance, 2 * scores[places, places, 0])
+    own, linked = scores[places, places, 0], alignment.links() > 0
+    better = flat.max(axis=1) > np.maximum(4 * chance, 2 * own)
+    if linked.any():  # put right, a sensor would fit about as well as the others do
+        better &= flat.max(axis=1) > 0.4 * np.median(own[linked])
     sources, flips = np.divmod(flat.argmax(axis=1), 4)
     sources = np.where(better, sources, places)
-    for place in places:  # a picture that moves leaves its place to the one that it displaces
+    for place in places:  # a image that moves leaves its place to the one that it displaces
         if sources[sources[place]] == sources[place]:
             sources[sources[place]] = place
     return Arrangement(sources, flips * better)
 
 
-def _predicted_by_neighbours(pictures: Images, instrument: Instrument) -> Floats:
+def _predicted_by_neighbours(images: Images, instrument: Instrument) -> Floats:
     """For each sensor, the sum of the other sensors' light moved by every difference of spots."""
-    size, origins_um = pictures.shape, pictures.origins_um + sensor_poses(instrument)[:, :2]
-    centres_um = origins_um + (size - 1) / 2 * pictures.pixel_um
+    size, origins_um = images.shape, images.origins_um + sensor_poses(instrument)[:, :2]
+    centres_um = origins_um + (size - 1) / 2 * images.pixel_um
     pairs = spots.usable_pairs(instrument.doe)
     steps_um = spots.partners_um(instrument, centres_um[:, None], pairs) - centres_um[:, None]
-    steps = np.rint(steps_um / pictures.pixel_um).astype(int)
+    steps = np.rint(steps_um / images.pixel_um).astype(int)
     margin = int(np.abs(steps).max())
-    corners = (
-        np.rint((origins_um - origins_um.min(axis=0)) / pictures.pixel_um).astype(int) + margin
-    )
-    predicted = np.zeros_like(pictures.values)
+    corners = np.rint((origins_um - origins_um.min(axis=0)) / images.pixel_um).astype(int) + margin
+    predicted = np.zeros_like(images.values)
     for frame in range(len(predicted)):
         whole = np.zeros(corners.max(axis=0) + size + margin, np.float32)
         windows = np.lib.stride_tricks.sliding_window_view(whole, tuple(size), writeable=True)
-        windows[*corners.T] = pictures.values[frame]
+        windows[*corners.T] = images.values[frame]
         for sensor, corner in enumerate(corners):
             windows[*corner] = 0
             for step in steps[sensor]:
                 predicted[frame, sensor] += windows[*corner + step]
-            windows[*corner] = pictures.values[frame, sensor]
+            windows[*corner] = images.values[frame, sensor]
     return predicted
 
 

@@ -29,9 +29,21 @@ def test_a_video_of_a_still_specimen_gives_a_file_and_both_residuals(gapless, ra
     assert "exists" in gapless("calibrate", raw, tmp_path / "c.toml").err
     (tmp_path / "c.toml").write_text((tmp_path / "c.toml").read_text("utf-8"), "utf-16")
     assert read_figures(tmp_path / "c.toml") == figures | {"warnings": []}
-    run = gapless("calibrate", raw, tmp_path / "c.toml", "--overwrite", "--frames", ":1")
+    run = gapless(
+        "calibrate",
+        raw,
+        tmp_path / "c.toml",
+        "--overwrite",
+        "--frames",
+        ":1",
+        "--plot",
+        tmp_path / "c.png",
+    )
     assert "residual after" in run.out
-    assert [path.name for path in tmp_path.iterdir()] == ["c.toml"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c.png", "c.toml"]
+    assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
+    assert "No match shows spot" in run.err
+    assert "Warning" not in run.err
 
 
 def test_an_empty_field_gets_one_line_and_no_file(gapless, tmp_path):
@@ -49,3 +61,5 @@ def test_neither_an_input_nor_another_file_is_overwritten(raw, tmp_path):
         calibrate(raw, path, instrument=path, overwrite=True)
     with pytest.raises(GaplessError, match="stays"):
         calibrate(raw, path, overwrite=True)
+    with pytest.raises(GaplessError, match="its own name"):
+        calibrate(raw, tmp_path / "c.png", plot=tmp_path / "c.png")

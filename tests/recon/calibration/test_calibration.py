@@ -91,13 +91,13 @@ def test_a_specimen_in_one_corner_calibrates_only_that_corner():
     )
     with pytest.raises(CalibrationRefusedError, match="away from the specimen"):
         calibrate_frames(design, frame)
-    assert "away from" in calibrate_frames(design, frame, whole_field=False).warnings[0]
+    assert "away from" in calibrate_frames(design, frame, whole_field=False).undetermined[0]
 
 
 @pytest.mark.parametrize(
     ("key", "words"),
     [
-        (np.s_[:, :, ::-1, ::-1], "every sensor's picture is turned by 180°;"),
+        (np.s_[:, :, ::-1, ::-1], "every sensor's image is turned by 180°;"),
         (np.s_[::-1], "the array's rows are in reverse order;"),
     ],
 )
