@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
-from gapless.optics.geometry import sensor_poses
+from gapless.optics.geometry import sensor_poses, with_sensors
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.errors import CalibrationRefusedError
 from gapless.recon.calibration.fit import errors_px, evened_out, fit_geometry
 from gapless.recon.calibration.matching import Matches, groups, match_all_pairs, match_overlaps
 from gapless.recon.calibration.pictures import Flags
-from gapless.recon.calibration.placement import are_confirmed, place_sensors, vote
+from gapless.recon.calibration.placement import MOST_TURN_DEG, are_confirmed, place_sensors, vote
 from gapless.recon.calibration.plans import Identities, Plan, identify
 
 LEAST_MATCHES = 12
@@ -138,7 +138,12 @@ def _fit_within(plan: Plan, instrument: Instrument) -> tuple[Instrument, Matches
         if len(found) < LEAST_MATCHES:
             return None
         before = errors_px(instrument, tried)
-        instrument = _fit(plan, instrument, found, plan.reach_px * 2 / 3)
+        turned = _turned_to_fit(plan, instrument, found)
+        near = found[_agreeing(plan, turned, found, 2 * _AGREEMENT)]
+        fits = [_fit(plan, instrument, found, plan.reach_px * 2 / 3)]
+        if len(near) >= LEAST_MATCHES:
+            fits.append(_fit(plan, turned, near, _AGREEMENT))
+        instrument = max(fits, key=lambda each: _merit(found[_agreeing(plan, each, found)]))
         moved = np.abs(errors_px(instrument, tried) - before).max() / plan.images.factor
         if moved < plan.reach_px / 2:  # else some copies may have lain beyond the search
             break
@@ -151,10 +156,33 @@ def _fit_within(plan: Plan, instrument: Instrument) -> tuple[Instrument, Matches
     return instrument, tried
 
 
+def _merit(matches: Matches) -> float:
+    """Many matches under one pair of spots count for less: the specimen may be periodic."""
+    return float(np.sqrt(np.bincount(groups(matches.pairs), matches.similarity**2)).sum())
+
+
+def _turned_to_fit(plan: Plan, instrument: Instrument, found: Matches) -> Instrument:
+    """With each sensor at the rotation that most of its matches agree on.
+
+    Where those are few, a fit that begins far from them can settle on the chance ones.
+    """
+    errors = (errors_px(instrument, found) / plan.images.factor).view(complex)
+    steps = ((found.to_um - found.from_um) / plan.images.pixel_um).view(complex)
+    turns = np.deg2rad(np.linspace(-1.5, 1.5, 61) * MOST_TURN_DEG)
+    agreement = np.exp(-(np.abs(errors + 1j * turns * steps) ** 2) / (2 * _AGREEMENT**2))
+    poses = sensor_poses(instrument)
+    votes = np.zeros((len(poses), len(turns)))
+    np.add.at(votes, found.sensors[:, 0], agreement * found.similarity[:, None] ** 2)
+    clear = votes.max(axis=1) > _LEAST_PAIRS
+    poses[:, 2] = np.clip(poses[:, 2] + turns[votes.argmax(axis=1)] * clear, *1.5 * turns[[0, -1]])
+    return with_sensors(instrument, poses)
+
+
 def _fit_between(
     plan: Plan, instrument: Instrument, known: Matches, identities: Identities
 ) -> tuple[Instrument, Matches]:
     found = _union(known, match_overlaps(plan, instrument, _most_tries(plan), identities))
+    found = found[found.between | _agreeing(plan, instrument, found, 2 * _AGREEMENT)]
     instrument = _fit(plan, instrument, found, plan.reach_px / 3)
     kept = found[_agreeing(plan, instrument, found)]
     kept = kept[are_confirmed(instrument, kept)]
@@ -186,6 +214,8 @@ def _fit(plan: Plan, start: Instrument, matches: Matches, first_tolerance: float
     return fit_geometry(given, start, evened_out(matches), tolerances_px.tolist()).instrument
 
 
-def _agreeing(plan: Plan, instrument: Instrument, matches: Matches) -> Flags:
+def _agreeing(
+    plan: Plan, instrument: Instrument, matches: Matches, limit: float = _AGREEMENT
+) -> Flags:
     distances = np.linalg.norm(errors_px(instrument, matches), axis=1) / plan.images.factor
-    return np.asarray(matches.found & (distances < _AGREEMENT))
+    return np.asarray(matches.found & (distances < limit))

@@ -79,7 +79,7 @@ class Matches:
 
 def groups(rows: Indices) -> Indices:
     """A number from 0 up for each distinct row."""
-    keys = np.ravel_multi_index(tuple(rows.T), rows.max(axis=0, initial=0) + 1)
+    keys = np.ravel_multi_index(tuple(rows.T), tuple(rows.max(axis=0, initial=0) + 1))
     return np.unique(keys, return_inverse=True)[1]
 
 
@@ -97,7 +97,10 @@ def match_all_pairs(plan: Plan, instrument: Instrument) -> Matches:
     here = plan.sensors[anchor]
     built_um = to_built(instrument, here, plan.anchors_um[anchor])
     there = nearest_sensor(instrument, spots.partners_um(instrument, built_um, pairs[pair]))
-    return _match(plan, instrument, anchor, there, pairs[pair])
+    # A copy that is mostly off its sensor would seem absent.
+    return _match(
+        dataclasses.replace(plan, least_share=0.7), instrument, anchor, there, pairs[pair]
+    )
 
 
 def match_overlaps(

@@ -18,6 +18,7 @@ from gapless.recon.calibration.matching import Matches, match_finely, shared_out
 from gapless.recon.calibration.photometry import fit_photometry
 from gapless.recon.calibration.pictures import Evidence, Floats, prepare
 from gapless.recon.calibration.plans import dense_plan, is_dense, sparse_plan
+from gapless.recon.calibration.refinement.procedure import refine
 from gapless.recon.calibration.result import Calibration, judge
 from gapless.recon.calibration.search import overview, search_doe
 from gapless.storage import Frame
@@ -83,6 +84,7 @@ def calibrate_frames(
     progress(_STAGE, 2, _STEPS)
     try_dense = alignment is None and not mirrored and is_dense(evidence)
     undetermined: tuple[str, ...] = ()
+    factor = evidence.fine_factor
     if try_dense and (dense := _from_large_patches(evidence, start)):
         (fit, matches), warnings = dense, [_TOO_DENSE]
     else:
@@ -90,8 +92,14 @@ def calibrate_frames(
         fit, matches = _from_small_patches(evidence, alignment.instrument, matches)
         photometry = fit_photometry(instrument, fit.instrument, matches)
         fit = dataclasses.replace(fit, instrument=photometry.instrument)
-        undetermined = photometry.undetermined
-    calibration = judge(instrument, fit, matches, evidence.fine_factor, whole_field)
+        progress(_STAGE, _STEPS, _STEPS)
+        refined = refine(instrument, fit, matches, evidence.frames, background, progress)
+        fit, matches, factor = refined.fit, refined.matches, max(factor, refined.coarseness)
+        undetermined = (
+            *(() if refined.coarseness else photometry.undetermined),
+            *refined.undetermined,
+        )
+    calibration = judge(instrument, fit, matches, factor, whole_field)
     progress(_STAGE, _STEPS, _STEPS)
     return dataclasses.replace(
         calibration,

@@ -34,6 +34,7 @@ _REVERSALS = ("", "columns are", "rows are", "rows and columns are")
 _CANDIDATES = 2
 _IMAGES_TO_SUSPECT = 100
 _LEAST_LINKS = 4
+_LEAST_CONFIRMATIONS = 8
 _MOST_REPAIRS = 4
 
 
@@ -121,9 +122,9 @@ def _diagnose_array(
 
     The copies within sensors show how the images are flipped, and those between them their order.
     """
-    support = {} if rival is None or rival.is_turned() else {"": rival.support()}
+    fits = {} if rival is None or rival.is_turned() else {"": rival}
     few = coarse.sampled(_IMAGES_TO_SUSPECT)
-    for flip in (0, 1) if mirrored or stored is None else (0,):
+    for flip in (0, 1) if mirrored or stored is None or stored.is_turned() else (0,):
         flipped = coarse.with_values(_flipped(coarse.values, flip))
         start = search_doe(overview(flipped, noise))[0]
         within = align(sparse_plan(flipped, noise), start) if flip else stored
@@ -139,9 +140,14 @@ def _diagnose_array(
         for words in filter(None, dict.fromkeys(list(faults)[index] for index in ranking)):
             alignment = align(sparse_plan(faults[words].apply(coarse), noise), start)
             if alignment and alignment.is_consistent() and not len(alignment.strangers()):
-                support[words] = alignment.support()
-                if rival and alignment.agrees.sum() > 2 * rival.agrees.sum():
-                    support.pop("", None)
+                fits[words] = alignment
+    # Some spots match in any flip, but only in the right one do they form the whole pattern.
+    most = max((fit.confirmations() for fit in fits.values()), default=0)
+    support = {
+        words: fit.support() for words, fit in fits.items() if 2 * fit.confirmations() >= most
+    }
+    if most < _LEAST_CONFIRMATIONS:
+        return None
     # Few copies span the gaps between sensors, so faults can tie: the simplest is the likeliest.
     enough = 0.9 * max(support.values(), default=0) - 2 * _LEAST_LINKS
     return (

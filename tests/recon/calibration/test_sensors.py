@@ -104,7 +104,7 @@ FAR_APART = with_sensors(
 
 @functools.cache
 def worms():
-    specimen = make_specimen("worms", FAR_APART, count=5)
+    specimen = make_specimen("worms", FAR_APART, count=10)
     return np.stack([Imager(FAR_APART, specimen).frame(n, 3.0 * n).pixels for n in range(4)])
 
 
