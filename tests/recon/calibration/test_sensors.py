@@ -97,7 +97,7 @@ def test_saturated_copies_leave_the_brightness_as_given_and_say_so():
 PAIR = DESIGN.with_array(1, 2)
 FAR_APART = with_sensors(
     knocked(PAIR, 1, 1.01),
-    np.array([(250, -250, np.deg2rad(0.75)), (-250, 250, np.deg2rad(-0.75))]),
+    np.array([(250, 250, np.deg2rad(0.75)), (-250, -250, np.deg2rad(-0.75))]),
     np.array([1.1, 1 / 1.1]),
 )
 
