@@ -120,6 +120,11 @@ class _Collector(logging.Handler):
             self.messages.append(record.getMessage())
 
 
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.getLogger().handle(record)
+
+
 @contextlib.contextmanager
 def collecting_warnings(ignoring: tuple[str, ...] = ()) -> Iterator[list[str]]:
     """A list that fills with the warnings that this thread logs, each once, to be stored.
@@ -128,8 +133,14 @@ def collecting_warnings(ignoring: tuple[str, ...] = ()) -> Iterator[list[str]]:
         ignoring: The names of loggers to leave out.
     """
     collector = _Collector(ignoring)
-    # Python prints warnings by itself only while no handler listens, and now one does.
-    handlers = [collector, *([] if _log.hasHandlers() else filter(None, [logging.lastResort]))]
+    level, propagate, shown_from = _log.level, _log.propagate, _log.getEffectiveLevel()
+    handlers: list[logging.Handler] = [collector]
+    if muted := shown_from > logging.WARNING:  # by the caller; the results still get them
+        handlers.append(_Relay(shown_from))
+        _log.setLevel(logging.WARNING)
+        _log.propagate = False
+    elif not _log.hasHandlers() and logging.lastResort:
+        handlers.append(logging.lastResort)  # which prints only while no other handler listens
     for handler in handlers:
         _log.addHandler(handler)
     try:
@@ -137,3 +148,6 @@ def collecting_warnings(ignoring: tuple[str, ...] = ()) -> Iterator[list[str]]:
     finally:
         for handler in handlers:
             _log.removeHandler(handler)
+        if muted:
+            _log.setLevel(level)
+            _log.propagate = propagate

@@ -113,6 +113,8 @@ def analyze(
         images = open_reconstruction(path)
         _check_folder(folder, (REPORT,), resume or overwrite)
         plan = _plan_tracking(folder, images.instrument, tracking, regions, resume)
+        plan.check_place(path, images)
+        plan.store()
     else:
         request = Request(
             source, folder / RECONSTRUCTION, instrument, calibration, frames, background,
@@ -121,13 +123,19 @@ def analyze(
         _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
         with request.open_source() as (recording, warnings):
             plan = _plan_tracking(folder, recording.instrument, tracking, regions, resume)
+            plan.check_place(request.out, request.begun)
             optics = _choose_optics(request, recording, calibrate, progress)
             plan.store()
             if request.begun is None:
                 (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
             images = request.run(recording, optics, warnings, progress)
     results = plan.track(images, progress)
-    report = reports.write_report(results, images, progress)
+    try:
+        report = reports.write_report(results, images, progress)
+    except BaseException:
+        if results is not plan.earlier:
+            (folder / REPORT).unlink(missing_ok=True)  # it tells of the tracks that were replaced
+        raise
     results.on_save.append(reports.refresh_report)
     return Analysis(images, results, report)
 
@@ -152,6 +160,16 @@ class _TrackingPlan:
     regions: tuple[Region, ...]
     earlier: Results | None
     """Results in the folder, which stay if they are what tracking would give."""
+
+    def check_place(self, path: Path, images: Reconstruction | None) -> None:
+        """Resuming may renew the tracks of the images at `path`, but never replace others."""
+        if self.earlier is None or self.earlier.reconstruction_path == path:
+            return
+        if images is None or not _are_of(self.earlier, images):
+            raise GaplessError(
+                f"{self.folder} holds the results of {self.earlier.reconstruction_path}; "
+                "choose another folder, or replace them with --overwrite"
+            )
 
     def store(self) -> None:
         with explaining_write_failure(self.folder):
@@ -183,13 +201,19 @@ class _TrackingPlan:
     def _difference(self, results: Results, images: Reconstruction) -> str | None:
         if results.settings != self.settings:
             return "the tracking settings have changed"
-        try:
-            results.check_images(images)
-        except GaplessError:
+        if not _are_of(results, images):
             return "the tracks are those of other images"
         if len(results.numbers) != images.written().sum():
             return "the tracks cover other frames than the reconstruction"
         return None
+
+
+def _are_of(results: Results, images: Reconstruction) -> bool:
+    try:
+        results.check_images(images)
+    except GaplessError:
+        return False
+    return True
 
 
 def _plan_tracking(

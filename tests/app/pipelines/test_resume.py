@@ -92,9 +92,11 @@ def test_an_interrupted_run_keeps_its_options_and_warnings_and_never_calibrates_
     assert "--calibration" in misfit
 
 
-def test_a_reconstruction_is_only_tracked(corrected):
+def test_a_reconstruction_is_only_tracked_and_its_results_are_not_resumed_over(raw, corrected):
     source, folder = corrected / RECONSTRUCTION, corrected / "again"
     with pytest.raises(GaplessError, match="only tracking can be chosen"):
         analyze(source, folder, frames=":2")
     assert len(analyze(source, folder, tracking=SMALL).results.summary) == 2
+    with pytest.raises(GaplessError, match="holds the results of"):
+        analyze(raw, folder, resume=True)
     assert not (folder / RECONSTRUCTION).exists()
