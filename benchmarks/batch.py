@@ -39,7 +39,8 @@ def files():
             start_s = time.process_time()
             step(index)
             times_s.append(time.process_time() - start_s)
-        print(f"{name:36} {statistics.median(times_s) / unit_s:.2f} passes of one core")
+        median_s = statistics.median(times_s)
+        print(f"{name:36} {1e3 * median_s:4.0f} ms, {median_s / unit_s:.2f} passes of one core")
 
     with tempfile.TemporaryDirectory() as name:
         for kind in ("lossless", "sparse"):

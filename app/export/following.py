@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,20 +35,28 @@ def checked_tracks(tracks: pd.DataFrame | str | Path) -> pd.DataFrame:
         table = tracks if isinstance(tracks, pd.DataFrame) else _read_csv(Path(tracks))
         columns = _COLUMNS + [column for column in _OPTIONAL if column in table]
         table = table[columns].astype(float).reset_index(drop=True)
-    except (ValueError, KeyError):
+    except (ValueError, KeyError) as error:
+        cause = f" ({error})" if type(error) is ValueError else ""  # which quotes the cell
         raise GaplessError(
-            f"cannot read the numeric columns {', '.join(_COLUMNS)} from {name}; {remedy}"
+            f"cannot read the numeric columns {', '.join(_COLUMNS)} from {name}{cause}; {remedy}"
         ) from None
     table = table[np.isfinite(table[_COLUMNS]).all(axis=1)]
     return table.sort_values("frame", kind="stable")
 
 
 def _read_csv(path: Path) -> pd.DataFrame:
-    """Also as a spreadsheet saves it, with semicolons and decimal commas."""
+    """As we write it, or else as a spreadsheet does, with semicolons and decimal commas."""
+    with contextlib.suppress(ValueError, OSError):
+        table = pd.read_csv(path, usecols=lambda name: name in _COLUMNS + _OPTIONAL, dtype=float)
+        if set(_COLUMNS) <= set(table):
+            return table
     from gapless.tracking.features.regions import read_table  # Trackpy is slow to import
 
-    table = pd.DataFrame(read_table(path)).filter(_COLUMNS + _OPTIONAL)
-    return table.map(lambda cell: float(cell.replace(",", ".") or "nan"))
+    return pd.DataFrame(read_table(path)).filter(_COLUMNS + _OPTIONAL).map(_number)
+
+
+def _number(cell: str) -> float:
+    return np.nan if cell in ("", "NA") else float(cell.replace(",", ".").replace("−", "-"))
 
 
 def tails_at(
