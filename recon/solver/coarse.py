@@ -18,7 +18,7 @@ import numpy as np
 from gapless.recon.backends.interface import COARSE, Array, Data, Ghosts, Thresholds
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import Fit, Problem, download, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Momentum, Problem, download, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 
@@ -35,7 +35,7 @@ _HALF_PENALTY = 15.0  # surroundings this bright halve the L1 penalty
 _BEST_CONTRAST = 200.0
 _RESAMPLED_NOISE = 0.6  # what the B-spline leaves of the binned pixels' noise
 _L1 = 0.15  # the misfit's slope is about 1 for each copy left wholly unexplained
-_TV = 0.008
+_TV = 0.012
 _WIDE_SURROUNDINGS = 8.0  # how much the neighbouring tiles count beside the nearest pixels
 # Up to about what one animal gives them: beyond it, a crowd's light would gather in clumps.
 _WIDE_LIMIT = 16.0
@@ -48,8 +48,8 @@ _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
 _FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
-_MAX_MOMENTUM = 0.97
-_SETTLED = 0.0008  # see Fit.motion
+_MOMENTUM = Momentum(1.5, 0.97)
+_SETTLED = 0.0012  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
 _SETTLED_AFRESH = 0.0002
@@ -129,7 +129,7 @@ class CoarseSolve:
     @property
     def settled(self) -> bool:
         """Whether the estimate is steady enough for a preview."""
-        return self._motion <= 2 * _SETTLED
+        return self._motion <= 1.5 * _SETTLED
 
     def finish(self, max_rounds: int = _MAX_ROUNDS) -> bool:
         """Advance until the estimate settles, and say whether it did."""
@@ -160,7 +160,7 @@ class CoarseSolve:
         problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
         self._reweight(fit, problem, scale)
         count = _FIRST_WARM_STEPS if self.warm and not self.rounds else _STEPS_PER_ROUND
-        fit.advance(problem, range(self._steps, self._steps + count), _MAX_MOMENTUM)
+        fit.advance(problem, range(self._steps, self._steps + count), _MOMENTUM)
         self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
 
         backend.gather(forward, fit.estimate, self._misfit)

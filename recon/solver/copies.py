@@ -26,8 +26,9 @@ from gapless.recon.solver.level import Level
 _Kernel = NDArray[np.float32]
 
 _SHARP_PX = 0.6  # a blur that reaches no further is lost within the spline's own
-_DROPPED_SHARE = 0.004  # of a kernel, in its smallest taps
-_CORE_PX = 18  # in full-resolution pixels; the halo must be smooth over a coarse one
+_DROPPED_SHARE = 0.008  # of a kernel, in its smallest taps
+_DROPPED_OF_NORMAL = 0.03
+_CORE_PX = 16  # in full-resolution pixels; the halo must be smooth over a coarse one
 _WHOLE_REACH_PX = 12  # a blur that reaches no further is not split
 _WHOLE_CORE_PX = 6  # up to here the core is the whole blur
 _NO_DETAIL = (
@@ -55,7 +56,7 @@ class Copies:
         if not self.shifts.kernels.size:
             sharp = np.outer(_SPLINE_NORMAL, _SPLINE_NORMAL)
             return self._backend.to_device(np.array([sharp * k.sum() ** 2 for k in kernels]))
-        whole = [_pruned(signal.correlate2d(k, k), 5 * _DROPPED_SHARE) for k in kernels]
+        whole = [_pruned(signal.correlate2d(k, k), _DROPPED_OF_NORMAL) for k in kernels]
         reach = max(np.abs(np.argwhere(n) - np.array(n.shape) // 2).max() for n in whole)
         if 2 * reach + 1 > WIDEST_NORMAL:
             return None
@@ -87,7 +88,7 @@ def whole_copies(level: Level, instrument: Instrument) -> Copies:
 
 def exact_copies(level: Level, instrument: Instrument) -> Copies:
     """The same with no shortcut, so that they change smoothly with the instrument."""
-    return _as_copies(level.backend, *_kernels(level, instrument), _DROPPED_SHARE / 20)
+    return _as_copies(level.backend, *_kernels(level, instrument), _DROPPED_SHARE / 40)
 
 
 def fine_model(full: Level) -> FineModel:

@@ -25,18 +25,19 @@ from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import Copies, FineModel
-from gapless.recon.solver.fit import Fit, Problem, download, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Momentum, Problem, download, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival
 
 # In standard deviations of a dark pixel. Both priors weaken as 1 / (local mean + half): texture
 # grows with brightness, so what is faint is smoothed most, and what is dark stays zero.
 _L1, _L1_HALF = 0.5, 0.25
-_TV, _TV_HALF = 8.0, 2.0
-_TV_KNEE = 2.5  # steps smaller than this are smoothed as noise, and larger ones kept as edges
+_TV, _TV_HALF = 9.0, 2.0
+_TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones kept as edges
 _FIRST_STEPS, _STEPS_PER_ROUND = 4, 5
-_MAX_MOMENTUM, _MAX_CORE_MOMENTUM = 0.65, 0.8
-_SETTLED = 0.0045  # see Fit.motion
+# Undoing a blur takes more momentum than removing noise does.
+_SHARP_MOMENTUM, _BLURRED_MOMENTUM = Momentum(1.5, 0.65), Momentum(1.5, 0.75)
+_SETTLED, _SETTLED_IN_VIDEO = 0.0045, 0.01  # see `motion`
 _MAX_ROUNDS = 8
 _SAMPLED_TILES = 2048
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
@@ -59,6 +60,8 @@ class FineSolve:
         """`chosen` is the boolean table of the model's tiles to solve for."""
         level, backend = model.level, full.backend
         self._model, self._full, self._settings = model, full, settings
+        self._thorough = not coarse.warm
+        self._settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
         variance, shot = arrival.variance()
         self._noise = math.sqrt(variance)
         self.tiles = tiles = TileSet(backend, chosen)
@@ -75,7 +78,9 @@ class FineSolve:
         self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
         self._forward = forward = model.copies.forward.between(tiles.table, sensed)
         tables = backend.zeros((2, *level.data_tiles), np.int32)
-        sharing = Sharing(tables[0], tables[1], backend.xp.empty_like(forward.links))
+        self._sharing = sharing = Sharing(
+            tables[0], tables[1], backend.xp.empty_like(forward.links)
+        )
         backend.weigh_fine(forward, fit.estimate, data, shot / variance, misfit, sharing)
         if model.halo is None and model.copies.normals is not None:
             self._problem = self._folded(misfit, sharing)
@@ -111,23 +116,30 @@ class FineSolve:
     def advance(self) -> None:
         """Reweight, and take some steps."""
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
+        if self.rounds == 1 and self._thorough and self._problem.fold.normals.size:
+            # A fold is exact only at the estimate that it was made at.
+            misfit = self._problem.misfit
+            tiles.backend.misfit(
+                self._forward, self.estimate, self.data.light, self.data.weight, misfit
+            )
+            self._problem = self._folded(misfit, self._sharing)
         variance = (noise / self._model.level.factor) ** 2
         l1, tv = settings.l1 * _L1 * variance, settings.tv * _TV * variance
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
         count = _STEPS_PER_ROUND if self.rounds else _FIRST_STEPS
-        momentum = _MAX_MOMENTUM if self._model.halo is None else _MAX_CORE_MOMENTUM
+        momentum = _BLURRED_MOMENTUM if self._forward.kernels.size else _SHARP_MOMENTUM
         fit.advance(self._problem, range(self._steps, self._steps + count), momentum)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:
         """Advance until the estimate settles, and say whether it did."""
         self.advance()
-        while self.motion > _SETTLED and self.rounds < _MAX_ROUNDS:
+        while self.motion > self._settled and self.rounds < _MAX_ROUNDS:
             self.advance()
             self._take_stock()
-        return self.motion <= _SETTLED
+        return self.motion <= self._settled
 
     def at_full_resolution(self) -> tuple[TileSet, Array]:
         """The object's tiles and their pool, on the level that the result is made from."""

@@ -38,6 +38,13 @@ class Problem(NamedTuple):
     fold: Fold
 
 
+class Momentum(NamedTuple):
+    """Step n has the momentum n / (n + lag), up to `most`."""
+
+    lag: float
+    most: float
+
+
 def nothing_folded(backend: Backend) -> Fold:
     return Fold(*[no_array(backend, 3)] * 3)
 
@@ -61,7 +68,7 @@ class Fit:
         backend.misfit(forward, self.priors.size, no_array(backend, 3), data.weight, misfit)
         backend.choose_steps(adjoint, misfit, fold, self.priors, self._tv_knee, self._step)
 
-    def advance(self, problem: Problem, steps: range, max_momentum: float) -> None:
+    def advance(self, problem: Problem, steps: range, momentum: Momentum) -> None:
         """Take some steps, numbered from 0 at the start of the solve."""
         backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
         for number in steps:
@@ -74,7 +81,7 @@ class Fit:
                 self._step,
                 self.priors.penalty,
                 self.priors.tv,
-                min(number / (number + 3), max_momentum),
+                min(number / (number + momentum.lag), momentum.most),
                 self._tv_knee,
                 self._non_negative,
             )

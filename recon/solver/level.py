@@ -26,7 +26,7 @@ _DIMMEST = 0.01  # outside the array, the vignetting's polynomial means nothing
 _LATTICE_PX = TILE * COARSE  # a lens is as good as linear over this many full-resolution pixels
 # The fit undoes its spline's blur of 1/4 px², which is more than a pixel's aperture (1/12) causes
 # and sharpens noise. This much is given back.
-_OUTPUT_SOFTNESS = 0.35
+_OUTPUT_SOFTNESS = 0.4
 
 
 class Level:

@@ -41,6 +41,7 @@ from gapless.recon.backends.interface import (
 _SPAN = TILE + 2  # the pixels that three taps read along one side of a tile
 _WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a blurred term's window
 _NEAR = TILE + WIDEST_NORMAL - 1  # the stride of the window round an estimate's tile
+_SMALL = 9  # in a kernel no wider, looking for dark parts of the window saves nothing
 _BLOCK = 4  # rows that are summed at once, as many as the registers hold
 
 
@@ -103,23 +104,54 @@ def _lit_box(window: Array, height: int, width: int) -> tuple[int, int, int, int
 
 
 @helper
+def _add_taps(
+    window: Array, stride: int, kernel: Array, first: int, shape: tuple[int, int, int], sums: Array
+) -> None:
+    """Apply a small kernel, shaped (rows, columns, its own stride), from `first` on in `kernel`."""
+    taps, offsets, count = scratch(), scratch(), 0
+    for i in range(shape[0]):  # listing the taps first spares the loop below all branches
+        for j in range(shape[1]):
+            value = kernel[first + i * shape[2] + j]
+            taps[count], offsets[count] = value, i * stride + j
+            count += value != 0
+    for line in range(0, TILE, _BLOCK):
+        at = line * TILE
+        a, b = load(sums, at), load(sums, at + TILE)
+        c, d = load(sums, at + 2 * TILE), load(sums, at + 3 * TILE)
+        for index in range(count):
+            tap, pixels = full(taps[index]), line * stride + int(offsets[index])
+            a += load(window, pixels) * tap
+            b += load(window, pixels + stride) * tap
+            c += load(window, pixels + 2 * stride) * tap
+            d += load(window, pixels + 3 * stride) * tap
+        store(sums, at, a)
+        store(sums, at + TILE, b)
+        store(sums, at + 2 * TILE, c)
+        store(sums, at + 3 * TILE, d)
+
+
+@helper
 def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: Array) -> None:
     window, rows, columns = large_scratch(), stencil.boxes[k, 2], stencil.boxes[k, 3]
     height, width = TILE + rows - 1, TILE + columns - 1
+    kernels, (_, room_y, room_x) = flat(stencil.kernels), stencil.kernels.shape
+    if max(rows, columns) <= _SMALL:
+        read_window(source, stencil.table, y, x, height, width, window, _NEAR)
+        _add_taps(
+            window, _NEAR, kernels, k * room_y * room_x, (int(rows), int(columns), room_x), sums
+        )
+        return
     read_window(source, stencil.table, y, x, height, width, window, _WIDE)
-    top, left, bottom, right = 0, 0, height, width
-    if rows * columns > AREA // 4:  # most of what a wide kernel covers is dark
-        top, left, bottom, right = _lit_box(window, height, width)
-    kernels, spans = flat(stencil.kernels), flat(stencil.spans)
+    top, left, bottom, right = _lit_box(window, height, width)  # most of the window is dark
+    spans = flat(stencil.spans)
     for line in range(0, TILE, _BLOCK):
         at = line * TILE
         a, b = load(sums, at), load(sums, at + TILE)
         c, d = load(sums, at + 2 * TILE), load(sums, at + 3 * TILE)
         for i in range(max(top - line - _BLOCK + 1, 0), min(bottom - line, rows)):
-            row = k * stencil.kernels.shape[1] + i
-            taps, pixels = row * stencil.kernels.shape[2], (line + i) * _WIDE
+            row, pixels = k * room_y + i, (line + i) * _WIDE
             for j in range(max(spans[2 * row], left - TILE + 1), min(spans[2 * row + 1], right)):
-                tap = full(kernels[taps + j])
+                tap = full(kernels[row * room_x + j])
                 a += load(window, pixels + j) * tap
                 b += load(window, pixels + j + _WIDE) * tap
                 c += load(window, pixels + j + 2 * _WIDE) * tap
@@ -182,22 +214,10 @@ def _read_around(
 @subroutine
 def _filter(window: Array, normals: Array, tile: int, out: Array) -> None:
     """Apply a tile's own kernel to the window round it."""
-    side, taps = normals.shape[1], flat(normals)
-    for line in range(0, TILE, _BLOCK):
-        a = b = c = d = full(0.0)
-        for i in range(side):
-            for j in range(side):
-                value = taps[(tile * side + i) * side + j]
-                if value:
-                    tap, at = full(value), (line + i) * _NEAR + j
-                    a += load(window, at) * tap
-                    b += load(window, at + _NEAR) * tap
-                    c += load(window, at + 2 * _NEAR) * tap
-                    d += load(window, at + 3 * _NEAR) * tap
-        store(out, line * TILE, a)
-        store(out, (line + 1) * TILE, b)
-        store(out, (line + 2) * TILE, c)
-        store(out, (line + 3) * TILE, d)
+    side = normals.shape[1]
+    for line in range(TILE):
+        store(out, line * TILE, 0.0)
+    _add_taps(window, _NEAR, flat(normals), tile * side * side, (side, side, side), out)
 
 
 @helper
