@@ -26,6 +26,7 @@ class _Solver(Protocol):
     def load(self, frame: Frame) -> None: ...
     def preview(self) -> tuple[TiledImage, Quality]: ...
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]: ...
+    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]: ...
 
 
 class Reconstructor:
@@ -110,10 +111,11 @@ class Reconstructor:
     def reconstruct_region(self, frame: Frame, region_um: RegionLike) -> ReconstructedFrame:
         """Full resolution within (top, left, bottom, right) in sample µm, for following one animal.
 
-        Use a reconstructor of its own for this, and give it the frames in order.
+        It looks at the whole field only every twentieth of a second of video, unless the copies
+        have wide halos. Use a reconstructor of its own, and give it the frames in order.
         """
         self._loaded = None
-        return self.refine(frame, region_um)
+        return self._solve(frame, lambda solver: solver.follow(frame, region_um), load=False)
 
     def warm_up(self, dtype: DTypeLike = np.uint8, *, full_resolution: bool = False) -> None:
         """Compile what a preview of frames of this type needs, or also what full resolution does.
@@ -135,28 +137,28 @@ class Reconstructor:
             self._solver.reset()
 
     def _solve(
-        self, frame: Frame, work: Callable[[_Solver], tuple[TiledImage, Quality]]
+        self, frame: Frame, work: Callable[[_Solver], tuple[TiledImage, Quality]], load: bool = True
     ) -> ReconstructedFrame:
         try:
             with self._backend.in_use():
-                image, quality = work(self._solver_holding(frame))
+                image, quality = work(self._solver_for(frame, load))
         except self._backend.failures as error:
             cause, self._solver, self._loaded = first_line(error), None, None
             if not self._may_fall_back:
                 raise GaplessError(f"the GPU failed ({cause}); use --backend cpu") from error
             logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
             self._backend = open_backend("cpu")
-            return self._solve(frame, work)
+            return self._solve(frame, work, load)
         return ReconstructedFrame(image, frame.number, frame.t_s, quality)
 
-    def _solver_holding(self, frame: Frame) -> _Solver:
+    def _solver_for(self, frame: Frame, load: bool) -> _Solver:
         if self._solver is None:
             self._solver, self._background_changed = self._new_solver(), True
         if self._background_changed:
             self._solver.set_background(self._background)
             self._background_changed = False
-        if self._loaded is not frame:
-            self._check_frame(frame)
+        self._check_frame(frame)
+        if load and self._loaded is not frame:
             self._solver.load(frame)
             self._loaded = frame
         return self._solver

@@ -85,6 +85,10 @@ class PaperSolver:
         assert self._result is not None
         return self._result
 
+    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
+        self.load(frame)
+        return self.refine(region_um)
+
     def _preprocess(self, frame: Frame) -> tuple[_Floats, _Floats]:
         backend, counts = open_backend("cpu"), self._background
         background = None if counts is None else DeviceBackground(backend, counts, False)

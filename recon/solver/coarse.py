@@ -57,6 +57,7 @@ _WARM_PREVIEW_ROUNDS, _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 2, 6, 30
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _LITTLE_NEWS = 0.0001  # and in a full solve
 _ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
+_HISTORY, _REOPENING_ROUNDS = 0.4, 2  # see `reconsider`
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
 
@@ -140,6 +141,23 @@ class CoarseSolve:
                 break
             self._advance()
         return self._motion <= _SETTLED
+
+    def reconsider(self) -> None:
+        """Reopen the choice among copies, with the earlier frames as evidence.
+
+        The first rounds of a solve from nothing leave doubtful light spread over all the places
+        that could be its source. Mixed with the warm start, each of those competes again.
+        """
+        tiles, estimate, chosen = self.tiles, self.estimate, self._next
+        self.restart()
+        self.finish(_REOPENING_ROUNDS)
+        both = TileSet(tiles.backend, chosen | self._next)
+        earlier, fresh = both.pools(2)
+        both.adopt(estimate, tiles, earlier)
+        both.adopt(self.estimate, self.tiles, fresh)
+        fresh += np.float32(_HISTORY) * (earlier - fresh)
+        self.tiles, self.estimate, self._next = both, fresh, both.chosen
+        self._ahead, self._motion, self._steps = None, np.inf, 0
 
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""

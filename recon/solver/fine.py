@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from gapless.optics.grid import RegionLike
 from gapless.recon.backends.interface import (
     COARSE,
     TILE,
@@ -172,13 +173,14 @@ def data_seeing(level: Level, copies: Copies, tiles: TileSet) -> TileSet:
     return TileSet(level.backend, copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors)
 
 
-def with_neighbours(model: FineModel, chosen: Array, wanted: tuple[slice, slice]) -> Array:
-    """Those of the `chosen` tiles that are needed to solve the `wanted` rows and columns.
+def with_neighbours(model: FineModel, chosen: Array, region_um: RegionLike) -> Array:
+    """Those of the `chosen` tiles that are needed to solve a region.
 
     Whatever shines on the same pixels must be fitted too, from its own other copies, and whatever
     shines on those must at least be accounted for.
     """
-    backend, needed = model.level.backend, restricted(model.level.backend, chosen, wanted)
+    backend = model.level.backend
+    needed = restricted(backend, chosen, model.level.tiles_under(region_um))
     for _ in range(2):
         sensed = data_seeing(model.level, model.copies, TileSet(backend, needed))
         needed = chosen & model.copies.forward.reach(sensed, chosen.shape)

@@ -11,7 +11,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gapless.jit import kernel
-from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors, Static, no_array
+from gapless.recon.backends.interface import (
+    COARSE,
+    HOT_CONTRAST,
+    Array,
+    Backend,
+    Sensors,
+    Static,
+    no_array,
+)
 from gapless.recon.background.motion import STILL, BackgroundFollower, Motion
 from gapless.storage import Frame
 
@@ -31,9 +39,11 @@ class DeviceBackground:
 
     def __init__(self, backend: Backend, counts: _Floats, mend_hot: bool) -> None:
         self._backend, self.follower = backend, BackgroundFollower(counts)
-        floors, noise = _dark_patches(_patches(counts))
+        self.floors, noise = _dark_patches(_patches(counts))
         noise = max(noise, 1.0) if mend_hot else np.inf
-        self._sensors = _as_sensors(backend, backend.to_device(counts), floors, noise)
+        if mend_hot and self.follower.coverage:
+            counts = _without_hot_pixels(counts, self.floors, _HOT_SIGMAS * noise)
+        self._sensors = _as_sensors(backend, backend.to_device(counts), self.floors, noise)
         self.counts = self._sensors.pixels
         self._shifted: dict[tuple[int, int], Array] = {}
         self._corners: tuple[list[tuple[int, int]], Array] | None = None
@@ -110,6 +120,17 @@ class Measurement:
     """At the coarse resolution, less the background. Saturated pixels hold `saturation` or more."""
     binned_noise: float
     """The standard deviation of a dark coarse pixel, with what is uneven in the black level."""
+    black: _Floats
+    """`sensors.black`, on the host."""
+
+    def black_levels(self, later: Arrival) -> _Floats:
+        """The same for a frame of a moment later. The background holds its own black level, so
+        what the lamp's flicker adds to that has to be given back."""
+        black = np.where(later.missing, np.float32(np.nan), self.black)
+        if later.background is None:
+            return black
+        flicker = later.motion.lamp - self.arrival.motion.lamp
+        return np.asarray(black - flicker * later.background.floors, np.float32)
 
 
 def send(backend: Backend, frame: Frame, background: DeviceBackground | None) -> Arrival:
@@ -135,12 +156,28 @@ def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     found = backend.to_host(xp.concatenate([highest, sample], axis=1))
     ordered, least_noise = np.sort(found[:, 1:]), arrival.noise * _BINNED_NOISE
     black, binned_noise = _black_levels(ordered, missing.ravel(), least_noise)
+    black = black.reshape(missing.shape)
     sensors = sensors._replace(
-        black=backend.to_device(black.reshape(missing.shape)),
+        black=backend.to_device(black),
         saturation=_saturation(int(found[~missing.ravel(), 0].max(initial=0))),
     )
     binned = _binned_sensors(backend, sensors, means, peaks)
-    return Measurement(arrival, sensors, binned, binned_noise)
+    return Measurement(arrival, sensors, binned, binned_noise, black)
+
+
+@kernel
+def _without_hot_pixels(counts: _Floats, floors: _Floats, margin: float) -> _Floats:
+    """They stay where they are, so moving the background must not move them. See `Sensors`."""
+    mended = counts.copy()
+    for row, column in np.ndindex(floors.shape):
+        image, floor = counts[row, column], floors[row, column]
+        for y in range(1, image.shape[0] - 1):
+            for x in range(1, image.shape[1] - 1):
+                if image[y, x] > floor + margin + HOT_CONTRAST * max(image[y - 1, x] - floor, 0):
+                    around = image[y - 1, x], image[y + 1, x], image[y, x - 1], image[y, x + 1]
+                    if image[y, x] > floor + margin + HOT_CONTRAST * max(max(around) - floor, 0):
+                        mended[row, column, y, x] = max(sum(around) / 4, floor)
+    return mended
 
 
 @lru_cache(maxsize=4)

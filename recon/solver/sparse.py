@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gapless.optics import Instrument
 from gapless.optics.grid import RegionLike
 from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors
+from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
@@ -22,9 +23,10 @@ from gapless.storage import Frame, Quality, TiledImage
 _MOST_PREFETCHED = 3
 _REGION_ROUNDS = 5  # ghosts that a preview leaves would show at full resolution
 # Reweighting favours what is already lit, so a piece of an animal that a warm start has once put on
-# the wrong copy stays there, and grows as the animal moves. A solve from nothing ends that. It is
+# the wrong copy stays there, and grows as the animal moves. Reconsidering ends that. It is
 # due after this many seconds of video, or as many frames as that takes at the full rate.
 _AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
+_FOLLOWING_S = 0.05  # in this time no animal leaves the tiles round those that it lit
 
 
 class SparseSolver:
@@ -40,6 +42,8 @@ class SparseSolver:
         self._prefetch_lock = threading.Lock()
         self._t_s = self._afresh_t_s = 0.0
         self._warm_frames = 0
+        self._next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
+        self._followed: tuple[object, Array] | None = None
 
     @cached_property
     def _full(self) -> Level:
@@ -84,7 +88,7 @@ class SparseSolver:
 
     def preview(self) -> tuple[TiledImage, Quality]:
         _, coarse = self._loaded()
-        self._restart_after(_PREVIEW_AFRESH_S)
+        self._reconsider_after(_PREVIEW_AFRESH_S)
         converged = self._sketched()
         image = coarse.level.to_field(coarse.tiles, coarse.estimate)
         return image, self._quality(converged, 0.0)
@@ -92,14 +96,38 @@ class SparseSolver:
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
         measurement, coarse = self._loaded()
         if region_um is None:
-            self._restart_after(_AFRESH_S)
+            self._reconsider_after(_AFRESH_S)
             converged = coarse.finish()
         else:
             # Someone watches a region live, so it does not wait for the whole field to settle.
             self._sketched()
             converged = coarse.finish(_REGION_ROUNDS)
         chosen = coarse.tiles_lit(self._fine_model.level)
+        if region_um is not None:
+            chosen = with_neighbours(self._fine_model, chosen, region_um)
         return self._detail(measurement.arrival, measurement.sensors, chosen, region_um, converged)
+
+    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
+        """A region of a frame. The last coarse solve serves, if it is of a moment ago."""
+        model, backend = self._fine_model, self._backend
+        recent = 0 <= frame.t_s - self._t_s < _FOLLOWING_S and self._measurement is not None
+        recent = recent and self._loaded()[0].arrival.background is self._background
+        # A halo has to be the frame's own: it holds most of the light.
+        if not recent or model.halo is not None:
+            self.load(frame)
+            self._reconsider_after(_PREVIEW_AFRESH_S)
+            return self.refine(region_um)
+        measurement, coarse = self._loaded()
+        wanted = (coarse, model.level.tiles_under(region_um))
+        if self._followed is None or self._followed[0] != wanted:
+            lit = TileSet(backend, coarse.tiles_lit(model.level))
+            near = self._next_door.reach(lit, model.level.object_tiles)
+            self._followed = wanted, with_neighbours(model, near, region_um)
+        arrival, last = self._arrival(frame), measurement.sensors
+        sensors = arrival.sensors(backend, self._settings.ignore_hot_pixels)._replace(
+            black=backend.to_device(measurement.black_levels(arrival)), saturation=last.saturation
+        )
+        return self._detail(arrival, sensors, self._followed[1], region_um, coarse.settled)
 
     def _detail(
         self,
@@ -110,21 +138,18 @@ class SparseSolver:
         converged: bool,
     ) -> tuple[TiledImage, Quality]:
         model, full, settings = self._fine_model, self._full, self._settings
-        within = None
-        if region_um is not None:
-            chosen = with_neighbours(model, chosen, model.level.tiles_under(region_um))
-            within = full.tiles_under(region_um)
+        within = None if region_um is None else full.tiles_under(region_um)
         fine = FineSolve(model, full, arrival, sensors, self._loaded()[1], settings, chosen)
         converged &= fine.finish()
         signed = not settings.non_negative
         image = full.to_field(*fine.at_full_resolution(), signed=signed, within=within)
         return image, self._quality(converged, fine.unexplained)
 
-    def _restart_after(self, limit_s: float) -> None:
+    def _reconsider_after(self, limit_s: float) -> None:
         _, coarse = self._loaded()
         age_s = max(abs(self._t_s - self._afresh_t_s), self._warm_frames / _FULL_RATE_FPS)
         if coarse.warm and age_s >= limit_s:
-            coarse.restart()
+            coarse.reconsider()
 
     def _sketched(self) -> bool:
         _, coarse = self._loaded()
