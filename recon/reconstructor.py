@@ -32,9 +32,14 @@ class _Solver(Protocol):
 class Reconstructor:
     """Turns raw frames into the whole field. Use each from one thread at a time.
 
-    Each frame starts from the one before, which only saves time: frames may come in any order.
-    `backend` is ``cpu``, ``cuda``, or ``auto`` for a GPU as long as one works.
-    ``cuda:1`` and ``auto:1`` choose the second GPU.
+    Each frame starts from the one before, which saves time and helps to tell an object from its
+    ghosts. Frames may come in any order.
+
+    Args:
+        instrument: The microscope with its calibration, a preset's name, or an instrument file.
+        settings: The solver and its priors.
+        backend: ``cpu``, ``cuda``, or ``auto`` for a GPU as long as one works. ``cuda:1`` and
+            ``auto:1`` choose the second GPU.
     """
 
     def __init__(
@@ -121,6 +126,10 @@ class Reconstructor:
         """Compile what a preview of frames of this type needs, or also what full resolution does.
 
         It takes up to a minute after an installation, and a moment otherwise.
+
+        Args:
+            dtype: The type of the frames' pixels.
+            full_resolution: Also compile the fine solve and the removal of a background.
         """
         side_px = 4 * _SMALLEST_SENSOR_PX * self.instrument.sensor.binning
         sensor = self.instrument.sensor.replace(height_px=side_px, width_px=side_px)
@@ -128,7 +137,11 @@ class Reconstructor:
         pixels = np.random.default_rng(0).integers(3, 6, small.frame_shape).astype(dtype)
         pixels[..., 24:40, 24:40] += 50
         solver = Reconstructor(small, backend=self.backend_name)
-        (solver.reconstruct if full_resolution else solver.preview)(Frame(pixels))
+        if full_resolution:
+            solver.background = np.full(small.frame_shape, 4, np.float32)
+            solver.reconstruct(Frame(pixels))
+        else:
+            solver.preview(Frame(pixels))
 
     def reset(self) -> None:
         """Forget the previous frame, so that the next is solved from nothing."""

@@ -22,7 +22,7 @@ from gapless.drivers.simulation import (
     pillars,
     truth_image,
 )
-from gapless.optics import copies_seen, field_grid, sample_to_sensor
+from gapless.optics import Region, copies_seen, field_grid, load_instrument, sample_to_sensor
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
 from gapless.storage import Frame
@@ -273,13 +273,27 @@ def test_a_warm_start_finds_a_small_newcomer_and_forgets_it_again():
     assert light_near(reconstructor.reconstruct(worms_frame()).image, at_um) == 0
 
 
-def test_a_video_forgets_old_frames_so_that_a_wrong_copy_cannot_persist():
-    reconstructor, same_as_alone = Reconstructor(SMALL), []
-    for t_s in (0.0, 0.2, 0.4, 0.6, 0.8):
-        frame = film(WORMS, t_s=t_s)
-        tiles = reconstructor.reconstruct(frame).image.tiles
-        same_as_alone.append(np.array_equal(tiles, solve(frame).image.tiles))
-    assert same_as_alone == [True, False, True, False, True]
+def test_earlier_frames_keep_a_piece_on_its_own_copy():
+    """Alone, the last of these frames puts a piece that one copy sees beside another worm."""
+    instrument = load_instrument().with_array(3, 3)
+    specimen = make_specimen("worms", instrument, seed=4, count=20)
+    imager, video = Imager(instrument, specimen, seed=4), Reconstructor(instrument)
+    for number in (22, 24, 26, 28, 30):
+        frame = imager.frame(number, number / 10)
+        result = video.reconstruct(frame)
+    in_video, alone = (scores(r, specimen)[0] for r in (result, solve(frame, "cpu", instrument)))
+    assert in_video < 0.08 < alone
+
+
+def test_an_animal_is_followed_between_two_looks_at_the_whole_field(backend):
+    y_um, x_um = WORMS.truth(0.0).loc[0, ["y_um", "x_um"]]
+    region, follower = Region.around(y_um, x_um, 400), Reconstructor(SMALL, backend=backend)
+    follower.reconstruct_region(worms_frame(), region)
+    frame = film(WORMS, t_s=0.04)
+    part, whole = follower.reconstruct_region(frame, region).image, solve(frame).image
+    top, left = whole.grid.to_pixels(region[:2]).astype(int)
+    found, expected = (image.crop(top, left, 252, 252) for image in (part, whole))
+    assert np.linalg.norm(found - expected) < 0.04 * np.linalg.norm(expected)
 
 
 def test_a_prior_that_erases_the_specimen_is_blamed_before_the_calibration():

@@ -1,0 +1,71 @@
+"""Each flaw of a built microscope spoils the image unless the instrument describes it."""
+
+import numpy as np
+import pytest
+
+from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, pillars, truth_image
+from gapless.drivers.simulation.imaging.built import as_built
+from gapless.optics import Spectrum, Vignetting, load_instrument
+from gapless.optics.geometry import with_sensors
+from gapless.recon import Reconstructor
+from support.instruments import SMALL
+from support.scoring import nrmse, scores
+
+WORMS = make_specimen("worms", SMALL, seed=3, count=3)
+POSES = np.array([(250, -90, 0.013), (-130, 250, -0.006), (40, -250, 0.002), (-160, 90, -0.013)])
+FLAWED = {
+    "places": with_sensors(SMALL, POSES),
+    "gains": with_sensors(SMALL, gains=np.array([1.3, 0.8, 0.75, 1.2])),
+    "vignetting": SMALL.replace(vignetting=Vignetting(centre=(0.02, 0), radial=(-10,))),
+    "a narrow band": SMALL.replace(spectrum=Spectrum(width_nm=3)),
+    "a long streak": SMALL.replace(spectrum=Spectrum(width_nm=18)),
+}
+
+
+def solved(frame, instrument, backend="cpu"):
+    return Reconstructor(instrument, backend=backend).reconstruct(frame)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "error"),
+    [("places", 0.06), ("gains", 0.06), ("vignetting", 0.07), ("a narrow band", 0.08),
+     ("a long streak", 0.2)],
+)  # fmt: skip
+def test_a_flaw_that_is_described_does_little_harm(flaw, error):
+    frame = Imager(FLAWED[flaw], WORMS).frame()
+    known, unknown = solved(frame, FLAWED[flaw]), solved(frame, SMALL)
+    truth = truth_image(WORMS, 0.0, known.image.grid)
+    assert nrmse(known.image, truth, fit_gain=False) < error
+    assert known.quality.warnings == ()
+    assert scores(unknown, WORMS)[0] > 1.5 * scores(known, WORMS)[0]
+
+
+def test_halos_are_put_back_into_the_pharynges(backend):
+    true = as_built(load_instrument("fluorescence").with_array(2, 2), seed=1)
+    specimen = make_specimen("pharynges", true, seed=2, count=3)
+    frame, reconstructor = Imager(true, specimen).frame(), Reconstructor(true, backend=backend)
+    assert scores(reconstructor.preview(frame), specimen)[0] < 0.3
+    result = reconstructor.refine(frame)
+    error, ghosts = scores(result, specimen)
+    assert error < 0.15 < scores(solved(frame, true.replace(spectrum=None)), specimen)[0] / 2
+    assert ghosts < 0.01
+    assert result.quality.warnings == ()
+
+
+def test_a_background_follows_the_lamp_and_the_chip(backend):
+    static, pixel_um = pillars(SMALL), SMALL.pixel_um / SMALL.magnification
+    restless = ImagingSettings(flicker=0.05, shake_um=1.2 * pixel_um, hot_pixels=40)
+    reconstructor = Reconstructor(SMALL, backend=backend)
+    reconstructor.background = Imager(SMALL, static).light() + np.float32(4)
+    imager = Imager(SMALL, WORMS.among(static), restless)
+    assert np.abs(imager.chip_um(0.0)).max() > 0.5 * pixel_um
+    result = reconstructor.reconstruct(imager.frame())
+    truth = truth_image(WORMS, 0.0, result.image.grid)
+    assert nrmse(result.image, truth) < 0.09
+    assert result.quality.warnings == ()
+
+
+def test_noise_that_whole_rows_share_is_no_misfit():
+    dim = make_specimen("worms", SMALL, seed=3, count=3, brightness=0.3)
+    frame = Imager(SMALL, dim, ImagingSettings(row_noise=0.5)).frame()
+    assert solved(frame, SMALL).quality.warnings == ()
