@@ -1,8 +1,8 @@
 """Time, memory and error of the solver, beside the published method.
 
-    python benchmarks/reconstruction.py [speed] [quality] [scaling] [models]
+    python benchmarks/reconstruction.py [built] [speed] [quality] [scaling] [models]
 
-With no argument it runs all four. Every specimen is simulated, through distorting lenses.
+With no argument it runs all five. Every specimen is simulated, through distorting lenses.
 """
 
 import multiprocessing
@@ -16,19 +16,23 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 from fft_models import FullFft, PatchFft
 from measure import pass_seconds
 
+from gapless.app.pipelines.calibrate import calibrate
 from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.simulate import simulate
-from gapless.drivers.simulation import Imager, Specimen, make_specimen, truth_image
-from gapless.drivers.simulation.scoring import ghost_light, nrmse
-from gapless.optics import Instrument, Lens
+from gapless.drivers.simulation import Imager, Specimen, make_specimen, pillars, truth_image
+from gapless.drivers.simulation.imaging.built import as_built, built_imaging
+from gapless.drivers.simulation.scoring import align_truth, ghost_light, nrmse
+from gapless.optics import Instrument, Lens, load_instrument
 from gapless.recon import Reconstructor, SolverSettings
+from gapless.recon.background import estimate_background
 from gapless.recon.baseline.operator import ShiftVariantOperator
 from gapless.recon.baseline.paper import PaperSolver
-from gapless.storage import TiledImage
+from gapless.storage import TiledImage, open_recording
 
 FULL = Instrument(
     doe=Instrument().doe.replace(affine=((1.009, 0.004), (-0.005, 1.011))),
@@ -44,8 +48,9 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[fl
     return time.perf_counter() - start, result
 
 
-def errors(image: TiledImage, specimen: Specimen, t_s: float = 0.0) -> str:
+def errors(image: TiledImage, specimen: Specimen, t_s: float = 0.0, align: bool = False) -> str:
     truth = truth_image(specimen, t_s, image.grid)
+    truth = align_truth(truth, image, reach_px=60) if align else truth
     return f"nrmse {nrmse(image, truth):.3f}  ghost light {ghost_light(image, truth):.4f}"
 
 
@@ -82,6 +87,68 @@ def file_to_file(source: Path, out: Path) -> tuple[float, float]:
     return (finished_at[len(result)] - finished_at[first]) / (len(result) - first), memory
 
 
+def built_frame(raw: Path, optics: Instrument, background: Any, solver: str) -> Any:
+    with open_recording(raw) as recording:
+        frame = recording.read(len(recording) // 2)
+    reconstructor = Reconstructor(optics, SolverSettings(solver=solver), "cpu")
+    reconstructor.background = background
+    if solver == "sparse":
+        reconstructor.reconstruct(frame)
+        reconstructor.reset()
+    return with_peak_memory(lambda: timed(reconstructor.reconstruct, frame))
+
+
+def built(one_pass: float) -> None:
+    """A built microscope among pillars, calibrated from its own recording; one frame alone."""
+    for mode, name, frames, fps in [
+        ("darkfield", "worms", 16, 1),
+        ("fluorescence", "pharynges", 8, 0.5),
+    ]:
+        design = load_instrument(mode)
+        specimen = make_specimen(name, design, seed=1)
+        scene = specimen.among(pillars(design)) if mode == "darkfield" else specimen
+        with tempfile.TemporaryDirectory() as folder:
+            raw = Path(folder, "raw.ome.zarr")
+            simulate(
+                raw,
+                specimen=scene,
+                frames=frames,
+                frame_rate_fps=fps,
+                instrument=design,
+                built=True,
+            )
+            with open_recording(raw) as recording:
+                background = estimate_background(recording)
+            seconds, found = timed(calibrate, raw, background=background, whole_field=False)
+            print(f"{mode}: calibrating takes {seconds:.0f} s, {seconds / one_pass:.0f} passes")
+            for solver in ("sparse", "paper"):
+                job = (raw, found.instrument, background, solver)
+                memory, (seconds, result) = in_own_process(built_frame, *job)
+                print(
+                    f"  {solver:6} {seconds:6.2f} s {seconds / one_pass:6.1f} passes "
+                    f"{memory:5.2f} GB  {errors(result.image, specimen, result.t_s, align=True)}",
+                    flush=True,
+                )
+
+
+def built_video(mode: str, name: str, one_pass: float) -> None:
+    true = as_built(load_instrument(mode), seed=1)
+    specimen, solver = make_specimen(name, true, seed=1), Reconstructor(true, backend="cpu")
+    scene = specimen
+    if mode == "darkfield":
+        scene = specimen.among(pillars(true))
+        solver.background = Imager(true, pillars(true)).light() + np.float32(4)
+    imager = Imager(true, scene, built_imaging(true, seed=1))
+    frames = [imager.frame(number, number / 120) for number in range(12)]
+    solver.reconstruct(frames[0])
+    times, results = zip(*(timed(solver.reconstruct, frame) for frame in frames[1:]), strict=True)
+    seconds, label = statistics.median(times), f"in a video, as built, {mode}"
+    print(
+        f"{label:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
+        + errors(results[-1].image, specimen, results[-1].t_s, align=True)
+    )
+
+
 def speed(one_pass: float) -> None:
     """60 worms at 120 fps on 8 × 6 sensors; medians over the frames."""
     specimen = make_specimen("worms", FULL, seed=1)
@@ -106,6 +173,8 @@ def speed(one_pass: float) -> None:
             f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
             + errors(last.image, specimen, last.t_s)
         )
+    built_video("darkfield", "worms", one_pass)
+    built_video("fluorescence", "pharynges", one_pass)
     with tempfile.TemporaryDirectory() as folder:
         raw = Path(folder, "raw.ome.zarr")
         simulate(raw, specimen=specimen, frames=24, instrument=FULL)
@@ -180,7 +249,7 @@ def models(one_pass: float) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, quality, scaling, models)}
+    parts = {part.__name__: part for part in (built, speed, quality, scaling, models)}
     for chosen in sys.argv[1:] or parts:
         unit = pass_seconds()
         print(f"\n{chosen}: {parts[chosen].__doc__} One pass is {unit * 1e3:.0f} ms.", flush=True)

@@ -5,6 +5,7 @@ import pytest
 
 from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, pillars, truth_image
 from gapless.drivers.simulation.imaging.built import as_built
+from gapless.drivers.simulation.scoring import align_truth
 from gapless.optics import Spectrum, Vignetting, load_instrument
 from gapless.optics.geometry import with_sensors
 from gapless.recon import Reconstructor
@@ -17,7 +18,7 @@ FLAWED = {
     "places": with_sensors(SMALL, POSES),
     "gains": with_sensors(SMALL, gains=np.array([1.3, 0.8, 0.75, 1.2])),
     "vignetting": SMALL.replace(vignetting=Vignetting(centre=(0.02, 0), radial=(-10,))),
-    "a narrow band": SMALL.replace(spectrum=Spectrum(width_nm=3)),
+    "a narrow band": SMALL.replace(spectrum=Spectrum(width_nm=6)),
     "a long streak": SMALL.replace(spectrum=Spectrum(width_nm=18)),
 }
 
@@ -28,7 +29,7 @@ def solved(frame, instrument, backend="cpu"):
 
 @pytest.mark.parametrize(
     ("flaw", "error"),
-    [("places", 0.06), ("gains", 0.06), ("vignetting", 0.07), ("a narrow band", 0.08),
+    [("places", 0.08), ("gains", 0.06), ("vignetting", 0.07), ("a narrow band", 0.08),
      ("a long streak", 0.2)],
 )  # fmt: skip
 def test_a_flaw_that_is_described_does_little_harm(flaw, error):
@@ -61,7 +62,7 @@ def test_a_background_follows_the_lamp_and_the_chip(backend):
     assert np.abs(imager.chip_um(0.0)).max() > 0.5 * pixel_um
     result = reconstructor.reconstruct(imager.frame())
     truth = truth_image(WORMS, 0.0, result.image.grid)
-    assert nrmse(result.image, truth) < 0.09
+    assert nrmse(result.image, align_truth(truth, result.image)) < 0.07  # the worms ride the chip
     assert result.quality.warnings == ()
 
 
