@@ -136,7 +136,8 @@ class Reconstructor:
         small = self.instrument.with_array(1, 1).replace(sensor=sensor)
         pixels = np.random.default_rng(0).integers(3, 6, small.frame_shape).astype(dtype)
         pixels[..., 24:40, 24:40] += 50
-        solver = Reconstructor(small, backend=self.backend_name)
+        name = self.backend_name.replace("cuda", "auto" if self._may_fall_back else "cuda")
+        solver = Reconstructor(small, backend=name)
         if full_resolution:
             solver.background = np.full(small.frame_shape, 4, np.float32)
             solver.reconstruct(Frame(pixels))

@@ -245,6 +245,9 @@ class Backend(Protocol):
     def to_host(self, array: Array) -> NDArray[Any]:
         """A NumPy array, which may share memory with `array`."""
 
+    def download(self, *arrays: Array) -> list[NDArray[Any]]:
+        """`to_host` of several arrays, for one wait."""
+
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
     ) -> None:
@@ -269,8 +272,8 @@ class Backend(Protocol):
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         """Fill tiles whose pixels are the means of `zoom` × `zoom` of a pool's; 1 copies them."""
 
-    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        """The places and the table of the tiles that have these int64 indices in a flat table."""
+    def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
+        """The places and the table of the tiles that are set in a boolean table, in row order."""
 
     def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
         """Set the entries of a boolean table that a stencil with these boxes would read. If the

@@ -36,6 +36,7 @@ from gapless.recon.backends.tiling import Shifts, TileSet
 _Results = Iterator[tuple[str, list[Array]]]
 
 _TILES = (7, 22)  # enough for the kernels that have a thread for each tile to need two blocks
+_LARGE_TABLE = (259, 263)  # numbered by more blocks than a block has threads
 _FRAME = (2, 2, 43, 141)  # no multiple of a tile, and wider than one block of the binning
 _SPACING_PX = 2 * TILE
 _TOLERANCE = 1e-3  # of a result's largest value
@@ -80,6 +81,8 @@ class _Check:
     def tiles(self) -> _Results:
         backend, objects, sensed = self._backend, self._objects, self._sensed
         yield "number_tiles", [objects.places, objects.table, sensed.places, sensed.table]
+        large = backend.to_device(self._rng.random(_LARGE_TABLE) < 0.3)
+        yield "number_tiles", list(backend.number_tiles(large))
         pool, out = self._pool(sensed), sensed.pool()
         for zoom in (2, 4, 8):
             backend.enlarge(pool, sensed.table, sensed.places, zoom, out)

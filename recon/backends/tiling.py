@@ -15,7 +15,7 @@ class TileSet:
 
     def __init__(self, backend: Backend, chosen: Array) -> None:
         self.backend, self.chosen = backend, chosen
-        self.places, self.table = backend.number_tiles(backend.xp.flatnonzero(chosen), chosen.shape)
+        self.places, self.table = backend.number_tiles(chosen)
 
     def __len__(self) -> int:
         return len(self.places)

@@ -18,7 +18,7 @@ import numpy as np
 from gapless.recon.backends.interface import COARSE, Array, Data, Ghosts, Thresholds
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import Fit, Momentum, Problem, download, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Momentum, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 
@@ -47,7 +47,7 @@ _HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
 _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
-_FIRST_WARM_STEPS = 6  # enough to follow what moves between frames at full rate
+_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 8, 6  # enough to settle in one round, at the full frame rate
 _MOMENTUM = Momentum(1.5, 0.97)
 _SETTLED = 0.0012  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
@@ -124,7 +124,7 @@ class CoarseSolve:
             if not (moving or gaining):
                 break
             before = self.unexplained if self.rounds else np.inf
-            self._advance()
+            self._advance(_FIRST_PREVIEW_STEPS)
         return self.settled
 
     @property
@@ -165,7 +165,7 @@ class CoarseSolve:
         level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
         return chosen
 
-    def _advance(self) -> None:
+    def _advance(self, first_warm_steps: int = _FIRST_WARM_STEPS) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
         backend, copies = self.level.backend, self._model.copies
         tiles = TileSet(backend, self._next)
@@ -177,14 +177,14 @@ class CoarseSolve:
         adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
         problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
         self._reweight(fit, problem, scale)
-        count = _FIRST_WARM_STEPS if self.warm and not self.rounds else _STEPS_PER_ROUND
+        count = first_warm_steps if self.warm and not self.rounds else _STEPS_PER_ROUND
         fit.advance(problem, range(self._steps, self._steps + count), _MOMENTUM)
         self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
 
         backend.gather(forward, fit.estimate, self._misfit)
         left = self._cast_ballots()
         lit = (fit.estimate > _LIT * self.noise).sum(dtype=np.float32)
-        survey, found, tile_sums, lit = download(backend, fit.survey(), left, self._tile_sums, lit)
+        survey, found, tile_sums, lit = backend.download(fit.survey(), left, self._tile_sums, lit)
         if not self.rounds:
             self._note_sums(tile_sums)
         self.rounds, self._steps = self.rounds + 1, self._steps + count

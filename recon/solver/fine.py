@@ -26,7 +26,7 @@ from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import Copies, FineModel
-from gapless.recon.solver.fit import Fit, Momentum, Problem, download, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Momentum, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival
 
@@ -161,7 +161,7 @@ class FineSolve:
         every = count // _SAMPLED_TILES + 1
         sums = backend.empty((-(-count // every), 2))
         backend.correlate_residual(self._forward, self.estimate, self.data, every, sums)
-        survey, sums = download(backend, self._fit.survey(), sums)
+        survey, sums = backend.download(self._fit.survey(), sums)
         shared, energy = sums.sum(axis=0, dtype=float)
         self.motion = motion(survey)
         self.unexplained = math.sqrt(max(shared, 0) / _PAIRS_PER_PIXEL / max(energy, 1e-9))

@@ -100,10 +100,3 @@ def motion(sums: Array) -> float:
     """The share of the light that momentum will move in the next step, from a survey."""
     light, moved = np.reshape(sums, (-1, 2)).sum(axis=0, dtype=float)
     return float(moved / (light + 1e-9))
-
-
-def download(backend: Backend, *arrays: Array) -> list[Array]:
-    """Several small float32 arrays on the host, for one wait."""
-    whole = backend.to_host(backend.xp.concatenate([array.reshape(-1) for array in arrays]))
-    parts = np.split(whole, np.cumsum([array.size for array in arrays[:-1]]))
-    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]

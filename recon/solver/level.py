@@ -165,8 +165,8 @@ class Level:
         out, lit = backend.empty((len(field), TILE, TILE)), backend.xp.empty(len(field), bool)
         warp = Warp(field.places, lattice, self._spacing, _OUTPUT_SOFTNESS)
         backend.resample(pool, tiles.table, warp, -np.inf if signed else 0.0, out, lit)
-        kept = backend.xp.flatnonzero(lit)
-        places, pixels = (backend.to_host(each.take(kept, axis=0)) for each in (field.places, out))
+        kept = backend.number_tiles(lit[None])[0][:, 1]
+        places, pixels = backend.download(field.places.take(kept, axis=0), out.take(kept, axis=0))
         return TiledImage(self.field_grid, places, pixels)
 
     def _to_object_px(self, sample_um: _Points) -> _Points:

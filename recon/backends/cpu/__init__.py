@@ -107,6 +107,9 @@ class CpuBackend:
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
 
+    def download(self, *arrays: Array) -> list[NDArray[Any]]:
+        return list(arrays)
+
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
     ) -> None:
@@ -128,8 +131,9 @@ class CpuBackend:
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         _quickly(tiles.shrink, places, source, table, places, zoom, out)
 
-    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        places, table = np.empty((len(flat), 2), np.int32), self.zeros(shape, np.int32)
+    def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
+        flat = np.flatnonzero(chosen)
+        places, table = np.empty((len(flat), 2), np.int32), self.zeros(chosen.shape, np.int32)
         _quickly(tiles.number_tiles, places, flat, places, table)
         return places, table
 

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from gapless.recon.backends.cuda.kernels import (
     BIN_THREADS,
+    ENTRIES_PER_THREAD,
     PIXEL_TYPES,
     STRIP,
+    THREADS,
     Kernels,
     window_bytes,
 )
@@ -79,7 +81,10 @@ class CudaBackend:
             return self._transfers.upload(pixels)
 
     def to_host(self, array: Array) -> NDArray[Any]:
-        return self._transfers.download(array)
+        return self.download(array)[0]
+
+    def download(self, *arrays: Array) -> list[NDArray[Any]]:
+        return self._transfers.download(arrays)
 
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
@@ -120,11 +125,13 @@ class CudaBackend:
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         self._over_tiles("shrink", places, source, *_shaped(table), places, zoom, out)
 
-    def number_tiles(self, flat: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        places, table = self.xp.empty((len(flat), 2), np.int32), self.zeros(shape, np.int32)
-        self._for_each_tile(
-            "number_tiles", self.xp.ascontiguousarray(flat), shape[1], places, table
-        )
+    def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
+        xp, blocks = self.xp, -(-chosen.size // (THREADS * ENTRIES_PER_THREAD))
+        counts, table = xp.empty(blocks, np.int32), xp.empty(chosen.shape, np.int32)
+        self._over_tiles("count_tiles", counts, chosen, chosen.size, counts)
+        places = xp.empty((int(self.to_host(counts).sum()), 2), np.int32)
+        arguments = (chosen, chosen.size, chosen.shape[1], counts, places, table)
+        self._over_tiles("number_tiles", counts, *arguments)
         return places, table
 
     def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:

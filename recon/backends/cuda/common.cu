@@ -57,15 +57,15 @@ __device__ __forceinline__ int entry_of(Indices places, int tile, int columns) {
 }
 
 // Replaces each thread's values by their sums over the block, always added in the same order.
-template <int COUNT>
-__device__ __forceinline__ void sum_over_block(float (&values)[COUNT]) {
-    __shared__ float parts[THREADS][COUNT], totals[COUNT];
+template <typename Number, int COUNT>
+__device__ __forceinline__ void sum_over_block(Number (&values)[COUNT]) {
+    __shared__ Number parts[THREADS][COUNT], totals[COUNT];
     const int thread = thread_number();
 #pragma unroll
     for (int i = 0; i < COUNT; ++i) parts[thread][i] = values[i];
     __syncthreads();
     if (thread < COUNT) {
-        float total = 0.0f;
+        Number total = 0;
         for (int part = 0; part < THREADS; ++part) total += parts[part][thread];
         totals[thread] = total;
     }
@@ -75,8 +75,8 @@ __device__ __forceinline__ void sum_over_block(float (&values)[COUNT]) {
 }
 
 // Row `blockIdx.x` of `sums` = the block's sums of `values`.
-template <int COUNT>
-__device__ __forceinline__ void write_sums(float (&values)[COUNT], Out sums) {
+template <typename Number, int COUNT>
+__device__ __forceinline__ void write_sums(Number (&values)[COUNT], Number* sums) {
     sum_over_block(values);
     if (thread_number()) return;
 #pragma unroll

@@ -10,12 +10,15 @@ from gapless.recon.backends.interface import TILE
 
 STRIP = 4
 """The pixels of a tile's column that one thread fills."""
+THREADS = TILE * TILE // STRIP
 BIN_THREADS = 128
+ENTRIES_PER_THREAD = 16
+"""Of a table whose tiles are being numbered."""
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
 NAMES = (
     *("enlarge", "shrink", "mark_lit", "mark_under", "survey"),
-    *("number_tiles", "link_tiles", "mark_reach"),
+    *("count_tiles", "number_tiles", "link_tiles", "mark_reach"),
     *("gather", "misfit", "descend", "choose_steps", "weigh_fine", "fold", "correlate_residual"),
     *("weigh_coarse", "cast_ballots", "reweight_coarse", "reweight_fine", "resample"),
     *(
@@ -30,6 +33,7 @@ OPTIONS = (
     f"-DCOARSE={interface.COARSE}",
     f"-DSTRIP={STRIP}",
     f"-DBIN_THREADS={BIN_THREADS}",
+    f"-DENTRIES_PER_THREAD={ENTRIES_PER_THREAD}",
     f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
     f"-DHOT_CONTRAST={interface.HOT_CONTRAST}f",
     f"-DLOWEST_SATURATION={interface.LOWEST_SATURATION}f",

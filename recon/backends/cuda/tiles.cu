@@ -85,21 +85,51 @@ __global__ void survey(In estimate, In ahead, int every, Out sums) {
     write_sums(found, sums);
 }
 
+// Numbering takes two passes over a boolean table, in which each thread has a run of its entries.
+struct Run {
+    int first, end;
+
+    __device__ __forceinline__ explicit Run(int entries) {
+        first = (blockIdx.x * THREADS + thread_number()) * ENTRIES_PER_THREAD;
+        end = min(first + ENTRIES_PER_THREAD, entries);
+    }
+
+    __device__ __forceinline__ int count(const bool* __restrict__ chosen) const {
+        int found = 0;
+        for (int at = first; at < end; ++at) found += chosen[at];
+        return found;
+    }
+};
+
+// counts = the tiles among each block's entries
+__global__ void count_tiles(
+    const bool* __restrict__ chosen, int entries, int* __restrict__ counts) {
+    int found[1] = {Run(entries).count(chosen)};
+    write_sums(found, counts);
+}
+
+// slots = each tile's number from 1 on, and 0 where there is none; places = its row and column
+__global__ void number_tiles(
+    const bool* __restrict__ chosen, int entries, int columns, Indices counts,
+    int* __restrict__ places, int* __restrict__ slots) {
+    __shared__ int in_run[THREADS];
+    const Run run(entries);
+    const int thread = thread_number();
+    in_run[thread] = run.count(chosen);
+    int before[1] = {};
+    for (int block = thread; block < (int)blockIdx.x; block += THREADS) before[0] += counts[block];
+    sum_over_block(before);
+    int tile = before[0];
+    for (int other = 0; other < thread; ++other) tile += in_run[other];
+    for (int at = run.first; at < run.end; ++at) {
+        if (chosen[at]) places[2 * tile] = at / columns, places[2 * tile + 1] = at % columns;
+        slots[at] = chosen[at] ? ++tile : 0;
+    }
+}
+
 // The remaining kernels have blocks of one dimension.
 
 __device__ __forceinline__ int item_number() { return blockIdx.x * blockDim.x + threadIdx.x; }
-
-// places[tile] = divmod(flat[tile], columns), and slots[flat[tile]] = tile + 1
-__global__ void number_tiles(
-    const long long* __restrict__ flat, int tiles, int columns, int* __restrict__ places,
-    int* __restrict__ slots) {
-    const int tile = item_number();
-    if (tile >= tiles) return;
-    const int at = (int)flat[tile];
-    places[2 * tile] = at / columns;
-    places[2 * tile + 1] = at % columns;
-    slots[at] = tile + 1;
-}
 
 // The rows and columns of a table that one term of a stencil reads for one tile, ends included.
 struct Reach {

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -47,14 +47,20 @@ class Transfers:
 
         return claim
 
-    def download(self, array: Array) -> NDArray[Any]:
-        """Wait for the work that is queued, and copy an array to the host."""
-        out = None
-        if array.nbytes >= _WORTH_PINNING_BYTES and len(self._results) < _MOST_PINNED_RESULTS:
-            out = self._pinned(array.shape, array.dtype)
-            self._results[id(out)] = out
-        result: NDArray[Any] = array.get(out=out)
-        return result
+    def download(self, arrays: Sequence[Array]) -> list[NDArray[Any]]:
+        """Queue a copy of each array to the host, and wait once for them and all work before."""
+        copies = [self._pinned(array.shape, array.dtype) for array in arrays]
+        for array, copy in zip(arrays, copies, strict=True):
+            if array.size:
+                array.get(out=copy, blocking=False)
+        self._work.synchronize()
+        return [self._to_keep(copy) for copy in copies]
+
+    def _to_keep(self, pinned: NDArray[Any]) -> NDArray[Any]:
+        if pinned.nbytes < _WORTH_PINNING_BYTES or len(self._results) >= _MOST_PINNED_RESULTS:
+            return pinned.copy()
+        self._results[id(pinned)] = pinned
+        return pinned
 
     def _free_staging(self, pixels: NDArray[Any]) -> NDArray[Any]:
         if len(self._staging) == _STAGING_BUFFERS:
@@ -67,5 +73,5 @@ class Transfers:
 
     def _pinned(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
         """CuPy pools this memory, and takes it back when the last view of the array goes."""
-        memory = self._cupy.cuda.alloc_pinned_memory(math.prod(shape) * dtype.itemsize)
+        memory = self._cupy.cuda.alloc_pinned_memory(max(math.prod(shape), 1) * dtype.itemsize)
         return np.ndarray(shape, dtype, memory)

@@ -169,6 +169,15 @@ def test_any_failure_of_the_device_falls_back_and_says_so(monkeypatch, caplog, e
     assert backends.first_line(error(cupy)) in line
 
 
+def test_a_device_that_fails_while_warming_up_stops_nothing(monkeypatch):
+    cupy = install_stand_in(monkeypatch)
+    monkeypatch.setattr(backends, "_checked", {0})
+    solver = Reconstructor(TINY)
+    cupy.after_launch = raising(RuntimeError("the device is lost"))
+    solver.warm_up()
+    assert solver.preview(FRAME).image.tiles.any()
+
+
 def test_a_fault_of_our_own_is_not_blamed_on_the_gpu(monkeypatch, caplog):
     cupy = install_stand_in(monkeypatch)
     monkeypatch.setattr(backends, "_checked", {0})

@@ -115,11 +115,14 @@ class StrictArray:
                 self._gpu, _kind_of(index) + " into", operator.setitem, (self, index, value), {}
             )
 
-    def get(self, stream=None, order="C", out=None):
+    def get(self, stream=None, order="C", out=None, blocking=True):
         assert (stream, order) == (None, "C")
         if out is not None and (out.shape, out.dtype) != (self.shape, self.dtype):
             raise TypeError("the host array differs in shape or type")
-        self._gpu.ledger.note("download", 1, 1, self.nbytes)
+        self._gpu.ledger.note("download", 1, blocking, self.nbytes)
+        if not blocking:
+            self._gpu.current.stream.copy_later(out, unwrapped(self, self._gpu, []).copy(), out)
+            return out
         out = np.empty(self.shape, self.dtype) if out is None else out
         out[...] = unwrapped(self, self._gpu, [])
         return out
@@ -130,7 +133,7 @@ class StrictArray:
         if not self.flags.c_contiguous:
             raise RuntimeError("cannot set an array that is not contiguous")
         self._gpu.ledger.note("upload", 1, 0, self.nbytes)
-        (stream or self._gpu.current.stream).copy_later(unwrapped(self, self._gpu, []), arr)
+        (stream or self._gpu.current.stream).copy_later(unwrapped(self, self._gpu, []), arr, arr)
 
 
 def _indexed(array, index):

@@ -128,8 +128,8 @@ class _Stream(_Current):
         assert self._device in (None, self._gpu.current.device), "the stream is another GPU's"
         return self._gpu.current
 
-    def copy_later(self, target, source):
-        memory = source
+    def copy_later(self, target, source, on_host):
+        memory = on_host
         while isinstance(memory, np.ndarray):
             memory = memory.base
         assert isinstance(memory, _Pinned), "only a copy from pinned memory overlaps with work"
@@ -137,6 +137,9 @@ class _Stream(_Current):
 
     def record(self):
         return _Event(self._gpu, self, len(self._copies))
+
+    def synchronize(self):
+        self.record().synchronize()
 
     def wait_event(self, event):
         event.stream.finish(event.copies)
@@ -158,7 +161,7 @@ class _Event:
         return self.stream.finished >= self.copies
 
     def synchronize(self):
-        self._gpu.ledger.note("events", 0, 1, 0)
+        self._gpu.ledger.note("streams", 0, 1, 0)
         self.stream.finish(self.copies)
 
 
@@ -175,5 +178,5 @@ def _namespace(real, **members):
     return SimpleNamespace(**members)
 
 
-assert all(hasattr(cupy.cuda.Stream.null, name) for name in ("record", "wait_event", "__enter__"))
+assert all(hasattr(cupy.cuda.Stream.null, name) for name in ("record", "wait_event", "synchronize"))
 assert all(hasattr(cupy.cuda.Event, name) for name in ("done", "synchronize"))
