@@ -10,7 +10,7 @@ def main() -> None:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     folders = project["tool"]["setuptools"]["package-dir"]
     targets = {path.name: path for path in (ROOT / folders.pop("gapless")).glob("*.py*")}
-    targets |= {folder: ROOT / folder for folder in folders.values()}
+    targets |= {name.partition(".")[2]: ROOT / folder for name, folder in folders.items()}
     mirror = ROOT / "build" / "types" / "gapless"
     mirror.mkdir(parents=True, exist_ok=True)
     for link in mirror.iterdir():
