@@ -234,6 +234,7 @@ class Instrument(Settings):
         return self.replace(array=self.array.replace(rows=rows, columns=columns), placements=())
 
     def with_binning(self, binning: int) -> Self:
+        """The same instrument with its pixels binned `binning` × `binning`."""
         return self.replace(sensor=self.sensor.replace(binning=binning))
 
     def with_calibration(self, calibrated: "Instrument") -> Self:

@@ -1,19 +1,23 @@
 """What programs may rely on. Later releases may add to `interface.txt`, but not take from it.
 
-Run this file as a script to record additions.
+Run this file as a script to record additions. `released/` keeps each release's own list.
 """
 
+import functools
 import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
+import pytest
 import typer
 from pydantic import BaseModel
 
 from gapless.app.cli import cli
 
 PINNED = Path(__file__).with_name("interface.txt")
+RELEASED = sorted(Path(__file__).with_name("released").glob("*.txt"))
 PACKAGES = [
     "gapless",
     "gapless.app.characterization",
@@ -87,17 +91,99 @@ def interface():
     return sorted(lines)
 
 
-def test_the_interface_is_the_pinned_one():
-    assert interface() == PINNED.read_text(encoding="utf-8").splitlines()
+def lines_of(path):
+    return set(path.read_text(encoding="utf-8").splitlines())
 
 
-def test_public_functions_and_classes_are_documented():
-    documentable = (inspect.isfunction, inspect.isclass)
-    assert [
-        name
-        for name, value in public_objects()
-        if any(test(value) for test in documentable) and not value.__doc__
-    ] == []
+def takes_every_call(function, listed):
+    """Whether each call that the listed parameters allow gives the same names the same values."""
+    old = inspect.signature(eval(f"lambda {re.sub(r'=(?=,|$)', '=0', listed)}: 0")).parameters
+    new = inspect.signature(function)
+    named = [p for p in old.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    by_place = [p.name for p in named if p.kind != p.KEYWORD_ONLY]
+    by_name = {p.name: p.name for p in named if p.kind != p.POSITIONAL_ONLY}
+    only_by_place = by_place[: len(named) - len(by_name)]
+    required = {name: name for name in by_name if old[name].default is old[name].empty}
+    extra = {"any_other": 0} if any(p.kind == p.VAR_KEYWORD for p in old.values()) else {}
+    try:
+        bound = new.bind(*by_place, **{n: n for n in by_name if n not in by_place}).arguments
+        new.bind(*only_by_place, **by_name, **extra)
+        new.bind(*only_by_place, **required)
+    except TypeError:
+        return False
+    return all(bound.get(name) == name for name in by_name)
+
+
+@functools.cache
+def all_commands():
+    return dict(commands())
+
+
+def holds(line):
+    if line.startswith("gapless "):
+        words = line.split()
+        path = [word for word in words if word.islower() and not word.startswith("-")]
+        command, rest = all_commands().get(" ".join(path)), words[len(path) :]
+        if command is None:
+            return False
+        if rest and rest[0].startswith("-"):
+            return any(rest[0] in (*p.opts, *p.secondary_opts) for p in command.params)
+        arguments = [p for p in command.params if p.param_type_name == "argument"]
+        return sum(p.required for p in arguments) <= len(rest) <= len(arguments)
+    name, called, listed = line.partition("(")
+    home, _, last = name.rpartition(".")
+    try:
+        owner = pkgutil.resolve_name(home)
+        value = getattr(owner, "model_fields", {}).get(last) or getattr(owner, last)
+    except AttributeError:
+        return False
+    return not called or takes_every_call(value, listed[:-1])
+
+
+def test_every_public_name_is_pinned():
+    assert set(interface()) - lines_of(PINNED) == set()
+
+
+@pytest.mark.parametrize("release", RELEASED, ids=lambda path: path.stem)
+def test_nothing_released_has_left_the_list(release):
+    assert lines_of(release) - lines_of(PINNED) == set()
+
+
+def test_everything_on_the_list_still_works():
+    assert sorted(line for line in lines_of(PINNED) if not holds(line)) == []
+
+
+@pytest.mark.parametrize(
+    ("function", "compatible"),
+    [
+        (lambda a, b=0, d=0, *, c=0, e=0: 0, True),
+        (lambda a, d=0, b=0, *, c=0: 0, False),
+        (lambda a, b, *, c=0: 0, False),
+        (lambda x, b=0, *, c=0: 0, False),
+        (lambda a, b=0: 0, False),
+        (lambda a, b=0, *, c=0, e: 0, False),
+    ],
+)
+def test_a_changed_signature_is_judged_by_the_calls_that_it_takes(function, compatible):
+    assert takes_every_call(function, "a, b=, *, c=") == compatible
+
+
+def documented(name, value):
+    """Each public function, class and method under a name, and whether it has a docstring."""
+    if inspect.isfunction(value):
+        yield name, bool(value.__doc__)
+    elif inspect.isclass(value):
+        # A dataclass or a named tuple without a docstring is given its signature as one.
+        yield name, not (value.__doc__ or f"{value.__name__}(").startswith(f"{value.__name__}(")
+        for member, method in inspect.getmembers(value, inspect.isroutine):
+            ours = (getattr(method, "__module__", None) or "").startswith("gapless")
+            if ours and not member.startswith("_"):
+                yield f"{name}.{member}", bool(inspect.getdoc(method))
+
+
+def test_public_functions_classes_and_methods_are_documented():
+    found = dict(entry for pair in public_objects() for entry in documented(*pair))
+    assert [name for name, has_text in found.items() if not has_text] == []
 
 
 def test_every_commands_help_has_an_example(gapless):
@@ -107,4 +193,5 @@ def test_every_commands_help_has_an_example(gapless):
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")
+    lines = sorted(lines_of(PINNED) | set(interface()))
+    PINNED.write_text("\n".join(lines) + "\n", encoding="utf-8")
