@@ -5,28 +5,47 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [build/types]
+          options:
+            show_source: false
+            show_root_heading: true
+            show_bases: false
+            filters: ["!^_", "!^model_"]
 nav:
   - index.md
-  - first-experiment.md
-  - At the microscope:
+  - Learn:
+      - first-experiment.md
+      - pumping.md
+      - preparing-a-plate.md
+  - Do:
       - operating.md
       - acquisition.md
-      - hardware.md
-  - Afterwards:
       - processing.md
       - calibration.md
-      - reconstruction.md
       - tracking.md
       - reviewing.md
+      - comparing.md
+      - hardware.md
       - gpu.md
       - clusters.md
-  - Optics:
-      - instruments.md
       - simulation.md
       - designing-optics.md
-      - paper.md
-  - Reference:
+  - Look up:
+      - troubleshooting.md
+      - glossary.md
+      - behaviour.md
+      - instruments.md
       - formats.md
       - python.md
+      - reference.md
+  - Understand:
+      - background.md
+      - reconstruction.md
       - performance.md
+      - paper.md
       - architecture.md
