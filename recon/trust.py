@@ -72,6 +72,6 @@ def _missing_sensors(instrument: Instrument, sensors: tuple[int, ...]) -> str:
     blind = seen & (coverage_map(instrument, missing, factor)[1] == 0)
     names = ", ".join(map(str, sensors[:6])) + (" and more" if len(sensors) > 6 else "")
     return (
-        f"No picture from sensor {names} (counted row by row from 0), which leaves "
+        f"No image from sensor {names} (counted row by row from 0), which leaves "
         f"{blind.sum() / seen.sum():.1%} of the field blind; check it, unless it is switched off."
     )

@@ -1,5 +1,6 @@
 """The manual's examples run, each page's in order in an empty folder."""
 
+import ast
 import re
 import shlex
 import subprocess
@@ -34,6 +35,21 @@ def test_each_example_script_runs(script, tmp_path):
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout
+
+
+def test_troubleshooting_quotes_real_messages():
+    page = (DOCS / "troubleshooting.md").read_text(encoding="utf-8")
+    quotes = re.findall(r'^\| "(.*?)"', page, re.MULTILINE)
+    packages = ("api", "app", "drivers", "optics", "recon", "storage", "tracking")
+    texts = [
+        node.value
+        for package in packages
+        for path in DOCS.with_name(package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    assert len(quotes) > 20
+    assert [quote for quote in quotes if not any(quote in text for text in texts)] == []
 
 
 def test_the_first_experiment_runs(gapless, tmp_path, monkeypatch):
