@@ -35,6 +35,8 @@ def write_page(
     enough = rows.groupby("metric")["plates"].transform("first").clip(upper=rows["plates"]) > 1
     plain_to_see = enough & rows["p"].isna() & (rows["difference"].abs() > 0)
     rows["differs"] = (rows["p"] < _SIGNIFICANT) | plain_to_see
+    standing_out = rows.groupby("metric")["differs"].transform("any")
+    rows = pd.concat([rows[standing_out], rows[~standing_out]])
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
@@ -92,6 +94,7 @@ def _plot_metrics(plates: pd.DataFrame, rows: pd.DataFrame, order: list[str]) ->
             xlim=(-0.6, len(order) - 0.4), facecolor="#fff5e1" if own["differs"].any() else "w"
         )
         axes.update_datalim([(0, 0)])
+        axes.autoscale(axis="y")
         axes.set_title(plain(_heading(metric)), fontsize=10)
     return figure
 
