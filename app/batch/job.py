@@ -16,7 +16,12 @@ from gapless.optics import Instrument
 from gapless.progress import Progress
 from gapless.recon import SolverSettings
 from gapless.recon.background import load_background, save_background
-from gapless.recon.background.estimate import BackgroundMethod, find_background, method_name
+from gapless.recon.background.estimate import (
+    BackgroundEstimate,
+    BackgroundMethod,
+    find_background,
+    method_name,
+)
 from gapless.storage import Reconstruction, ReconstructionWriter, Recording
 from gapless.storage.ome_zarr import metadata as ome
 
@@ -78,15 +83,20 @@ class Job:
         )
 
     def create(
-        self, frames: Recording, overwrite: bool, warnings: Sequence[str], progress: Progress
+        self,
+        frames: Recording,
+        overwrite: bool,
+        warnings: Sequence[str],
+        background: BackgroundEstimate | None,
+        progress: Progress,
     ) -> ReconstructionWriter:
-        """Find the background and start the store, with the `warnings` given up to then."""
+        """Start the store with the `warnings` so far. The background is found if it is None."""
         if self.out.exists() and not overwrite and not is_empty_folder(self.out):
             raise GaplessError(
                 f"{self.out} exists; choose another name, or use --resume or --overwrite"
             )
         ome.check_replaceable(self.out, ome.RECONSTRUCTION, overwrite)  # before the long wait
-        background = find_background(frames, self.background, progress)
+        background = background or find_background(frames, self.background, progress)
         background.announce()
         found = {
             "subtracted": background.counts is not None,

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from gapless.files import explaining_damage, explaining_write_failure, replace_f
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
-from gapless.recon.background.estimate import BackgroundMethod, parse_method
+from gapless.recon.background.estimate import BackgroundMethod, find_background, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, WiringError
 from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
@@ -124,7 +124,15 @@ def analyze(
         with request.open_source() as (recording, warnings):
             plan = _plan_tracking(folder, recording.instrument, tracking, regions, resume)
             plan.check_place(request.out, request.begun)
-            optics = _choose_optics(request, recording, calibrate, progress)
+            if calibrate and calibration is None and request.begun is None:
+                if (folder / CALIBRATION).exists():
+                    calibrating.check_output(
+                        folder / CALIBRATION, resume or overwrite, (instrument,)
+                    )
+                request = replace(request, found=find_background(recording, background, progress))
+                optics = _measure(request, recording, progress)
+            else:
+                optics = _known_optics(request, recording, calibrate)
             plan.store()
             if request.begun is None:
                 (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
@@ -259,14 +267,12 @@ def _check_uncorrected(results: Results, difference: str) -> None:
         )
 
 
-def _choose_optics(
-    request: Request, recording: Recording, calibrate: bool, progress: Progress
-) -> dict[str, Any]:
+def _known_optics(request: Request, recording: Recording, calibrate: bool) -> dict[str, Any]:
     """Give the recording the optics to solve with, and say where they come from."""
     if request.calibration is not None:
         return describe_optics(recording, request.calibration)
     if (begun := request.begun) is None:
-        return _measure(request, recording, progress) if calibrate else {"origin": "instrument"}
+        return {"origin": "instrument"}
     if calibrate:  # not again: frames that were solved with different optics would not line up
         recording.instrument = recording.instrument.with_calibration(begun.instrument)
     elif begun.source.get("calibration", {}).get("origin") == "measured":
@@ -283,8 +289,6 @@ def _choose_optics(
 def _measure(request: Request, recording: Recording, progress: Progress) -> dict[str, Any]:
     """Calibrate if the data allow it, and leave the calibration in the folder."""
     path, method = request.out.with_name(CALIBRATION), parse_method(request.background)
-    if path.exists():
-        calibrating.check_output(path, request.resume or request.overwrite, (request.instrument,))
     try:
         result = calibrating.calibrate(
             recording,
@@ -292,6 +296,7 @@ def _measure(request: Request, recording: Recording, progress: Progress) -> dict
             background=method,
             whole_field=False,
             progress=progress,
+            found=request.found,
         )
     except WiringError as error:
         raise WiringError(f"{error}, or go on regardless with --no-calibrate") from None

@@ -20,7 +20,7 @@ from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import Reconstructor, SolverSettings, backends
 from gapless.recon.backends import check_backend_name, worker_backends
-from gapless.recon.background.estimate import BackgroundMethod, parse_method
+from gapless.recon.background.estimate import BackgroundEstimate, BackgroundMethod, parse_method
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
 from gapless.wording import counted
 
@@ -94,6 +94,8 @@ class Request:
     overwrite: bool
     begun: Reconstruction | None = None
     """The output that is being resumed."""
+    found: BackgroundEstimate | None = None
+    """What `background` gives, if calibration has needed it already."""
 
     def checked(self) -> Self:
         """Refuse options that cannot go together, and fill in those that a resumed run keeps."""
@@ -166,7 +168,7 @@ class Request:
 
                 client = stack.enter_context(cluster.connect(self.scheduler))
             writer = stack.enter_context(
-                job.create(recording, self.overwrite, warnings, progress)
+                job.create(recording, self.overwrite, warnings, self.found, progress)
                 if self.begun is None
                 else job.reopen(recording, progress)
             )

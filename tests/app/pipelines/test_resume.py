@@ -92,6 +92,13 @@ def test_an_interrupted_run_keeps_its_options_and_warnings_and_never_calibrates_
     assert "--calibration" in misfit
 
 
+def test_calibration_and_reconstruction_share_one_background(raw, tmp_path, monkeypatch):
+    for module in ("pipelines.calibrate", "batch.job"):
+        monkeypatch.setattr(f"gapless.app.{module}.find_background", None)
+    with pytest.raises(KeyboardInterrupt):
+        analyze(raw, tmp_path, frames=":1", progress=stop_at("Reconstructing"))
+
+
 def test_a_reconstruction_is_only_tracked_and_its_results_are_not_resumed_over(raw, corrected):
     source, folder = corrected / RECONSTRUCTION, corrected / "again"
     with pytest.raises(GaplessError, match="only tracking can be chosen"):
