@@ -280,6 +280,7 @@ class SensorArray:
             self._recording = True
 
     def unlock_format(self) -> None:
+        """Let the cameras' settings change again."""
         self._recording = False
 
     def close(self) -> None:

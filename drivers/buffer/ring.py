@@ -152,6 +152,7 @@ class RingBuffer:
             self.changed.notify_all()
 
     def release(self, slot: Slot) -> None:
+        """Give back a slot that was claimed and will not be published."""
         with self.changed:
             slot.holders -= 1
 

@@ -53,7 +53,8 @@ class RecorderPolicy(WritePolicy):
 
     def retry(self, error: GaplessError) -> bool:
         if self.error is None:
-            logger.warning("%s; the others wait in memory while the disk is tried again", error)
+            message = "%s; the others wait in memory while the disk is tried again"
+            logger.warning(message, error, extra={"cause": "disk"})
         self.error = error
         waiting_in_vain = self._queue.ended or self._queue.starved
         self._given_up |= self.abandoned or (waiting_in_vain and self._waited_s >= self._retry_s)
@@ -68,7 +69,7 @@ class RecorderPolicy(WritePolicy):
 
     def written(self) -> None:
         if self.error and not self._given_up:
-            logger.info("The frames are being written again.")
+            logger.info("The frames are being written again.", extra={"cause": "disk"})
             self.error, self._wait_s, self._waited_s = None, _FIRST_RETRY_S, 0.0
 
 
