@@ -7,6 +7,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
 
 from gapless.app.gui.live.properties import PropertyDialog
+from gapless.app.live.worker import PreviewWorker
 from gapless.drivers import RingBuffer
 from gapless.drivers.recording import recorder
 from gapless.storage import open_recording
@@ -18,7 +19,10 @@ QUICK = TINY.replace(frame_rate_fps=20)
 
 
 @pytest.fixture
-def window(open_window):
+def window(open_window, monkeypatch):
+    """Live, without the previews, which cost the most and which no test here looks at."""
+    monkeypatch.setattr(PreviewWorker, "_preview", lambda *_: None)
+    monkeypatch.setattr(PreviewWorker, "_renew_raw", lambda *_: None)
     window = open_window(QUICK, specimen="empty")
     window.panel.show_page(window.panel.live.recording)
     window.qt.activateWindow()
