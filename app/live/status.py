@@ -35,9 +35,6 @@ def metrics_line(session: LiveSession) -> str:
     )
 
 
-figures_line = metrics_line
-
-
 def recording_state(recordings: Recordings) -> RecordingState | None:
     """The recording under way, or the last one if it lost frames; else None."""
     if request := recordings.preparing:

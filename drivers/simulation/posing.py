@@ -265,8 +265,8 @@ def _paint_segment(
         y0, x0 = ys[upper], xs[upper]
         slope = (xs[lower] - x0) / max(ys[lower] - y0, 1e-12)
         for y in range(max(math.ceil(y0), 0), min(math.ceil(ys[lower]), height)):
-            x, at = math.ceil(x0 + (y - y0) * slope), np.uint64(y)
-            ends[at, 0], ends[at, 1] = min(ends[at, 0], x), max(ends[at, 1], x)
+            x, uy = math.ceil(x0 + (y - y0) * slope), np.uint64(y)
+            ends[uy, 0], ends[uy, 1] = min(ends[uy, 0], x), max(ends[uy, 1], x)
     rows, columns, one = skin.shape[0], skin.shape[1], 1 << _SHIFT
     per_along, per_across = one * (rows - 1) / segments / area, one * (columns - 1) / area
     v_y, v_x = int(across_x * per_along), int(-across_y * per_along)

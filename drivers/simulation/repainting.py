@@ -158,7 +158,7 @@ def _prefetch(_: Any, address: Any) -> Any:
 
 
 @inlined
-def _darken(flat_at: int, start: int, stop: int, dark_at: int, state: int) -> int:
+def _darken(flat_at: Any, start: int, stop: int, dark_at: Any, state: int) -> int:
     for first in range(start, stop, _STRETCH):
         state = _next_random(state)
         _copy(flat_at + first, dark_at + state % _BANK, min(_STRETCH, stop - first))

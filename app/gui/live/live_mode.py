@@ -34,7 +34,7 @@ class LiveMode:
     ) -> None:
         self.session, self._canvas, self._come_forward = session, canvas, come_forward
         self.recording = RecordTab(session, preferences)
-        self.operate = OperateTab(session, preferences, self.recording)
+        self.operate = OperateTab(session, preferences, self.recording.chosen_folder)
         self.preview = PreviewTab(session, canvas, preferences)
         self.pages = {"Operate": self.operate, "Record": self.recording, "Preview": self.preview}
         self.start = button("▶ Live", "Acquire and preview without saving", self._start, "F5")

@@ -1,5 +1,8 @@
 """The Operate tab: the camera, its controls and presets, and the aids."""
 
+from collections.abc import Callable
+from pathlib import Path
+
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.desktop.preferences import Preferences
@@ -7,21 +10,20 @@ from gapless.app.gui.live.aids_box import AidsBox
 from gapless.app.gui.live.controls_box import ControlsBox
 from gapless.app.gui.live.devices_box import FaultsBox, PresetsBox
 from gapless.app.gui.live.properties import PropertyDialog
-from gapless.app.gui.live.record_tab import RecordTab
 from gapless.app.gui.live.source_box import SourceBox
 from gapless.app.gui.widgets import button, column, heading, row
 from gapless.app.live.session import LiveSession
 
 
 class OperateTab(QWidget):
-    def __init__(self, session: LiveSession, preferences: Preferences, record: RecordTab) -> None:
+    def __init__(self, session: LiveSession, preferences: Preferences, folder: Callable[[], Path]) -> None:
         super().__init__()
-        self._session, self.record = session, record
+        self._session = session
         self.faults = FaultsBox(session, preferences.live.get("faults"))
         self.source = SourceBox(self, session)
         self.controls = ControlsBox(session)
         self.presets = PresetsBox(session)
-        self.aids = AidsBox(self, session, record.chosen_folder)
+        self.aids = AidsBox(self, session, folder)
         self.properties = button(
             "Device properties…",
             "Every other Micro-Manager property of the devices",

@@ -42,7 +42,6 @@ class PreviewTab(QWidget):
         )
         self.trails = number("Trails (s)", "How much of each track is drawn", 0, 60, 5, 0)
         self.trails.value = preferences.tail_s
-        self.tail = self.trails
         self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)

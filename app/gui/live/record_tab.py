@@ -76,7 +76,6 @@ class RecordTab(QWidget):
         self.space = Note(tip="Checked against memory, free space and the disk's speed")
         self.elsewhere = button("Save elsewhere…", "Move the recording to a disk", self._move)
         self.give_up = button("Give up", "List the frames in memory as lost", self._give_up)
-        self.verdict = self.space
         self._rescue = holding(row(self.elsewhere, self.give_up, None))
         self._rescue.hide()
         self._lay_out()
