@@ -31,7 +31,7 @@ from gapless.optics import Instrument
 
 _WATCH_S = 0.2
 _CLOSING_RETRY_S = 30.0
-_OUTCOME, _DISK = "recording's outcome", "recording's disk"
+_OUTCOME, _DISK = "recording's outcome", "disk"  # the writer's own messages have that cause too
 
 _log = logging.getLogger(__name__)
 

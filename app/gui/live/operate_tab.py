@@ -16,7 +16,9 @@ from gapless.app.live.session import LiveSession
 
 
 class OperateTab(QWidget):
-    def __init__(self, session: LiveSession, preferences: Preferences, folder: Callable[[], Path]) -> None:
+    def __init__(
+        self, session: LiveSession, preferences: Preferences, folder: Callable[[], Path]
+    ) -> None:
         super().__init__()
         self._session = session
         self.faults = FaultsBox(session, preferences.live.get("faults"))
