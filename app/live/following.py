@@ -24,6 +24,7 @@ _RETRY_AFTER_S = 1.0
 _PATCH_BODIES = 1.5
 _SCREEN_PERIOD_S = 1 / 30  # without a calcium trace, the close-up is all that a patch is for
 _LOST_AFTER_S = 0.3
+_TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the field's tracks
 _ALL_BUT_ONE = 1 << 16  # cores; a patch is too small to share out
 
 
@@ -69,7 +70,9 @@ class AnimalFollower:
         self._solver: Reconstructor | None = None
         self._target: _Target | None = None
         self._found: tuple[_Target, Patch] | None = None
-        self._tried_t_s = -math.inf
+        self._tried_t_s = self._confirmed_t_s = -math.inf
+        self._unbroken_since_t_s = math.inf
+        self._paused = False
         self._solved_s: deque[float] = deque(maxlen=1000)
         self._wanted, self._closing = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="gapless-follow", daemon=True)
@@ -90,9 +93,16 @@ class AnimalFollower:
     def patch(self) -> Patch | None:
         """The newest patch that holds the animal, unless it has been missing for a while."""
         target, found = self._target, self._found
-        if target is None or found is None or found[0] is not target:
+        if self._paused or target is None or found is None or found[0] is not target:
             return None
         return found[1] if self._tried_t_s - found[1].t_s < _LOST_AFTER_S else None
+
+    def vouched_position_um(self, track_id: int) -> tuple[float, float] | None:
+        """Where that animal is, if it has been in every patch since its track last agreed."""
+        patch = self.patch
+        if patch and patch.track_id == track_id and self._unbroken_since_t_s <= self._confirmed_t_s:
+            return patch.centre_um
+        return None
 
     def follow(
         self, track_id: int, at_um: tuple[float, float] | None, t_s: float, *, same: bool = False
@@ -100,18 +110,23 @@ class AnimalFollower:
         """Follow an animal that the whole field shows `at_um`, if it does.
 
         Called for each preview. That position is used only to find the animal, at first or once
-        it is lost. With `same`, a new track ID is known to be the same animal.
+        it is lost. With `same`, a new track ID is known to be the same animal. An animal that
+        nothing vouches for is not measured, since the patch may hold another by then.
         """
         target = self._target
         same = target is not None and (same or target.track_id == track_id)
         if at_um is None:
             self._target = target if same else None
-        elif target is None or not same:
+            self._paused = self.vouched_position_um(track_id) is None
+            return
+        if target is None or not same:
             self._target = _Target(track_id, LiveTrace(self._settings, at_um), at_um, t_s)
-        elif target.track_id != track_id or self._has_lost(target, at_um, t_s):
+        elif self._paused or target.track_id != track_id or self._has_lost(target, at_um, t_s):
             self._target = _Target(track_id, target.trace, at_um, t_s)
-        if self._target:
-            self._wanted.set()
+        elif patch := self.patch:
+            self._confirmed_t_s = patch.t_s
+        self._paused = False
+        self._wanted.set()
 
     def deselect(self) -> None:
         self._target = None
@@ -123,14 +138,14 @@ class AnimalFollower:
 
     def _has_lost(self, target: _Target, at_um: tuple[float, float], t_s: float) -> bool:
         if patch := self.patch:
-            return math.dist(patch.centre_um, at_um) > 4 * self._settings.length_um
+            return math.dist(patch.centre_um, at_um) > max(self._settings.length_um, _TRACKS_LAG_UM)
         return min(t_s, self._tried_t_s) - target.start_t_s > _LOST_AFTER_S
 
     def _run(self) -> None:
         number = -1
         while self._wanted.wait() and not self._closing.is_set():
             self._wanted.clear()
-            while (target := self._target) and not self._closing.is_set():
+            while (target := self._target) and not (self._paused or self._closing.is_set()):
                 start_s, pause_s = time.perf_counter(), _RETRY_AFTER_S
                 with self._array.ring.newest(number, _POLL_S) as frame:
                     if frame is None:
@@ -157,7 +172,9 @@ class AnimalFollower:
         region = Region.around(*centre_um, _PATCH_BODIES * body_um)
         image = solver.reconstruct_region(frame, region).image
         if (seen_um := target.trace.add(image, frame.t_s)) is not None:
-            centre_um = float(seen_um[0]), float(seen_um[1])
+            centre_um = seen_um
+            if not (found and found[0] is target and frame.t_s - found[1].t_s < _LOST_AFTER_S):
+                self._unbroken_since_t_s = frame.t_s
             self._found = target, Patch(target.track_id, frame.t_s, centre_um, image, body_um)
         self._tried_t_s = frame.t_s
         self._solved_s.append(time.perf_counter())

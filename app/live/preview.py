@@ -164,14 +164,29 @@ class Previewer:
         return rows[rows["particle"] == track_id]
 
     def _present_id(self, chosen: int | None, marks: Marks, t_s: float) -> int | None:
-        """When a replay begins again its animals jump back, and get new track IDs."""
-        array = self._array
-        if chosen is None or chosen in marks.particles or not isinstance(array, ReplayArray):
+        """The chosen animal's track ID now. It has a new one if the tracker has lost it."""
+        if chosen is None or chosen in marks.particles:
             return chosen
-        rows = self._history(chosen, np.inf)
-        apart_s = (rows["t_s"] - (t_s - array.loop_s)).abs()
-        if not (apart_s < _SAME_MOMENT_S).any():
-            return chosen
-        then = rows.loc[apart_s.idxmin()]
-        found = marks.nearest(then["y_um"], then["x_um"], 2 * self.tracker.settings.length_um)
+        found, body_um = None, self.tracker.settings.length_um
+        if at_um := self._one_pass_ago_um(chosen, t_s):
+            found = marks.nearest(*at_um, 2 * body_um)
+        elif at_um := self.follower.vouched_position_um(chosen):
+            found = marks.nearest(*at_um, body_um)
+            found = None if found is None or self._knew_both(chosen, found) else found
         return chosen if found is None else found
+
+    def _one_pass_ago_um(self, track_id: int, t_s: float) -> tuple[float, float] | None:
+        """When a replay begins again its animals jump back, and get new track IDs."""
+        if not isinstance(self._array, ReplayArray):
+            return None
+        rows = self._history(track_id, np.inf)
+        apart_s = (rows["t_s"] - (t_s - self._array.loop_s)).abs()
+        if not (apart_s < _SAME_MOMENT_S).any():
+            return None
+        then = rows.loc[apart_s.idxmin()]
+        return then["y_um"], then["x_um"]
+
+    def _knew_both(self, one: int, other: int) -> bool:
+        """Two tracks that were seen in one frame are two animals."""
+        frames = self._history(one, _HISTORY_S)["frame"]
+        return bool(frames.isin(self._history(other, _HISTORY_S)["frame"]).any())

@@ -1,5 +1,6 @@
 """Tracking, learning the background and compiling, beside the solver so that it need not wait."""
 
+import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
@@ -12,6 +13,8 @@ from gapless.recon import Reconstructor
 from gapless.storage import Frame, ReconstructedFrame
 from gapless.tracking import LiveTracker, TrackingSettings
 
+_PAUSE_S = 2.0
+
 
 class SideTasks:
     """One thread calls its methods. Each task gets only a share of the time."""
@@ -23,7 +26,7 @@ class SideTasks:
         self._learning_time = TimeShare(0.04, longest_wait_s=1.5)
         self._tracking: Future[pd.DataFrame] | None = None
         self._animals = self.tracker.tails(0)
-        self._number = -1
+        self._number, self._offered_t_s = -1, -math.inf
         self._compiling: dict[object, Future[None]] = {}
 
     def learn(self, background: LiveBackground, frame: Frame) -> Future[None]:
@@ -43,7 +46,8 @@ class SideTasks:
             with self._tracking_time.spending():
                 return self.tracker.update(coarse)
 
-        hurried &= self._number >= 0
+        hurried &= coarse.t_s - self._offered_t_s < _PAUSE_S  # after a pause the tracks are stale
+        self._offered_t_s = coarse.t_s
         self._collect(wait=not hurried)
         is_due = self._tracking is None and (self._tracking_time.due or not hurried)
         if is_due and coarse.number != self._number:

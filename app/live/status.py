@@ -42,11 +42,12 @@ def recording_state(recordings: Recordings) -> RecordingState | None:
     if recorder := recordings.stuck or recordings.current:
         status = recorder.status
         doing = "● Recording" if status.filming else "Saving"
+        stimuli = ", with stimuli" if recorder.protocol.stimuli else ""
         rate = "DISK REFUSES"
         if not status.write_error:
             rate = f"{status.disk_mb_s:.0f} MB/s · {duration(round(status.time_left_s))} left"
         text = (
-            f"{doing} {recorder.path.name}\n{status.frames_stored} of {status.frames_planned} "
+            f"{doing} {recorder.path.name}{stimuli}\n{status.frames_stored} of {status.frames_planned} "
             f"frames on disk · {rate} · "
         )
         if status.frames_lost:

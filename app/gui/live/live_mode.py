@@ -92,7 +92,7 @@ class LiveMode:
     def refresh(self) -> None:
         session, array = self.session, self.session.array
         acquiring, lit = session.recordings.acquiring, array is not None and array.light_on
-        for control in (self.snap, self.record):
+        for control in (self.start, self.snap, self.record):
             control.setEnabled(not acquiring)
         self.mark.setEnabled(acquiring)
         _colour(self.start, GOOD if session.running else None)

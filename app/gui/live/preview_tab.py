@@ -95,6 +95,8 @@ class PreviewTab(QWidget):
             f"Length: {now['length_um']:.0f} µm\nBrightness: {now['brightness']:.1f} counts\n"
             f"y: {now['y_um']:.0f} µm\nx: {now['x_um']:.0f} µm"
         )
+        if preview.chosen not in preview.scene.marks.particles:
+            facts = f"Track ID {preview.chosen} is lost.\nClick the animal to follow it again."
         if calcium:
             facts += self._show_calcium(trace)
         else:

@@ -70,7 +70,8 @@ class RecordTab(QWidget):
             "z_range_um": self.z_range,
             "z_step_um": self.z_step,
         }
-        self._remembered = self._protocol | self._notes | {"event": self.event_name}
+        # Not the notes: yesterday's strain must not be stored with today's plate.
+        self._remembered = self._protocol | {"event": self.event_name}
         restore(self._remembered, preferences.live | preferences.model_dump(include={*_KEPT_APART}))
         self.stimuli = StimuliBox(preferences.live.get("stimuli"))
         self.space = Note(tip="Checked against memory, free space and the disk's speed")

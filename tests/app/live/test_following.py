@@ -1,15 +1,23 @@
 import math
+from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from gapless.app.live.following import AnimalFollower
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.viewing.scene import ViewRequest
+from gapless.drivers import RingBuffer
 from gapless.drivers.simulation import Animals, Pharynx
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
+from gapless.recon import Reconstructor
+from gapless.tracking import LiveTrace, TrackingSettings
+from support.cameras import wait_until
+from support.instruments import TINY
 from support.live import preview_where
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
@@ -54,3 +62,28 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
 
 def has_animals(preview):
     return len(preview.scene.marks.particles) > 0
+
+
+def test_an_animal_whose_track_is_lost_is_not_exchanged_for_a_neighbour(monkeypatch):
+    """The patch holds an animal throughout, but after a pause nothing says that it is the same."""
+    monkeypatch.setattr(Reconstructor, "reconstruct_region", lambda *_: SimpleNamespace(image=None))
+    monkeypatch.setattr(LiveTrace, "add", lambda *_: (0.0, 0.0))
+    ring = RingBuffer(TINY.frame_shape, np.uint8)
+    background = SimpleNamespace(counts_for=lambda _: None)
+    settings = TrackingSettings.preset("pharynx")
+    follower = AnimalFollower(SimpleNamespace(ring=ring), TINY, "cpu", background, settings)
+
+    def expose(t_s):
+        ring.publish(ring.claim(), t_s)
+        wait_until(lambda: follower.patch and follower.patch.t_s == t_s)
+
+    with closing(follower):
+        for t_s in (0.0, 0.1):
+            follower.follow(4, (0.0, 0.0), t_s)
+            expose(t_s)
+        follower.follow(4, None, 0.1)
+        expose(0.2)
+        assert follower.vouched_position_um(4) == (0, 0)
+        expose(30.0)
+        follower.follow(4, None, 30.0)
+        assert (follower.patch, follower.vouched_position_um(4)) == (None, None)
