@@ -138,19 +138,19 @@ class Recordings:
         return next((each for each in self._recorders() if each.status.write_error), None)
 
     def check_space(
-        self, array: SensorArray, worker: PreviewWorker, request: RecordingRequest
+        self, array: SensorArray, worker: PreviewWorker, request: RecordingRequest, *, live: bool
     ) -> None:
-        """Keep `space` up to date. Measuring takes frames, so it waits for a live array."""
+        """Keep `space` up to date. Measuring takes frames, so it waits until `live`."""
         controls, request = array.controls, replace(request, notes={})
         background = _background(array, worker, request)
         image = array.instrument, controls.sensors, controls.gain, background is None
         asked = (array, request, image, self.finished)
-        if request.sparse and not array.running:
+        if request.sparse and not live:
             self._checked = ()  # the plate may be changed meanwhile, and its background with it
         if asked == self._checked or self.busy or self._checking.current:
             return
         self.space = None
-        if array.running:
+        if live:
             self._checked = asked
             self._checking.submit(
                 "Checking disk speed", lambda _: self._check(array, request, background)

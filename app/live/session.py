@@ -68,6 +68,7 @@ class LiveSession:
         self._connection: _Connection | None = None
         self._stack = ExitStack()
         self._urgent = Jobs()
+        self._went_live = False
         self._counted_from: tuple[int, int] | None = None
 
     def __enter__(self) -> Self:
@@ -94,6 +95,11 @@ class LiveSession:
     def running(self) -> bool:
         array = self.array
         return array is not None and array.running
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the cameras run until they are stopped, and not only for a snap or an aid."""
+        return self._went_live and self.running
 
     def connected(self) -> tuple[SensorArray, PreviewWorker]:
         """The array and its preview, which are opened if need be."""
@@ -133,12 +139,14 @@ class LiveSession:
         array, _ = self.connected()
         if not self.recordings.acquiring:  # else the recording decides when the cameras run
             array.start()
+            self._went_live = True
+            self.changed.emit()
 
     def snap(self) -> None:
         """Stop, and show one fresh frame."""
         array, _ = self.connected()
         self.refuse_while_recording("Snap")
-        array.stop()
+        self._stop_cameras()
         array.snap()
 
     def refuse_while_recording(self, what: str) -> None:
@@ -267,6 +275,7 @@ class LiveSession:
         self.changed.emit()
 
     def _stop_cameras(self) -> None:
+        self._went_live = False
         if array := self.array:
             array.stop()
 
@@ -276,7 +285,7 @@ class LiveSession:
             return
         click.request.protocol(array.instrument)  # refused before the cameras are touched
         if click.request.bursts > 1:
-            array.stop()  # else the light would come on again when it ends, perhaps at night
+            self._stop_cameras()  # else the light would come on again at its end
         self.recordings.start(array, worker, click)
 
     def _adjust(self, connection: _Connection, setup: Setup) -> None:

@@ -47,8 +47,8 @@ def recording_state(recordings: Recordings) -> RecordingState | None:
         if not status.write_error:
             rate = f"{status.disk_mb_s:.0f} MB/s · {duration(round(status.time_left_s))} left"
         text = (
-            f"{doing} {recorder.path.name}{stimuli}\n{status.frames_stored} of {status.frames_planned} "
-            f"frames on disk · {rate} · "
+            f"{doing} {recorder.path.name}{stimuli}\n{status.frames_stored} of "
+            f"{status.frames_planned} frames on disk · {rate} · "
         )
         if status.frames_lost:
             return RecordingState(f"{text}{status.frames_lost} LOST", "lost", status.buffer_fill)

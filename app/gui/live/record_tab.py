@@ -149,14 +149,15 @@ class RecordTab(QWidget):
         # The check writes to the folder, so a path that is still being typed is left alone.
         if not self.folder.line_edit.native.hasFocus():
             self._settle_folder()
+        live = self._session.is_live
         request = replace(self.request(), folder=self._folder)
         frames = (protocol := request.protocol(array.instrument)).frames * protocol.burst_count
-        recordings.check_space(array, worker, request)
+        recordings.check_space(array, worker, request, live=live)
         if space := recordings.space:
             self.space.say(for_the_window(space.text), None if space.fits else BAD)
         else:
             size = f"{frames} frames, at most {decimal(frames * array.ring.frame_bytes)}."
-            advice = "Checking disk speed…" if array.running else "Press Live to see if it fits."
+            advice = "Checking disk speed…" if live else "Press Live to see if it fits."
             self.space.say(f"{size} {advice}")
 
     def _settle_folder(self) -> None:

@@ -178,7 +178,8 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
     assert session.running
     assert "LOST" in window.panel.header.recording.text()
     with open_recording(path) as recording:
-        assert sum(lost.count for lost in recording.lost) == ended.frames_lost >= 3
+        listed = sum(lost.count for lost in recording.lost)
+    assert listed - ended.frames_cancelled == ended.frames_lost >= 3
 
 
 def test_the_raw_sensors_are_shown_until_the_first_preview_is_compiled(window, monkeypatch):
