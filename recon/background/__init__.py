@@ -1,4 +1,4 @@
-"""The light that never moves: from a recording, from a live stream, or from a file."""
+"""Static light: from a recording, from a live stream, or from a file."""
 
 from gapless.recon.background.estimate import estimate_background
 from gapless.recon.background.file import load_background, save_background

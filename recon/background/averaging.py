@@ -22,8 +22,6 @@ _DIPPED_SHARE = 0.02
 _FADED = 0.5  # under this, the lamp is off or the landmarks were animals that have left
 _DIMMEST_LAMP = 0.75  # of the usual; making up for less would multiply the noise
 _MORE_THAN_ANIMALS = 0.7  # of the sensors' area
-_HALO_BLOCKS = 4
-_HALO_SIGMAS = 2.5
 
 _Mask = NDArray[np.bool_]
 
@@ -78,8 +76,10 @@ def survey_frames(
     return Survey(packed, [Motion(*each) for each in motions.tolist()], balance, strayed)
 
 
-def average_clear(frames: Iterable[Frame], survey: Survey, shape: tuple[int, ...]) -> Floats:
-    """The background, from the same frames again."""
+def average_clear(
+    frames: Iterable[Frame], survey: Survey, shape: tuple[int, ...]
+) -> tuple[Floats, NDArray[np.uint8]]:
+    """From the same frames again: the background, and how many samples each block's holds."""
     counts, seen = np.zeros(shape, np.float32), np.zeros_like(survey.clear[0])
     for sample, (frame, motion) in enumerate(zip(frames, survey.motions, strict=True)):
         for sensor in np.ndindex(shape[:2]):
@@ -87,7 +87,7 @@ def average_clear(frames: Iterable[Frame], survey: Survey, shape: tuple[int, ...
             seen[sensor] += now
             image = registered(frame.pixels[sensor], motion)
             blocks.blend(counts[sensor], image, now / np.maximum(seen[sensor], 1))
-    return counts
+    return counts, seen
 
 
 def delivered(frame: Frame) -> _Mask:
@@ -118,30 +118,4 @@ def _find_clear(means: Floats) -> tuple[_Mask, Balance]:
     clear = ~blocks.widened(covered)
     # Beside a busy block, a little of an animal's edge is better than the noise of few frames.
     clear = np.where(clear.sum(axis=0) >= LEAST_FRAMES, clear, ~covered)
-    unhaloed = clear & ~_halos((means - floor) / blocks.tolerance(floor, noise), clear)
-    clear = np.where(unhaloed.sum(axis=0) >= LEAST_FRAMES, unhaloed, clear)
     return clear, Balance.weigh(floor, means.mean(axis=0), ordered[-1], noise)
-
-
-def _halos(excess: Floats, clear: _Mask) -> _Mask:
-    """Light that is too faint to show in one block, but shows in the mean of many clear ones."""
-    _, height, width = excess.shape
-    amounts = _pooled(clear.astype(np.float32))
-    glow = np.where(amounts > 0, _pooled(excess * clear) / np.maximum(amounts, 1), np.inf)
-    whole = amounts == amounts.max()
-    steady = whole[1:] & whole[:-1]
-    if not steady.any():
-        return np.zeros_like(clear)
-    noise = blocks.change_noise(glow[1:][steady] - glow[:-1][steady])
-    spreads = noise * np.sqrt(amounts.max() / np.maximum(amounts, 1))
-    # The darkest quarter of the clear moments stands for no halo at all.
-    rank = (amounts > 0).sum(axis=0, keepdims=True) // 4
-    halo = glow > np.take_along_axis(np.sort(glow, axis=0), rank, 0) + _HALO_SIGMAS * spreads
-    return np.asarray(halo.repeat(_HALO_BLOCKS, 1).repeat(_HALO_BLOCKS, 2)[:, :height, :width])
-
-
-def _pooled(values: Floats) -> Floats:
-    """Sums over squares of `_HALO_BLOCKS` blocks."""
-    for axis in (1, 2):
-        values = np.add.reduceat(values, np.arange(0, values.shape[axis], _HALO_BLOCKS), axis)
-    return values

@@ -12,6 +12,9 @@ from gapless.jit import kernel
 Floats = NDArray[np.float32]
 
 BLOCK_PX = 8
+MOST_ERASED = 0.25
+"""The share of the animals' light that a background may take with it."""
+
 _LEAST_NOISE = 0.02  # counts: what rounding to whole counts leaves in a block's mean
 _CLEAR_SIGMAS = 4.5  # a low percentile lies about 1.5 σ under the mean, and noise reaches 3 σ over
 _FLICKER = 0.03  # static light varies by this share, with the lamp and with its own shot noise
@@ -61,14 +64,17 @@ def _blend(mean: Floats, pixels: NDArray[Any], shares: Floats) -> None:
 
 
 def block_noise(changes: Floats) -> float:
-    """The noise of a block's mean, from changes between frames shaped (..., y, x)."""
-    return max(change_noise(changes[..., ::2, ::2]), _LEAST_NOISE)
-
-
-def change_noise(changes: Floats) -> float:
-    """The noise of some values, from differences between them, of which most are only noise."""
+    """The noise of a block's mean, from changes between frames, of which most are not movement."""
     quartile_sigmas = 0.3186 * 2**0.5  # of the absolute difference of two normal values
-    return float(np.quantile(np.abs(changes), 0.25)) / quartile_sigmas
+    return max(
+        float(np.quantile(np.abs(changes[..., ::2, ::2]), 0.25)) / quartile_sigmas, _LEAST_NOISE
+    )
+
+
+def noise_variances(images: Floats) -> Floats:
+    """Of square images (..., y, x), from their finest detail, which optics hardly pass."""
+    bend = np.diff(np.eye(images.shape[-1], dtype=np.float32), 2, axis=0)
+    return np.asarray(((bend @ images @ bend.T) ** 2).mean(axis=(-2, -1)) / 36)
 
 
 def tolerance(floor: Floats, noise: float) -> Floats:
@@ -137,4 +143,6 @@ class Balance:
         """Whether subtracting would take much of the animals, or more of them than of the rest."""
         if self.moving < 0.01 * self.static:  # a flickering speck must not decide for the field
             return False
-        return self.erased_share > 0.25 or (self.erased_share > 0.01 and self.erased > self.static)
+        return self.erased_share > MOST_ERASED or (
+            self.erased_share > 0.01 and self.erased > self.static
+        )

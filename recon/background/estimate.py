@@ -17,7 +17,8 @@ from gapless.recon.background.averaging import (
     delivered,
     survey_frames,
 )
-from gapless.recon.background.blocks import Floats
+from gapless.recon.background.blocks import MOST_ERASED, Floats
+from gapless.recon.background.crossings import mend_crossings, rarely_clear
 from gapless.recon.background.file import check_counts, load_background
 from gapless.recon.background.landmarks import REACH_PX
 from gapless.recon.background.motion import follow_chip
@@ -29,8 +30,9 @@ BackgroundMethod = str | float | Path | Floats | None
 """``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
 
 _SAMPLES = 48
+_CROSSING_SAMPLES = 160
 _ALL_STATIC = 0.999  # of the light; one worm in a whole field of pillars is more than the rest
-_STRAYED_SHARE = 0.1
+_STRAYED_SHARE = 0.2
 _NOTABLE_DRIFT_PX = 0.25
 _LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a static object
 _STAGE = "Background"
@@ -58,7 +60,7 @@ def estimate_background(
     """The static counts (row, column, y, x), or None where only the black level should go.
 
     Args:
-        recording: Up to 48 of its frames are read, spread from the first to the last.
+        recording: Frames are sampled from its first to its last.
         method: ``"auto"`` averages each pixel over the frames in which nothing covers it, after
             undoing the lamp's flicker and the chip's drift. A number from 0 to 100 is that plain
             percentile over time. ``"none"`` gives None, and a path gives a saved background.
@@ -149,11 +151,19 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
     for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
         if chip := follow_chip(recording.read(indices[len(indices) * quarters // 4]).pixels):
             break
-    survey = survey_frames(_read(recording, indices, progress, 0, 2), len(indices), shape, chip)
+    survey = survey_frames(_read(recording, indices, progress, 0, 3), len(indices), shape, chip)
     if survey.balance.too_soon and not _has_strayed(survey):
         progress(_STAGE, len(indices), len(indices))
-        return _too_short(recording)
-    counts = average_clear(_read(recording, indices, progress, 1, 2), survey, shape)
+        if survey.balance.erased_share > MOST_ERASED:
+            return _too_short(recording)
+        return BackgroundEstimate(
+            None, "Hardly any of the light is static: only the black level is removed."
+        )
+    counts, clear_samples = average_clear(_read(recording, indices, progress, 1, 3), survey, shape)
+    more = spread_indices(len(recording), _CROSSING_SAMPLES)
+    places = rarely_clear(clear_samples, len(indices), len(more))
+    mend_crossings(counts, places, _read(recording, more, progress, 2, 3), len(more))
+    progress(_STAGE, len(indices), len(indices))
     return _described(counts, survey)
 
 

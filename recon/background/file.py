@@ -34,7 +34,15 @@ def save_background(
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write counts shaped (row, column, y, x). The file appears whole or not at all."""
+    """Write counts shaped (row, column, y, x). The file appears whole or not at all.
+
+    Args:
+        counts: The static light, black level included.
+        path: The file to write.
+        instrument: The one whose frames the counts fit.
+        settings: How the counts were made, to store with them.
+        overwrite: Whether an earlier background may be replaced.
+    """
     path = Path(path)
     check_counts(counts, instrument)
     check_new_file(path, overwrite, is_ours=_is_background, foreign="is not a saved background")
@@ -52,7 +60,12 @@ def save_background(
 
 
 def load_background(path: str | Path, instrument: Instrument) -> NDArray[np.float32]:
-    """Read counts shaped (row, column, y, x), which must fit the instrument's frames."""
+    """Read counts shaped (row, column, y, x), which must fit the instrument's frames.
+
+    Args:
+        path: What `save_background` wrote.
+        instrument: The one that the counts will be used with.
+    """
     if not Path(path).is_file():
         raise GaplessError(f"there is no file {path}; check the path")
     try:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from gapless.recon.background.blocks import Floats
+from gapless.recon.background.blocks import Floats, noise_variances
 
 PATCH_PX = 16
 REACH_PX = 6
@@ -59,10 +59,8 @@ def find_landmarks(counts: NDArray[Any]) -> Landmarks:
     images = _levelled(left @ (smooth @ patches @ smooth.T) @ right)
     variances = (images**2).mean(axis=(1, 2))
 
-    # The finest detail is noise, which optics hardly pass. A hot pixel raises it far enough to
-    # rule its patch out, unless the structure there outweighs it.
-    bend = np.diff(np.eye(size, dtype=np.float32), 2, axis=0)
-    noise = ((bend @ patches @ bend.T) ** 2).mean(axis=(1, 2)) / 36
+    # A hot pixel raises this far enough to rule its patch out, unless the structure outweighs it.
+    noise = noise_variances(patches)
     noise = np.maximum(noise, max(float(np.median(noise)), _LEAST_VARIANCE))
     usable &= variances > _ABOVE_NOISE * noise * (smooth[0] ** 2).sum() ** 2
     # The weakest tell little, but the very strongest may be animals.

@@ -5,7 +5,7 @@ import pytest
 
 from gapless import GaplessError
 from gapless.app.pipelines.lazy import as_recording
-from gapless.drivers.simulation import Imager, ImagingSettings
+from gapless.drivers.simulation import Imager, ImagingSettings, Scene
 from gapless.recon.background import RunningBackground, estimate_background
 from gapless.recon.background.estimate import find_background
 from gapless.storage import Frame, RecordingWriter, open_recording
@@ -103,7 +103,8 @@ def test_a_long_video_is_sampled_from_end_to_end():
             return film(ON_CHIP)[index % 24]
 
     estimate_background(as_recording(Long(), SLOW))
-    assert (min(Long.read), max(Long.read), len(Long.read)) == (0, 99_999, 48)
+    assert (min(Long.read), max(Long.read)) == (0, 99_999)
+    assert 48 <= len(Long.read) <= 48 + 160
 
 
 @pytest.mark.parametrize("method", ["median", -1, 101, "nan", "", np.zeros((2, 2))])
@@ -157,3 +158,27 @@ def test_the_running_background_freezes_resets_saves_and_loads(tmp_path):
     running.load(tmp_path / "chip.npz")
     assert running.frozen
     assert np.array_equal(running.counts, counts)
+
+
+def crossed(pixels, covered):
+    """With a textured animal of another brightness in each frame, where `covered` (t, y, x)."""
+    rng, pixels = np.random.default_rng(0), pixels.copy()
+    animal = rng.uniform(6, 30, (len(pixels), 1, 1)) + rng.uniform(0, 3, covered.shape)
+    pixels[:, 0, 0] += (animal * covered).astype(np.uint8)
+    return as_recording(pixels, SLOW)
+
+
+def test_a_block_that_is_never_wholly_clear_is_judged_pixel_by_pixel():
+    covered = np.zeros((24, *SLOW.sensor_shape), bool)
+    covered[::2, 32:56, 38:44] = covered[1::2, 32:56, 44:50] = True
+    error = error_of(estimate_background(crossed(film(ON_CHIP), covered)))
+    assert abs(error[0, 0, 32:56, 40:48].mean()) < 1.2
+
+
+def test_a_place_that_is_never_uncovered_is_taken_from_one_that_looks_alike():
+    pixels, covered = film(Scene()), np.zeros((24, *SLOW.sensor_shape), bool)
+    y, x = np.indices(SLOW.sensor_shape)
+    lattice = np.uint8(30 + 12 * np.cos(y * np.pi / 9) + 12 * np.cos(x * np.pi / 11))
+    covered[:, 40:48, 8:24] = True
+    counts = estimate_background(crossed(pixels + lattice, covered))
+    assert np.abs(counts[0, 0] - 4 - lattice)[covered[0]].mean() < 1
