@@ -3,7 +3,7 @@
 paper         the preset's figures that the paper also gives
 search        a default search, and its design against the published one on the same specimens
 doe           the mask at 6638 × 6638, written, read back and propagated
-aberrations   what spectral blur and vignetting cost the reconstruction
+aberrations   what spectral blur and vignetting cost the reconstruction, known and unknown
 density       the default sweep of beads, at the default L1 weight and the best
 characterize  a simulated z-stack of bar targets against what was put into it
 simulator     the time that the simulator takes
@@ -32,6 +32,7 @@ from gapless.drivers.simulation import (
     nrmse,
     truth_image,
 )
+from gapless.drivers.simulation.imaging.built import as_built
 from gapless.drivers.simulation.imaging.projection import Projector
 from gapless.optics import load_instrument
 from gapless.optics.design import DoeSettings, check_design, search_spots
@@ -115,21 +116,22 @@ def doe():
 
 def aberrations():
     fluorescence = load_instrument("fluorescence")
-    band = {"bandwidth_nm": 55, "wavelength_nm": 530, "chromatic_focus_um_nm": 8}
+    built = as_built(PRESET)
     rows = []
-    for instrument, kind, name, changes in (
+    for design, kind, name, changes in (
         (PRESET, "worms", "none", {}),
-        (PRESET, "worms", "2 nm band", {"bandwidth_nm": 2}),
-        (PRESET, "worms", "30% vignetting", {"vignetting": 0.3}),
-        (PRESET, "worms", "60% vignetting", {"vignetting": 0.6}),
+        (PRESET, "worms", "2 nm band", {"spectrum": built.spectrum}),
+        (PRESET, "worms", "vignetting", {"vignetting": built.vignetting}),
         (PRESET, "beads", "none", {}),
-        (PRESET, "beads", "2 nm band", {"bandwidth_nm": 2}),
+        (PRESET, "beads", "2 nm band", {"spectrum": built.spectrum}),
         (fluorescence, "pharynges", "none", {}),
-        (fluorescence, "pharynges", "55 nm band", band),
+        (fluorescence, "pharynges", "55 nm band", {"spectrum": as_built(fluorescence).spectrum}),
     ):
-        specimen, imaging = make_specimen(kind, instrument, seed=11), ImagingSettings(**changes)
-        frame = Imager(instrument, specimen, imaging).frame()
-        rows.append({"specimen": kind, "aberration": name} | scores(instrument, specimen, frame))
+        specimen, true = make_specimen(kind, design, seed=11), design.replace(**changes)
+        frame = Imager(true, specimen).frame()
+        for known in (True, False) if changes else (True,):
+            errors = scores(true if known else design, specimen, frame)
+            rows.append({"specimen": kind, "aberration": name, "known": known} | errors)
     print_rows(rows)
 
 

@@ -27,7 +27,7 @@ class Characterization:
         """The whole field in a few numbers, with None for those not measured.
 
         `field_curvature_um` is how far the bowl that fits best focus rises from the axis to a
-        corner of the sensors' hull. The depth of field and the resolution are medians.
+        corner of the array's footprint. The depth of field and the resolution are medians.
         """
         table = self.sensors
         points_um, focus_um = table[["y_um", "x_um"]].to_numpy(), table["best_focus_um"].to_numpy()

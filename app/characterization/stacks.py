@@ -57,6 +57,15 @@ def characterize(
     Only the middle of a sensor counts, `window` of its height and width, which keeps out the
     other spots' copies. Resolution needs a negative USAF 1951 target that has `first_group`
     there. A recording without focus positions gives the resolution alone.
+
+    Args:
+        stacks: One recording, or several with the target at different sensors.
+        instrument: Replaces the instrument that the recordings store.
+        window: The share of each sensor's height and width that is measured.
+        first_group: The target's coarsest group within that window.
+        plot: Where to save a plot, as a PNG.
+        overwrite: Whether earlier files may be replaced.
+        progress: Called as the work advances.
     """
     paths = [stacks] if isinstance(stacks, str | Path) else list(stacks)
     if not paths:

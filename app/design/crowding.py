@@ -43,6 +43,19 @@ def density(
     Only `sensors` × `sensors` of the array are simulated, which is quicker. A row has
     `density_per_mm2` (at the sample), `count`, `lit_share` (of the sensors' pixels, by over half
     a count), `l1`, `nrmse` and `ghost_light`.
+
+    Args:
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        specimen: ``beads``, ``worms``, ``pharynges`` or an image file of one object.
+        densities_per_mm2: Objects per mm² of the sample. The default suits the specimen.
+        l1: The weights to try.
+        sensors: The most rows and columns to simulate.
+        brightness: Multiplies the specimen's light.
+        seed: Draws the specimen and the noise.
+        backend: Where to solve: ``auto``, ``cpu`` or ``cuda``.
+        plot: Where to save a plot, as a PNG.
+        overwrite: Whether earlier files may be replaced.
+        progress: Called as the work advances.
     """
     check_plot(plot, overwrite, [instrument, specimen])
     instrument = load_instrument(instrument)

@@ -1,4 +1,4 @@
-"""Designing a diffractive element, and checking the file that was written."""
+"""Designing a DOE, and checking the file that was written."""
 
 import logging
 from pathlib import Path
@@ -39,6 +39,15 @@ def doe(
     """Write the mask for an instrument's spots as a PNG or TIFF.
 
     Returns how the written file performs: as designed, and with `height_error`.
+
+    Args:
+        out: The mask's file.
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        settings: The DOE's size, levels and material.
+        height_error: How the made DOE is expected to differ from the mask.
+        plot: Where to save a plot, as a PNG.
+        overwrite: Whether earlier files may be replaced.
+        progress: Called as the work advances.
     """
     out, settings = Path(out), settings or DoeSettings()
     check_mask_name(out)

@@ -28,13 +28,22 @@ def check(
     plot: str | Path | None = None,
     overwrite: bool = False,
 ) -> DesignCheck:
-    """Judge an instrument's spots, as `check_design` does, and plot them as a PNG if asked."""
+    """Judge an instrument's spots, as `check_design` does, and plot them as a PNG if asked.
+
+    Args:
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        wavelength_nm: The filter's centre. By default that of the instrument's spectrum, or else of
+            its mode's published filter.
+        bandwidth_nm: The filter's full width, with the same defaults.
+        plot: Where to save a plot, as a PNG.
+        overwrite: Whether earlier files may be replaced.
+    """
     check_plot(plot, overwrite, [instrument])
     instrument = load_instrument(instrument)
-    verdict = check_design(instrument, wavelength_nm=wavelength_nm, bandwidth_nm=bandwidth_nm)
+    checked = check_design(instrument, wavelength_nm=wavelength_nm, bandwidth_nm=bandwidth_nm)
     if plot is not None:
         save_plot(plot_spots(instrument), plot, instrument, {}, overwrite)
-    return verdict
+    return checked
 
 
 def search(
@@ -46,7 +55,16 @@ def search(
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> SearchResult:
-    """Find spots for an instrument's array, and write it with them to the TOML file `out`."""
+    """Find spots for an instrument's array, and write it with them to the TOML file `out`.
+
+    Args:
+        out: The instrument file to write.
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        settings: The search's targets and effort.
+        plot: Where to save a plot, as a PNG.
+        overwrite: Whether earlier files may be replaced.
+        progress: Called as the work advances.
+    """
     settings = settings or SearchSettings()
     if Path(out).suffix.lower() != ".toml":
         raise GaplessError(f"{out} would be an instrument file; end its name in .toml")

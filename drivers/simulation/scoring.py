@@ -16,7 +16,13 @@ _TILES_AT_ONCE = 4096
 
 
 def nrmse(image: TiledImage, truth: TiledImage, *, fit_gain: bool = True) -> float:
-    """‖gain · image − truth‖ / ‖truth‖ over the whole field, with the best gain or with 1."""
+    """‖gain · image − truth‖ / ‖truth‖ over the whole field, with the best gain or with 1.
+
+    Args:
+        image: The reconstruction.
+        truth: What `truth_image` gives on the image's grid.
+        fit_gain: Whether to forgive one factor of brightness for the whole image.
+    """
     truth = _matched(truth, image)
     partners = _find(truth, image.places)
     shared = partners >= 0
@@ -31,7 +37,12 @@ def nrmse(image: TiledImage, truth: TiledImage, *, fit_gain: bool = True) -> flo
 
 
 def ghost_light(image: TiledImage, truth: TiledImage) -> float:
-    """The share of the image's light that lies over 8 pixels, along y or x, from any object."""
+    """The share of the image's light that lies over 8 pixels, along y or x, from any object.
+
+    Args:
+        image: The reconstruction.
+        truth: What `truth_image` gives on the image's grid.
+    """
     truth, size = _matched(truth, image), image.tile_size
     objects = truth.tiles > _OBJECT_SHARE * truth.tiles.max(initial=0)
     objects = np.concatenate([objects, np.zeros((1, size, size), bool)])

@@ -13,7 +13,13 @@ _WINDOW = 256
 
 
 def truth_image(specimen: Specimen, t_s: float, grid: Grid) -> TiledImage:
-    """The specimen at a moment on any grid in sample µm, in the counts of a copy of weight 1."""
+    """The specimen at a moment on any grid in sample µm, in the counts of a copy of weight 1.
+
+    Args:
+        specimen: What was imaged.
+        t_s: The frame's time.
+        grid: Usually the reconstruction's.
+    """
     atlas = build_atlas(specimen.sprites(t_s), grid.pixel_um)
     count = len(atlas.layout)
     slopes = np.broadcast_to(np.eye(2), (count, 2, 2))

@@ -1,4 +1,4 @@
-"""Designing the spots and the diffractive element for a sensor array."""
+"""Designing the spots and the DOE for a sensor array."""
 
 from gapless.optics.design.check import DesignCheck, check_design
 from gapless.optics.design.doe import DoeSettings, design_mask

@@ -69,7 +69,14 @@ def check_design(
     wavelength_nm: float | None = None,
     bandwidth_nm: float | None = None,
 ) -> DesignCheck:
-    """Judge an instrument. The filter defaults to 515/2 nm, or 530/55 nm in fluorescence."""
+    """Judge an instrument's spots, field and throughput.
+
+    Args:
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        wavelength_nm: The filter's centre. By default that of the instrument's spectrum, or else of
+            its mode's published filter.
+        bandwidth_nm: The filter's full width, with the same defaults.
+    """
     instrument = load_instrument(instrument)
     band = instrument.spectrum or PUBLISHED_FILTERS[instrument.mode]
     wavelength_nm = band.centre_nm if wavelength_nm is None else wavelength_nm

@@ -26,7 +26,7 @@ _CORRECTION = 0.5  # a full correction of the spots' amplitudes overshoots
 
 
 class DoeSettings(Settings):
-    """The element, its material, and the lens that follows it."""
+    """The DOE, its material, and the lens that follows it."""
 
     size_px: int = Field(default=6638, ge=64, le=16384)
     """The mask is square, and the pupil is the circle within it."""
@@ -63,6 +63,11 @@ def design_mask(
 
     The Fourier transform of exp(2πi · level / levels) has the spots at +`doe.spots_um`, with y
     down the rows, and intensities in proportion to `doe.weights`.
+
+    Args:
+        doe: The spots to make, and their weights.
+        settings: The DOE's size, levels and material.
+        progress: Called as the work advances.
     """
     settings = settings or DoeSettings()
     if np.abs(doe.spots_um).max() >= settings.far_field_um / 2:

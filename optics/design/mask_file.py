@@ -30,7 +30,15 @@ def save_mask(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write a PNG or TIFF, by suffix, whose description says how to turn grey into height."""
+    """Write a PNG or TIFF, by suffix, whose description says how to turn grey into height.
+
+    Args:
+        path: The file to write.
+        levels: The mask, as `design_mask` gives it.
+        instrument: What it was designed for, to store in the description.
+        settings: Those that it was designed with.
+        overwrite: Whether an earlier file may be replaced.
+    """
     path = Path(path)
     check_mask_name(path)
     description = json.dumps(
@@ -58,7 +66,11 @@ def save_mask(
 
 
 def load_mask(path: str | Path) -> tuple[Levels, Instrument, DoeSettings]:
-    """Read what `save_mask` wrote."""
+    """Read what `save_mask` wrote.
+
+    Args:
+        path: A mask's PNG or TIFF.
+    """
     try:
         if Path(path).suffix.lower() == ".png":
             # Opened directly, since `Image.open` takes an image of this size for an attack.

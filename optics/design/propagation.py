@@ -20,7 +20,7 @@ _OVERVIEW_PX = 400
 
 
 class HeightError(Settings):
-    """How a made element differs from its design. The defaults are those of the published one."""
+    """How a made DOE differs from its design. The defaults are those of the published one."""
 
     depth_nm: float = Field(default=20.0, ge=-1e5, le=1e5)
     """How much too tall a whole wave's height comes out, with lower levels in proportion."""
@@ -63,7 +63,14 @@ def check_separable(doe: Doe, settings: DoeSettings) -> None:
 def propagate_mask(
     levels: Levels, doe: Doe, settings: DoeSettings, error: HeightError | None = None
 ) -> MaskPerformance:
-    """Light the mask evenly, and measure the spots in the tube lens's focal plane."""
+    """Light the mask evenly, and measure the spots in the tube lens's focal plane.
+
+    Args:
+        levels: The mask, as `design_mask` gives it.
+        doe: The spots that it should make.
+        settings: Those that it was designed with.
+        error: How the made DOE differs from the mask. By default it is exact.
+    """
     check_separable(doe, settings)
     power = _far_field(levels, settings, error or HeightError(depth_nm=0, roughness_nm=0))
     size = len(power)

@@ -80,6 +80,11 @@ def search_spots(
     """Find the fewest spots that meet the settings' targets or, failing that, the best pattern.
 
     It uses all cores, and gives the same result for a seed however many there are.
+
+    Args:
+        instrument: A preset's name, an instrument file or an `Instrument`.
+        settings: The search's targets and effort.
+        progress: Called as the work advances.
     """
     instrument, settings = load_instrument(instrument), settings or SearchSettings()
     period = Period(instrument)
@@ -164,7 +169,7 @@ def _extent_um(instrument: Instrument, period: Period, settings: SearchSettings)
 
 
 def _zero_order_weight(doe: Doe) -> float:
-    """Relative to the other spots, as in the element that the instrument has now."""
+    """Relative to the other spots, as in the DOE that the instrument has now."""
     weights, central = np.array(doe.weights), ~np.array(doe.spots_um).any(axis=1)
     if central.all() or not central.any():
         return 1.0

@@ -51,7 +51,7 @@ def as_built(instrument: Instrument, seed: int = 0) -> Instrument:
 
 
 def built_imaging(instrument: Instrument, seed: int = 0) -> ImagingSettings:
-    """The flaws of a real lamp, stage and sensors, to film `as_built` with.
+    """The flaws of a real lamp, stage and sensors, to go with `as_built`.
 
     Args:
         instrument: The microscope, whose pixels set how far the chip shakes and drifts.

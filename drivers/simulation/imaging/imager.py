@@ -25,7 +25,14 @@ _TAIL = 1e-4
 
 
 class Imager:
-    """Films a specimen. A frame depends only on the seed, its number and its time."""
+    """Images a specimen. A frame depends only on the seed, its number and its time.
+
+    Args:
+        instrument: The true microscope, with its placements, vignetting and spectrum.
+        specimen: What lies on the stage.
+        settings: The exposure, focus, noise, and flaws of the lamp and the stage.
+        seed: Draws the noise, the sensors' fixed pattern, the flicker and the shaking.
+    """
 
     def __init__(
         self,

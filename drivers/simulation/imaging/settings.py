@@ -34,7 +34,7 @@ class ImagingSettings(Settings):
     defocus_slope: float = Field(default=0.1, ge=0)
     """What each µm of defocus adds to that, in quadrature; about half the numerical aperture."""
     field_curvature_um: float = 0.0
-    """Best focus at the corners of the sensors' hull. It grows with the square of the radius."""
+    """Best focus at the corners of the array's footprint. It grows with the radius squared."""
     astigmatism_um: float = 0.0
     """At those corners, best focus for detail along y minus that along x."""
     tilt: tuple[float, float] = (0.0, 0.0)
