@@ -59,7 +59,7 @@ class Header(QWidget):
         layout.setStretch(3, 1)
         layout.setContentsMargins(0, 0, 0, 0)
         self.setLayout(layout)
-        self.setFixedHeight(_LINES * (self.fontMetrics().lineSpacing() + 3))
+        self.setFixedHeight(_LINES * (self.fontMetrics().lineSpacing() + 5))
         for part in (self._work_row, self._recording_row, self.dismiss):
             part.hide()
 

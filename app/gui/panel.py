@@ -69,7 +69,8 @@ class Panel(QWidget):
             lambda: self.live.preview.trails.value,
             lambda: live.recordings.finished[0] if live.recordings.finished else None,
         )
-        self.header = Header([live.jobs, self.review.session.jobs], self.inbox)
+        queues = [live.jobs, self.review.session.jobs, self.review.session.drawing]
+        self.header = Header(queues, self.inbox)
         self.tabs = QTabWidget()
         ignore_stray_wheel(self.tabs.tabBar())
         self.tabs.tabBar().setFocusPolicy(Qt.FocusPolicy.TabFocus)

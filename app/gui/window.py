@@ -10,6 +10,7 @@ from pathlib import Path
 
 from napari import Viewer
 from napari.utils.notifications import notification_manager
+from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from PIL import Image
 from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
@@ -43,6 +44,8 @@ class Window:
         remember: bool = True,
     ) -> None:
         self.viewer = Viewer(title="gapless", show=False, show_welcome_screen=False)
+        # For a few regions it is fast enough; the default would freeze the window to compile.
+        set_backend(TriangulationBackend.pure_python)
         self.panel = Panel(self.viewer, live, review, remember=remember)
         self.panel.owns_window = True
         dock = self.viewer.window.add_dock_widget(self.panel, name="gapless", area="right")

@@ -43,7 +43,7 @@ class ReviewSession:
         self.jobs = Jobs()
         self._opened: ReviewState | None = None
         self._unsaved: tuple[Corrections, ...] = ()
-        self._drawing = Jobs()
+        self.drawing = Jobs()
         self._asked: tuple[object, ...] = ()
         self._playing: tuple[float, float, float] | None = None
 
@@ -122,7 +122,7 @@ class ReviewSession:
 
     def update(self, request: ViewRequest) -> None:
         """Call often: it moves a playing video on, and asks for the scene if anything changed."""
-        if not (opened := self._opened) or self._drawing.current:
+        if not (opened := self._opened) or self.drawing.current:
             return
         self._advance(opened)
         index, snapshot = opened.index, opened.snapshot
@@ -133,7 +133,7 @@ class ReviewSession:
             def draw(_: Progress) -> None:
                 opened.scene = opened.reader.scene(index, request, snapshot)
 
-            self._drawing.submit("Showing the frame", draw)
+            self.drawing.submit("Showing the frame", draw)
 
     def save_if_due(self) -> None:
         """Call often, in any mode. Results that were left before they could be saved count too."""
@@ -148,7 +148,7 @@ class ReviewSession:
     def idle(self) -> bool:
         """Whether no scene, edit or job is being worked on."""
         editing = any(each.jobs.current for each in self._corrections())
-        return not (self.jobs.current or self._drawing.current or editing)
+        return not (self.jobs.current or self.drawing.current or editing)
 
     @property
     def playing(self) -> bool:
@@ -219,5 +219,5 @@ class ReviewSession:
         self.changed.emit()
         if last:
             withdraw(last.subject)
-            self._drawing.wait()
+            self.drawing.wait()
             last.experiment.close()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QShortcut  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QSplitter, QTabWidget, QTextBrowser, QWidget
+from qtpy.QtWidgets import QSizePolicy, QSplitter, QTabWidget, QTextBrowser, QWidget
 
 from gapless import wording
 from gapless.app.desktop.messages import for_the_window
@@ -30,6 +30,7 @@ from gapless.app.viewing.scene import ViewRequest
 from gapless.storage.summary import record_values
 
 _INVITATION = "Open a recording or results,\nor drop them here."
+_FOREIGN_IMAGE_S = 1.0  # how long the last image may stay while the first of another run is made
 
 
 class ReviewTab(QWidget):
@@ -83,6 +84,8 @@ class ReviewTab(QWidget):
         }.items():
             self.parts.addTab(page, title)
         ignore_stray_wheel(self.parts.tabBar())
+        # A hidden tab would ask for the width of buttons that the theme has not narrowed yet.
+        self.parts.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
         self.parts.currentChanged.connect(lambda _: self.regions.finish())
         self.splitter = QSplitter(Qt.Orientation.Vertical)
         self.splitter.setToolTip("Drag to share the room between the trace and the tables")
@@ -113,9 +116,14 @@ class ReviewTab(QWidget):
         scene, ringed = opened.scene, (opened.chosen, opened.other)
         arrived = scene is not None and (scene is not canvas.scene or ringed != self._ringed)
         if scene and arrived:
+            if canvas.scene is None:
+                self._listed = None  # so that the regions are drawn again
             self._ringed = ringed
             canvas.show(scene, *ringed, exact=not self.session.playing)
             self.animal.close_up.show_animal(opened.chosen, scene.close_up)
+        elif not scene and canvas.scene and (job := self.session.drawing.current):
+            if job.age_s > _FOREIGN_IMAGE_S:
+                canvas.clear()
         view = canvas.field.view()
         self.session.update(ViewRequest(view, opened.chosen, self.sensors.value, self._trail_s()))
         return arrived

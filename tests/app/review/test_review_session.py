@@ -30,7 +30,7 @@ def scene_of(session, path, index, request):
         session.opened.corrections.jobs.wait()
     session.opened.go_to(index)
     session.update(request)
-    session._drawing.wait()
+    session.drawing.wait()
     return session.opened.scene
 
 
