@@ -17,9 +17,9 @@ def check_screenshot(path: Path, overwrite: bool) -> None:
     check_new_file(path, overwrite)
 
 
-def save_screenshot(picture: Image.Image, path: Path) -> None:
+def save_screenshot(image: Image.Image, path: Path) -> None:
     """Write to a name that `check_screenshot` has allowed."""
     text = PngInfo()
     text.add_text("gapless_version", VERSION)
     with atomic_write(path) as partial:
-        picture.save(partial, "PNG", pnginfo=text)
+        image.save(partial, "PNG", pnginfo=text)

@@ -1,4 +1,4 @@
-"""The numbers and short trails that are drawn over the field."""
+"""The track IDs and short trails that are drawn over the field."""
 
 from dataclasses import dataclass, field
 
@@ -21,7 +21,7 @@ class Marks:
     """Pieces of the trails, shaped (piece, start and end, y and x)."""
     segment_particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     segment_ages: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
-    """From 0 at the animal to 1 at the far end of its tail."""
+    """From 0 at the animal to 1 at the far end of its trail."""
     head_um: tuple[float, float] | None = None
     """The chosen animal's head, where that is known."""
 

@@ -1,4 +1,4 @@
-"""Pictures as the multiscale arrays that napari draws, cut only where it looks."""
+"""Images as the multiscale arrays that napari draws, cut only where it looks."""
 
 from collections.abc import Callable
 from functools import partial

@@ -121,9 +121,9 @@ class ReviewTab(QWidget):
             self._ringed = ringed
             canvas.show(scene, *ringed, exact=not self.session.playing)
             self.animal.close_up.show_animal(opened.chosen, scene.close_up)
-        elif not scene and canvas.scene and (job := self.session.drawing.current):
-            if job.age_s > _FOREIGN_IMAGE_S:
-                canvas.clear()
+        job = self.session.drawing.current
+        if not scene and canvas.scene and job and job.age_s > _FOREIGN_IMAGE_S:
+            canvas.clear()
         view = canvas.field.view()
         self.session.update(ViewRequest(view, opened.chosen, self.sensors.value, self._trail_s()))
         return arrived
