@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from gapless.tracking.curves import NODES, Floats, bends, lengths
 
@@ -15,7 +16,7 @@ _LEAST_EXPLAINED = 0.7  # of the variance in a posture's direction, or it is no 
 _NECK = 3  # segments, whose swing is no part of the wave
 _LAG_S, _WINDOW_S = 0.06, 1.5  # over which the wave's advance is measured, and averaged
 _LEAST_WAVE = 0.1  # radians; a body straighter than this has no phase
-_THRASH_HZ = 0.8  # bends as quick as this count even if they take the animal nowhere
+_SWIMMING_HZ = 1.0  # bends as quick as this count even if they take the animal nowhere
 
 
 def curvatures_per_mm(midlines: Floats) -> Floats:
@@ -48,14 +49,40 @@ def bend_frequency_hz(
 
     That needs no whole wave, so it also holds in short bursts and between coils.
     """
-    known, lag = np.isfinite(midlines[:, 0, 0]), math.ceil(_LAG_S / (step_s or 1))
-    rates_hz = np.full(len(times_s), np.nan)
+    known = np.isfinite(midlines[:, 0, 0])
+    angles = _directions(np.nan_to_num(midlines))
+    # A turn bends the whole body, which would hide the wave. A crawler's wave is shorter than that
+    # bend; a swimmer's is as long, but quicker.
+    along = np.linspace(-1, 1, angles.shape[1])
+    short = angles - np.outer(angles @ along / (along @ along), along)
+    rates_hz = _advance_hz(times_s, short, known, step_s, paused, _LEAST_EXPLAINED)
+    swimming = _advance_hz(times_s, angles, known, step_s, paused, 0) > _SWIMMING_HZ
+    if swimming.any():
+        size = max(round(_WINDOW_S / step_s), 2)
+        mean = ndimage.uniform_filter1d(angles * known[:, None], size, axis=0)
+        mean /= np.maximum(ndimage.uniform_filter1d(known.astype(float), size), 1e-9)[:, None]
+        rates_hz[swimming] = _advance_hz(times_s, angles - mean, known, step_s, paused, 0)[swimming]
+    return np.where(known & (~paused | (rates_hz > _SWIMMING_HZ)), rates_hz, np.nan)
+
+
+def _advance_hz(
+    times_s: Floats,
+    angles: Floats,
+    known: NDArray[np.bool_],
+    step_s: float,
+    paused: NDArray[np.bool_],
+    least_explained: float,
+) -> Floats:
+    """The rate of the wave that fits best, over the rows in which it explains enough."""
+    rates_hz, lag = np.full(len(times_s), np.nan), math.ceil(_LAG_S / (step_s or 1))
     if known.sum() <= lag:
         return rates_hz
-    angles = _directions(np.nan_to_num(midlines))
-    best = np.argmax(sum(((angles[known] @ waves) ** 2).sum(axis=0) for waves in _WAVES))
+    squares = (angles**2).sum(axis=1) + 1e-9
+    shares = sum((angles[known] @ waves) ** 2 for waves in _WAVES) / squares[known, None]
+    best = np.argmax((shares**8).sum(axis=0) / _WAVELENGTHS)  # the clearest postures decide
     wave = angles @ (_WAVES[0, :, best] + 1j * _WAVES[1, :, best])
-    rows = np.flatnonzero(known & (np.abs(wave) > _LEAST_WAVE * math.sqrt(len(_WAVES[0]) / 2)))
+    least = np.maximum(_LEAST_WAVE**2 * angles.shape[1] / 2, least_explained * squares)
+    rows = np.flatnonzero(known & (np.abs(wave) ** 2 > least))
     if len(rows) <= lag:
         return rates_hz
     early, late = rows[:-lag], rows[lag:]
@@ -71,7 +98,7 @@ def bend_frequency_hz(
         running = np.pad(np.cumsum(counted * [turns, waits_s], axis=1), ((0, 0), (1, 0)))
         cycles, seconds = np.diff(running[:, window], axis=1)[:, 0]
         rates_hz[wanted] = (cycles / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
-    return np.where(known & (~paused | (rates_hz > _THRASH_HZ)), rates_hz, np.nan)
+    return rates_hz
 
 
 def _directions(midlines: Floats) -> Floats:

@@ -46,6 +46,7 @@ class Scene:
         self._sprites = tuple(sprites)
 
     def sprites(self, t_s: float = 0.0) -> Sequence[Sprite]:
+        """The same sprites at any time."""
         return self._sprites
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from gapless import GaplessError
+from gapless.drivers.simulation import make_specimen
 from gapless.storage import Event, Record
 from gapless.tracking import plots, straighten, track_reconstruction
+from support.instruments import SMALL
 from support.videos import Video, crawler, true_results, worms
 
 
@@ -125,3 +127,14 @@ def test_a_straightened_animal_keeps_its_markings_in_place():
     assert len(plots.plot_straightened(straight).axes) == 2
     with pytest.raises(GaplessError, match="no midline"):
         straighten(results, 0, [99], images=video)
+
+
+@pytest.mark.parametrize(("name", "seconds", "fps"), [("foragers", 12, 4), ("swimmers", 3, 12)])
+def test_bend_frequency_holds_in_an_arena_so_small_that_animals_keep_turning(name, seconds, fps):
+    specimen = make_specimen(name, SMALL, seed=100, count=3)
+    found = true_results(specimen, np.arange(seconds * fps) / fps).summary["bend_frequency_hz"]
+    true = np.array(
+        [specimen.truth(t_s)["bend_frequency_hz"] for t_s in np.arange(0, seconds, 0.5)]
+    )
+    # The truth counts the turns too, in which the body shows no wave to measure.
+    np.testing.assert_allclose(found, np.nanmedian(np.where(true > 0, true, np.nan), axis=0), 0.15)

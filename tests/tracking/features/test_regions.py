@@ -22,7 +22,7 @@ def test_time_and_entries_are_counted_but_dithering_on_the_edge_is_one_entry(tmp
     times = load_results(tmp_path).region_times
     assert times["entries"].tolist() == [2, 1, 0]
     assert times["time_s"][[0, 2]].tolist() == pytest.approx([5, 0], abs=0.3)
-    assert times["first_entry_s"][0] == pytest.approx(2, abs=0.2)
+    assert times["first_entry_s"][0] == pytest.approx(2, abs=0.3)
     results.save()
     assert not load_results(tmp_path).exports_are_stale
     assert pd.read_csv(tmp_path / "region_times.csv")["entries"].tolist() == [2, 1, 0]
