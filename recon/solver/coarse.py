@@ -47,7 +47,7 @@ _HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
 _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 10
-_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 8, 6  # one round then settles, at the full frame rate
+_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 12, 6  # one round then settles, at the full frame rate
 _MOMENTUM = Momentum(1.5, 0.97)
 _SETTLED = 0.0012  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
