@@ -141,7 +141,7 @@ class _Check:
         adjoint, fold = copies.between(sensed.table, objects), Fold(*[no_array(backend, 3)] * 3)
         misfit, positive, x = self._pool(sensed), self._pool(sensed, 0.1), self._pool(objects)
         if side:
-            fold = Fold(*objects.pools(2), backend.empty((len(objects), side, side)))
+            fold = Fold(objects.pool(), objects.pool(), backend.empty((len(objects), side, side)))
             normals = self._uniform(0, 1, _TERMS, side, side)
             backend.fold(adjoint, misfit, positive, normals, objects.table, x, fold)
             yield "fold", list(fold)

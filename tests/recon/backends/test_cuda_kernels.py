@@ -103,7 +103,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
         "LD_PRELOAD": f"{sanitizer} libstdc++.so.6",
         "ASAN_OPTIONS": "detect_leaks=0",
         "TMPDIR": str(tmp_path),
-        "PYTHONPATH": str(Path(__file__).parents[2]),
+        "PYTHONPATH": os.pathsep.join(sys.path),
     }
     run = subprocess.run(
         [sys.executable, "-c", _UNDER_THE_SANITIZER],
