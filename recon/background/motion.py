@@ -268,7 +268,8 @@ def registered(pixels: NDArray[Any], motion: Motion) -> NDArray[Any]:
     black, noise = values[len(values) // 10], steps[len(steps) // 2]
     out = np.empty(pixels.shape, np.float32)
     hot_above = np.float32(_HOT_SIGMAS * max(noise, 0.5))
-    _register(np.ascontiguousarray(pixels), *map(float, motion), np.float32(black), hot_above, out)
+    lamp, y, x = map(float, motion)
+    _register(np.ascontiguousarray(pixels), lamp, y, x, np.float32(black), hot_above, out)
     return out
 
 

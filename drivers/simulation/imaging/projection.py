@@ -54,7 +54,8 @@ class Projector:
         """How far drift and shaking have moved the whole specimen at a moment, (y, x)."""
         settings = self.settings
         settled = -np.expm1(-max(t_s, 0) / settings.drift_time_s)
-        return np.array(settings.drift_um) * settled + settings.shake_um * self._jitter(t_s)[1:]
+        shaken_um = settings.shake_um * self._jitter(t_s)[1:]
+        return np.asarray(np.array(settings.drift_um) * settled + shaken_um)
 
     def light(self, t_s: float = 0.0) -> Light:
         sprites, chip_um, last = self.specimen.sprites(t_s), self.chip_um(t_s), self._last
