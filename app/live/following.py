@@ -13,7 +13,7 @@ from gapless.app.live.background import LiveBackground
 from gapless.app.viewing.images import Pixels, Region
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
-from gapless.drivers import SensorArray
+from gapless.drivers import ReplayArray, SensorArray
 from gapless.optics import Instrument
 from gapless.recon import Reconstructor, reserve_cores
 from gapless.storage import Frame, TiledImage
@@ -22,10 +22,19 @@ from gapless.tracking import LiveTrace, TrackingSettings
 _POLL_S = 0.05
 _RETRY_AFTER_S = 1.0
 _PATCH_BODIES = 1.5
+_TRACKED_BODY_PX = 48  # finer pixels cost the tracker three times as much, and hold the same light
 _SCREEN_PERIOD_S = 1 / 30  # without a calcium trace, the close-up is all that a patch is for
 _LOST_AFTER_S = 0.3
 _TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the field's tracks
+_SHORTEST_PASS_S = 1.0  # in a shorter replay the animals stay near enough to keep their tracks
 _ALL_BUT_ONE = 1 << 16  # cores; a patch is too small to share out
+
+
+def pass_began_t_s(array: SensorArray) -> float:
+    """When the animals last jumped back, as they do whenever a replay begins again."""
+    if isinstance(array, ReplayArray) and array.loop_s >= _SHORTEST_PASS_S:
+        return array.pass_began_t_s
+    return -math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +114,19 @@ class AnimalFollower:
         return None
 
     def follow(
-        self, track_id: int, at_um: tuple[float, float] | None, t_s: float, *, same: bool = False
+        self,
+        track_id: int,
+        at_um: tuple[float, float] | None,
+        t_s: float,
+        *,
+        same: bool = False,
+        jumped: bool = False,
     ) -> None:
         """Follow an animal that the whole field shows `at_um`, if it does.
 
-        Called for each preview. That position is used only to find the animal, at first or once
-        it is lost. With `same`, a new track ID is known to be the same animal. An animal that
-        nothing vouches for is not measured, since the patch may hold another by then.
+        Called for each preview. That position is used only to find the animal: at first, once it is
+        lost, and when it has `jumped`. With `same`, a new track ID is known to be the same animal.
+        One that nothing vouches for is not measured, since the patch may hold another by then.
         """
         target = self._target
         same = target is not None and (same or target.track_id == track_id)
@@ -121,7 +136,7 @@ class AnimalFollower:
             return
         if target is None or not same:
             self._target = _Target(track_id, LiveTrace(self._settings, at_um), at_um, t_s)
-        elif self._paused or target.track_id != track_id or self._has_lost(target, at_um, t_s):
+        elif jumped or target.track_id != track_id or self._has_lost(target, at_um, t_s):
             self._target = _Target(track_id, target.trace, at_um, t_s)
         elif patch := self.patch:
             self._confirmed_t_s = patch.t_s
@@ -137,6 +152,8 @@ class AnimalFollower:
         self._thread.join()
 
     def _has_lost(self, target: _Target, at_um: tuple[float, float], t_s: float) -> bool:
+        if self._paused:
+            return True
         if patch := self.patch:
             return math.dist(patch.centre_um, at_um) > max(self._settings.length_um, _TRACKS_LAG_UM)
         return min(t_s, self._tried_t_s) - target.start_t_s > _LOST_AFTER_S
@@ -160,6 +177,8 @@ class AnimalFollower:
     def _measure(self, frame: Frame, target: _Target) -> None:
         if frame.pixels.shape != self._instrument.frame_shape:
             return  # the binning has changed, and another follower is about to take over
+        if target.start_t_s < pass_began_t_s(self._array) <= frame.t_s:
+            return  # the next preview will say where the animal is now
         solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
         if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:
             solver.background = counts
@@ -171,10 +190,15 @@ class AnimalFollower:
             target.trace.move_to(centre_um)
         region = Region.around(*centre_um, _PATCH_BODIES * body_um)
         image = solver.reconstruct_region(frame, region).image
-        if (seen_um := target.trace.add(image, frame.t_s)) is not None:
+        if (seen_um := target.trace.add(_for_tracking(image, body_um), frame.t_s)) is not None:
             centre_um = seen_um
             if not (found and found[0] is target and frame.t_s - found[1].t_s < _LOST_AFTER_S):
                 self._unbroken_since_t_s = frame.t_s
             self._found = target, Patch(target.track_id, frame.t_s, centre_um, image, body_um)
         self._tried_t_s = frame.t_s
         self._solved_s.append(time.perf_counter())
+
+
+def _for_tracking(image: TiledImage, body_um: float) -> TiledImage:
+    spare = body_um / image.grid.pixel_um / _TRACKED_BODY_PX
+    return image.binned(2 ** min(max(math.floor(math.log2(spare)), 0), 3))

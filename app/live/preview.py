@@ -1,5 +1,6 @@
 """From a raw frame to something to look at: background, solve, tracks, and detail on request."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,19 +10,19 @@ import pandas as pd
 
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import DetailBudget, lit_tiles
-from gapless.app.live.following import AnimalFollower
+from gapless.app.live.following import AnimalFollower, pass_began_t_s
 from gapless.app.live.side_tasks import SideTasks
 from gapless.app.viewing.images import FieldImage, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
-from gapless.drivers import ReplayArray, SensorArray
+from gapless.drivers import SensorArray
 from gapless.optics import Instrument, field_grid
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
 _HISTORY_S = 30.0
-_SAME_MOMENT_S = 0.6  # the tracks are updated at least this often
+_SAME_MOMENT_S = 1.0  # an animal that was first seen this soon in a pass has hardly moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ class Previewer:
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
         self._coarse: ReconstructedFrame | None = None
+        self._asked: int | None = None
+        self._chosen: int | None = None
+        self._home_um: tuple[float, float] | None = None
+        self._pass_t_s = -math.inf
         self._marked: tuple[pd.DataFrame, float, pd.DataFrame, Marks] | None = None
 
     def preview(self, frame: Frame, request: ViewRequest, *, streaming: bool) -> Preview:
@@ -72,9 +77,12 @@ class Previewer:
         """
         again = self._coarse is not None and self._coarse.number == frame.number
         coarse = self._solve(frame, again)
+        # The window learns of a new track ID a preview or two late, and asks for the old meanwhile.
+        same = request.chosen in (self._asked, self._chosen)
+        restarted = self._restart_with_replay(frame)
         trails, marks = self._marks(self._tasks.animals(coarse, hurried=streaming), request.trail_s)
         body_um = self.tracker.settings.length_um
-        chosen = self._present_id(request.chosen, marks, frame.t_s)
+        chosen = self._present_id(request.chosen, marks, same=same)
         close_up = None if streaming else close_up_view(marks, chosen, body_um, self._grid)
         wanted = [view for view in (close_up, request.view) if view and view.level < PREVIEW_LEVEL]
         needs_detail = streaming and (bool(wanted) or chosen is not None)
@@ -83,7 +91,7 @@ class Previewer:
             self.follower.deselect()
         elif streaming:
             at_um = marks.position_um(chosen)
-            self.follower.follow(chosen, at_um, frame.t_s, same=chosen != request.chosen)
+            self.follower.follow(chosen, at_um, frame.t_s, same=same, jumped=restarted)
         details = [
             (view, image)
             for view in ([] if compiling else wanted)
@@ -163,28 +171,36 @@ class Previewer:
         rows = self.tracker.tails(seconds)
         return rows[rows["particle"] == track_id]
 
-    def _present_id(self, chosen: int | None, marks: Marks, t_s: float) -> int | None:
+    def _present_id(self, asked: int | None, marks: Marks, *, same: bool) -> int | None:
         """The chosen animal's track ID now. It has a new one if the tracker has lost it."""
-        if chosen is None or chosen in marks.particles:
-            return chosen
-        found, body_um = None, self.tracker.settings.length_um
-        if at_um := self._one_pass_ago_um(chosen, t_s):
-            found = marks.nearest(*at_um, 2 * body_um)
-        elif at_um := self.follower.vouched_position_um(chosen):
-            found = marks.nearest(*at_um, body_um)
-            found = None if found is None or self._knew_both(chosen, found) else found
-        return chosen if found is None else found
+        chosen = self._chosen if same else asked
+        body_um, home_um, self._home_um = self.tracker.settings.length_um, self._home_um, None
+        if home_um and same:
+            chosen = marks.nearest(*home_um, 2 * body_um)
+        elif chosen is not None and chosen not in marks.particles:
+            at_um = self.follower.vouched_position_um(chosen)
+            found = marks.nearest(*at_um, body_um) if at_um else None
+            chosen = chosen if found is None or self._knew_both(chosen, found) else found
+        self._asked, self._chosen = asked, chosen
+        return chosen
 
-    def _one_pass_ago_um(self, track_id: int, t_s: float) -> tuple[float, float] | None:
-        """When a replay begins again its animals jump back, and get new track IDs."""
-        if not isinstance(self._array, ReplayArray):
-            return None
-        rows = self._history(track_id, np.inf)
-        apart_s = (rows["t_s"] - (t_s - self._array.loop_s)).abs()
-        if not (apart_s < _SAME_MOMENT_S).any():
-            return None
-        then = rows.loc[apart_s.idxmin()]
-        return then["y_um"], then["x_um"]
+    def _restart_with_replay(self, frame: Frame) -> bool:
+        """When a replay begins again its animals jump back, and tracks would join the wrong ones.
+
+        So the tracks begin afresh, and the chosen animal is looked for where its own began.
+        """
+        began_t_s = pass_began_t_s(self._array)
+        if not self._pass_t_s < began_t_s <= frame.t_s:
+            return False
+        if self._chosen is not None:
+            first = self._history(self._chosen, math.inf).head(1)
+            if (first["t_s"] < self._pass_t_s + _SAME_MOMENT_S).any():
+                self._home_um = float(first["y_um"].iloc[0]), float(first["x_um"].iloc[0])
+            else:
+                self._chosen = None
+        self._pass_t_s = began_t_s
+        self._tasks.restart_tracks()
+        return True
 
     def _knew_both(self, one: int, other: int) -> bool:
         """Two tracks that were seen in one frame are two animals."""

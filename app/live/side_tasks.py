@@ -55,6 +55,11 @@ class SideTasks:
             self._collect(wait=not hurried)
         return self._animals
 
+    def restart_tracks(self) -> None:
+        self._collect(wait=True)
+        self.tracker.reset()
+        self._offered_t_s = -math.inf
+
     def can_refine(self, solver: Reconstructor, frame: Frame) -> bool:
         """Whether full resolution is compiled. The first to ask sets that going."""
         dtype = frame.pixels.dtype

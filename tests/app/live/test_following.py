@@ -12,9 +12,10 @@ from gapless.app.pipelines.simulate import simulate
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers import RingBuffer
 from gapless.drivers.simulation import Animals, Pharynx
-from gapless.optics import Sensor, load_instrument
+from gapless.optics import Sensor, field_grid, load_instrument
 from gapless.optics.geometry import sensor_centres_um
 from gapless.recon import Reconstructor
+from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
 from support.cameras import wait_until
 from support.instruments import TINY
@@ -25,48 +26,42 @@ LOOP_S, RATE_HZ = 2.0, 2.0
 
 
 def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_loop(tmp_path):
-    """It crawls so far in one pass that the tracker takes it for another at the next."""
+    """The one that pumps ends each pass where a silent one begins it."""
     instrument = ONE_SENSOR.replace(sensor=Sensor(height_px=1024, width_px=4096), frame_rate_fps=30)
     y_um, x_um = sensor_centres_um(instrument)[0, 0]
     pumps_s = [0.25 + n / RATE_HZ for n in range(int(LOOP_S * RATE_HZ))]
-    path_um = [(y_um, x_um - 250), (y_um, x_um + 250)]
-    pharynx = Pharynx(path_um=path_um, speed_um_s=250, pumps_s=pumps_s, brightness=20)
+    pharynges = [
+        Pharynx(path_um=[(y_um, x), (y_um, x + 1)], speed_um_s=200, pumps_s=pumps, brightness=20)
+        for x, pumps in ((x_um - 400, pumps_s), (x_um, ()))
+    ]
     raw = tmp_path / "raw.ome.zarr"
-    simulate(raw, instrument=instrument, specimen=Animals([pharynx]), frames=int(30 * LOOP_S))
+    simulate(raw, instrument=instrument, specimen=Animals(pharynges), frames=int(30 * LOOP_S))
     with LiveSession(Setup(replay=raw, backend="cpu")) as session:
         session.start()
-        worker, ids = session.worker, set()
-        chosen = int(preview_where(session, has_animals).scene.marks.particles[0])
+        worker = session.worker
 
         def followed_for_long(preview):
-            nonlocal chosen
-            if preview.request.chosen == chosen:
-                chosen = preview.chosen
-            trace = worker.previewer.follower.trace
-            if trace is None and has_animals(preview):  # it was lost while that was compiled
-                chosen = int(preview.scene.marks.particles[0])
+            marks, trace = preview.scene.marks, worker.previewer.follower.trace
+            chosen = preview.chosen
+            if chosen is None and len(marks.particles) == 2:
+                chosen = int(marks.particles[marks.points_um[:, 1].argmin()])
+            elif chosen in marks.particles and len(marks.particles) == 2:
+                assert chosen == marks.particles[marks.points_um[:, 1].argmin()]
             worker.ask_for(ViewRequest(chosen=chosen))
-            if trace is None:
-                return False
-            ids.add(chosen)
-            recent = trace.recent(math.inf)
-            return len(ids) > 1 and len(recent.times_s) > 100 and worker.previewer.follower.patch
+            times_s = trace.recent(math.inf).times_s if trace else []
+            return len(times_s) > 80 and np.ptp(times_s) > 1.5 * LOOP_S
 
         preview_where(session, followed_for_long)
-        follower = worker.previewer.follower
-        recent = follower.trace.recent(math.inf)
+        recent = worker.previewer.follower.trace.recent(math.inf)
     assert len(recent.pumps_s) >= 3
     beats = np.diff(recent.pumps_s) * RATE_HZ
     assert beats == pytest.approx(np.maximum(np.rint(beats), 1), abs=0.25)
 
 
-def has_animals(preview):
-    return len(preview.scene.marks.particles) > 0
-
-
 def test_an_animal_whose_track_is_lost_is_not_exchanged_for_a_neighbour(monkeypatch):
     """The patch holds an animal throughout, but after a pause nothing says that it is the same."""
-    monkeypatch.setattr(Reconstructor, "reconstruct_region", lambda *_: SimpleNamespace(image=None))
+    solved = SimpleNamespace(image=TiledImage.from_dense(field_grid(TINY), np.ones((1, 1))))
+    monkeypatch.setattr(Reconstructor, "reconstruct_region", lambda *_: solved)
     monkeypatch.setattr(LiveTrace, "add", lambda *_: (0.0, 0.0))
     ring = RingBuffer(TINY.frame_shape, np.uint8)
     background = SimpleNamespace(counts_for=lambda _: None)
