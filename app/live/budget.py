@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gapless.app.viewing.images import Region
+from gapless.optics import Region
 from gapless.storage import TiledImage
 
 _BUDGET_S = 0.25

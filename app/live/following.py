@@ -10,11 +10,12 @@ import numpy as np
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.live.background import LiveBackground
-from gapless.app.viewing.images import Pixels, Region
+from gapless.app.live.setup import WatchedReplay
+from gapless.app.viewing.images import Pixels
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
-from gapless.drivers import ReplayArray, SensorArray
-from gapless.optics import Instrument
+from gapless.drivers import SensorArray
+from gapless.optics import Instrument, Region
 from gapless.recon import Reconstructor, reserve_cores
 from gapless.storage import Frame, TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
@@ -32,7 +33,7 @@ _ALL_BUT_ONE = 1 << 16  # cores; a patch is too small to share out
 
 def pass_began_t_s(array: SensorArray) -> float:
     """When the animals last jumped back, as they do whenever a replay begins again."""
-    if isinstance(array, ReplayArray) and array.loop_s >= _SHORTEST_PASS_S:
+    if isinstance(array, WatchedReplay) and array.loop_s >= _SHORTEST_PASS_S:
         return array.pass_began_t_s
     return -math.inf
 

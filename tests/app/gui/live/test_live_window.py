@@ -173,6 +173,7 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
     wait(window, lambda: "LOST" in window.panel.header.recording.text())
     press(window, live.stop)
     wait(window, lambda: "frames were lost" in problem(window))
+    wait(window, lambda: not session.recordings.busy)
     path, ended = session.recordings.finished
     assert ended.error is None
     assert session.running
