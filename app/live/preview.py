@@ -148,6 +148,8 @@ class Previewer:
         counts = self.background.counts_for(frame.pixels.shape)
         last, self._coarse = self._coarse, None
         if counts is not self.solver.background:
+            if counts is None or self.background.frozen:  # no small step from the last frame
+                self.solver.reset()
             self.solver.background, last = counts, None
         learning = self._tasks.learn(self.background, frame)
         try:
