@@ -31,6 +31,8 @@ class Calibration:
     warnings: tuple[str, ...] = ()
     undetermined: tuple[str, ...] = ()
     """What the data could not determine, and so stays as it was given, in sentences."""
+    unplaced: tuple[int, ...] = ()
+    """The sensors, numbered row by row, that no object ties to the largest group."""
 
     @property
     def rotation_deg(self) -> float:
@@ -110,23 +112,22 @@ def judge(
         len(matches),
         tuple(warnings),
         tuple(notices),
+        fit.unplaced,
     )
 
 
 def _unplaced(given: Instrument, fit: Fit) -> str:
-    """No warning is due: these frames show nothing on those sensors that another one sees."""
+    """No warning is due: these frames show nothing on those sensors that the others see."""
     count = given.array.rows * given.array.columns
     tied = sorted(set(range(count)) - set(fit.unplaced))
-    if not tied:
-        which = "any two sensors together"
-    elif len(tied) < len(fit.unplaced):
-        which = f"the other sensors to {name_sensors(given, tied)}"
-    else:
-        which = f"sensor {name_sensors(given, fit.unplaced)} to the rest"
+    which = "The sensors share no object with each other"
+    if len(tied) >= len(fit.unplaced):
+        which = f"No object links sensor {name_sensors(given, fit.unplaced)} to the others"
+    elif tied:
+        which = f"Only the sensors {name_sensors(given, tied)} are all linked by shared objects"
     return (
-        f"No object ties {which}, so the shifts and gains of {len(fit.unplaced)} of the {count} "
-        "sensors are not known against the others', and stay as given. A specimen that covers "
-        "the field, such as beads, would measure them."
+        f"{which} in these frames, so the unlinked sensors' shifts and gains stay as given. That "
+        "matters only for an object that two of them see, as one in another recording may be."
     )
 
 
