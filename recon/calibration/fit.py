@@ -258,11 +258,12 @@ def _uncertainty_px(instrument: Instrument, covariance: Points, cluster: Indices
 
 
 def _strength(matches: Matches) -> Points:
-    return np.maximum(np.trace(matches.information, axis1=1, axis2=2) / 2, 1e-12)
+    return np.asarray(np.maximum(np.trace(matches.information, axis1=1, axis2=2) / 2, 1e-12))
 
 
 def _across_edges(errors: Points, matches: Matches) -> Points:
-    return np.einsum("nij,nj->ni", matches.information, errors) / _strength(matches)[:, None]
+    pulls = np.einsum("nij,nj->ni", matches.information, errors)
+    return np.asarray(pulls / _strength(matches)[:, None])
 
 
 def _squares(errors: Points, matches: Matches) -> Points:

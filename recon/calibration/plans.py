@@ -146,8 +146,8 @@ class Identities:
 
     def light(self, sensor: int, spot: int, part: tuple[slice, ...]) -> Floats:
         """For each frame, how much of that spot's copies a part of a sensor may hold."""
-        cells = [slice(s.start // _IDENTITY_CELL_PX, s.stop // _IDENTITY_CELL_PX + 1) for s in part]
-        shares = self.chances[:, sensor, spot, *cells] * self.energy[:, sensor, *cells]
+        y, x = [slice(s.start // _IDENTITY_CELL_PX, s.stop // _IDENTITY_CELL_PX + 1) for s in part]
+        shares = self.chances[:, sensor, spot, y, x] * self.energy[:, sensor, y, x]
         return np.asarray(shares.sum(axis=(1, 2)))
 
     def weights(self, frames: Indices, sensor: int, spot: int, part: tuple[slice, ...]) -> Floats:

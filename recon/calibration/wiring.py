@@ -130,9 +130,9 @@ def _diagnose_array(
         within = align(sparse_plan(flipped, noise), start) if flip else stored
         if within is None:
             continue
-        flips = (flip ^ 3,) if within.is_turned() else (flip,)
+        flips = [flip ^ 3 if within.is_turned() else flip]
         if within.confirmations() < HINT:  # too few to tell up from down
-            flips = (flip, flip ^ 3)
+            flips = [flip, flip ^ 3]
         faults = dict(_whole_array_faults(*coarse.instrument.frame_shape[:2], flips))
         scores = np.array([neighbourliness(each.apply(few), start) for each in faults.values()])
         ranking = np.argsort(-scores, axis=0)[:_CANDIDATES]
@@ -156,7 +156,7 @@ def _diagnose_array(
 
 
 def _whole_array_faults(
-    rows: int, columns: int, flips: tuple[int, ...]
+    rows: int, columns: int, flips: list[int]
 ) -> Iterator[tuple[str, Arrangement]]:
     numbers = np.arange(rows * columns)
     orders = {"": numbers.reshape(rows, columns)}
