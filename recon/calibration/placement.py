@@ -22,7 +22,7 @@ _MOST_FRAMES = 3  # of one overlap
 _FAINTEST_SHARE = 0.02
 _PEAK_PX = 3
 _FAR_ODDS = 0.2  # how much a vote counts for a shift far beyond those that other sensors have
-_LEAST_MARGIN = 0.15  # of the best vote, by which it must lead the next
+_LEAST_MARGIN = 0.05  # of the best vote, by which it must lead the next
 
 Votes = dict[tuple[int, int], Floats]
 """For two sensors, a map over the second's shift less the first's, with no shift at its centre."""
@@ -128,7 +128,7 @@ def _prior(votes: Votes) -> Floats:
     lengths = np.linalg.norm(shifts, axis=1)
     typical = np.quantile(lengths, 0.5, weights=np.square(margins) + 1e-30, method="inverted_cdf")
     size = len(next(iter(votes.values())))
-    near = np.exp(-(((np.arange(size) - size // 2) / (1.5 * typical + _PEAK_PX)) ** 2) / 2)
+    near = np.exp(-(((np.arange(size) - size // 2) / (2 * typical + _PEAK_PX)) ** 4) / 2)
     return np.asarray(_FAR_ODDS + (1 - _FAR_ODDS) * np.outer(near, near), np.float32)
 
 
