@@ -81,21 +81,22 @@ class Alignment:
 
     def is_scrambled(self) -> bool:
         """Whether most of the copies that should be on other sensors are absent."""
-        implied = self._implied(0)
-        between = self.agrees[implied & self.tried.between]
-        expected = len(between) * self.confirmations() / max(implied.sum(), 1)
-        return bool(expected >= _PROOF and between.sum() < 0.3 * expected)
+        return self._lacks_copies(self.tried.between, _PROOF)
 
     def is_consistent(self, least: int = _PROOF) -> bool:
         """Whether the copies that one match implies are there, on all sides of a sensor."""
         if self.is_turned():
             return False
-        expected = self._implied(0)
         rows, columns = np.divmod(self.tried.sensors, self.instrument.array.columns)
         side = 2 * (rows[:, 0] != rows[:, 1]) + (columns[:, 0] != columns[:, 1])
-        groups = [self.agrees[expected & (side == which)] for which in range(4)]
-        rate = self.confirmations() / max(expected.sum(), 1)
-        return all(group.mean() > 0.3 * rate for group in groups if rate * len(group) >= least)
+        return not any(self._lacks_copies(side == which, least) for which in range(4))
+
+    def _lacks_copies(self, among: Flags, least: int) -> bool:
+        """Chance matches imply a few copies too, so many other matches outweigh their absence."""
+        implied = self._implied(0)
+        expected = (implied & among).sum() * self.confirmations() / max(implied.sum(), 1)
+        present, others = (self.agrees[rows & among].sum() for rows in (implied, ~implied))
+        return bool(expected >= least and present <= 0.3 * expected and others < 5 * expected)
 
     def _implied(self, end: int) -> NDArray[np.bool_]:
         """The tries that share their anchor and one spot with another that matched."""
