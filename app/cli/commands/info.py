@@ -57,7 +57,8 @@ def _describe_results(folder: Path) -> dict[str, Any]:
 
 def _results_for_people(found: dict[str, Any]) -> dict[str, Any]:
     rows = found | {"settings": text(found["settings"]), "warnings": _lines(found["warnings"])}
-    rows |= _record_rows(rows.pop("record"))
+    del rows["record"]
+    rows |= _record_rows(found["record"])
     return {name: value for name, value in rows.items() if value is not None}
 
 
