@@ -1,6 +1,6 @@
 """The kernels that find and gather a frame's lit cells at the cameras' rate.
 
-They take pictures as words, each of which holds one row of a cell. One call serves many sensors,
+They take images as words, each of which holds one row of a cell. One call serves many sensors,
 because each return to Python can wait 5 ms for the interpreter's lock.
 """
 
@@ -45,22 +45,22 @@ def as_words(pixels: Pixels) -> Pixels:
     return pixels.view(f"u{CELL_PX * pixels.itemsize}")
 
 
-def cell_sums(picture: NDArray[Any]) -> Floats:
-    """Of one picture in whole cells, of counts or of floats."""
-    sums = np.empty(counts_of(picture.shape, CELL_PX), np.float32)
-    if picture.dtype.kind == "u":
-        _sum_words(as_words(whole_cells(picture)), sums)
+def cell_sums(image: NDArray[Any]) -> Floats:
+    """Of one image in whole cells, of counts or of floats."""
+    sums = np.empty(counts_of(image.shape, CELL_PX), np.float32)
+    if image.dtype.kind == "u":
+        _sum_words(as_words(whole_cells(image)), sums)
     else:
-        _sum_floats(whole_cells(picture), sums)
+        _sum_floats(whole_cells(image), sums)
     return sums
 
 
 @kernel
-def _sum_floats(picture: Floats, sums: Floats) -> None:
-    line = np.empty(picture.shape[1], np.float32)
+def _sum_floats(image: Floats, sums: Floats) -> None:
+    line = np.empty(image.shape[1], np.float32)
     for row in range(sums.shape[0]):
-        a, b, c = picture[4 * row], picture[4 * row + 1], picture[4 * row + 2]
-        d, out = picture[4 * row + 3], sums[row]
+        a, b, c = image[4 * row], image[4 * row + 1], image[4 * row + 2]
+        d, out = image[4 * row + 3], sums[row]
         for x in range(len(line)):
             line[x] = a[x] + b[x] + c[x] + d[x]
         for x in range(len(out)):
@@ -82,20 +82,27 @@ def _short_pairs(word: Any) -> Any:
 
 @kernel
 def _sum_words(words: Pixels, sums: Floats) -> None:
-    """Each half of a word sums two of its pixels, so that no pixel is unpacked."""
-    for row in range(sums.shape[0]):
-        a, b, c, d = words[4 * row], words[4 * row + 1], words[4 * row + 2], words[4 * row + 3]
-        out = sums[row]
+    """Each half of a word sums two of its pixels, so that no pixel is unpacked.
+
+    The four rows of a cell are read in turn, which memory serves faster than side by side.
+    """
+    columns, lines = sums.shape[1], words.reshape(sums.shape[0], -1)
+    pairs = np.empty(CELL_PX * columns, words.dtype)
+    a, b, c, d = pairs, pairs[columns:], pairs[2 * columns :], pairs[3 * columns :]
+    for row in range(len(sums)):
+        line, out = lines[row], sums[row]
         if words.itemsize == 4:
-            for x in range(len(out)):
-                upper = np.uint32(_byte_pairs(a[x]) + _byte_pairs(b[x]))
-                halves = np.uint32(upper + np.uint32(_byte_pairs(c[x]) + _byte_pairs(d[x])))
+            for x in range(len(pairs)):
+                pairs[x] = _byte_pairs(line[x])
+            for x in range(columns):
+                halves = np.uint32(np.uint32(a[x] + b[x]) + np.uint32(c[x] + d[x]))
                 both = np.uint32(halves * np.uint32(0x10001))
                 out[x] = np.int32(np.uint32(both >> np.uint32(16)))
         else:
-            for x in range(len(out)):
-                upper = _short_pairs(a[x]) + _short_pairs(b[x])
-                wide = upper + _short_pairs(c[x]) + _short_pairs(d[x])
+            for x in range(len(pairs)):
+                pairs[x] = _short_pairs(line[x])
+            for x in range(columns):
+                wide = np.uint64(a[x] + b[x] + c[x] + d[x])
                 out[x] = np.int32((wide & np.uint64(0xFFFFFFFF)) + (wide >> np.uint64(32)))
 
 
@@ -264,7 +271,7 @@ def thin_on_static(
     counts: Indices,
     kept: Pixels,
 ) -> None:
-    """As `thin_on_dark`, but against a static picture that is fitted to each sensor first."""
+    """As `thin_on_dark`, but against a static image that is fitted to each sensor first."""
     terms, samples, designs, fits, noise = model
     rows, columns, at = words.shape[1] // CELL_PX, words.shape[2], 0
     sums, limits = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
@@ -279,15 +286,15 @@ def thin_on_static(
 
 
 @kernel
-def linearise(picture: Floats, unit: float, terms: NDArray[np.int16]) -> None:
+def linearise(image: Floats, unit: float, terms: NDArray[np.int16]) -> None:
     """Each cell's sum and its derivatives by a shift along y and along x, in `unit`s."""
-    height, width = picture.shape
+    height, width = image.shape
     line, edges = np.empty(width + 2, np.float32), np.empty(width, np.float32)
     inner, scale = line[1:], np.float32(1 / unit)
     for row in range(height // CELL_PX):
         top = CELL_PX * row
-        a, b, c, d = picture[top], picture[top + 1], picture[top + 2], picture[top + 3]
-        above, below = picture[max(top - 1, 0)], picture[min(top + 4, height - 1)]
+        a, b, c, d = image[top], image[top + 1], image[top + 2], image[top + 3]
+        above, below = image[max(top - 1, 0)], image[min(top + 4, height - 1)]
         for x in range(width):
             inner[x] = a[x] + b[x] + c[x] + d[x]
             edges[x] = above[x] + a[x] - d[x] - below[x]

@@ -1,4 +1,4 @@
-"""A dark background: a level for each block of a sensor, measured from one picture."""
+"""A dark background: a level for each block of a sensor, measured from one image."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from gapless.storage.ome_zarr.sparse.cells import (
 )
 from gapless.storage.recording import Pixels
 
-NOISE_CEILING = 1.5  # times the white noise: room for row noise, but not for a picture
+NOISE_CEILING = 1.5  # times the white noise: room for row noise, but not for an image
 SIGMAS = 4.0
 LEAST_LIMIT = 0.5**2  # without noise, a change of one count is kept
 
@@ -41,7 +41,7 @@ class DarkModel:
         self._limits = np.zeros(shape[0], np.float32)
 
     def measure(self, sensor: int, pixels: Pixels) -> None:
-        """From a picture that may hold the specimen. Without a plain background, all is kept."""
+        """From an image that may hold the specimen. Without a plain background, all is kept."""
         self.levels[sensor], pixel_noise, cell_noise = _measure(pixels)
         self._limits[sensor] = _limit(cell_noise)
         self.noise[sensor] = pixel_noise, cell_noise
@@ -53,7 +53,7 @@ class DarkModel:
 
 
 def white_noise(pixels: NDArray[Any]) -> float:
-    """A pixel's noise from its diagonal neighbours' differences, which hold little of a picture."""
+    """A pixel's noise from its diagonal neighbours' differences, which hold little of an image."""
     upper, lower = pixels[::8].astype(np.float32), pixels[1::8]
     steps = upper - lower
     sizes = np.abs(steps[:, ::2] - steps[:, 1::2]) / 2

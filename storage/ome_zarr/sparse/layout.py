@@ -42,10 +42,10 @@ class SparseLayout(Layout):
     ) -> None:
         super().__init__(instrument)
         self.version = version
-        sensors, picture, floats = self.shape[0], self.shape[1:], np.dtype("<f4")
-        blocks = (sensors, *counts_of(picture, BLOCK_PX))
+        sensors, size, floats = self.shape[0], self.shape[1:], np.dtype("<f4")
+        blocks = (sensors, *counts_of(size, BLOCK_PX))
         self._pose_values = _POSE_BYTES // dtype.itemsize if version > 1 else 0
-        values = self._pose_values + math.prod(counts_of(picture, CELL_PX)) * (1 + CELL_AREA)
+        values = self._pose_values + math.prod(counts_of(size, CELL_PX)) * (1 + CELL_AREA)
         self.image = ShardedArray(folder / "0", AXES, blocks, blocks, floats)
         self.frames = ShardedArray(
             folder / "cells",
@@ -56,7 +56,7 @@ class SparseLayout(Layout):
             "bitshuffle",
         )
         self._still_array = ShardedArray(
-            folder / "still", AXES, self.shape, (1, *picture), floats, "bitshuffle"
+            folder / "still", AXES, self.shape, (1, *size), floats, "bitshuffle"
         )
         self._still: dict[int, Floats] = {}
         self._levels = np.zeros(blocks, np.float32)
@@ -93,7 +93,7 @@ class SparseLayout(Layout):
 
 
 class ThinningLayout(SparseLayout):
-    """Writes one. Only a static picture needs version 2, so the others stay at version 1."""
+    """Writes one. Only a static image needs version 2, so the others stay at version 1."""
 
     def __init__(
         self,
@@ -103,8 +103,8 @@ class ThinningLayout(SparseLayout):
         background: Floats | Thinner | None,
     ) -> None:
         if not isinstance(background, Thinner):
-            pictures = None if background is None else background.reshape(-1, *background.shape[2:])
-            static = None if pictures is None else StaticModel(pictures)
+            images = None if background is None else background.reshape(-1, *background.shape[2:])
+            static = None if images is None else StaticModel(images)
             background = Thinner(instrument.frame_shape, dtype, static)
         self._thinner, self._model = background, background.model
         super().__init__(folder, instrument, dtype, 1 + isinstance(self._model, StaticModel))
@@ -123,21 +123,21 @@ class ThinningLayout(SparseLayout):
         if len(noise) == self._stored and not again:
             return {}
         if isinstance(model, StaticModel):
-            levels = self._store_pictures(folder, model.pictures)
+            levels = self._store_static(folder, model.images)
         else:
             levels = model.levels
         self._store(self.image.within(folder), [levels])
         self._stored = len(noise)
         return {"noise": [(n, *noise[n]) for n in sorted(noise)], "still": self.version > 1}
 
-    def _store_pictures(self, folder: Path, pictures: Floats) -> Floats:
+    def _store_static(self, folder: Path, images: Floats) -> Floats:
         """Return their means by block, which are what other programs show."""
         height, width = self.shape[1:]
-        self._store(self._still_array.within(folder), list(pictures[:, :height, :width]))
-        means: NDArray[Any] = pictures
+        self._store(self._still_array.within(folder), list(images[:, :height, :width]))
+        means: NDArray[Any] = images
         for axis in (1, 2):
-            starts = np.arange(0, pictures.shape[axis], BLOCK_PX)
-            sizes = np.diff(starts, append=pictures.shape[axis]).astype(np.float32)
+            starts = np.arange(0, images.shape[axis], BLOCK_PX)
+            sizes = np.diff(starts, append=images.shape[axis]).astype(np.float32)
             means = np.add.reduceat(means, starts, axis) / sizes.reshape(-1, *[1] * (2 - axis))
         return means
 

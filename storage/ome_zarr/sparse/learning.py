@@ -1,4 +1,4 @@
-"""Learning the static picture from frames in which the animals have moved.
+"""Learning the static image from frames in which the animals have moved.
 
 Animals only add light, so a cell shows its background in the frames in which it is darkest.
 """
@@ -21,6 +21,7 @@ from gapless.storage.recording import Pixels
 
 _LEAST_VIEWS = 3  # fewer could be an animal that happened to look alike
 _CLEAR_SIGMAS = 4.5  # above the second darkest view, which itself lies below the mean
+_SAME = 0.02  # counts in a cell
 _LEAST_GAIN = 0.5
 _MAX_THREADS = 8
 
@@ -29,8 +30,8 @@ def learn_static(frames: Sequence[Frame]) -> StaticModel:
     """From frames that span some seconds, during which the lamp may flicker and the plate drift."""
     shape = frames[0].pixels.shape
     stacks = [cells.whole_cells(frame.pixels.reshape(-1, *shape[2:])) for frame in frames]
-    pictures = np.zeros(stacks[0].shape, np.float32)
-    unknown = np.ones((len(pictures), *cells.counts_of(shape[2:], CELL_PX)), bool)
+    images = np.zeros(stacks[0].shape, np.float32)
+    unknown = np.ones((len(images), *cells.counts_of(shape[2:], CELL_PX)), bool)
 
     def learn(sensor: int) -> None:
         views = [
@@ -39,11 +40,11 @@ def learn_static(frames: Sequence[Frame]) -> StaticModel:
             if frame.missing is None or not frame.missing.flat[sensor]
         ]
         if len(views) >= _LEAST_VIEWS:
-            unknown[sensor] = _learn_sensor(_aligned(views), pictures[sensor])
+            unknown[sensor] = _learn_sensor(_aligned(views), images[sensor])
 
     with ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1)) as pool:
-        list(pool.map(learn, range(len(pictures))))
-    return StaticModel(pictures, unknown)
+        list(pool.map(learn, range(len(images))))
+    return StaticModel(images, unknown)
 
 
 def _aligned(views: list[Pixels]) -> Floats:
@@ -60,17 +61,18 @@ def _aligned(views: list[Pixels]) -> Floats:
     return aligned
 
 
-def _learn_sensor(aligned: Floats, picture: Floats) -> NDArray[np.bool_]:
-    """Fill `picture`, and return the cells that were never seen clear."""
+def _learn_sensor(aligned: Floats, image: Floats) -> NDArray[np.bool_]:
+    """Fill `image`, and return the cells that were never seen clear."""
     sums = np.stack([cells.cell_sums(view) for view in aligned])
     near = _around(sums, np.add) / np.float32(9)
     low = np.sort(near, axis=0)[1]
     steps = (np.diff(near[:, ::3, ::3], axis=0) / np.sqrt(2)).astype(np.float32)
-    floor, slope, dark = noise_line(steps, np.broadcast_to(low[::3, ::3], steps.shape))
+    new = np.abs(steps) > _SAME  # a replay or a simulator can show one image twice
+    floor, slope, dark = noise_line(steps[new], np.broadcast_to(low[::3, ::3], steps.shape)[new])
     sigma = np.sqrt(floor + slope * np.maximum(low - dark, 0))
     clear = _around(near <= low + np.maximum(_CLEAR_SIGMAS * sigma, 0.5), np.logical_and)
     unknown = clear.sum(axis=0) < max(_LEAST_VIEWS, len(aligned) // 4)
-    _average(aligned, clear | unknown, picture)
+    _average(aligned, clear | unknown, image)
     grown: NDArray[np.bool_] = ndimage.binary_dilation(unknown)
     return grown
 

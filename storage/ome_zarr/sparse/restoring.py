@@ -1,4 +1,4 @@
-"""Making a sensor's picture again from its kept cells and its background."""
+"""Making a sensor's image again from its kept cells and its background."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ _ROUNDING_VARIANCE = 1 / 12
 def fill_dark(
     out: Pixels, levels: Floats, still: Floats | None, pixel_noise: float, seed: tuple[int, ...]
 ) -> None:
-    """Fill a picture of whole cells with levels and noise. The same seed gives the same noise."""
+    """Fill an image of whole cells with levels and noise. The same seed gives the same noise."""
     sigma = math.sqrt(max(0.0, pixel_noise**2 - _ROUNDING_VARIANCE))
     if still is None:
         still = whole_cells(np.zeros((CELL_PX, out.shape[1]), np.float32))
@@ -32,12 +32,12 @@ def fill_dark(
 
 
 def fill_static(
-    out: Pixels, picture: Floats, pose: Floats, noise: tuple[float, ...], seed: tuple[int, ...]
+    out: Pixels, image: Floats, pose: Floats, noise: tuple[float, ...], seed: tuple[int, ...]
 ) -> None:
-    """Fill it with a static picture in a pose, whose variance is noise₀ + noise₁ · (e − noise₂)."""
+    """Fill it with a static image in a pose, whose variance is noise₀ + noise₁ · (e − noise₂)."""
     floor, slope, dark = np.array(noise, np.float32)
     line = max(floor - np.float32(_ROUNDING_VARIANCE), np.float32(0)), slope, dark
-    _fill_static(out, picture, pose, line, *_noise(out, seed))
+    _fill_static(out, image, pose, line, *_noise(out, seed))
 
 
 def put_cells(out: Pixels, values: Pixels) -> None:
@@ -98,13 +98,13 @@ def _cubic(shift: float) -> tuple[int, Floats]:
 
 
 @kernel
-def _pose_row(picture: Floats, pose: Floats, y: int, padded: Floats, out: Floats) -> None:
-    height, width = picture.shape
+def _pose_row(image: Floats, pose: Floats, y: int, padded: Floats, out: Floats) -> None:
+    height, width = image.shape
     (top, down), (left, across) = _cubic(pose[2]), _cubic(pose[3])
     left, margin = min(max(left, -width), width - 3), width
-    a, b = picture[min(max(y + top, 0), height - 1)], picture[min(max(y + top + 1, 0), height - 1)]
-    c = picture[min(max(y + top + 2, 0), height - 1)]
-    d = picture[min(max(y + top + 3, 0), height - 1)]
+    a, b = image[min(max(y + top, 0), height - 1)], image[min(max(y + top + 1, 0), height - 1)]
+    c = image[min(max(y + top + 2, 0), height - 1)]
+    d = image[min(max(y + top + 3, 0), height - 1)]
     inner, w0, w1, w2, w3 = padded[margin:], down[0], down[1], down[2], down[3]
     for x in range(width):
         inner[x] = w0 * a[x] + w1 * b[x] + w2 * c[x] + w3 * d[x]
@@ -119,29 +119,29 @@ def _pose_row(picture: Floats, pose: Floats, y: int, padded: Floats, out: Floats
 
 
 @kernel
-def in_pose(picture: Floats, pose: Floats, out: Floats) -> None:
-    """out(r) = offset + gain · picture(r − shift), for the pose (offset, gain, shift y, x)."""
-    padded = np.empty(3 * picture.shape[1], np.float32)
+def in_pose(image: Floats, pose: Floats, out: Floats) -> None:
+    """out(r) = offset + gain · image(r − shift), for the pose (offset, gain, shift y, x)."""
+    padded = np.empty(3 * image.shape[1], np.float32)
     for y in range(len(out)):
-        _pose_row(picture, pose, y, padded, out[y])
+        _pose_row(image, pose, y, padded, out[y])
 
 
 @kernel
 def _fill_static(
     out: Pixels,
-    picture: Floats,
+    image: Floats,
     pose: Floats,
     noise: tuple[np.float32, np.float32, np.float32],
     bank: Floats,
     starts: NDArray[np.int64],
     top: float,
 ) -> None:
-    """out = round(e + √(floor + slope · max(e − dark, 0)) · noise), e being the posed picture."""
+    """out = round(e + √(floor + slope · max(e − dark, 0)) · noise), e being the posed image."""
     floor, slope, dark = noise
     padded, expected = np.empty(3 * out.shape[1], np.float32), np.empty(out.shape[1], np.float32)
     low, high = np.float32(0), np.float32(top)
     for y in range(len(out)):
-        _pose_row(picture, pose, y, padded, expected)
+        _pose_row(image, pose, y, padded, expected)
         line, draws = out[y], bank[starts[y] :]
         for x in range(len(line)):
             spread = np.sqrt(floor + slope * max(expected[x] - dark, low))

@@ -1,7 +1,7 @@
-"""A background that is a picture, such as pillars, followed through flicker and drift.
+"""A background that is an image, such as pillars, followed through flicker and drift.
 
-Each frame is compared with offset + gain · picture(r − shift). Near a base shift a cell's sum is
-linear in those four numbers, which together are the picture's pose.
+Each frame is compared with offset + gain · image(r − shift). Near a base shift a cell's sum is
+linear in those four numbers, which together are the image's pose.
 """
 
 import math
@@ -16,20 +16,20 @@ from gapless.storage.ome_zarr.sparse.dark import LEAST_LIMIT, NOISE_CEILING, SIG
 from gapless.storage.ome_zarr.sparse.restoring import in_pose
 from gapless.storage.recording import Pixels
 
-_STEP = 1 / 16  # counts; rounding to it makes the picture compressible
+_STEP = 1 / 16  # counts; rounding to it makes the image compressible
 _SAMPLES = 512
 _LINEAR_PX = 0.3  # how far from the base shift the sums are linear enough
 _MOST_STEPS = 8
-_LEAST_GAIN = 0.1  # below it, the picture is too dim to show its shift
+_LEAST_GAIN = 0.1  # below it, the image is too dim to show its shift
 _HIGHEST_TERM = 20_000  # leaves int16 room for the overshoot of interpolation
 _SIGMA_PER_MAD = 1.4826
 
 
 class StaticModel:
-    """Each sensor's static picture, shaped (sensor, y, x), and where it was last found.
+    """Each sensor's static image, shaped (sensor, y, x), and where it was last found.
 
     Args:
-        pictures: In counts.
+        images: In counts.
         unknown: The cells in which the background was never seen, and which are always kept.
 
     Attributes:
@@ -37,12 +37,12 @@ class StaticModel:
             count, and the dark level.
     """
 
-    def __init__(self, pictures: Floats, unknown: NDArray[np.bool_] | None = None) -> None:
-        rounded = np.round(pictures / np.float32(_STEP)).astype(np.float32, copy=False)
+    def __init__(self, images: Floats, unknown: NDArray[np.bool_] | None = None) -> None:
+        rounded = np.round(images / np.float32(_STEP)).astype(np.float32, copy=False)
         rounded *= np.float32(_STEP)
-        self.pictures: Floats = cells.whole_cells(rounded)
+        self.images: Floats = cells.whole_cells(rounded)
         self.noise: dict[int, tuple[float, ...]] = {}
-        count, grid = len(pictures), cells.counts_of(pictures.shape[1:], CELL_PX)
+        count, grid = len(images), cells.counts_of(images.shape[1:], CELL_PX)
         self._unknown = np.zeros((count, *grid), bool) if unknown is None else unknown
         self._units = np.ones(count, np.float32)
         self._bases = np.zeros((count, 2), np.float32)
@@ -59,14 +59,14 @@ class StaticModel:
         return np.column_stack([offsets, gains, self._bases + self._remainders()])
 
     def measure(self, sensor: int, pixels: Pixels) -> None:
-        """Find the picture's pose, and the noise about it, in one that may hold the specimen."""
+        """Find the image's pose, and the noise about it, in one that may hold the specimen."""
         sums = cells.cell_sums(pixels)
         self.locate(sensor, sums)
         expected = np.empty(pixels.shape, np.float32)
-        in_pose(self.pictures[sensor], self.poses()[sensor], expected)
+        in_pose(self.images[sensor], self.poses()[sensor], expected)
         rest, levels = pixels - expected, cells.cell_sums(expected)
         floor, slope, dark = noise_line(_windows(sums - levels), levels[1::2, 1::2])
-        # A picture that does not match must not pass for noise, and so hide the specimen.
+        # An image that does not match must not pass for noise, and so hide the specimen.
         ceiling = 4 * CELL_AREA * (NOISE_CEILING * white_noise(rest)) ** 2
         floor, slope = min(floor, ceiling), min(slope, ceiling / _bright_above(levels, dark))
         self._limits[sensor] = max(SIGMAS**2 * floor, LEAST_LIMIT), SIGMAS**2 * slope, dark
@@ -79,7 +79,7 @@ class StaticModel:
         self.noise[sensor] = _variance_line(rest[rows][plain], expected[rows][plain])
 
     def locate(self, sensor: int, sums: Floats) -> None:
-        """Fit the pose to a picture's cell sums, also after a jump of some pixels."""
+        """Fit the pose to an image's cell sums, also after a jump of some pixels."""
         if sensor not in self._started:
             self._start(sensor)
         for _ in range(_MOST_STEPS):
@@ -111,7 +111,7 @@ class StaticModel:
         return remainders
 
     def _start(self, sensor: int) -> None:
-        peak = CELL_AREA * float(np.abs(self.pictures[sensor]).max())
+        peak = CELL_AREA * float(np.abs(self.images[sensor]).max())
         self._units[sensor] = 2.0 ** math.ceil(math.log2(max(peak, 1.0) / _HIGHEST_TERM))
         self._fits[sensor] = 0, self._units[sensor], 0, 0
         self._move_base(sensor)
@@ -121,8 +121,8 @@ class StaticModel:
         self._bases[sensor] += self._remainders()[sensor]
         self._fits[sensor, 2:] = 0
         base, terms = self._bases[sensor], self._terms[sensor]
-        shifted = np.empty(self.pictures.shape[1:], np.float32)
-        in_pose(self.pictures[sensor], np.array([0, 1, *base], np.float32), shifted)
+        shifted = np.empty(self.images.shape[1:], np.float32)
+        in_pose(self.images[sensor], np.array([0, 1, *base], np.float32), shifted)
         cells.linearise(shifted, float(self._units[sensor]), terms)
         unknown = np.roll(self._unknown[sensor], np.rint(base / CELL_PX).astype(int), (0, 1))
         terms[0][unknown] = cells.UNKNOWN

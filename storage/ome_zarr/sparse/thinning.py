@@ -20,7 +20,7 @@ from gapless.storage.recording import Pixels
 _MAX_THREADS = 4  # more would only wait for the memory
 _PIXELS_FOR_A_THREAD = 1 << 22
 _FOLLOWED_PER_S = 120  # sensors whose base shift may move; each takes about 2 ms
-_PAUSE_S = 0.5  # after which the static picture may have jumped
+_PAUSE_S = 0.5  # after which the static image may have jumped
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class ThinnedFrame:
     kept: dict[int, Pixels]
     """The pixels of those cells, for each sensor that delivered."""
     poses: Floats | None
-    """Where a static picture was found, for each sensor."""
+    """Where a static image was found, for each sensor."""
 
     @property
     def nbytes(self) -> int:
@@ -40,7 +40,7 @@ class ThinnedFrame:
 
 
 class Thinner:
-    """Thins the frames of one format. Each sensor's noise is measured in its first picture.
+    """Thins the frames of one format. Each sensor's noise is measured in its first image.
 
     Args:
         frame_shape: (row, column, y, x).

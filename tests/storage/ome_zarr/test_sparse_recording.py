@@ -150,7 +150,7 @@ def test_a_background_that_does_not_match_hides_nothing(tmp_path):
     assert (abs(errors) > 8).mean() < 0.01
 
 
-def test_a_stored_recording_with_a_static_picture_opens():
+def test_a_stored_recording_with_a_static_image_opens():
     recording = open_recording(Path(__file__).parent / "examples" / "sparse-2.ome.zarr")
     expected = np.full((1, 2, 24, 32), 4)
     expected[..., 12:20] = 40
