@@ -176,7 +176,7 @@ class Led(GenericDevice):
     def switch(self, power):
         self.states.append(int(power))
         if "LED_FILE" in os.environ:
-            Path(os.environ["LED_FILE"]).write_text(str(power))
+            Path(os.environ["LED_FILE"]).write_text(str(int(power)))
 
 
 class Lamp(ShutterDevice):
