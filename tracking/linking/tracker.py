@@ -187,7 +187,7 @@ class Tracker:
         present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
         lights = fit.gains * [animal.light for animal in animals]
         detections = []
-        for index in present:
+        for index in present.tolist():
             animal, midline_um = animals[index], fit.midlines_um[index]
             animal.move(midline_um)
             share = lights[index] / lights[present].sum()
