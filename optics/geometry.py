@@ -65,14 +65,16 @@ def to_built(instrument: Instrument, sensors: ArrayLike, drawn_um: ArrayLike) ->
     """Where the pixels of `sensors` (numbered row by row) that are drawn at (..., 2) really lie."""
     poses = sensor_poses(instrument)[np.asarray(sensors)]
     centres_um = drawn_centres_um(instrument)[np.asarray(sensors)]
-    return centres_um + poses[..., :2] + _turned(np.asarray(drawn_um) - centres_um, poses[..., 2])
+    arms_um = _turned(np.asarray(drawn_um) - centres_um, poses[..., 2])
+    return np.asarray(centres_um + poses[..., :2] + arms_um)
 
 
 def to_drawn(instrument: Instrument, sensors: ArrayLike, built_um: ArrayLike) -> _Points:
     """The inverse of `to_built`."""
     poses = sensor_poses(instrument)[np.asarray(sensors)]
     centres_um = drawn_centres_um(instrument)[np.asarray(sensors)]
-    return centres_um + _turned(np.asarray(built_um) - centres_um - poses[..., :2], -poses[..., 2])
+    arms_um = np.asarray(built_um) - centres_um - poses[..., :2]
+    return np.asarray(centres_um + _turned(arms_um, -poses[..., 2]))
 
 
 def placement_reach_um(instrument: Instrument) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,7 +63,7 @@ class Shifts:
         return cls(boxes, taps, np.empty((0, 0, 0), np.float32), np.empty((0, 0, 0), np.int32))
 
     @classmethod
-    def blurred(cls, corners: ArrayLike, kernels: Sequence[NDArray[np.float32]]) -> "Shifts":
+    def blurred(cls, corners: ArrayLike, kernels: Sequence[NDArray[Any]]) -> "Shifts":
         """out(p) = Σ_k Σ_u kernels[k][u] · source(p + corners[k] + u)."""
         shapes = np.array([kernel.shape for kernel in kernels])
         packed = np.zeros((len(kernels), *shapes.max(axis=0)), np.float32)

@@ -111,7 +111,8 @@ def fine_model(full: Level) -> FineModel:
         _on_coarse_grid(corner, halo, COARSE // level.factor)
         for corner, halo in zip(corners, kernels - cores, strict=True)
     ]
-    halo = _as_copies(level.backend, *map(np.array, zip(*halos, strict=True)))
+    halo_corners, halo_kernels = map(np.array, zip(*halos, strict=True))
+    halo = _as_copies(level.backend, halo_corners, halo_kernels)
     return FineModel(level, copies, halo, float(cores.sum() / kernels.sum()))
 
 

@@ -98,7 +98,8 @@ class FineSolve:
     def _folded(self, misfit: Array, sharing: Sharing) -> Problem:
         tiles, copies, backend = self.tiles, self._model.copies, self.tiles.backend
         assert copies.normals is not None
-        fold = Fold(*tiles.pools(2), backend.empty((len(tiles), *copies.normals.shape[1:])))
+        curvature, target = tiles.pools(2)
+        fold = Fold(curvature, target, backend.empty((len(tiles), *copies.normals.shape[1:])))
         own = copies.adjoint.between(sharing.own_table, tiles)
         weight, estimate = self.data.weight, self.estimate
         backend.fold(own, misfit, weight, copies.normals, tiles.table, estimate, fold)

@@ -150,7 +150,8 @@ def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     """Bin a frame, and measure what the solver's thresholds come from."""
     xp, missing, background = backend.xp, arrival.missing, arrival.background
     sensors = arrival.sensors(backend, mend_hot)
-    means, peaks = _bin(backend, sensors, background and background.binned(arrival.motion))
+    static = None if background is None else background.binned(arrival.motion)
+    means, peaks = _bin(backend, sensors, static)
     highest = peaks.reshape(missing.size, -1).max(axis=1)[:, None]
     sample = means[..., ::2, ::4].reshape(missing.size, -1)
     found = backend.to_host(xp.concatenate([highest, sample], axis=1))

@@ -163,7 +163,7 @@ def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: 
 
 
 @subroutine
-def _apply(stencil: Stencil, tile: int, links: int, source: Array, sums: Array) -> None:
+def _apply(stencil: Stencil, tile: int, links: np.uint64, source: Array, sums: Array) -> None:
     """sums = the terms `links` of stencil(source), on one tile."""
     for line in range(TILE):
         store(sums, line * TILE, 0.0)
@@ -221,7 +221,7 @@ def _filter(window: Array, normals: Array, tile: int, out: Array) -> None:
 
 
 @helper
-def _flows(window: Array, at: int, knee: float) -> tuple[Row, Row]:
+def _flows(window: Array, at: int, knee: np.float32) -> tuple[Row, Row]:
     """∇x / sqrt(|∇x|² + knee) along y and x, with forward differences."""
     centre = load(window, at)
     down, across = load(window, at + _NEAR) - centre, load(window, at + 1) - centre

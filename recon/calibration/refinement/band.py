@@ -144,7 +144,7 @@ class BandFit:
             cost = misfit + surprise(band)
             for damping in (1e-4, 1e-2, 0.3, 3.0):
                 damped = matrix + prior + damping * np.diag(np.diag(matrix + prior))
-                trial = band.changed(free, np.linalg.solve(damped, pull))
+                trial = band.changed(free, np.linalg.solve(damped, pull).astype(np.float64))
                 change = (trial.values - band.values)[list(free)].astype(np.float32)
                 starts = [
                     x - np.tensordot(change, m, 1) for x, m in zip(estimates, mimics, strict=True)
