@@ -77,13 +77,13 @@ def stream(folder):
         return not np.array_equal(before, frame.pixels[..., ::16, :])
 
     with open_array() as array:
-        torn, figures, _ = stream_with(array, changes_on_loan)
-        show(f"{STREAM_FRAMES} frames into the ring, by the wall clock", figures)
+        torn, metrics, _ = stream_with(array, changes_on_loan)
+        show(f"{STREAM_FRAMES} frames into the ring, by the wall clock", metrics)
         show("  torn, of the frames borrowed for 0.2 s", f"{sum(torn)} of {len(torn)}")
         solver = Reconstructor(array.instrument)
         solver.preview(array.snap())
-        previews, figures, seconds = stream_with(array, lambda frame: solver.preview(frame).number)
-        show("  with the preview running", figures)
+        previews, metrics, seconds = stream_with(array, lambda frame: solver.preview(frame).number)
+        show("  with the preview running", metrics)
         show("  previews", f"{len(previews) / seconds:.1f} a second")
 
 
@@ -174,14 +174,14 @@ def burst(folder):
 class PillarCamera(PacedCamera):
     """Pillars under a flickering lamp that drift by 2 pixels, and worms that move once a second.
 
-    Drawing that takes far longer than a frame, so a picture is drawn beforehand for each second.
+    Drawing that takes far longer than a frame, so an image is drawn beforehand for each second.
     """
 
     def __init__(self, instrument):
         super().__init__(instrument)
         static = Imager(instrument, pillars(instrument)).light()
         worms = Imager(instrument, make_specimen("worms", instrument))
-        rng, self.pictures, self.born_s = np.random.default_rng(0), [], None
+        rng, self.images, self.born_s = np.random.default_rng(0), [], None
         for second in range(PILLAR_SECONDS):
             light = worms.light(float(second))
             for place in np.ndindex(light.shape[:2]):
@@ -189,7 +189,7 @@ class PillarCamera(PacedCamera):
                 light[place] += ndimage.shift(static[place], shift, order=1, mode="nearest")
             light *= np.float32(1 + 0.02 * rng.standard_normal())
             noise = np.sqrt(1 + 0.05 * light) * rng.standard_normal(light.shape, np.float32)
-            self.pictures.append((light + 4 + noise).round().clip(0, 255).astype(np.uint8))
+            self.images.append((light + 4 + noise).round().clip(0, 255).astype(np.uint8))
 
     def dtype(self):
         return np.uint8
@@ -207,8 +207,8 @@ class PillarCamera(PacedCamera):
             if not self.wait_until(due_s := start_s + number * period_s):
                 return
             second = int(due_s - self.born_s) % (2 * PILLAR_SECONDS - 2)  # there and back again
-            picture = self.pictures[min(second, 2 * PILLAR_SECONDS - 2 - second)]
-            copy_image(picture.reshape(self.shape()), get_buffer(self.shape(), np.uint8))
+            image = self.images[min(second, 2 * PILLAR_SECONDS - 2 - second)]
+            copy_image(image.reshape(self.shape()), get_buffer(self.shape(), np.uint8))
             yield {TIME_TAG: due_s}
 
 

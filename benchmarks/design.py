@@ -1,6 +1,6 @@
 """The design tools at full size: python benchmarks/design.py [TOPIC ...]
 
-paper         the preset's figures that the paper also gives
+paper         the preset's metrics that the paper also gives
 search        a default search, and its design against the published one on the same specimens
 doe           the mask at 6638 × 6638, written, read back and propagated
 aberrations   what spectral blur and vignetting cost the reconstruction, known and unknown
@@ -21,7 +21,7 @@ from measure import pass_seconds
 
 from gapless.app import design as tools
 from gapless.app.characterization import characterize
-from gapless.app.cli.console import print_figures
+from gapless.app.cli.console import print_metrics
 from gapless.app.cli.tables import print_rows
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import (
@@ -59,15 +59,15 @@ def paper():
     survey = Period(PRESET).survey(preset.offsets_um[None], SCALES)
     visible = survey.blind[0] == 0
     names = "field_px", "megapixels", "throughput_gp_s", "field_gain", "scale_robustness"
-    figures = {name: getattr(check, name) for name in (*names, "scale_range", "sharp_bandwidth_nm")}
-    figures |= {
+    metrics = {name: getattr(check, name) for name in (*names, "scale_range", "sharp_bandwidth_nm")}
+    metrics |= {
         "field_px_with_spots_scaled_1.005": check_design(scaled).field_px,
         "pan_visible_scales": (float(SCALES[visible].min()), float(SCALES[visible].max())),
         "most_ambiguous_share_among_them": float(survey.ambiguous[0, visible].max()),
         "wave_height_um": DoeSettings().wave_height_um,
         "fluorescence_gp_s": check_design("fluorescence").throughput_gp_s,
     }
-    print_figures(figures, as_json=False)
+    print_metrics(metrics, as_json=False)
 
 
 def search():
@@ -150,7 +150,7 @@ def characterization():
     with tempfile.TemporaryDirectory() as folder:
         stack = Path(folder, "stack.ome.zarr")
         bars = simulate(stack, specimen="bars", imaging=imaging, z_um=range(-56, 97, 8))
-        figures = characterize(stack).figures()
+        metrics = characterize(stack).figures()
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     from support.through_focus import expected_depth_um
 
@@ -159,7 +159,7 @@ def characterization():
         "tilt_y_um_per_mm": imaging.tilt[0] * 1e3,
         "depth_of_field_um": expected_depth_um(bars.sprites(0)[0], PRESET, imaging),
     }
-    print_rows([{"figure": k, "true": float(v), "measured": figures[k]} for k, v in truth.items()])
+    print_rows([{"figure": k, "true": float(v), "measured": metrics[k]} for k, v in truth.items()])
 
 
 def simulator():

@@ -23,7 +23,7 @@ from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import field_grid, load_instrument
 from gapless.storage import ReconstructedFrame
 from gapless.tracking import LiveTracker, Results, track_reconstruction
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.videos import Video, beside_truth, crawler, worms
@@ -122,7 +122,7 @@ def scaling(frames=500):
     for count in (frames, 10 * frames):
         results, tracking_s = cpu_seconds(partial(track_reconstruction, Loop(clip, count)))
         doubts = [
-            Doubt(f, f / 5, p, p ^ 1, 0, 0, "contact", 0.5)
+            PossibleSwitch(f, f / 5, p, p ^ 1, 0, 0, "contact", 0.5)
             for f in range(12, count, 25)
             for p in (0, 2)
         ]

@@ -89,7 +89,7 @@ def _turned(arms_um: _Points, angles: _Points) -> _Points:
 
 
 def sensor_centres_um(instrument: Instrument) -> _Points:
-    """The sample point at the middle of each sensor's undeflected picture: (row, column, 2)."""
+    """The sample point at the middle of each sensor's undeflected image: (row, column, 2)."""
     centres_um = drawn_centres_um(instrument) + sensor_poses(instrument)[:, :2]
     relay_um = instrument.tube_lens.distort(centres_um.reshape(*instrument.frame_shape[:2], 2))
     return instrument.objective.distort(relay_um) / instrument.magnification

@@ -101,7 +101,7 @@ class Doe(Settings):
 
 
 class Camera(Settings):
-    """The place in the array of a Micro-Manager camera, and how its picture is set upright."""
+    """The place in the array of a Micro-Manager camera, and how its image is set upright."""
 
     label: str = Field(min_length=1)
     row: int = Field(ge=0)
@@ -132,7 +132,7 @@ class Placement(Settings):
 
 
 class Instrument(Settings):
-    """Everything about the microscope that shapes its pictures. The defaults are `darkfield`."""
+    """Everything about the microscope that shapes its images. The defaults are `darkfield`."""
 
     mode: Literal["darkfield", "fluorescence"] = "darkfield"
     magnification: float = Field(default=250 / 90, ge=0.001, le=1000)

@@ -18,9 +18,9 @@ ROW = np.dtype(
         ("t_s", "<f8"),
         ("centre_um", "<f8", 2),
         ("state", "i1"),
-        ("measured", "?"),  # the midline was read from the picture, and is not just a model's
+        ("measured", "?"),  # the midline was read from the image, and is not just a model's
         ("midline_um", "<f4", (NODES, 2)),
-        ("misfit", "<f4"),  # the share of the picture that a fitted model left unexplained
+        ("misfit", "<f4"),  # the share of the image that a fitted model left unexplained
         ("width_um", "<f4"),
         ("bluntness", "<f4"),  # from -1 to 1: how much more node 0 looks like a head
         ("brightness", "<f4"),

@@ -22,7 +22,7 @@ from gapless.tracking.features.smoothing import smoothed
 from gapless.tracking.footage.footage import Footage
 from gapless.tracking.footage.foreground import Foreground
 from gapless.tracking.linking.association import Group
-from gapless.tracking.linking.identity import Doubt, Encounters, distant_links
+from gapless.tracking.linking.identity import Encounters, PossibleSwitch, distant_links
 from gapless.tracking.linking.new_tracks import is_one_body, typical_size
 from gapless.tracking.linking.tracker import Detection, Tracker
 from gapless.tracking.observations import (
@@ -125,7 +125,7 @@ def _follow(
     times_s: Floats,
     settings: TrackingSettings,
     progress: Progress,
-) -> tuple[Tracks, list[Doubt], list[LeftOut]]:
+) -> tuple[Tracks, list[PossibleSwitch], list[LeftOut]]:
     tracker = _prepared_tracker(read, times_s, settings, progress)
     encounters, census, parts = Encounters(settings), Census(len(numbers), settings), []
     for place, (number, t_s) in enumerate(zip(numbers.tolist(), times_s.tolist(), strict=True)):
@@ -177,8 +177,11 @@ def _rows(
 
 
 def _lasting(
-    tracks: Tracks, doubts: list[Doubt], times_s: NDArray[np.float64], settings: TrackingSettings
-) -> tuple[Tracks, list[Doubt]]:
+    tracks: Tracks,
+    doubts: list[PossibleSwitch],
+    times_s: NDArray[np.float64],
+    settings: TrackingSettings,
+) -> tuple[Tracks, list[PossibleSwitch]]:
     """The tracks that were seen for long enough, numbered from 0 as they appear."""
     step_s = usual_step_s(times_s)
     kept = [

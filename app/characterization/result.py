@@ -33,7 +33,7 @@ class Characterization:
         points_um, focus_um = table[["y_um", "x_um"]].to_numpy(), table["best_focus_um"].to_numpy()
         corner_um = math.hypot(*self.instrument.hull_um / 2) / self.instrument.magnification
         tilt_y, tilt_x = without_tilt(points_um, focus_um)[1]
-        figures = {
+        metrics = {
             "best_focus_um": table["best_focus_um"].dropna().median(),
             "tilt_y_um_per_mm": tilt_y * 1e3,
             "tilt_x_um_per_mm": tilt_x * 1e3,
@@ -47,5 +47,5 @@ class Characterization:
             "sampling_limit_um": 2 * self.instrument.pixel_um / self.instrument.magnification,
         }
         return {"sensors_focused": int(np.isfinite(focus_um).sum())} | {
-            name: float(value) if np.isfinite(value) else None for name, value in figures.items()
+            name: float(value) if np.isfinite(value) else None for name, value in metrics.items()
         }

@@ -36,14 +36,14 @@ def tolerate_any_encoding() -> None:
             stream.reconfigure(errors="gapless")
 
 
-def print_figures(figures: Mapping[str, Any], *, as_json: bool) -> None:
+def print_metrics(metrics: Mapping[str, Any], *, as_json: bool) -> None:
     """Print named values for people, with their units, or as JSON."""
     if as_json:
         from gapless.records import plain_values  # which imports NumPy
 
-        print(json.dumps(plain_values(dict(figures)), indent=2))
+        print(json.dumps(plain_values(dict(metrics)), indent=2))
         return
-    rows = list(wording.rows(figures))
+    rows = list(wording.rows(metrics))
     width = max((len(words) for words, _ in rows), default=0)
     # Not as a table, which would fold a path so that it could not be copied.
     for words, value in rows:

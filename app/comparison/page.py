@@ -1,7 +1,5 @@
 """The report of a comparison: one page that needs no other file."""
 
-import base64
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 
 from gapless import wording
 from gapless.app.comparison.statistics import separations
+from gapless.app.report.pictures import data_address
 from gapless.files import atomic_write
 from gapless.tracking.plots import CURVES, plain
 from gapless.version import VERSION
@@ -51,9 +50,9 @@ def write_page(
         tested=rows["p"].notna().any(),
         warnings=warnings,
         responses=[
-            _address(_plot_curves(own, event, order)) for event, own in curves.groupby("event")
+            data_address(_plot_curves(own, event, order)) for event, own in curves.groupby("event")
         ],
-        metrics=_address(_plot_metrics(plates, rows, order)) if metrics else None,
+        metrics=data_address(_plot_metrics(plates, rows, order)) if metrics else None,
     )
     with atomic_write(path) as draft:
         draft.write_text(page, encoding="utf-8")
@@ -115,9 +114,3 @@ def _plot_curves(curves: pd.DataFrame, event: str, order: list[str]) -> Figure:
         axes.set(xlabel=f"time from {plain(event)} (s)", ylabel=CURVES[name], ylim=(0, None))
     panels[0].legend(frameon=False)
     return figure
-
-
-def _address(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

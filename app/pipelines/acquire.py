@@ -127,11 +127,11 @@ def acquire(
                         "controls": array.controls,
                         "protocol": recorder.protocol,
                     }
-                    write_report(Path(report), figures(status) | context)
+                    write_report(Path(report), metrics(status) | context)
     return status
 
 
-def figures(status: RecorderStatus) -> dict[str, object]:
+def metrics(status: RecorderStatus) -> dict[str, object]:
     """What a finished recording's summary and report hold."""
     names = ("frames_acquired", "frames_stored", "frames_lost", "frames_incomplete")
     counts = {name: getattr(status, name) for name in (*names, "acquired_fps", "size_bytes")}

@@ -89,8 +89,8 @@ def simulate(
     if built:
         settings["true_instrument"] = true.model_dump(mode="json")
     if isinstance(specimen, str | Path):
-        picture = Path(specimen).resolve()
-        if picture.is_relative_to(Path(out).resolve()) and picture.is_file():
+        image_file = Path(specimen).resolve()
+        if image_file.is_relative_to(Path(out).resolve()) and image_file.is_file():
             raise GaplessError(f"{out} would replace the image {specimen}; choose another name")
         specimen = make_specimen(
             specimen, instrument, seed=seed, count=count, brightness=brightness

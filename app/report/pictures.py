@@ -39,7 +39,7 @@ def image_pictures(images: Images, progress: Progress) -> dict[str, str]:
         drawn["quality"] = _plot_quality(images, indices)
         if images.source.get("calibration", {}).get("origin") not in ("instrument", "refused"):
             drawn["calibration"] = plot_calibration(images.instrument)
-    return {key: _address(picture) for key, picture in drawn.items()}
+    return {key: data_address(picture) for key, picture in drawn.items()}
 
 
 def track_pictures(results: Results, images: Images | None, progress: Progress) -> dict[str, str]:
@@ -66,7 +66,7 @@ def track_pictures(results: Results, images: Images | None, progress: Progress) 
         plotters["regions"] = partial(plots.plot_regions, results)
     drawn = {}
     for key, plot in plotters.items():
-        drawn[key] = _address(plot())
+        drawn[key] = data_address(plot())
         progress("Plotting", len(drawn), len(plotters))
     return drawn
 
@@ -76,7 +76,7 @@ def close_ups(images: Images, results: Results, progress: Progress) -> dict[int,
     chosen, strips = _longest(results, "y_um")[:_CLOSE_UPS], {}
     for track_id in chosen:
         strip = animal_strip(images, results.tracks, track_id, 6)
-        strips[track_id] = _address(Image.fromarray(strip))
+        strips[track_id] = data_address(Image.fromarray(strip))
         progress("Drawing close-ups", len(strips), len(chosen))
     return strips
 
@@ -114,7 +114,7 @@ def _colour(particle: int) -> tuple[float, ...]:
     return tuple(0.75 * level / 255 for level in particle_colour(particle))
 
 
-def _address(picture: Image.Image | Figure) -> str:
+def data_address(picture: Image.Image | Figure) -> str:
     png = io.BytesIO()
     if isinstance(picture, Figure):
         picture.savefig(png, format="png", dpi=_PLOT_DPI, metadata={"Software": None})

@@ -11,8 +11,8 @@ from gapless.drivers.controls import round_down
 from gapless.drivers.recording.protocols import Protocol
 from gapless.drivers.recording.speed import (
     LONGEST_WATCH_S,
-    Background,
     DiskSpeed,
+    StaticCounts,
     disk_speed,
     existing_folder,
     free_bytes,
@@ -128,7 +128,7 @@ def plan_recording(
     protocol: Protocol,
     *,
     sparse: bool = False,
-    background: Background = None,
+    background: StaticCounts = None,
 ) -> Plan:
     """Check a recording against free memory, free space and the disk's measured speed.
 
@@ -147,7 +147,7 @@ def prepare_recording(
     protocol: Protocol,
     *,
     sparse: bool,
-    background: Background,
+    background: StaticCounts,
     holding: WriteQueue | None,
 ) -> Preparation:
     """The same verdict, but a small recording that fits even uncompressed skips the measurement.
@@ -179,7 +179,7 @@ def measure_budget(
     path: str | Path,
     *,
     sparse: bool = False,
-    background: Background = None,
+    background: StaticCounts = None,
     watch_s: float = LONGEST_WATCH_S,
 ) -> Budget:
     """Measure what is free for a recording at `path`, and how quickly it would be written."""

@@ -14,7 +14,7 @@ from gapless.drivers.array import SensorArray, wait_interruptibly
 from gapless.drivers.recording.bursts import BurstTaker
 from gapless.drivers.recording.preflight import Preparation, free_slots, prepare_recording
 from gapless.drivers.recording.protocols import Protocol
-from gapless.drivers.recording.speed import Background
+from gapless.drivers.recording.speed import StaticCounts
 from gapless.drivers.recording.status import RecorderStatus
 from gapless.drivers.recording.timeline import EventLog, StimulusThread
 from gapless.drivers.recording.write_queue import WriteQueue
@@ -68,7 +68,7 @@ class Recorder:
         protocol: Protocol,
         *,
         sparse: bool = False,
-        background: Background = None,
+        background: StaticCounts = None,
         calibration: Instrument | None = None,
         overwrite: bool = False,
         notes: Mapping[str, str] | None = None,

@@ -23,7 +23,7 @@ from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 logger = logging.getLogger(__name__)
 
-Background = NDArray[np.float32] | None
+StaticCounts = NDArray[np.float32] | None
 """For a sparse recording: the counts (row, column, y, x) of all that is static."""
 
 LONGEST_WATCH_S = 8.0  # in which a worm crawls off the place where it lay
@@ -65,7 +65,7 @@ def disk_speed(
     array: SensorArray,
     folder: Path,
     sparse: bool,
-    background: Background,
+    background: StaticCounts,
     watch_s: float = LONGEST_WATCH_S,
 ) -> DiskSpeed:
     """Measured, or remembered from a while ago.
@@ -111,7 +111,7 @@ def _still_holds(known: _Measured, array: SensorArray, watch_s: float) -> bool:
 
 
 def _measure_speed(
-    array: SensorArray, folder: Path, sparse: bool, background: Background, watch_s: float
+    array: SensorArray, folder: Path, sparse: bool, background: StaticCounts, watch_s: float
 ) -> DiskSpeed:
     frame = array.snap()
     if not sparse:
@@ -123,7 +123,7 @@ def _measure_speed(
 
 
 def _choose_thinner(
-    array: SensorArray, frame: Frame, background: Background, watch_s: float
+    array: SensorArray, frame: Frame, background: StaticCounts, watch_s: float
 ) -> tuple[Thinner, Frame]:
     """And the newest frame, on which it was measured."""
     shape, dtype = frame.pixels.shape, frame.pixels.dtype

@@ -18,7 +18,7 @@ _TOP_HEIGHT = 0.8
 def sharpness(pixels: NDArray[np.float32]) -> tuple[float, float]:
     """The mean square gradient, in (counts / pixel)², and its median over small blocks.
 
-    Where a target covers less than half of the picture, the second is what noise alone gives.
+    Where a target covers less than half of the image, the second is what noise alone gives.
     """
     corner = pixels[:-1, :-1]
     squares = (pixels[1:, :-1] - corner) ** 2 + (pixels[:-1, 1:] - corner) ** 2

@@ -38,7 +38,7 @@ def finest_element(
     The bars must be bright, and parallel to the pixels within a few degrees.
     """
     pixels = pixels - np.percentile(pixels[::4, ::4], 10).astype(np.float32)
-    pictures = pixels, np.ascontiguousarray(pixels.T)
+    images = pixels, np.ascontiguousarray(pixels.T)
     found: tuple[list[tuple[float, float, float]], ...] = [], []
     finest, brightest = None, 0.0
     for index in itertools.count():
@@ -46,8 +46,8 @@ def finest_element(
         bar_px = element.period_um / 2 / pixel_um
         if bar_px < 1 or 8 * bar_px > min(pixels.shape):
             break
-        for picture, taken in zip(pictures, found, strict=True):
-            y, x, bright, dark = _best_bars(picture, bar_px, taken)
+        for image, taken in zip(images, found, strict=True):
+            y, x, bright, dark = _best_bars(image, bar_px, taken)
             brightest = max(brightest, bright)
             # Against the brightest bars too, or the faint ends of coarse bars would count.
             least = _LEAST_CONTRAST * max(bright + dark, brightest)

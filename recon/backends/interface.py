@@ -63,7 +63,7 @@ class Warp(NamedTuple):
 
 
 class Sensors(NamedTuple):
-    """One picture for each sensor, and what it takes to read light from them."""
+    """One image for each sensor, and what it takes to read light from them."""
 
     pixels: Array
     """uint8, uint16 or float32 (row, column, y, x)."""

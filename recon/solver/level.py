@@ -32,7 +32,7 @@ _OUTPUT_SOFTNESS = 0.4
 class Level:
     """Three grids whose pixels are `factor` binned sensor pixels wide, and the maps between them.
 
-    The *data* are the sensors' pictures with the tube lens undone. The *object* is the specimen in
+    The *data* are the sensors' images with the tube lens undone. The *object* is the specimen in
     the same plane, so that the data are a sum of its shifted copies. The *field* is the object
     with the objective undone: the result.
     """

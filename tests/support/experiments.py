@@ -8,7 +8,7 @@ from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
 from gapless.optics import field_grid
 from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction
 from gapless.tracking import Results, TrackingSettings, track_reconstruction
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 from support.instruments import SMALL
 
 SLOW = SMALL.replace(frame_rate_fps=4)
@@ -47,7 +47,7 @@ def write_doubted_copy(results, folder, frames):
     first, second = sorted(automatic.tracks)[:2]
     rows = tracks[(tracks["particle"] == first) & tracks["frame"].isin(frames)]
     doubts = [
-        Doubt(row.frame, row.t_s, first, second, row.y_um, row.x_um, "they touched", 0.5)
+        PossibleSwitch(row.frame, row.t_s, first, second, row.y_um, row.x_um, "they touched", 0.5)
         for row in rows.itertuples()
     ]
     Results(dataclasses.replace(automatic, doubts=tuple(doubts))).save(folder)

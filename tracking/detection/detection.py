@@ -1,4 +1,4 @@
-"""The bright shapes in one picture, and whether each could be an animal."""
+"""The bright shapes in one image, and whether each could be an animal."""
 
 import math
 from collections.abc import Iterator

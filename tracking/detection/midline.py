@@ -1,4 +1,4 @@
-"""The midline of one body, from its picture. Everything here is in pixels.
+"""The midline of one body, from its image. Everything here is in pixels.
 
 The two points farthest apart inside the body are its tips. Slices at equal distances between
 them give a first line, which is then centred between the edges and drawn out to the tips.
@@ -127,7 +127,7 @@ def _value(pixels: _Pixels, y: float, x: float) -> float:
 
 @kernel
 def _reach(pixels: _Pixels, y: float, x: float, dy: float, dx: float, level: float) -> float:
-    """How far the picture stays above `level` from a point along a unit vector."""
+    """How far the image stays above `level` from a point along a unit vector."""
     distance, here = 0.0, _value(pixels, y, x)
     while here > level and distance < pixels.shape[0] + pixels.shape[1]:
         ahead = _value(pixels, y + (distance + 0.5) * dy, x + (distance + 0.5) * dx)

@@ -1,4 +1,4 @@
-"""Cutting a picture into shapes, each outlined at a level that suits its own brightness."""
+"""Cutting an image into shapes, each outlined at a level that suits its own brightness."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ _FAINTEST = 0.4  # of a neighbour's outline, so a tenth of its brightness; its g
 
 @kernel
 def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
-    """The picture convolved with `taps` along both axes, inside an empty margin."""
+    """The image convolved with `taps` along both axes, inside an empty margin."""
     height, width = pixels.shape
     reach = len(taps) // 2
     out = np.zeros((height + 2 * margin, width + 2 * margin), np.float32)
@@ -38,7 +38,7 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 def segment(
     pixels: _Pixels, floor: float, least: int, least_faint: int, reach: int
 ) -> tuple[NDArray[np.int32], Floats]:
-    """Label the shapes of at least `least` pixels in a picture whose border is dark.
+    """Label the shapes of at least `least` pixels in an image whose border is dark.
 
     Each has a row: label, top, left, bottom, right, level, area, centre (y, x), sum, perimeter.
     A body under the outline of a bright one that it touches counts if `least_faint` of its pixels

@@ -65,7 +65,7 @@ def associate(
 
 
 def _attach_piece(blob: Blob, groups: list[Group], predicted: dict[Animal, Floats]) -> bool:
-    """Give a blob to an animal nearby that lacks as much, as where the picture has a hole."""
+    """Give a blob to an animal nearby that lacks as much, as where the image has a hole."""
     for group in groups:
         animal = group.animals[0]
         if (

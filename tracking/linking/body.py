@@ -1,4 +1,4 @@
-"""A model of an animal's body that can be drawn, and fitted to a picture of several."""
+"""A model of an animal's body that can be drawn, and fitted to an image of several."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Fit:
     gains: Floats
     """Each body's brightness relative to its model's."""
     misfit: float
-    """The norm of what the bodies leave unexplained, relative to the picture's."""
+    """The norm of what the bodies leave unexplained, relative to the image's."""
 
 
 class Canvas:
@@ -45,10 +45,10 @@ class Canvas:
         self.blur_um = blur_um
         self.origin_um = np.min([blob.grid.origin_um for blob in blobs], axis=0) - margin_um
         end_um = np.max([blob.grid.to_um(blob.grid.shape) for blob in blobs], axis=0) + margin_um
-        self.picture = np.zeros(self.to_pixels(end_um).astype(int))
+        self.image = np.zeros(self.to_pixels(end_um).astype(int))
         for blob in blobs:
             first, pixel_um = self.to_pixels(np.array(blob.grid.origin_um)), blob.grid.pixel_um
-            draw_pixels(self.picture, blob.pixels, first, pixel_um / blur_um, pixel_um**2)
+            draw_pixels(self.image, blob.pixels, first, pixel_um / blur_um, pixel_um**2)
 
     def to_pixels(self, points_um: Floats) -> Floats:
         return np.ascontiguousarray((points_um - self.origin_um) / self.blur_um)
@@ -61,15 +61,15 @@ class Canvas:
         return np.sqrt(1 + (body.widths_um / self.blur_um) ** 2 / 12)
 
     def draw(self, body: Body) -> Floats:
-        picture, light = np.zeros_like(self.picture), np.ascontiguousarray(body.light)
-        draw_chain(picture, self.to_pixels(body.midline_um), light, self.spread(body), 1.0)
-        return picture
+        image, light = np.zeros_like(self.image), np.ascontiguousarray(body.light)
+        draw_chain(image, self.to_pixels(body.midline_um), light, self.spread(body), 1.0)
+        return image
 
 
 def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings) -> Fit:
     """Move and bend predicted bodies until the sum of their light looks like the blobs.
 
-    A heavily blurred picture comes first, since it draws bodies in from further away.
+    A heavily blurred image comes first, since it draws bodies in from further away.
     """
     predicted_um = midlines_um = np.array([body.midline_um for body in bodies])
     light = np.array([body.light for body in bodies])
@@ -81,11 +81,11 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
     ]
     if settings.calcium:  # or a body would move to explain its neighbour's pump
         drawn = np.array([canvases[-1].draw(body).ravel() for body in bodies])
-        gains = np.maximum(nnls(drawn.T, canvases[-1].picture.ravel())[0], 0.4 * common)
+        gains = np.maximum(nnls(drawn.T, canvases[-1].image.ravel())[0], 0.4 * common)
     for canvas in canvases:
         nodes, predicted = canvas.to_pixels(midlines_um), canvas.to_pixels(predicted_um)
         spreads = np.array([canvas.spread(body) for body in bodies])
-        spacings, residual = spacings_um / canvas.blur_um, canvas.picture.copy()
+        spacings, residual = spacings_um / canvas.blur_um, canvas.image.copy()
         for k in range(len(bodies)):
             draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
         for step in range(_STEPS):
@@ -94,4 +94,4 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
             least_gain = 0.05 * common if free else 0.0
             improve_chains(residual, nodes, predicted, light, gains, spacings, spreads, least_gain)
         midlines_um = canvas.to_um(nodes)
-    return Fit(midlines_um, gains, float(np.linalg.norm(residual) / np.linalg.norm(canvas.picture)))
+    return Fit(midlines_um, gains, float(np.linalg.norm(residual) / np.linalg.norm(canvas.image)))

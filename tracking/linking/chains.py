@@ -1,6 +1,6 @@
-"""Chains of Gaussians: drawing them, and fitting them to a picture. Lengths are in pixels.
+"""Chains of Gaussians: drawing them, and fitting them to an image. Lengths are in pixels.
 
-    picture(r) ≈ Σ_chains gain · Σ_nodes light_i · G(r − node_i)
+    image(r) ≈ Σ_chains gain · Σ_nodes light_i · G(r − node_i)
 
 The fit takes Gauss-Newton steps on the squared difference, one chain at a time. Springs keep
 each chain's length, and its bends and place near those that were predicted.
@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 from gapless.jit import kernel
 from gapless.tracking.curves import Floats
 
-# Stiffnesses, relative to the hold that the picture has on an average node.
+# Stiffnesses, relative to the hold that the image has on an average node.
 _STRETCH, _BEND, _STAY = 1.0, 0.1, 0.002
 _DAMPING = 0.05
 _REACH = 3.5  # σ, beyond which a Gaussian is left out
 
 
 @kernel
-def draw_chain(picture: Floats, nodes: Floats, light: Floats, spreads: Floats, gain: float) -> None:
-    """Add a chain to a picture."""
-    down, across = np.empty(picture.shape[0]), np.empty(picture.shape[1])
+def draw_chain(image: Floats, nodes: Floats, light: Floats, spreads: Floats, gain: float) -> None:
+    """Add a chain to an image."""
+    down, across = np.empty(image.shape[0]), np.empty(image.shape[1])
     for node in range(len(nodes)):
         spread = spreads[node]
         top, bottom = _bell(nodes[node, 0], spread, down)
@@ -31,28 +31,28 @@ def draw_chain(picture: Floats, nodes: Floats, light: Floats, spreads: Floats, g
         for y in range(top, bottom):
             height = gain * light[node] * down[y]
             for x in range(left, right):
-                picture[y, x] += height * across[x]
+                image[y, x] += height * across[x]
 
 
 @kernel
 def draw_pixels(
-    picture: Floats, pixels: NDArray[np.float32], first: Floats, step: float, gain: float
+    image: Floats, pixels: NDArray[np.float32], first: Floats, step: float, gain: float
 ) -> None:
     """Add a Gaussian of σ 1 for each of some finer pixels, which lie `step` apart from `first`."""
-    bell = np.empty(max(picture.shape))
-    narrowed = np.zeros((picture.shape[1], pixels.shape[0]))
+    bell = np.empty(max(image.shape))
+    narrowed = np.zeros((image.shape[1], pixels.shape[0]))
     for x in range(pixels.shape[1]):
-        start, stop = _bell(first[1] + step * x, 1.0, bell[: picture.shape[1]])
+        start, stop = _bell(first[1] + step * x, 1.0, bell[: image.shape[1]])
         for y in range(pixels.shape[0]):
             if pixels[y, x]:
                 for column in range(start, stop):
                     narrowed[column, y] += gain * pixels[y, x] * bell[column]
     for y in range(pixels.shape[0]):
-        start, stop = _bell(first[0] + step * y, 1.0, bell[: picture.shape[0]])
-        for column in range(picture.shape[1]):
+        start, stop = _bell(first[0] + step * y, 1.0, bell[: image.shape[0]])
+        for column in range(image.shape[1]):
             if narrowed[column, y]:
                 for row in range(start, stop):
-                    picture[row, column] += narrowed[column, y] * bell[row]
+                    image[row, column] += narrowed[column, y] * bell[row]
 
 
 @kernel
@@ -68,7 +68,7 @@ def improve_chains(
 ) -> None:
     """One step for each chain, and for its gain unless `least_gain` is 0.
 
-    `residual`, the picture less the chains, is kept up to date.
+    `residual`, the image less the chains, is kept up to date.
     """
     size = 2 * nodes.shape[1]
     for k in range(len(nodes)):

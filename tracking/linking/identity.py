@@ -27,7 +27,7 @@ _USUAL_SPEED = 0.6  # of max_speed_um_s, which no animal keeps up in a straight 
 _LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.01])  # light, length, width, body lengths a second
 
 
-class Doubt(NamedTuple):
+class PossibleSwitch(NamedTuple):
     frame: int
     t_s: float
     particle: int
@@ -74,7 +74,7 @@ class Encounters:
                 if distances[i, j] < met.distance_um:
                     met.distance_um, met.frame = distances[i, j], frame
 
-    def audit(self, tracks: Tracks) -> tuple[Tracks, list[Doubt]]:
+    def audit(self, tracks: Tracks) -> tuple[Tracks, list[PossibleSwitch]]:
         """Exchange the IDs that were most likely confused, and list the possible switches."""
         spread, doubts = _usual_change(tracks, self._settings), []
         # Each track's rows up to its latest exchange, and those after it; neither is copied.
@@ -119,7 +119,9 @@ def _latest(pieces: list[Rows]) -> Rows:
     return joined(rows[bisect_left(rows["t_s"], from_s) :] for rows in filled)
 
 
-def distant_links(tracks: Tracks, times_s: Floats, settings: TrackingSettings) -> list[Doubt]:
+def distant_links(
+    tracks: Tracks, times_s: Floats, settings: TrackingSettings
+) -> list[PossibleSwitch]:
     """The links across so long a wait that another animal could have come to the same place."""
     waits_s = np.diff(times_s, prepend=times_s[:1])
     long_s = times_s[waits_s * settings.max_speed_um_s > settings.length_um]
@@ -142,13 +144,19 @@ def distant_links(tracks: Tracks, times_s: Floats, settings: TrackingSettings) -
     return doubts
 
 
-def _doubt(row: np.void, particle: int, other: int, reason: str, confidence: float) -> Doubt:
+def _doubt(
+    row: np.void, particle: int, other: int, reason: str, confidence: float
+) -> PossibleSwitch:
     y_um, x_um = row["centre_um"].tolist()
     frame, t_s = int(row["frame"]), float(row["t_s"])
-    return Doubt(frame, t_s, particle, other, y_um, x_um, reason, round(float(confidence), 3))
+    return PossibleSwitch(
+        frame, t_s, particle, other, y_um, x_um, reason, round(float(confidence), 3)
+    )
 
 
-def _doubtful_gaps(tracks: Tracks, spread: Floats, settings: TrackingSettings) -> Iterator[Doubt]:
+def _doubtful_gaps(
+    tracks: Tracks, spread: Floats, settings: TrackingSettings
+) -> Iterator[PossibleSwitch]:
     for particle, rows in tracks.items():
         steps_s = np.diff(rows["t_s"])
         if not len(steps_s):

@@ -1,4 +1,4 @@
-"""Following animals from one picture to the next, for the live view and for files alike."""
+"""Following animals from one image to the next, for the live view and for files alike."""
 
 import itertools
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ class Detection:
 
 
 class Tracker:
-    """Takes pictures in the order of time, forwards or backwards, at any intervals."""
+    """Takes images in the order of time, forwards or backwards, at any intervals."""
 
     def __init__(self, settings: TrackingSettings) -> None:
         self.settings = settings
@@ -60,7 +60,7 @@ class Tracker:
         self._previous_s = np.nan
 
     def update(self, image: TiledImage, t_s: float) -> list[Detection]:
-        """The animals found in a picture, by particle."""
+        """The animals found in an image, by particle."""
         blobs = detect(image, self.settings)
         self._forget(t_s)
         predicted = self._predict(t_s)
@@ -88,7 +88,7 @@ class Tracker:
         return sorted(detections, key=lambda detection: detection.animal.particle)
 
     def _forget(self, t_s: float) -> None:
-        """Animals in the latest picture are kept however long ago that was."""
+        """Animals in the latest image are kept however long ago that was."""
         self._animals = [
             animal
             for animal in self._animals

@@ -1,4 +1,4 @@
-"""A first guess at the bodies in a tangle or a coil, from one picture and no history."""
+"""A first guess at the bodies in a tangle or a coil, from one image and no history."""
 
 from collections.abc import Sequence
 
@@ -21,8 +21,8 @@ def untangle(
 ) -> list[Body]:
     """Up to `count` more bodies: each starts at a free tip and goes straight on at crossings."""
     canvas = Canvas(blobs, 0.4 * width_um)
-    left = canvas.picture - sum(canvas.draw(body) for body in known)
-    ridge = float((canvas.picture**2).sum() / canvas.picture.sum())
+    left = canvas.image - sum(canvas.draw(body) for body in known)
+    ridge = float((canvas.image**2).sum() / canvas.image.sum())
     bodies = []
     for _ in range(count):
         path = _walk(np.clip(left / ridge, 0, 1), int(length_um / canvas.blur_um))
@@ -38,9 +38,9 @@ def untangle(
     return bodies
 
 
-def _walk(picture: Floats, most_steps: int) -> Floats:
+def _walk(image: Floats, most_steps: int) -> Floats:
     """Follow a ridge of height about 1 from its farthest end, a pixel at a time."""
-    labels, count = ndimage.label(np.pad(picture[1:-1, 1:-1] > 0.35, 1), np.ones((3, 3)))
+    labels, count = ndimage.label(np.pad(image[1:-1, 1:-1] > 0.35, 1), np.ones((3, 3)))
     if not count:
         return np.empty((0, 2))
     mask = labels == 1 + np.bincount(labels.ravel())[1:].argmax()
@@ -53,7 +53,7 @@ def _walk(picture: Floats, most_steps: int) -> Floats:
     path, heights = [complex(*near)], np.empty(_RAYS.shape)
     for _ in range(most_steps):
         ahead = path[-1] + heading * _RAYS
-        ndimage.map_coordinates(picture, np.array([ahead.real, ahead.imag]), heights, order=1)
+        ndimage.map_coordinates(image, np.array([ahead.real, ahead.imag]), heights, order=1)
         best = (heights.sum(axis=0) - _TURN_COSTS).argmax()
         if heights[:, best].max() < 0.25:
             break

@@ -12,7 +12,7 @@ from gapless.storage import Record
 from gapless.tracking.detection.census import LeftOut
 from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.footage.footage import FootageSettings
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 from gapless.tracking.observations import Tracks
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import bursts, usual_step_s
@@ -21,7 +21,7 @@ from gapless.tracking.timeline import bursts, usual_step_s
 @dataclass(frozen=True, eq=False)
 class Automatic:
     tracks: Tracks
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[PossibleSwitch, ...]
     numbers: NDArray[np.int64]
     times_s: NDArray[np.float64]
     settings: TrackingSettings

@@ -23,7 +23,7 @@ from gapless.tracking.detection.census import LeftOut
 from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.features.regions import Region, load_regions, save_regions
 from gapless.tracking.footage.footage import FootageSettings
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 from gapless.tracking.observations import ROW, STATES, blank_rows, by_particle
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import Edit
@@ -178,7 +178,7 @@ def read_automatic(folder: Path) -> Automatic:
         header = _read_json(folder / HEADER)
         instrument = Instrument(**header["instrument"])
         settings = TrackingSettings(**header["settings"])
-        doubts = TypeAdapter(tuple[Doubt, ...]).validate_python(header["doubtful_joins"])
+        doubts = TypeAdapter(tuple[PossibleSwitch, ...]).validate_python(header["doubtful_joins"])
         notice: str | None = TypeAdapter(str | None).validate_python(header["notice"])
         names = TypeAdapter(list[str]).validate_python(header["reconstruction"])
         places = [(folder / name).resolve() for name in names]

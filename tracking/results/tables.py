@@ -16,7 +16,7 @@ from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.features.measured import Measured
 from gapless.tracking.features.regions import Region, region_times
 from gapless.tracking.features.summary import summarise, summary_columns
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 from gapless.tracking.observations import Rows, Tracks, blank_rows, row_at, with_gaps_filled
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import track_of
@@ -160,7 +160,7 @@ class Tables:
             for doubt in self._automatic.doubts
         ]
         rows = [doubt for doubt in renamed if doubt.particle >= 0]
-        return pd.DataFrame(rows, columns=list(Doubt._fields))
+        return pd.DataFrame(rows, columns=list(PossibleSwitch._fields))
 
     @cached_property
     def uncertain_heads(self) -> pd.DataFrame:

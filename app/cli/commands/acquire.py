@@ -123,8 +123,8 @@ def _acquire(
     ] = None,
 ) -> None:
     """Record a snapshot, a burst, a time-lapse or a z-stack."""
-    from gapless.app.cli.console import print_figures, progress_bars
-    from gapless.app.pipelines.acquire import acquire, figures
+    from gapless.app.cli.console import print_metrics, progress_bars
+    from gapless.app.pipelines.acquire import acquire, metrics
     from gapless.drivers import Controls, FaultSettings, Protocol, Stimulus
     from gapless.drivers.controls import parse_sensors
 
@@ -164,7 +164,7 @@ def _acquire(
             fallback=fallback or (_ask_for_folder if can_ask else None),
             retry_s=retry_s,
         )
-    print_figures({"recording": out} | figures(status), as_json=False)
+    print_metrics({"recording": out} | metrics(status), as_json=False)
 
 
 def _presets(texts: list[str]) -> dict[str, str]:

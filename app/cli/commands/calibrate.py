@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gapless.app.cli import batch_options as batch
-from gapless.app.cli.console import notices, print_figures, progress_bars
+from gapless.app.cli.console import notices, print_metrics, progress_bars
 from gapless.app.cli.options import (
     CalibrationOption,
     InstrumentOption,
@@ -52,4 +52,4 @@ def register(cli: typer.Typer) -> None:
                 notices.print(notice)
             for warning in figures.pop("warnings"):
                 notices.print(f"Warning: {warning}")
-        print_figures(figures, as_json=as_json)
+        print_metrics(figures, as_json=as_json)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gapless.app.cli.console import notices, print_figures, progress_bars
+from gapless.app.cli.console import notices, print_metrics, progress_bars
 from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption
 from gapless.app.cli.tables import print_rows
 
@@ -49,14 +49,14 @@ def characterize(
             overwrite=overwrite,
             progress=progress,
         )
-    figures, sensors = result.figures(), json.loads(result.sensors.to_json(orient="records"))
+    metrics, sensors = result.figures(), json.loads(result.sensors.to_json(orient="records"))
     if as_json:
-        print_figures(figures | {"sensors": sensors}, as_json=True)
+        print_metrics(metrics | {"sensors": sensors}, as_json=True)
     else:
         if per_sensor:
             print_rows([{k: row[k] for k in row if k not in ("y_um", "x_um")} for row in sensors])
         shown = {
-            name: "not measured" if value is None else value for name, value in figures.items()
+            name: "not measured" if value is None else value for name, value in metrics.items()
         }
-        print_figures(shown, as_json=False)
+        print_metrics(shown, as_json=False)
     notices.print(f"Wrote {plot}")

@@ -38,7 +38,7 @@ def register(cli: typer.Typer) -> None:
         overwrite: OverwriteOption = False,
     ) -> None:
         """Compare groups of plates, with the plate as the replicate."""
-        from gapless.app.cli.console import print_figures, progress_bars
+        from gapless.app.cli.console import print_metrics, progress_bars
         from gapless.app.pipelines import compare as pipeline
         from gapless.wording import counted
 
@@ -54,4 +54,4 @@ def register(cli: typer.Typer) -> None:
             )
         sizes = done.plates["group"].value_counts(sort=False)
         listed = "; ".join(f"{group} ({counted(size, 'plate')})" for group, size in sizes.items())
-        print_figures({"groups": listed, "report": out / done.report.name}, as_json=False)
+        print_metrics({"groups": listed, "report": out / done.report.name}, as_json=False)

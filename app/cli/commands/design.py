@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gapless.app.cli.console import notices, print_figures, progress_bars
+from gapless.app.cli.console import notices, print_metrics, progress_bars
 from gapless.app.cli.options import (
     BackendOption,
     InstrumentOption,
@@ -60,20 +60,20 @@ def check(
         plot=plot,
         overwrite=overwrite,
     )
-    figures = asdict(verdict)
+    metrics = asdict(verdict)
     if not as_json:
-        figures |= {
+        metrics |= {
             name: " × ".join(f"{length:.0f}" for length in value)
-            for name, value in figures.items()
+            for name, value in metrics.items()
             if name.endswith(("_um", "_px")) and isinstance(value, tuple)
         }
         shares = enumerate(verdict.visible_spots)
-        figures["visible_spots"] = ", ".join(f"{count}: {share:.1%}" for count, share in shares)
-        figures["problems"] = "; ".join(verdict.problems) or "none"
-        figures["scale_range"] = (
+        metrics["visible_spots"] = ", ".join(f"{count}: {share:.1%}" for count, share in shares)
+        metrics["problems"] = "; ".join(verdict.problems) or "none"
+        metrics["scale_range"] = (
             " to ".join(f"{s:.3f}" for s in verdict.scale_range or ()) or "none"
         )
-    print_figures(figures, as_json=as_json)
+    print_metrics(metrics, as_json=as_json)
 
 
 def search(
@@ -121,7 +121,7 @@ def search(
     rows = [{"spots": len(found.spots_um)} | asdict(found) for found in result.candidates]
     chosen = rows[result.candidates.index(result.chosen)]
     if as_json:
-        print_figures(chosen | {"candidates": rows}, as_json=True)
+        print_metrics(chosen | {"candidates": rows}, as_json=True)
     else:
         print_rows([{name: row[name] for name in row if name != "spots_um"} for row in rows])
     notices.print(f"Wrote {out}, with {chosen['spots']} spots, and {plot}")
@@ -177,11 +177,11 @@ def doe(
         "level_height_um": settings.level_height_um,
     }
     if as_json:
-        print_figures(
+        print_metrics(
             heights | ideal.figures() | {"with_height_error": flawed.figures()}, as_json=True
         )
     else:
-        print_figures(heights, as_json=False)
+        print_metrics(heights, as_json=False)
         print_rows(
             [
                 {"": name.replace("_", " "), "as designed": value, "with height error": worse}
@@ -196,7 +196,7 @@ def doe(
 def density(
     instrument: InstrumentOption = None,
     specimen: Annotated[
-        str, typer.Option(metavar="NAME|IMAGE", help="beads, worms, pharynges or a picture file.")
+        str, typer.Option(metavar="NAME|IMAGE", help="beads, worms, pharynges or an image file.")
     ] = "beads",
     densities: Annotated[
         str | None, typer.Option(metavar="A,B,…", help="Objects per mm² of the sample.")
@@ -233,7 +233,7 @@ def density(
         )
     best = table.loc[table.groupby("count")["nrmse"].idxmin()].to_dict("records")
     if as_json:
-        print_figures({"best": best, "sweep": table.to_dict("records")}, as_json=True)
+        print_metrics({"best": best, "sweep": table.to_dict("records")}, as_json=True)
     else:
         print_rows(
             [{"best_l1" if name == "l1" else name: row[name] for name in row} for row in best]

@@ -26,15 +26,15 @@ def info(
     as_json: JsonOption = False,
 ) -> None:
     """Describe a recording, a reconstruction or results, also during writing."""
-    from gapless.app.cli.console import print_figures
+    from gapless.app.cli.console import print_metrics
     from gapless.storage import describe
 
     if (path / "results.json").is_file():
         found = _describe_results(path)
-        print_figures(found if as_json else _results_for_people(found), as_json=as_json)
+        print_metrics(found if as_json else _results_for_people(found), as_json=as_json)
     else:
         found = describe(path, instrument)
-        print_figures(found if as_json else _for_people(found), as_json=as_json)
+        print_metrics(found if as_json else _for_people(found), as_json=as_json)
 
 
 def _describe_results(folder: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from gapless.app.cli.commands.acquire import (
     KeepGoingOption,
     TimeoutOption,
 )
-from gapless.app.cli.console import print_figures, progress_bars
+from gapless.app.cli.console import print_metrics, progress_bars
 from gapless.app.cli.options import (
     BackendOption,
     CalibrationOption,
@@ -91,4 +91,4 @@ def register(cli: typer.Typer) -> None:
                 faults=faults,
                 follow=follow,
             )
-        print_figures(metrics, as_json=False)
+        print_metrics(metrics, as_json=False)

@@ -45,7 +45,7 @@ def register(cli: typer.Typer) -> None:
         ] = None,
     ) -> None:
         """Follow the animals in a reconstruction or video; measure behaviour and pumping."""
-        from gapless.app.cli.console import notices, print_figures, progress_bars
+        from gapless.app.cli.console import notices, print_metrics, progress_bars
         from gapless.app.pipelines import track as pipeline
         from gapless.tracking import TrackingSettings
 
@@ -66,4 +66,4 @@ def register(cli: typer.Typer) -> None:
         population = results.population.items()
         known = {name: v for name, v in population if v == v and not name.startswith("sd_")}
         doubts = len(results.doubtful_joins)
-        print_figures(known | {"doubtful_joins": doubts, "results": folder}, as_json=False)
+        print_metrics(known | {"doubtful_joins": doubts, "results": folder}, as_json=False)

@@ -9,7 +9,7 @@ from typing import Literal, overload
 
 from gapless.drivers.simulation.specimens import populations, targets
 from gapless.drivers.simulation.specimens.animals import Animals
-from gapless.drivers.simulation.specimens.pictures import picture
+from gapless.drivers.simulation.specimens.image_file import from_image
 from gapless.drivers.simulation.specimens.specimen import Scene, Specimen
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
@@ -96,7 +96,7 @@ def make_specimen(
     if kind == "empty":
         return Scene()
     if os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an overlong name)
-        return picture(Path(name), instrument, 1 if count is None else count, brightness, seed)
+        return from_image(Path(name), instrument, 1 if count is None else count, brightness, seed)
     nearest = difflib.get_close_matches(kind, SPECIMENS, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(SPECIMENS)} or a file"
-    raise GaplessError(f"'{name}' is neither a specimen nor a picture file; {remedy}")
+    raise GaplessError(f"'{name}' is neither a specimen nor an image file; {remedy}")

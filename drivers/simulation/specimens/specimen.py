@@ -1,4 +1,4 @@
-"""What a simulated specimen is: small pictures whose light adds up."""
+"""What a simulated specimen is: small images whose light adds up."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ class Sprite:
 
     @classmethod
     def centred(cls, pixels: ArrayLike, centre_um: ArrayLike, pixel_um: float) -> "Sprite":
-        """A picture of counts, (y, x), whose middle lies at a sample point."""
+        """An image of counts, (y, x), whose middle lies at a sample point."""
         pixels = np.asarray(pixels, np.float32)
         if pixels.ndim != 2 or not pixel_um > 0:
             raise GaplessError(
-                f"the picture is shaped {pixels.shape} with pixels of {pixel_um} µm; "
+                f"the image is shaped {pixels.shape} with pixels of {pixel_um} µm; "
                 "give grey values (y, x) and a size above 0"
             )
         height, width = pixels.shape

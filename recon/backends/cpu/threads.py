@@ -46,9 +46,6 @@ def reserve_cores(count: int) -> Iterator[None]:
         _spare_cores.reset(token)
 
 
-sparing_cores = reserve_cores
-
-
 def _compile(function: _Function, **options: Any) -> _Function:
     # Without numba's runtime, threads do not contend for the arrays' reference counts.
     return compiled(function, _nrt=False, **options)

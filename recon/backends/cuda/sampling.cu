@@ -151,7 +151,7 @@ __device__ __forceinline__ float cubic(float offset, float b) {
     return d < 1.0f ? inner : outer;
 }
 
-// A picture of the source under one tile.
+// An image of the source under one tile.
 struct Window {
     float source[WINDOW * WINDOW], filtered[WINDOW][TILE];
 

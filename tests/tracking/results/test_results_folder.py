@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from gapless import GaplessError
 from gapless.tracking import Results, is_results, load_results, plots, track_reconstruction
-from gapless.tracking.linking.identity import Doubt
+from gapless.tracking.linking.identity import PossibleSwitch
 from gapless.tracking.observations import blank_rows
 from support.videos import Video, two_pumping, worms
 
@@ -229,7 +229,9 @@ def test_a_first_save_that_failed_can_be_tried_again(tmp_path, monkeypatch, name
 def test_corrections_keep_no_copies_and_read_no_whole_track_for_a_possible_switch():
     numbers, tracks = np.arange(20_000), {0: blank_rows(20_000)}
     tracks[0]["frame"], tracks[0]["t_s"] = numbers, numbers / 100
-    doubts = tuple(Doubt(frame, frame / 100, 0, -1, 0, 0, "jump", 0.5) for frame in (5, 15_000))
+    doubts = tuple(
+        PossibleSwitch(frame, frame / 100, 0, -1, 0, 0, "jump", 0.5) for frame in (5, 15_000)
+    )
     automatic = replace(two_pumping()._automatic, tracks=tracks, doubts=doubts)
     results = Results(replace(automatic, numbers=numbers, times_s=numbers / 100))
     tracemalloc.start()

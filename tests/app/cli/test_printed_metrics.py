@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from gapless import GaplessError
-from gapless.app.cli.console import print_figures, progress_bars
+from gapless.app.cli.console import print_metrics, progress_bars
 from gapless.app.pipelines.report_file import check_report, write_report
 
 FIGURES = {"frames_acquired": np.int64(3), "latency_ms": float("nan")}
 
 
 def test_json_holds_numbers_as_numbers_and_no_nan(tmp_path, capsys):
-    print_figures(FIGURES, as_json=True)
+    print_metrics(FIGURES, as_json=True)
     write_report(tmp_path / "new" / "r.json", FIGURES)
     for text in capsys.readouterr().out, (tmp_path / "new" / "r.json").read_text():
         assert json.loads(text).items() >= {("frames_acquired", 3), ("latency_ms", None)}

@@ -1,4 +1,4 @@
-"""Any picture file as a specimen."""
+"""Any image file as a specimen."""
 
 import warnings
 from pathlib import Path
@@ -16,15 +16,17 @@ _BRIGHTEST_COUNTS = 30.0
 _MOST_PIXELS = 80e6  # drawing takes several copies, at 4 bytes a pixel
 
 
-def picture(path: Path, instrument: Instrument, count: int, brightness: float, seed: int) -> Scene:
-    """A picture, pixel for pixel: in the field's centre, or `count` times at random places.
+def from_image(
+    path: Path, instrument: Instrument, count: int, brightness: float, seed: int
+) -> Scene:
+    """An image, pixel for pixel: in the field's centre, or `count` times at random places.
 
     Its darkest value becomes 0, and the 99.9th percentile of the rest 30 counts.
     """
     pixels = _read_grey(path)
     pixels -= pixels.min()
     if not pixels.any():
-        raise GaplessError(f"{path} is all one shade; choose a picture with something in it")
+        raise GaplessError(f"{path} is all one shade; choose an image with something in it")
     pixels *= np.float32(brightness * _BRIGHTEST_COUNTS / np.percentile(pixels[pixels > 0], 99.9))
     rng = np.random.default_rng([seed, 9])
     centres_um = np.zeros((1, 2)) if count == 1 else scatter_um(instrument, count, rng)
@@ -32,7 +34,7 @@ def picture(path: Path, instrument: Instrument, count: int, brightness: float, s
 
 
 def _read_grey(path: Path) -> NDArray[np.float32]:
-    """The file's first picture. Transparent parts are dark."""
+    """The file's first image. Transparent parts are dark."""
     try:
         if path.suffix.lower() in (".tif", ".tiff"):
             pixels = _read_tiff(path)
@@ -50,10 +52,10 @@ def _read_grey(path: Path) -> NDArray[np.float32]:
         raise _too_large(path, "far more") from None
     except Exception as error:  # decoders raise nearly anything on a damaged file
         raise GaplessError(
-            f"{path} cannot be read as a picture ({error}); use a PNG, JPEG or TIFF file"
+            f"{path} cannot be read as an image ({error}); use a PNG, JPEG or TIFF file"
         ) from None
     if pixels.ndim != 2 or not pixels.size or not np.isfinite(pixels).all():
-        raise GaplessError(f"{path} is not a flat picture of finite values; save one plane of it")
+        raise GaplessError(f"{path} is not a flat image of finite values; save one plane of it")
     return pixels
 
 
