@@ -65,6 +65,10 @@ class Alignment:
         """How many matches another one implies."""
         return int(self.agrees[self._implied(0)].sum())
 
+    def forms_pattern(self) -> bool:
+        """Whether a fair share of the implied copies are there. A periodic specimen gives few."""
+        return bool(self.confirmations() >= max(0.25 * self._implied(0).sum(), _PROOF))
+
     def strangers(self, least: int = _PROOF) -> NDArray[np.int64]:
         """The sensors that lack the copies which a neighbour implies, or imply absent ones."""
         implied = self._implied(0)

@@ -34,7 +34,6 @@ _REVERSALS = ("", "columns are", "rows are", "rows and columns are")
 _CANDIDATES = 2
 _IMAGES_TO_SUSPECT = 100
 _LEAST_LINKS = 4
-_LEAST_CONFIRMATIONS = 8
 _MOST_REPAIRS = 4
 
 
@@ -139,15 +138,14 @@ def _diagnose_array(
         ranking = ranking[scores[ranking, (0, 1)] >= scores[0]]  # the order as stored comes first
         for words in filter(None, dict.fromkeys(list(faults)[index] for index in ranking)):
             alignment = align(sparse_plan(faults[words].apply(coarse), noise), start)
-            if alignment and alignment.is_consistent() and not len(alignment.strangers()):
+            good = alignment and alignment.forms_pattern() and alignment.is_consistent()
+            if alignment and good and not len(alignment.strangers()):
                 fits[words] = alignment
     # Some spots match in any flip, but only in the right one do they form the whole pattern.
     most = max((fit.confirmations() for fit in fits.values()), default=0)
     support = {
         words: fit.support() for words, fit in fits.items() if 2 * fit.confirmations() >= most
     }
-    if most < _LEAST_CONFIRMATIONS:
-        return None
     # Few copies span the gaps between sensors, so faults can tie: the simplest is the likeliest.
     enough = 0.9 * max(support.values(), default=0) - 2 * _LEAST_LINKS
     return (
