@@ -24,4 +24,5 @@ if __name__ == "__main__":
     if os.name != "nt":
         subprocess.run([PYTHON, "scripts/link_types.py"], check=True)
     screen = ["xvfb-run", "-a", "-s", "-screen 0 1366x768x24"] if shutil.which("xvfb-run") else []
-    sys.exit(run(*screen, PYTHON, "-m", "pytest", *sys.argv[1:]))
+    workers = ["-n", "2", "--dist", "loadfile"]  # a file's tests share its fixtures
+    sys.exit(run(*screen, PYTHON, "-m", "pytest", *workers, *sys.argv[1:]))

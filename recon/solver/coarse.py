@@ -53,7 +53,7 @@ _SETTLED = 0.0012  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
 _SETTLED_AFRESH = 0.0002
-_WARM_PREVIEW_ROUNDS, _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 2, 6, 30
+_COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 6, 30
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _LITTLE_NEWS = 0.0001  # and in a full solve
 _ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
@@ -93,6 +93,7 @@ class CoarseSolve:
         self.unexplained = 1.0
         """The share of the light that is far more than the estimate predicts."""
         self.warm = previous is not None
+        self._lagging: bool = previous is not None and not previous.settled
         self._ahead: Array | None = None
         if previous is None:
             self._note_sums(backend.to_host(self._tile_sums))
@@ -115,16 +116,17 @@ class CoarseSolve:
     def sketch(self) -> bool:
         """Advance as far as a preview needs, and say whether the estimate settled.
 
-        A warm preview stops early whatever remains, since the next frame's carries on from it.
+        A warm preview takes one round whatever remains, since the next frame's carries on from it.
+        That round is longer while the animals move too far between previews for a short one.
         """
         before = np.inf
         while self.rounds < _COLD_PREVIEW_ROUNDS:
-            moving = not (self.settled or (self.warm and self.rounds >= _WARM_PREVIEW_ROUNDS))
+            moving = not (self.settled or (self.warm and self.rounds))
             gaining = _NEWS < self.unexplained < before / 2
             if not (moving or gaining):
                 break
             before = self.unexplained if self.rounds else np.inf
-            self._advance(_FIRST_PREVIEW_STEPS)
+            self._advance(_STEPS_PER_ROUND if self._lagging else _FIRST_PREVIEW_STEPS)
         return self.settled
 
     @property
