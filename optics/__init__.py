@@ -7,7 +7,7 @@ from gapless.optics.geometry import (
     sensor_origins_um,
     sensor_to_sample,
 )
-from gapless.optics.grid import Grid, Region
+from gapless.optics.grid import Bounds, Grid
 from gapless.optics.instrument import (
     Array,
     Camera,
@@ -23,6 +23,7 @@ from gapless.optics.spectrum import Spectrum
 
 __all__ = [
     "Array",
+    "Bounds",
     "Camera",
     "CameraProperties",
     "Doe",
@@ -31,7 +32,6 @@ __all__ = [
     "InstrumentLike",
     "Lens",
     "Placement",
-    "Region",
     "Sensor",
     "Spectrum",
     "Vignetting",

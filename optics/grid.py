@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 
-class Region(NamedTuple):
+class Bounds(NamedTuple):
     """A box in sample µm."""
 
     top: float
@@ -23,7 +23,7 @@ class Region(NamedTuple):
 
 
 RegionLike = tuple[float, float, float, float]
-"""A `Region`, or its four numbers."""
+"""A `Bounds`, or its four numbers."""
 
 
 @dataclass(frozen=True)

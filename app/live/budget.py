@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gapless.optics import Region
+from gapless.optics import Bounds
 from gapless.storage import TiledImage
 
 _BUDGET_S = 0.25
@@ -14,7 +14,7 @@ _ALWAYS_TILES = 64  # a few animals: refined whatever it costs, so zooming in ne
 _FORGETTING = 0.98
 
 
-def lit_tiles(preview: TiledImage, region: Region) -> int:
+def lit_tiles(preview: TiledImage, region: Bounds) -> int:
     """How many of a preview's tiles lie in a region; refining costs in proportion."""
     first, last = preview.grid.to_pixels(np.reshape(region, (2, 2))) // preview.tile_size
     return int(((preview.places >= first) & (preview.places <= last)).all(axis=1).sum())

@@ -15,7 +15,7 @@ from gapless.app.viewing.images import Pixels
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
 from gapless.drivers import SensorArray
-from gapless.optics import Instrument, Region
+from gapless.optics import Bounds, Instrument
 from gapless.recon import Reconstructor, reserve_cores
 from gapless.storage import Frame, TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
@@ -189,7 +189,7 @@ class AnimalFollower:
         else:
             centre_um = target.start_um
             target.trace.move_to(centre_um)
-        region = Region.around(*centre_um, _PATCH_BODIES * body_um)
+        region = Bounds.around(*centre_um, _PATCH_BODIES * body_um)
         image = solver.reconstruct_region(frame, region).image
         if (seen_um := target.trace.add(_for_tracking(image, body_um), frame.t_s)) is not None:
             centre_um = seen_um

@@ -26,7 +26,7 @@ from gapless.recon.calibration import (
     calibrate_frames,
     frames_wanted,
 )
-from gapless.recon.calibration.pictures import Floats
+from gapless.recon.calibration.images import Floats
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.app.export.views import white_level
-from gapless.optics import Grid, Region
+from gapless.optics import Bounds, Grid
 from gapless.storage import TiledImage
 
 Pixels = NDArray[np.float32]
@@ -31,7 +31,7 @@ class Box(NamedTuple):
 class View:
     """A part of the field that someone is looking at, and how finely: level n is 2ⁿ× coarser."""
 
-    region: Region
+    region: Bounds
     level: int
 
     def box(self, grid: Grid) -> Box:

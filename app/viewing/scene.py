@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gapless.app.viewing.images import FieldImage, Pixels, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
-from gapless.optics import Grid, Instrument, Region
+from gapless.optics import Bounds, Grid, Instrument
 from gapless.storage import Quality
 
 PREVIEW_LEVEL = 3
@@ -53,4 +53,4 @@ def close_up_view(marks: Marks, chosen: int | None, body_um: float, grid: Grid) 
         return None
     side_um = _CLOSE_UP_BODIES * body_um
     level = max(0, math.floor(math.log2(side_um / grid.pixel_um / _CLOSE_UP_PX)))
-    return View(Region.around(*position_um, side_um), level)
+    return View(Bounds.around(*position_um, side_um), level)

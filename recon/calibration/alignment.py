@@ -10,8 +10,8 @@ from gapless.optics.geometry import sensor_poses, with_sensors
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.errors import CalibrationRefusedError
 from gapless.recon.calibration.fit import errors_px, evened_out, fit_geometry
+from gapless.recon.calibration.images import Flags
 from gapless.recon.calibration.matching import Matches, groups, match_all_pairs, match_overlaps
-from gapless.recon.calibration.pictures import Flags
 from gapless.recon.calibration.placement import MOST_TURN_DEG, are_confirmed, place_sensors, vote
 from gapless.recon.calibration.plans import Identities, Plan, identify
 

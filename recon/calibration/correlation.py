@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from gapless.recon.calibration.pictures import Floats, Indices, Points
+from gapless.recon.calibration.images import Floats, Indices, Points
 
 _MODEL_ERROR = 0.03  # even a perfect match differs this much, by sampling and by distortion
 

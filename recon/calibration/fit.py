@@ -15,8 +15,8 @@ from gapless.optics import Instrument, Lens
 from gapless.optics.geometry import drawn_centres_um, sensor_poses, with_sensors
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
+from gapless.recon.calibration.images import Flags, Indices, Points
 from gapless.recon.calibration.matching import Matches, groups
-from gapless.recon.calibration.pictures import Flags, Indices, Points
 from gapless.recon.calibration.placement import MOST_SHIFT_UM, MOST_TURN_DEG, clusters
 from gapless.recon.calibration.spreads import Kind, NormalEquations, shared_variance, shares
 

@@ -13,7 +13,7 @@ from gapless.optics import Instrument
 from gapless.optics.geometry import drawn_centres_um, nearest_sensor, to_built
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.correlation import brightness_ratios, find_peaks
-from gapless.recon.calibration.pictures import (
+from gapless.recon.calibration.images import (
     Evidence,
     Flags,
     Images,

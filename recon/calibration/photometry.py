@@ -12,8 +12,8 @@ from gapless.optics import Instrument
 from gapless.optics.geometry import sensor_gains, to_built, with_sensors
 from gapless.optics.lens import RADIUS_UNIT_UM, Vignetting
 from gapless.recon.calibration import spots
+from gapless.recon.calibration.images import Indices, Points
 from gapless.recon.calibration.matching import Matches
-from gapless.recon.calibration.pictures import Indices, Points
 from gapless.recon.calibration.placement import clusters
 from gapless.recon.calibration.spreads import Kind, NormalEquations, shares
 

@@ -12,8 +12,8 @@ from scipy import fft, ndimage, sparse
 from gapless.optics import Instrument
 from gapless.optics.geometry import sensor_poses, with_sensors
 from gapless.recon.calibration import spots
+from gapless.recon.calibration.images import Flags, Floats, Images, Indices
 from gapless.recon.calibration.matching import Matches, groups
-from gapless.recon.calibration.pictures import Flags, Floats, Images, Indices
 from gapless.recon.calibration.plans import Identities, facing, identify
 
 MOST_SHIFT_UM = 300.0

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from gapless.optics import Instrument
 from gapless.recon.calibration import spots
-from gapless.recon.calibration.pictures import Evidence, Floats, Images, Indices, Points, binned
+from gapless.recon.calibration.images import Evidence, Floats, Images, Indices, Points, binned
 
 COARSE_TEMPLATE_PX = 24
 _COARSE_REACH_PX = 6

@@ -14,9 +14,9 @@ from gapless.recon.calibration import spots, wiring
 from gapless.recon.calibration.alignment import LEAST_MATCHES, align
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.fit import TOLERANCES_PX, Fit, distances_px, fit_geometry
+from gapless.recon.calibration.images import Evidence, Floats, prepare
 from gapless.recon.calibration.matching import Matches, match_finely, shared_out
 from gapless.recon.calibration.photometry import fit_photometry
-from gapless.recon.calibration.pictures import Evidence, Floats, prepare
 from gapless.recon.calibration.plans import dense_plan, is_dense, sparse_plan
 from gapless.recon.calibration.refinement.procedure import refine
 from gapless.recon.calibration.result import Calibration, judge

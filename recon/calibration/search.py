@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from gapless.optics import Instrument
 from gapless.recon.calibration import spots
-from gapless.recon.calibration.pictures import Floats, Images
+from gapless.recon.calibration.images import Floats, Images
 
 # Twice what a mount should be off by, since the start may be off the other way.
 MAX_TURN_DEG = 7.0

@@ -13,7 +13,7 @@ from gapless.optics.geometry import (
     to_built,
     to_drawn,
 )
-from gapless.recon.calibration.pictures import Indices, Points
+from gapless.recon.calibration.images import Indices, Points
 
 _SHORTEST_SHARE = 0.08  # of the spots' extent; over less, a long body matches itself
 _SAME_PX = 3

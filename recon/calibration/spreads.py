@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gapless.recon.calibration.pictures import Flags, Indices, Points
+from gapless.recon.calibration.images import Flags, Indices, Points
 
 _CONVINCING = 8.0  # in log evidence: odds of 3000 to 1
 _WIDTHS_TRIED = 9

@@ -13,8 +13,8 @@ from gapless.optics.geometry import sensor_poses
 from gapless.recon.calibration import spots
 from gapless.recon.calibration.alignment import HINT, Alignment, align
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError, WiringError
+from gapless.recon.calibration.images import Evidence, Floats, Images, Indices
 from gapless.recon.calibration.matching import Matches
-from gapless.recon.calibration.pictures import Evidence, Floats, Images, Indices
 from gapless.recon.calibration.placement import MOST_SHIFT_UM, neighbourliness
 from gapless.recon.calibration.plans import sparse_plan
 from gapless.recon.calibration.result import name_sensors

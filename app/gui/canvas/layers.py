@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.viewing.images import Box, View, ZoomableImage
 from gapless.app.viewing.pyramid import lazy_levels
-from gapless.optics import Grid, Region
+from gapless.optics import Bounds, Grid
 
 IN_SAMPLE: dict[str, Any] = {"units": ("um", "um"), "axis_labels": ("y", "x")}
 
@@ -104,7 +104,7 @@ class ImageLayer(OwnedLayer):
         level = int(self.layer.data_level)
         edges = self.layer.corner_pixels + np.array([[-0.5], [0.5]])
         corners_um = self._image.grid.coarser(2**level).to_um(edges)
-        return View(Region(*corners_um.ravel().tolist()), level)
+        return View(Bounds(*corners_um.ravel().tolist()), level)
 
     def _create(self, grid: Grid, shift_x_um: float) -> None:
         *levels, coarsest = (video[0] for video in lazy_levels(grid, 1, self._shown))

@@ -11,7 +11,7 @@ from gapless.app.review.session import ReviewSession
 from gapless.app.viewing.images import View
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers.simulation import truth_image
-from gapless.optics import Region
+from gapless.optics import Bounds
 from gapless.storage import ReconstructionWriter, open_reconstruction
 from gapless.tracking import load_results
 from support.experiments import SLOW, WORMS, write_results
@@ -41,7 +41,7 @@ def test_a_raw_frame_is_solved_on_demand_and_a_cancelled_analysis_carries_on(
     folder = analysis.suggested_folder(raw)
     session.request = analysis.AnalysisRequest(calibrate=False)
     simulate(raw, specimen=WORMS, instrument=SLOW, frames=3)
-    view = View(Region.around(100, 800, 1200), 0)
+    view = View(Bounds.around(100, 800, 1200), 0)
     scene = scene_of(session, raw, 2, ViewRequest(view, sensors=True))
     truth = truth_image(WORMS, 0.5, scene.field.grid).crop(*view.box(scene.field.grid))
     assert np.corrcoef(scene.field.cut(view).ravel(), truth.ravel())[0, 1] > 0.97

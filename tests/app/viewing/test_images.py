@@ -4,7 +4,7 @@ import pytest
 from gapless.app.viewing.images import Box, FieldImage, View
 from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.pyramid import lazy_levels
-from gapless.optics import Doe, Grid, Region, sample_to_sensor, sensor_origins_um
+from gapless.optics import Bounds, Doe, Grid, sample_to_sensor, sensor_origins_um
 from gapless.optics.geometry import sensor_at, sensor_outlines_um
 from gapless.storage import Frame, TiledImage
 from support.instruments import TINY
@@ -21,7 +21,7 @@ def fine():
 
 @pytest.mark.parametrize("level", [0, 1, 2])
 def test_a_window_is_fine_where_it_was_refined_and_coarse_elsewhere(fine, level):
-    view, coarse = View(Region(400, 300, 560, 500), level), fine.binned(8)
+    view, coarse = View(Bounds(400, 300, 560, 500), level), fine.binned(8)
     picture, shape = FieldImage(GRID, coarse, [(view, fine)]), GRID.coarser(2**level).shape
     expected = np.kron(coarse.dense(), np.ones((8 >> level,) * 2))[: shape[0], : shape[1]]
     top, left, height, width = box = view.box(GRID)

@@ -22,7 +22,7 @@ from gapless.drivers.simulation import (
     pillars,
     truth_image,
 )
-from gapless.optics import Region, copies_seen, field_grid, load_instrument, sample_to_sensor
+from gapless.optics import Bounds, copies_seen, field_grid, load_instrument, sample_to_sensor
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
 from gapless.storage import Frame
@@ -287,7 +287,7 @@ def test_earlier_frames_keep_a_piece_on_its_own_copy():
 
 def test_an_animal_is_followed_between_two_looks_at_the_whole_field(backend):
     y_um, x_um = WORMS.truth(0.0).loc[0, ["y_um", "x_um"]]
-    region, follower = Region.around(y_um, x_um, 400), Reconstructor(SMALL, backend=backend)
+    region, follower = Bounds.around(y_um, x_um, 400), Reconstructor(SMALL, backend=backend)
     follower.reconstruct_region(worms_frame(), region)
     frame = film(WORMS, t_s=0.04)
     part, whole = follower.reconstruct_region(frame, region).image, solve(frame).image
