@@ -174,7 +174,8 @@ def _has_strayed(survey: Survey) -> bool:
 def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
     static, erased = survey.balance.static_share, survey.balance.erased_share
     all_static, takes_animals = static > _ALL_STATIC, erased > 0.1
-    note = f"{min(static, 0.99):.0%} of the light is static and is removed as background"
+    share = f"{min(static, 0.99):.0%}" if static >= 0.01 else "Under 1%"
+    note = f"{share} of the light is static and is removed as background"
     if all_static:
         note = (
             "Nearly all of the light is static and is removed as background, so little is left; "
