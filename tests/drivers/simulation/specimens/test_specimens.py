@@ -99,7 +99,7 @@ def test_a_damaged_picture_is_read_or_refused(tmp_path_factory, kind, start, len
     ("name", "options", "message"),
     [
         ("worm", {}, "did you mean 'worms'"),
-        ("absent.png", {}, "neither a specimen nor a picture"),
+        ("absent.png", {}, "neither a specimen nor an image"),
         ("worms", {"count": -1}, "count is -1"),
         ("worms", {"count": 10**9}, "at most"),
         ("worms", {"seed": -1}, "seed is -1"),
