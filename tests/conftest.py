@@ -36,3 +36,8 @@ def gapless(capsys):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return run_command
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-p no:pytest-qt` leaves the window's tests out, for systems on which Qt does not load."""
+    return (collection_path.name == "gui" and config.pluginmanager.is_blocked("pytest-qt")) or None
