@@ -150,6 +150,7 @@ class SparseSolver:
         age_s = max(abs(self._t_s - self._afresh_t_s), self._warm_frames / _FULL_RATE_FPS)
         if coarse.warm and age_s >= limit_s:
             coarse.reconsider()
+            coarse.finish()  # also in a preview, where what is left over would be tracked
 
     def _sketched(self) -> bool:
         _, coarse = self._loaded()
