@@ -217,6 +217,7 @@ def sparse_burst(array, path, name):
     protocol = Protocol(frames=round(SPARSE_SECONDS * rate_fps))
     plan = plan_recording(array, path, protocol, sparse=True)
     show(f"{name}: the longest sparse burst", f"{plan.longest_frames / rate_fps:.1f} s")
+    protocol = Protocol(frames=min(protocol.frames, int(0.9 * plan.longest_frames)))
     with Recorder(array, path, protocol, sparse=True) as recorder:
         start_s, cpu_s = time.perf_counter(), time.process_time()
         recorder.start()
