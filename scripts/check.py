@@ -24,5 +24,5 @@ if __name__ == "__main__":
     if os.name != "nt":
         subprocess.run([PYTHON, "scripts/link_types.py"], check=True)
     screen = ["xvfb-run", "-a", "-s", "-screen 0 1366x768x24"] if shutil.which("xvfb-run") else []
-    workers = ["-n", "2", "--dist", "loadfile"]  # a file's tests share its fixtures
+    workers = ["-n", "2", "--dist", "loadgroup"]  # tests/conftest.py forms the groups
     sys.exit(run(*screen, PYTHON, "-m", "pytest", *workers, *sys.argv[1:]))

@@ -38,6 +38,16 @@ def gapless(capsys):
     return run_command
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share its fixtures, so they go to one worker. So do all that open a window:
+    a screen has one keyboard focus, which two workers would take from each other."""
+    for item in items:
+        on_screen = item.path.parent.name == "launch" or "qtbot" in item.fixturenames
+        group = "screen" if on_screen else item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 def pytest_ignore_collect(collection_path, config):
     """`-p no:pytest-qt` leaves the window's tests out, for systems on which Qt does not load."""
     return (collection_path.name == "gui" and config.pluginmanager.is_blocked("pytest-qt")) or None
