@@ -196,20 +196,21 @@ class Sharing(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The pools and numbers of one accelerated proximal gradient step."""
+    """The pools and numbers of one step. With s = stride · step, the next estimate is
+
+    estimate + momentum · (estimate − previous) − s · slope, shrunk towards zero by s · penalty.
+    """
 
     table: Array
     """The table of all the pools below."""
     estimate: Array
+    previous: Array
     """Replaced by the next estimate."""
-    ahead: Array
-    """The point where the gradient is taken."""
-    next_ahead: Array
-    """Receives next estimate + momentum · (next estimate − estimate)."""
     step: Array
     penalty: Array
     tv: Array
     momentum: float
+    stride: float
     tv_knee: float
     non_negative: bool
 
@@ -315,8 +316,8 @@ class Backend(Protocol):
     ) -> None:
         """step = 1 / max(stencil(misfit) / size + fold.curvature + 8 · tv / knee, 1e-12)."""
 
-    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
-        """Fill `sums` (m, 2) with Σ|estimate| and Σ|ahead − estimate| of each `every`-th tile."""
+    def survey(self, estimate: Array, previous: Array, every: int, sums: Array) -> None:
+        """`sums` (m, 2) = Σ|estimate| and Σ|estimate − previous| of each `every`-th tile."""
 
     def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
         """Prepare sampled light for the coarse solve, and sum up each tile.

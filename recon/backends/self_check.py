@@ -151,10 +151,10 @@ class _Check:
         backend.choose_steps(adjoint, positive, fold, priors, 4.0, step)
         yield "choose_steps", [step]
         for non_negative in (True, False):
-            pools = self._pool(objects), x, objects.pool(), priors.size, priors.penalty, priors.tv
-            descent = Descent(objects.table, *pools, 0.6, 0.5, non_negative)
+            pools = x, self._pool(objects), priors.size, priors.penalty, priors.tv
+            descent = Descent(objects.table, *pools, 0.6, 1.3, 0.5, non_negative)
             backend.descend(adjoint, misfit, fold, descent)
-            yield "descend", [descent.estimate, descent.next_ahead]
+            yield "descend", [descent.previous]
 
     def weights(self) -> _Results:
         backend, tiles, levels = self._backend, self._sensed, Thresholds(0.1, 0.3, 0.5, 0.25)

@@ -18,7 +18,7 @@ import numpy as np
 from gapless.recon.backends.interface import COARSE, Array, Data, Ghosts, Thresholds
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import Fit, Momentum, Problem, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 
@@ -46,14 +46,14 @@ _BODY_COPIES_POWER, _SPECK_COPIES_POWER = 0.9, 0.4
 _HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
 _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
-_STEPS_PER_ROUND = 10
-_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 12, 6  # one round then settles, at the full frame rate
-_MOMENTUM = Momentum(1.5, 0.97)
-_SETTLED = 0.0012  # see `motion`
+_STEPS_PER_ROUND = 7
+_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 9, 5  # one round then settles, at the full frame rate
+_RAMP_STEPS = 24
+_SETTLED = 0.002  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
-_SETTLED_AFRESH = 0.0002
-_COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 6, 30
+_SETTLED_AFRESH = 0.0004
+_COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 7, 40
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _LITTLE_NEWS = 0.0001  # and in a full solve
 _ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
@@ -94,7 +94,7 @@ class CoarseSolve:
         """The share of the light that is far more than the estimate predicts."""
         self.warm = previous is not None
         self._lagging: bool = previous is not None and not previous.settled
-        self._ahead: Array | None = None
+        self._before: Array | None = None
         if previous is None:
             self._note_sums(backend.to_host(self._tile_sums))
             self.restart()
@@ -159,7 +159,7 @@ class CoarseSolve:
         both.adopt(self.estimate, self.tiles, fresh)
         fresh += np.float32(_HISTORY) * (earlier - fresh)
         self.tiles, self.estimate, self._next = both, fresh, both.chosen
-        self._ahead, self._motion, self._steps = None, np.inf, 0
+        self._before, self._motion, self._steps = None, np.inf, 0
 
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
@@ -174,14 +174,15 @@ class CoarseSolve:
         scale = max(self.noise, self._typical / _BEST_CONTRAST)
         fit = Fit(tiles, _FAINT * scale)
         tiles.adopt(self.estimate, self.tiles, fit.estimate)
-        tiles.adopt(self.estimate if self._ahead is None else self._ahead, self.tiles, fit.ahead)
+        before = self.estimate if self._before is None else self._before
+        tiles.adopt(before, self.tiles, fit.previous)
         forward = copies.forward.between(tiles.table, self.level.sensed)
         adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
         problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
         self._reweight(fit, problem, scale)
         count = first_warm_steps if self.warm and not self.rounds else _STEPS_PER_ROUND
-        fit.advance(problem, range(self._steps, self._steps + count), _MOMENTUM)
-        self.tiles, self.estimate, self._ahead = tiles, fit.estimate, fit.ahead
+        fit.advance(problem, range(self._steps, self._steps + count), _RAMP_STEPS)
+        self.tiles, self.estimate, self._before = tiles, fit.estimate, fit.previous
 
         backend.gather(forward, fit.estimate, self._misfit)
         left = self._cast_ballots()
@@ -206,7 +207,7 @@ class CoarseSolve:
         backend = self.level.backend
         self._next = backend.zeros(self.level.object_tiles, bool)
         self.tiles = TileSet(backend, self._next)
-        self.estimate, self._ahead = self.tiles.pool(), None
+        self.estimate, self._before = self.tiles.pool(), None
         self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
         self.unexplained = 1.0
         self._misfit.fill(0)

@@ -26,7 +26,7 @@ from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import Copies, FineModel
-from gapless.recon.solver.fit import Fit, Momentum, Problem, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival
 
@@ -35,11 +35,10 @@ from gapless.recon.solver.measurement import Arrival
 _L1, _L1_HALF = 0.5, 0.25
 _TV, _TV_HALF = 9.0, 2.0
 _TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones kept as edges
-_FIRST_STEPS, _STEPS_PER_ROUND = 4, 5
-# Undoing a blur takes more momentum than removing noise does.
-_SHARP_MOMENTUM, _BLURRED_MOMENTUM = Momentum(1.5, 0.65), Momentum(1.5, 0.75)
-_SETTLED, _SETTLED_IN_VIDEO = 0.0045, 0.01  # see `motion`
-_MAX_ROUNDS = 8
+_FIRST_STEPS, _STEPS_PER_ROUND = 4, 3
+_RAMP_STEPS = 7
+_SETTLED, _SETTLED_IN_VIDEO = 0.009, 0.015  # see `motion`
+_MAX_ROUNDS = 12
 _SAMPLED_TILES = 2048
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
@@ -71,7 +70,7 @@ class FineSolve:
         self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
         zoom = COARSE // level.factor
         backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
-        fit.ahead[...] = self.estimate = fit.estimate
+        fit.previous[...] = fit.estimate
 
         self.sensed = sensed = data_seeing(level, model.copies, tiles)
         light, weight, misfit = sensed.pools(3)
@@ -94,6 +93,10 @@ class FineSolve:
         self.motion = np.inf
         self.unexplained = 0.0
         """The residual as a share of the light, both as root mean squares, without the noise."""
+
+    @property
+    def estimate(self) -> Array:
+        return self._fit.estimate
 
     def _folded(self, misfit: Array, sharing: Sharing) -> Problem:
         tiles, copies, backend = self.tiles, self._model.copies, self.tiles.backend
@@ -131,8 +134,7 @@ class FineSolve:
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
         count = _STEPS_PER_ROUND if self.rounds else _FIRST_STEPS
-        momentum = _BLURRED_MOMENTUM if self._forward.kernels.size else _SHARP_MOMENTUM
-        fit.advance(self._problem, range(self._steps, self._steps + count), momentum)
+        fit.advance(self._problem, range(self._steps, self._steps + count), _RAMP_STEPS)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:

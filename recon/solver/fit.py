@@ -1,4 +1,4 @@
-"""Fitting an object's tiles to the data by accelerated proximal gradient descent (FISTA).
+"""Fitting an object's tiles to the data by proximal gradient descent with momentum.
 
 It descends on
 
@@ -25,6 +25,7 @@ from gapless.recon.backends.interface import (
 from gapless.recon.backends.tiling import TileSet
 
 _SAMPLED_TILES = 1024  # enough to judge convergence by
+_MARGIN = 0.95  # the method's own strides would be barely stable if they stayed
 
 
 class Problem(NamedTuple):
@@ -38,11 +39,16 @@ class Problem(NamedTuple):
     fold: Fold
 
 
-class Momentum(NamedTuple):
-    """Step n has the momentum n / (n + lag), up to `most`."""
+def _momentum_and_stride(number: int, ramp: int) -> tuple[float, float]:
+    """Those of Brakhage's nu-method for linear problems, with nu = 1, for a step counted from 0.
 
-    lag: float
-    most: float
+    It takes the slope at the estimate itself, which allows strides three times as long as FISTA's.
+    They stop growing after `ramp` steps, since the priors keep changing.
+    """
+    k = min(number + 1, ramp)
+    shared = (2 * k + 1) / ((k + 1) * (2 * k + 3))
+    stride = 4 * k * shared * (1.0 if number < ramp else _MARGIN)
+    return shared * (k - 1) * (2 * k - 3) / (2 * k - 1), stride
 
 
 def nothing_folded(backend: Backend) -> Fold:
@@ -50,11 +56,11 @@ def nothing_folded(backend: Backend) -> Fold:
 
 
 class Fit:
-    """An estimate on a set of tiles. Fill it, `ahead` and the priors, choose steps, and advance."""
+    """An estimate on a set of tiles. Fill it, `previous` and the priors; choose steps; advance."""
 
     def __init__(self, tiles: TileSet, tv_knee: float, *, non_negative: bool = True) -> None:
         self.tiles, self._backend = tiles, tiles.backend
-        self.estimate, self.ahead, self._spare, self._step, *priors = tiles.pools(7)
+        self.estimate, self.previous, self._step, *priors = tiles.pools(6)
         self.priors = Priors(*priors)
         self._non_negative, self._tv_knee = non_negative, float(tv_knee)
 
@@ -68,35 +74,34 @@ class Fit:
         backend.misfit(forward, self.priors.size, no_array(backend, 3), data.weight, misfit)
         backend.choose_steps(adjoint, misfit, fold, self.priors, self._tv_knee, self._step)
 
-    def advance(self, problem: Problem, steps: range, momentum: Momentum) -> None:
+    def advance(self, problem: Problem, steps: range, ramp: int) -> None:
         """Take some steps, numbered from 0 at the start of the solve."""
         backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
         for number in steps:
-            backend.misfit(forward, self.ahead, data.light, data.weight, misfit)
+            backend.misfit(forward, self.estimate, data.light, data.weight, misfit)
             descent = Descent(
                 self.tiles.table,
                 self.estimate,
-                self.ahead,
-                self._spare,
+                self.previous,
                 self._step,
                 self.priors.penalty,
                 self.priors.tv,
-                min(number / (number + momentum.lag), momentum.most),
+                *_momentum_and_stride(number, ramp),
                 self._tv_knee,
                 self._non_negative,
             )
             backend.descend(adjoint, misfit, fold, descent)
-            self.ahead, self._spare = self._spare, self.ahead
+            self.estimate, self.previous = self.previous, self.estimate
 
     def survey(self, every: int | None = None) -> Array:
         """`Backend.survey` of some tiles; by default, of enough to judge convergence by."""
         every = every or len(self.tiles) // _SAMPLED_TILES + 1
         sums = self._backend.empty((-(-len(self.tiles) // every), 2))
-        self._backend.survey(self.estimate, self.ahead, every, sums)
+        self._backend.survey(self.estimate, self.previous, every, sums)
         return sums
 
 
 def motion(sums: Array) -> float:
-    """The share of the light that momentum will move in the next step, from a survey."""
+    """The share of the light that the last step moved, from a survey."""
     light, moved = np.reshape(sums, (-1, 2)).sum(axis=0, dtype=float)
     return float(moved / (light + 1e-9))

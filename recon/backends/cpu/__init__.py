@@ -169,8 +169,8 @@ class CpuBackend:
     ) -> None:
         _over_stencil(stencils.choose_steps, stencil, misfit, fold, priors, knee, step)
 
-    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
-        _quickly(tiles.survey, sums, estimate, ahead, every, sums)
+    def survey(self, estimate: Array, previous: Array, every: int, sums: Array) -> None:
+        _quickly(tiles.survey, sums, estimate, previous, every, sums)
 
     def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
         _quickly(weights.weigh_coarse, sums, data, levels, sums)

@@ -6,6 +6,8 @@ ramps of a half follow from two running sums. So each pixel is read once.
 
 import math
 
+import numpy as np
+
 from gapless.recon.backends.cpu.pixels import hot_limits, inside, read_mended
 from gapless.recon.backends.cpu.simd import (
     Row,
@@ -125,9 +127,9 @@ def bin_sensors(
                     flat(means)[at + j] = weighted * shares[j] * share
                     flat(peaks)[at + j] = 0
                 for k in range(len(static.images)):
+                    part = np.float32(static.shares[k])
                     for j in range(count):
-                        image = flat(static.images)[k * means.size + at + j]
-                        flat(means)[at + j] -= image * static.shares[k]
+                        flat(means)[at + j] -= flat(static.images)[k * means.size + at + j] * part
                 for j in range(count if largest(brightest) >= LOWEST_SATURATION else 0):
                     highest = largest(load(maxima, j * COARSE))
                     flat(peaks)[at + j] = highest if highest >= LOWEST_SATURATION else 0

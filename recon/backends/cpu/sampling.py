@@ -86,16 +86,29 @@ def _filter_lines(
                 row += load(source, line * stride + tap * tap_stride) * weight
             store(out, line * TILE, row)
         return
-    early, late = 0.15 * lines, 0.85 * lines
+    early, late, ramps = 0.15 * lines, 0.85 * lines, scratch()
     for tap in range(taps):
         weight = _cubic(position + (per_line * early - tap), softness)
         change = _cubic(position + (per_line * late - tap), softness) - weight
         change *= 1 / (late - early)
-        weight -= change * early
-        for line in range(lines):
-            row = load(source, line * stride + tap * tap_stride) * weight
-            store(out, line * TILE, row + load(out, line * TILE) if tap else row)
+        store(ramps, 2 * tap * TILE, weight - change * early)
+        store(ramps, (2 * tap + 1) * TILE, change)
+    for block in range(0, lines, 4):
+        line = min(block, lines - 4)
+        a = b = c = d = full(0.0)
+        for tap in range(taps):
+            at, change = line * stride + tap * tap_stride, load(ramps, (2 * tap + 1) * TILE)
+            weight = load(ramps, 2 * tap * TILE) + change * line
+            a += load(source, at) * weight
             weight += change
+            b += load(source, at + stride) * weight
+            weight += change
+            c += load(source, at + 2 * stride) * weight
+            d += load(source, at + 3 * stride) * (weight + change)
+        store(out, line * TILE, a)
+        store(out, (line + 1) * TILE, b)
+        store(out, (line + 2) * TILE, c)
+        store(out, (line + 3) * TILE, d)
 
 
 @helper
@@ -301,9 +314,15 @@ def sample_sensors(queue: Queue, sensors: Sensors, warp: Warp, light: Array, tru
                     value, share = load(new_values, at) * scale, full(1.0)
                     if gaps:
                         share = load(new_known, at)
-                        value = value / maximum(share, 0.5)
                     signed = minimum(share, 1.0)
                     if clips:
                         signed = where_less(0.01, load(new_clipped, at), 0.0 - signed, signed)
-                    store(light, base + at, where_less(share, 0.5, load(light, base + at), value))
-                    store(trust, base + at, where_less(share, 0.5, load(trust, base + at), signed))
+                    if gaps:
+                        # Choosing between new and stored values would compile to masked stores,
+                        # which are very slow on AMD's processors.
+                        kept = where_less(share, 0.5, 1.0, 0.0)
+                        value = value / maximum(share, 0.5)
+                        value += (load(light, base + at) - value) * kept
+                        signed += (load(trust, base + at) - signed) * kept
+                    store(light, base + at, value)
+                    store(trust, base + at, signed)

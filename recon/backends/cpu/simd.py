@@ -114,6 +114,19 @@ def store(typing: Any, array: Any, index: Any, row: Any) -> Any:
 
 
 @_intrinsic
+def store_half(typing: Any, array: Any, index: Any, row: Any) -> Any:
+    """Write a row's first eight lanes. The others are then never computed."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = ir.VectorType(_INDEX, WIDTH // 2)(list(range(WIDTH // 2)))
+        half = builder.shuffle_vector(values[2], values[2], first)
+        address, _ = _address(context, builder, signature, values)
+        builder.store(half, builder.bitcast(address, half.type.as_pointer()), align=1)
+
+    return types.void(array, types.intp, _ROW), build
+
+
+@_intrinsic
 def lanes(typing: Any) -> Any:
     """The row 0, 1, … 15."""
     return _ROW(), lambda *_: _FLOATS([float(lane) for lane in range(WIDTH)])
@@ -134,6 +147,17 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), *choices)
 
     return _ROW(a, b, then, otherwise), build
+
+
+@_intrinsic
+def where_negative(typing: Any, sign: Any, then: Any, otherwise: Any) -> Any:
+    """A choice between rows by a third's sign bits, which takes no comparison."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], _INDICES)
+        return builder.select(builder.icmp_signed("<", bits, _INDICES(None)), *values[1:])
+
+    return _ROW(_ROW, _ROW, _ROW), build
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Callable[..., Row]:

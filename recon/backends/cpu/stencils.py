@@ -22,9 +22,10 @@ from gapless.recon.backends.cpu.simd import (
     store,
     total,
     where_less,
+    where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
-from gapless.recon.backends.cpu.tiles import AREA, joined, read_window, slot_at
+from gapless.recon.backends.cpu.tiles import AREA, halves, read_window, seam_at
 from gapless.recon.backends.interface import (
     TILE,
     WIDEST_KERNEL,
@@ -42,47 +43,35 @@ _SPAN = TILE + 2  # the pixels that three taps read along one side of a tile
 _WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a blurred term's window
 _NEAR = TILE + WIDEST_NORMAL - 1  # the stride of the window round an estimate's tile
 _SMALL = 9  # in a kernel no wider, looking for dark parts of the window saves nothing
+_NEXT_ROW = 48  # so many tiles on, the one below this has most often been passed
 _BLOCK = 4  # rows that are summed at once, as many as the registers hold
 
 
 @helper
-def _three_slots(table: Array, y: int, x: int) -> tuple[int, int, int]:
-    """The flat index of the tile at a pixel, and of the two tiles to its right."""
-    row, column = y // TILE, x // TILE
-    return (
-        slot_at(table, row, column) * AREA,
-        slot_at(table, row, column + 1) * AREA,
-        slot_at(table, row, column + 2) * AREA,
-    )
-
-
-@helper
-def _three_rows(pool: Array, slots: tuple[int, int, int], y: int, x: int) -> tuple[Row, Row, Row]:
-    """The sixteen pixels from x, x + 1 and x + 2 on."""
-    line, skip = y % TILE * TILE, x % TILE
-    first = joined(pool, slots[0] + line, slots[1] + line, skip)
-    rest = joined(pool, slots[1] + line, slots[2] + line, skip)
-    return first, slide_1(first, rest), slide_2(first, rest)
-
-
-@helper
 def _add_sharp(stencil: Stencil, k: int, top: int, x: int, source: Array, sums: Array) -> None:
-    taps = stencil.taps
-    y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
+    taps, table, across = stencil.taps, stencil.table, scratch()
     x0, x1, x2 = taps[k, 1, 0], taps[k, 1, 1], taps[k, 1, 2]
-    slots = _three_slots(stencil.table, top, x)
-    above = middle = full(0.0)
-    for line in range(_SPAN):
-        y = top + line
-        if y % TILE == 0:
-            slots = _three_slots(stencil.table, y, x)
-        prefetch(source, slots[1] + AREA + y % TILE * TILE)  # the next tile will want it
-        a, b, c = _three_rows(source, slots, y, x)
-        below = a * x0 + b * x1 + c * x2
-        if line >= 2:
-            at = (line - 2) * TILE
-            store(sums, at, load(sums, at) + above * y0 + middle * y1 + below * y2)
-        above, middle = middle, below
+    column, skip, line = x // TILE, x % TILE, 0
+    seam = seam_at(skip)
+    while line < _SPAN:
+        row, within = (top + line) // TILE, (top + line) % TILE
+        a, b = halves(table, row, column, within, skip)
+        c, d = halves(table, row, column + 1, within, skip)
+        count = min(TILE - within, _SPAN - line)
+        for i in range(count):
+            at = i * TILE
+            prefetch(source, d + at + TILE)  # the next tile will want it
+            first = where_negative(seam, load(source, a + at), load(source, b + at))
+            rest = where_negative(seam, load(source, c + at), load(source, d + at))
+            filtered = first * x0 + slide_1(first, rest) * x1 + slide_2(first, rest) * x2
+            store(across, line * TILE + at, filtered)
+        line += count
+    y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
+    above, level = load(across, 0), load(across, TILE)
+    for at in range(0, AREA, TILE):
+        below = load(across, at + 2 * TILE)
+        store(sums, at, load(sums, at) + above * y0 + level * y1 + below * y2)
+        above, level = level, below
 
 
 @helper
@@ -141,7 +130,7 @@ def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: 
             window, _NEAR, kernels, k * room_y * room_x, (int(rows), int(columns), room_x), sums
         )
         return
-    read_window(source, stencil.table, y, x, height, width, window, _WIDE)
+    read_window(source, stencil.table, y, x, height, width + -width % TILE, window, _WIDE)
     top, left, bottom, right = _lit_box(window, height, width)  # most of the window is dark
     spans = flat(stencil.spans)
     for line in range(0, TILE, _BLOCK):
@@ -235,16 +224,13 @@ def descend(queue: Queue, stencil: Stencil, misfit: Array, fold: Fold, descent: 
     reach, knee = max(fold.normals.shape[1] // 2, 1), np.float32(descent.tv_knee**2)
     for tile in claimed(queue):
         _apply(stencil, tile, stencil.links[tile], misfit, slopes)
-        _read_around(descent.ahead, descent.table, stencil.places, tile, reach, window)
+        _read_around(descent.estimate, descent.table, stencil.places, tile, reach, window)
         if fold.normals.size:
             _filter(window, fold.normals, tile, filtered)
         flow_above, _ = _flows(window, (reach - 1) * _NEAR + reach, knee)
         for line in range(TILE):
             at, here = (tile + 1) * AREA + line * TILE, (reach + line) * _NEAR + reach
-            for pool in (descent.step, descent.ahead, descent.penalty, descent.tv):
-                prefetch(pool, at + 2 * AREA)
-            prefetch(descent.estimate, at + 2 * AREA)
-            prefetch(descent.next_ahead, at + 2 * AREA)
+            prefetch(descent.estimate, at + _NEXT_ROW * AREA)
             flow_down, flow_across = _flows(window, here, knee)
             variation = flow_above - flow_down - flow_across + _flows(window, here - 1, knee)[1]
             slope, flow_above = (
@@ -252,18 +238,15 @@ def descend(queue: Queue, stencil: Stencil, misfit: Array, fold: Fold, descent: 
                 flow_down,
             )
             if fold.normals.size:
-                prefetch(fold.curvature, at + 2 * AREA)
-                prefetch(fold.target, at + 2 * AREA)
                 slope += load(fold.curvature, at) * load(filtered, line * TILE)
                 slope -= load(fold.target, at)
-            step = load(descent.step, at)
-            moved, shrink = load(window, here) - step * slope, step * load(descent.penalty, at)
+            step, now = load(descent.step, at) * descent.stride, load(window, here)
+            moved = now + (now - load(descent.previous, at)) * descent.momentum - step * slope
+            shrink = step * load(descent.penalty, at)
             estimate = maximum(moved - shrink, 0.0)
             if not descent.non_negative:
                 estimate += minimum(moved + shrink, 0.0)
-            change = estimate - load(descent.estimate, at)
-            store(descent.estimate, at, estimate)
-            store(descent.next_ahead, at, estimate + change * descent.momentum)
+            store(descent.previous, at, estimate)
 
 
 @shared_kernel

@@ -28,6 +28,7 @@ Queue = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CORES = int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1)
 _CLAIMS_PER_THREAD = 8  # below this, waking a thread costs more than it saves
+_MOST_CLAIMS = 32  # for each thread; neighbouring tiles share what is in its cache
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="gapless-solver")
 _spare_cores = ContextVar("spare_cores", default=0)
 
@@ -108,9 +109,10 @@ claimed: Callable[[Queue], Iterator[int]] = intrinsic(_start_claims)
 
 
 def run(kernel: Callable[..., None], items: int, batch: int, *arguments: Any) -> None:
-    """Run a kernel over `items` items, of which a thread claims `batch` at a time."""
-    queue = np.array([0, batch, items], np.int64)
+    """Run a kernel over `items` items, of which a thread claims `batch` or more at a time."""
     threads = min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD))
+    batch = max(batch, items // (max(threads, 1) * _MOST_CLAIMS))
+    queue = np.array([0, batch, items], np.int64)
     others = [_pool.submit(kernel, queue, *arguments) for _ in range(threads - 1)]
     try:
         kernel(queue, *arguments)

@@ -14,8 +14,10 @@ from gapless.recon.backends.cpu.simd import (
     odds,
     scratch,
     store,
+    store_half,
     total,
     where_less,
+    where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
 from gapless.recon.backends.interface import TILE, Array, Stencil
@@ -31,29 +33,39 @@ def slot_at(table: Array, row: int, column: int) -> int:
 
 
 @helper
-def joined(pool: Array, left: int, right: int, skip: int) -> Row:
-    """Sixteen pixels, from `skip` into the tile row at index `left` on into that at `right`."""
-    # Only the all-zero slot can give a negative index, and any of its pixels will do.
-    following = load(pool, max(right + skip - TILE, 0))
-    return where_less(lanes(), TILE - skip, load(pool, left + skip), following)
+def halves(table: Array, row: int, column: int, line: int, skip: int) -> tuple[int, int]:
+    """Where to load the sixteen pixels from `skip` into a tile's line: those that lie in that tile,
+    and those in the next. `seam_at` chooses between the two."""
+    first = slot_at(table, row, column) * AREA + line * TILE + skip
+    second = slot_at(table, row, column + 1) * AREA + line * TILE + skip - TILE
+    return first, max(second, 0)  # only the all-zero slot can be negative, and any of it will do
+
+
+@helper
+def seam_at(skip: int) -> Row:
+    """Negative in the lanes that the first of two `halves` gives."""
+    return lanes() + (skip - TILE)
 
 
 @helper
 def read_window(
     pool: Array, table: Array, top: int, left: int, height: int, width: int, out: Array, stride: int
 ) -> None:
-    """Copy a box of a pool into a scratch array, its width rounded up to whole rows of 16."""
+    """Copy a box of a pool into a scratch array, its width rounded up to a multiple of 8."""
     skip = left % TILE
+    seam = seam_at(skip)
     for x in range(0, width, TILE):
         column, line = (left + x) // TILE, 0
         while line < height:
             row, within = (top + line) // TILE, (top + line) % TILE
-            first = slot_at(table, row, column) * AREA + within * TILE
-            second = slot_at(table, row, column + 1) * AREA + within * TILE
+            first, second = halves(table, row, column, within, skip)
             count = min(TILE - within, height - line)
             for i in range(count):
-                pixels = joined(pool, first + i * TILE, second + i * TILE, skip)
-                store(out, (line + i) * stride + x, pixels)
+                a, b = load(pool, first + i * TILE), load(pool, second + i * TILE)
+                if width - x > TILE // 2:
+                    store(out, (line + i) * stride + x, where_negative(seam, a, b))
+                else:
+                    store_half(out, (line + i) * stride + x, where_negative(seam, a, b))
             line += count
 
 
@@ -161,13 +173,13 @@ def mark_under(
 
 
 @shared_kernel
-def survey(queue: Queue, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
+def survey(queue: Queue, estimate: Array, previous: Array, every: int, sums: Array) -> None:
     for item in claimed(queue):
         light = moved = full(0.0)
         base = (item * every + 1) * AREA
         for at in range(base, base + AREA, TILE):
             light += absolute(load(estimate, at))
-            moved += absolute(load(ahead, at) - load(estimate, at))
+            moved += absolute(load(previous, at) - load(estimate, at))
         sums[item, 0], sums[item, 1] = total(light), total(moved)
 
 

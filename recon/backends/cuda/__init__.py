@@ -166,9 +166,10 @@ class CudaBackend:
             "descend",
             stencil,
             *(misfit, fold.curvature, fold.target, fold.normals, side),
-            *(*_shaped(descent.table), descent.estimate, descent.ahead, descent.next_ahead),
+            *(*_shaped(descent.table), descent.estimate, descent.previous),
             *(descent.step, descent.penalty, descent.tv),
-            *(*_floats(descent.momentum, descent.tv_knee), bool(descent.non_negative)),
+            *_floats(descent.momentum, descent.stride, descent.tv_knee),
+            bool(descent.non_negative),
             normal_side=0 if side == 3 else side,  # three taps need no window
         )
 
@@ -178,8 +179,8 @@ class CudaBackend:
         arguments = (*_optional(fold.curvature), priors.size, priors.tv, float(knee), step)
         self._apply("choose_steps", stencil, misfit, *arguments)
 
-    def survey(self, estimate: Array, ahead: Array, every: int, sums: Array) -> None:
-        self._over_tiles("survey", sums, estimate, ahead, every, sums)
+    def survey(self, estimate: Array, previous: Array, every: int, sums: Array) -> None:
+        self._over_tiles("survey", sums, estimate, previous, every, sums)
 
     def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
         limits = _floats(levels.dark, levels.significant, levels.faint)

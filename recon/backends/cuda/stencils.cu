@@ -125,17 +125,18 @@ __device__ __forceinline__ void add_normal(
     add_filtered(pool, table, top, left, normal, side, side, side, nullptr, sums);
 }
 
-// slope = stencil(residual) + curvature normal(ahead) - target + tv variation_slope
-// estimate = shrink(ahead - step slope, step penalty); next_ahead = estimate + momentum (its change)
+// slope = stencil(residual) + curvature normal(estimate) - target + tv variation_slope
+// previous = shrink(estimate + momentum (estimate - previous) - s slope, s penalty); s = stride step
 __global__ void descend(
     STENCIL_PARAMETERS, In residual, In curvature, In target, In normals, int side,
-    Indices own_slots, int own_rows, int own_columns, Out estimate, In ahead, Out next_ahead,
-    In step, In penalty, In tv, float momentum, float knee, bool non_negative) {
+    Indices own_slots, int own_rows, int own_columns, In estimate, Out previous,
+    In step, In penalty, In tv, float momentum, float stride, float knee, bool non_negative) {
     const int tile = blockIdx.x;
     const Table own{own_slots, own_rows, own_columns};
     Strip slopes, filtered = {};
     STENCIL.apply(tile, links[tile], residual, slopes);
-    const Patch patch = read_patch(ahead, own, strip_y(places, tile) - 1, strip_x(places, tile) - 1);
+    const int top = strip_y(places, tile) - 1, left = strip_x(places, tile) - 1;
+    const Patch patch = read_patch(estimate, own, top, left);
     const float* normal = normals + tile * side * side;
     if (side == 3) {  // sharp copies: the patch holds all that their kernel reads
 #pragma unroll
@@ -146,18 +147,19 @@ __global__ void descend(
             }
         }
     } else if (side) {
-        add_normal(ahead, own, places + 2 * tile, normal, side, filtered);
+        add_normal(estimate, own, places + 2 * tile, normal, side, filtered);
     }
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
         const int at = strip_index(tile, i);
         float slope = slopes[i] + tv[at] * variation_slope(patch, i + 1, knee);
         if (side) slope += curvature[at] * filtered[i] - target[at];
-        const float moved = patch.at[i + 1][1] - step[at] * slope, shrink = step[at] * penalty[at];
+        const float now = patch.at[i + 1][1], length = stride * step[at];
+        const float moved = now + momentum * (now - previous[at]) - length * slope;
+        const float shrink = length * penalty[at];
         float next = fmaxf(moved - shrink, 0.0f);
         if (!non_negative) next += fminf(moved + shrink, 0.0f);
-        next_ahead[at] = next + momentum * (next - estimate[at]);
-        estimate[at] = next;
+        previous[at] = next;
     }
 }
 

@@ -73,14 +73,14 @@ __global__ void mark_under(
     }
 }
 
-// sums = the sums of |estimate| and of |ahead - estimate| over each `every`-th tile
-__global__ void survey(In estimate, In ahead, int every, Out sums) {
+// sums = the sums of |estimate| and of |previous - estimate| over each `every`-th tile
+__global__ void survey(In estimate, In previous, int every, Out sums) {
     float found[2] = {};
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
         const int at = strip_index(blockIdx.x * every, i);
         found[0] += fabsf(estimate[at]);
-        found[1] += fabsf(ahead[at] - estimate[at]);
+        found[1] += fabsf(previous[at] - estimate[at]);
     }
     write_sums(found, sums);
 }

@@ -143,8 +143,8 @@ def slope_at(tiles, x, adjoint, misfit, fold, tv=0.0, knee=1.0):
     """What one step of length 1, with no L1, takes from `x`."""
     xp, moved = tiles.backend.xp, x.copy()
     step, penalty, smoothing = (xp.full_like(x, value) for value in (1, 0, tv))
-    pools = moved, x, tiles.pool(), step, penalty, smoothing
-    descent = Descent(tiles.table, *pools, 0.0, knee, False)
+    pools = x, moved, step, penalty, smoothing
+    descent = Descent(tiles.table, *pools, 0.0, 1.0, knee, False)
     tiles.backend.descend(adjoint, misfit, fold, descent)
     return dense(tiles, x - moved)
 
