@@ -27,6 +27,7 @@ from gapless.optics import load_instrument
 
 _REPLAY_S = 5.0
 _TRACE_S = 10.0
+_CLICK_S = 2.0
 
 
 class WatchedSession(LiveSession):
@@ -127,6 +128,11 @@ def simulator(minutes: int) -> None:
         )
 
 
+def within_pass_s(session: LiveSession) -> float:
+    """How far into the replayed recording the tracks on the screen are."""
+    return float(session.last.trails["t_s"].max() - session.array.pass_began_t_s)
+
+
 def pumps(folder: Path) -> None:
     """Follow each pumping pharynx of a replayed 3×3 recording, and compare its live pump rate."""
     instrument, path = load_instrument("fluorescence").with_array(3, 3), folder / "raw.ome.zarr"
@@ -136,18 +142,23 @@ def pumps(folder: Path) -> None:
     true_hz = specimen.pumps(_REPLAY_S)["animal"].value_counts() / _REPLAY_S
     with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
         session = go_live(window)
-        run_for(window, _REPLAY_S)
+        window.run(lambda: session.array.status.frames_acquired > 3 * frames)
         for animal, rate_hz in list(true_hz.sort_index().items())[:4]:
-            assert session.last
-            scene = session.last.scene
-            truth = specimen.truth(scene.t_s % _REPLAY_S).loc[animal]
+            window.panel.live.preview.chosen = None
+            run_for(window, _REPLAY_S)
+            window.run(lambda: _CLICK_S < within_pass_s(session) < _CLICK_S + 1)
+            scene, truth = session.last.scene, specimen.truth(within_pass_s(session)).loc[animal]
             if (found := scene.marks.nearest(truth["y_um"], truth["x_um"], 1500)) is None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
             run_for(window, _REPLAY_S)
             measure(window, f"following pharynx {animal}", _TRACE_S)
-            metrics = session.metrics()
+            metrics, patch = session.metrics(), session.worker.previewer.follower.patch
+            if patch:
+                now = specimen.truth((patch.t_s - session.array.pass_began_t_s) % _REPLAY_S)
+                apart_um = np.hypot(*(now[["y_um", "x_um"]] - list(patch.centre_um)).to_numpy().T)
+                print(f"    it ends on pharynx {now['animal'][apart_um.argmin()]}")
             print(
                 f"    measured {metrics.get('followed_fps', 0):.0f} times a second; it pumps at "
                 f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at {rate_hz:.2f} Hz"

@@ -116,8 +116,9 @@ class Reconstructor:
     def reconstruct_region(self, frame: Frame, region_um: RegionLike) -> ReconstructedFrame:
         """Full resolution within (top, left, bottom, right) in sample µm, for following one animal.
 
-        It looks at the whole field only every twentieth of a second of video, unless the copies
-        have wide halos. Use a reconstructor of its own, and give it the frames in order.
+        It looks at the whole field only every 0.1 s of video in fluorescence and 0.6 s in
+        darkfield, unless the copies have wide halos. Use a reconstructor of its own, and give it
+        the frames in order.
         """
         self._loaded = None
         return self._solve(frame, lambda solver: solver.follow(frame, region_um), load=False)

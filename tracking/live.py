@@ -23,6 +23,8 @@ _HISTORY_S = 120.0
 _STRIDE_S = 1.5  # over less, the body's sway and the previews' jitter would count as travel
 _SMOOTHING_S = 0.7
 _LOST_S, _NEAR = 0.25, 1.5  # after so long, an animal within so many lengths is taken for it
+_TRACKING_S = 0.08  # a pharynx's light is wanted in every frame, and its posture only this often
+_APERTURE = 1.1  # widths from the midline
 
 
 class _Pace:
@@ -130,6 +132,8 @@ class Trace(NamedTuple):
     """NaN until there is a second of trace, and while it is measured too seldom."""
     rate_fps: float
     """How often the animal is measured."""
+    touched: bool = False
+    """Whether it touched another in this time, after which the trace may be that one's."""
 
 
 class LiveTrace:
@@ -145,7 +149,9 @@ class LiveTrace:
     def __init__(self, settings: TrackingSettings, centre_um: Sequence[float]) -> None:
         self._settings, self._tracker = settings, Tracker(settings)
         self._centre_um: Floats = np.array(centre_um, float)
-        self._animal: Animal | None = None
+        self._own: Detection | None = None
+        self._others: list[Detection] = []
+        self._velocity_um_s = np.zeros(2)
         self._seen_s = -math.inf
         self._samples: deque[tuple[float, float, bool]] = deque()
         self._lock = threading.Lock()
@@ -162,31 +168,50 @@ class LiveTrace:
                 if t_s == self._samples[-1][0]:
                     return self._centre_um[0], self._centre_um[1]
                 self._samples.clear()
-                self._tracker, self._animal = Tracker(self._settings), None
-        detections = self._tracker.update(image, t_s)
-        own = next((each for each in detections if each.animal is self._animal), None)
-        if own is None and (self._animal is None or t_s - self._seen_s > _LOST_S):
-            near = [
-                d for d in detections if self._distance_um(d) < _NEAR * self._settings.length_um
-            ]
-            own = min(near, key=self._distance_um, default=None)
-        if own is None:
+                self._tracker, self._own = Tracker(self._settings), None
+        period_s = _TRACKING_S / 2 if self._own and self._own.contact else _TRACKING_S
+        between = self._settings.calcium and self._own and t_s - self._seen_s < period_s
+        if not (own := self._own if between else self._track(image, t_s)):
             return None
-        self._animal, self._centre_um, self._seen_s = own.animal, own.centre_um, t_s
+        shift_um = self._velocity_um_s * (t_s - self._seen_s)
+        light = own.light
+        if self._settings.calcium:
+            lines_um = [each.midline_um + shift_um * (each is own) for each in (own, *self._others)]
+            light = _light_along(image, lines_um, _APERTURE * self._settings.width_um)
         with self._lock:
-            self._samples.append((t_s, own.light, bool(own.contact)))
+            self._samples.append((t_s, light, bool(own.contact)))
             while self._samples[0][0] < t_s - _HISTORY_S:
                 self._samples.popleft()
-        return float(own.centre_um[0]), float(own.centre_um[1])
+        y_um, x_um = (own.centre_um + shift_um).tolist()
+        return y_um, x_um
 
-    def move_to(self, centre_um: Sequence[float]) -> None:
-        """Say where the animal is after it was lost. The trace so far stays.
+    def _track(self, image: TiledImage, t_s: float) -> Detection | None:
+        detections, last = self._tracker.update(image, t_s), self._own
+        own = next((each for each in detections if last and each.animal is last.animal), None)
+        if own:
+            latest_um_s = (own.centre_um - self._centre_um) / (t_s - self._seen_s)
+            self._velocity_um_s += (latest_um_s - self._velocity_um_s) / 3
+        elif last is None or t_s - self._seen_s > _LOST_S:
+            reach_um = _NEAR * self._settings.length_um
+            near = [each for each in detections if self._distance_um(each) < reach_um]
+            own, self._velocity_um_s = min(near, key=self._distance_um, default=None), np.zeros(2)
+        if own:
+            self._own, self._others = own, [each for each in detections if each is not own]
+            self._centre_um, self._seen_s = own.centre_um, t_s
+        return own
+
+    def move_to(self, centre_um: Sequence[float], since_s: float = math.inf) -> None:
+        """Say where the animal is after it was lost. Call this from the thread that calls `add`.
 
         Args:
-            centre_um: Its place, (y, x). Call this from the thread that calls `add`.
+            centre_um: Its place, (y, x).
+            since_s: From this time on the trace was another animal's, and is dropped.
         """
-        self._centre_um, self._animal = np.array(centre_um, float), None
+        self._centre_um, self._own = np.array(centre_um, float), None
         self._tracker = Tracker(self._settings)
+        with self._lock:
+            while self._samples and self._samples[-1][0] >= since_s:
+                self._samples.pop()
 
     def recent(self, seconds: float = 10.0) -> Trace:
         """The latest part of the trace.
@@ -201,15 +226,27 @@ class LiveTrace:
         step_s, settings = usual_step_s(times_s), self._settings
         dff = calcium.delta_f_over_f(times_s, light, step_s)
         pumps_s, _ = calcium.find_pumps(times_s, dff, touching > 0, step_s, settings)
-        measured_s = float(calcium.measured_steps_s(times_s, light, step_s).sum())
-        known = measured_s >= 1 and calcium.resolves_pumps(step_s, settings)
+        rate_hz = calcium.rate_between_gaps_hz(times_s, pumps_s, step_s)
+        rate_hz = rate_hz if calcium.resolves_pumps(step_s, settings) else math.nan
         rate_fps = (len(times_s) - 1) / float(np.ptp(times_s)) if step_s else 0.0
-        return Trace(
-            times_s, dff, pumps_s, len(pumps_s) / measured_s if known else math.nan, rate_fps
-        )
+        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()))
 
     def _distance_um(self, detection: Detection) -> float:
         return math.dist(detection.centre_um, self._centre_um)
+
+
+def _light_along(image: TiledImage, midlines_um: list[Floats], reach_um: float) -> float:
+    """The light within reach of the first midline, and no nearer to another, in counts × µm²."""
+    size, pixel_um = image.tile_size, image.grid.pixel_um
+    tile, y, x = np.nonzero(image.tiles > 0)
+    corners = (image.places * size @ np.array([1, 1j])).astype(np.complex64)
+    points = corners[tile] + (y + 1j * x).astype(np.complex64)
+    own, *others = (
+        np.abs(points - nodes.astype(np.complex64)[:, None]).min(axis=0)
+        for nodes in (image.grid.to_pixels(line[::3]) @ np.array([1, 1j]) for line in midlines_um)
+    )
+    kept = own <= np.min([np.full_like(own, reach_um / pixel_um), *others], axis=0)
+    return float(image.tiles[tile, y, x][kept].sum()) * pixel_um**2
 
 
 def _table(numbers: Floats) -> pd.DataFrame:

@@ -9,6 +9,13 @@ from qtpy.QtWidgets import QMainWindow, QOpenGLWidget, QWidget  # type: ignore[a
 
 from gapless.app.plugin import is_readable
 
+_FOR_NAPARI = (
+    QEvent.Type.Close,
+    QEvent.Type.ToolTip,
+    QEvent.Type.WindowActivate,
+    QEvent.Type.ZOrderChange,
+)
+
 
 def main_window(widget: QWidget) -> QMainWindow | None:
     """The window that a widget is docked in, also while its dock floats."""
@@ -62,3 +69,23 @@ class Host(QObject):
 
     def _drawn(self) -> None:
         self._on_drawn()
+
+
+class FreePainting(QObject):
+    """Lets other threads run while Qt composes napari's window.
+
+    napari handles that window's events in Python, so the interpreter stays locked while Qt waits
+    for OpenGL. This leaves them to Qt, and passes on only those that napari acts on.
+    """
+
+    def __init__(self, window: QMainWindow) -> None:
+        super().__init__(window)
+        window.installEventFilter(self)
+        self._napari = napari = type(window)
+        window.__class__ = type(napari.__name__, (napari,), {"event": QMainWindow.event})
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:  # noqa: N802
+        if event.type() not in _FOR_NAPARI:
+            return False
+        self._napari.event(watched, event)  # type: ignore[arg-type]
+        return True

@@ -45,7 +45,7 @@ class CloseUp(QLabel):
 
     def show_animal(self, chosen: int | None, pixels: Pixels | None) -> None:
         if pixels is None:
-            absent = f"Track {chosen} is not\nin this frame"
+            absent = "The animal is not\nin this frame"
             self.setText("Click an animal\nto follow it" if chosen is None else absent)
             return
         grey = (255 * shades(pixels, self._white_for(chosen, pixels))).astype(np.uint8)

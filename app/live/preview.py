@@ -10,6 +10,7 @@ import pandas as pd
 
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import DetailBudget, lit_tiles
+from gapless.app.live.followed import AGREEING_BODIES, Place
 from gapless.app.live.following import AnimalFollower, pass_began_t_s
 from gapless.app.live.side_tasks import SideTasks
 from gapless.app.viewing.images import FieldImage, View
@@ -21,8 +22,9 @@ from gapless.optics import Instrument, field_grid
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
+NO_TRACK = -1
+"""In place of a track ID, while the followed animal has no track in the whole field."""
 _HISTORY_S = 30.0
-_SAME_MOMENT_S = 1.0  # an animal that was first seen this soon in a pass has hardly moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,6 @@ class Previewer:
         self._coarse: ReconstructedFrame | None = None
         self._asked: int | None = None
         self._chosen: int | None = None
-        self._home_um: tuple[float, float] | None = None
         self._pass_t_s = -math.inf
         self._marked: tuple[pd.DataFrame, float, pd.DataFrame, Marks] | None = None
 
@@ -79,19 +80,23 @@ class Previewer:
         coarse = self._solve(frame, again)
         # The window learns of a new track ID a preview or two late, and asks for the old meanwhile.
         same = request.chosen in (self._asked, self._chosen)
-        restarted = self._restart_with_replay(frame)
+        chosen = self._chosen if same else request.chosen
+        if self._restart_with_replay(frame) and self.follower.animal and same:
+            chosen = NO_TRACK
         trails, marks = self._marks(self._tasks.animals(coarse, hurried=streaming), request.trail_s)
         body_um = self.tracker.settings.length_um
-        chosen = self._present_id(request.chosen, marks, same=same)
+        chosen = self._present_id(chosen, marks, trails) if same else chosen
+        self._asked, self._chosen = request.chosen, chosen
+        history = None if chosen is None else self._history(chosen)
         close_up = None if streaming else close_up_view(marks, chosen, body_um, self._grid)
         wanted = [view for view in (close_up, request.view) if view and view.level < PREVIEW_LEVEL]
         needs_detail = streaming and (bool(wanted) or chosen is not None)
         compiling = needs_detail and not self._tasks.can_refine(self.solver, frame)
-        if chosen is None or compiling:
+        if history is None or compiling:
             self.follower.deselect()
         elif streaming:
-            at_um = marks.position_um(chosen)
-            self.follower.follow(chosen, at_um, frame.t_s, same=same, jumped=restarted)
+            now = _place(history[::-1]) if marks.position_um(chosen) else None
+            self.follower.follow(now, _place(history[history["state"] == "seen"]), same=same)
         details = [
             (view, image)
             for view in ([] if compiling else wanted)
@@ -116,7 +121,7 @@ class Previewer:
             trails,
             request,
             chosen,
-            None if chosen is None else self._history(chosen, _HISTORY_S),
+            history,
             None if again else self._array.ring.clock_origin_s + frame.t_s,
             "compiling" if compiling else "too much" if len(details) < len(wanted) else None,
         )
@@ -169,42 +174,33 @@ class Previewer:
         self._budget.spent(tiles, time.perf_counter() - start_s)
         return image
 
-    def _history(self, track_id: int, seconds: float) -> pd.DataFrame:
-        rows = self.tracker.tails(seconds)
+    def _history(self, track_id: int) -> pd.DataFrame:
+        rows = self.tracker.tails(_HISTORY_S)
         return rows[rows["particle"] == track_id]
 
-    def _present_id(self, asked: int | None, marks: Marks, *, same: bool) -> int | None:
-        """The chosen animal's track ID now. It has a new one if the tracker has lost it."""
-        chosen = self._chosen if same else asked
-        body_um, home_um, self._home_um = self.tracker.settings.length_um, self._home_um, None
-        if home_um and same:
-            chosen = marks.nearest(*home_um, 2 * body_um)
-        elif chosen is not None and chosen not in marks.particles:
-            at_um = self.follower.vouched_position_um(chosen)
-            found = marks.nearest(*at_um, body_um) if at_um else None
-            chosen = chosen if found is None or self._knew_both(chosen, found) else found
-        self._asked, self._chosen = asked, chosen
-        return chosen
+    def _present_id(self, chosen: int | None, marks: Marks, trails: pd.DataFrame) -> int | None:
+        """The track ID of the followed animal now. The field may have lost it, or exchanged it."""
+        animal, reach_um = self.follower.animal, AGREEING_BODIES * self.tracker.settings.length_um
+        at_um = animal.position_um(trails["t_s"].max()) if animal and len(trails) else None
+        if chosen is None or at_um is None:
+            return chosen
+        if (own_um := marks.position_um(chosen)) and math.dist(own_um, at_um) <= reach_um:
+            return chosen
+        found = marks.nearest(*at_um, reach_um)
+        return NO_TRACK if found is None else found
 
     def _restart_with_replay(self, frame: Frame) -> bool:
-        """When a replay begins again its animals jump back, and tracks would join the wrong ones.
-
-        So the tracks begin afresh, and the chosen animal is looked for where its own began.
-        """
+        """When a replay begins again its animals jump back, and tracks would join wrong ones."""
         began_t_s = pass_began_t_s(self._array)
         if not self._pass_t_s < began_t_s <= frame.t_s:
             return False
-        if self._chosen is not None:
-            first = self._history(self._chosen, math.inf).head(1)
-            if (first["t_s"] < self._pass_t_s + _SAME_MOMENT_S).any():
-                self._home_um = float(first["y_um"].iloc[0]), float(first["x_um"].iloc[0])
-            else:
-                self._chosen = None
         self._pass_t_s = began_t_s
         self._tasks.restart_tracks()
         return True
 
-    def _knew_both(self, one: int, other: int) -> bool:
-        """Two tracks that were seen in one frame are two animals."""
-        frames = self._history(one, _HISTORY_S)["frame"]
-        return bool(frames.isin(self._history(other, _HISTORY_S)["frame"]).any())
+
+def _place(rows: pd.DataFrame) -> Place | None:
+    """That of the first row."""
+    for t_s, y_um, x_um in rows[["t_s", "y_um", "x_um"]].head(1).to_numpy().tolist():
+        return Place(t_s, (y_um, x_um))
+    return None

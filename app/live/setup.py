@@ -1,37 +1,14 @@
 """What a live session acquires with."""
 
-import math
-import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from gapless.drivers import FaultSettings, ReplayArray, SensorArray, open_array
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.recon.backends import check_backend_name
-from gapless.storage import Frame, Recording, open_recording
-
-
-class WatchedReplay(ReplayArray):
-    """A replay that notes when it begins again. It takes the recording's `read` over."""
-
-    def __init__(self, recording: Recording) -> None:
-        super().__init__(recording)
-        self.pass_began_t_s = -math.inf
-        """Later than the last pass's last frame, and no later than this pass's first."""
-        read, last_index, last_t_s = recording.read, len(recording), 0.0
-
-        def noting(index: int, out: Any = None) -> Frame:
-            nonlocal last_index, last_t_s
-            now_t_s = time.perf_counter() - self.ring.clock_origin_s
-            if index <= last_index:
-                self.pass_began_t_s = last_t_s
-            last_index, last_t_s = index, now_t_s
-            return read(index, out)
-
-        recording.read = noting  # type: ignore[method-assign]
+from gapless.storage import open_recording
 
 
 @dataclass(frozen=True)
@@ -64,7 +41,7 @@ class Setup:
         """Open the array; `stack` closes it."""
         if self.replay:
             recording = stack.enter_context(open_recording(self.replay, self.instrument))
-            return stack.enter_context(WatchedReplay(recording))
+            return stack.enter_context(ReplayArray(recording))
         instrument = load_instrument(self.instrument or "darkfield")
         specimen = self.specimen or ("pharynges" if instrument.mode == "fluorescence" else "worms")
         return stack.enter_context(

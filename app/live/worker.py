@@ -25,7 +25,7 @@ from gapless.storage import Frame
 
 _POLL_S = 0.05
 _SHORTEST_PERIOD_S = 1 / 30
-_YIELDING_PERIOD_S = 0.4  # while a calcium trace is short of frames
+_YIELDING_PERIOD_S = 1.0  # while a calcium trace is short of frames
 _ENOUGH_TRACE_FPS = 80.0
 _AIDS_EVERY_S = 0.5
 _RETRY_AFTER_S = 1.0
@@ -84,10 +84,11 @@ class PreviewWorker:
     def trace_lacks_frames(self) -> bool:
         """Pumps are counted from the followed animal's patches, so all else gives way to them."""
         previewer, array = self.previewer, self._array
-        if not (previewer.follower.trace and previewer.tracker.settings.calcium and array.running):
+        animal = previewer.follower.animal
+        if not (animal and animal.confirmed and previewer.tracker.settings.calcium):
             return False
         wanted_fps = min(0.9 * array.instrument.frame_rate_fps, _ENOUGH_TRACE_FPS)
-        return previewer.follower.patches_per_s < wanted_fps
+        return array.running and previewer.follower.patches_per_s < wanted_fps
 
     def ask_for(self, request: ViewRequest) -> None:
         self._request = request

@@ -9,7 +9,6 @@ most 40 of the 9 × 9 pixels round them are lit.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from statistics import NormalDist
@@ -93,7 +92,7 @@ class PaperSolver:
         backend, counts = open_backend("cpu"), self._background
         background = None if counts is None else DeviceBackground(backend, counts, False)
         # The method takes the background to be still.
-        arrival = replace(send(backend, frame, background), motion=STILL)
+        arrival = send(backend, frame, background)._replace(motion=STILL)
         measured = measure(backend, arrival, False)
         # Our background is the mean of the dark; the method wants the percentile that lies below.
         percentile, bias = _PERCENTILE_AND_BIAS[self._instrument.mode]

@@ -28,7 +28,8 @@ from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import Copies, FineModel
 from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
-from gapless.recon.solver.measurement import Arrival
+from gapless.recon.solver.measurement import Measurement
+from gapless.storage import TiledImage
 
 # In standard deviations of a dark pixel. Both priors weaken as 1 / (local mean + half): texture
 # grows with brightness, so what is faint is smoothed most, and what is dark stays zero.
@@ -44,39 +45,51 @@ _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
 
 
+class Footprint:
+    """The object's tiles to solve for, and the data on which they shine. Frames may share one."""
+
+    def __init__(self, model: FineModel, chosen: Array) -> None:
+        self.model, self.tiles = model, TileSet(model.level.backend, chosen)
+        self.sensed = data_seeing(model.level, model.copies, self.tiles)
+        self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
+
+
 class FineSolve:
     """The full-resolution object of one frame, improved a round at a time."""
 
     def __init__(
         self,
-        model: FineModel,
+        footprint: Footprint,
         full: Level,
-        arrival: Arrival,
-        sensors: Sensors,
+        measurement: Measurement,
         coarse: CoarseSolve,
         settings: SolverSettings,
-        chosen: Array,
+        later: tuple[Sensors, Array] | None = None,
     ) -> None:
-        """`chosen` is the boolean table of the model's tiles to solve for."""
-        level, backend = model.level, full.backend
+        """`later` holds another frame's sensors to fit instead, and an estimate to start from."""
+        model, level, backend = footprint.model, footprint.model.level, full.backend
         self._model, self._full, self._settings = model, full, settings
         self._thorough = not coarse.warm
         self._settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
-        variance, shot = arrival.variance()
+        variance, shot = measurement.variances
         self._noise = math.sqrt(variance)
-        self.tiles = tiles = TileSet(backend, chosen)
+        self.tiles = tiles = footprint.tiles
         # Binning halves the noise, and doubles the step from one pixel to the next.
         knee = _TV_KNEE * self._noise * level.factor
         self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
-        zoom = COARSE // level.factor
-        backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+        sensors, start = later or (measurement.sensors, None)
+        if start is None:
+            zoom = COARSE // level.factor
+            backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+        else:
+            fit.estimate[...] = start
         fit.previous[...] = fit.estimate
 
-        self.sensed = sensed = data_seeing(level, model.copies, tiles)
+        self.sensed = sensed = footprint.sensed
         light, weight, misfit = sensed.pools(3)
         sample(full, level, sensors, sensed, light, weight)
         self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
-        self._forward = forward = model.copies.forward.between(tiles.table, sensed)
+        self._forward = forward = footprint.forward
         tables = backend.zeros((2, *level.data_tiles), np.int32)
         self._sharing = sharing = Sharing(
             tables[0], tables[1], backend.xp.empty_like(forward.links)
@@ -145,7 +158,13 @@ class FineSolve:
             self._take_stock()
         return self.motion <= self._settled
 
-    def at_full_resolution(self) -> tuple[TileSet, Array]:
+    def image(self, region_um: RegionLike | None) -> TiledImage:
+        """The result in the field, whole or round a region."""
+        within = None if region_um is None else self._full.tiles_under(region_um)
+        signed = not self._settings.non_negative
+        return self._full.to_field(*self._at_full_resolution(), signed=signed, within=within)
+
+    def _at_full_resolution(self) -> tuple[TileSet, Array]:
         """The object's tiles and their pool, on the level that the result is made from."""
         backend, zoom = self.tiles.backend, self._model.level.factor
         if zoom == 1:
@@ -176,15 +195,15 @@ def data_seeing(level: Level, copies: Copies, tiles: TileSet) -> TileSet:
     return TileSet(level.backend, copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors)
 
 
-def with_neighbours(model: FineModel, chosen: Array, region_um: RegionLike) -> Array:
+def with_neighbours(model: FineModel, chosen: Array, region_um: RegionLike, hops: int = 2) -> Array:
     """Those of the `chosen` tiles that are needed to solve a region.
 
     Whatever shines on the same pixels must be fitted too, from its own other copies, and whatever
-    shines on those must at least be accounted for.
+    shines on those must at least be accounted for: that is two `hops`.
     """
     backend = model.level.backend
     needed = restricted(backend, chosen, model.level.tiles_under(region_um))
-    for _ in range(2):
+    for _ in range(hops):
         sensed = data_seeing(model.level, model.copies, TileSet(backend, needed))
         needed = chosen & model.copies.forward.reach(sensed, chosen.shape)
     return needed

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,8 +76,7 @@ class _Patches(NamedTuple):
     ranges: _Floats
 
 
-@dataclass(frozen=True)
-class Arrival:
+class Arrival(NamedTuple):
     """A frame on its way to the device, and what the host has measured from patches of it."""
 
     pixels: Callable[[], Array]
@@ -99,16 +98,6 @@ class Arrival:
         lamp, y, x = map(float, self.motion)
         return sensors._replace(background=self.background.counts, lamp=lamp, drift_y=y, drift_x=x)
 
-    def variance(self) -> tuple[float, float]:
-        """That of a pixel that only the background lights, and what each count of light adds."""
-        variances = self.patches.variances[~self.missing]
-        light = (self.patches.means - self.floors[..., None])[~self.missing]
-        lit, dark = light > 3 * self.noise, self.noise**2
-        if lit.sum() < 10:
-            return dark, 0.0
-        shot = max(float(np.median((variances[lit] - dark) / light[lit])), 0.0)
-        return dark + (0.0 if self.background is None else shot * float(np.median(light))), shot
-
 
 @dataclass(frozen=True)
 class Measurement:
@@ -123,14 +112,32 @@ class Measurement:
     black: _Floats
     """`sensors.black`, on the host."""
 
-    def black_levels(self, later: Arrival) -> _Floats:
-        """The same for a frame of a moment later. The background holds its own black level, so
-        what the lamp's flicker adds to that has to be given back."""
-        black = np.where(later.missing, np.float32(np.nan), self.black)
-        if later.background is None:
-            return black
-        flicker = later.motion.lamp - self.arrival.motion.lamp
-        return np.asarray(black - flicker * later.background.floors, np.float32)
+    @cached_property
+    def variances(self) -> tuple[float, float]:
+        """That of a pixel that only the background lights, and what each count of light adds."""
+        _, missing, patches, floors, noise, background, _ = self.arrival
+        variances, dark = patches.variances[~missing], noise**2
+        light = (patches.means - floors[..., None])[~missing]
+        if (lit := light > 3 * noise).sum() < 10:
+            return dark, 0.0
+        shot = max(float(np.median((variances[lit] - dark) / light[lit])), 0.0)
+        return dark + (0.0 if background is None else shot * float(np.median(light))), shot
+
+    def sensors_of(self, later: Frame, backend: Backend) -> Sensors:
+        """Those of a frame of a moment later, whose noise and black level are taken to be alike."""
+        missing, background = self.arrival.missing, self.arrival.background
+        missing = missing if later.missing is None else missing | later.missing
+        lamp, y, x = map(float, _motion_of(later, missing, background))
+        black = np.where(missing, np.float32(np.nan), self.black)
+        if background is not None:  # it holds its own black level, which the flicker would scale
+            black -= (lamp - self.arrival.motion.lamp) * background.floors
+        return self.sensors._replace(
+            pixels=backend.upload(later.pixels)(),
+            black=backend.to_device(black),
+            lamp=lamp,
+            drift_y=y,
+            drift_x=x,
+        )
 
 
 def send(backend: Backend, frame: Frame, background: DeviceBackground | None) -> Arrival:
@@ -140,10 +147,16 @@ def send(backend: Backend, frame: Frame, background: DeviceBackground | None) ->
     if frame.missing is not None:
         missing |= frame.missing
     floors, noise = _dark_patches(patches, missing)
-    motion = STILL if background is None else background.follower.measure(frame.pixels, missing)
-    if max(abs(motion.drift_y_px), abs(motion.drift_x_px)) < _LEAST_DRIFT_PX:
-        motion = Motion(motion.lamp)
+    motion = _motion_of(frame, missing, background)
     return Arrival(pixels, missing, patches, floors, noise, background, motion)
+
+
+def _motion_of(
+    frame: Frame, missing: NDArray[np.bool_], background: DeviceBackground | None
+) -> Motion:
+    motion = STILL if background is None else background.follower.measure(frame.pixels, missing)
+    drifts = max(abs(motion.drift_y_px), abs(motion.drift_x_px)) >= _LEAST_DRIFT_PX
+    return motion if drifts else Motion(motion.lamp)
 
 
 def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:

@@ -9,24 +9,24 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors
-from gapless.recon.backends.tiling import Shifts, TileSet
+from gapless.recon.backends.interface import COARSE, Backend
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
-from gapless.recon.solver.fine import FineSolve, with_neighbours
+from gapless.recon.solver.fine import FineSolve, Footprint, with_neighbours
+from gapless.recon.solver.following import FollowedRegion
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
 from gapless.storage import Frame, Quality, TiledImage
 
 _MOST_PREFETCHED = 3
-_REGION_ROUNDS = 5  # ghosts that a preview leaves would show at full resolution
+_REGION_ROUNDS = 4  # ghosts that a preview leaves would show at full resolution
+_FOLLOWING_ROUNDS = 2
 # Reweighting favours what is already lit, so a piece of an animal that a warm start has once put on
 # the wrong copy stays there, and grows as the animal moves. Reconsidering ends that. It is
 # due after this many seconds of video, or as many frames as that takes at the full rate.
 _AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
-_FOLLOWING_S = 0.05  # in this time no animal leaves the tiles round those that it lit
 
 
 class SparseSolver:
@@ -42,8 +42,8 @@ class SparseSolver:
         self._prefetch_lock = threading.Lock()
         self._t_s = self._afresh_t_s = 0.0
         self._warm_frames = 0
-        self._next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
-        self._followed: tuple[object, Array] | None = None
+        self._followed: FollowedRegion | None = None
+        self._followed_quality = Quality()
 
     @cached_property
     def _full(self) -> Level:
@@ -54,7 +54,7 @@ class SparseSolver:
         return fine_model(self._full)
 
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
-        mend_hot = self._settings.ignore_hot_pixels
+        mend_hot, self._followed = self._settings.ignore_hot_pixels, None
         self._background = (
             None if counts is None else DeviceBackground(self._backend, counts, mend_hot)
         )
@@ -105,45 +105,29 @@ class SparseSolver:
         chosen = coarse.tiles_lit(self._fine_model.level)
         if region_um is not None:
             chosen = with_neighbours(self._fine_model, chosen, region_um)
-        return self._detail(measurement.arrival, measurement.sensors, chosen, region_um, converged)
+        footprint = Footprint(self._fine_model, chosen)
+        fine = FineSolve(footprint, self._full, measurement, coarse, self._settings)
+        converged &= fine.finish()
+        return fine.image(region_um), self._quality(converged, fine.unexplained)
 
     def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
-        """A region of a frame. The last coarse solve serves, if it is of a moment ago."""
-        model, backend = self._fine_model, self._backend
-        recent = 0 <= frame.t_s - self._t_s < _FOLLOWING_S and self._measurement is not None
-        recent = recent and self._loaded()[0].arrival.background is self._background
-        # A halo has to be the frame's own: it holds most of the light.
-        if not recent or model.halo is not None:
+        """A region of a frame. If it was solved a moment ago, that is only brought up to date."""
+        followed = self._followed
+        if followed and followed.coarse is self._coarse and followed.serves(frame, region_um):
+            followed.carry_on(frame, region_um)
+        else:
             self.load(frame)
             self._reconsider_after(_PREVIEW_AFRESH_S)
-            return self.refine(region_um)
-        measurement, coarse = self._loaded()
-        wanted = (coarse, model.level.tiles_under(region_um))
-        if self._followed is None or self._followed[0] != wanted:
-            lit = TileSet(backend, coarse.tiles_lit(model.level))
-            near = self._next_door.reach(lit, model.level.object_tiles)
-            self._followed = wanted, with_neighbours(model, near, region_um)
-        arrival, last = self._arrival(frame), measurement.sensors
-        sensors = arrival.sensors(backend, self._settings.ignore_hot_pixels)._replace(
-            black=backend.to_device(measurement.black_levels(arrival)), saturation=last.saturation
-        )
-        return self._detail(arrival, sensors, self._followed[1], region_um, coarse.settled)
-
-    def _detail(
-        self,
-        arrival: Arrival,
-        sensors: Sensors,
-        chosen: Array,
-        region_um: RegionLike | None,
-        converged: bool,
-    ) -> tuple[TiledImage, Quality]:
-        model, full, settings = self._fine_model, self._full, self._settings
-        within = None if region_um is None else full.tiles_under(region_um)
-        fine = FineSolve(model, full, arrival, sensors, self._loaded()[1], settings, chosen)
-        converged &= fine.finish()
-        signed = not settings.non_negative
-        image = full.to_field(*fine.at_full_resolution(), signed=signed, within=within)
-        return image, self._quality(converged, fine.unexplained)
+            self._sketched()
+            (measurement, coarse), model = self._loaded(), self._fine_model
+            converged = coarse.finish(_REGION_ROUNDS if model.halo else _FOLLOWING_ROUNDS)
+            followed = self._followed = FollowedRegion(
+                model, self._full, measurement, coarse, self._settings, frame.t_s, region_um
+            )
+            self._followed_quality = self._quality(
+                followed.fine.finish() and converged, followed.fine.unexplained
+            )
+        return followed.fine.image(region_um), self._followed_quality
 
     def _reconsider_after(self, limit_s: float) -> None:
         _, coarse = self._loaded()

@@ -16,6 +16,7 @@ _BASELINE_S, _BASELINE_PERCENTILE = 2.0, 20
 _SMOOTHING_S = 0.01
 _RISE_AND_FALL_S = 0.25  # a pump does each within this; a step in the gain does only one
 _LEAST_WIDTH_S = 0.03  # no indicator is quicker, so anything narrower is a bad frame
+_EDGE_S = 0.06  # so near a gap, a peak may not show
 _RIPPLE_WINDOW_S, _SLOWEST_RIPPLE_HZ = 1.8, 1.5  # slower changes come from the animal's sway
 _LEAST_RIPPLE, _RIPPLE_PURITY, _RIPPLE_SHARE = 0.01, 0.7, 0.3
 
@@ -83,6 +84,19 @@ def find_pumps(
     usual = np.median(alone) if len(alone) else 0.0
     kept = sizes >= np.where(touching[nearest], max(2 * least, 0.4 * usual), 0.25 * usual)
     return pumps_s[kept], nearest[kept]
+
+
+def rate_between_gaps_hz(times_s: Floats, pumps_s: Floats, step_s: float) -> float:
+    """The pump rate of a trace with many gaps, or NaN if under a second of it counts.
+
+    A peak beside a gap lacks its rise or its fall and may be missed, so that time does not count.
+    """
+    parts = stretches(times_s, step_s) if len(times_s) else []
+    spans_s = np.reshape([(times_s[part][0], times_s[part][-1]) for part in parts], (-1, 2))
+    spans_s = spans_s[np.ptp(spans_s, axis=1) > 3 * _EDGE_S] + (_EDGE_S, -_EDGE_S)
+    counted_s = float(np.ptp(spans_s, axis=1).sum())
+    pumps = int(np.ptp(np.searchsorted(pumps_s, spans_s), axis=1).sum())
+    return pumps / counted_s if counted_s >= 1 else np.nan
 
 
 def uncounted_ripple(

@@ -21,7 +21,7 @@ from gapless.app.live.session import LiveSession
 from gapless.app.viewing.scene import Scene
 
 _UNDRAWN_S = 1.0  # after this long the canvas is taken to be hidden, or to have nothing to draw
-_CLOSE_UP_FPS, _YIELDING_FPS = 30, 15  # each costs a composition of the whole window
+_CLOSE_UP_FPS, _YIELDING_FPS = 30, 10  # each costs a composition of the whole window
 
 
 class LiveMode:

@@ -19,7 +19,7 @@ from gapless.app.gui.widgets import (
     tick_box,
 )
 from gapless.app.live.following import Patch
-from gapless.app.live.preview import Preview
+from gapless.app.live.preview import NO_TRACK, Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.viewing.scene import PREVIEW_LEVEL, ViewRequest
 from gapless.tracking import LiveTrace
@@ -45,7 +45,7 @@ class PreviewTab(QWidget):
         self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
-        self.facts = Readout("", "The chosen animal now", lines=10)
+        self.facts = Readout("", "The chosen animal now", lines=12)
         self.deselect = button("Deselect", "Stop following the animal", self._deselect)
         self.trace = TracePlot("The chosen animal's speed, or its calcium and pumps")
         self._patch: Patch | None = None
@@ -85,20 +85,11 @@ class PreviewTab(QWidget):
         worker, history = self._session.worker, preview.history
         trace = worker.previewer.follower.trace if worker else None
         calcium = preview.scene.instrument.mode == "fluorescence"
-        if history is None or history.empty:
-            self.facts.say("")
-            self.trace.show("ΔF/F" if calcium else "Speed (µm/s)", [], [])
-            return
-        now = history.iloc[-1]
-        facts = (
-            f"Track ID {now['particle']}\n\nSpeed: {now['speed_um_s']:.0f} µm/s\n"
-            f"Length: {now['length_um']:.0f} µm\nBrightness: {now['brightness']:.1f} counts\n"
-            f"y: {now['y_um']:.0f} µm\nx: {now['x_um']:.0f} µm"
-        )
-        if preview.chosen not in preview.scene.marks.particles:
-            facts = f"Track ID {preview.chosen} is lost.\nClick the animal to follow it again."
+        facts = "" if preview.chosen is None else _describe_animal(preview)
         if calcium:
             facts += self._show_calcium(trace)
+        elif history is None:
+            self.trace.show("Speed (µm/s)", [], [])
         else:
             self.trace.show("Speed (µm/s)", history["t_s"], history["speed_um_s"])
         self.facts.say(facts)
@@ -112,7 +103,8 @@ class PreviewTab(QWidget):
         rate = (
             "too few points" if math.isnan(recent.pump_rate_hz) else f"{recent.pump_rate_hz:.2f} Hz"
         )
-        return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second"
+        caution = "\nIt touched another, and may be that one." if recent.touched else ""
+        return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second{caution}"
 
     def _describe_resolution(self, preview: Preview) -> str:
         view, pixel_um = self._canvas.field.view(), preview.scene.field.grid.pixel_um
@@ -125,3 +117,16 @@ class PreviewTab(QWidget):
 
     def _deselect(self) -> None:
         self.chosen = None
+
+
+def _describe_animal(preview: Preview) -> str:
+    if preview.chosen == NO_TRACK:
+        return "The animal has no track just now."
+    if preview.history is None or preview.chosen not in preview.scene.marks.particles:
+        return f"Track ID {preview.chosen} is lost.\nClick the animal to follow it again."
+    now = preview.history.iloc[-1]
+    return (
+        f"Track ID {now['particle']}\n\nSpeed: {now['speed_um_s']:.0f} µm/s\n"
+        f"Length: {now['length_um']:.0f} µm\nBrightness: {now['brightness']:.1f} counts\n"
+        f"y: {now['y_um']:.0f} µm\nx: {now['x_um']:.0f} µm"
+    )

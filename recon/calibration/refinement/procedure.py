@@ -30,7 +30,7 @@ from gapless.recon.calibration.refinement.scenes import LeastSquares, Microscope
 from gapless.recon.sampling import spread_indices
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.copies import exact_copies, fine_model
-from gapless.recon.solver.fine import FineSolve
+from gapless.recon.solver.fine import FineSolve, Footprint
 from gapless.recon.solver.measurement import DeviceBackground
 from gapless.recon.trust import DENSE_SHARE
 from gapless.storage import Frame
@@ -152,10 +152,8 @@ def _rematched(
         parts = (scene.tiles, scene.estimate, scene.sensed, scene.weight, left)
         weighed.append(rematch(Solution(scene.level, whole, *parts), number))
 
-        chosen, arrival = coarse.tiles_lit(model.level), measurement.arrival
-        fine = FineSolve(
-            model, full, arrival, measurement.sensors, coarse, SolverSettings(), chosen
-        )
+        footprint = Footprint(model, coarse.tiles_lit(model.level))
+        fine = FineSolve(footprint, full, measurement, coarse, SolverSettings())
         fine.finish()
         left = fine.data.light - predict(fine.tiles, fine.sensed, model.copies, fine.estimate)
         parts = (fine.tiles, fine.estimate, fine.sensed, np.maximum(fine.data.weight, 0), left)

@@ -1,24 +1,17 @@
 import math
-from contextlib import closing
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from gapless.app.live.following import AnimalFollower
+from gapless.app.live.followed import FollowedAnimal, Place
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.viewing.scene import ViewRequest
-from gapless.drivers import RingBuffer
 from gapless.drivers.simulation import Animals, Pharynx
-from gapless.optics import Sensor, field_grid, load_instrument
+from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
-from gapless.recon import Reconstructor
-from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
-from support.cameras import wait_until
-from support.instruments import TINY
 from support.live import preview_where
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
@@ -58,27 +51,74 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
     assert beats == pytest.approx(np.maximum(np.rint(beats), 1), abs=0.25)
 
 
-def test_an_animal_whose_track_is_lost_is_not_exchanged_for_a_neighbour(monkeypatch):
-    """The patch holds an animal throughout, but after a pause nothing says that it is the same."""
-    solved = SimpleNamespace(image=TiledImage.from_dense(field_grid(TINY), np.ones((1, 1))))
-    monkeypatch.setattr(Reconstructor, "reconstruct_region", lambda *_: solved)
-    monkeypatch.setattr(LiveTrace, "add", lambda *_: (0.0, 0.0))
-    ring = RingBuffer(TINY.frame_shape, np.uint8)
-    background = SimpleNamespace(counts_for=lambda _: None)
-    settings = TrackingSettings.preset("pharynx")
-    follower = AnimalFollower(SimpleNamespace(ring=ring), TINY, "cpu", background, settings)
+class Watched:
+    """A followed animal and a neighbour 100 µm away, both going 100 µm/s, in simulated time."""
 
-    def expose(t_s):
-        ring.publish(ring.claim(), t_s)
-        wait_until(lambda: follower.patch and follower.patch.t_s == t_s)
+    def __init__(self, monkeypatch, start_y_um=0.0):
+        self.dropped_since_s, self.t_s = [], 0.0
+        monkeypatch.setattr(
+            LiveTrace, "move_to", lambda _, __, since_s: self.dropped_since_s.append(since_s)
+        )
+        start = Place(0.0, (start_y_um, 0.0))
+        self.animal = FollowedAnimal(start, 0.0, TrackingSettings.preset("pharynx"))
 
-    with closing(follower):
-        for t_s in (0.0, 0.1):
-            follower.follow(4, (0.0, 0.0), t_s)
-            expose(t_s)
-        follower.follow(4, None, 0.1)
-        expose(0.2)
-        assert follower.vouched_position_um(4) == (0, 0)
-        expose(30.0)
-        follower.follow(4, None, 30.0)
-        assert (follower.patch, follower.vouched_position_um(4)) == (None, None)
+    def run(self, until_s, pass_t_s=0.0):
+        """Each patch finds whichever is nearer to where it looks. Gives the y of each."""
+        found = []
+        while (t_s := self.t_s + 0.02) <= until_s + 1e-6:
+            self.t_s = t_s
+            if centre_um := self.animal.centre_for(t_s, pass_t_s):
+                found.append(100.0 * (centre_um[0] > 50))
+                self.animal.note(t_s, (found[-1], 100 * (t_s - pass_t_s)))
+        return found
+
+    def compare(self, y_um=0.0, first=None):
+        t_s = self.t_s - 0.1  # the tracks lag
+        self.animal.compare(Place(t_s, (y_um, 100 * t_s)), first, 0.0)
+
+
+def test_a_patch_that_began_on_a_neighbour_is_moved_and_its_trace_dropped(monkeypatch):
+    watched = Watched(monkeypatch, start_y_um=60)
+    assert set(watched.run(0.3)) == {100}
+    watched.compare()
+    assert watched.animal.position_um(0.2) is None
+    assert set(watched.run(0.6)) == {0}
+    assert watched.dropped_since_s == [pytest.approx(0.02)]
+    watched.compare()
+    assert watched.animal.position_um(0.5) == pytest.approx((0, 50))
+
+
+def test_a_confirmed_animal_is_kept_when_the_fields_track_strays_or_ends(monkeypatch):
+    watched = Watched(monkeypatch)
+    watched.run(0.3)
+    watched.compare()
+    watched.compare(y_um=900)
+    watched.animal.compare(None, None, 0.0)
+    assert watched.run(0.6) == [0] * 15
+
+
+def test_after_a_pause_an_animal_without_a_track_is_not_measured(monkeypatch):
+    """The patch holds an animal throughout, but nothing says that it is the same."""
+    watched = Watched(monkeypatch)
+    watched.run(0.3)
+    watched.compare()
+    watched.t_s = 30.0
+    watched.run(30.02)
+    watched.animal.compare(None, None, 0.0)
+    assert not watched.run(31)
+    assert not watched.animal.present
+
+
+@pytest.mark.parametrize("first_y_um", [0.0, 100.0])
+def test_a_replay_takes_it_up_where_its_track_began_unless_that_was_anothers(
+    monkeypatch, first_y_um
+):
+    watched = Watched(monkeypatch)
+    watched.run(1.1)
+    watched.compare(first=Place(0.41, (first_y_um, 41.0)))
+    watched.run(2)
+    assert not watched.run(2.4, pass_t_s=2)
+    assert set(watched.run(2.9, pass_t_s=2)) == {first_y_um}
+    assert watched.run(4, pass_t_s=2)[-40:] == [0] * 40
+    assert (2 in watched.dropped_since_s) == bool(first_y_um)
+    assert set(watched.run(6, pass_t_s=4)) == {0}

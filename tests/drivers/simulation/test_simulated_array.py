@@ -209,6 +209,22 @@ def test_a_replay_plays_the_frames_and_loops(tmp_path):
         assert replay.running
 
 
+def test_a_replay_reads_each_frame_once_and_says_when_it_begins_again(tmp_path, monkeypatch):
+    with RecordingWriter(tmp_path / "r", TINY.replace(frame_rate_fps=50)) as writer:
+        for n in range(5):
+            writer.append(Frame(frame_pixels(n), n, n / 50))
+    with open_recording(tmp_path / "r") as recording, ReplayArray(recording) as replay:
+        replay.start()
+        wait_until(lambda: len(replay._camera._kept) == 5 and replay.status.frames_acquired > 10)
+        monkeypatch.setattr(recording, "read", None)
+        acquired = replay.status.frames_acquired
+        wait_until(lambda: replay.status.frames_acquired > acquired + 7)
+        replay.stop()
+        with replay.ring.newest() as frame:
+            index = round((frame.t_s - replay.pass_began_t_s) * 50) % 5
+            assert (frame.pixels == frame_pixels(index)).all()
+
+
 def test_the_simulator_does_not_look_for_micro_manager(monkeypatch):
     searches = []
     monkeypatch.setattr(

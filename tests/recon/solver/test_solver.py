@@ -296,6 +296,25 @@ def test_an_animal_is_followed_between_two_looks_at_the_whole_field(backend):
     assert np.linalg.norm(found - expected) < 0.04 * np.linalg.norm(expected)
 
 
+def test_a_followed_worm_keeps_its_head_as_it_leaves_the_tiles_that_it_lit():
+    follower, fastest = Reconstructor(SMALL), WORMS.truth(0.0)["speed_um_s"].idxmax()
+    for t_s in np.arange(12) / 20:
+        frame, head_um = (
+            film(WORMS, t_s=t_s),
+            WORMS.truth(t_s).loc[fastest, ["head_y_um", "head_x_um"]],
+        )
+        part = follower.reconstruct_region(frame, Bounds.around(*head_um, 1500)).image
+    whole = solve(frame).image
+    assert light_near(part, head_um) == pytest.approx(light_near(whole, head_um), rel=0.05)
+
+
+def test_a_preview_that_reopens_the_choice_of_copies_shows_no_ghosts():
+    reconstructor = Reconstructor(SMALL)
+    reconstructor.reconstruct(worms_frame())
+    reopened = reconstructor.preview(replace(worms_frame(), t_s=11.0))
+    assert scores(replace(reopened, t_s=0.0), WORMS)[1] < 0.005
+
+
 def test_a_prior_that_erases_the_specimen_is_blamed_before_the_calibration():
     (warning,) = solve(film(make_specimen("beads", SMALL)), l1=30).quality.warnings
     assert "lower --l1" in warning

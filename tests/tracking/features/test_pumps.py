@@ -108,3 +108,14 @@ def test_a_followed_animals_live_trace_gives_its_own_pump_rate():
     assert (recent.pump_rate_hz, recent.rate_fps) == pytest.approx((4, 30), rel=0.05)
     trace.add(video.read(0).image, 0)  # as when a replay starts again
     assert trace.recent().times_s.tolist() == [0]
+
+
+def test_a_live_pump_rate_is_not_lowered_by_the_frames_that_a_busy_computer_skips():
+    times_s = np.arange(400) / 100
+    times_s = times_s[times_s % 0.37 < 0.27]
+    video = Video(pharynges(crawler((0, 0), 0, Pharynx, pumps_s=(0.1,), repeat_s=0.25)), times_s)
+    trace = LiveTrace(TrackingSettings.preset("pharynx"), (0, 0))
+    for index, t_s in enumerate(times_s):
+        trace.add(video.read(index).image, t_s)
+    assert trace.recent().pump_rate_hz == pytest.approx(4, rel=0.1)
+    assert not trace.recent().touched
