@@ -24,7 +24,7 @@ from gapless.drivers.simulation import make_specimen
 from gapless.tracking import track_reconstruction
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.videos import Painted, Video, beside_truth, heads_right
+from support.videos import Painted, Video, beside_truth, heads_right, true_results
 
 INSTRUMENT = gapless.load_instrument().with_array(2, 2)
 
@@ -72,6 +72,13 @@ def bends(folder, first_seed):
             found = results.summary.set_index("particle")["bend_frequency_hz"][true.index]
             errors += (found / true - 1).tolist()
         show(f"bend frequency of {name}, each one's error", " ".join(f"{e:+.0%}" for e in errors))
+    for name, seconds, fps in (("worms", 15, 5), ("foragers", 15, 5), ("swimmers", 4, 15)):
+        specimen = make_specimen(name, gapless.load_instrument(), seed=first_seed + 100)
+        times_s = np.arange(seconds * fps) / fps
+        true = np.array([specimen.truth(t_s)["bend_frequency_hz"] for t_s in times_s])
+        found = true_results(specimen, times_s).summary["bend_frequency_hz"].to_numpy()
+        errors = np.abs(found / np.nanmedian(np.where(true > 0, true, np.nan), axis=0) - 1)
+        show(f"  the worst of 60 {name} on 8 × 6, from true midlines", f"{errors.max():.0%}")
 
 
 def read_wcon(path):

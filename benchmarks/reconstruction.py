@@ -6,6 +6,7 @@ With no argument it runs all five. Every specimen is simulated, through distorti
 """
 
 import multiprocessing
+import os
 import statistics
 import sys
 import tempfile
@@ -177,7 +178,9 @@ def speed(one_pass: float) -> None:
     built_video("fluorescence", "pharynges", one_pass)
     with tempfile.TemporaryDirectory() as folder:
         raw = Path(folder, "raw.ome.zarr")
-        simulate(raw, specimen=specimen, frames=24, instrument=FULL)
+        simulate(raw, specimen=specimen, frames=72, instrument=FULL)
+        if hasattr(os, "sync"):
+            os.sync()  # or the system would still be writing it
         seconds, memory = in_own_process(file_to_file, raw, Path(folder, "out.ome.zarr"))
     name = "file to file, each further frame"
     print(f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  {memory:.2f} GB")

@@ -8,10 +8,15 @@ from scipy import ndimage
 
 from gapless.tracking.curves import NODES, Floats, bends, lengths
 
+_Rows = NDArray[np.intp]
+
 PLACES = np.arange(1, NODES - 1) / (NODES - 1)
 """Where curvature is measured, from the head at 0 to the tail at 1."""
 
 _WAVELENGTHS = np.geomspace(0.35, 3, 109)  # in lengths, along the body
+_TURN_COUNTS = 0.02  # of its variance, against a posture's clarity
+_LONGEST_CRAWLING = 1.2  # lengths
+_FURTHEST = 6  # segments that a bend can be followed by; less than half a crawler's wave
 _LEAST_EXPLAINED = 0.7  # of the variance in a posture's direction, or it is no wave
 _NECK = 3  # segments, whose swing is no part of the wave
 _LAG_S, _WINDOW_S = 0.06, 1.5  # over which the wave's advance is measured, and averaged
@@ -45,59 +50,101 @@ def wave_shape(midlines: Floats, wanted: NDArray[np.bool_]) -> tuple[Floats, Flo
 def bend_frequency_hz(
     times_s: Floats, midlines: Floats, step_s: float, paused: NDArray[np.bool_]
 ) -> Floats:
-    """Whole waves a second, from how fast the phase of the wave on the body advances.
+    """Whole waves a second, from how fast the wave on the body advances.
 
     That needs no whole wave, so it also holds in short bursts and between coils.
     """
-    known = np.isfinite(midlines[:, 0, 0])
+    known, lag = np.isfinite(midlines[:, 0, 0]), math.ceil(_LAG_S / (step_s or 1))
+    if known.sum() <= lag:
+        return np.full(len(times_s), np.nan)
     angles = _directions(np.nan_to_num(midlines))
-    # A turn bends the whole body, which would hide the wave. A crawler's wave is shorter than that
-    # bend; a swimmer's is as long, but quicker.
-    along = np.linspace(-1, 1, angles.shape[1])
-    short = angles - np.outer(angles @ along / (along @ along), along)
-    rates_hz = _advance_hz(times_s, short, known, step_s, paused, _LEAST_EXPLAINED)
-    swimming = _advance_hz(times_s, angles, known, step_s, paused, 0) > _SWIMMING_HZ
-    if swimming.any():
-        size = max(round(_WINDOW_S / step_s), 2)
-        mean = ndimage.uniform_filter1d(angles * known[:, None], size, axis=0)
-        mean /= np.maximum(ndimage.uniform_filter1d(known.astype(float), size), 1e-9)[:, None]
-        rates_hz[swimming] = _advance_hz(times_s, angles - mean, known, step_s, paused, 0)[swimming]
+
+    def rate_hz(rows: _Rows, cycles: Floats) -> Floats:
+        return _averaged(times_s, rows[:-lag], rows[lag:], cycles, step_s, paused)
+
+    # A turn hides a crawler's wave, but its bends still pass down the body at the wave's speed.
+    rows = np.flatnonzero(known)
+    passed = _passed(angles[rows[:-lag]], angles[rows[lag:]])
+    rates_hz = rate_hz(rows, passed / _crawling_wavelength(angles[known]))
+    # A swimmer's wave is longer than its body, and quick. It bends about its mean posture.
+    size = max(round(_WINDOW_S / (step_s or 1)), 2)
+    mean = ndimage.uniform_filter1d(angles * known[:, None], size, axis=0)
+    mean /= np.maximum(ndimage.uniform_filter1d(known.astype(float), size), 1e-9)[:, None]
+    swimming_hz = rate_hz(*_phase_advance(angles - mean, known, lag))
+    rates_hz = np.where(swimming_hz > _SWIMMING_HZ, swimming_hz, rates_hz)
     return np.where(known & (~paused | (rates_hz > _SWIMMING_HZ)), rates_hz, np.nan)
 
 
-def _advance_hz(
-    times_s: Floats,
-    angles: Floats,
-    known: NDArray[np.bool_],
-    step_s: float,
-    paused: NDArray[np.bool_],
-    least_explained: float,
-) -> Floats:
-    """The rate of the wave that fits best, over the rows in which it explains enough."""
-    rates_hz, lag = np.full(len(times_s), np.nan), math.ceil(_LAG_S / (step_s or 1))
-    if known.sum() <= lag:
-        return rates_hz
+def _passed(early: Floats, late: Floats) -> Floats:
+    """How far, in lengths, the bends of each posture have moved along the body by the next."""
+    count = early.shape[1]
+    misfits, distances = [], []
+    for shift in range(-_FURTHEST, _FURTHEST + 1):
+        first, stop = max(shift, 0), count + min(shift, 0)
+        one, other = early[:, first - shift : stop - shift], late[:, first:stop]
+        change = (other - one)[:, 1:] + (other - one)[:, :-1]
+        slopes = np.diff(one) + np.diff(other)
+        # The whole body may turn meanwhile, which adds the same angle everywhere.
+        change, slopes = (each - each.mean(axis=1, keepdims=True) for each in (change, slopes))
+        rest = -(change * slopes).sum(axis=1) / ((slopes**2).sum(axis=1) + 1e-9)
+        misfits.append((change**2).mean(axis=1))
+        distances.append(shift + np.clip(rest, -1, 1))
+    best = np.argmin(misfits, axis=0)
+    return np.abs(np.array(distances)[best, np.arange(len(best))]) / (NODES - 1)
+
+
+def _crawling_wavelength(angles: Floats) -> float:
+    """In lengths, from the clearest postures; NaN if none shows a wave."""
+    angles = angles[(angles**2).mean(axis=1) > _LEAST_WAVE**2 / 2]
+    # A steady turn adds a ramp to the directions, and distorts the wave a little.
+    along = np.linspace(-1, 1, angles.shape[1])
+    ramps = (angles @ along) ** 2 / (along @ along)
+    whole = (angles**2).sum(axis=1) - (1 - _TURN_COUNTS) * ramps
+    shares = sum((angles @ waves) ** 2 for waves in _WAVES_ON_RAMP) / whole[:, None]
+    wavelengths, clarity = _WAVELENGTHS[np.argmax(shares, axis=1)], np.max(shares, axis=1)
+    clear = (clarity > _LEAST_EXPLAINED) & (wavelengths > _WAVELENGTHS[0])
+    clear &= wavelengths < _LONGEST_CRAWLING
+    if not clear.any():
+        return np.nan
+    # Long waves count for less, since they also fit the start of a turn.
+    weights = ((1.01 - clarity[clear]) * wavelengths[clear]) ** -1.5
+    return float(np.exp(np.average(np.log(wavelengths[clear]), weights=weights)))
+
+
+def _phase_advance(angles: Floats, known: NDArray[np.bool_], lag: int) -> tuple[_Rows, Floats]:
+    """The rows that show the wave that fits best, and its cycles from each to the `lag`-th next."""
     squares = (angles**2).sum(axis=1) + 1e-9
     shares = sum((angles[known] @ waves) ** 2 for waves in _WAVES) / squares[known, None]
     best = np.argmax((shares**8).sum(axis=0) / _WAVELENGTHS)  # the clearest postures decide
     wave = angles @ (_WAVES[0, :, best] + 1j * _WAVES[1, :, best])
-    least = np.maximum(_LEAST_WAVE**2 * angles.shape[1] / 2, least_explained * squares)
-    rows = np.flatnonzero(known & (np.abs(wave) ** 2 > least))
-    if len(rows) <= lag:
+    rows = np.flatnonzero(known & (np.abs(wave) ** 2 > _LEAST_WAVE**2 * angles.shape[1] / 2))
+    return rows, np.abs(np.angle(wave[rows[lag:]] * wave[rows[:-lag]].conj())) / (2 * np.pi)
+
+
+def _averaged(
+    times_s: Floats,
+    early: _Rows,
+    late: _Rows,
+    cycles: Floats,
+    step_s: float,
+    paused: NDArray[np.bool_],
+) -> Floats:
+    """The rate round each time, from the cycles between pairs of rows."""
+    rates_hz = np.full(len(times_s), np.nan)
+    if not len(cycles) or np.isnan(cycles).any():
         return rates_hz
-    early, late = rows[:-lag], rows[lag:]
     waits_s = np.maximum(times_s[late] - times_s[early], 1e-9)
-    turns = np.abs(np.angle(wave[late] * wave[early].conj())) / (2 * np.pi)
-    # A hole is spanned only if the wave cannot have gone half way round in it.
-    paired = (late - early == lag) | (waits_s * np.quantile(turns / waits_s, 0.75) < 0.4)
+    # A hole is spanned only if the wave cannot have gone far in it.
+    paired = late - early == (late - early).min()
+    paired |= waits_s * np.quantile(cycles / waits_s, 0.75) < 0.3
     window = np.searchsorted(
         (times_s[early] + times_s[late]) / 2,
         np.add.outer(np.array([-1, 1]) * max(_WINDOW_S / 2, step_s), times_s),
     )
     for counted, wanted in ((paired, paused), (paired & ~paused[early] & ~paused[late], ~paused)):
-        running = np.pad(np.cumsum(counted * [turns, waits_s], axis=1), ((0, 0), (1, 0)))
-        cycles, seconds = np.diff(running[:, window], axis=1)[:, 0]
-        rates_hz[wanted] = (cycles / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
+        running = np.pad(np.cumsum(counted * [cycles, waits_s], axis=1), ((0, 0), (1, 0)))
+        whole, seconds = np.diff(running[:, window], axis=1)[:, 0]
+        rates_hz[wanted] = (whole / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
     return rates_hz
 
 
@@ -107,11 +154,15 @@ def _directions(midlines: Floats) -> Floats:
     return np.asarray(angles - angles.mean(axis=1, keepdims=True))
 
 
-def _waves() -> Floats:
-    """For each wavelength, two orthonormal waves of mean 0, shaped (2, segment, wavelength)."""
-    phases = 2 * np.pi * np.linspace(0, 1, NODES)[_NECK + 1 :] / _WAVELENGTHS[:, None]
-    waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1)
-    return np.asarray(np.linalg.qr(waves - waves.mean(axis=1, keepdims=True))[0].T)
+def _waves(on_ramp: bool) -> Floats:
+    """For each wavelength, two orthonormal waves of mean 0, shaped (2, segment, wavelength).
+
+    With `on_ramp`, they have no slope along the body either.
+    """
+    along = np.linspace(0, 1, NODES)[_NECK + 1 :]
+    phases = 2 * np.pi * along / _WAVELENGTHS[:, None]
+    parts = np.broadcast_arrays(1, *[along] * on_ramp, np.cos(phases), np.sin(phases))
+    return np.asarray(np.linalg.qr(np.stack(parts, axis=-1))[0].T[-2:])
 
 
-_WAVES = _waves()
+_WAVES, _WAVES_ON_RAMP = _waves(on_ramp=False), _waves(on_ramp=True)

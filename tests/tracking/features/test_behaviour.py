@@ -136,5 +136,12 @@ def test_bend_frequency_holds_in_an_arena_so_small_that_animals_keep_turning(nam
     true = np.array(
         [specimen.truth(t_s)["bend_frequency_hz"] for t_s in np.arange(0, seconds, 0.5)]
     )
-    # The truth counts the turns too, in which the body shows no wave to measure.
+    # The truth takes the whole trail's mean wavelength, which is a tenth longer than in a turn.
     np.testing.assert_allclose(found, np.nanmedian(np.where(true > 0, true, np.nan), axis=0), 0.15)
+
+
+def test_bend_frequency_carries_on_through_an_omega_turn():
+    specimen = worms(crawler((0, 0), 0, speed_um_s=200, turns_s=(4,)))
+    rates_hz = true_results(specimen, np.arange(60) / 5).tracks["bend_frequency_hz"].dropna()
+    assert len(rates_hz) > 45
+    np.testing.assert_allclose(rates_hz, specimen.truth(1)["bend_frequency_hz"][0], 0.15)
