@@ -26,7 +26,7 @@ from gapless.tracking import track_reconstruction
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.videos import Painted, Video, beside_truth, heads_right, true_results
 
-INSTRUMENT = gapless.load_instrument().with_array(2, 2)
+INSTRUMENT, ANIMALS = gapless.load_instrument().with_array(4, 3), 15  # a whole plate's density
 
 
 def show(name, value):
@@ -34,8 +34,8 @@ def show(name, value):
 
 
 def filmed(folder, name, seconds, fps, seed, flashes_s=()):
-    """Five animals, simulated, reconstructed and tracked, unless `folder` has their images."""
-    specimen = make_specimen(name, INSTRUMENT, seed=seed, count=5)
+    """Animals simulated, reconstructed and tracked, unless `folder` has their images."""
+    specimen = make_specimen(name, INSTRUMENT, seed=seed, count=ANIMALS)
     for t_s in flashes_s:
         specimen.startle(t_s)
     if not (path := folder / f"{name}-{fps}-{seed}.ome.zarr").exists():
@@ -48,13 +48,13 @@ def filmed(folder, name, seconds, fps, seed, flashes_s=()):
 
 def escapes(folder, first_seed):
     right, frames = [], 0
-    for seed, fps in enumerate([5, 5, 5, 8, 8, 10, 10, 15, 20, 30], first_seed):
+    for seed, fps in enumerate([5, 10, 15, 30], first_seed):
         flash_s = np.random.default_rng(seed).uniform(0.5, 4)
         specimen, results = filmed(folder, "foragers", 12, fps, seed, [flash_s])
         found = heads_right(results, specimen)
-        right += [found[animal] or [False] for animal in range(5)]
-        frames += 5 * len(results.numbers)
-        shares = " ".join(f"{np.mean(each):.2f}" for each in right[-5:])
+        right += [found[animal] or [False] for animal in range(ANIMALS)]
+        frames += ANIMALS * len(results.numbers)
+        shares = " ".join(f"{np.mean(each):.2f}" for each in right[-ANIMALS:])
         show(f"  seed {seed} at {fps} fps: {len(results.summary)} tracks", shares)
     every = np.concatenate(right)
     show(f"{len(right)} escapes: frames with a midline", f"{len(every) / frames:.1%}")
@@ -64,13 +64,10 @@ def escapes(folder, first_seed):
 
 def bends(folder, first_seed):
     for name, seconds, fps in (("worms", 12, 5), ("foragers", 12, 5), ("swimmers", 4, 15)):
-        errors = []
-        for seed in (first_seed, first_seed + 1):
-            specimen, results = filmed(folder, name, seconds, fps, seed + 100)
-            rows = beside_truth(results.tracks, specimen).query("true_bend_frequency_hz > 0")
-            true = rows.groupby("particle")["true_bend_frequency_hz"].median()
-            found = results.summary.set_index("particle")["bend_frequency_hz"][true.index]
-            errors += (found / true - 1).tolist()
+        specimen, results = filmed(folder, name, seconds, fps, first_seed + 100)
+        rows = beside_truth(results.tracks, specimen).query("true_bend_frequency_hz > 0")
+        true = rows.groupby("particle")["true_bend_frequency_hz"].median()
+        errors = results.summary.set_index("particle")["bend_frequency_hz"][true.index] / true - 1
         show(f"bend frequency of {name}, each one's error", " ".join(f"{e:+.0%}" for e in errors))
     for name, seconds, fps in (("worms", 15, 5), ("foragers", 15, 5), ("swimmers", 4, 15)):
         specimen = make_specimen(name, gapless.load_instrument(), seed=first_seed + 100)

@@ -126,7 +126,7 @@ def scaling(frames=500):
             for f in range(12, count, 25)
             for p in (0, 2)
         ]
-        results = Results(replace(results._automatic, doubts=tuple(doubts)))
+        results = Results(replace(results._automatic, switches=tuple(doubts)))
 
         def correct(results=results):
             results.flip(0)

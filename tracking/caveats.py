@@ -8,6 +8,7 @@ import numpy as np
 from gapless.tracking.curves import norm
 from gapless.tracking.detection.census import REJECTIONS, LeftOut
 from gapless.tracking.features.calcium import delta_f_over_f, resolves_pumps, uncounted_ripple
+from gapless.tracking.observations import SEEN
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 from gapless.wording import counted
@@ -15,6 +16,7 @@ from gapless.wording import counted
 _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
 _SWIMMING_HZ = 2.5
+_LONG_TANGLE_S = 5.0  # an ordinary crossing is over by then
 
 
 def why_nothing(left_out: tuple[LeftOut, ...], settings: TrackingSettings) -> str:
@@ -47,6 +49,15 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
             f"track IDs: {distant} of {len(found.tracks)} tracks may have passed to another "
             "animal, and those links are listed as possible ID switches. Rely on the population "
             "and on each burst's own rows, or film more often or with fewer animals."
+        )
+    if tangled := sum(
+        np.ptp(rows["t_s"]) >= _LONG_TANGLE_S and not (rows["state"] == SEEN).any()
+        for rows in found.tracks.values()
+    ):
+        yield (
+            f"{counted(tangled, 'track was', 'tracks were')} never free of other animals. Such a "
+            "tangle may hold more animals than were found, and its heads and directions are "
+            "guesses; check or delete those with a seen_share of 0 in the summary."
         )
     if found.settings.calcium:
         yield from _about_pumps(found)

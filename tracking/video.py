@@ -68,21 +68,23 @@ def track_reconstruction(
         raise GaplessError(f"{images.path} holds no frame yet; finish reconstructing it")
     numbers, times_s = images.numbers[indices], images.times_s[indices]
     step_s, read = usual_step_s(times_s), _reader(images, indices, settings)
-    found, doubts, left_out = _follow(read, numbers, times_s, settings, progress)
-    tracks, doubts = _lasting(found, doubts, times_s, settings)
+    found, switches, left_out = _follow(read, numbers, times_s, settings, progress)
+    tracks, switches = _lasting(found, switches, times_s, settings)
     if brief := len(found) - len(tracks):
         left_out.insert(0, LeftOut("followed too briefly", brief, "lower min_duration_s"))
     del found
     distant = distant_links(tracks, times_s, settings)
-    listed = {(doubt.frame, doubt.particle) for doubt in distant}
-    doubts = distant + [doubt for doubt in doubts if (doubt.frame, doubt.particle) not in listed]
+    listed = {(switch.frame, switch.particle) for switch in distant}
+    switches = distant + [
+        switch for switch in switches if (switch.frame, switch.particle) not in listed
+    ]
     tracks, uncertain = settle_heads(smoothed(tracks, settings.length_um), step_s, settings)
     if settings.calcium:
         tracks = {particle: with_pumps(rows, step_s, settings) for particle, rows in tracks.items()}
     progress("Tracking", len(indices), len(indices))
     automatic = Automatic(
         tracks,
-        tuple(sorted(doubts)),
+        tuple(sorted(switches)),
         numbers,
         times_s,
         settings,
@@ -96,7 +98,7 @@ def track_reconstruction(
         uncertain_heads=tuple(uncertain),
         drift_um=plate_drift_um(tracks, numbers, times_s),
     )
-    return Results(_with_messages(automatic, images, len({doubt.particle for doubt in distant})))
+    return Results(_with_messages(automatic, images, len({switch.particle for switch in distant})))
 
 
 def _with_messages(automatic: Automatic, images: Images, distant: int) -> Automatic:
@@ -178,7 +180,7 @@ def _rows(
 
 def _lasting(
     tracks: Tracks,
-    doubts: list[PossibleSwitch],
+    switches: list[PossibleSwitch],
     times_s: NDArray[np.float64],
     settings: TrackingSettings,
 ) -> tuple[Tracks, list[PossibleSwitch]]:
@@ -192,7 +194,7 @@ def _lasting(
     kept.sort(key=lambda p: (tracks[p]["frame"][0], *tracks[p]["centre_um"][0]))
     names = {particle: name for name, particle in enumerate(kept)}
     return {name: tracks[particle] for particle, name in names.items()}, sorted(
-        doubt._replace(particle=names[doubt.particle], other=names.get(doubt.other, -1))
-        for doubt in doubts
-        if doubt.particle in names
+        switch._replace(particle=names[switch.particle], other=names.get(switch.other, -1))
+        for switch in switches
+        if switch.particle in names
     )

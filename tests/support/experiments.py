@@ -50,5 +50,5 @@ def write_doubted_copy(results, folder, frames):
         PossibleSwitch(row.frame, row.t_s, first, second, row.y_um, row.x_um, "they touched", 0.5)
         for row in rows.itertuples()
     ]
-    Results(dataclasses.replace(automatic, doubts=tuple(doubts))).save(folder)
+    Results(dataclasses.replace(automatic, switches=tuple(doubts))).save(folder)
     return folder

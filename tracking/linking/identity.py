@@ -76,7 +76,7 @@ class Encounters:
 
     def audit(self, tracks: Tracks) -> tuple[Tracks, list[PossibleSwitch]]:
         """Exchange the IDs that were most likely confused, and list the possible switches."""
-        spread, doubts = _usual_change(tracks, self._settings), []
+        spread, switches = _usual_change(tracks, self._settings), []
         # Each track's rows up to its latest exchange, and those after it; neither is copied.
         settled: dict[int, list[Rows]] = {particle: [] for particle in tracks}
         rest, names = dict(tracks), {particle: particle for particle in tracks}
@@ -102,12 +102,12 @@ class Encounters:
                 names[met.pair[0]], names[met.pair[1]] = two, one
             if expit(odds) < _SURE and all(map(len, past)):
                 reason = "IDs exchanged after a contact" if odds < 0 else "contact"
-                doubts.append(_doubt(future[0][0], one, two, reason, expit(abs(odds))))
+                switches.append(_possible_switch(future[0][0], one, two, reason, expit(abs(odds))))
         tracks = {
             p: joined([*settled[p], rows]) if settled[p] else rows for p, rows in rest.items()
         }
         tracks = {particle: rows for particle, rows in tracks.items() if len(rows)}
-        return tracks, doubts + list(_doubtful_gaps(tracks, spread, self._settings))
+        return tracks, switches + list(_switches_in_gaps(tracks, spread, self._settings))
 
 
 def _latest(pieces: list[Rows]) -> Rows:
@@ -129,7 +129,7 @@ def distant_links(
     for particle, rows in tracks.items() if len(long_s) else ():
         for index in np.flatnonzero(np.isin(rows["t_s"], long_s)).tolist():
             links[rows["t_s"][index]].append((particle, rows[max(index - 1, 0)], rows[index]))
-    doubts = []
+    switches = []
     for t_s, found in links.items():
         particles, before, after = (np.array(each) for each in zip(*found, strict=True))
         distances_um = norm(before["centre_um"][:, None] - after["centre_um"])
@@ -140,11 +140,13 @@ def distant_links(
             if rivals and moved_um > settings.length_um / 10:  # else it has not stirred
                 other = int(particles[distances_um[own].argmin()])
                 reason = f"{t_s - before['t_s'][own]:.3g} s between frames"
-                doubts.append(_doubt(row, int(particles[own]), other, reason, 1 / (1 + rivals)))
-    return doubts
+                switches.append(
+                    _possible_switch(row, int(particles[own]), other, reason, 1 / (1 + rivals))
+                )
+    return switches
 
 
-def _doubt(
+def _possible_switch(
     row: np.void, particle: int, other: int, reason: str, confidence: float
 ) -> PossibleSwitch:
     y_um, x_um = row["centre_um"].tolist()
@@ -154,7 +156,7 @@ def _doubt(
     )
 
 
-def _doubtful_gaps(
+def _switches_in_gaps(
     tracks: Tracks, spread: Floats, settings: TrackingSettings
 ) -> Iterator[PossibleSwitch]:
     for particle, rows in tracks.items():
@@ -167,7 +169,7 @@ def _doubtful_gaps(
         for index in np.flatnonzero(long | far) + 1:
             cost = np.nansum(_surprise(_change(rows[:index], rows[index:], settings) / spread))
             reason = "jump" if far[index - 1] else f"unseen for {steps_s[index - 1]:.1f} s"
-            yield _doubt(rows[index], particle, -1, reason, expit(4 - cost))
+            yield _possible_switch(rows[index], particle, -1, reason, expit(4 - cost))
 
 
 def _surprise(deviations: Floats) -> Floats:

@@ -21,7 +21,7 @@ from gapless.tracking.timeline import bursts, usual_step_s
 @dataclass(frozen=True, eq=False)
 class Automatic:
     tracks: Tracks
-    doubts: tuple[PossibleSwitch, ...]
+    switches: tuple[PossibleSwitch, ...]
     numbers: NDArray[np.int64]
     times_s: NDArray[np.float64]
     settings: TrackingSettings

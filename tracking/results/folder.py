@@ -127,7 +127,7 @@ def write_header(folder: Path, automatic: Automatic) -> None:
         "warnings": automatic.warnings,
         "caveats": automatic.caveats,
         "left_out": [each._asdict() for each in automatic.left_out],
-        "doubtful_joins": [each._asdict() for each in automatic.doubts],
+        "doubtful_joins": [each._asdict() for each in automatic.switches],
         "uncertain_heads": [each._asdict() for each in automatic.uncertain_heads],
     }
     _write_json(folder / HEADER, FORMAT_VERSION, header)
@@ -178,7 +178,7 @@ def read_automatic(folder: Path) -> Automatic:
         header = _read_json(folder / HEADER)
         instrument = Instrument(**header["instrument"])
         settings = TrackingSettings(**header["settings"])
-        doubts = TypeAdapter(tuple[PossibleSwitch, ...]).validate_python(header["doubtful_joins"])
+        switches = TypeAdapter(tuple[PossibleSwitch, ...]).validate_python(header["doubtful_joins"])
         notice: str | None = TypeAdapter(str | None).validate_python(header["notice"])
         names = TypeAdapter(list[str]).validate_python(header["reconstruction"])
         places = [(folder / name).resolve() for name in names]
@@ -204,7 +204,7 @@ def read_automatic(folder: Path) -> Automatic:
             raise ValueError("its drift is of another length")
     tracks = by_particle(rows)
     return Automatic(
-        tracks, doubts, numbers, times_s, settings, instrument, source, notice, **newer
+        tracks, switches, numbers, times_s, settings, instrument, source, notice, **newer
     )
 
 

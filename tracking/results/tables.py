@@ -153,13 +153,13 @@ class Tables:
     @cached_property
     def doubtful_joins(self) -> pd.DataFrame:
         renamed = [
-            doubt._replace(
-                particle=self._id_now(doubt.particle, doubt.frame),
-                other=self._id_now(doubt.other, doubt.frame),
+            switch._replace(
+                particle=self._id_now(switch.particle, switch.frame),
+                other=self._id_now(switch.other, switch.frame),
             )
-            for doubt in self._automatic.doubts
+            for switch in self._automatic.switches
         ]
-        rows = [doubt for doubt in renamed if doubt.particle >= 0]
+        rows = [switch for switch in renamed if switch.particle >= 0]
         return pd.DataFrame(rows, columns=list(PossibleSwitch._fields))
 
     @cached_property

@@ -65,5 +65,5 @@ def register(cli: typer.Typer) -> None:
             notices.print(caveat)
         population = results.population.items()
         known = {name: v for name, v in population if v == v and not name.startswith("sd_")}
-        doubts = len(results.doubtful_joins)
-        print_metrics(known | {"doubtful_joins": doubts, "results": folder}, as_json=False)
+        switches = len(results.doubtful_joins)
+        print_metrics(known | {"doubtful_joins": switches, "results": folder}, as_json=False)

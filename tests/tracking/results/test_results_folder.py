@@ -232,7 +232,7 @@ def test_corrections_keep_no_copies_and_read_no_whole_track_for_a_possible_switc
     doubts = tuple(
         PossibleSwitch(frame, frame / 100, 0, -1, 0, 0, "jump", 0.5) for frame in (5, 15_000)
     )
-    automatic = replace(two_pumping()._automatic, tracks=tracks, doubts=doubts)
+    automatic = replace(two_pumping()._automatic, tracks=tracks, switches=doubts)
     results = Results(replace(automatic, numbers=numbers, times_s=numbers / 100))
     tracemalloc.start()
     try:
