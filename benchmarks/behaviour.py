@@ -52,12 +52,14 @@ def escapes(folder, first_seed):
         flash_s = np.random.default_rng(seed).uniform(0.5, 4)
         specimen, results = filmed(folder, "foragers", 12, fps, seed, [flash_s])
         found = heads_right(results, specimen)
-        right += [found[animal] or [False] for animal in range(ANIMALS)]
+        these = [found[animal] for animal in range(ANIMALS) if found[animal]]
+        right += these
         frames += ANIMALS * len(results.numbers)
-        shares = " ".join(f"{np.mean(each):.2f}" for each in right[-ANIMALS:])
+        shares = " ".join(f"{np.mean(each):.2f}" for each in these)
         show(f"  seed {seed} at {fps} fps: {len(results.summary)} tracks", shares)
     every = np.concatenate(right)
-    show(f"{len(right)} escapes: frames with a midline", f"{len(every) / frames:.1%}")
+    show(f"of {4 * ANIMALS} animals, with a midline at all", len(right))
+    show("frames with a midline", f"{len(every) / frames:.1%}")
     show("  of those, with the head right", f"{every.mean():.2%}")
     show("  in the worst animal", f"{min(map(np.mean, right)):.1%}")
 

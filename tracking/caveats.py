@@ -8,7 +8,6 @@ import numpy as np
 from gapless.tracking.curves import norm
 from gapless.tracking.detection.census import REJECTIONS, LeftOut
 from gapless.tracking.features.calcium import delta_f_over_f, resolves_pumps, uncounted_ripple
-from gapless.tracking.observations import SEEN
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 from gapless.wording import counted
@@ -16,6 +15,7 @@ from gapless.wording import counted
 _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
 _SWIMMING_HZ = 2.5
+_HARDLY_EVER = 0.05
 _LONG_TANGLE_S = 5.0  # an ordinary crossing is over by then
 
 
@@ -51,13 +51,13 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
             "and on each burst's own rows, or film more often or with fewer animals."
         )
     if tangled := sum(
-        np.ptp(rows["t_s"]) >= _LONG_TANGLE_S and not (rows["state"] == SEEN).any()
+        np.ptp(rows["t_s"]) >= _LONG_TANGLE_S and rows["measured"].mean() < _HARDLY_EVER
         for rows in found.tracks.values()
     ):
         yield (
-            f"{counted(tangled, 'track was', 'tracks were')} never free of other animals. Such a "
+            f"{counted(tangled, 'track was', 'tracks were')} tangled or coiled throughout. A "
             "tangle may hold more animals than were found, and its heads and directions are "
-            "guesses; check or delete those with a seen_share of 0 in the summary."
+            "guesses; check those with a seen_share near 0 or a high coiled_share in the summary."
         )
     if found.settings.calcium:
         yield from _about_pumps(found)

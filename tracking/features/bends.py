@@ -118,7 +118,7 @@ def _phase_advance(angles: Floats, known: NDArray[np.bool_], lag: int) -> tuple[
     best = np.argmax((shares**8).sum(axis=0) / _WAVELENGTHS)  # the clearest postures decide
     wave = angles @ (_WAVES[0, :, best] + 1j * _WAVES[1, :, best])
     rows = np.flatnonzero(known & (np.abs(wave) ** 2 > _LEAST_WAVE**2 * angles.shape[1] / 2))
-    return rows, np.abs(np.angle(wave[rows[lag:]] * wave[rows[:-lag]].conj())) / (2 * np.pi)
+    return rows, np.angle(wave[rows[lag:]] * wave[rows[:-lag]].conj()) / (2 * np.pi)
 
 
 def _averaged(
@@ -129,14 +129,14 @@ def _averaged(
     step_s: float,
     paused: NDArray[np.bool_],
 ) -> Floats:
-    """The rate round each time, from the cycles between pairs of rows."""
+    """The rate round each time, from the cycles between pairs of rows. Signed ones shed noise."""
     rates_hz = np.full(len(times_s), np.nan)
     if not len(cycles) or np.isnan(cycles).any():
         return rates_hz
     waits_s = np.maximum(times_s[late] - times_s[early], 1e-9)
     # A hole is spanned only if the wave cannot have gone far in it.
     paired = late - early == (late - early).min()
-    paired |= waits_s * np.quantile(cycles / waits_s, 0.75) < 0.3
+    paired |= waits_s * np.quantile(np.abs(cycles) / waits_s, 0.75) < 0.3
     window = np.searchsorted(
         (times_s[early] + times_s[late]) / 2,
         np.add.outer(np.array([-1, 1]) * max(_WINDOW_S / 2, step_s), times_s),
@@ -144,7 +144,7 @@ def _averaged(
     for counted, wanted in ((paired, paused), (paired & ~paused[early] & ~paused[late], ~paused)):
         running = np.pad(np.cumsum(counted * [cycles, waits_s], axis=1), ((0, 0), (1, 0)))
         whole, seconds = np.diff(running[:, window], axis=1)[:, 0]
-        rates_hz[wanted] = (whole / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
+        rates_hz[wanted] = (np.abs(whole) / np.where(seconds > 1e-6, seconds, np.nan))[wanted]
     return rates_hz
 
 

@@ -9,6 +9,7 @@ from gapless import GaplessError
 from gapless.drivers.simulation import make_specimen
 from gapless.storage import Event, Record
 from gapless.tracking import plots, straighten, track_reconstruction
+from gapless.tracking.features.bends import bend_frequency_hz
 from support.instruments import SMALL
 from support.videos import Video, crawler, true_results, worms
 
@@ -145,3 +146,11 @@ def test_bend_frequency_carries_on_through_an_omega_turn():
     rates_hz = true_results(specimen, np.arange(60) / 5).tracks["bend_frequency_hz"].dropna()
     assert len(rates_hz) > 45
     np.testing.assert_allclose(rates_hz, specimen.truth(1)["bend_frequency_hz"][0], 0.15)
+
+
+def test_postures_that_jitter_in_time_do_not_raise_a_swimmers_frequency():
+    specimen, times_s = worms(crawler((0, 0), 0, swim_hz=2)), np.arange(120) / 30
+    late_s = np.random.default_rng(0).normal(0, 0.05, len(times_s))
+    lines = np.array([specimen.midlines(t_s, 25)[0] for t_s in 1 + times_s + late_s])
+    rates_hz = bend_frequency_hz(times_s, lines, 1 / 30, np.zeros(len(times_s), bool))
+    assert np.median(rates_hz) == pytest.approx(2, rel=0.05)

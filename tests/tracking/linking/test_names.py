@@ -42,7 +42,7 @@ def test_a_single_frame_of_crossed_worms_is_untangled():
 def test_worms_that_never_part_get_a_warning():
     specimen = worms(crawler((0, 0), 0, speed_um_s=20), crawler((100, 150), 80, speed_um_s=20))
     (warning,) = track_reconstruction(Video(specimen, np.arange(12) / 2)).warnings
-    assert "2 tracks were never free" in warning
+    assert "2 tracks were tangled" in warning
 
 
 def test_two_worms_end_to_end_are_not_one_long_one():
