@@ -8,7 +8,7 @@ import numpy as np
 
 from gapless.storage import TiledImage
 from gapless.tracking.curves import Floats, norm, opposed, slid, slides
-from gapless.tracking.detection.detection import Blob, Posture, detect
+from gapless.tracking.detection.detection import Blob, Posture, detect, posture_of
 from gapless.tracking.detection.midline import widths_along
 from gapless.tracking.linking.animal import Animal
 from gapless.tracking.linking.association import Group, associate
@@ -26,6 +26,7 @@ from gapless.tracking.settings import TrackingSettings
 _VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
+_SAME = 0.85  # of its own usual area
 _END = 5  # nodes
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
@@ -148,10 +149,12 @@ class Tracker:
     def _measure(self, group: Group, t_s: float) -> list[Detection]:
         """The detection of an animal that is alone and in one piece, unless it is coiled."""
         animal, blob = group.animals[0], group.blobs[0]
-        posture = blob.posture
-        if len(group.animals) + len(group.blobs) > 2 or not posture:
+        if len(group.animals) + len(group.blobs) > 2:
             return []
-        if not animal.accepts(posture, t_s):
+        # An animal at the limit of the sizes that start a track is often just beyond it.
+        marginal = blob.rejection in ("small", "thin") and blob.area_um2 > _SAME * animal.area_um2
+        posture = posture_of(blob) if marginal else blob.posture
+        if not (posture and animal.accepts(posture, t_s)):
             return []
         if opposed(posture.midline_um, animal.body.midline_um):
             posture = posture.reversed()

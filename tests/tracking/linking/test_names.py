@@ -8,6 +8,7 @@ import pytest
 
 from gapless.drivers.simulation import Animals
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
+from gapless.tracking.detection.detection import detect
 from gapless.tracking.linking.identity import Encounters
 from gapless.tracking.linking.linking import link
 from support.videos import Video, beside_truth, crawler, worms
@@ -43,6 +44,19 @@ def test_worms_that_never_part_get_a_warning():
     specimen = worms(crawler((0, 0), 0, speed_um_s=20), crawler((100, 150), 80, speed_um_s=20))
     (warning,) = track_reconstruction(Video(specimen, np.arange(12) / 2)).warnings
     assert "2 tracks were tangled" in warning
+
+
+def test_a_worm_at_the_limit_of_the_presets_sizes_is_not_taken_for_coiled():
+    video = Video(worms(crawler((0, 0), 0)), np.arange(20) / 5)
+    strokes_um = [
+        blob.area_um2 / blob.thickness_um
+        for index in range(20)
+        for blob in detect(video.read(index).image, TrackingSettings())
+    ]
+    settings = TrackingSettings(length_um=2.5 * np.median(strokes_um))
+    tracks = track_reconstruction(video, settings).tracks
+    assert len(tracks) > 10
+    assert not tracks["coiled"].any()
 
 
 def test_two_worms_end_to_end_are_not_one_long_one():
