@@ -27,7 +27,9 @@ def compare_groups(plates: pd.DataFrame, metrics: list[str], order: list[str]) -
 def _welch(own: pd.Series, control: pd.Series) -> tuple[float, ...]:
     """The difference of the means, its 95% interval, and its p. Plates all alike allow no test."""
     difference, sizes = own.mean() - control.mean(), np.array([len(own), len(control)])
-    if sizes.min() < 2 or not (variances := np.array([own.var(), control.var()]) / sizes).any():
+    variances = np.array([own.var(), control.var()]) / np.maximum(sizes, 1)
+    rounding = 1e-9 * max(abs(own.mean()), abs(control.mean()))
+    if sizes.min() < 2 or variances.sum() <= rounding**2:
         return difference, np.nan, np.nan, np.nan
     # SciPy's own test warns of a group without spread, as when no animal on any plate responds.
     error = np.sqrt(variances.sum())

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from gapless import GaplessError, compare
+from gapless.app.comparison.statistics import compare_groups
 from gapless.storage import Event, Record
 from support.videos import crawler, true_results, worms
 
@@ -69,3 +70,10 @@ def test_what_cannot_be_compared_is_refused(plates, tmp_path):
     with pytest.raises(GaplessError, match="two replicates"):
         compare([two[0], shutil.copytree(two[0], tmp_path / "copy")], tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_plates_that_differ_only_by_rounding_allow_no_test():
+    plates = pd.DataFrame({"group": [*"aaabbb"], "turns": [0.3, 0.1 + 0.2, 0.3, 0, 0, 0]})
+    table = compare_groups(plates, ["turns"], ["a", "b"])
+    assert table["difference"][1] == pytest.approx(-0.3)
+    assert table["p"].isna().all()
