@@ -67,6 +67,8 @@ class ReplayCamera(PacedCamera):
         self, n: int | None, get_buffer: Callable[[Sequence[int], DTypeLike], Pixels]
     ) -> Iterator[Mapping[str, Any]]:
         due_s = time.perf_counter()
+        if n is None:  # after a pause, times within the pass count from a new beginning
+            self._last_index = len(self._steps_s)
         for _ in itertools.count() if n is None else range(n):
             if not self.wait_until(due_s):
                 return
