@@ -16,7 +16,7 @@ _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
 _SWIMMING_HZ = 2.5
 _HARDLY_EVER = 0.05
-_LONG_TANGLE_S = 5.0  # an ordinary crossing is over by then
+_LONG_TANGLE_S, _LONG_TANGLE_FRAMES = 5.0, 10  # an ordinary crossing is over by then
 
 
 def why_nothing(left_out: tuple[LeftOut, ...], settings: TrackingSettings) -> str:
@@ -53,6 +53,7 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
     if tangled := sum(
         np.ptp(rows["t_s"]) >= _LONG_TANGLE_S and rows["measured"].mean() < _HARDLY_EVER
         for rows in found.tracks.values()
+        if len(rows) >= _LONG_TANGLE_FRAMES
     ):
         yield (
             f"{counted(tangled, 'track was', 'tracks were')} tangled or coiled throughout. A "

@@ -90,7 +90,7 @@ def _passed(early: Floats, late: Floats) -> Floats:
         misfits.append((change**2).mean(axis=1))
         distances.append(shift + np.clip(rest, -1, 1))
     best = np.argmin(misfits, axis=0)
-    return np.abs(np.array(distances)[best, np.arange(len(best))]) / (NODES - 1)
+    return np.asarray(np.abs(np.array(distances)[best, np.arange(len(best))]) / (NODES - 1))
 
 
 def _crawling_wavelength(angles: Floats) -> float:
