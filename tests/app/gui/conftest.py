@@ -26,6 +26,11 @@ def _own_folders(_napari_without_the_users_settings, qtbot, tmp_path, monkeypatc
     gc.freeze()  # napari collects all garbage whenever a layer is removed
     yield
     gc.unfreeze()
+    from qtpy.QtWidgets import QApplication
+
+    # A dialog left open would keep the keyboard from the windows of whichever tests come next.
+    while modal := QApplication.activeModalWidget():
+        modal.hide()
 
 
 @pytest.fixture(autouse=True)

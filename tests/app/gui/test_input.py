@@ -83,4 +83,5 @@ def test_an_urgent_key_works_past_bad_typing_a_hidden_button_and_a_dialog(shown,
     QTimer.singleShot(0, dialog.activateWindow)
     qtbot.waitUntil(dialog.isActiveWindow, timeout=60_000)
     shown.press(Qt.Key.Key_F8)
+    dialog.close()
     assert len(shown.stopped) == 3
