@@ -93,7 +93,9 @@ def rate_between_gaps_hz(times_s: Floats, pumps_s: Floats, step_s: float) -> flo
     """
     parts = stretches(times_s, step_s) if len(times_s) else []
     spans_s = np.reshape([(times_s[part][0], times_s[part][-1]) for part in parts], (-1, 2))
-    spans_s = spans_s[np.ptp(spans_s, axis=1) > 3 * _EDGE_S] + (_EDGE_S, -_EDGE_S)
+    spans_s[1:, 0] += _EDGE_S
+    spans_s[:-1, 1] -= _EDGE_S
+    spans_s = spans_s[spans_s[:, 1] - spans_s[:, 0] > _EDGE_S]
     counted_s = float(np.ptp(spans_s, axis=1).sum())
     pumps = int(np.ptp(np.searchsorted(pumps_s, spans_s), axis=1).sum())
     return pumps / counted_s if counted_s >= 1 else np.nan

@@ -111,7 +111,7 @@ def test_a_followed_animals_live_trace_gives_its_own_pump_rate():
 
 
 def test_a_live_pump_rate_is_not_lowered_by_the_frames_that_a_busy_computer_skips():
-    times_s = np.arange(400) / 100
+    times_s = np.arange(925) / 100
     times_s = times_s[times_s % 0.37 < 0.27]
     video = Video(pharynges(crawler((0, 0), 0, Pharynx, pumps_s=(0.1,), repeat_s=0.25)), times_s)
     trace = LiveTrace(TrackingSettings.preset("pharynx"), (0, 0))
