@@ -24,6 +24,7 @@ _STRIDE_S = 1.5  # over less, the body's sway and the previews' jitter would cou
 _SMOOTHING_S = 0.7
 _LOST_S, _NEAR = 0.25, 1.5  # after so long, an animal within so many lengths is taken for it
 _TRACKING_S = 0.08  # a pharynx's light is wanted in every frame, and its posture only this often
+_BRIDGED_S = 0.13
 _APERTURE = 1.1  # widths from the midline
 
 
@@ -225,14 +226,26 @@ class LiveTrace:
         times_s, light, touching = np.array(recent, float).reshape(-1, 3).T
         step_s, settings = usual_step_s(times_s), self._settings
         dff = calcium.delta_f_over_f(times_s, light, step_s)
-        pumps_s, _ = calcium.find_pumps(times_s, dff, touching > 0, step_s, settings)
-        rate_hz = calcium.rate_between_gaps_hz(times_s, pumps_s, step_s)
+        filled_s = _bridged(times_s, step_s)
+        filled, touches = (
+            np.interp(filled_s, times_s, each) if step_s else each for each in (dff, touching)
+        )
+        pumps_s, _ = calcium.find_pumps(filled_s, filled, touches > 0, step_s, settings)
+        rate_hz = calcium.rate_between_gaps_hz(filled_s, pumps_s, step_s)
         rate_hz = rate_hz if calcium.resolves_pumps(step_s, settings) else math.nan
         rate_fps = (len(times_s) - 1) / float(np.ptp(times_s)) if step_s else 0.0
         return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()))
 
     def _distance_um(self, detection: Detection) -> float:
         return math.dist(detection.centre_um, self._centre_um)
+
+
+def _bridged(times_s: Floats, step_s: float) -> Floats:
+    """The times, with more of them inside each stall that a pump's glow outlasts."""
+    waits_s = np.diff(times_s)
+    stalls = np.flatnonzero((waits_s > 1.5 * step_s) & (waits_s <= _BRIDGED_S))
+    inside_s = times_s[stalls, None] + waits_s[stalls, None] * (0.25, 0.5, 0.75)
+    return np.sort(np.append(times_s, inside_s))
 
 
 def _light_along(image: TiledImage, midlines_um: list[Floats], reach_um: float) -> float:
