@@ -171,8 +171,9 @@ def test_micro_managers_overflow_is_counted_exactly_and_the_cameras_go_on(tmp_pa
         (n, each) for n in recording.numbers for each in range(6) if each not in gaps.get(n, ())
     }
     assert kept <= popped
-    # Only an image that was taken as the buffer emptied is given up, since it might be torn.
-    assert sum(lost.first <= number < lost.first + lost.count for number, _ in popped) <= 2
+    # Images that might be torn are given up: the one taken as the buffer emptied, and the one
+    # before each camera's gap. How many of them lie in wholly lost frames depends on timing.
+    assert sum(lost.first <= number < lost.first + lost.count for number, _ in popped) <= 1 + 6
     assert CORE_OVERFLOW in caplog.text
 
 
