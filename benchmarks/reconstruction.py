@@ -142,11 +142,14 @@ def built_video(mode: str, name: str, one_pass: float) -> None:
     imager = Imager(true, scene, built_imaging(true, seed=1))
     frames = [imager.frame(number, number / 120) for number in range(12)]
     solver.reconstruct(frames[0])
-    times, results = zip(*(timed(solver.reconstruct, frame) for frame in frames[1:]), strict=True)
+    times = []
+    for frame in frames[1:]:
+        seconds, last = timed(solver.reconstruct, frame)
+        times.append(seconds)
     seconds, label = statistics.median(times), f"in a video, as built, {mode}"
     print(
         f"{label:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
-        + errors(results[-1].image, specimen, results[-1].t_s, align=True)
+        + errors(last.image, specimen, last.t_s, align=True)
     )
 
 

@@ -54,6 +54,9 @@ _SETTLED = 0.002  # see `motion`
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
 _SETTLED_AFRESH = 0.0004
 _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 7, 40
+# From nothing, most tiles hold only a glimmer that is on its way out. For some rounds, those under
+# this share of the typical brightness are dropped at once; a dim animal wakes its own again.
+_GLIMMER, _CULLING_ROUNDS = 0.1, 3
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _LITTLE_NEWS = 0.0001  # and in a full solve
 _ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
@@ -198,6 +201,8 @@ class CoarseSolve:
             return
         self._next = backend.zeros(self.level.object_tiles, bool)
         dark, spilling = _DARK * self.noise, _SPILLING * self.noise
+        if not self.warm and self.rounds <= _CULLING_ROUNDS:
+            dark, spilling = max(dark, _GLIMMER * self._typical), math.inf
         backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
         if self.unexplained:
             self._wake(left)

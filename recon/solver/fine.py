@@ -1,13 +1,14 @@
 """The fine solve, which recovers the detail of what the coarse solve found.
 
-It starts from the coarse object and not from the previous frame: animals move by about a pixel
-between frames, which makes the old detail no better a start, and this way it cannot leave trails.
+It starts from the coarse object. In a quick video the previous frame's detail is laid over that,
+which halves the steps; whatever the coarse solve no longer sees is taken off, and leaves no trail.
 
 Most tiles of the data hold one copy only. Those are folded into the object's frame once, so that
 the steps touch only the object and the few tiles where copies overlap.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +39,7 @@ _TV, _TV_HALF = 9.0, 2.0
 _TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones kept as edges
 _FIRST_STEPS, _STEPS_PER_ROUND = 4, 3
 _RAMP_STEPS = 7
-_SETTLED, _SETTLED_IN_VIDEO = 0.009, 0.015  # see `motion`
+_SETTLED, _SETTLED_IN_VIDEO, _SETTLED_AT_ONCE = 0.009, 0.015, 0.02  # see `motion`
 _MAX_ROUNDS = 12
 _SAMPLED_TILES = 2048
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
@@ -54,6 +55,13 @@ class Footprint:
         self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
 
 
+class Previous(NamedTuple):
+    """The fine and the coarse object of an earlier frame, each with its tiles."""
+
+    fine: tuple[Array, TileSet]
+    coarse: tuple[Array, TileSet]
+
+
 class FineSolve:
     """The full-resolution object of one frame, improved a round at a time."""
 
@@ -65,12 +73,12 @@ class FineSolve:
         coarse: CoarseSolve,
         settings: SolverSettings,
         later: tuple[Sensors, Array] | None = None,
+        previous: Previous | None = None,
     ) -> None:
         """`later` holds another frame's sensors to fit instead, and an estimate to start from."""
         model, level, backend = footprint.model, footprint.model.level, full.backend
         self._model, self._full, self._settings = model, full, settings
         self._thorough = not coarse.warm
-        self._settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
         variance, shot = measurement.variances
         self._noise = math.sqrt(variance)
         self.tiles = tiles = footprint.tiles
@@ -79,10 +87,10 @@ class FineSolve:
         self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
         sensors, start = later or (measurement.sensors, None)
         if start is None:
-            zoom = COARSE // level.factor
-            backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+            self._start_from(coarse, previous)
         else:
             fit.estimate[...] = start
+        self._has_detail = previous is not None
         fit.previous[...] = fit.estimate
 
         self.sensed = sensed = footprint.sensed
@@ -110,6 +118,15 @@ class FineSolve:
     @property
     def estimate(self) -> Array:
         return self._fit.estimate
+
+    def _start_from(self, coarse: CoarseSolve, previous: Previous | None) -> None:
+        fit, tiles, zoom = self._fit, self.tiles, COARSE // self._model.level.factor
+        change = coarse.estimate
+        if previous:
+            change = change - coarse.tiles.adopt(*previous.coarse, coarse.tiles.pool())
+        tiles.backend.enlarge(change, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+        if previous:
+            fit.estimate += tiles.adopt(*previous.fine, fit.previous)
 
     def _folded(self, misfit: Array, sharing: Sharing) -> Problem:
         tiles, copies, backend = self.tiles, self._model.copies, self.tiles.backend
@@ -146,17 +163,22 @@ class FineSolve:
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
-        count = _STEPS_PER_ROUND if self.rounds else _FIRST_STEPS
+        count = _STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS
         fit.advance(self._problem, range(self._steps, self._steps + count), _RAMP_STEPS)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:
         """Advance until the estimate settles, and say whether it did."""
         self.advance()
-        while self.motion > self._settled and self.rounds < _MAX_ROUNDS:
+        if self._has_detail:
+            self._take_stock()
+            if self.motion <= _SETTLED_AT_ONCE:
+                return True
+        settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
+        while self.motion > settled and self.rounds < _MAX_ROUNDS:
             self.advance()
             self._take_stock()
-        return self.motion <= self._settled
+        return self.motion <= settled
 
     def image(self, region_um: RegionLike | None) -> TiledImage:
         """The result in the field, whole or round a region."""

@@ -31,7 +31,7 @@ _ROUNDING_NOISE = 12**-0.5
 _HOT_SIGMAS = 8.0
 _BINNED_NOISE = 1 / 12  # what triangle binning leaves of white noise
 _LEAST_DRIFT_PX = 0.015  # less is not worth interpolating for
-_KEPT_SHIFTS = 36
+_KEPT_SHIFTS, _KEPT_CORNERS = 36, 6  # a chip that shakes goes to and fro among a few
 
 
 class DeviceBackground:
@@ -46,18 +46,20 @@ class DeviceBackground:
         self._sensors = _as_sensors(backend, backend.to_device(counts), self.floors, noise)
         self.counts = self._sensors.pixels
         self._shifted: dict[tuple[int, int], Array] = {}
-        self._corners: tuple[list[tuple[int, int]], Array] | None = None
+        self._corners: dict[tuple[tuple[int, int], ...], Array] = {}
 
     def binned(self, motion: Motion) -> Static:
         """The background as binning sees it, interpolated between whole pixels of drift."""
         lamp, y, x = motion
         top, left = math.floor(y), math.floor(x)
         rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
-        shifts = [(row, column) for row in rows for column in columns]
-        if self._corners is None or self._corners[0] != shifts:
-            self._corners = shifts, self._backend.xp.stack([self._bin(each) for each in shifts])
+        shifts = tuple((row, column) for row in rows for column in columns)
+        if shifts not in self._corners:
+            if len(self._corners) >= _KEPT_CORNERS:
+                del self._corners[next(iter(self._corners))]
+            self._corners[shifts] = self._backend.xp.stack([self._bin(each) for each in shifts])
         a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
-        return Static(self._corners[1], (a, b, c, d))
+        return Static(self._corners[shifts], (a, b, c, d))
 
     def _bin(self, shift: tuple[int, int]) -> Array:
         if shift not in self._shifted:

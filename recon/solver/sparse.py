@@ -13,7 +13,7 @@ from gapless.recon.backends.interface import COARSE, Backend
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
-from gapless.recon.solver.fine import FineSolve, Footprint, with_neighbours
+from gapless.recon.solver.fine import FineSolve, Footprint, Previous, with_neighbours
 from gapless.recon.solver.following import FollowedRegion
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
@@ -27,6 +27,7 @@ _FOLLOWING_ROUNDS = 2
 # the wrong copy stays there, and grows as the animal moves. Reconsidering ends that. It is
 # due after this many seconds of video, or as many frames as that takes at the full rate.
 _AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
+_DETAIL_LASTS_S = 0.04  # after longer, an animal has moved too far for its old detail to help
 
 
 class SparseSolver:
@@ -42,6 +43,7 @@ class SparseSolver:
         self._prefetch_lock = threading.Lock()
         self._t_s = self._afresh_t_s = 0.0
         self._warm_frames = 0
+        self._previous: tuple[float, Previous] | None = None
         self._followed: FollowedRegion | None = None
         self._followed_quality = Quality()
 
@@ -60,7 +62,7 @@ class SparseSolver:
         )
 
     def reset(self) -> None:
-        self._coarse = self._measurement = None
+        self._coarse = self._measurement = self._previous = None
 
     def prefetch(self, frame: Frame) -> None:
         """Send a frame ahead of its `load`, from any thread."""
@@ -106,8 +108,12 @@ class SparseSolver:
         if region_um is not None:
             chosen = with_neighbours(self._fine_model, chosen, region_um)
         footprint = Footprint(self._fine_model, chosen)
-        fine = FineSolve(footprint, self._full, measurement, coarse, self._settings)
+        previous = self._recent_detail() if coarse.warm else None
+        fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, None, previous)
         converged &= fine.finish()
+        if region_um is None:
+            solved = Previous((fine.estimate, fine.tiles), (coarse.estimate, coarse.tiles))
+            self._previous = self._t_s, solved
         return fine.image(region_um), self._quality(converged, fine.unexplained)
 
     def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
@@ -128,6 +134,11 @@ class SparseSolver:
                 followed.fine.finish() and converged, followed.fine.unexplained
             )
         return followed.fine.image(region_um), self._followed_quality
+
+    def _recent_detail(self) -> Previous | None:
+        if self._previous and 0 < self._t_s - self._previous[0] <= _DETAIL_LASTS_S:
+            return self._previous[1]
+        return None
 
     def _reconsider_after(self, limit_s: float) -> None:
         _, coarse = self._loaded()

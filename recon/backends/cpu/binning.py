@@ -20,6 +20,7 @@ from gapless.recon.backends.cpu.simd import (
     load,
     maximum,
     prefetch,
+    running_sums,
     scratch,
     store,
     total,
@@ -62,10 +63,7 @@ def _half(sensors: Sensors, sensor: int, top: int, x: int) -> tuple[Row, Row, Ro
         corner = (sensor * height + top) * width + x
         prefetch(pixels, corner + (COARSE + x // TILE % 4 * 2) * width)
         prefetch(pixels, corner + (COARSE + x // TILE % 4 * 2 + 1) * width)
-        for line in range(COARSE):
-            row = load(pixels, corner + line * width)
-            sums, peak = sums + row, maximum(peak, row)
-            ramp += sums
+        sums, ramp, peak = running_sums(pixels, corner, width)
         if largest(peak) > limit:
             # A hot pixel stands out from the one above it, which is quick to rule out.
             above, jump = load(pixels, corner - width), full(-math.inf)

@@ -6,6 +6,8 @@ and numbers. Arrays are addressed by flat index and never checked, so they must 
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -85,6 +87,34 @@ def load(typing: Any, array: Any, index: Any) -> Any:
         return _to_floats(builder, builder.load(address, align=1, typ=vector))
 
     return _ROW(array, types.intp), build
+
+
+@_intrinsic
+def running_sums(typing: Any, array: Any, index: Any, stride: Any) -> Any:
+    """Over eight rows, `stride` apart: their sum, the sum of their running sums, and their peak.
+
+    Integers are added as such, twice as wide, which takes fewer than half the instructions.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = []
+        for line in range(8):
+            at = builder.add(values[1], builder.mul(values[2], values[2].type(line)))
+            address, vector = _address(context, builder, signature, (values[0], at))
+            rows.append(builder.load(address, align=1, typ=vector))
+        if vector == _FLOATS:
+            add, larger, terms = builder.fadd, partial(_emit_max, builder), rows
+        else:
+            name = f"llvm.umax.v{WIDTH}{vector.element.intrinsic_name}"
+            wide = ir.VectorType(ir.IntType(2 * vector.element.width), WIDTH)
+            add, larger = builder.add, partial(_call, builder, name, vector)
+            terms = [builder.zext(row, wide) for row in rows]
+        sums = list(accumulate(terms, add))
+        found = sums[-1], reduce(add, sums), reduce(larger, rows)
+        floats = [_to_floats(builder, each) for each in found]
+        return context.make_tuple(builder, signature.return_type, floats)
+
+    return types.UniTuple(_ROW, 3)(array, types.intp, types.intp), build
 
 
 @_intrinsic

@@ -25,7 +25,7 @@ from gapless.recon.backends.cpu.simd import (
     where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
-from gapless.recon.backends.cpu.tiles import AREA, halves, read_window, seam_at
+from gapless.recon.backends.cpu.tiles import AREA, halves, read_window, seam_at, slot_at
 from gapless.recon.backends.interface import (
     TILE,
     WIDEST_KERNEL,
@@ -49,29 +49,29 @@ _BLOCK = 4  # rows that are summed at once, as many as the registers hold
 
 @helper
 def _add_sharp(stencil: Stencil, k: int, top: int, x: int, source: Array, sums: Array) -> None:
-    taps, table, across = stencil.taps, stencil.table, scratch()
+    taps, table = stencil.taps, stencil.table
     x0, x1, x2 = taps[k, 1, 0], taps[k, 1, 1], taps[k, 1, 2]
+    y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
     column, skip, line = x // TILE, x % TILE, 0
-    seam = seam_at(skip)
+    seam, above, level = seam_at(skip), full(0.0), full(0.0)
     while line < _SPAN:
         row, within = (top + line) // TILE, (top + line) % TILE
         a, b = halves(table, row, column, within, skip)
         c, d = halves(table, row, column + 1, within, skip)
         count = min(TILE - within, _SPAN - line)
-        for i in range(count):
+        # Where there are no tiles, only the two lines above still have something to give.
+        dark = max(a, c) < AREA and (skip < TILE - 1 or not slot_at(table, row, column + 2))
+        for i in range(min(count, 2 if line else 0) if dark else count):
             at = i * TILE
             prefetch(source, d + at + TILE)  # the next tile will want it
             first = where_negative(seam, load(source, a + at), load(source, b + at))
             rest = where_negative(seam, load(source, c + at), load(source, d + at))
-            filtered = first * x0 + slide_1(first, rest) * x1 + slide_2(first, rest) * x2
-            store(across, line * TILE + at, filtered)
+            below = first * x0 + slide_1(first, rest) * x1 + slide_2(first, rest) * x2
+            if line + i >= 2:
+                at += (line - 2) * TILE
+                store(sums, at, load(sums, at) + above * y0 + level * y1 + below * y2)
+            above, level = level, below
         line += count
-    y0, y1, y2 = taps[k, 0, 0], taps[k, 0, 1], taps[k, 0, 2]
-    above, level = load(across, 0), load(across, TILE)
-    for at in range(0, AREA, TILE):
-        below = load(across, at + 2 * TILE)
-        store(sums, at, load(sums, at) + above * y0 + level * y1 + below * y2)
-        above, level = level, below
 
 
 @helper

@@ -273,6 +273,28 @@ def test_a_warm_start_finds_a_small_newcomer_and_forgets_it_again():
     assert light_near(reconstructor.reconstruct(worms_frame()).image, at_um) == 0
 
 
+@pytest.mark.parametrize("name", ["worms", "swimmers"])
+def test_detail_that_is_carried_from_frame_to_frame_is_almost_as_true_as_a_lone_frames(name):
+    specimen = make_specimen(name, SMALL, seed=3)
+    imager, video = Imager(SMALL, specimen), Reconstructor(SMALL)
+    for number in range(24):
+        frame = imager.frame(number, number / 120)
+        result = video.reconstruct(frame)
+    assert scores(result, specimen)[0] <= 1.1 * scores(solve(frame), specimen)[0]
+
+
+def test_the_detail_of_what_has_just_vanished_from_an_animal_goes_with_it():
+    at_um = tuple(WORMS.midlines(0.0)[0, 32])
+    video = Reconstructor(SMALL)
+    spotted = video.reconstruct(film(WORMS.among(Scene([blob(at_um, peak=40, sigma_px=3)]))))
+    frame = film(WORMS, t_s=1 / 120)
+    first, then, true = (
+        each.image.crop(*each.image.grid.to_pixels(at_um).astype(int) - 5, 10, 10).mean()
+        for each in (spotted, video.reconstruct(frame), solve(frame))
+    )
+    assert abs(then - true) < 0.1 * (first - true)
+
+
 def test_earlier_frames_keep_a_piece_on_its_own_copy():
     """Alone, the last of these frames puts a piece that one copy sees beside another worm."""
     instrument = load_instrument().with_array(3, 3)
