@@ -16,6 +16,9 @@ PLACES = np.arange(1, NODES - 1) / (NODES - 1)
 _WAVELENGTHS = np.geomspace(0.35, 3, 109)  # in lengths, along the body
 _TURN_COUNTS = 0.02  # of its variance, against a posture's clarity
 _LONGEST_CRAWLING = 1.2  # lengths
+_NEAR_ROUGH = np.geomspace(0.76, 1.32, 57)
+_TRAIL_BIN, _STRETCH = 0.05, 0.3  # lengths of the trail; the second is a σ
+_TRAIL_COUNTS = 0.6  # beside the postures, once the animal has gone a whole wave
 _FURTHEST = 6  # segments that a bend can be followed by; less than half a crawler's wave
 _LEAST_EXPLAINED = 0.7  # of the variance in a posture's direction, or it is no wave
 _NECK = 3  # segments, whose swing is no part of the wave
@@ -65,7 +68,8 @@ def bend_frequency_hz(
     # A turn hides a crawler's wave, but its bends still pass down the body at the wave's speed.
     rows = np.flatnonzero(known)
     passed = _passed(angles[rows[:-lag]], angles[rows[lag:]])
-    rates_hz = rate_hz(rows, passed / _crawling_wavelength(angles[known]))
+    wavelength = _on_trail(angles[rows[::lag]], passed[::lag], _crawling_wavelength(angles[known]))
+    rates_hz = rate_hz(rows, np.abs(passed) / wavelength)
     # A swimmer's wave is longer than its body, and quick. It bends about its mean posture.
     size = max(round(_WINDOW_S / (step_s or 1)), 2)
     mean = ndimage.uniform_filter1d(angles * known[:, None], size, axis=0)
@@ -76,7 +80,7 @@ def bend_frequency_hz(
 
 
 def _passed(early: Floats, late: Floats) -> Floats:
-    """How far, in lengths, the bends of each posture have moved along the body by the next."""
+    """How far, in lengths, the bends of each posture have moved tailwards by the next."""
     count = early.shape[1]
     misfits, distances = [], []
     for shift in range(-_FURTHEST, _FURTHEST + 1):
@@ -90,7 +94,7 @@ def _passed(early: Floats, late: Floats) -> Floats:
         misfits.append((change**2).mean(axis=1))
         distances.append(shift + np.clip(rest, -1, 1))
     best = np.argmin(misfits, axis=0)
-    return np.asarray(np.abs(np.array(distances)[best, np.arange(len(best))]) / (NODES - 1))
+    return np.asarray(np.array(distances)[best, np.arange(len(best))] / (NODES - 1))
 
 
 def _crawling_wavelength(angles: Floats) -> float:
@@ -109,6 +113,34 @@ def _crawling_wavelength(angles: Floats) -> float:
     # Long waves count for less, since they also fit the start of a turn.
     weights = ((1.01 - clarity[clear]) * wavelengths[clear]) ** -1.5
     return float(np.exp(np.average(np.log(wavelengths[clear]), weights=weights)))
+
+
+def _on_trail(angles: Floats, passed: Floats, rough: float) -> float:
+    """Refine a wavelength on the trail, which holds more waves than any one posture.
+
+    `passed` leads from each posture to the next. Laid where they were on the trail, the postures'
+    waves add up at the true wavelength, and the stretches in which they do so best decide.
+    """
+    if math.isnan(rough):
+        return rough
+    wavelengths, places = rough * _NEAR_ROUGH, np.append(0, np.cumsum(passed))
+    curves = np.diff(angles, axis=1)
+    along, taper = np.arange(curves.shape[1]) / (NODES - 1), np.hanning(curves.shape[1] + 2)[1:-1]
+    taper = taper**0.25
+    curves -= np.average(curves, axis=1, weights=taper)[:, None]
+    steps = np.abs(np.append(passed[0], passed))
+    curves *= (steps / np.sqrt(curves**2 @ taper + 1e-9))[:, None] * taper
+    waves = curves @ np.exp(2j * np.pi * along[:, None] / wavelengths)
+    waves *= np.exp(-2j * np.pi * places[:, None] / wavelengths)
+    bins = (np.cumsum(steps) / _TRAIL_BIN).astype(int)
+    sums = np.zeros((bins[-1] + 1, len(wavelengths)), complex)
+    np.add.at(sums, bins, waves)
+    sizes = np.abs(ndimage.gaussian_filter1d(sums, _STRETCH / _TRAIL_BIN, 0, mode="constant"))
+    scores = ((sizes / (sizes.max() + 1e-30)) ** 16).sum(axis=0)
+    # What only rises towards an end of the range is a turn or the head's swing, and no wave.
+    peaks = 1 + np.flatnonzero((scores[1:-1] > scores[:-2]) & (scores[1:-1] >= scores[2:]))
+    factor = _NEAR_ROUGH[peaks[scores[peaks].argmax()]] if len(peaks) else 1.0
+    return float(rough * factor ** (_TRAIL_COUNTS * min(steps.sum() / rough, 1)))
 
 
 def _phase_advance(angles: Floats, known: NDArray[np.bool_], lag: int) -> tuple[_Rows, Floats]:
