@@ -130,7 +130,7 @@ class Trace(NamedTuple):
     dff: Floats
     pumps_s: Floats
     pump_rate_hz: float
-    """NaN until there is a second of trace, and while it is measured too seldom."""
+    """NaN until there is a second of trace, while it is measured too seldom, and in darkfield."""
     rate_fps: float
     """How often the animal is measured."""
     touched: bool = False
@@ -232,7 +232,8 @@ class LiveTrace:
         )
         pumps_s, _ = calcium.find_pumps(filled_s, filled, touches > 0, step_s, settings)
         rate_hz = calcium.rate_between_gaps_hz(filled_s, pumps_s, step_s)
-        rate_hz = rate_hz if calcium.resolves_pumps(step_s, settings) else math.nan
+        if not (settings.calcium and calcium.resolves_pumps(step_s, settings)):
+            rate_hz = math.nan
         rate_fps = (len(times_s) - 1) / float(np.ptp(times_s)) if step_s else 0.0
         return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()))
 
