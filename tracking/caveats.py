@@ -57,8 +57,8 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
     ):
         yield (
             f"{counted(tangled, 'track was', 'tracks were')} tangled or coiled throughout. A "
-            "tangle may hold more animals than were found, and its heads and directions are "
-            "guesses; check those with a seen_share near 0 or a high coiled_share in the summary."
+            "tangle may hold more or fewer animals than were found, and debris on an animal looks "
+            "the same; check those with a seen_share near 0 or a high coiled_share in the summary."
         )
     if found.settings.calcium:
         yield from _about_pumps(found)

@@ -48,6 +48,11 @@ def opposed(first: Floats, second: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.einsum("...ij,...ij", first - first[..., ::-1, :], second) < 0)
 
 
+def facing(midline: Floats, like: Floats) -> Floats:
+    """The midline, or its reverse if that is more like another."""
+    return midline[::-1] if opposed(midline, like) else midline
+
+
 def slid(midlines: Floats, distances: Floats) -> Floats:
     """Bodies (n, NODES, 2) after crawling along their own line; positive is towards node 0.
 

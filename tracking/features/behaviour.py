@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.tracking.curves import Floats, lengths, norm, opposed, slides, touches_itself
+from gapless.tracking.curves import Floats, bends, lengths, norm, opposed, slides, touches_itself
 from gapless.tracking.features.bends import bend_frequency_hz, curvatures_per_mm, wave_shape
 from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
@@ -26,6 +26,7 @@ _LONGEST_STRIDE = 0.5  # of the length, from one frame to the next
 _RESTING = 0.04  # of max_speed_um_s
 _LEAST_REVERSAL_S = 0.1  # of travel at max_speed_um_s
 _TURN_WINDOW_S, _TURN_ANGLE, _LEAST_TURN_S = 2.0, np.radians(75), 0.2
+_KINK = 1.0  # radians at one node, which is sharper than any body bends
 _OMEGA = 0.4  # of the length: the head is this near the tail in a deep bend
 
 
@@ -38,7 +39,8 @@ def trusted_midlines(rows: Rows) -> NDArray[np.float32]:
     fitted, touching = ~rows["measured"], rows["state"] == CONTACT
     usual = np.median(rows["misfit"][touching]) if touching.any() else 0.0
     astray = fitted & (rows["misfit"] > max(_POOR_FIT, 2 * usual))
-    astray[fitted] |= touches_itself(rows["midline_um"][fitted].astype(np.float64))
+    models = rows["midline_um"][fitted].astype(np.float64)
+    astray[fitted] |= touches_itself(models) | (np.abs(bends(models[:, 3:-3])).max(axis=1) > _KINK)
     last_astray, last_measured = (
         np.maximum.accumulate(np.where(flags, np.arange(len(rows)), -1))
         for flags in (astray, ~fitted)

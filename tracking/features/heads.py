@@ -33,6 +33,7 @@ _DEEP_BEND, _ROUND_BEND_S = 0.55, (-0.7, 1.0)  # the ends' distance in lengths; 
 _FITTED_LEAD = 0.3  # how much a lead counts in a contact
 _MOVING = 0.06  # of max_speed_um_s
 _SWING, _SWING_LAG_S, _LEAST_SWING = 3.0, 0.25, 0.004  # the last in lengths
+_GLIMPSE_S = 1.0  # with less that was measured, the swing is read from the fitted bodies too
 _SHAPE = 3.0
 _MOST_LIKENESS, _MOST_KINSHIP = 8.0, 4.0  # to the animal's other pieces; to the other animals
 _LEAST_ASYMMETRY = 0.02  # the noise of a log ratio, even in a perfect image
@@ -160,8 +161,9 @@ def _cut(rows: Rows, step_s: float, settings: TrackingSettings) -> _Pieces:
         )
         if len(own := seen[measured[seen]]):
             seconds[piece], looks[piece] = step_s * len(own), rows["asymmetry"][own].mean(axis=0)
-            lag = max(round(_SWING_LAG_S / step_s), 1)
-            cues[piece, 2] = _SWING * _swing(midlines[own[::lag]])
+        lag = max(round(_SWING_LAG_S / step_s), 1)
+        swinging = own if step_s * len(own) >= _GLIMPSE_S else seen
+        cues[piece, 2] = _SWING * _swing(midlines[swinging[::lag]])
         if len(
             shapes := rows["bluntness"][own if len(own) else seen[rows["bluntness"][seen] != 0]]
         ):

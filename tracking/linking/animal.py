@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from statistics import median
 
 import numpy as np
+from scipy import ndimage
 
-from gapless.tracking.curves import Floats
+from gapless.tracking.curves import Floats, lengths
 from gapless.tracking.detection.detection import Blob, Posture
 from gapless.tracking.linking.body import Body
 
@@ -16,8 +17,9 @@ MAX_LENGTH_CHANGE = 0.12
 _MAX_SWELLING = 1.35
 """A body this much wider anywhere than it usually is at its widest is lying against itself."""
 
-_SAMPLE_EVERY_S, _SAMPLES = 0.2, 51
+_SAMPLE_EVERY_S, _SAMPLES, _FAMILIAR_SAMPLES = 0.2, 51, 10
 _APPEARANCE_S = 0.5
+_GUESSED_LENGTHS, _LIGHT_LEARNT = (0.7, 1.25), 0.2
 
 
 @dataclass(eq=False)
@@ -31,6 +33,11 @@ class Animal:
     """Its slide along its own midline towards node 0, and its drift (y, x) on top of that."""
     followed_s: float = 0.0
     in_contact: bool = False
+    tangled_s: float = -np.inf
+    """When it last lay in a shape that could not be one plain body."""
+    retried_s: float = -np.inf
+    """When its model was last fitted from other starts, which left it with `misfit`."""
+    misfit: float = 0.0
     _sizes: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_SAMPLES))
     _sampled_s: float = -np.inf
 
@@ -42,6 +49,11 @@ class Animal:
     def measured(self) -> bool:
         """Whether it has ever been seen alone and uncoiled."""
         return bool(self._sizes)
+
+    @property
+    def familiar(self) -> bool:
+        """Whether it has been measured too often to be two animals that lay as one."""
+        return len(self._sizes) > _FAMILIAR_SAMPLES
 
     def accepts(self, posture: Posture, t_s: float) -> bool:
         """Note a posture's size, and say whether that is a likely one for this animal."""
@@ -68,6 +80,14 @@ class Animal:
             old.length_um + share * (new.length_um - old.length_um),
             old.widths_um + share * (new.widths_um - old.widths_um),
         )
+
+    def learn_from_fit(self, gain: float, lacking: Floats, typical_um: float) -> None:
+        """An animal that was never alone began as a guess, which each fit improves a little."""
+        body = self.body
+        length_um = np.clip(lengths(body.midline_um), *np.multiply(_GUESSED_LENGTHS, typical_um))
+        factors = gain * (1 + ndimage.gaussian_filter1d(lacking, 1.5))
+        light = body.light * factors**_LIGHT_LEARNT
+        self.body = Body(body.midline_um, light, float(length_um), body.widths_um)
 
     def move(self, midline_um: Floats) -> None:
         self.body = Body(midline_um, self.body.light, self.body.length_um, self.body.widths_um)

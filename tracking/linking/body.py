@@ -12,7 +12,8 @@ from gapless.tracking.linking.chains import draw_chain, draw_pixels, improve_cha
 from gapless.tracking.settings import TrackingSettings
 
 _BLURS = (1.2, 0.7, 0.4)  # in body widths
-_STEPS = 4  # at each blur
+_MOST_STEPS, _STILL = 10, 0.03  # at each blur, until no node moves by more pixels than this
+_AROUND = np.argwhere(np.ones((3, 3))) * 2 - 2  # in pixels of the finest canvas
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,10 @@ class Fit:
     """Each body's brightness relative to its model's."""
     misfit: float
     """The norm of what the bodies leave unexplained, relative to the image's."""
+    own_misfits: Floats
+    """The same along each body, where a bright neighbour that fits well cannot hide it."""
+    lacking: Floats
+    """At each node, the share of the light there that the bodies leave unexplained."""
 
 
 class Canvas:
@@ -88,10 +93,24 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
         spacings, residual = spacings_um / canvas.blur_um, canvas.image.copy()
         for k in range(len(bodies)):
             draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
-        for step in range(_STEPS):
-            # A free gain lets one body take another's light, so gains are freed late.
-            free = canvas is canvases[-1] and (settings.calcium or step == _STEPS - 1)
-            least_gain = 0.05 * common if free else 0.0
-            improve_chains(residual, nodes, predicted, light, gains, spacings, spreads, least_gain)
+        chains = residual, nodes, predicted, light, gains, spacings, spreads
+        # A free gain lets one body take another's light, so gains are freed late.
+        least_gain = 0.05 * common if canvas is canvases[-1] else 0.0
+        for _ in range(_MOST_STEPS - 1):
+            before = nodes.copy()
+            improve_chains(*chains, least_gain if settings.calcium else 0.0)
+            if np.abs(nodes - before).max() < _STILL:
+                break
+        improve_chains(*chains, least_gain)
         midlines_um = canvas.to_um(nodes)
-    return Fit(midlines_um, gains, float(np.linalg.norm(residual) / np.linalg.norm(canvas.image)))
+    misfit = float(np.linalg.norm(residual) / np.linalg.norm(canvas.image))
+    return Fit(midlines_um, gains, misfit, *_along_bodies(canvas.image, residual, nodes))
+
+
+def _along_bodies(image: Floats, residual: Floats, nodes: Floats) -> tuple[Floats, Floats]:
+    """Each node is judged with the pixels round it, against the light found or expected there."""
+    pixels = np.rint(nodes).astype(int)[:, :, None] + _AROUND
+    at = tuple(np.moveaxis(np.clip(pixels, 0, np.array(image.shape) - 1), -1, 0))
+    left, light = residual[at], np.maximum(image, image - residual)[at]
+    power = (light**2).sum(axis=2) + 1e-9
+    return np.sqrt(((left**2).sum(axis=2) / power).mean(axis=1)), (left * light).sum(axis=2) / power

@@ -8,12 +8,15 @@ import numpy as np
 from gapless.tracking.detection.detection import Blob
 from gapless.tracking.linking.animal import Animal, body_of
 from gapless.tracking.linking.association import Group
-from gapless.tracking.linking.body import Body, fit_bodies
+from gapless.tracking.linking.body import Body, Fit, fit_bodies
 from gapless.tracking.linking.untangle import untangle
 from gapless.tracking.settings import TrackingSettings
 
 _MOST_OF_ONE = 1.5  # typical areas; more than this is two animals, unless it is wider too
 _LEAST_OF_ONE = 0.6
+_ROOM_FOR_TWO = 1.25  # typical areas, which two animals fill that lie mostly on each other
+_AS_ONE_S = 1.5  # two animals do not keep the outline of one for longer
+_POOR, _MUCH_BETTER = 0.12, 0.6  # a misfit, and the share of it that one more body must reach
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,16 @@ def is_one_body(group: Group, typical: Size) -> bool:
     return blob.area_um2 < _MOST_OF_ONE * typical.area_um2 * scale**2
 
 
+def may_lie_as_one(group: Group, t_s: float) -> bool:
+    """Whether a large plain shape may be the animals that were tangled there a moment ago."""
+    return all(
+        not animal.measured
+        and abs(t_s - animal.tangled_s) < _AS_ONE_S
+        and group.area_um2 > _ROOM_FOR_TWO * animal.area_um2
+        for animal in group.animals
+    )
+
+
 def new_bodies(group: Group, typical: Size, settings: TrackingSettings) -> list[tuple[Body, float]]:
     """As many more bodies as a group's blobs have room for, each with its area."""
     known, blob = group.animals, group.blobs[0]
@@ -75,3 +88,28 @@ def new_bodies(group: Group, typical: Size, settings: TrackingSettings) -> list[
     count = max(1, int(room + 0.5))
     bodies = untangle(group.blobs, models, count, typical.length_um, typical.width_um)
     return [(body, room * typical.area_um2 / count) for body in bodies]
+
+
+def split_in_two(
+    group: Group, fit: Fit, typical: Size, settings: TrackingSettings
+) -> tuple[Animal, list[Body]] | None:
+    """An animal of a group whose place two bodies would fill much better, and those bodies."""
+    animal = max(group.animals, key=lambda each: (not each.familiar, each.area_um2))
+    others = [
+        replace(each.body, midline_um=midline_um)
+        for each, midline_um in zip(group.animals, fit.midlines_um, strict=True)
+        if each is not animal
+    ]
+    area_um2 = group.area_um2 - sum(each.area_um2 for each in group.animals if each is not animal)
+    if animal.familiar or fit.misfit < _POOR or area_um2 < _ROOM_FOR_TWO * typical.area_um2:
+        return None
+    pair = untangle(group.blobs, others, 2, typical.length_um, typical.width_um)
+    if len(pair) < 2:
+        return None
+    again = fit_bodies([*pair, *others], group.blobs, settings)
+    if again.misfit > _MUCH_BETTER * fit.misfit:
+        return None
+    return animal, [
+        replace(body, midline_um=midline_um)
+        for body, midline_um in zip(pair, again.midlines_um, strict=False)
+    ]

@@ -2,31 +2,34 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gapless.storage import TiledImage
-from gapless.tracking.curves import Floats, norm, opposed, slid, slides
+from gapless.tracking.curves import Floats, facing, norm, opposed, slid, slides
 from gapless.tracking.detection.detection import Blob, Posture, detect, posture_of
 from gapless.tracking.detection.midline import widths_along
 from gapless.tracking.linking.animal import Animal
 from gapless.tracking.linking.association import Group, associate
-from gapless.tracking.linking.body import Fit, fit_bodies
+from gapless.tracking.linking.body import Body, Fit, fit_bodies
 from gapless.tracking.linking.new_tracks import (
     Size,
     came_apart,
     is_one_body,
+    may_lie_as_one,
     new_bodies,
+    split_in_two,
     typical_size,
 )
-from gapless.tracking.linking.untangle import untangle
+from gapless.tracking.linking.recovery import HOLDING, recovered
 from gapless.tracking.settings import TrackingSettings
 
 _VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
 _SAME = 0.85  # of its own usual area
+_RETRY_S, _WORSE = 0.4, 1.3  # a poor fit is retried this often, or when it worsens so much
 _END = 5  # nodes
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
@@ -76,10 +79,10 @@ class Tracker:
         for contact, group in enumerate(groups, 1):
             for animal in group.animals:
                 animal.move(predicted[animal])
-            names = itertools.chain(self._drop_mistakes(group, typical), self._particles)
+            names = itertools.chain(self._drop_mistakes(group, typical, t_s), self._particles)
             self._add_new_tracks(group, typical, missing, names, t_s)
             if group.animals:
-                detections += self._measure(group, t_s) or self._fit(group, contact)
+                detections += self._measure(group, t_s) or self._fit(group, contact, typical, t_s)
         found = {detection.animal for detection in detections}
         for animal in before.keys() - found:
             animal.move(before[animal])
@@ -107,10 +110,13 @@ class Tracker:
         midlines = slid(np.array([animal.body.midline_um for animal in self._animals]), moves[:, 0])
         return dict(zip(self._animals, midlines + moves[:, None, 1:], strict=True))
 
-    def _drop_mistakes(self, group: Group, typical: Size) -> list[int]:
+    def _drop_mistakes(self, group: Group, typical: Size, t_s: float) -> list[int]:
         """Forget guesses that took two animals for one, or one for two, and return their names."""
         wrong = [animal for animal in group.animals if came_apart(animal, group, typical)]
-        if len(group.animals) > 1 and is_one_body(group, typical):
+        if len(group.animals) > 1 and not is_one_body(group, typical):
+            for animal in group.animals:
+                animal.tangled_s = t_s
+        elif len(group.animals) > 1 and not may_lie_as_one(group, t_s):
             best = min(
                 group.animals, key=lambda a: (not a.measured, abs(a.area_um2 - group.area_um2))
             )
@@ -140,7 +146,7 @@ class Tracker:
             }
             nearest = min(distances, key=distances.__getitem__, default=None)
             if nearest and distances[nearest] < typical.length_um / 2:
-                nearest.move(_facing(body.midline_um, missing.pop(nearest)))
+                nearest.move(facing(body.midline_um, missing.pop(nearest)))
                 group.animals.append(nearest)
             else:
                 self._animals.append(Animal(next(names), body, area_um2, t_s))
@@ -173,26 +179,21 @@ class Tracker:
             )
         ]
 
-    def _fit(self, group: Group, contact: int) -> list[Detection]:
+    def _fit(self, group: Group, contact: int, typical: Size, t_s: float) -> list[Detection]:
         """Detections of the animals whose models find light to explain."""
         animals = group.animals
         centre_um = np.average(
             [blob.centre_um for blob in group.blobs], 0, [blob.light for blob in group.blobs]
         )
-        fit = fit_bodies([animal.body for animal in animals], group.blobs, self.settings)
-        if len(animals) == 1 and fit.misfit > 0.4:
-            # The model has lost its hold on the coil, so lay it on afresh.
-            body = animals[0].body
-            for guess in untangle(group.blobs, [], 1, body.length_um, body.width_um):
-                start = replace(body, midline_um=_facing(guess.midline_um, body.midline_um))
-                again = fit_bodies([start], group.blobs, self.settings)
-                fit = min(fit, again, key=lambda candidate: candidate.misfit)
+        fit = self._best_fit(group, typical, t_s)
         present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
         lights = fit.gains * [animal.light for animal in animals]
         detections = []
         for index in present.tolist():
             animal, midline_um = animals[index], fit.midlines_um[index]
             animal.move(midline_um)
+            if not (animal.measured or self.settings.calcium):
+                animal.learn_from_fit(fit.gains[index], fit.lacking[index], typical.length_um)
             share = lights[index] / lights[present].sum()
             alone = len(present) == 1
             if self.settings.calcium:  # a pharynx's light is lopsided, and shifts as it pumps
@@ -212,6 +213,33 @@ class Tracker:
                 )
             )
         return detections
+
+    def _best_fit(self, group: Group, typical: Size, t_s: float) -> Fit:
+        bodies = [animal.body for animal in group.animals]
+        fit = fit_bodies(bodies, group.blobs, self.settings)
+        if any(
+            misfit > HOLDING
+            and (misfit > _WORSE * animal.misfit or abs(t_s - animal.retried_s) >= _RETRY_S)
+            for animal, misfit in zip(group.animals, fit.own_misfits, strict=True)
+        ):
+            fit = recovered(fit, bodies, group.blobs, self.settings)
+            if split := split_in_two(group, fit, typical, self.settings):
+                self._replace(group, *split, typical.area_um2, t_s)
+                bodies = [animal.body for animal in group.animals]
+                fit = fit_bodies(bodies, group.blobs, self.settings)
+            for animal, misfit in zip(group.animals, fit.own_misfits.tolist(), strict=True):
+                animal.retried_s, animal.misfit = t_s, misfit
+        return fit
+
+    def _replace(
+        self, group: Group, animal: Animal, pair: list[Body], area_um2: float, t_s: float
+    ) -> None:
+        """Put two animals in the place of one, whose track the first carries on."""
+        names = animal.particle, next(self._particles)
+        new = [Animal(name, body, area_um2, t_s) for name, body in zip(names, pair, strict=True)]
+        for animals in (group.animals, self._animals):
+            animals.remove(animal)
+            animals += new
 
     def _widths_um(self, group: Group, fit: Fit, index: int) -> Floats | None:
         """An animal that was never alone shows its shape only while both its ends lie free."""
@@ -249,8 +277,3 @@ class Tracker:
         motions = motions.clip(-self.settings.max_speed_um_s, self.settings.max_speed_um_s)
         for animal, motion, time_s in zip(animals, motions, followed_s.tolist(), strict=True):
             animal.motion_um_s, animal.followed_s = motion, time_s
-
-
-def _facing(midline_um: Floats, like_um: Floats) -> Floats:
-    """The midline, or its reverse if that is more like another."""
-    return midline_um[::-1] if opposed(midline_um, like_um) else midline_um

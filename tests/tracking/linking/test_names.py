@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gapless.drivers.simulation import Animals
+from gapless.drivers.simulation import Animals, Worm, make_specimen
+from gapless.drivers.simulation.specimens.bodies import bend
+from gapless.optics import load_instrument
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from gapless.tracking.detection.detection import detect
 from gapless.tracking.linking.identity import Encounters
 from gapless.tracking.linking.linking import link
-from support.videos import Video, beside_truth, crawler, worms
+from support.videos import Video, beside_truth, crawler, heads_right, worms
 
 CONTACTS = {
     "crossing": (crawler((0, -750), 0), crawler((-750, 0), 90)),
@@ -44,6 +46,43 @@ def test_worms_that_never_part_get_a_warning():
     specimen = worms(crawler((0, 0), 0, speed_um_s=20), crawler((100, 150), 80, speed_um_s=20))
     (warning,) = track_reconstruction(Video(specimen, np.arange(12) / 2)).warnings
     assert "2 tracks were tangled" in warning
+
+
+@pytest.mark.parametrize(
+    ("seed", "pair"),
+    [(32, (10, 14)), (40, (3, 6, 10))],
+    ids=["two that lie on each other throughout", "two dim ones that turn under a bright one"],
+)
+def test_models_hold_through_escapes_in_a_tangle(seed, pair):
+    plate = make_specimen("foragers", load_instrument().with_array(4, 3), seed=seed, count=15)
+    plate.startle(np.random.default_rng(seed).uniform(0.5, 4))
+    times_s = np.arange(60) / 5
+    lines = np.array([plate.midlines(t_s)[list(pair)] for t_s in times_s])
+    middle_um = lines.mean(axis=(0, 1, 2))
+
+    class Tangle:
+        def sprites(self, t_s):
+            bodies = [plate.bodies(t_s)[animal] for animal in pair]
+            moved = [body._replace(midline_um=body.midline_um - middle_um) for body in bodies]
+            return [sprite for body in moved for sprite in bend(*body, 5)]
+
+        def midlines(self, t_s, points):
+            return plate.midlines(t_s, points)[list(pair)] - middle_um
+
+    results = track_reconstruction(Video(Tangle(), times_s))
+    right = heads_right(results, Tangle())
+    assert len(results.summary) == len(right) == len(pair)
+    assert all(len(each) > len(times_s) / 2 and all(each) for each in right.values())
+
+
+@pytest.mark.parametrize("start_s", [0, 3, 4.5])
+def test_an_adult_that_curls_up_among_larvae_is_not_taken_for_two(start_s):
+    larvae = [crawler((y, -1500), 0, length_um=700, width_um=42) for y in (-2000, -1500, 2000)]
+    loop = [(220 * (1 - np.cos(a)), 220 * np.sin(a)) for a in np.arange(13) * np.pi / 6]
+    adult = Worm(path_um=[(0, -700), *loop, (0, 900)], length_um=1150, width_um=70, speed_um_s=250)
+    results = track_reconstruction(Video(worms(adult, *larvae), np.arange(start_s, 10, 0.2)))
+    assert results.tracks["coiled"].any()
+    assert len(results.summary) == 4
 
 
 def test_a_worm_at_the_limit_of_the_presets_sizes_is_not_taken_for_coiled():
