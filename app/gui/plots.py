@@ -15,7 +15,7 @@ from gapless.app.export.views import shades, white_level
 from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
-from gapless.app.viewing.images import Pixels
+from gapless.app.viewing.images import Intensities
 
 EVENT_COLOURS = {"stimulus": "#3fa9ff", "mark": "#ffd23f", "change": "#b8bec6"}
 
@@ -43,7 +43,7 @@ class CloseUp(QLabel):
         self._white: tuple[int | None, float] = None, 0.0
         self.show_animal(None, None)
 
-    def show_animal(self, chosen: int | None, pixels: Pixels | None) -> None:
+    def show_animal(self, chosen: int | None, pixels: Intensities | None) -> None:
         if pixels is None:
             absent = "The animal is not\nin this frame"
             self.setText("Click an animal\nto follow it" if chosen is None else absent)
@@ -57,7 +57,7 @@ class CloseUp(QLabel):
             )
         )
 
-    def _white_for(self, chosen: int | None, pixels: Pixels) -> float:
+    def _white_for(self, chosen: int | None, pixels: Intensities) -> float:
         """Suits each animal, but falls only slowly, so that a pump still shows as a flash."""
         before = 0.98 * self._white[1] if self._white[0] == chosen else 0.0
         self._white = chosen, max(before, white_level([pixels[::2, ::2]]), 1.0)

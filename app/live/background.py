@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gapless.app.desktop.messages import cause, withdraw
-from gapless.app.viewing.images import Pixels
+from gapless.app.viewing.images import Intensities
 from gapless.drivers import Controls, SensorArray
 from gapless.recon.background import RunningBackground
 from gapless.storage import Frame
@@ -53,7 +53,7 @@ class LiveBackground:
         array.changed.connect(self._follow_change)
 
     @property
-    def counts(self) -> Pixels | None:
+    def counts(self) -> Intensities | None:
         return self._current.counts
 
     @property
@@ -64,7 +64,7 @@ class LiveBackground:
     def status(self) -> str:
         return self._current.status
 
-    def counts_for(self, shape: tuple[int, ...]) -> Pixels | None:
+    def counts_for(self, shape: tuple[int, ...]) -> Intensities | None:
         """What to subtract from a frame, which may date from before a change of binning."""
         counts = self.counts
         return counts if counts is not None and counts.shape == shape else None
@@ -78,7 +78,7 @@ class LiveBackground:
     def freeze(self, frozen: bool) -> None:
         self._current.frozen = frozen
 
-    def hold(self, counts: Pixels, status: str) -> None:
+    def hold(self, counts: Intensities, status: str) -> None:
         self._current.hold(counts, status)
         self._replaced()
 

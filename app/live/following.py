@@ -11,7 +11,7 @@ import numpy as np
 from gapless.app.desktop.jobs import reported
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.followed import FollowedAnimal, Place
-from gapless.app.viewing.images import Pixels
+from gapless.app.viewing.images import Intensities
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
 from gapless.drivers import ReplayArray, SensorArray
@@ -45,7 +45,7 @@ class Patch:
     image: TiledImage
     body_um: float
 
-    def close_up(self) -> Pixels:
+    def close_up(self) -> Intensities:
         marks = Marks(np.array([0]), np.array([self.centre_um]))
         view = close_up_view(marks, 0, self.body_um, self.image.grid)
         assert view is not None

@@ -16,7 +16,7 @@ from gapless.app.desktop.jobs import Jobs, explain
 from gapless.app.desktop.messages import cause, withdraw
 from gapless.app.desktop.names import numbered_path
 from gapless.app.live.worker import PreviewWorker
-from gapless.app.viewing.images import Pixels
+from gapless.app.viewing.images import Intensities
 from gapless.drivers import (
     Controls,
     Protocol,
@@ -266,7 +266,7 @@ class Recordings:
         self.changed.emit()
 
     def _check(
-        self, array: SensorArray, request: RecordingRequest, background: Pixels | None
+        self, array: SensorArray, request: RecordingRequest, background: Intensities | None
     ) -> None:
         try:
             self.space = _measure_space(array, request, background)
@@ -276,7 +276,7 @@ class Recordings:
 
 
 def _measure_space(
-    array: SensorArray, request: RecordingRequest, background: Pixels | None
+    array: SensorArray, request: RecordingRequest, background: Intensities | None
 ) -> SpaceCheck:
     path, protocol = request.next_path(), request.protocol(array.instrument)
     array.keep_history(protocol.pre_trigger_s)
@@ -326,6 +326,6 @@ def _announce_outcome(path: Path, status: RecorderStatus) -> None:
 
 def _background(
     array: SensorArray, worker: PreviewWorker, request: RecordingRequest
-) -> Pixels | None:
+) -> Intensities | None:
     """A sparse recording keeps static light once if it is known."""
     return worker.background.counts_for(array.instrument.frame_shape) if request.sparse else None

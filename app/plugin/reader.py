@@ -7,7 +7,7 @@ import numpy as np
 
 from gapless.app.plugin import SOURCE_KEY, LayerData
 from gapless.app.review.experiment import Experiment, open_experiment
-from gapless.app.viewing.images import Box, FieldImage, Pixels
+from gapless.app.viewing.images import Box, FieldImage, Intensities
 from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.pyramid import lazy_levels
 from gapless.app.viewing.scene import PREVIEW_LEVEL
@@ -66,7 +66,7 @@ class _StoredImage:
         self.grid = video.grids[0]
         self._levels, self._index = video.levels(), index
 
-    def window(self, level: int, box: Box) -> Pixels:
+    def window(self, level: int, box: Box) -> Intensities:
         stored = min(level, len(self._levels) - 1)
         factor = 2 ** (level - stored)
         top, left, height, width = (factor * side for side in box)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gapless.app.review.experiment import Experiment
 from gapless.app.review.snapshot import ResultsSnapshot
-from gapless.app.viewing.images import FieldImage, Pixels, View
+from gapless.app.viewing.images import FieldImage, Intensities, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
@@ -20,13 +20,13 @@ class SceneReader:
 
     def __init__(self, experiment: Experiment, backend: str) -> None:
         self.experiment = experiment
-        self.background: Pixels | None = None
+        self.background: Intensities | None = None
         """What to subtract from a raw recording; any thread may set it."""
         video = experiment.images
         self._grid = field_grid(experiment.instrument) if video is None else video.grids[0]
         self._backend = backend
         self._solver: Reconstructor | None = None
-        self._subtracted: Pixels | None = None
+        self._subtracted: Intensities | None = None
         self._solved: tuple[int, Frame, ReconstructedFrame] | None = None
 
     def scene(self, index: int, request: ViewRequest, snapshot: ResultsSnapshot | None) -> Scene:

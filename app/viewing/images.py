@@ -12,7 +12,7 @@ from gapless.app.export.views import white_level
 from gapless.optics import Bounds, Grid
 from gapless.storage import TiledImage
 
-Pixels = NDArray[np.float32]
+Intensities = NDArray[np.float32]
 
 _COARSEST_SIDE_PX = 160
 _WHITE_SAMPLE_PX = 200_000
@@ -48,7 +48,7 @@ class ZoomableImage(Protocol):
     @property
     def grid(self) -> Grid: ...
 
-    def window(self, level: int, box: Box) -> Pixels: ...
+    def window(self, level: int, box: Box) -> Intensities: ...
 
 
 def level_count(grid: Grid) -> int:
@@ -79,7 +79,7 @@ class FieldImage:
             for view, image in details
         ]
 
-    def window(self, level: int, box: Box) -> Pixels:
+    def window(self, level: int, box: Box) -> Intensities:
         """The best that is known of a box of pixels at `level`."""
         if level in self._pyramid:
             return self._pyramid[level].crop(*box)
@@ -97,7 +97,7 @@ class FieldImage:
             target[: part.height, : part.width] = self._resampled(image, level, part)
         return pixels
 
-    def cut(self, view: View) -> Pixels:
+    def cut(self, view: View) -> Intensities:
         return self.window(view.level, view.box(self.grid))
 
     def white_level(self) -> float | None:
@@ -106,7 +106,7 @@ class FieldImage:
         sample = tiles[:: 1 + tiles.size // _WHITE_SAMPLE_PX]
         return white_level([sample]) if sample.any() else None
 
-    def _resampled(self, image: TiledImage, level: int, box: Box) -> Pixels:
+    def _resampled(self, image: TiledImage, level: int, box: Box) -> Intensities:
         coarser_by = level_of(image, self.grid) - level
         if coarser_by <= 0:
             return image.binned(2**-coarser_by).crop(*box)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gapless.app.viewing.images import Box, Pixels
+from gapless.app.viewing.images import Box, Intensities
 from gapless.optics import Grid, Instrument, sensor_origins_um
 from gapless.storage import Frame
 
@@ -26,7 +26,7 @@ class SensorImage:
         origins_um = sensor_origins_um(instrument)
         self._corners_px = np.rint((origins_um - origins_um[0, 0]) / instrument.pixel_um)
 
-    def window(self, level: int, box: Box) -> Pixels:
+    def window(self, level: int, box: Box) -> Intensities:
         """A box of pixels at `level`; each is the mean of at most four of those it stands for."""
         step = 2**level
         pixels = np.zeros((box.height, box.width), np.float32)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gapless.app.viewing.images import Box, Pixels, ZoomableImage, level_count
+from gapless.app.viewing.images import Box, Intensities, ZoomableImage, level_count
 from gapless.optics import Grid
 from gapless.storage import LazyArray
 
@@ -25,7 +25,7 @@ def lazy_levels(
 ) -> list[LazyArray]:
     """A video of images as (t, y, x) arrays, from the finest level to the coarsest."""
 
-    def read(level: int, index: int, window: tuple[slice, ...]) -> Pixels:
+    def read(level: int, index: int, window: tuple[slice, ...]) -> Intensities:
         y, x = window
         box = Box(y.start, x.start, y.stop - y.start, x.stop - x.start)
         return image_at(index).window(level, box)

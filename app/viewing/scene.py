@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gapless.app.viewing.images import FieldImage, Pixels, View
+from gapless.app.viewing.images import FieldImage, Intensities, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
 from gapless.optics import Bounds, Grid, Instrument
@@ -40,7 +40,7 @@ class Scene:
     marks: Marks
     body_um: float
     """A typical animal's length, which sets the size of its marks."""
-    close_up: Pixels | None = None
+    close_up: Intensities | None = None
     sensors: SensorImage | None = None
     from_array: bool = True
     """False for an ordinary video, which has no sensors to outline."""

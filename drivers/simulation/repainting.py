@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -22,7 +21,7 @@ from numpy.typing import NDArray
 from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.simulation import ImagingSettings
 from gapless.drivers.simulation.imaging.light import Light
-from gapless.jit import inlined, kernel
+from gapless.jit import inlined, kernel, prefetch
 
 _BANK = 1 << 18  # noise values; few enough to stay in the processor's cache
 _STRETCH = 2048  # pixels taken from one place in the bank
@@ -144,19 +143,6 @@ def _copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     return types.void(types.int64, types.int64, types.int64), generate
 
 
-@_intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    """Ask for a cache line that will soon be written."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
-        builder.call(call, [pointer, *map(cgutils.int32_t, (1, 3, 1))])
-
-    return types.void(types.int64), generate
-
-
 @inlined
 def _darken(flat_at: Any, start: int, stop: int, dark_at: Any, state: int) -> int:
     for first in range(start, stop, _STRETCH):
@@ -194,7 +180,7 @@ def _repaint(
         stop = start + runs[run, 1] if run < len(runs) else flat.size
         if len(counts) and run + _AHEAD < len(runs):
             for byte in range(0, min(runs[run + _AHEAD, 1], _STRETCH) + _LINE, _LINE):
-                _prefetch(flat_at + runs[run + _AHEAD, 0] + byte)
+                prefetch(flat, runs[run + _AHEAD, 0] + byte)
         # Both lists are in order, and most stale runs lie under new ones, which are then in cache.
         while darkened < len(stale) and stale[darkened, 0] < stop:
             first = stale[darkened, 0]

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from gapless.jit import prefetch
 from gapless.recon.backends.cpu.pixels import hot_limits, inside, read_mended
 from gapless.recon.backends.cpu.simd import (
     Row,
@@ -19,7 +20,6 @@ from gapless.recon.backends.cpu.simd import (
     largest,
     load,
     maximum,
-    prefetch,
     running_sums,
     scratch,
     store,

@@ -2,6 +2,7 @@
 
 import math
 
+from gapless.jit import prefetch
 from gapless.recon.backends.cpu.pixels import hot_limits, inside, read, read_mended
 from gapless.recon.backends.cpu.simd import (
     Row,
@@ -13,7 +14,6 @@ from gapless.recon.backends.cpu.simd import (
     load,
     maximum,
     minimum,
-    prefetch,
     scratch,
     store,
     where_less,

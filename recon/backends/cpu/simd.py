@@ -308,16 +308,3 @@ def flat(typing: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, values[0]).data
 
     return types.CPointer(array.dtype)(array), build
-
-
-@_intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start fetching an element into the cache. Any index is harmless."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(
-            _address(context, builder, signature, values)[0], cgutils.voidptr_t
-        )
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(3), _INDEX(1))
-
-    return types.void(array, types.intp), build

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gapless.jit import prefetch
 from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
@@ -14,7 +15,6 @@ from gapless.recon.backends.cpu.simd import (
     load,
     maximum,
     minimum,
-    prefetch,
     root,
     scratch,
     slide_1,
