@@ -39,12 +39,10 @@ def inlined(function: _Function) -> _Function:
 
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        element = builder.gep(
-            context.make_array(array)(context, builder, values[0]).data, values[1:]
-        )
+        first = context.make_array(array)(context, builder, values[0]).data
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(element, cgutils.voidptr_t)
+        address = builder.bitcast(builder.gep(first, [values[1]]), cgutils.voidptr_t)
         builder.call(call, [address, *map(cgutils.int32_t, (0, 3, 1))])
 
     return numba.void(array, numba.intp), build

@@ -94,6 +94,8 @@ def split_in_two(
     group: Group, fit: Fit, typical: Size, settings: TrackingSettings
 ) -> tuple[Animal, list[Body]] | None:
     """An animal of a group whose place two bodies would fill much better, and those bodies."""
+    if settings.calcium:  # two bodies would fit a single pharynx's bulbs better too
+        return None
     animal = max(group.animals, key=lambda each: (not each.familiar, each.area_um2))
     others = [
         replace(each.body, midline_um=midline_um)

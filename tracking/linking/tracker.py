@@ -30,6 +30,7 @@ _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
 _SAME = 0.85  # of its own usual area
 _RETRY_S, _WORSE = 0.4, 1.3  # a poor fit is retried this often, or when it worsens so much
+_HOLDING_PHARYNX = 0.4  # its light shifts as it pumps, so no model fits it closely
 _END = 5  # nodes
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
@@ -217,8 +218,9 @@ class Tracker:
     def _best_fit(self, group: Group, typical: Size, t_s: float) -> Fit:
         bodies = [animal.body for animal in group.animals]
         fit = fit_bodies(bodies, group.blobs, self.settings)
+        holding = _HOLDING_PHARYNX if self.settings.calcium else HOLDING
         if any(
-            misfit > HOLDING
+            misfit > holding
             and (misfit > _WORSE * animal.misfit or abs(t_s - animal.retried_s) >= _RETRY_S)
             for animal, misfit in zip(group.animals, fit.own_misfits, strict=True)
         ):
