@@ -95,7 +95,7 @@ class CoarseSolve:
         self._motion = np.inf
         self.unexplained = 1.0
         """The share of the light that is far more than the estimate predicts."""
-        self.warm = previous is not None
+        self.warm, self._culling = previous is not None, False
         self._lagging: bool = previous is not None and not previous.settled
         self._before: Array | None = None
         if previous is None:
@@ -155,6 +155,7 @@ class CoarseSolve:
         """
         tiles, estimate, chosen = self.tiles, self.estimate, self._next
         self.restart()
+        self._culling = False  # the glimmers are the very places that are to compete
         self.finish(_REOPENING_ROUNDS)
         both = TileSet(tiles.backend, chosen | self._next)
         earlier, fresh = both.pools(2)
@@ -201,7 +202,7 @@ class CoarseSolve:
             return
         self._next = backend.zeros(self.level.object_tiles, bool)
         dark, spilling = _DARK * self.noise, _SPILLING * self.noise
-        if not self.warm and self.rounds <= _CULLING_ROUNDS:
+        if self._culling and self.rounds <= _CULLING_ROUNDS:
             dark, spilling = max(dark, _GLIMMER * self._typical), math.inf
         backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
         if self.unexplained:
@@ -214,7 +215,7 @@ class CoarseSolve:
         self.tiles = TileSet(backend, self._next)
         self.estimate, self._before = self.tiles.pool(), None
         self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
-        self.unexplained = 1.0
+        self.unexplained, self._culling = 1.0, True
         self._misfit.fill(0)
         self._wake(self._cast_ballots())
 
