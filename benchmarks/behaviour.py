@@ -71,13 +71,14 @@ def bends(folder, first_seed):
         true = rows.groupby("particle")["true_bend_frequency_hz"].median()
         errors = results.summary.set_index("particle")["bend_frequency_hz"][true.index] / true - 1
         show(f"bend frequency of {name}, each one's error", " ".join(f"{e:+.0%}" for e in errors))
-    for name, seconds, fps in (("worms", 15, 5), ("foragers", 15, 5), ("swimmers", 4, 15)):
+    crawling = [(name, seconds, 5) for name in ("worms", "foragers") for seconds in (15, 30)]
+    for name, seconds, fps in (*crawling, ("swimmers", 4, 15)):
         specimen = make_specimen(name, gapless.load_instrument(), seed=first_seed + 100)
         times_s = np.arange(seconds * fps) / fps
         true = np.array([specimen.truth(t_s)["bend_frequency_hz"] for t_s in times_s])
         found = true_results(specimen, times_s).summary["bend_frequency_hz"].to_numpy()
         errors = np.abs(found / np.nanmedian(np.where(true > 0, true, np.nan), axis=0) - 1)
-        show(f"  the worst of 60 {name} on 8 × 6, from true midlines", f"{errors.max():.0%}")
+        show(f"  worst of 60 {name} in {seconds} s, true midlines", f"{errors.max():.0%}")
 
 
 def read_wcon(path):
