@@ -182,7 +182,8 @@ def test_micro_managers_overflow_is_counted_exactly_and_the_cameras_go_on(tmp_pa
     [("StallsAt", "delivered nothing for 60 s"), ("FailsAt", "is gone"), ("EndsAt", "stopped")],
 )
 def test_a_camera_that_stalls_or_vanishes_is_named(tmp_path, monkeypatch, fault, words):
-    time_out_once(monkeypatch, "C4", 3)
+    if fault == "StallsAt":  # the others report themselves, perhaps after a hurried time-out
+        time_out_once(monkeypatch, "C4", 3)
     with scripted(tmp_path, f"C4,{fault},3") as array:
         recorder = started(array, tmp_path / "r", Protocol(frames=3000))
         with pytest.raises(GaplessError, match=f"camera 'C4' .*{words}.* after 3 images"):
