@@ -30,6 +30,7 @@ LONGEST_WATCH_S = 8.0  # in which a worm crawls off the place where it lay
 
 _PROBE_S, _PROBE_FRAMES, _THINNING_TRIALS = 1.0, 24, 7
 _SPEED_KEPT_S = 300.0
+_WHILE_DRIFTING = 0.6  # of the trial's rate, in which one frame repeats and the plate stands still
 _DARK_SHARE = 0.25  # of a frame; if more is lit, it may be lit by something static
 _WORTHWHILE = 0.7  # of that, which a learned background must get below
 _STALE_GROWTH, _STALE_SHARE = 1.5, 0.02
@@ -118,6 +119,7 @@ def _measure_speed(
         return _measure_writing(array, folder, frame, None)
     thinner, frame = _choose_thinner(array, frame, background, watch_s)
     share, rate_fps = _try_thinning(thinner, frame, _THINNING_TRIALS)
+    rate_fps *= _WHILE_DRIFTING if isinstance(thinner.model, StaticModel) else 1
     speed = _measure_writing(array, folder, frame, thinner)
     return replace(speed, kept_share=share, thinning_fps=rate_fps, thinner=thinner)
 

@@ -159,7 +159,7 @@ class WriterThread(threading.Thread):
             return DISK_FAILING
         if not self.policy.memory_bytes:
             return OVERFLOW
-        full = self.writer.waiting_bytes > self.policy.memory_bytes / 2
+        full = self.writer.waiting_bytes > _NEARLY_FULL * self.policy.memory_bytes
         return TOO_DENSE if full else THINNING_SLOW
 
     def _note_progress(self, _: Future[None]) -> None:

@@ -1,9 +1,10 @@
+import threading
 from dataclasses import replace
 
 from gapless.drivers import FaultSettings, Protocol, Recorder, open_array, plan_recording
 from gapless.drivers.recording import preflight, speed
-from gapless.drivers.recording.writer_thread import TOO_DENSE
-from gapless.storage import open_recording
+from gapless.drivers.recording.writer_thread import THINNING_SLOW, TOO_DENSE
+from gapless.storage import RecordingWriter, open_recording
 from support.cameras import scripted_config, wait_until
 from support.disks import blocked_disk, pretend_computer
 from support.instruments import TINY
@@ -54,6 +55,27 @@ def test_a_scene_that_turns_dense_loses_frames_loudly_and_is_not_thinned_harder(
     recording = open_recording(tmp_path / "r")
     assert (recording.lost[0].reason, TOO_DENSE in caplog.text) == (TOO_DENSE, True)
     assert (recording.read(-1).pixels == 200).all()
+
+
+def test_slow_thinning_is_not_blamed_on_the_scene_while_memory_has_room(tmp_path, monkeypatch):
+    with open_array(PAIR, specimen="empty") as array:
+        pretend_sparse(monkeypatch, array, slots=100)
+        with Recorder(array, tmp_path / "r", Protocol(frames=300), sparse=True) as recorder:
+            going, submit = threading.Event(), RecordingWriter.submit
+
+            def held_up(writer, *frame, **options):
+                taken = int(0.7 * writer.policy.memory_bytes)
+                writer.waiting_bytes += taken
+                going.wait(120)
+                writer.waiting_bytes -= taken
+                return submit(writer, *frame, **options)
+
+            monkeypatch.setattr(RecordingWriter, "submit", held_up)
+            recorder.start()
+            wait_until(lambda: recorder.status.frames_lost)
+            monkeypatch.setattr(RecordingWriter, "submit", submit)
+            going.set()
+    assert open_recording(tmp_path / "r").lost[0].reason == THINNING_SLOW
 
 
 def test_a_background_that_is_not_dark_is_learned_by_itself(tmp_path, monkeypatch):
