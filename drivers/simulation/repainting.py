@@ -174,8 +174,12 @@ def _repaint(
     black, read_variance, shot = noise
     flat_at, dark_at = np.int64(flat.ctypes.data), np.int64(dark.ctypes.data)
     state = _darken(flat_at, band[0], band[1], dark_at, state)
-    done = darkened = 0
-    for run in range(len(runs) + 1):
+    done = darkened = begin = 0
+    end = len(runs) + 1
+    if not (len(stale) or len(counts)):  # most frames, which need only the runs in their band
+        begin = max(np.searchsorted(runs[:, 0], lit[0]) - 1, 0)
+        end, done = np.searchsorted(runs[:, 0], lit[1]), runs[:begin, 1].sum()
+    for run in range(begin, end):
         start = runs[run, 0] if run < len(runs) else flat.size
         stop = start + runs[run, 1] if run < len(runs) else flat.size
         if len(counts) and run + _AHEAD < len(runs):

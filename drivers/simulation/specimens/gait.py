@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import Annotated, NamedTuple, Self
 
@@ -117,7 +118,7 @@ class Gait:
         animal, route = self._animal, self._route(t_s)
         middle_um, half_um = self._on(route, t_s), animal.length_um / 2
         if not (animal.swim_hz or animal.head_swing_deg):
-            return route.at(middle_um + np.linspace(half_um, -half_um, points))
+            return route.at(middle_um + half_um * (1 - 2 * _even_shares(points)))
         line = route.at(middle_um + half_um * (1 - 2 * _FINE)) @ np.array([1, 1j])
         along = _FINE[1:] * animal.length_um / self._body_um
         swing = math.sin(math.tau * _HEAD_SWING_HZ * t_s + self._phase)
@@ -127,7 +128,7 @@ class Gait:
             angles += _SWIM_ANGLE * np.sin(math.tau * cycles + self._phase)
         bent = np.append(0, np.cumsum(np.diff(line) * np.exp(1j * angles)))
         bent += (line - bent).mean() if animal.swim_hz else line[-1] - bent[-1]
-        even = np.interp(np.linspace(0, 1, points), _FINE, bent)
+        even = np.interp(_even_shares(points), _FINE, bent)
         return np.column_stack([even.real, even.imag])
 
     def distance_um(self, t_s: float) -> float:
@@ -172,6 +173,11 @@ class Gait:
             head_um = self._on(route, turns_s[done]) + animal.length_um / 2
             routes[done + 1] = route.turned(head_um, self._body_um, rng)
         return routes[len(turns_s)]
+
+
+@cache
+def _even_shares(points: int) -> _Points:
+    return np.linspace(0, 1, points)
 
 
 def recurring(times_s: _Points, repeat_s: float | None, start_s: float, end_s: float) -> _Points:

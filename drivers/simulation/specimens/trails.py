@@ -54,24 +54,23 @@ class Trail:
         swing_um = _AMPLITUDE * body_um * np.sin(np.linspace(0, 2 * np.pi * waves, len(spine))[:-1])
         line = spine[:-1] + (wavy * calm * swing_um)[:, None] * heading[:, ::-1] * (1, -1)
 
-        self._points, self._length_um = _resampled(
+        points, self._length_um = _resampled(
             np.vstack([line, line[:1]]) if loop else line, step_um / 2
         )
         self._loop = loop
         self.stretch = self._length_um / spine_um
         """The trail's length for each µm of the path."""
-        near = len(self._points) // 2 + 1 if not loop else 1
-        nearest = np.linalg.norm(self._points[:near] - path_um[0], axis=1).argmin()
-        self._start_um = float(nearest) / (len(self._points) - 1) * self._length_um
+        self._line = points @ np.array([1, 1j])
+        self._along_um = np.linspace(0, self._length_um, len(points))
+        near = len(points) // 2 + 1 if not loop else 1
+        nearest = np.linalg.norm(points[:near] - path_um[0], axis=1).argmin()
+        self._start_um = float(self._along_um[nearest])
 
     def at(self, distances_um: ArrayLike) -> _Points:
         """The points that lie so far along the trail from the path's first point."""
-        share = (np.asarray(distances_um) + self._start_um) / self._length_um
-        last = len(self._points) - 1
-        position = (share % 1 if self._loop else np.clip(share, 0, 1)) * last
-        index = np.minimum(position.astype(int), last - 1)
-        start = self._points[index]
-        return np.asarray(start + (position - index)[..., None] * (self._points[index + 1] - start))
+        along_um = np.add(distances_um, self._start_um)
+        along_um = along_um % self._length_um if self._loop else along_um
+        return np.asarray(np.interp(along_um, self._along_um, self._line))[..., None].view(float)
 
     @property
     def ends_um(self) -> tuple[float, float]:
