@@ -3,9 +3,14 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from qtpy.QtCore import QEvent, QObject
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtGui import QDropEvent
-from qtpy.QtWidgets import QMainWindow, QOpenGLWidget, QWidget  # type: ignore[attr-defined]
+from qtpy.QtWidgets import (  # type: ignore[attr-defined]
+    QApplication,
+    QMainWindow,
+    QOpenGLWidget,
+    QWidget,
+)
 
 from gapless.app.plugin import is_readable
 
@@ -69,6 +74,19 @@ class Host(QObject):
 
     def _drawn(self) -> None:
         self._on_drawn()
+
+
+def compose_apart(window: QMainWindow) -> None:
+    """Give the canvas a surface of its own. Call it before the window is shown.
+
+    Otherwise Qt composes the whole window in OpenGL whenever any part of it changes, which without
+    a graphics card costs as much as drawing the field. It has been tried only on X11.
+    """
+    canvas = window.centralWidget().findChild(QOpenGLWidget)
+    if canvas and QApplication.platformName() == "xcb":
+        QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
+        canvas.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
+        canvas.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
 
 
 class FreePainting(QObject):

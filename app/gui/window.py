@@ -17,7 +17,7 @@ from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.desktop.screenshot import save_screenshot
 from gapless.app.gui.help import fill_help_menu
-from gapless.app.gui.host import FreePainting, main_window
+from gapless.app.gui.host import FreePainting, compose_apart, main_window
 from gapless.app.gui.panel import WIDTH_PX, Panel
 from gapless.app.gui.remembering import restore_docks, restore_geometry
 from gapless.app.gui.widgets import button, guarded, holding, row
@@ -54,6 +54,7 @@ class Window:
         assert window is not None
         self.qt: QMainWindow = window
         FreePainting(window)
+        compose_apart(window)
         self._destroyed = False
         window.destroyed.connect(self._note_destroyed)
         self._add_open_action()

@@ -27,7 +27,7 @@ from gapless.drivers.simulation.repainting import Exposure, Repainter
 from gapless.optics import Instrument
 
 _FRESH_PIXELS_PER_S = 200e6
-_MOVING_SHARE = 0.2  # of one core, for drawing the specimen in its next position
+_MOVING_SHARE = 0.12  # of one core, for drawing the specimen in its next position
 _WATCHED_SHARE = 0.6  # the most that it takes when it is asked for each
 _LONGEST_CATCH_UP_S = 0.5
 _TRAVEL_UM = 5000.0
