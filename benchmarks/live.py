@@ -143,12 +143,12 @@ def pumps(folder: Path) -> None:
     with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
         session = go_live(window)
         window.run(lambda: session.array.status.frames_acquired > 3 * frames)
-        for animal, rate_hz in list(true_hz.sort_index().items())[:4]:
+        for animal, rate_hz in true_hz.sort_index().items():
             window.panel.live.preview.chosen = None
             run_for(window, _REPLAY_S)
             window.run(lambda: _CLICK_S < within_pass_s(session) < _CLICK_S + 1)
             scene, truth = session.last.scene, specimen.truth(within_pass_s(session)).loc[animal]
-            if (found := scene.marks.nearest(truth["y_um"], truth["x_um"], 1500)) is None:
+            if (found := scene.marks.nearest(truth["y_um"], truth["x_um"], scene.body_um)) is None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
@@ -162,6 +162,8 @@ def pumps(folder: Path) -> None:
             print(
                 f"    measured {metrics.get('followed_fps', 0):.0f} times a second; it pumps at "
                 f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at {rate_hz:.2f} Hz"
+                + "; it warns of a contact"
+                * bool(metrics.get("followed_in_contact"))
             )
 
 

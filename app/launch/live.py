@@ -62,7 +62,7 @@ def live(
         progress: Told how many seconds a headless run has lasted.
         faults: How a camera's faults are noticed, and what follows.
         follow: The track ID of an animal to follow closely from the start. The metrics then hold
-            `followed_fps` and, in fluorescence, `pump_rate_hz`.
+            `followed_fps`, `followed_in_contact` and, in fluorescence, `pump_rate_hz`.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -99,6 +99,11 @@ def live(
     outputs.write_report(outcome)
     if follow is not None and "followed_fps" not in outcome.metrics:
         _log.warning("No animal with track ID %d was being followed at the end.", follow)
+    if "pump_rate_hz" in outcome.metrics and outcome.metrics["followed_in_contact"]:
+        _log.warning(
+            "The followed animal touched another in the last 10 s, so the pump rate may be partly "
+            "that one's."
+        )
     return outcome.metrics
 
 
@@ -108,12 +113,12 @@ def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> N
         _log.info("Running until Ctrl-C.")
     with suppress(KeyboardInterrupt):
         worker = session.connected()[1]
-        worker.ask_for(ViewRequest(chosen=session.follow))
+        worker.ask_for(ViewRequest(chosen=session.follow, choice=0))
         session.start()
         while not (seconds and session.has_run_for(seconds)):
             if preview := session.take(timeout_s=0.1):
                 session.shown(preview)
-                worker.ask_for(ViewRequest(chosen=preview.chosen))
+                worker.ask_for(ViewRequest(chosen=preview.chosen, choice=0))
             session.raise_faults()
             if seconds and session.is_up:
                 total = math.ceil(seconds)

@@ -65,7 +65,7 @@ class Previewer:
         self._grid = field_grid(instrument)
         self._budget = DetailBudget()
         self._coarse: ReconstructedFrame | None = None
-        self._asked: int | None = None
+        self._asked = ViewRequest()
         self._chosen: int | None = None
         self._pass_t_s = -math.inf
         self._marked: tuple[pd.DataFrame, float, pd.DataFrame, Marks] | None = None
@@ -78,15 +78,14 @@ class Previewer:
         """
         again = self._coarse is not None and self._coarse.number == frame.number
         coarse = self._solve(frame, again)
-        # The window learns of a new track ID a preview or two late, and asks for the old meanwhile.
-        same = request.chosen in (self._asked, self._chosen)
+        same = self._means_same_animal(request)
         chosen = self._chosen if same else request.chosen
         if self._restart_with_replay(frame) and self.follower.animal and same:
             chosen = NO_TRACK
         trails, marks = self._marks(self._tasks.animals(coarse, hurried=streaming), request.trail_s)
         body_um = self.tracker.settings.length_um
         chosen = self._present_id(chosen, marks, trails) if same else chosen
-        self._asked, self._chosen = request.chosen, chosen
+        self._asked, self._chosen = request, chosen
         history = None if chosen is None else self._history(chosen)
         close_up = None if streaming else close_up_view(marks, chosen, body_um, self._grid)
         wanted = [view for view in (close_up, request.view) if view and view.level < PREVIEW_LEVEL]
@@ -138,6 +137,12 @@ class Previewer:
 
     def close(self) -> None:
         self.follower.close()
+
+    def _means_same_animal(self, request: ViewRequest) -> bool:
+        """The window learns of a new track ID late, and by then the old may be another animal's."""
+        if request.choice is None:
+            return request.chosen in (self._asked.chosen, self._chosen)
+        return request.choice == self._asked.choice
 
     def _marks(self, animals: pd.DataFrame, trail_s: float) -> tuple[pd.DataFrame, Marks]:
         """The trails and their marks, which change less often than the image."""

@@ -233,6 +233,7 @@ class LiveSession:
             recent = trace.recent()
             followed = {"followed_fps": recent.rate_fps, "pump_rate_hz": recent.pump_rate_hz}
             metrics |= {k: round(v, 2) for k, v in followed.items() if math.isfinite(v)}
+            metrics["followed_in_contact"] = recent.touched
         return metrics
 
     def conclude(self) -> Outcome:

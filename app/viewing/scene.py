@@ -25,6 +25,8 @@ class ViewRequest:
     """The animal in the close-up."""
     sensors: bool = False
     trail_s: float = 10.0
+    choice: int | None = None
+    """Counts the user's choices of animal. While it stays, so does the animal, whatever its ID."""
 
 
 @dataclass(frozen=True, eq=False)

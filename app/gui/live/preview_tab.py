@@ -34,7 +34,7 @@ class PreviewTab(QWidget):
     def __init__(self, session: LiveSession, canvas: Canvas, preferences: Preferences) -> None:
         super().__init__()
         self._session, self._canvas = session, canvas
-        self.chosen = session.follow
+        self._chosen, self._choice = session.follow, 0
         self.sensors = tick_box(
             "Raw sensors",
             "Show the raw sensors beside the field, at their true positions",
@@ -57,13 +57,23 @@ class PreviewTab(QWidget):
         layout.setStretch(layout.count() - 1, 1)
         self.setLayout(layout)
 
+    @property
+    def chosen(self) -> int | None:
+        """The followed animal's present track ID. Set it to follow another."""
+        return self._chosen
+
+    @chosen.setter
+    def chosen(self, track_id: int | None) -> None:
+        if track_id != self._chosen:
+            self._chosen, self._choice = track_id, self._choice + 1
+
     def request(self) -> ViewRequest:
         view = self._canvas.field.view()
-        return ViewRequest(view, self.chosen, self.sensors.value, self.trails.value)
+        return ViewRequest(view, self.chosen, self.sensors.value, self.trails.value, self._choice)
 
     def show_preview(self, preview: Preview) -> None:
-        if preview.request.chosen == self.chosen:
-            self.chosen = preview.chosen
+        if preview.request.choice == self._choice:
+            self._chosen = preview.chosen
         if self.isVisible() and not self._session.running:
             self._patch = None
             self.close_up.show_animal(self.chosen, preview.scene.close_up)

@@ -1,13 +1,20 @@
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
 
+from gapless.app.launch.live import live
+from gapless.app.live.background import LiveBackground
 from gapless.app.live.followed import FollowedAnimal, Place
+from gapless.app.live.following import AnimalFollower
+from gapless.app.live.preview import Previewer
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
+from gapless.app.live.side_tasks import SideTasks
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.viewing.scene import ViewRequest
+from gapless.drivers import open_array
 from gapless.drivers.simulation import Animals, Pharynx
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
@@ -49,6 +56,39 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
     assert len(recent.pumps_s) >= 3
     beats = np.diff(recent.pumps_s) * RATE_HZ
     assert beats == pytest.approx(np.maximum(np.rint(beats), 1), abs=0.25)
+
+
+def test_a_late_request_under_an_old_track_id_does_not_choose_another_animal(monkeypatch):
+    """The followed animal's ID changes twice before the window has heard of the first change."""
+    monkeypatch.setattr(Previewer, "_present_id", lambda _, chosen, *__: chosen + 1)
+    instrument = ONE_SENSOR.replace(sensor=Sensor(height_px=1024, width_px=1024))
+    with open_array(instrument) as array, closing(SideTasks(instrument)) as tasks:
+        frame = array.snap()
+        with closing(Previewer(array, instrument, "cpu", LiveBackground(array), tasks)) as shown:
+            chosen = [
+                shown.preview(frame, ViewRequest(chosen=asked, choice=n), streaming=False).chosen
+                for asked, n in ((3, 1), (3, 1), (3, 1), (4, 1), (4, 2))
+            ]
+    assert chosen == [3, 4, 5, 6, 4]
+
+
+@pytest.mark.parametrize(
+    ("mode", "touched"), [("fluorescence", True), ("fluorescence", False), ("darkfield", True)]
+)
+def test_the_command_gives_a_pump_rate_only_in_fluorescence_and_doubts_it_after_a_contact(
+    monkeypatch, caplog, mode, touched
+):
+    def with_long_trace(follower):
+        trace = LiveTrace(follower._settings, (0, 0))
+        trace._samples.extend((n / 60, 1 + (n % 30 < 5), touched and n == 99) for n in range(600))
+        return trace
+
+    monkeypatch.setattr(AnimalFollower, "trace", property(with_long_trace))
+    small = load_instrument(mode).with_array(1, 1)
+    metrics = live(small, backend="cpu", headless=True, seconds=0.2, follow=0)
+    assert metrics["followed_in_contact"] == touched
+    assert metrics.get("pump_rate_hz", 0) == pytest.approx(2 * (mode == "fluorescence"), abs=0.11)
+    assert ("may be partly" in caplog.text) == (touched and "pump_rate_hz" in metrics)
 
 
 class Watched:
