@@ -13,6 +13,7 @@ from gapless.recon.backends.cpu.pixels import hot_limits, inside, read_mended
 from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
+    any_above,
     flat,
     full,
     lanes,
@@ -23,7 +24,9 @@ from gapless.recon.backends.cpu.simd import (
     running_sums,
     scratch,
     store,
+    store_half,
     total,
+    weighted_totals,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
 from gapless.recon.backends.interface import (
@@ -53,32 +56,73 @@ def _covered(first: int, length: int) -> float:
 
 
 @helper
-def _half(sensors: Sensors, sensor: int, top: int, x: int) -> tuple[Row, Row, Row]:
-    """Over eight rows of sixteen columns: the falling and the rising ramp's sum, and the peak."""
-    pixels, (height, width) = sensors.pixels, sensors.pixels.shape[2:]
-    floor, limit = hot_limits(sensors, sensor)
-    plain = 0 <= x <= width - TILE and 0 < top <= height - COARSE
+def _mended_sums(sensors: Sensors, sensor: int, top: int, x: int) -> tuple[Row, Row, Row]:
+    """`running_sums` where there are edges or hot pixels."""
     sums = ramp = peak = full(0.0)
-    if plain:
-        corner = (sensor * height + top) * width + x
-        prefetch(pixels, corner + (COARSE + x // TILE % 4 * 2) * width)
-        prefetch(pixels, corner + (COARSE + x // TILE % 4 * 2 + 1) * width)
-        sums, ramp, peak = running_sums(pixels, corner, width)
-        if largest(peak) > limit:
-            # A hot pixel stands out from the one above it, which is quick to rule out.
-            above, jump = load(pixels, corner - width), full(-math.inf)
-            for line in range(COARSE):
-                row = load(pixels, corner + line * width)
-                jump, above = maximum(jump, row - maximum(above, floor) * HOT_CONTRAST), row
-            plain = largest(jump) <= limit - floor * HOT_CONTRAST
-    if not plain:
-        sums = ramp = peak = full(0.0)
-        for y in range(top, top + COARSE):
-            row, _ = read_mended(sensors, sensor, y, x)
-            sums, peak = sums + row, maximum(peak, row)
-            ramp += sums
+    for y in range(top, top + COARSE):
+        row, _ = read_mended(sensors, sensor, y, x)
+        sums, peak = sums + row, maximum(peak, row)
+        ramp += sums
+    return sums, ramp, peak
+
+
+@helper
+def _may_be_hot(pixels: Array, corner: int, floor: float, limit: float) -> bool:
+    """A hot pixel stands out from the one above it, which is quick to rule out."""
+    width = pixels.shape[3]
+    above, jump = load(pixels, corner - width), full(-math.inf)
+    for line in range(COARSE):
+        row = load(pixels, corner + line * width)
+        jump, above = maximum(jump, row - maximum(above, floor) * HOT_CONTRAST), row
+    return bool(largest(jump) > limit - floor * HOT_CONTRAST)
+
+
+@helper
+def _add_half(sums: Row, ramp: Row, x: int, risen: Array, out: Array) -> None:
+    """End the triangles that rose over the last eight rows, and begin the next."""
     falling = ramp - sums * 0.5
-    return falling, sums * COARSE - falling, peak
+    store(out, x, load(risen, x) + falling)
+    store(risen, x, sums * COARSE - falling)
+
+
+@helper
+def _sum_columns(
+    sensors: Sensors,
+    place: tuple[int, int, int],
+    count: int,
+    risen: Array,
+    out: Array,
+    peaks: Array,
+) -> bool:
+    """Take in eight rows from (sensor, top, left) on. Say if any of `peaks` had to be noted."""
+    (sensor, top, left), pixels, (height, width) = place, sensors.pixels, sensors.pixels.shape[2:]
+    floor, limit = hot_limits(sensors, sensor)
+    corner, dark = (sensor * height + top) * width + left, min(limit, LOWEST_SATURATION - 1)
+    end = min(count, width - TILE - left + 1) if 0 < top <= height - COARSE else 0
+    x, noted = 0, False
+    while x < count:
+        # Most blocks are dark. A loop of their own keeps the others' work out of its registers.
+        while x < end and left + x >= 0:
+            prefetch(pixels, corner + x + (COARSE + (x >> 3 & 6)) * width)
+            prefetch(pixels, corner + x + (COARSE + (x >> 3 & 6) + 1) * width)
+            sums, ramp, peak = running_sums(pixels, corner + x, width)
+            if any_above(peak, dark):
+                break
+            _add_half(sums, ramp, x, risen, out)
+            x += TILE
+        if x >= count:
+            break
+        plain = x < end and left + x >= 0
+        if plain and not _may_be_hot(pixels, corner + x, floor, limit):
+            sums, ramp, peak = running_sums(pixels, corner + x, width)
+        else:
+            sums, ramp, peak = _mended_sums(sensors, sensor, top, left + x)
+        _add_half(sums, ramp, x, risen, out)
+        if any_above(peak, LOWEST_SATURATION - 1):
+            store(peaks, x, peak)
+            noted = True
+        x += TILE
+    return noted
 
 
 @shared_kernel
@@ -90,13 +134,8 @@ def bin_sensors(
     means: Array,
     peaks: Array,
 ) -> None:
-    sums, risen, maxima, earlier = (
-        large_scratch(),
-        large_scratch(),
-        large_scratch(),
-        large_scratch(),
-    )
-    shares = scratch()
+    sums, risen, upper, lower = large_scratch(), large_scratch(), large_scratch(), large_scratch()
+    shares, binned = scratch(), scratch()
     height, width = sensors.pixels.shape[2:]
     rows, columns = means.shape[2:]
     bands = -(-rows // BAND)
@@ -104,30 +143,29 @@ def bin_sensors(
         sensor, start = item // bands, item % bands * BAND
         for first in range(0, columns, _RUN):
             count, left = min(_RUN, columns - first), first * COARSE - COARSE // 2 - shift[1]
+            span, upper_noted, lower_noted = (count + 1) * COARSE, True, True
             for j in range(count):
                 shares[j] = 1 / max(_covered(left + j * COARSE, width), 1e-9)
             for row in range(start - 1, min(start + BAND, rows)):
-                top, brightest = row * COARSE + COARSE // 2 - shift[0], full(0.0)
-                for x in range(0, (count + 1) * COARSE, TILE):
-                    falling, rising, peak = _half(sensors, sensor, top, left + x)
-                    both = maximum(peak, load(earlier, x))
-                    store(sums, x, load(risen, x) + falling)
-                    store(maxima, x, both)
-                    store(risen, x, rising)
-                    store(earlier, x, peak)
-                    brightest = maximum(brightest, both)
+                top = row * COARSE + COARSE // 2 - shift[0]
+                upper, lower, upper_noted, lower_noted = lower, upper, lower_noted, upper_noted
+                for x in range(0, span if lower_noted else 0, TILE):
+                    store(lower, x, 0.0)
+                lower_noted = _sum_columns(sensors, (sensor, top, left), span, risen, sums, lower)
                 if row < start:
                     continue
                 at = (sensor * rows + row) * columns + first
-                share = 1 / max(_covered(top - COARSE, height), 1e-9)
+                share = np.float32(1 / max(_covered(top - COARSE, height), 1e-9))
+                for j in range(0, count, COARSE):
+                    store_half(binned, j, weighted_totals(sums, j * COARSE, _triangle(lanes())))
                 for j in range(count):
-                    weighted = total(load(sums, j * COARSE) * _triangle(lanes()))
-                    flat(means)[at + j] = weighted * shares[j] * share
+                    flat(means)[at + j] = binned[j] * shares[j] * share
+                for j in range(count):
                     flat(peaks)[at + j] = 0
                 for k in range(len(static.images)):
                     part = np.float32(static.shares[k])
                     for j in range(count):
                         flat(means)[at + j] -= flat(static.images)[k * means.size + at + j] * part
-                for j in range(count if largest(brightest) >= LOWEST_SATURATION else 0):
-                    highest = largest(load(maxima, j * COARSE))
+                for j in range(count if upper_noted or lower_noted else 0):
+                    highest = largest(maximum(load(upper, j * COARSE), load(lower, j * COARSE)))
                     flat(peaks)[at + j] = highest if highest >= LOWEST_SATURATION else 0

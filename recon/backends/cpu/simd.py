@@ -118,6 +118,32 @@ def running_sums(typing: Any, array: Any, index: Any, stride: Any) -> Any:
 
 
 @_intrinsic
+def weighted_totals(typing: Any, array: Any, index: Any, weights: Any) -> Any:
+    """In lanes 0 to 7, the weighted totals of eight rows of floats that begin eight apart."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def pick(a: Any, b: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(order))(order))
+
+        def added(a: Any, b: Any, order: list[int], apart: int) -> Any:
+            others = [lane + apart for lane in order]
+            return builder.fadd(pick(a, b, order), pick(a, b, others), flags=_FLAGS)
+
+        parts = []
+        for step in range(0, 64, 8):
+            at = builder.add(values[1], values[1].type(step))
+            address, vector = _address(context, builder, signature, (values[0], at))
+            row = builder.fmul(builder.load(address, align=1, typ=vector), values[2], flags=_FLAGS)
+            parts.append(added(row, row, list(range(8)), 8))
+        while len(parts) > 2:  # neighbours within each half, which is what the processor can add
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [added(a, b, [0, 2, 8, 10, 4, 6, 12, 14], 1) for a, b in pairs]
+        return added(parts[0], parts[1], [0, 1, 2, 3, 8, 9, 10, 11] * 2, 4)
+
+    return _ROW(array, types.intp, _ROW), build
+
+
+@_intrinsic
 def load_where(typing: Any, array: Any, index: Any, wanted: Any) -> Any:
     """Like `load`, but lanes where `wanted` is zero are zero, and their memory is not touched."""
 
@@ -177,6 +203,17 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), *choices)
 
     return _ROW(a, b, then, otherwise), build
+
+
+@_intrinsic
+def any_above(typing: Any, row: Any, limit: Any) -> Any:
+    """Quicker than to compare the `largest`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        above = builder.fcmp_ordered(">", *_rows(context, builder, signature, values))
+        return cgutils.is_not_null(builder, builder.bitcast(above, ir.IntType(WIDTH)))
+
+    return types.boolean(_ROW, limit), build
 
 
 @_intrinsic
