@@ -8,11 +8,10 @@ from scipy.optimize import nnls
 
 from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection.detection import Blob
-from gapless.tracking.linking.chains import draw_chain, draw_pixels, improve_chains
+from gapless.tracking.linking.chains import draw_chain, draw_pixels, settle_chains
 from gapless.tracking.settings import TrackingSettings
 
 _BLURS = (1.2, 0.7, 0.4)  # in body widths
-_MOST_STEPS, _STILL = 10, 0.03  # at each blur, until no node moves by more pixels than this
 _AROUND = np.argwhere(np.ones((3, 3))) * 2 - 2  # in pixels of the finest canvas
 
 
@@ -96,12 +95,7 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
         chains = residual, nodes, predicted, light, gains, spacings, spreads
         # A free gain lets one body take another's light, so gains are freed late.
         least_gain = 0.05 * common if canvas is canvases[-1] else 0.0
-        for _ in range(_MOST_STEPS - 1):
-            before = nodes.copy()
-            improve_chains(*chains, least_gain if settings.calcium else 0.0)
-            if np.abs(nodes - before).max() < _STILL:
-                break
-        improve_chains(*chains, least_gain)
+        settle_chains(*chains, least_gain if settings.calcium else 0.0, least_gain)
         midlines_um = canvas.to_um(nodes)
     misfit = float(np.linalg.norm(residual) / np.linalg.norm(canvas.image))
     return Fit(midlines_um, gains, misfit, *_along_bodies(canvas.image, residual, nodes))

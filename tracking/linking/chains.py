@@ -17,6 +17,7 @@ from gapless.tracking.curves import Floats
 # Stiffnesses, relative to the hold that the image has on an average node.
 _STRETCH, _BEND, _STAY = 1.0, 0.1, 0.002
 _DAMPING = 0.05
+_MOST_STEPS, _STILL = 10, 0.03  # until no node moves by more pixels than this
 _REACH = 3.5  # σ, beyond which a Gaussian is left out
 
 
@@ -31,7 +32,7 @@ def draw_chain(image: Floats, nodes: Floats, light: Floats, spreads: Floats, gai
         for y in range(top, bottom):
             height = gain * light[node] * down[y]
             for x in range(left, right):
-                image[y, x] += height * across[x]
+                image[np.uint64(y), np.uint64(x)] += height * across[np.uint64(x)]
 
 
 @kernel
@@ -56,7 +57,7 @@ def draw_pixels(
 
 
 @kernel
-def improve_chains(
+def settle_chains(
     residual: Floats,
     nodes: Floats,
     predicted: Floats,
@@ -65,12 +66,32 @@ def improve_chains(
     spacings: Floats,
     spreads: Floats,
     least_gain: float,
+    last_least_gain: float,
 ) -> None:
-    """One step for each chain, and for its gain unless `least_gain` is 0.
+    """Take steps until the chains lie still, and then one more with `last_least_gain`."""
+    chains = residual, nodes, predicted, light, gains, spacings, spreads
+    for _ in range(_MOST_STEPS - 1):
+        if _improve(*chains, least_gain) < _STILL:
+            break
+    _improve(*chains, last_least_gain)
+
+
+@kernel
+def _improve(
+    residual: Floats,
+    nodes: Floats,
+    predicted: Floats,
+    light: Floats,
+    gains: Floats,
+    spacings: Floats,
+    spreads: Floats,
+    least_gain: float,
+) -> float:
+    """One step for each chain, and for its gain unless `least_gain` is 0. Gives the largest move.
 
     `residual`, the image less the chains, is kept up to date.
     """
-    size = 2 * nodes.shape[1]
+    size, moved = 2 * nodes.shape[1], 0.0
     for k in range(len(nodes)):
         left, right = np.zeros((size, size)), np.zeros(size)
         seen = _pull(residual, nodes[k], light[k], spreads[k], right)
@@ -87,9 +108,11 @@ def improve_chains(
             scale = min(1.0, spreads[k, node] / (math.hypot(dy, dx) + 1e-9))
             nodes[k, node, 0] += scale * dy
             nodes[k, node, 1] += scale * dx
+            moved = max(moved, scale * abs(dy), scale * abs(dx))
         if least_gain:
             gains[k] = max(gains[k] + seen / (square + 1e-30), least_gain)
         draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
+    return moved
 
 
 @kernel
@@ -97,8 +120,12 @@ def _bell(centre: float, spread: float, values: Floats) -> tuple[int, int]:
     """Write a Gaussian of sum 1 into `values`, and return the range that it fills."""
     start = max(int(centre - _REACH * spread) + 1, 0)
     stop = min(int(centre + _REACH * spread) + 1, len(values))
+    # Neighbouring values have a ratio that itself changes by a constant factor.
+    rate, first = -0.5 / spread**2, start - centre
+    value = math.exp(rate * first**2) / (2.5066283 * spread)
+    ratio, factor = math.exp(rate * (2 * first + 1)), math.exp(2 * rate)
     for k in range(start, stop):
-        values[k] = math.exp(-0.5 * ((k - centre) / spread) ** 2) / (2.5066283 * spread)
+        values[k], value, ratio = value, value * ratio, ratio * factor
     return start, stop
 
 
@@ -114,8 +141,8 @@ def _pull(residual: Floats, nodes: Floats, light: Floats, spreads: Floats, force
         for y in range(top, bottom):
             total = moment = 0.0
             for x in range(left, right):
-                total += residual[y, x] * across[x]
-                moment += residual[y, x] * across[x] * (x - nodes[node, 1])
+                part = residual[np.uint64(y), np.uint64(x)] * across[np.uint64(x)]
+                total, moment = total + part, moment + part * (x - nodes[node, 1])
             height = light[node] * down[y]
             seen += height * total
             force[2 * node] += height * total * (y - nodes[node, 0]) / spread**2
@@ -178,8 +205,9 @@ def _solve(matrix: Floats, vector: Floats) -> None:
             if matrix[i, j]:
                 factor = matrix[i, j] / matrix[i, i]
                 vector[j] -= factor * vector[i]
-                for k in range(j, size):
-                    matrix[j, k] -= factor * matrix[i, k]
+                target, source = matrix[j, j:], matrix[i, j:]
+                for k in range(len(target)):
+                    target[k] -= factor * source[k]
     for i in range(size - 1, -1, -1):
         for k in range(i + 1, size):
             vector[i] -= matrix[i, k] * vector[k]
