@@ -60,7 +60,7 @@ def sensor_health(
             elif frame and frame.missing is not None and frame.missing[where]:
                 state = "missing"
             elif frame:
-                sample = frame.pixels[where][::_STEP_PX, ::_STEP_PX]
+                sample = frame.pixels[where][::_STEP_PX, ::_STEP_PX].copy()
                 mean, saturated = float(sample.mean()), saturated_share(sample, bit_depth)
             missed = run.assembler.missed[label] if run else 0
             found.append(SensorHealth(*where, label, state, missed, mean, saturated))

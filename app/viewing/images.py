@@ -15,7 +15,7 @@ from gapless.storage import TiledImage
 Intensities = NDArray[np.float32]
 
 _COARSEST_SIDE_PX = 160
-_WHITE_SAMPLE_PX = 200_000
+_WHITE_SAMPLE_PX = 50_000
 
 
 class Box(NamedTuple):

@@ -265,29 +265,26 @@ def _take(
 ) -> tuple[int, int]:
     """Move the lit strips into runs, and leave the canvas blank."""
     height, width = canvas.shape
-    words, pixels, end = lit.view(np.uint64), canvas.reshape(canvas.size), -1
+    words, pixels = lit.view(np.uint64), canvas.reshape(canvas.size)
     for y in range(height):
         for word in range(words.shape[1]):
-            if not words[y, word]:
-                continue
-            for strip in range(8 * word, 8 * word + 8):
-                if not lit[y, strip]:
-                    continue
-                start, length = y * width + strip * _STRIP, min(_STRIP, width - strip * _STRIP)
-                if start != end:
-                    run_count += 1
-                fits = run_count <= len(runs) and pixel_count + length <= len(signal)
+            while words[y, word]:
+                first = strip = 8 * word
+                while not lit[y, np.uint64(first)]:
+                    first = strip = first + 1
+                while strip < lit.shape[1] and lit[y, np.uint64(strip)]:
+                    lit[y, np.uint64(strip)], strip = 0, strip + 1
+                start = y * width + first * _STRIP
+                length = min(strip * _STRIP, width) - first * _STRIP
+                fits = run_count < len(runs) and pixel_count + length <= len(signal)
+                whole = length - length % _STRIP if fits else 0
                 if fits:
-                    if start != end:
-                        runs[run_count - 1, 0], runs[run_count - 1, 1] = offset + start, 0
-                    runs[run_count - 1, 1] += length
-                if fits and length == _STRIP:
-                    _move_strip(signal, pixel_count, pixels, start)
-                else:
-                    for x in range(length):
-                        if fits:
-                            signal[pixel_count + x] = pixels[start + x]
-                        pixels[start + x] = 0
-                end, pixel_count = start + length, pixel_count + length
-            words[y, word] = 0
+                    runs[run_count, 0], runs[run_count, 1] = offset + start, length
+                for x in range(0, whole, _STRIP):
+                    _move_strip(signal, pixel_count + x, pixels, start + x)
+                for x in range(whole, length):
+                    if fits:
+                        signal[pixel_count + x] = pixels[start + x]
+                    pixels[start + x] = 0
+                run_count, pixel_count = run_count + 1, pixel_count + length
     return run_count, pixel_count
