@@ -82,7 +82,7 @@ def compose_apart(window: QMainWindow) -> None:
     Otherwise Qt composes the whole window in OpenGL whenever any part of it changes, which without
     a graphics card costs as much as drawing the field. It has been tried only on X11.
     """
-    canvas = window.centralWidget().findChild(QOpenGLWidget)
+    canvas = (window.centralWidget() or window).findChild(QOpenGLWidget)
     if canvas and QApplication.platformName() == "xcb":
         QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
         canvas.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)

@@ -16,6 +16,7 @@ from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.desktop.screenshot import save_screenshot
+from gapless.app.gui.canvas.shortcuts import Shortcuts, versions_are_known
 from gapless.app.gui.help import fill_help_menu
 from gapless.app.gui.host import FreePainting, compose_apart, main_window
 from gapless.app.gui.panel import WIDTH_PX, Panel
@@ -46,6 +47,7 @@ class Window:
         self.viewer = Viewer(title="gapless", show=False, show_welcome_screen=False)
         # For a few regions it is fast enough; the default would freeze the window to compile.
         set_backend(TriangulationBackend.pure_python)
+        self._shortcuts = Shortcuts(self.viewer) if versions_are_known() else None
         self.panel = Panel(self.viewer, live, review, remember=remember)
         self.panel.owns_window = True
         dock = self.viewer.window.add_dock_widget(self.panel, name="gapless", area="right")

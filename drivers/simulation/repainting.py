@@ -177,8 +177,8 @@ def _repaint(
     done = darkened = begin = 0
     end = len(runs) + 1
     if not (len(stale) or len(counts)):  # most frames, which need only the runs in their band
-        begin = max(np.searchsorted(runs[:, 0], lit[0]) - 1, 0)
-        end, done = np.searchsorted(runs[:, 0], lit[1]), runs[:begin, 1].sum()
+        begin = max(int(np.searchsorted(runs[:, 0], lit[0])) - 1, 0)
+        end, done = int(np.searchsorted(runs[:, 0], lit[1])), runs[:begin, 1].sum()
     for run in range(begin, end):
         start = runs[run, 0] if run < len(runs) else flat.size
         stop = start + runs[run, 1] if run < len(runs) else flat.size

@@ -55,11 +55,10 @@ class OwnedLayer:
     def insert(self, layer: Any, *, below: bool = False) -> None:
         self.remove()
         self.layer, selection = layer, self._viewer.layers.selection
-        selected = selection.active
+        selected, layer.metadata[_OURS] = selection.active, True
         self._viewer.layers.insert(0 if below else len(self._viewer.layers), layer)
         if selected is not None and not is_ours(selected):
             selection.active = selected
-        layer.metadata[_OURS] = True
         layer.events.editable.connect(self._hold_in_place)  # napari frees it with any new data
         self._hold_in_place()
 
