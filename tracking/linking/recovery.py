@@ -16,17 +16,22 @@ from gapless.tracking.linking.body import Body, Fit, fit_bodies
 from gapless.tracking.linking.untangle import untangle
 from gapless.tracking.settings import TrackingSettings
 
-HOLDING = 0.05
-"""A model that lies on its animal has an own misfit below this, in a clean image."""
+_HOLDING_WORM, _HOLDING_PHARYNX = 0.05, 0.4  # a pharynx's light shifts as it pumps
 _SLIDES = (-0.11, 0.11)  # in lengths
 _MOST_RETRIED = 2
 _CLEARLY_BETTER = 0.7  # a start that owes nothing to the last frame must leave this share at most
+
+
+def holding_misfit(settings: TrackingSettings) -> float:
+    """A model that lies on its animal has an own misfit below this, in a clean image."""
+    return _HOLDING_PHARYNX if settings.calcium else _HOLDING_WORM
 
 
 def recovered(
     fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings
 ) -> Fit:
     """The best of a fit and of those from other starts."""
+    holding = holding_misfit(settings)
 
     def from_start(midlines_um: Floats) -> Fit:
         moved = [replace(b, midline_um=m) for b, m in zip(bodies, midlines_um, strict=True)]
@@ -34,22 +39,24 @@ def recovered(
 
     for k in np.argsort(-fit.own_misfits)[:_MOST_RETRIED].tolist():
         for slide in _SLIDES:
-            if fit.own_misfits[k] > HOLDING:
+            if fit.own_misfits[k] > holding:
                 start, body = fit.midlines_um.copy(), bodies[k]
                 start[k] = slid(body.midline_um[None], np.array([slide * body.length_um]))[0]
                 fit = min(fit, from_start(start), key=lambda each: each.misfit)
-    for start in _fresh_starts(fit, bodies, blobs):
-        if fit.own_misfits.max() <= HOLDING:
+    for start in _fresh_starts(fit, bodies, blobs, holding):
+        if fit.own_misfits.max() <= holding:
             break
         if (again := from_start(start)).misfit < _CLEARLY_BETTER * fit.misfit:
             fit = again
     return fit
 
 
-def _fresh_starts(fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob]) -> Iterator[Floats]:
+def _fresh_starts(
+    fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob], holding: float
+) -> Iterator[Floats]:
     """The worst model laid on what the others leave, and then all that are astray."""
     order = np.argsort(-fit.own_misfits)
-    astray = order[fit.own_misfits[order] > HOLDING]
+    astray = order[fit.own_misfits[order] > holding]
     for chosen in (astray[:1], astray)[: min(len(astray), 2)]:
         held = [
             replace(body, midline_um=fit.midlines_um[k], light=body.light * fit.gains[k])

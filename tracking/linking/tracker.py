@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gapless.storage import TiledImage
-from gapless.tracking.curves import Floats, facing, norm, opposed, slid, slides
+from gapless.tracking.curves import Floats, facing, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, detect, posture_of
 from gapless.tracking.detection.midline import widths_along
 from gapless.tracking.linking.animal import Animal
@@ -22,15 +22,14 @@ from gapless.tracking.linking.new_tracks import (
     split_in_two,
     typical_size,
 )
-from gapless.tracking.linking.recovery import HOLDING, recovered
+from gapless.tracking.linking.prediction import predicted_midlines, update_velocities
+from gapless.tracking.linking.recovery import holding_misfit, recovered
 from gapless.tracking.settings import TrackingSettings
 
-_VELOCITY_S = 0.3  # over which velocities are averaged
 _ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
 _WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
 _SAME = 0.85  # of its own usual area
 _RETRY_S, _WORSE = 0.4, 1.3  # a poor fit is retried this often, or when it worsens so much
-_HOLDING_PHARYNX = 0.4  # its light shifts as it pumps, so no model fits it closely
 _END = 5  # nodes
 _MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
@@ -68,7 +67,7 @@ class Tracker:
         """The animals found in an image, by particle."""
         blobs = detect(image, self.settings)
         self._forget(t_s)
-        predicted = self._predict(t_s)
+        predicted = predicted_midlines(self._animals, t_s, self.settings)
         before = {animal: animal.body.midline_um for animal in predicted}
         groups = associate(predicted, blobs, t_s, self.settings)
         claimed = {blob for group in groups for blob in group.blobs}
@@ -87,7 +86,7 @@ class Tracker:
         found = {detection.animal for detection in detections}
         for animal in before.keys() - found:
             animal.move(before[animal])
-        self._update_velocities([a for a in before if a in found], before, t_s)
+        update_velocities([a for a in before if a in found], before, t_s, self.settings)
         for detection in detections:
             detection.animal.t_s, detection.animal.in_contact = t_s, bool(detection.contact)
         return sorted(detections, key=lambda detection: detection.animal.particle)
@@ -100,16 +99,6 @@ class Tracker:
             if abs(t_s - animal.t_s) <= self.settings.memory_s or animal.t_s == self._previous_s
         ]
         self._previous_s = t_s
-
-    def _predict(self, t_s: float) -> dict[Animal, Floats]:
-        if not self._animals:
-            return {}
-        # No worm holds its course for long, so a longer wait does not carry it further.
-        limit_s = max(self.settings.memory_s, 1.0)
-        ahead_s = np.clip([t_s - animal.t_s for animal in self._animals], -limit_s, limit_s)
-        moves = ahead_s[:, None] * [animal.motion_um_s for animal in self._animals]
-        midlines = slid(np.array([animal.body.midline_um for animal in self._animals]), moves[:, 0])
-        return dict(zip(self._animals, midlines + moves[:, None, 1:], strict=True))
 
     def _drop_mistakes(self, group: Group, typical: Size, t_s: float) -> list[int]:
         """Forget guesses that took two animals for one, or one for two, and return their names."""
@@ -218,7 +207,7 @@ class Tracker:
     def _best_fit(self, group: Group, typical: Size, t_s: float) -> Fit:
         bodies = [animal.body for animal in group.animals]
         fit = fit_bodies(bodies, group.blobs, self.settings)
-        holding = _HOLDING_PHARYNX if self.settings.calcium else HOLDING
+        holding = holding_misfit(self.settings)
         if any(
             misfit > holding
             and (misfit > _WORSE * animal.misfit or abs(t_s - animal.retried_s) >= _RETRY_S)
@@ -259,23 +248,3 @@ class Tracker:
         if self.settings.calcium:
             return sum(blob.fluorescence for blob in group.blobs)
         return group.light
-
-    def _update_velocities(
-        self, animals: list[Animal], before: dict[Animal, Floats], t_s: float
-    ) -> None:
-        animals = [animal for animal in animals if animal.t_s != t_s]
-        if not animals:
-            return
-        old = np.array([before[animal] for animal in animals])
-        new = np.array([animal.body.midline_um for animal in animals])
-        distances = slides(old, new)
-        drifts = (new - slid(old, distances)).mean(axis=1)
-        steps_s = t_s - np.array([animal.t_s for animal in animals])
-        followed_s = np.abs(steps_s) + [animal.followed_s for animal in animals]
-        shares = np.minimum(1, np.abs(steps_s) / np.minimum(followed_s, _VELOCITY_S))
-        latest = np.column_stack([distances, drifts]) / steps_s[:, None]
-        motions = np.array([animal.motion_um_s for animal in animals])
-        motions += shares[:, None] * (latest - motions)
-        motions = motions.clip(-self.settings.max_speed_um_s, self.settings.max_speed_um_s)
-        for animal, motion, time_s in zip(animals, motions, followed_s.tolist(), strict=True):
-            animal.motion_um_s, animal.followed_s = motion, time_s
