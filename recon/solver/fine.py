@@ -62,6 +62,13 @@ class Previous(NamedTuple):
     coarse: tuple[Array, TileSet]
 
 
+class Later(NamedTuple):
+    """Another frame to fit in place of the coarse solve's, and the estimate to go on from."""
+
+    sensors: Sensors
+    estimate: Array
+
+
 class FineSolve:
     """The full-resolution object of one frame, improved a round at a time."""
 
@@ -72,10 +79,9 @@ class FineSolve:
         measurement: Measurement,
         coarse: CoarseSolve,
         settings: SolverSettings,
-        later: tuple[Sensors, Array] | None = None,
-        previous: Previous | None = None,
+        start: Previous | Later | None = None,
     ) -> None:
-        """`later` holds another frame's sensors to fit instead, and an estimate to start from."""
+        """Without a `start`, it begins with the coarse object alone."""
         model, level, backend = footprint.model, footprint.model.level, full.backend
         self._model, self._full, self._settings = model, full, settings
         self._thorough = not coarse.warm
@@ -85,12 +91,12 @@ class FineSolve:
         # Binning halves the noise, and doubles the step from one pixel to the next.
         knee = _TV_KNEE * self._noise * level.factor
         self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
-        sensors, start = later or (measurement.sensors, None)
-        if start is None:
-            self._start_from(coarse, previous)
+        sensors = measurement.sensors
+        if isinstance(start, Later):
+            sensors, fit.estimate[...] = start
         else:
-            fit.estimate[...] = start
-        self._has_detail = previous is not None
+            self._start_from(coarse, start)
+        self._has_detail = isinstance(start, Previous)
         fit.previous[...] = fit.estimate
 
         self.sensed = sensed = footprint.sensed

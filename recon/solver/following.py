@@ -10,7 +10,7 @@ from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
-from gapless.recon.solver.fine import FineSolve, Footprint, with_neighbours
+from gapless.recon.solver.fine import FineSolve, Footprint, Later, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.storage import Frame
@@ -69,7 +69,7 @@ class FollowedRegion:
             backend.mark_lit(start, tiles.places, least, least, lit)
             self._footprint, self._placed_t_s = self._with_room(lit), frame.t_s
             start = self._footprint.tiles.adopt(start, tiles, self._footprint.tiles.pool())
-        later = self._measurement.sensors_of(frame, backend), start
+        later = Later(self._measurement.sensors_of(frame, backend), start)
         self.fine = FineSolve(
             self._footprint, self._full, self._measurement, self.coarse, self._settings, later
         )

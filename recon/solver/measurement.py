@@ -54,19 +54,29 @@ class DeviceBackground:
         top, left = math.floor(y), math.floor(x)
         rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
         shifts = tuple((row, column) for row in rows for column in columns)
-        if shifts not in self._corners:
-            if len(self._corners) >= _KEPT_CORNERS:
-                del self._corners[next(iter(self._corners))]
-            self._corners[shifts] = self._backend.xp.stack([self._bin(each) for each in shifts])
+        xp = self._backend.xp
+        corners = _kept(
+            self._corners, _KEPT_CORNERS, shifts, lambda: xp.stack([*map(self._bin, shifts)])
+        )
         a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
-        return Static(self._corners[shifts], (a, b, c, d))
+        return Static(corners, (a, b, c, d))
 
     def _bin(self, shift: tuple[int, int]) -> Array:
-        if shift not in self._shifted:
-            if len(self._shifted) >= _KEPT_SHIFTS:
-                del self._shifted[next(iter(self._shifted))]
-            self._shifted[shift] = _bin(self._backend, self._sensors, None, shift)[0]
-        return self._shifted[shift]
+        return _kept(
+            self._shifted,
+            _KEPT_SHIFTS,
+            shift,
+            lambda: _bin(self._backend, self._sensors, None, shift)[0],
+        )
+
+
+def _kept(arrays: dict[Any, Array], most: int, key: object, make: Callable[[], Array]) -> Array:
+    """Unlike `lru_cache` on a method, this makes no cycle that would hold on to device memory."""
+    if key not in arrays:
+        if len(arrays) >= most:
+            del arrays[next(iter(arrays))]
+        arrays[key] = make()
+    return arrays[key]
 
 
 class _Patches(NamedTuple):

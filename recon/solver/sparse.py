@@ -109,7 +109,7 @@ class SparseSolver:
             chosen = with_neighbours(self._fine_model, chosen, region_um)
         footprint = Footprint(self._fine_model, chosen)
         previous = self._recent_detail() if coarse.warm else None
-        fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, None, previous)
+        fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)
         converged &= fine.finish()
         if region_um is None:
             solved = Previous((fine.estimate, fine.tiles), (coarse.estimate, coarse.tiles))
