@@ -132,7 +132,12 @@ def built(one_pass: float) -> None:
                 )
 
 
-def built_video(mode: str, name: str, one_pass: float) -> None:
+def timing(name: str, seconds: float) -> str:
+    """Against a pass timed at once, since a shared machine's speed drifts within minutes."""
+    return f"{name:42} {seconds:6.3f} s {seconds / pass_seconds():6.2f} passes  "
+
+
+def built_video(mode: str, name: str) -> None:
     true = as_built(load_instrument(mode), seed=1)
     specimen, solver = make_specimen(name, true, seed=1), Reconstructor(true, backend="cpu")
     scene = specimen
@@ -147,10 +152,7 @@ def built_video(mode: str, name: str, one_pass: float) -> None:
         seconds, last = timed(solver.reconstruct, frame)
         times.append(seconds)
     seconds, label = statistics.median(times), f"in a video, as built, {mode}"
-    print(
-        f"{label:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
-        + errors(last.image, specimen, last.t_s, align=True)
-    )
+    print(timing(label, seconds) + errors(last.image, specimen, last.t_s, align=True))
 
 
 def speed(one_pass: float) -> None:
@@ -173,20 +175,16 @@ def speed(one_pass: float) -> None:
         solver.reconstruct(frames[0])
         times = [timed(work, frame)[0] for frame in frames[1:]]
         seconds, last = statistics.median(times), work(frames[-1])
-        print(
-            f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  "
-            + errors(last.image, specimen, last.t_s)
-        )
-    built_video("darkfield", "worms", one_pass)
-    built_video("fluorescence", "pharynges", one_pass)
+        print(timing(name, seconds) + errors(last.image, specimen, last.t_s))
+    built_video("darkfield", "worms")
+    built_video("fluorescence", "pharynges")
     with tempfile.TemporaryDirectory() as folder:
         raw = Path(folder, "raw.ome.zarr")
         simulate(raw, specimen=specimen, frames=72, instrument=FULL)
         if hasattr(os, "sync"):
             os.sync()  # or the system would still be writing it
         seconds, memory = in_own_process(file_to_file, raw, Path(folder, "out.ome.zarr"))
-    name = "file to file, each further frame"
-    print(f"{name:42} {seconds:6.3f} s {seconds / one_pass:6.2f} passes  {memory:.2f} GB")
+    print(timing("file to file, each further frame", seconds) + f"{memory:.2f} GB")
 
 
 def quality(one_pass: float) -> None:
