@@ -15,6 +15,7 @@ LOST_AFTER_S = 0.3
 AGREEING_BODIES = 0.4
 """Two positions at one moment are of the same animal if they are this near."""
 _SAME_MOMENT_S = 0.1
+_WRONG_HOMES = 2  # are tried at most, since each shows another animal for a while
 _PATH_S = 5.0  # longer than the tracks ever lag
 _TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the field's tracks
 
@@ -39,9 +40,9 @@ class FollowedAnimal:
         self._centre_um, self._tried_t_s, self._missing_t_s = start.centre_um, start.t_s, math.inf
         self._restart_t_s: float | None = None
         self._paused = self._unchecked = False
-        # With times within a pass: where its track began, and where it was first confirmed.
-        self._home: Place | None = None
-        self._known: Place | None = None
+        # With times within a pass: where it was chosen, and the earliest place that leads there.
+        self._known = self._home = Place(start.t_s - pass_t_s, start.centre_um)
+        self._spare_homes = _WRONG_HOMES
 
     @property
     def present(self) -> bool:
@@ -79,29 +80,36 @@ class FollowedAnimal:
                 path.append(Place(t_s, seen_um))
                 while path[0].t_s < t_s - _PATH_S:
                     path.popleft()
-            if self._unchecked and self._known and t_s - self._pass_t_s >= self._known.t_s:
-                self._check_home(self._known, t_s)
+            if self._unchecked and t_s - self._pass_t_s >= self._known.t_s:
+                self._check_home(t_s)
 
     def compare(self, now: Place | None, first: Place | None, pass_t_s: float) -> None:
         """Take the newest and the first place of its track in the whole field, if it has one."""
         with self._lock:
-            if self.confirmed or pass_t_s > self._pass_t_s:
+            if pass_t_s > self._pass_t_s:
                 return
-            if now is None:
+            if self.confirmed:
+                self._look_further_back(now, first)
+            elif now is None:
                 self._paused = True
             elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
                 self._restart(now.centre_um)
             elif here_um := self._at(now.t_s):
                 self.confirmed = self._agree(here_um, now.centre_um)
-                if not self.confirmed:
+                if self.confirmed:
+                    self._look_further_back(now, first)
+                else:
                     self._restart(now.centre_um, self._path[0].t_s)
-                elif self._known is None:
-                    self._home, self._known = (
-                        Place(place.t_s - pass_t_s, place.centre_um)
-                        for place in (first or now, now)
-                    )
             elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
                 self._restart(now.centre_um)
+
+    def _look_further_back(self, now: Place | None, first: Place | None) -> None:
+        """Move its home to where its track began. That may be sooner in a later pass."""
+        if now and first and self._spare_homes and not self._unchecked:
+            here_um, t_s = self._at(now.t_s), first.t_s - self._pass_t_s
+            sooner = 0 <= t_s < self._home.t_s - _SAME_MOMENT_S
+            if sooner and here_um and self._agree(here_um, now.centre_um):
+                self._home = Place(t_s, first.centre_um)
 
     def _at(self, t_s: float) -> tuple[float, float] | None:
         nearest = min(self._path, key=lambda place: abs(place.t_s - t_s), default=None)
@@ -120,20 +128,20 @@ class FollowedAnimal:
         """Take it up in a new pass, once that has come to where its track began."""
         self._path.clear()
         self.confirmed = False
-        late_s = t_s - pass_t_s - self._home.t_s if self._home else math.inf
+        late_s = t_s - pass_t_s - self._home.t_s
         if late_s < 0:
             return False
         self._pass_t_s, self._paused, self._unchecked = pass_t_s, True, self._home != self._known
-        if self._home and late_s <= LOST_AFTER_S:
+        if late_s <= LOST_AFTER_S:
             self._go_on_from(self._home, t_s)
         return True
 
-    def _check_home(self, known: Place, t_s: float) -> None:
+    def _check_home(self, t_s: float) -> None:
         """The track that gave its home may have been another animal's at first."""
-        self._unchecked = False
+        self._unchecked, known = False, self._known
         agrees = self.confirmed and self._agree(self._centre_um, known.centre_um)
         if not agrees and t_s - self._pass_t_s - known.t_s <= LOST_AFTER_S:
-            self._home = known
+            self._home, self._spare_homes = known, self._spare_homes - 1
             self._go_on_from(known, t_s, self._pass_t_s)
 
     def _go_on_from(self, place: Place, t_s: float, wrong_t_s: float = math.inf) -> None:

@@ -1,8 +1,13 @@
 """How often previews reach the user, and how old they are by then."""
 
+import math
 import statistics
 import time
 from collections import Counter, deque
+
+import numpy as np
+
+from gapless.tracking.live import Trace
 
 _RECENT_S = 3.0
 
@@ -54,3 +59,18 @@ class Meter:
         span_s = recent[-1][0] - recent[0][0]
         fps = (len(recent) - 1) / span_s if span_s else 1 / _RECENT_S
         return fps, statistics.median(latency_ms for _, latency_ms in recent)
+
+
+def followed_metrics(trace: Trace, now_t_s: float) -> dict[str, float]:
+    """Those of a followed animal; none once it has been lost for as long as its trace lasts."""
+    if len(trace.times_s) < 2:
+        return {}
+    span_s, lost_s = float(np.ptp(trace.times_s)), max(now_t_s - trace.times_s[-1], 0)
+    if lost_s > span_s:
+        return {}
+    rates = {
+        "followed_fps": trace.rate_fps * span_s / (span_s + lost_s),
+        "pump_rate_hz": trace.pump_rate_hz,
+    }
+    metrics = {name: round(float(rate), 2) for name, rate in rates.items() if math.isfinite(rate)}
+    return metrics | {"followed_in_contact": trace.touched}

@@ -1,7 +1,6 @@
 """The controller of live mode: an array, its preview, its recordings and its metrics."""
 
 import logging
-import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
@@ -11,7 +10,7 @@ from psygnal import Signal
 
 from gapless.app.desktop.jobs import Jobs, reported
 from gapless.app.desktop.messages import cause, withdraw
-from gapless.app.live.meter import Meter
+from gapless.app.live.meter import Meter, followed_metrics
 from gapless.app.live.preview import Preview
 from gapless.app.live.recording import Click, RecordingRequest, Recordings
 from gapless.app.live.setup import Setup
@@ -229,11 +228,8 @@ class LiveSession:
             "latency_ms": self.meter.median_latency_ms,
             "tracks": len(self.last.scene.marks.particles) if self.last else 0,
         }
-        if self.worker and (trace := self.worker.previewer.follower.trace):
-            recent = trace.recent()
-            followed = {"followed_fps": recent.rate_fps, "pump_rate_hz": recent.pump_rate_hz}
-            metrics |= {k: round(v, 2) for k, v in followed.items() if math.isfinite(v)}
-            metrics["followed_in_contact"] = recent.touched
+        if self.worker and self.last and (trace := self.worker.previewer.follower.trace):
+            metrics |= followed_metrics(trace.recent(), self.last.scene.t_s)
         return metrics
 
     def conclude(self) -> Outcome:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+from numpy.typing import ArrayLike
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.desktop.preferences import Preferences
@@ -24,6 +26,7 @@ from gapless.app.live.session import LiveSession
 from gapless.app.viewing.scene import PREVIEW_LEVEL, ViewRequest
 from gapless.tracking import LiveTrace
 
+_GAP_S = 0.3
 _UNREFINED = {
     "compiling": "Full resolution is being compiled, which is done only once.",
     "too much": "Too much is in view to refine in time; zoom in further.",
@@ -101,7 +104,7 @@ class PreviewTab(QWidget):
         elif history is None:
             self.trace.show("Speed (µm/s)", [], [])
         else:
-            self.trace.show("Speed (µm/s)", history["t_s"], history["speed_um_s"])
+            self.trace.show("Speed (µm/s)", *_with_gaps(history["t_s"], history["speed_um_s"]))
         self.facts.say(facts)
 
     def _show_calcium(self, trace: LiveTrace | None) -> str:
@@ -109,11 +112,11 @@ class PreviewTab(QWidget):
             self.trace.show("ΔF/F", [], [])
             return ""
         recent = trace.recent()
-        self.trace.show("ΔF/F", recent.times_s, recent.dff, recent.pumps_s.tolist())
+        self.trace.show("ΔF/F", *_with_gaps(recent.times_s, recent.dff), recent.pumps_s.tolist())
         rate = (
             "too few points" if math.isnan(recent.pump_rate_hz) else f"{recent.pump_rate_hz:.2f} Hz"
         )
-        caution = "\nIt touched another, and may be that one." if recent.touched else ""
+        caution = "\nIt touched another,\nand may be that one." if recent.touched else ""
         return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second{caution}"
 
     def _describe_resolution(self, preview: Preview) -> str:
@@ -129,11 +132,22 @@ class PreviewTab(QWidget):
         self.chosen = None
 
 
+def _with_gaps(times_s: ArrayLike, values: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    """With NaN in each pause, so that no line is drawn where nothing was measured."""
+    times_s = np.asarray(times_s, float)
+    steps_s = np.diff(times_s)
+    usual_s = np.median(steps_s) if len(steps_s) else 0.0
+    ends = 1 + np.flatnonzero(steps_s > max(_GAP_S, 5 * usual_s))
+    return np.insert(times_s, ends, times_s[ends]), np.insert(
+        np.asarray(values, float), ends, np.nan
+    )
+
+
 def _describe_animal(preview: Preview) -> str:
     if preview.chosen == NO_TRACK:
-        return "The animal has no track just now."
+        return "The animal has no track\njust now."
     if preview.history is None or preview.chosen not in preview.scene.marks.particles:
-        return f"Track ID {preview.chosen} is lost.\nClick the animal to follow it again."
+        return f"Track ID {preview.chosen} is lost.\nClick the animal to\nfollow it again."
     now = preview.history.iloc[-1]
     return (
         f"Track ID {now['particle']}\n\nSpeed: {now['speed_um_s']:.0f} µm/s\n"

@@ -8,6 +8,7 @@ from gapless.app.launch.live import live
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.followed import FollowedAnimal, Place
 from gapless.app.live.following import AnimalFollower
+from gapless.app.live.meter import followed_metrics
 from gapless.app.live.preview import Previewer
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
@@ -19,6 +20,7 @@ from gapless.drivers.simulation import Animals, Pharynx
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
 from gapless.tracking import LiveTrace, TrackingSettings
+from gapless.tracking.live import Trace
 from support.live import preview_where
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
@@ -80,7 +82,9 @@ def test_the_command_gives_a_pump_rate_only_in_fluorescence_and_doubts_it_after_
 ):
     def with_long_trace(follower):
         trace = LiveTrace(follower._settings, (0, 0))
-        trace._samples.extend((n / 60, 1 + (n % 30 < 5), touched and n == 99) for n in range(600))
+        trace._samples.extend(
+            (1e4 + n / 60, 1 + (n % 30 < 5), touched and n == 99) for n in range(600)
+        )
         return trace
 
     monkeypatch.setattr(AnimalFollower, "trace", property(with_long_trace))
@@ -94,12 +98,12 @@ def test_the_command_gives_a_pump_rate_only_in_fluorescence_and_doubts_it_after_
 class Watched:
     """A followed animal and a neighbour 100 µm away, both going 100 µm/s, in simulated time."""
 
-    def __init__(self, monkeypatch, start_y_um=0.0):
-        self.dropped_since_s, self.t_s = [], 0.0
+    def __init__(self, monkeypatch, start_y_um=0.0, start_s=0.0):
+        self.dropped_since_s, self.t_s = [], start_s
         monkeypatch.setattr(
             LiveTrace, "move_to", lambda _, __, since_s: self.dropped_since_s.append(since_s)
         )
-        start = Place(0.0, (start_y_um, 0.0))
+        start = Place(start_s, (start_y_um, 100 * start_s))
         self.animal = FollowedAnimal(start, 0.0, TrackingSettings.preset("pharynx"))
 
     def run(self, until_s, pass_t_s=0.0):
@@ -112,9 +116,9 @@ class Watched:
                 self.animal.note(t_s, (found[-1], 100 * (t_s - pass_t_s)))
         return found
 
-    def compare(self, y_um=0.0, first=None):
+    def compare(self, y_um=0.0, first=None, pass_t_s=0.0):
         t_s = self.t_s - 0.1  # the tracks lag
-        self.animal.compare(Place(t_s, (y_um, 100 * t_s)), first, 0.0)
+        self.animal.compare(Place(t_s, (y_um, 100 * (t_s - pass_t_s))), first, pass_t_s)
 
 
 def test_a_patch_that_began_on_a_neighbour_is_moved_and_its_trace_dropped(monkeypatch):
@@ -153,8 +157,8 @@ def test_after_a_pause_an_animal_without_a_track_is_not_measured(monkeypatch):
 def test_a_replay_takes_it_up_where_its_track_began_unless_that_was_anothers(
     monkeypatch, first_y_um
 ):
-    watched = Watched(monkeypatch)
-    watched.run(1.1)
+    watched = Watched(monkeypatch, start_s=1.0)
+    watched.run(1.2)
     watched.compare(first=Place(0.41, (first_y_um, 41.0)))
     watched.run(2)
     assert not watched.run(2.4, pass_t_s=2)
@@ -162,3 +166,31 @@ def test_a_replay_takes_it_up_where_its_track_began_unless_that_was_anothers(
     assert watched.run(4, pass_t_s=2)[-40:] == [0] * 40
     assert (2 in watched.dropped_since_s) == bool(first_y_um)
     assert set(watched.run(6, pass_t_s=4)) == {0}
+
+
+def test_a_replay_that_was_joined_midway_is_followed_whole_once_a_track_leads_back(monkeypatch):
+    watched = Watched(monkeypatch, start_s=1.41)
+    watched.t_s = 1.4
+    watched.run(1.6)
+    watched.compare(first=Place(1.41, (0.0, 141.0)))
+    watched.run(2)
+    assert not watched.run(3.4, pass_t_s=2)
+    watched.run(3.9, pass_t_s=2)
+    watched.compare(first=Place(2.01, (0.0, 1.0)), pass_t_s=2)
+    watched.run(4, pass_t_s=2)
+    assert watched.run(6, pass_t_s=4) == [0] * 100
+
+
+def test_an_animal_that_was_lost_at_once_is_taken_up_in_the_next_pass(monkeypatch):
+    watched = Watched(monkeypatch)
+    watched.animal.compare(None, None, 0.0)
+    assert not watched.run(2)
+    assert watched.run(4, pass_t_s=2) == [0] * 100
+
+
+@pytest.mark.parametrize(("now_s", "rate_fps"), [(9.9, 60), (15, 40), (25, None)])
+def test_the_time_since_the_animal_was_lost_counts_against_its_rate(now_s, rate_fps):
+    trace = Trace(np.linspace(0, 10, 601), np.zeros(601), np.empty(0), 2.0, 60.0)
+    metrics = followed_metrics(trace, now_s)
+    assert metrics.get("followed_fps") == rate_fps
+    assert ("pump_rate_hz" in metrics) == bool(rate_fps)
