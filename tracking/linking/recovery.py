@@ -31,7 +31,7 @@ def recovered(
     fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings
 ) -> Fit:
     """The best of a fit and of those from other starts."""
-    holding = holding_misfit(settings)
+    holding = _HOLDING_WORM  # once a pharynx has lost its hold, every start is tried
 
     def from_start(midlines_um: Floats) -> Fit:
         moved = [replace(b, midline_um=m) for b, m in zip(bodies, midlines_um, strict=True)]
