@@ -53,6 +53,8 @@ _SETTLED = 0.002  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
 _SETTLED_AFRESH = 0.0004
+# Light that a warm preview leaves in more motion than this lodges on wrong copies, and grows there.
+_ADRIFT = 0.008
 _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 7, 40
 # From nothing, most tiles hold only a glimmer that is on its way out. For some rounds, those under
 # this share of the typical brightness are dropped at once; a dim animal wakes its own again.
@@ -96,7 +98,7 @@ class CoarseSolve:
         self.unexplained = 1.0
         """The share of the light that is far more than the estimate predicts."""
         self.warm, self._culling = previous is not None, False
-        self._lagging: bool = previous is not None and not previous.settled
+        self._lagging: bool = previous is not None and (previous.rounds > 1 or not previous.settled)
         self._before: Array | None = None
         if previous is None:
             self._note_sums(backend.to_host(self._tile_sums))
@@ -119,12 +121,13 @@ class CoarseSolve:
     def sketch(self) -> bool:
         """Advance as far as a preview needs, and say whether the estimate settled.
 
-        A warm preview takes one round whatever remains, since the next frame's carries on from it.
+        A warm preview that is nearly settled after one round leaves the rest to the next frame's.
         That round is longer while the animals move too far between previews for a short one.
         """
         before = np.inf
         while self.rounds < _COLD_PREVIEW_ROUNDS:
-            moving = not (self.settled or (self.warm and self.rounds))
+            passable = self.warm and self.rounds == 1 and self._motion <= _ADRIFT
+            moving = not (self.settled or passable)
             gaining = _NEWS < self.unexplained < before / 2
             if not (moving or gaining):
                 break

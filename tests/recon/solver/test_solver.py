@@ -337,6 +337,15 @@ def test_a_preview_that_reopens_the_choice_of_copies_shows_no_ghosts():
     assert scores(replace(reopened, t_s=0.0), WORMS)[1] < 0.005
 
 
+def test_previews_of_quick_animals_leave_no_light_on_wrong_copies():
+    """Between two of these previews a pharynx moves by more than its width."""
+    instrument = load_instrument("fluorescence").with_array(3, 3)
+    specimen, live = make_specimen("pharynges", instrument, seed=0), Reconstructor(instrument)
+    imager = Imager(instrument, specimen)
+    previews = [live.preview(imager.frame(number, number / 5)) for number in range(11)]
+    assert max(scores(preview, specimen)[1] for preview in previews) < 0.02
+
+
 def test_a_prior_that_erases_the_specimen_is_blamed_before_the_calibration():
     (warning,) = solve(film(make_specimen("beads", SMALL)), l1=30).quality.warnings
     assert "lower --l1" in warning
