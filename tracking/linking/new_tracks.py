@@ -14,6 +14,7 @@ from gapless.tracking.settings import TrackingSettings
 
 _MOST_OF_ONE = 1.5  # typical areas; more than this is two animals, unless it is wider too
 _LEAST_OF_ONE = 0.6
+_LONG, _WHOLE_LENGTH = 1.3, 0.75  # typical lengths; a body that is not long cannot make two whole
 _ROOM_FOR_TWO = 1.25  # typical areas, which two animals fill that lie mostly on each other
 _AS_ONE_S = 1.5  # two animals do not keep the outline of one for longer
 _POOR, _MUCH_BETTER = 0.12, 0.6  # a misfit, and the share of it that one more body must reach
@@ -43,12 +44,15 @@ def typical_size(
 
 
 def came_apart(animal: Animal, group: Group, typical: Size) -> bool:
-    """Whether what was taken for one long animal has turned out to be two."""
-    return (
-        len(group.blobs) > 1
-        and animal.body.length_um > 1.3 * typical.length_um
-        and sum(blob.area_um2 > _LEAST_OF_ONE * typical.area_um2 for blob in group.blobs) > 1
-    )
+    """Whether what was taken for one animal has turned out to be two, in line or side by side."""
+    large = [blob for blob in group.blobs if blob.area_um2 > _LEAST_OF_ONE * typical.area_um2]
+    if len(large) < 2:
+        return False
+    if animal.body.length_um > _LONG * typical.length_um:
+        return True
+    whole_um = _WHOLE_LENGTH * typical.length_um
+    whole = sum(bool(blob.posture and blob.posture.length_um > whole_um) for blob in large)
+    return len(group.animals) == 1 and whole > 1
 
 
 def is_one_body(group: Group, typical: Size) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gapless.drivers.simulation import Animals, Worm, make_specimen
+from gapless.drivers.simulation import Animals, Imager, Worm, make_specimen
 from gapless.drivers.simulation.specimens.bodies import bend
 from gapless.optics import load_instrument
+from gapless.recon import Reconstructor
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from gapless.tracking.detection.detection import detect
 from gapless.tracking.linking.identity import Encounters
@@ -104,6 +105,16 @@ def test_two_worms_end_to_end_are_not_one_long_one():
     tracks = track_reconstruction(Video(specimen, np.arange(8) / 5)).tracks
     assert len(tracks) == 5 * 8
     assert beside_truth(tracks, specimen)["error_um"].max() < 80
+
+
+def test_two_pharynges_that_lay_side_by_side_get_a_track_each_as_soon_as_they_part():
+    instrument = load_instrument("fluorescence").with_array(3, 3)
+    specimen = make_specimen("pharynges", instrument, seed=0)
+    imager, solver = Imager(instrument, specimen), Reconstructor(instrument)
+    tracker = LiveTracker(TrackingSettings.preset("pharynx"))
+    tracks = [tracker.update(solver.preview(imager.frame(n, n / 4.8))) for n in range(10)]
+    assert [len(tracks[0]), len(tracks[-1])] == [7, 8]
+    assert beside_truth(tracks[-1], specimen)["error_um"].max() < 40
 
 
 def test_a_hidden_worm_is_looked_for_where_it_would_be_by_then():
