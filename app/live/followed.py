@@ -88,20 +88,23 @@ class FollowedAnimal:
         with self._lock:
             if pass_t_s > self._pass_t_s:
                 return
+            if not self.confirmed:
+                self._confirm(now)
             if self.confirmed:
                 self._look_further_back(now, first)
-            elif now is None:
-                self._paused = True
-            elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
-                self._restart(now.centre_um)
-            elif here_um := self._at(now.t_s):
-                self.confirmed = self._agree(here_um, now.centre_um)
-                if self.confirmed:
-                    self._look_further_back(now, first)
-                else:
-                    self._restart(now.centre_um, self._path[0].t_s)
-            elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
-                self._restart(now.centre_um)
+
+    def _confirm(self, now: Place | None) -> None:
+        """Confirm the patch if it holds its track's animal, and otherwise move it there."""
+        if now is None:
+            self._paused = True
+        elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
+            self._restart(now.centre_um)
+        elif here_um := self._at(now.t_s):
+            self.confirmed = self._agree(here_um, now.centre_um)
+            if not self.confirmed:
+                self._restart(now.centre_um, self._path[0].t_s)
+        elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
+            self._restart(now.centre_um)
 
     def _look_further_back(self, now: Place | None, first: Place | None) -> None:
         """Move its home to where its track began. That may be sooner in a later pass."""

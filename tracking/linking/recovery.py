@@ -30,8 +30,10 @@ def holding_misfit(settings: TrackingSettings) -> float:
 def recovered(
     fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob], settings: TrackingSettings
 ) -> Fit:
-    """The best of a fit and of those from other starts."""
-    holding = _HOLDING_WORM  # once a pharynx has lost its hold, every start is tried
+    """The best of a fit and of those from other starts.
+
+    They are tried until the models hold as well as a worm's, so for a pharynx all of them are.
+    """
 
     def from_start(midlines_um: Floats) -> Fit:
         moved = [replace(b, midline_um=m) for b, m in zip(bodies, midlines_um, strict=True)]
@@ -39,24 +41,22 @@ def recovered(
 
     for k in np.argsort(-fit.own_misfits)[:_MOST_RETRIED].tolist():
         for slide in _SLIDES:
-            if fit.own_misfits[k] > holding:
+            if fit.own_misfits[k] > _HOLDING_WORM:
                 start, body = fit.midlines_um.copy(), bodies[k]
                 start[k] = slid(body.midline_um[None], np.array([slide * body.length_um]))[0]
                 fit = min(fit, from_start(start), key=lambda each: each.misfit)
-    for start in _fresh_starts(fit, bodies, blobs, holding):
-        if fit.own_misfits.max() <= holding:
+    for start in _fresh_starts(fit, bodies, blobs):
+        if fit.own_misfits.max() <= _HOLDING_WORM:
             break
         if (again := from_start(start)).misfit < _CLEARLY_BETTER * fit.misfit:
             fit = again
     return fit
 
 
-def _fresh_starts(
-    fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob], holding: float
-) -> Iterator[Floats]:
+def _fresh_starts(fit: Fit, bodies: Sequence[Body], blobs: Sequence[Blob]) -> Iterator[Floats]:
     """The worst model laid on what the others leave, and then all that are astray."""
     order = np.argsort(-fit.own_misfits)
-    astray = order[fit.own_misfits[order] > holding]
+    astray = order[fit.own_misfits[order] > _HOLDING_WORM]
     for chosen in (astray[:1], astray)[: min(len(astray), 2)]:
         held = [
             replace(body, midline_um=fit.midlines_um[k], light=body.light * fit.gains[k])
