@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 
 from gapless.app.gui.window import Window
+from gapless.app.live.meter import ENOUGH_COVERED
 from gapless.app.live.preview import Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
@@ -139,32 +140,48 @@ def pumps(folder: Path) -> None:
     frames = round(_REPLAY_S * instrument.frame_rate_fps)
     specimen = simulate(path, instrument=instrument, specimen="pharynges", frames=frames)
     assert isinstance(specimen, Animals)
-    true_hz = specimen.pumps(_REPLAY_S)["animal"].value_counts() / _REPLAY_S
+    true_s = specimen.pumps(_REPLAY_S).groupby("animal")["t_s"]
     with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
         session = go_live(window)
         window.run(lambda: session.array.status.frames_acquired > 3 * frames)
-        for animal, rate_hz in true_hz.sort_index().items():
+        for animal, pumps_s in true_s:
             window.panel.live.preview.chosen = None
             run_for(window, _REPLAY_S)
             window.run(lambda: _CLICK_S < within_pass_s(session) < _CLICK_S + 1)
             scene, truth = session.last.scene, specimen.truth(within_pass_s(session)).loc[animal]
-            if (found := scene.marks.nearest(truth["y_um"], truth["x_um"], scene.body_um)) is None:
+            found = scene.marks.nearest(truth["y_um"], truth["x_um"], scene.body_um / 2)
+            if found is None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
             run_for(window, _REPLAY_S)
             measure(window, f"following pharynx {animal}", _TRACE_S)
-            metrics, patch = session.metrics(), session.worker.previewer.follower.patch
-            if patch:
-                now = specimen.truth((patch.t_s - session.array.pass_began_t_s) % _REPLAY_S)
-                apart_um = np.hypot(*(now[["y_um", "x_um"]] - list(patch.centre_um)).to_numpy().T)
-                print(f"    it ends on pharynx {now['animal'][apart_um.argmin()]}")
-            print(
-                f"    measured {metrics.get('followed_fps', 0):.0f} times a second; it pumps at "
-                f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at {rate_hz:.2f} Hz"
-                + "; it warns of a contact"
-                * bool(metrics.get("followed_in_contact"))
-            )
+            compare_pumps(session, specimen, pumps_s.to_numpy())
+
+
+def compare_pumps(session: LiveSession, specimen: Animals, pumps_s: np.ndarray) -> None:
+    metrics, follower = session.metrics(), session.worker.previewer.follower
+    began_t_s = session.array.pass_began_t_s
+    if patch := follower.patch:
+        now = specimen.truth((patch.t_s - began_t_s) % _REPLAY_S)
+        apart_um = np.hypot(*(now[["y_um", "x_um"]] - list(patch.centre_um)).to_numpy().T)
+        print(f"    it ends on pharynx {now['animal'][apart_um.argmin()]}")
+    print(
+        f"    measured {metrics.get('followed_fps', 0):.0f} times a second; it pumps at "
+        f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at "
+        f"{len(pumps_s) / _REPLAY_S:.2f} Hz"
+    )
+    if metrics.get("followed_in_contact"):
+        print("    it warns of a contact")
+    if (share := metrics.get("followed_share", 1)) < ENOUGH_COVERED:
+        times_s = follower.trace.recent().times_s
+        from_s = times_s[1 + np.diff(times_s).argmax()]
+        from_s = (from_s - began_t_s) % _REPLAY_S
+        print(
+            f"    it warns that this is of {share:.0%} of the time. From {from_s:.1f} s on in each "
+            f"pass it is measured {metrics['followed_fps'] / share:.0f} times a second, and the "
+            f"truth is {(pumps_s >= from_s).sum() / (_REPLAY_S - from_s):.2f} Hz"
+        )
 
 
 def main() -> None:

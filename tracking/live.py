@@ -16,7 +16,7 @@ from gapless.tracking.features import calcium
 from gapless.tracking.linking.animal import Animal
 from gapless.tracking.linking.tracker import Detection, Tracker
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import usual_step_s
+from gapless.tracking.timeline import filmed_steps_s, usual_step_s
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
@@ -135,6 +135,8 @@ class Trace(NamedTuple):
     """How often the animal is measured."""
     touched: bool = False
     """Whether it touched another in this time, after which the trace may be that one's."""
+    covered: float = 1.0
+    """The share of this time that lies outside the trace's gaps. The pump rate is of that alone."""
 
 
 class LiveTrace:
@@ -192,6 +194,10 @@ class LiveTrace:
         if own:
             latest_um_s = (own.centre_um - self._centre_um) / (t_s - self._seen_s)
             self._velocity_um_s += (latest_um_s - self._velocity_um_s) / 3
+        elif last and any(each.animal.particle == last.animal.particle for each in detections):
+            # The tracker has passed its name on: what it took for one animal was two.
+            self._note_contact(since_s=t_s - last.animal.followed_s - _LOST_S)
+            own, self._velocity_um_s = min(detections, key=self._distance_um), np.zeros(2)
         elif last is None or t_s - self._seen_s > _LOST_S:
             reach_um = _NEAR * self._settings.length_um
             near = [each for each in detections if self._distance_um(each) < reach_um]
@@ -234,8 +240,18 @@ class LiveTrace:
         rate_hz = calcium.rate_between_gaps_hz(filled_s, pumps_s, step_s)
         if not (settings.calcium and calcium.resolves_pumps(step_s, settings)):
             rate_hz = math.nan
-        rate_fps = (len(times_s) - 1) / float(np.ptp(times_s)) if step_s else 0.0
-        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()))
+        rate_fps = covered = 0.0
+        if step_s:
+            span_s = float(np.ptp(times_s))
+            rate_fps = (len(times_s) - 1) / span_s
+            covered = float(filmed_steps_s(filled_s, step_s).sum()) / span_s
+        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()), covered)
+
+    def _note_contact(self, since_s: float) -> None:
+        with self._lock:
+            self._samples = deque(
+                (t_s, light, touching or t_s >= since_s) for t_s, light, touching in self._samples
+            )
 
     def _distance_um(self, detection: Detection) -> float:
         return math.dist(detection.centre_um, self._centre_um)

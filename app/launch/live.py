@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gapless.app.desktop.messages import EarlyInbox
 from gapless.app.desktop.screen import why_no_window
+from gapless.app.live.meter import ENOUGH_COVERED
 from gapless.app.live.outputs import Outputs
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
@@ -62,7 +63,8 @@ def live(
         progress: Told how many seconds a headless run has lasted.
         faults: How a camera's faults are noticed, and what follows.
         follow: The track ID of an animal to follow closely from the start. The metrics then hold
-            `followed_fps`, `followed_in_contact` and, in fluorescence, `pump_rate_hz`.
+            `followed_fps`, `followed_share`, `followed_in_contact` and, in fluorescence,
+            `pump_rate_hz`.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -97,14 +99,26 @@ def live(
             show_live(session, seconds, screenshot)
         outcome = session.conclude()
     outputs.write_report(outcome)
-    if follow is not None and "followed_fps" not in outcome.metrics:
+    _warn_about_following(follow, outcome.metrics)
+    return outcome.metrics
+
+
+def _warn_about_following(follow: int | None, metrics: dict[str, float]) -> None:
+    if follow is not None and "followed_fps" not in metrics:
         _log.warning("No animal with track ID %d was being followed at the end.", follow)
-    if "pump_rate_hz" in outcome.metrics and outcome.metrics["followed_in_contact"]:
+    if "pump_rate_hz" not in metrics:
+        return
+    if metrics["followed_in_contact"]:
         _log.warning(
             "The followed animal touched another in the last 10 s, so the pump rate may be partly "
             "that one's."
         )
-    return outcome.metrics
+    if metrics["followed_share"] < ENOUGH_COVERED:
+        _log.warning(
+            "The followed animal was measured for only %.0f%% of the time, and the pump rate is "
+            "that of this part alone.",
+            100 * metrics["followed_share"],
+        )
 
 
 def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 from gapless.tracking.live import Trace
 
 _RECENT_S = 3.0
+ENOUGH_COVERED = 0.85
+"""Pumps come in bouts, so the rate in a smaller share of the time may not be that of the whole."""
 
 
 class Meter:
@@ -68,8 +70,10 @@ def followed_metrics(trace: Trace, now_t_s: float) -> dict[str, float]:
     span_s, lost_s = float(np.ptp(trace.times_s)), max(now_t_s - trace.times_s[-1], 0)
     if lost_s > span_s:
         return {}
+    present = span_s / (span_s + lost_s)
     rates = {
-        "followed_fps": trace.rate_fps * span_s / (span_s + lost_s),
+        "followed_fps": trace.rate_fps * present,
+        "followed_share": trace.covered * present,
         "pump_rate_hz": trace.pump_rate_hz,
     }
     metrics = {name: round(float(rate), 2) for name, rate in rates.items() if math.isfinite(rate)}

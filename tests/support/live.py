@@ -2,6 +2,7 @@
 
 import time
 
+from gapless.tracking import LiveTrace
 from support.cameras import wait_until
 
 PATIENCE_S = 240  # the first preview may have to compile, on a busy machine
@@ -30,3 +31,18 @@ def recorded(session, request):
     session.record(request).result(PATIENCE_S)
     wait_until(lambda: not session.recordings.busy)
     return session.recordings.finished
+
+
+def long_trace(touched=False, hidden=range(0)):
+    """In place of `AnimalFollower.trace`: 10 s of pumps at 2 Hz, but for some `hidden` frames."""
+
+    def made(follower):
+        trace = LiveTrace(follower._settings, (0, 0))
+        trace._samples.extend(
+            (1e4 + n / 60, 1 + (n % 30 < 5), touched and n == 99)
+            for n in range(600)
+            if n not in hidden
+        )
+        return trace
+
+    return property(made)

@@ -21,6 +21,7 @@ from gapless.app.gui.widgets import (
     tick_box,
 )
 from gapless.app.live.following import Patch
+from gapless.app.live.meter import ENOUGH_COVERED
 from gapless.app.live.preview import NO_TRACK, Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.viewing.scene import PREVIEW_LEVEL, ViewRequest
@@ -48,7 +49,7 @@ class PreviewTab(QWidget):
         self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
-        self.facts = Readout("", "The chosen animal now", lines=12)
+        self.facts = Readout("", "The chosen animal now", lines=13)
         self.deselect = button("Deselect", "Stop following the animal", self._deselect)
         self.trace = TracePlot("The chosen animal's speed, or its calcium and pumps")
         self._patch: Patch | None = None
@@ -117,6 +118,8 @@ class PreviewTab(QWidget):
             "too few points" if math.isnan(recent.pump_rate_hz) else f"{recent.pump_rate_hz:.2f} Hz"
         )
         caution = "\nIt touched another,\nand may be that one." if recent.touched else ""
+        if recent.covered < ENOUGH_COVERED and not math.isnan(recent.pump_rate_hz):
+            rate += f",\nin only {recent.covered:.0%} of the time"
         return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second{caution}"
 
     def _describe_resolution(self, preview: Preview) -> str:
@@ -138,9 +141,8 @@ def _with_gaps(times_s: ArrayLike, values: ArrayLike) -> tuple[ArrayLike, ArrayL
     steps_s = np.diff(times_s)
     usual_s = np.median(steps_s) if len(steps_s) else 0.0
     ends = 1 + np.flatnonzero(steps_s > max(_GAP_S, 5 * usual_s))
-    return np.insert(times_s, ends, times_s[ends]), np.insert(
-        np.asarray(values, float), ends, np.nan
-    )
+    values = np.asarray(values, float)
+    return np.insert(times_s, ends, times_s[ends]), np.insert(values, ends, np.nan)
 
 
 def _describe_animal(preview: Preview) -> str:

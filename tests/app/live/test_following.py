@@ -21,7 +21,7 @@ from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
 from gapless.tracking import LiveTrace, TrackingSettings
 from gapless.tracking.live import Trace
-from support.live import preview_where
+from support.live import long_trace, preview_where
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
 LOOP_S, RATE_HZ = 2.0, 2.0
@@ -80,19 +80,20 @@ def test_a_late_request_under_an_old_track_id_does_not_choose_another_animal(mon
 def test_the_command_gives_a_pump_rate_only_in_fluorescence_and_doubts_it_after_a_contact(
     monkeypatch, caplog, mode, touched
 ):
-    def with_long_trace(follower):
-        trace = LiveTrace(follower._settings, (0, 0))
-        trace._samples.extend(
-            (1e4 + n / 60, 1 + (n % 30 < 5), touched and n == 99) for n in range(600)
-        )
-        return trace
-
-    monkeypatch.setattr(AnimalFollower, "trace", property(with_long_trace))
+    monkeypatch.setattr(AnimalFollower, "trace", long_trace(touched))
     small = load_instrument(mode).with_array(1, 1)
     metrics = live(small, backend="cpu", headless=True, seconds=0.2, follow=0)
     assert metrics["followed_in_contact"] == touched
     assert metrics.get("pump_rate_hz", 0) == pytest.approx(2 * (mode == "fluorescence"), abs=0.11)
     assert ("may be partly" in caplog.text) == (touched and "pump_rate_hz" in metrics)
+    assert "measured for only" not in caplog.text
+
+
+def test_the_command_says_when_a_pump_rate_is_of_a_part_of_the_time(monkeypatch, caplog):
+    monkeypatch.setattr(AnimalFollower, "trace", long_trace(hidden=range(195, 435)))
+    metrics = live(ONE_SENSOR, backend="cpu", headless=True, seconds=0.2, follow=0)
+    assert metrics["followed_share"] == 0.6
+    assert "measured for only 60% of the time" in caplog.text
 
 
 class Watched:

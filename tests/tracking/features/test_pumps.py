@@ -119,3 +119,20 @@ def test_a_live_pump_rate_is_not_lowered_by_the_frames_that_a_busy_computer_skip
         trace.add(video.read(index).image, t_s)
     assert trace.recent().pump_rate_hz == pytest.approx(4, rel=0.1)
     assert not trace.recent().touched
+
+
+def test_a_live_trace_that_turns_out_to_have_been_of_two_pharynges_is_marked_as_a_contact():
+    pair = [crawler((0, 0), heading, Pharynx, speed_um_s=100) for heading in (-14, 14)]
+    others = [crawler((y_um, 0), 0, Pharynx, speed_um_s=0) for y_um in (-400, 300, 450)]
+    apart = [crawler((y_um, 0), 0, Pharynx, speed_um_s=100) for y_um in (-40, 60)]
+    video = Video(
+        pharynges(*pair, *others),
+        np.arange(40) / 20,
+        reach_um=600,
+        pixel_um=6.0,
+        specimen_at=lambda t_s: pharynges(*(pair if t_s < 1.1 else apart), *others),
+    )
+    trace = LiveTrace(TrackingSettings.preset("pharynx"), (0, 0))
+    assert all(trace.add(video.read(index).image, t_s) for index, t_s in enumerate(video.times_s))
+    assert trace.recent().touched
+    assert not trace.recent(0.1).touched

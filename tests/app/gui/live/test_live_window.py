@@ -9,9 +9,12 @@ from qtpy.QtTest import QTest
 from gapless.app.gui.live import source_box
 from gapless.app.gui.live.properties import PropertyDialog
 from gapless.app.live import status, worker
+from gapless.app.live.following import AnimalFollower
+from gapless.optics import load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import open_recording
 from support.experiments import SLOW
+from support.live import long_trace
 from support.window import PATIENCE_S, drawn_at, press, previews, problem, wait
 
 
@@ -35,6 +38,18 @@ def test_deleting_or_renaming_layers_while_live_is_harmless(window):
     press(window, live.start)
     wait(window, lambda: len(layers) == 4)
     assert not problem(window)
+
+
+def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so(
+    open_window, monkeypatch
+):
+    monkeypatch.setattr(AnimalFollower, "trace", long_trace(hidden=range(195, 435)))
+    window = open_window(load_instrument("fluorescence").with_array(1, 1).replace(frame_rate_fps=4))
+    tab = go_live(window)[0].preview
+    window.panel.show_page(tab)
+    wait(window, lambda: "in only 60% of the time" in tab.facts.text())
+    times_s, dff = tab.trace._curve.getData()
+    assert times_s[np.isnan(dff)] == pytest.approx([1e4 + 435 / 60])
 
 
 def test_a_change_of_binning_and_repeated_starts_and_stops_are_harmless(window):
