@@ -1,7 +1,11 @@
 """Numba compilation with the project's options, keeping each function's type annotations."""
 
+import hashlib
+import re
+import sys
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,22 +17,40 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Everything that lets loops vectorise, but infinities and NaN keep their meaning.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OWN_IMPORT = re.compile(rb"^from (gapless[\w.]*) import", re.MULTILINE)
 
 
 def compiled(function: _Function, *, cache: bool = False, **options: Any) -> _Function:
     """`numba.njit` without the GIL, which does without the cache if no folder can hold it."""
     compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    if cache:
+        # Numba watches a kernel's own file only, and an upgrade leaves its cache in place. It names
+        # the cache after the function, so this keeps it from running code with outdated helpers.
+        function.__qualname__ += "_" + _digest_with_imports(function.__module__)
     try:
         return cast(_Function, compiler(cache=cache)(function))
     except RuntimeError:  # neither the package nor the user's cache folder may be written
         return cast(_Function, compiler(cache=False)(function))
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile for one core, cached on disk. It releases the GIL, so threads can share work.
+@lru_cache
+def _digest_with_imports(module: str) -> str:
+    """Of the project's modules that one imports from, directly or through others."""
+    modules = [module]
+    for name in modules:
+        imported = map(bytes.decode, _OWN_IMPORT.findall(_source(name)))
+        modules += [each for each in imported if each not in modules]
+    return hashlib.sha256(b"".join(map(_source, modules[1:]))).hexdigest()[:8]
 
-    The cache notices changes to the kernel's own file only, so keep its helpers beside it.
-    """
+
+@lru_cache
+def _source(module: str) -> bytes:
+    path = getattr(sys.modules.get(module), "__file__", None)
+    return Path(path).read_bytes() if path and Path(path).is_file() else b""
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile for one core, cached on disk. It releases the GIL, so threads can share work."""
     return compiled(function, fastmath=_FAST_MATH, cache=True)
 
 

@@ -40,6 +40,23 @@ def test_help_imports_nothing_heavy():
     assert not modules & {"numpy", "pydantic", "pandas", "numba", "qtpy"}
 
 
+def test_a_cached_kernel_is_compiled_again_when_an_upgrade_changes_only_its_helper(tmp_path):
+    (tmp_path / "gapless_kernel.py").write_text(
+        "from gapless.jit import kernel\n"
+        "from gapless_helper import helper\n"
+        "@kernel\n"
+        "def answer(): return helper()\n"
+    )
+    code = "from gapless_kernel import answer; print(answer(), len(answer.stats.cache_hits))"
+    said = []
+    for value in (1, 1, 22):
+        (tmp_path / "gapless_helper.py").write_text(
+            f"from gapless.jit import inlined\n@inlined\ndef helper(): return {value}\n"
+        )
+        said.append(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split())
+    assert said == [[b"1", b"0"], [b"1", b"1"], [b"22", b"0"]]
+
+
 @pytest.mark.parametrize("compiler", [kernel, shared_kernel])
 def test_a_kernel_runs_where_no_folder_can_hold_its_cache(compiler, monkeypatch):
     def refuse(*arguments, **options):
