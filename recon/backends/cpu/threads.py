@@ -1,8 +1,9 @@
 """Running one kernel on all cores.
 
-Every thread runs the same kernel and claims items from a shared counter, so a core that is busy
-with the camera or the window simply takes fewer. Numba's own parallel loops split work evenly,
-spin while they wait, and are not safe to call from two threads on every platform.
+Every thread runs the same kernel. It claims the items of its own part first, which its cache still
+holds from the last kernel, and then what is left of the others'. So a core that is busy with the
+camera or the window simply takes fewer. Numba's own parallel loops split work evenly, spin while
+they wait, and are not safe to call from two threads on every platform.
 """
 
 import os
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
@@ -23,7 +25,9 @@ from numpy.typing import NDArray
 from gapless.jit import compiled
 
 Queue = NDArray[np.int64]
-"""The next unclaimed item, how many a thread claims at once, and how many there are."""
+"""A thread's own part of the items: a row, in a table of all parts, of these numbers."""
+_NEXT, _END, _BATCH, _OTHER_PARTS, _TO_NEXT_PART = range(5)
+_ROW = 16  # numbers, so that each counter has cache lines of its own
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CORES = int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1)
@@ -72,21 +76,33 @@ class _ClaimsType(types.SimpleIteratorType):  # type: ignore[misc]
         super().__init__("gapless.Claims", types.int64)
 
 
+_COUNTS = "item", "stop", "parts_left"
+
+
 class _ClaimsModel(models.StructModel):  # type: ignore[misc]
     def __init__(self, manager: Any, claims_type: Any) -> None:
-        members = [("queue", types.CPointer(types.int64)), ("item", types.CPointer(types.int64))]
+        number = types.CPointer(types.int64)
+        members = [("part", types.CPointer(number)), *((name, number) for name in _COUNTS)]
         super().__init__(manager, claims_type, members)
 
 
 register_model(_ClaimsType)(_ClaimsModel)
-_CLAIMS = _ClaimsType()
+_CLAIMS, _INT = _ClaimsType(), ir.IntType(64)
+
+
+def _read(builder: Any, part: Any, column: int) -> Any:
+    return builder.load(cgutils.gep(builder, part, column))
 
 
 def _start_claims(typing: Any, queue: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         claims = context.make_helper(builder, _CLAIMS)
-        claims.queue = context.make_array(queue)(context, builder, values[0]).data
-        claims.item = cgutils.alloca_once_value(builder, context.get_constant(types.int64, 0))
+        part = context.make_array(queue)(context, builder, values[0]).data
+        claims.part = cgutils.alloca_once_value(builder, part)
+        claims.item, claims.stop, claims.parts_left = (
+            cgutils.alloca_once_value(builder, number)
+            for number in (_INT(0), _INT(0), _read(builder, part, _OTHER_PARTS))
+        )
         return claims._getvalue()
 
     return _CLAIMS(queue), build
@@ -94,13 +110,29 @@ def _start_claims(typing: Any, queue: Any) -> Any:
 
 def _next_claim(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
     claims = context.make_helper(builder, _CLAIMS, values[0])
-    batch, items = (builder.load(cgutils.gep(builder, claims.queue, i)) for i in (1, 2))
-    with builder.if_then(cgutils.is_null(builder, builder.srem(builder.load(claims.item), batch))):
-        builder.store(builder.atomic_rmw("add", claims.queue, batch, "monotonic"), claims.item)
+    claim, elsewhere, done = map(builder.append_basic_block, ("claim", "elsewhere", "done"))
+
+    def holds_one() -> Any:
+        return builder.icmp_signed("<", builder.load(claims.item), builder.load(claims.stop))
+
+    builder.cbranch(holds_one(), done, claim)
+    with builder.goto_block(claim):
+        part, left = builder.load(claims.part), builder.load(claims.parts_left)
+        batch, end = _read(builder, part, _BATCH), _read(builder, part, _END)
+        first = builder.atomic_rmw("add", cgutils.gep(builder, part, _NEXT), batch, "monotonic")
+        stop = builder.add(first, batch)
+        builder.store(first, claims.item)
+        builder.store(builder.select(builder.icmp_signed("<", stop, end), stop, end), claims.stop)
+        builder.cbranch(builder.or_(holds_one(), cgutils.is_null(builder, left)), done, elsewhere)
+    with builder.goto_block(elsewhere):
+        builder.store(builder.gep(part, [_read(builder, part, _TO_NEXT_PART)]), claims.part)
+        builder.store(builder.sub(left, _INT(1)), claims.parts_left)
+        builder.branch(claim)
+    builder.position_at_end(done)
     item = builder.load(claims.item)
-    builder.store(builder.add(item, item.type(1)), claims.item)
     result.yield_(item)
-    result.set_valid(builder.icmp_signed("<", item, items))
+    result.set_valid(holds_one())
+    builder.store(builder.add(item, _INT(1)), claims.item)
 
 
 lower_builtin("iternext", _ClaimsType)(iternext_impl(RefType.UNTRACKED)(_next_claim))
@@ -110,12 +142,17 @@ claimed: Callable[[Queue], Iterator[int]] = intrinsic(_start_claims)
 
 def run(kernel: Callable[..., None], items: int, batch: int, *arguments: Any) -> None:
     """Run a kernel over `items` items, of which a thread claims `batch` or more at a time."""
-    threads = min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD))
-    batch = max(batch, items // (max(threads, 1) * _MOST_CLAIMS))
-    queue = np.array([0, batch, items], np.int64)
-    others = [_pool.submit(kernel, queue, *arguments) for _ in range(threads - 1)]
+    threads = max(min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD)), 1)
+    batch, queue = (
+        max(batch, items // (threads * _MOST_CLAIMS)),
+        np.empty((threads, _ROW), np.int64),
+    )
+    for k in range(threads):
+        first, end, onward = items * k // threads, items * (k + 1) // threads, (k + 1) % threads - k
+        queue[k, :5] = first, end, batch, threads - 1, onward * _ROW
+    others = [_pool.submit(kernel, queue[k], *arguments) for k in range(1, threads)]
     try:
-        kernel(queue, *arguments)
+        kernel(queue[0], *arguments)
     finally:
         for other in others:
             if not other.cancel():
