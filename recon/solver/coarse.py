@@ -47,12 +47,13 @@ _HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
 _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS_PER_ROUND = 7
-_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 9, 5  # one round then settles, at the full frame rate
+_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 9, 4  # one round then settles, at the full frame rate
 _RAMP_STEPS = 24
 _SETTLED = 0.002  # see `motion`
 # One ghost that is still draining into its animal moves only this little of a whole field's light.
 # A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
 _SETTLED_AFRESH = 0.0004
+_LAGGING = 0.02  # the motion times the steps, which depends little on how many they were
 # Light that a warm preview leaves in more motion than this lodges on wrong copies, and grows there.
 _ADRIFT = 0.008
 _COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 7, 40
@@ -62,6 +63,9 @@ _GLIMMER, _CULLING_ROUNDS = 0.1, 3
 _NEWS = 0.001  # unexplained light that is worth another round in a preview
 _LITTLE_NEWS = 0.0001  # and in a full solve
 _ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
+# From nothing, all light is unexplained and elects far too many. So at first a veto counts this
+# many votes; a true source that it excludes is woken by the light that then remains.
+_FIRST_VETO = 4.0
 _HISTORY, _REOPENING_ROUNDS = 0.4, 2  # see `reconsider`
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
@@ -98,7 +102,9 @@ class CoarseSolve:
         self.unexplained = 1.0
         """The share of the light that is far more than the estimate predicts."""
         self.warm, self._culling = previous is not None, False
-        self._lagging: bool = previous is not None and (previous.rounds > 1 or not previous.settled)
+        self._lagging: bool = previous is not None and (
+            previous.rounds > 1 or previous._motion * previous._steps > _LAGGING
+        )
         self._before: Array | None = None
         if previous is None:
             self._note_sums(backend.to_host(self._tile_sums))
@@ -220,7 +226,9 @@ class CoarseSolve:
         self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
         self.unexplained, self._culling = 1.0, True
         self._misfit.fill(0)
-        self._wake(self._cast_ballots())
+        left = self._cast_ballots()
+        backend.xp.minimum(self._misfit, np.float32(_FIRST_VETO) * self._misfit, out=self._misfit)
+        self._wake(left)
 
     def _reweight(self, fit: Fit, problem: Problem, scale: float) -> None:
         backend, tiles = self.level.backend, fit.tiles

@@ -7,10 +7,9 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from gapless.jit import kernel
+from gapless.jit import kernel, prefetch
 from gapless.recon.backends.interface import (
     COARSE,
     HOT_CONTRAST,
@@ -213,23 +212,34 @@ def _patch_corners(shape: tuple[int, ...]) -> tuple[NDArray[np.int64], NDArray[n
 
 
 def _patches(pixels: NDArray[Any]) -> _Patches:
-    windows = sliding_window_view(pixels, (_PATCH, _PATCH), axis=(2, 3))
-    patches = np.ascontiguousarray(windows[:, :, *_patch_corners(pixels.shape)], np.float32)
-    return _Patches(*_summarise(patches.reshape(-1, _PATCH, _PATCH)).reshape(3, *patches.shape[:3]))
+    pixels = np.ascontiguousarray(pixels).view()
+    pixels.flags.writeable = False  # or numba would compile for both kinds
+    return _Patches(*_summarise(pixels, *_patch_corners(pixels.shape)))
 
 
 @kernel
-def _summarise(patches: _Floats) -> _Floats:
-    found = np.zeros((3, len(patches)), np.float32)
-    for index, patch in enumerate(patches):
-        for y in range(_PATCH - 2):
-            for x in range(_PATCH - 2):
-                detail = 0.0
-                for i, weight in enumerate((1, -2, 1)):
-                    line = patch[y + i]
-                    detail += weight * (line[x] - 2 * line[x + 1] + line[x + 2])
-                found[1, index] += detail**2 / (36 * (_PATCH - 2) ** 2)
-        found[0, index], found[2, index] = patch.mean(), patch.max() - patch.min()
+def _summarise(pixels: NDArray[Any], tops: NDArray[np.int64], lefts: NDArray[np.int64]) -> _Floats:
+    rows, columns, height, width = pixels.shape
+    found = np.empty((3, rows, columns, len(tops)), np.float32)
+    patch = np.empty((_PATCH, _PATCH), np.float32)
+    for row, column in np.ndindex(rows, columns):
+        for index in range(len(tops)):
+            ahead = ((row * columns + column + 1) * height + tops[index]) * width + lefts[index]
+            total, low, high, energy = 0.0, np.float32(np.inf), np.float32(-np.inf), 0.0
+            for y in range(_PATCH):
+                prefetch(pixels, ahead + y * width)  # the next sensor's
+                for x in range(_PATCH):
+                    value = np.float32(pixels[row, column, tops[index] + y, lefts[index] + x])
+                    patch[y, x], low, high = value, min(low, value), max(high, value)
+                    total += value
+                for x in range(_PATCH - 2):
+                    patch[y, x] += patch[y, x + 2] - 2 * patch[y, x + 1]
+            for y in range(_PATCH - 2):
+                for x in range(_PATCH - 2):
+                    energy += (patch[y, x] - 2 * patch[y + 1, x] + patch[y + 2, x]) ** 2
+            found[0, row, column, index] = total / _PATCH**2
+            found[1, row, column, index] = energy / (36 * (_PATCH - 2) ** 2)
+            found[2, row, column, index] = high - low
     return found
 
 
@@ -308,8 +318,13 @@ def _lowest_peaks(ordered: _Floats, noise: float) -> _Floats:
     for sensor in range(len(ordered)):
         values = ordered[sensor]
         probes = values[:: max(count // 128, 1)]
-        crowds = np.searchsorted(values, probes + 2 * noise)
-        crowds -= np.searchsorted(values, probes - 2 * noise)
+        crowds, low, high = np.empty(len(probes), np.int64), 0, 0
+        for index, probe in enumerate(probes):  # both ends only rise, so this beats searching
+            while low < count and values[low] < probe - 2 * noise:
+                low += 1
+            while high < count and values[high] < probe + 2 * noise:
+                high += 1
+            crowds[index] = high - low
         level = probes[np.argmax(crowds >= crowds.max() / 3)]
         for _ in range(4):
             low = np.searchsorted(values, level - 2.5 * noise)
