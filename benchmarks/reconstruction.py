@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ from gapless.recon import Reconstructor, SolverSettings
 from gapless.recon.background import estimate_background
 from gapless.recon.baseline.operator import ShiftVariantOperator
 from gapless.recon.baseline.paper import PaperSolver
-from gapless.storage import TiledImage, open_recording
+from gapless.storage import Frame, TiledImage, open_recording
 
 FULL = Instrument(
     doe=Instrument().doe.replace(affine=((1.009, 0.004), (-0.005, 1.011))),
@@ -132,9 +133,24 @@ def built(one_pass: float) -> None:
                 )
 
 
-def timing(name: str, seconds: float) -> str:
-    """Against a pass timed at once, since a shared machine's speed drifts within minutes."""
-    return f"{name:42} {seconds:6.3f} s {seconds / pass_seconds():6.2f} passes  "
+def timing(name: str, trial: Callable[[], float], trials: int = 7) -> str:
+    """Each trial against a pass timed at once, since a shared machine's speed drifts in seconds."""
+    seconds, passes = np.array(
+        [(taken := trial(), taken / pass_seconds()) for _ in range(trials)]
+    ).T
+    return (
+        f"{name:42} {np.median(seconds):6.3f} s {np.median(passes):5.2f} passes "
+        f"({passes.min():.2f} to {passes.max():.2f})  "
+    )
+
+
+def video_seconds(
+    solver: Reconstructor, work: Callable[[Frame], Any], frames: list[Frame]
+) -> float:
+    """The median frame's time, after the first has been solved from nothing."""
+    solver.reset()
+    solver.reconstruct(frames[0])
+    return statistics.median(timed(work, frame)[0] for frame in frames[1:])
 
 
 def built_video(mode: str, name: str) -> None:
@@ -145,23 +161,18 @@ def built_video(mode: str, name: str) -> None:
         scene = specimen.among(pillars(true))
         solver.background = Imager(true, pillars(true)).light() + np.float32(4)
     imager = Imager(true, scene, built_imaging(true, seed=1))
-    frames = [imager.frame(number, number / 120) for number in range(12)]
-    solver.reconstruct(frames[0])
-    times = []
-    for frame in frames[1:]:
-        seconds, last = timed(solver.reconstruct, frame)
-        times.append(seconds)
-    seconds, label = statistics.median(times), f"in a video, as built, {mode}"
-    print(timing(label, seconds) + errors(last.image, specimen, last.t_s, align=True))
+    frames = [imager.frame(number, number / 120) for number in range(13)]
+    trial = partial(video_seconds, solver, solver.reconstruct, frames[:-1])
+    row, last = timing(f"in a video, as built, {mode}", trial), solver.reconstruct(frames[-1])
+    print(row + errors(last.image, specimen, last.t_s, align=True), flush=True)
 
 
 def speed(one_pass: float) -> None:
     """60 worms at 120 fps on 8 × 6 sensors; medians over the frames."""
     specimen = make_specimen("worms", FULL, seed=1)
     imager = Imager(FULL, specimen)
-    frames = [imager.frame(number, number / 120) for number in range(12)]
+    frames = [imager.frame(number, number / 120) for number in range(13)]
     solver = Reconstructor(FULL, backend="cpu")
-    solver.reconstruct(frames[0])
 
     def from_nothing(frame: Any) -> Any:
         solver.reset()
@@ -172,19 +183,25 @@ def speed(one_pass: float) -> None:
         "full resolution, from the previous frame": solver.reconstruct,
         "full resolution, from nothing": from_nothing,
     }.items():
-        solver.reconstruct(frames[0])
-        times = [timed(work, frame)[0] for frame in frames[1:]]
-        seconds, last = statistics.median(times), work(frames[-1])
-        print(timing(name, seconds) + errors(last.image, specimen, last.t_s))
+        row = timing(name, partial(video_seconds, solver, work, frames[:-1]))
+        last = work(frames[-1])
+        print(row + errors(last.image, specimen, last.t_s), flush=True)
     built_video("darkfield", "worms")
     built_video("fluorescence", "pharynges")
     with tempfile.TemporaryDirectory() as folder:
         raw = Path(folder, "raw.ome.zarr")
         simulate(raw, specimen=specimen, frames=72, instrument=FULL)
-        if hasattr(os, "sync"):
-            os.sync()  # or the system would still be writing it
-        seconds, memory = in_own_process(file_to_file, raw, Path(folder, "out.ome.zarr"))
-    print(timing("file to file, each further frame", seconds) + f"{memory:.2f} GB")
+        memories = []
+
+        def trial() -> float:
+            out = Path(folder, f"out-{len(memories)}.ome.zarr")
+            if hasattr(os, "sync"):
+                os.sync()  # or the system would still be writing
+            seconds, memory = in_own_process(file_to_file, raw, out)
+            memories.append(memory)
+            return seconds
+
+        print(timing("file to file, each further frame", trial, 3) + f"{max(memories):.2f} GB")
 
 
 def quality(one_pass: float) -> None:
