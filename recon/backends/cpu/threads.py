@@ -7,10 +7,12 @@ they wait, and are not safe to call from two threads on every platform.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numba
@@ -33,7 +35,6 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CORES = int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1)
 _CLAIMS_PER_THREAD = 8  # below this, waking a thread costs more than it saves
 _MOST_CLAIMS = 32  # for each thread; neighbouring tiles share what is in its cache
-_pool = ThreadPoolExecutor(_CORES, thread_name_prefix="gapless-solver")
 _spare_cores = ContextVar("spare_cores", default=0)
 
 
@@ -140,20 +141,56 @@ claimed: Callable[[Queue], Iterator[int]] = intrinsic(_start_claims)
 """In a kernel, the items that this thread wins from the queue."""
 
 
+class _Offer:
+    """A call that a spare thread may make. A `Future` in its place slows a preview by 7%."""
+
+    def __init__(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        self._kernel, self._arguments, self._taken = kernel, arguments, threading.Lock()
+        self.error: Exception | None = None
+        _offers().put(self)
+
+    def accept(self) -> None:
+        if self._taken.acquire(blocking=False):
+            try:
+                self._kernel(*self._arguments)
+            except Exception as error:
+                self.error = error
+            finally:
+                self._taken.release()
+
+    def close(self) -> None:
+        """Withdraw it, or wait for the thread that has accepted it."""
+        self._taken.acquire()
+        self._arguments = ()
+
+
+@cache
+def _offers() -> SimpleQueue[_Offer]:
+    offers: SimpleQueue[_Offer] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            offers.get().accept()
+
+    for number in range(_CORES - 1):
+        threading.Thread(target=serve, name=f"gapless-solver_{number}", daemon=True).start()
+    return offers
+
+
 def run(kernel: Callable[..., None], items: int, batch: int, *arguments: Any) -> None:
     """Run a kernel over `items` items, of which a thread claims `batch` or more at a time."""
     threads = max(min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD)), 1)
-    batch, queue = (
-        max(batch, items // (threads * _MOST_CLAIMS)),
-        np.empty((threads, _ROW), np.int64),
-    )
+    batch = max(batch, items // (threads * _MOST_CLAIMS))
+    queue = np.empty((threads, _ROW), np.int64)
     for k in range(threads):
         first, end, onward = items * k // threads, items * (k + 1) // threads, (k + 1) % threads - k
         queue[k, :5] = first, end, batch, threads - 1, onward * _ROW
-    others = [_pool.submit(kernel, queue[k], *arguments) for k in range(1, threads)]
+    offers = [_Offer(kernel, queue[k], *arguments) for k in range(1, threads)]
     try:
         kernel(queue[0], *arguments)
     finally:
-        for other in others:
-            if not other.cancel():
-                other.result()
+        for offer in offers:
+            offer.close()
+    for offer in offers:
+        if offer.error:
+            raise offer.error
