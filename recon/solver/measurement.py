@@ -225,7 +225,8 @@ def _summarise(pixels: NDArray[Any], tops: NDArray[np.int64], lefts: NDArray[np.
     for row, column in np.ndindex(rows, columns):
         for index in range(len(tops)):
             ahead = ((row * columns + column + 1) * height + tops[index]) * width + lefts[index]
-            total, low, high, energy = 0.0, np.float32(np.inf), np.float32(-np.inf), 0.0
+            total, energy = np.float64(0), 0.0
+            low, high = np.float32(np.inf), np.float32(-np.inf)
             for y in range(_PATCH):
                 prefetch(pixels, ahead + y * width)  # the next sensor's
                 for x in range(_PATCH):
