@@ -7,7 +7,7 @@ from collections import Counter, deque
 
 import numpy as np
 
-from gapless.tracking.live import Trace
+from gapless.tracking import Trace
 
 _RECENT_S = 3.0
 ENOUGH_COVERED = 0.85

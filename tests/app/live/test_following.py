@@ -19,8 +19,7 @@ from gapless.drivers import open_array
 from gapless.drivers.simulation import Animals, Pharynx
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
-from gapless.tracking import LiveTrace, TrackingSettings
-from gapless.tracking.live import Trace
+from gapless.tracking import LiveTrace, Trace, TrackingSettings
 from support.live import long_trace, preview_where
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
