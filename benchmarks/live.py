@@ -174,14 +174,7 @@ def compare_pumps(session: LiveSession, specimen: Animals, pumps_s: np.ndarray) 
     if metrics.get("followed_in_contact"):
         print("    it warns of a contact")
     if (share := metrics.get("followed_share", 1)) < ENOUGH_COVERED:
-        times_s = follower.trace.recent().times_s
-        from_s = times_s[1 + np.diff(times_s).argmax()]
-        from_s = (from_s - began_t_s) % _REPLAY_S
-        print(
-            f"    it warns that this is of {share:.0%} of the time. From {from_s:.1f} s on in each "
-            f"pass it is measured {metrics['followed_fps'] / share:.0f} times a second, and the "
-            f"truth is {(pumps_s >= from_s).sum() / (_REPLAY_S - from_s):.2f} Hz"
-        )
+        print(f"    it warns that this is of {share:.0%} of the time")
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,12 @@ class ReplayCamera(PacedCamera):
                 due_s += self._advance()
             yield tags
 
+    def frame_at(self, within_s: float) -> Frame:
+        ends_s = np.cumsum(self._steps_s)
+        index = min(int(np.searchsorted(ends_s, within_s, "right")), len(ends_s) - 1)
+        frame = self._kept.get(index) or self._recording.read(index)
+        return replace(frame, t_s=float(ends_s[index - 1]) if index else 0.0)
+
     def _read(self, pixels: Pixels) -> Frame:
         if kept := self._kept.get(self._index):
             np.copyto(pixels, kept.pixels)
@@ -139,6 +146,16 @@ class ReplayArray(SensorArray):
     def pass_began_t_s(self) -> float:
         """When the recording last began again, on the clock of the frames."""
         return self._camera.pass_began_s - self.ring.clock_origin_s
+
+    def frame_at(self, within_s: float) -> Frame:
+        """The frame that is shown so long into each pass, with its time in the pass.
+
+        Any thread may ask, and the stream is not disturbed. Leave its pixels as they are.
+
+        Args:
+            within_s: The time since the pass began.
+        """
+        return self._camera.frame_at(within_s)
 
     def apply(self, controls: Controls) -> None:
         for name in controls.model_fields_set - {"sensors"}:

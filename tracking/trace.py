@@ -4,6 +4,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,16 @@ class LiveTrace:
             own, self._velocity_um_s = min(detections, key=self._distance_um), np.zeros(2)
         elif last is None or t_s - self._seen_s > _LOST_S:
             reach_um = _NEAR * self._settings.length_um
-            near = [each for each in detections if self._distance_um(each) < reach_um]
+            neighbours = {
+                each.animal
+                for each in self._others
+                if last and not (last.contact and each.contact == last.contact)
+            }
+            near = [
+                each
+                for each in detections
+                if each.animal not in neighbours and self._distance_um(each) < reach_um
+            ]
             own, self._velocity_um_s = min(near, key=self._distance_um, default=None), np.zeros(2)
         if own:
             self._own, self._others = own, [each for each in detections if each is not own]
@@ -118,6 +128,26 @@ class LiveTrace:
         with self._lock:
             while self._samples and self._samples[-1][0] >= since_s:
                 self._samples.pop()
+
+    def turn_round(self, backwards: "LiveTrace", origin_s: float) -> None:
+        """Go on from where another trace has led back to, with what that knows of the animals.
+
+        Call this from the thread that calls `add`.
+
+        Args:
+            backwards: One that was given a video backwards, with its times negated.
+            origin_s: The time in this trace of that video's time 0.
+        """
+        if not (own := backwards._own):
+            return
+        known = [
+            replace(each, animal=each.animal.turned_round(origin_s))
+            for each in (own, *backwards._others)
+        ]
+        self._own, *self._others = known
+        self._tracker = Tracker(self._settings, [each.animal for each in known])
+        self._centre_um, self._seen_s = own.centre_um, origin_s - backwards._seen_s
+        self._velocity_um_s = -backwards._velocity_um_s
 
     def recent(self, seconds: float = 10.0) -> Trace:
         """The latest part of the trace.

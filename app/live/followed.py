@@ -9,13 +9,14 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
+from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
 
 LOST_AFTER_S = 0.3
 AGREEING_BODIES = 0.4
 """Two positions at one moment are of the same animal if they are this near."""
 _SAME_MOMENT_S = 0.1
-_WRONG_HOMES = 2  # are tried at most, since each shows another animal for a while
+_STEP_BACK_S, _GONE_S = 0.05, 0.2
 _PATH_S = 5.0  # longer than the tracks ever lag
 _TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the field's tracks
 
@@ -25,8 +26,27 @@ class Place(NamedTuple):
     centre_um: tuple[float, float]
 
 
+class WayBack:
+    """Traces an animal backwards through a replay. Its times count from the start of a pass."""
+
+    def __init__(self, chosen: Place, settings: TrackingSettings) -> None:
+        self.chosen = self.earliest = chosen
+        self.trace = LiveTrace(settings, chosen.centre_um)
+        self.next_s = chosen.t_s if math.isfinite(chosen.t_s) else None
+        """When to look next, round the `earliest` place, unless the way has ended."""
+
+    def add(self, image: TiledImage, t_s: float) -> None:
+        if seen_um := self.trace.add(image, -t_s):
+            self.earliest = Place(t_s, seen_um)
+        goes_on = t_s > 0 and self.earliest.t_s - t_s < _GONE_S
+        self.next_s = max(t_s - _STEP_BACK_S, 0.0) if goes_on else None
+
+    def abandon(self) -> None:
+        self.earliest, self.next_s = self.chosen, None
+
+
 class FollowedAnimal:
-    """One thread calls `centre_for` and `note`, and another `compare`.
+    """One thread calls `centre_for` and `note` and extends the `way_back`, and another `compare`.
 
     `pass_t_s` is when a replay last began again, which makes its animals jump back.
     """
@@ -40,9 +60,7 @@ class FollowedAnimal:
         self._centre_um, self._tried_t_s, self._missing_t_s = start.centre_um, start.t_s, math.inf
         self._restart_t_s: float | None = None
         self._paused = self._unchecked = False
-        # With times within a pass: where it was chosen, and the earliest place that leads there.
-        self._known = self._home = Place(start.t_s - pass_t_s, start.centre_um)
-        self._spare_homes = _WRONG_HOMES
+        self.way_back = WayBack(Place(start.t_s - pass_t_s, start.centre_um), settings)
 
     @property
     def present(self) -> bool:
@@ -62,6 +80,8 @@ class FollowedAnimal:
                 return None
             if self._restart_t_s is not None:
                 self.trace.move_to(self._centre_um, since_s=self._restart_t_s)
+                if self._unchecked and self._path:
+                    self.trace.turn_round(self.way_back.trace, self._pass_t_s)
                 self._restart_t_s = None
             return None if self._paused else self._centre_um
 
@@ -80,39 +100,24 @@ class FollowedAnimal:
                 path.append(Place(t_s, seen_um))
                 while path[0].t_s < t_s - _PATH_S:
                     path.popleft()
-            if self._unchecked and t_s - self._pass_t_s >= self._known.t_s:
-                self._check_home(t_s)
+            if self._unchecked and t_s - self._pass_t_s >= self.way_back.chosen.t_s:
+                self._check_way_back(t_s)
 
-    def compare(self, now: Place | None, first: Place | None, pass_t_s: float) -> None:
-        """Take the newest and the first place of its track in the whole field, if it has one."""
+    def compare(self, now: Place | None, pass_t_s: float) -> None:
+        """Take the newest place of its track in the whole field, if it has one."""
         with self._lock:
-            if pass_t_s > self._pass_t_s:
+            if self.confirmed or pass_t_s > self._pass_t_s:
                 return
-            if not self.confirmed:
-                self._confirm(now)
-            if self.confirmed:
-                self._look_further_back(now, first)
-
-    def _confirm(self, now: Place | None) -> None:
-        """Confirm the patch if it holds its track's animal, and otherwise move it there."""
-        if now is None:
-            self._paused = True
-        elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
-            self._restart(now.centre_um)
-        elif here_um := self._at(now.t_s):
-            self.confirmed = self._agree(here_um, now.centre_um)
-            if not self.confirmed:
-                self._restart(now.centre_um, self._path[0].t_s)
-        elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
-            self._restart(now.centre_um)
-
-    def _look_further_back(self, now: Place | None, first: Place | None) -> None:
-        """Move its home to where its track began. That may be sooner in a later pass."""
-        if now and first and self._spare_homes and not self._unchecked:
-            here_um, t_s = self._at(now.t_s), first.t_s - self._pass_t_s
-            sooner = 0 <= t_s < self._home.t_s - _SAME_MOMENT_S
-            if sooner and here_um and self._agree(here_um, now.centre_um):
-                self._home = Place(t_s, first.centre_um)
+            if now is None:
+                self._paused = True
+            elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
+                self._restart(now.centre_um)
+            elif here_um := self._at(now.t_s):
+                self.confirmed = self._agree(here_um, now.centre_um)
+                if not self.confirmed:
+                    self._restart(now.centre_um, self._path[0].t_s)
+            elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
+                self._restart(now.centre_um)
 
     def _at(self, t_s: float) -> tuple[float, float] | None:
         nearest = min(self._path, key=lambda place: abs(place.t_s - t_s), default=None)
@@ -128,24 +133,25 @@ class FollowedAnimal:
         self._paused = self.confirmed = False
 
     def _resume(self, t_s: float, pass_t_s: float) -> bool:
-        """Take it up in a new pass, once that has come to where its track began."""
+        """Take it up in a new pass, once that has come to where its way back has led."""
         self._path.clear()
-        self.confirmed = False
-        late_s = t_s - pass_t_s - self._home.t_s
-        if late_s < 0:
+        self.confirmed, way, within_s = False, self.way_back, t_s - pass_t_s
+        ahead = [each for each in (way.earliest, way.chosen) if within_s - each.t_s <= LOST_AFTER_S]
+        if ahead and within_s < ahead[0].t_s:
             return False
-        self._pass_t_s, self._paused, self._unchecked = pass_t_s, True, self._home != self._known
-        if late_s <= LOST_AFTER_S:
-            self._go_on_from(self._home, t_s)
+        self._pass_t_s, self._paused, self._unchecked = pass_t_s, True, False
+        if ahead:
+            self._unchecked = ahead[0] != way.chosen
+            self._go_on_from(ahead[0], t_s)
         return True
 
-    def _check_home(self, t_s: float) -> None:
-        """The track that gave its home may have been another animal's at first."""
-        self._unchecked, known = False, self._known
-        agrees = self.confirmed and self._agree(self._centre_um, known.centre_um)
-        if not agrees and t_s - self._pass_t_s - known.t_s <= LOST_AFTER_S:
-            self._home, self._spare_homes = known, self._spare_homes - 1
-            self._go_on_from(known, t_s, self._pass_t_s)
+    def _check_way_back(self, t_s: float) -> None:
+        """It must lead to the place that was chosen, or it has changed over to another animal."""
+        self._unchecked, chosen = False, self.way_back.chosen
+        agrees = self.confirmed and self._agree(self._centre_um, chosen.centre_um)
+        if not agrees and t_s - self._pass_t_s - chosen.t_s <= LOST_AFTER_S:
+            self.way_back.abandon()
+            self._go_on_from(chosen, t_s, self._pass_t_s)
 
     def _go_on_from(self, place: Place, t_s: float, wrong_t_s: float = math.inf) -> None:
         self._restart(place.centre_um, wrong_t_s)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.live.background import LiveBackground
-from gapless.app.live.followed import FollowedAnimal, Place
+from gapless.app.live.followed import FollowedAnimal, Place, WayBack
 from gapless.app.viewing.images import Intensities
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
@@ -90,14 +90,14 @@ class AnimalFollower:
         animal, found = self.animal, self._found
         return found[1] if found and found[0] is animal and found[0].present else None
 
-    def follow(self, now: Place | None, first: Place | None, *, same: bool) -> None:
-        """Follow the animal of a track in the whole field, given its newest and its first place.
+    def follow(self, now: Place | None, *, same: bool) -> None:
+        """Follow the animal of a track in the whole field, given its newest place.
 
         Call it for each preview. Unless it is the `same` animal as last time, a new trace begins.
         """
         pass_t_s = pass_began_t_s(self._array)
         if same and self.animal:
-            self.animal.compare(now, first, pass_t_s)
+            self.animal.compare(now, pass_t_s)
         else:
             self.animal = None
             if now and now.t_s >= pass_t_s:
@@ -132,17 +132,27 @@ class AnimalFollower:
         if frame.pixels.shape != self._instrument.frame_shape:
             return  # the binning has changed, and another follower is about to take over
         if (centre_um := animal.centre_for(frame.t_s, pass_began_t_s(self._array))) is None:
+            self._step_back(animal.way_back)
             return
-        solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
-        if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:
-            solver.background = counts
-        body_um = self._settings.length_um
-        region = Bounds.around(*centre_um, _PATCH_BODIES * body_um)
-        image = solver.reconstruct_region(frame, region).image
+        image, body_um = self._solve(frame, centre_um), self._settings.length_um
         if seen_um := animal.trace.add(_for_tracking(image, body_um), frame.t_s):
             self._found = animal, Patch(frame.t_s, seen_um, image, body_um)
         animal.note(frame.t_s, seen_um)
         self._solved_s.append(time.perf_counter())
+
+    def _step_back(self, way: WayBack) -> None:
+        """Until a replay comes to the animal's earliest known place, look for an earlier one."""
+        if isinstance(self._array, ReplayArray) and way.next_s is not None:
+            frame = self._array.frame_at(way.next_s)
+            image = self._solve(frame, way.earliest.centre_um)
+            way.add(_for_tracking(image, self._settings.length_um), frame.t_s)
+
+    def _solve(self, frame: Frame, centre_um: tuple[float, float]) -> TiledImage:
+        solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
+        if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:
+            solver.background = counts
+        region = Bounds.around(*centre_um, _PATCH_BODIES * self._settings.length_um)
+        return solver.reconstruct_region(frame, region).image
 
 
 def _for_tracking(image: TiledImage, body_um: float) -> TiledImage:

@@ -78,7 +78,8 @@ class Previewer:
         """
         again = self._coarse is not None and self._coarse.number == frame.number
         coarse = self._solve(frame, again)
-        same = self._means_same_animal(request)
+        # The window learns of a new track ID late, and by then the old may be another animal's.
+        same = request.choice == self._asked.choice
         chosen = self._chosen if same else request.chosen
         if self._restart_with_replay(frame) and self.follower.animal and same:
             chosen = NO_TRACK
@@ -94,8 +95,8 @@ class Previewer:
         if history is None or compiling:
             self.follower.deselect()
         elif streaming:
-            now = _place(history[::-1]) if marks.position_um(chosen) else None
-            self.follower.follow(now, _place(history[history["state"] == "seen"]), same=same)
+            now = _last_place(history) if marks.position_um(chosen) else None
+            self.follower.follow(now, same=same)
         details = [
             (view, image)
             for view in ([] if compiling else wanted)
@@ -137,12 +138,6 @@ class Previewer:
 
     def close(self) -> None:
         self.follower.close()
-
-    def _means_same_animal(self, request: ViewRequest) -> bool:
-        """The window learns of a new track ID late, and by then the old may be another animal's."""
-        if request.choice is None:
-            return request.chosen in (self._asked.chosen, self._chosen)
-        return request.choice == self._asked.choice
 
     def _marks(self, animals: pd.DataFrame, trail_s: float) -> tuple[pd.DataFrame, Marks]:
         """The trails and their marks, which change less often than the image."""
@@ -204,8 +199,7 @@ class Previewer:
         return True
 
 
-def _place(rows: pd.DataFrame) -> Place | None:
-    """That of the first row."""
-    for t_s, y_um, x_um in rows[["t_s", "y_um", "x_um"]].head(1).to_numpy().tolist():
+def _last_place(rows: pd.DataFrame) -> Place | None:
+    for t_s, y_um, x_um in rows[["t_s", "y_um", "x_um"]].tail(1).to_numpy().tolist():
         return Place(t_s, (y_um, x_um))
     return None

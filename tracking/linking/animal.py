@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 import numpy as np
@@ -88,6 +88,18 @@ class Animal:
         factors = gain * (1 + ndimage.gaussian_filter1d(lacking, 1.5))
         light = body.light * factors**_LIGHT_LEARNT
         self.body = Body(body.midline_um, light, float(length_um), body.widths_um)
+
+    def turned_round(self, origin_s: float) -> "Animal":
+        """A copy for which time runs the other way, so that t becomes `origin_s` − t."""
+        return replace(
+            self,
+            t_s=origin_s - self.t_s,
+            motion_um_s=-self.motion_um_s,
+            tangled_s=origin_s - self.tangled_s,
+            retried_s=origin_s - self.retried_s,
+            _sizes=self._sizes.copy(),
+            _sampled_s=origin_s - self._sampled_s,
+        )
 
     def move(self, midline_um: Floats) -> None:
         self.body = Body(midline_um, self.body.light, self.body.length_um, self.body.widths_um)

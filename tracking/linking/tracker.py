@@ -1,7 +1,7 @@
 """Following animals from one image to the next, for the live view and for files alike."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,12 +55,12 @@ class Detection:
 class Tracker:
     """Takes images in the order of time, forwards or backwards, at any intervals."""
 
-    def __init__(self, settings: TrackingSettings) -> None:
+    def __init__(self, settings: TrackingSettings, known: Sequence[Animal] = ()) -> None:
         self.settings = settings
         self.unclaimed: list[Blob] = []
         """The shapes in the latest image that could start no track, and belong to none."""
-        self._animals: list[Animal] = []
-        self._particles = itertools.count()
+        self._animals = list(known)
+        self._particles = itertools.count(max((each.particle + 1 for each in known), default=0))
         self._previous_s = np.nan
 
     def update(self, image: TiledImage, t_s: float) -> list[Detection]:

@@ -21,6 +21,7 @@ from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
 from gapless.tracking import LiveTrace, Trace, TrackingSettings
 from support.live import long_trace, preview_where
+from support.videos import Video, crawler, pharynges
 
 ONE_SENSOR = load_instrument("fluorescence").with_array(1, 1)
 LOOP_S, RATE_HZ = 2.0, 2.0
@@ -31,12 +32,12 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
     instrument = ONE_SENSOR.replace(sensor=Sensor(height_px=1024, width_px=4096), frame_rate_fps=30)
     y_um, x_um = sensor_centres_um(instrument)[0, 0]
     pumps_s = [0.25 + n / RATE_HZ for n in range(int(LOOP_S * RATE_HZ))]
-    pharynges = [
+    pair = [
         Pharynx(path_um=[(y_um, x), (y_um, x + 1)], speed_um_s=200, pumps_s=pumps, brightness=20)
         for x, pumps in ((x_um - 400, pumps_s), (x_um, ()))
     ]
     raw = tmp_path / "raw.ome.zarr"
-    simulate(raw, instrument=instrument, specimen=Animals(pharynges), frames=int(30 * LOOP_S))
+    simulate(raw, instrument=instrument, specimen=Animals(pair), frames=int(30 * LOOP_S))
     with LiveSession(Setup(replay=raw, backend="cpu")) as session:
         session.start()
         worker = session.worker
@@ -48,7 +49,7 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
                 chosen = int(marks.particles[marks.points_um[:, 1].argmin()])
             elif chosen in marks.particles and len(marks.particles) == 2:
                 assert chosen == marks.particles[marks.points_um[:, 1].argmin()]
-            worker.ask_for(ViewRequest(chosen=chosen))
+            worker.ask_for(ViewRequest(chosen=chosen, choice=None if chosen is None else 0))
             times_s = trace.recent(math.inf).times_s if trace else []
             return len(times_s) > 80 and np.ptp(times_s) > 1.5 * LOOP_S
 
@@ -116,9 +117,9 @@ class Watched:
                 self.animal.note(t_s, (found[-1], 100 * (t_s - pass_t_s)))
         return found
 
-    def compare(self, y_um=0.0, first=None, pass_t_s=0.0):
+    def compare(self, y_um=0.0, pass_t_s=0.0):
         t_s = self.t_s - 0.1  # the tracks lag
-        self.animal.compare(Place(t_s, (y_um, 100 * (t_s - pass_t_s))), first, pass_t_s)
+        self.animal.compare(Place(t_s, (y_um, 100 * (t_s - pass_t_s))), pass_t_s)
 
 
 def test_a_patch_that_began_on_a_neighbour_is_moved_and_its_trace_dropped(monkeypatch):
@@ -137,7 +138,7 @@ def test_a_confirmed_animal_is_kept_when_the_fields_track_strays_or_ends(monkeyp
     watched.run(0.3)
     watched.compare()
     watched.compare(y_um=900)
-    watched.animal.compare(None, None, 0.0)
+    watched.animal.compare(None, 0.0)
     assert watched.run(0.6) == [0] * 15
 
 
@@ -148,19 +149,18 @@ def test_after_a_pause_an_animal_without_a_track_is_not_measured(monkeypatch):
     watched.compare()
     watched.t_s = 30.0
     watched.run(30.02)
-    watched.animal.compare(None, None, 0.0)
+    watched.animal.compare(None, 0.0)
     assert not watched.run(31)
     assert not watched.animal.present
 
 
 @pytest.mark.parametrize("first_y_um", [0.0, 100.0])
-def test_a_replay_takes_it_up_where_its_track_began_unless_that_was_anothers(
+def test_a_replay_takes_it_up_where_its_way_back_ends_unless_that_is_anothers(
     monkeypatch, first_y_um
 ):
     watched = Watched(monkeypatch, start_s=1.0)
-    watched.run(1.2)
-    watched.compare(first=Place(0.41, (first_y_um, 41.0)))
     watched.run(2)
+    watched.animal.way_back.earliest = Place(0.41, (first_y_um, 41.0))
     assert not watched.run(2.4, pass_t_s=2)
     assert set(watched.run(2.9, pass_t_s=2)) == {first_y_um}
     assert watched.run(4, pass_t_s=2)[-40:] == [0] * 40
@@ -168,22 +168,54 @@ def test_a_replay_takes_it_up_where_its_track_began_unless_that_was_anothers(
     assert set(watched.run(6, pass_t_s=4)) == {0}
 
 
-def test_a_replay_that_was_joined_midway_is_followed_whole_once_a_track_leads_back(monkeypatch):
-    watched = Watched(monkeypatch, start_s=1.41)
-    watched.t_s = 1.4
-    watched.run(1.6)
-    watched.compare(first=Place(1.41, (0.0, 141.0)))
-    watched.run(2)
-    assert not watched.run(3.4, pass_t_s=2)
-    watched.run(3.9, pass_t_s=2)
-    watched.compare(first=Place(2.01, (0.0, 1.0)), pass_t_s=2)
-    watched.run(4, pass_t_s=2)
-    assert watched.run(6, pass_t_s=4) == [0] * 100
+def test_a_pass_whose_start_was_missed_is_taken_up_where_the_animal_was_chosen(monkeypatch):
+    watched = Watched(monkeypatch, start_s=1.01)
+    watched.animal.way_back.earliest, watched.t_s = Place(0.0, (0.0, 0.0)), 2.5
+    assert watched.run(4, pass_t_s=2) == [0] * 50
+
+
+def traced_back(video, animal):
+    """One of a video's animals, chosen in its last frame."""
+    t_s = video.times_s[-1]
+    chosen = Place(t_s, tuple(video.specimen.truth(t_s).loc[animal, ["y_um", "x_um"]]))
+    followed = FollowedAnimal(chosen, 0.0, TrackingSettings.preset("pharynx"))
+    while (next_s := followed.way_back.next_s) is not None:
+        index = np.searchsorted(video.times_s, next_s + 1e-6) - 1
+        followed.way_back.add(video.read(index).image, video.times_s[index])
+    return followed
+
+
+@pytest.mark.parametrize("animal", [0, 1])
+def test_an_animal_that_begins_a_replay_on_another_is_followed_from_there(animal):
+    """From the first frames alone, the two would count as one."""
+    pair = [crawler((0, 0), heading, Pharynx, speed_um_s=100) for heading in (-14, 14)]
+    video = Video(pharynges(*pair), np.arange(41) / 20, reach_um=400)
+    followed = traced_back(video, animal)
+    assert followed.way_back.earliest.t_s == 0
+    for index, t_s in enumerate(10 + video.times_s):
+        assert followed.centre_for(t_s, 10.0)
+        followed.note(t_s, seen_um := followed.trace.add(video.read(index).image, t_s))
+        true_um = video.specimen.truth(t_s - 10).loc[animal, ["y_um", "x_um"]]
+        assert math.dist(seen_um, true_um) < 15
+    assert followed.trace.recent().touched
+
+
+def test_the_way_back_ends_where_the_animal_appeared_though_a_neighbour_was_there_before():
+    late, neighbour = (crawler((y_um, 0), 0, Pharynx) for y_um in (0, 120))
+    video = Video(
+        pharynges(late, neighbour),
+        np.arange(41) / 20,
+        reach_um=500,
+        specimen_at=lambda t_s: pharynges(neighbour, *[late][: int(t_s >= 1)]),
+    )
+    t_s, centre_um = traced_back(video, 0).way_back.earliest
+    assert t_s == pytest.approx(1, abs=0.06)
+    assert math.dist(centre_um, video.specimen.truth(t_s).loc[0, ["y_um", "x_um"]]) < 15
 
 
 def test_an_animal_that_was_lost_at_once_is_taken_up_in_the_next_pass(monkeypatch):
     watched = Watched(monkeypatch)
-    watched.animal.compare(None, None, 0.0)
+    watched.animal.compare(None, 0.0)
     assert not watched.run(2)
     assert watched.run(4, pass_t_s=2) == [0] * 100
 

@@ -202,6 +202,10 @@ def test_a_replay_plays_the_frames_and_loops(tmp_path):
         for frame, n in zip(frames, [0, 1, 2, 0], strict=True):
             assert (frame.pixels[0] == frame_pixels(n)[0]).all()
         assert (frames[1].missing == missing).all()
+        for within_s, n in [(0, 0), (0.03, 1), (0.041, 2), (99, 2)]:
+            frame = replay.frame_at(within_s)
+            assert frame.t_s == pytest.approx(n / 50)
+            assert (frame.pixels[0] == frame_pixels(n)[0]).all()
         replay.start()
         wait_until(lambda: replay.status.frames_acquired > 12)
         with pytest.raises(GaplessError, match="binning cannot be changed"):

@@ -110,6 +110,19 @@ def test_a_followed_animals_live_trace_gives_its_own_pump_rate():
     assert trace.recent().times_s.tolist() == [0]
 
 
+def test_a_live_trace_does_not_go_over_to_a_neighbour_when_its_animal_vanishes():
+    own, neighbour = (crawler((y_um, 0), 0, Pharynx, speed_um_s=0) for y_um in (0, 120))
+    video = Video(
+        pharynges(own, neighbour),
+        np.arange(20) / 10,
+        reach_um=400,
+        specimen_at=lambda t_s: pharynges(neighbour) if 0.45 < t_s < 1.45 else video.specimen,
+    )
+    trace = LiveTrace(TrackingSettings.preset("pharynx"), (0, 0))
+    found = [trace.add(video.read(index).image, t_s) for index, t_s in enumerate(video.times_s)]
+    assert [each and abs(each[0]) < 30 for each in found] == [True] * 5 + [None] * 10 + [True] * 5
+
+
 def test_a_live_pump_rate_is_not_lowered_by_the_frames_that_a_busy_computer_skips():
     times_s = np.arange(925) / 100
     times_s = times_s[times_s % 0.37 < 0.27]
