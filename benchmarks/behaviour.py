@@ -71,7 +71,7 @@ def bends(folder, first_seed):
         true = rows.groupby("particle")["true_bend_frequency_hz"].median()
         errors = results.summary.set_index("particle")["bend_frequency_hz"][true.index] / true - 1
         show(f"bend frequency of {name}, each one's error", " ".join(f"{e:+.0%}" for e in errors))
-    crawling = [(name, seconds, 5) for name in ("worms", "foragers") for seconds in (15, 30)]
+    crawling = [(name, seconds, 5) for name in ("worms", "foragers") for seconds in (6, 15, 30)]
     for name, seconds, fps in (*crawling, ("swimmers", 4, 15)):
         specimen = make_specimen(name, gapless.load_instrument(), seed=first_seed + 100)
         times_s = np.arange(seconds * fps) / fps

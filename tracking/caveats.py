@@ -10,11 +10,13 @@ from gapless.tracking.detection.census import REJECTIONS, LeftOut
 from gapless.tracking.features.calcium import delta_f_over_f, resolves_pumps, uncounted_ripple
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import filmed_steps_s
 from gapless.wording import counted
 
 _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
 _SWIMMING_HZ = 2.5
+_FEW_BENDS_S = 10.0  # a crawler makes about three in this time
 _HARDLY_EVER = 0.05
 _LONG_TANGLE_S, _LONG_TANGLE_FRAMES = 5.0, 10  # an ordinary crossing is over by then
 
@@ -98,6 +100,15 @@ def caveats(found: Automatic) -> Iterator[str]:
         )
     if step_s > 0.5001 / _SWIMMING_HZ and not found.settings.calcium:
         yield f"Bends faster than {0.5 / step_s:.2g} Hz, such as a swimmer's, cannot be resolved."
+    brief = sum(
+        filmed_steps_s(rows["t_s"], step_s).sum() < _FEW_BENDS_S for rows in found.tracks.values()
+    )
+    if brief and step_s and not found.settings.calcium:
+        yield (
+            f"{counted(brief, 'track was', 'tracks were')} filmed for under {_FEW_BENDS_S:g} s. "
+            "That holds few of a crawler's bends, so the bend frequency of one that turned or "
+            "swung its head can be off by up to a half."
+        )
     if found.bursts.any():
         yield (
             f"The video holds {found.bursts[-1] + 1} bursts. Only filmed time counts in durations "

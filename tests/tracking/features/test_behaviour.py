@@ -154,3 +154,9 @@ def test_postures_that_jitter_in_time_do_not_raise_a_swimmers_frequency():
     lines = np.array([specimen.midlines(t_s, 25)[0] for t_s in 1 + times_s + late_s])
     rates_hz = bend_frequency_hz(times_s, lines, 1 / 30, np.zeros(len(times_s), bool))
     assert np.median(rates_hz) == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize(("seconds", "doubted"), [(6, True), (12, False)])
+def test_the_bend_frequency_of_a_brief_track_comes_with_a_caveat(seconds, doubted):
+    results = track_reconstruction(Video(worms(crawler((0, -1000), 0)), np.arange(0, seconds, 0.5)))
+    assert ("1 track was filmed for under 10 s" in " ".join(results.caveats)) == doubted
