@@ -12,6 +12,9 @@ from gapless.tracking.linking.chains import draw_chain, draw_pixels, settle_chai
 from gapless.tracking.settings import TrackingSettings
 
 _BLURS = (1.2, 0.7, 0.4)  # in body widths
+# Against bending from node to node. A pharynx's nodes lie six times closer, and a limp model of one
+# winds from its own bulb to a neighbour's.
+_WORM_STIFFNESS, _PHARYNX_STIFFNESS = 0.1, 30.0
 _AROUND = np.argwhere(np.ones((3, 3))) * 2 - 2  # in pixels of the finest canvas
 
 
@@ -86,13 +89,14 @@ def fit_bodies(bodies: Sequence[Body], blobs: Sequence[Blob], settings: Tracking
     if settings.calcium:  # or a body would move to explain its neighbour's pump
         drawn = np.array([canvases[-1].draw(body).ravel() for body in bodies])
         gains = np.maximum(nnls(drawn.T, canvases[-1].image.ravel())[0], 0.4 * common)
+    stiffness = _PHARYNX_STIFFNESS if settings.calcium else _WORM_STIFFNESS
     for canvas in canvases:
         nodes, predicted = canvas.to_pixels(midlines_um), canvas.to_pixels(predicted_um)
         spreads = np.array([canvas.spread(body) for body in bodies])
         spacings, residual = spacings_um / canvas.blur_um, canvas.image.copy()
         for k in range(len(bodies)):
             draw_chain(residual, nodes[k], light[k], spreads[k], -gains[k])
-        chains = residual, nodes, predicted, light, gains, spacings, spreads
+        chains = residual, nodes, predicted, light, gains, spacings, spreads, stiffness
         # A free gain lets one body take another's light, so gains are freed late.
         least_gain = 0.05 * common if canvas is canvases[-1] else 0.0
         settle_chains(*chains, least_gain if settings.calcium else 0.0, least_gain)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from gapless.jit import kernel
 from gapless.tracking.curves import Floats
 
-# Stiffnesses, relative to the hold that the image has on an average node.
-_STRETCH, _BEND, _STAY = 1.0, 0.1, 0.002
+# Stiffnesses, relative to the hold that the image has on an average node; so is that of bending.
+_STRETCH, _STAY = 1.0, 0.002
 _DAMPING = 0.05
 _MOST_STEPS, _STILL = 10, 0.03  # until no node moves by more pixels than this
 _REACH = 3.5  # σ, beyond which a Gaussian is left out
@@ -65,11 +65,12 @@ def settle_chains(
     gains: Floats,
     spacings: Floats,
     spreads: Floats,
+    stiffness: float,
     least_gain: float,
     last_least_gain: float,
 ) -> None:
     """Take steps until the chains lie still, and then one more with `last_least_gain`."""
-    chains = residual, nodes, predicted, light, gains, spacings, spreads
+    chains = residual, nodes, predicted, light, gains, spacings, spreads, stiffness
     for _ in range(_MOST_STEPS - 1):
         if _improve(*chains, least_gain) < _STILL:
             break
@@ -85,6 +86,7 @@ def _improve(
     gains: Floats,
     spacings: Floats,
     spreads: Floats,
+    stiffness: float,
     least_gain: float,
 ) -> float:
     """One step for each chain, and for its gain unless `least_gain` is 0. Gives the largest move.
@@ -100,7 +102,7 @@ def _improve(
         for i in range(size):
             hold += left[i, i] / size
             right[i] /= gains[k]
-        _add_springs(nodes[k], predicted[k], spacings[k], hold, left, right)
+        _add_springs(nodes[k], predicted[k], spacings[k], stiffness, hold, left, right)
         _solve(left, right)
         draw_chain(residual, nodes[k], light[k], spreads[k], gains[k])
         for node in range(nodes.shape[1]):
@@ -171,7 +173,13 @@ def _self_overlap(nodes: Floats, light: Floats, spreads: Floats, matrix: Floats)
 
 @kernel
 def _add_springs(
-    nodes: Floats, predicted: Floats, spacing: float, hold: float, left: Floats, right: Floats
+    nodes: Floats,
+    predicted: Floats,
+    spacing: float,
+    stiffness: float,
+    hold: float,
+    left: Floats,
+    right: Floats,
 ) -> None:
     now, then = nodes.ravel(), predicted.ravel()
     for i in range(len(now)):
@@ -191,9 +199,9 @@ def _add_springs(
         for a in range(3):  # halfway between straight and as predicted, so that kinks fade
             bend += weights[a] * (now[i + 2 * a] - then[i + 2 * a] / 2)
         for a in range(3):
-            right[i + 2 * a] -= hold * _BEND * weights[a] * bend
+            right[i + 2 * a] -= hold * stiffness * weights[a] * bend
             for b in range(3):
-                left[i + 2 * a, i + 2 * b] += hold * _BEND * weights[a] * weights[b]
+                left[i + 2 * a, i + 2 * b] += hold * stiffness * weights[a] * weights[b]
 
 
 @kernel
