@@ -134,11 +134,11 @@ def within_pass_s(session: LiveSession) -> float:
     return float(session.last.trails["t_s"].max() - session.array.pass_began_t_s)
 
 
-def pumps(folder: Path) -> None:
+def pumps(folder: Path, seed: int) -> None:
     """Follow each pumping pharynx of a replayed 3×3 recording, and compare its live pump rate."""
     instrument, path = load_instrument("fluorescence").with_array(3, 3), folder / "raw.ome.zarr"
     frames = round(_REPLAY_S * instrument.frame_rate_fps)
-    specimen = simulate(path, instrument=instrument, specimen="pharynges", frames=frames)
+    specimen = simulate(path, instrument=instrument, specimen="pharynges", frames=frames, seed=seed)
     assert isinstance(specimen, Animals)
     true_s = specimen.pumps(_REPLAY_S).groupby("animal")["t_s"]
     with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
@@ -181,10 +181,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=int, default=0, help="watch the memory for this long")
     parser.add_argument("--pumps", action="store_true", help="follow pharynges in a replay")
+    parser.add_argument("--seed", type=int, default=0, help="of those pharynges")
     arguments = parser.parse_args()
     if arguments.pumps:
         with tempfile.TemporaryDirectory() as folder:
-            pumps(Path(folder))
+            pumps(Path(folder), arguments.seed)
     else:
         simulator(arguments.minutes)
 

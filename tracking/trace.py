@@ -197,12 +197,15 @@ def _bridged(times_s: Floats, step_s: float) -> Floats:
 def _light_along(image: TiledImage, midlines_um: list[Floats], reach_um: float) -> float:
     """The light within reach of the first midline, and no nearer to another, in counts × µm²."""
     size, pixel_um = image.tile_size, image.grid.pixel_um
-    tile, y, x = np.nonzero(image.tiles > 0)
-    corners = (image.places * size @ np.array([1, 1j])).astype(np.complex64)
-    points = corners[tile] + (y + 1j * x).astype(np.complex64)
+    ends_um = midlines_um[0].min(axis=0) - reach_um, midlines_um[0].max(axis=0) + reach_um
+    first, last = image.grid.to_pixels(np.array(ends_um)) // size
+    near = ((image.places >= first) & (image.places <= last)).all(axis=1)
+    tiles, corners = image.tiles[near], image.places[near] * size @ np.array([1, 1j])
+    tile, y, x = np.nonzero(tiles > 0)
+    points = (corners[tile] + (y + 1j * x)).astype(np.complex64)
     own, *others = (
         np.abs(points - nodes.astype(np.complex64)[:, None]).min(axis=0)
         for nodes in (image.grid.to_pixels(line[::3]) @ np.array([1, 1j]) for line in midlines_um)
     )
     kept = own <= np.min([np.full_like(own, reach_um / pixel_um), *others], axis=0)
-    return float(image.tiles[tile, y, x][kept].sum()) * pixel_um**2
+    return float(tiles[tile, y, x][kept].sum()) * pixel_um**2

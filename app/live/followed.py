@@ -1,7 +1,8 @@
 """Where the followed animal is, and whether it is surely the one that was chosen.
 
 Its own patches come far more often than the whole field's tracks. So a track only says where to
-begin: once the two have agreed, the patches decide, for as long as they miss nothing.
+begin: once the two have agreed outside a contact, the patches decide, for as long as they miss
+nothing.
 """
 
 import math
@@ -24,6 +25,8 @@ _TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the 
 class Place(NamedTuple):
     t_s: float
     centre_um: tuple[float, float]
+    touching: bool = False
+    """Whether it touches another there, so that a patch which begins there may mistake the two."""
 
 
 class WayBack:
@@ -54,13 +57,13 @@ class FollowedAnimal:
     def __init__(self, start: Place, pass_t_s: float, settings: TrackingSettings) -> None:
         self.trace = LiveTrace(settings, start.centre_um)
         self.confirmed = False
-        self._body_um, self._pass_t_s = settings.length_um, pass_t_s
+        self._settings, self._body_um, self._pass_t_s = settings, settings.length_um, pass_t_s
         self._lock = threading.Lock()
         self._path: deque[Place] = deque()
         self._centre_um, self._tried_t_s, self._missing_t_s = start.centre_um, start.t_s, math.inf
         self._restart_t_s: float | None = None
         self._paused = self._unchecked = False
-        self.way_back = WayBack(Place(start.t_s - pass_t_s, start.centre_um), settings)
+        self.way_back = WayBack(start._replace(t_s=start.t_s - pass_t_s), settings)
 
     @property
     def present(self) -> bool:
@@ -113,11 +116,18 @@ class FollowedAnimal:
             elif self._paused or self._tried_t_s - self._missing_t_s > LOST_AFTER_S:
                 self._restart(now.centre_um)
             elif here_um := self._at(now.t_s):
-                self.confirmed = self._agree(here_um, now.centre_um)
-                if not self.confirmed:
+                if not self._agree(here_um, now.centre_um):
                     self._restart(now.centre_um, self._path[0].t_s)
+                elif not now.touching:
+                    self._confirm(now)
             elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
                 self._restart(now.centre_um)
+
+    def _confirm(self, now: Place) -> None:
+        self.confirmed = True
+        if self.way_back.chosen.touching:
+            self.way_back = WayBack(now._replace(t_s=now.t_s - self._pass_t_s), self._settings)
+            self._unchecked = False
 
     def _at(self, t_s: float) -> tuple[float, float] | None:
         nearest = min(self._path, key=lambda place: abs(place.t_s - t_s), default=None)

@@ -22,7 +22,7 @@ from gapless.tracking import LiveTrace, TrackingSettings
 
 _POLL_S = 0.05
 _RETRY_AFTER_S = 1.0
-_PATCH_BODIES = 1.5
+_PATCH_BODIES = 3.5  # across, so that a neighbour is seen whole before it touches
 _TRACKED_BODY_PX = 48  # finer pixels cost the tracker three times as much, and hold the same light
 _SCREEN_PERIOD_S = 1 / 30  # without a calcium trace, the close-up is all that a patch is for
 _SHORTEST_PASS_S = 1.0  # in a shorter replay the animals stay near enough to keep their tracks

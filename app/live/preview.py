@@ -200,6 +200,6 @@ class Previewer:
 
 
 def _last_place(rows: pd.DataFrame) -> Place | None:
-    for t_s, y_um, x_um in rows[["t_s", "y_um", "x_um"]].tail(1).to_numpy().tolist():
-        return Place(t_s, (y_um, x_um))
+    for t_s, y_um, x_um, state in rows[["t_s", "y_um", "x_um", "state"]].tail(1).to_numpy():
+        return Place(t_s, (y_um, x_um), state == "contact")
     return None

@@ -7,7 +7,7 @@ import pytest
 from gapless.app.launch.live import live
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.followed import FollowedAnimal, Place
-from gapless.app.live.following import AnimalFollower
+from gapless.app.live.following import _PATCH_BODIES, AnimalFollower
 from gapless.app.live.meter import followed_metrics
 from gapless.app.live.preview import Previewer
 from gapless.app.live.session import LiveSession
@@ -16,9 +16,10 @@ from gapless.app.live.side_tasks import SideTasks
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers import open_array
-from gapless.drivers.simulation import Animals, Pharynx
+from gapless.drivers.simulation import Animals, Pharynx, make_specimen
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
+from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, Trace, TrackingSettings
 from support.live import long_trace, preview_where
 from support.videos import Video, crawler, pharynges
@@ -99,12 +100,12 @@ def test_the_command_says_when_a_pump_rate_is_of_a_part_of_the_time(monkeypatch,
 class Watched:
     """A followed animal and a neighbour 100 µm away, both going 100 µm/s, in simulated time."""
 
-    def __init__(self, monkeypatch, start_y_um=0.0, start_s=0.0):
+    def __init__(self, monkeypatch, start_y_um=0.0, start_s=0.0, touching=False):
         self.dropped_since_s, self.t_s = [], start_s
         monkeypatch.setattr(
             LiveTrace, "move_to", lambda _, __, since_s: self.dropped_since_s.append(since_s)
         )
-        start = Place(start_s, (start_y_um, 100 * start_s))
+        start = Place(start_s, (start_y_um, 100 * start_s), touching)
         self.animal = FollowedAnimal(start, 0.0, TrackingSettings.preset("pharynx"))
 
     def run(self, until_s, pass_t_s=0.0):
@@ -117,9 +118,9 @@ class Watched:
                 self.animal.note(t_s, (found[-1], 100 * (t_s - pass_t_s)))
         return found
 
-    def compare(self, y_um=0.0, pass_t_s=0.0):
+    def compare(self, y_um=0.0, pass_t_s=0.0, touching=False):
         t_s = self.t_s - 0.1  # the tracks lag
-        self.animal.compare(Place(t_s, (y_um, 100 * (t_s - pass_t_s))), pass_t_s)
+        self.animal.compare(Place(t_s, (y_um, 100 * (t_s - pass_t_s)), touching), pass_t_s)
 
 
 def test_a_patch_that_began_on_a_neighbour_is_moved_and_its_trace_dropped(monkeypatch):
@@ -131,6 +132,18 @@ def test_a_patch_that_began_on_a_neighbour_is_moved_and_its_trace_dropped(monkey
     assert watched.dropped_since_s == [pytest.approx(0.02)]
     watched.compare()
     assert watched.animal.position_um(0.5) == pytest.approx((0, 50))
+
+
+def test_an_animal_that_was_chosen_in_a_contact_is_the_one_whose_track_comes_out_of_it(monkeypatch):
+    watched = Watched(monkeypatch, start_y_um=55, touching=True)
+    assert set(watched.run(0.3)) == {100}
+    watched.compare(y_um=55, touching=True)
+    watched.run(0.6)
+    watched.compare()
+    assert set(watched.run(0.9)) == {0}
+    watched.compare()
+    assert watched.animal.confirmed
+    assert set(watched.run(4, pass_t_s=2)) == {0}
 
 
 def test_a_confirmed_animal_is_kept_when_the_fields_track_strays_or_ends(monkeypatch):
@@ -200,6 +213,27 @@ def test_an_animal_that_begins_a_replay_on_another_is_followed_from_there(animal
     assert followed.trace.recent().touched
 
 
+@pytest.mark.parametrize(
+    ("seed", "animal", "start_s", "step_s"), [(31, 0, 0.7, 0.04), (23, 6, 2.5, -0.04)]
+)
+def test_a_patch_keeps_to_its_pharynx_as_another_comes_in_and_crosses(
+    seed, animal, start_s, step_s
+):
+    specimen = make_specimen("pharynges", ONE_SENSOR.with_array(3, 3), seed=seed)
+    video = Video(specimen, start_s + np.arange(60) * step_s, reach_um=2000, numbers=range(60))
+    true_um = [specimen.truth(t_s).loc[animal, ["y_um", "x_um"]] for t_s in video.times_s[::59]]
+    settings, centre_um = TrackingSettings.preset("pharynx"), tuple(true_um[0])
+    trace = LiveTrace(settings, centre_um)
+    for index in range(len(video)):
+        image = video.read(index).image
+        off_um = image.grid.to_um((image.places + 0.5) * image.tile_size) - centre_um
+        inside = np.abs(off_um).max(axis=1) < _PATCH_BODIES * settings.length_um / 2
+        patch = TiledImage(image.grid, image.places[inside], image.tiles[inside])
+        centre_um = trace.add(patch, index * abs(step_s))
+    assert math.dist(centre_um, true_um[1]) < 15
+    assert trace.recent().touched
+
+
 def test_the_way_back_ends_where_the_animal_appeared_though_a_neighbour_was_there_before():
     late, neighbour = (crawler((y_um, 0), 0, Pharynx) for y_um in (0, 120))
     video = Video(
@@ -208,7 +242,7 @@ def test_the_way_back_ends_where_the_animal_appeared_though_a_neighbour_was_ther
         reach_um=500,
         specimen_at=lambda t_s: pharynges(neighbour, *[late][: int(t_s >= 1)]),
     )
-    t_s, centre_um = traced_back(video, 0).way_back.earliest
+    t_s, centre_um, _ = traced_back(video, 0).way_back.earliest
     assert t_s == pytest.approx(1, abs=0.06)
     assert math.dist(centre_um, video.specimen.truth(t_s).loc[0, ["y_um", "x_um"]]) < 15
 
