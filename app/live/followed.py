@@ -17,7 +17,7 @@ LOST_AFTER_S = 0.3
 AGREEING_BODIES = 0.4
 """Two positions at one moment are of the same animal if they are this near."""
 _SAME_MOMENT_S = 0.1
-_STEP_BACK_S, _GONE_S = 0.05, 0.2
+_STEP_BACK_S, _STEP_IN_CONTACT_S, _GONE_S = 0.09, 0.045, 0.2
 _PATH_S = 5.0  # longer than the tracks ever lag
 _TRACKS_LAG_UM = 400.0  # how far a fast animal gets between two updates of the field's tracks
 
@@ -38,11 +38,16 @@ class WayBack:
         self.next_s = chosen.t_s if math.isfinite(chosen.t_s) else None
         """When to look next, round the `earliest` place, unless the way has ended."""
 
+    @property
+    def under_way(self) -> bool:
+        return self.next_s is not None and self.earliest != self.chosen
+
     def add(self, image: TiledImage, t_s: float) -> None:
         if seen_um := self.trace.add(image, -t_s):
             self.earliest = Place(t_s, seen_um)
         goes_on = t_s > 0 and self.earliest.t_s - t_s < _GONE_S
-        self.next_s = max(t_s - _STEP_BACK_S, 0.0) if goes_on else None
+        step_s = _STEP_IN_CONTACT_S if self.trace.recent(0).touched else _STEP_BACK_S
+        self.next_s = max(t_s - step_s, 0.0) if goes_on else None
 
     def abandon(self) -> None:
         self.earliest, self.next_s = self.chosen, None

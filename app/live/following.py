@@ -26,7 +26,7 @@ _PATCH_BODIES = 3.5  # across, so that a neighbour is seen whole before it touch
 _TRACKED_BODY_PX = 48  # finer pixels cost the tracker three times as much, and hold the same light
 _SCREEN_PERIOD_S = 1 / 30  # without a calcium trace, the close-up is all that a patch is for
 _SHORTEST_PASS_S = 1.0  # in a shorter replay the animals stay near enough to keep their tracks
-_ALL_BUT_ONE = 1 << 16  # cores; a patch is too small to share out
+_ALL_BUT_ONE = 1 << 16  # cores are left to the field, unless that gives way to a calcium trace
 
 
 def pass_began_t_s(array: SensorArray) -> float:
@@ -113,7 +113,7 @@ class AnimalFollower:
         self._thread.join()
 
     def _run(self) -> None:
-        number = -1
+        number, spare_cores = -1, 0 if self._settings.calcium else _ALL_BUT_ONE
         while self._wanted.wait() and not self._closing.is_set():
             self._wanted.clear()
             while (animal := self.animal) and not self._closing.is_set():
@@ -122,7 +122,7 @@ class AnimalFollower:
                     if frame is None:
                         continue
                     number = frame.number
-                    with reported("Following the animal"), reserve_cores(_ALL_BUT_ONE):
+                    with reported("Following the animal"), reserve_cores(spare_cores):
                         self._measure(frame, animal)
                         pause_s = 0.0 if self._settings.calcium else _SCREEN_PERIOD_S
                 if pause_s:

@@ -85,8 +85,10 @@ class PreviewWorker:
         """Pumps are counted from the followed animal's patches, so all else gives way to them."""
         previewer, array = self.previewer, self._array
         animal = previewer.follower.animal
-        if not (animal and animal.confirmed and previewer.tracker.settings.calcium):
+        if not (animal and previewer.tracker.settings.calcium):
             return False
+        if not (animal.confirmed or animal.way_back.under_way):
+            return False  # it waits for the field's tracks
         wanted_fps = min(0.9 * array.instrument.frame_rate_fps, _ENOUGH_TRACE_FPS)
         return array.running and previewer.follower.patches_per_s < wanted_fps
 

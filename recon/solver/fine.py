@@ -154,7 +154,7 @@ class FineSolve:
         backend.enlarge(predicted, sensed.table, self.sensed.places, zoom, spare)
         backend.xp.subtract(self.data.light, spare, out=self.data.light)
 
-    def advance(self) -> None:
+    def advance(self, steps: int | None = None) -> None:
         """Reweight, and take some steps."""
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
         if self.rounds == 1 and self._thorough and self._problem.fold.normals.size:
@@ -169,7 +169,7 @@ class FineSolve:
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
-        count = _STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS
+        count = steps or (_STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS)
         fit.advance(self._problem, range(self._steps, self._steps + count), _RAMP_STEPS)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 

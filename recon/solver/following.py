@@ -20,6 +20,7 @@ from gapless.storage import Frame
 _SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
 _ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
 _SMALL_STEP_S = 0.04  # after no longer than this, one round brings an estimate up to date
+_TINY_STEP_S, _FEWEST_STEPS = 0.02, 2  # and after this, a shorter one
 _FAST_UM_S = 500.0
 
 
@@ -73,8 +74,8 @@ class FollowedRegion:
         self.fine = FineSolve(
             self._footprint, self._full, self._measurement, self.coarse, self._settings, later
         )
-        if frame.t_s - self._t_s <= _SMALL_STEP_S:
-            self.fine.advance()
+        if (step_s := frame.t_s - self._t_s) <= _SMALL_STEP_S:
+            self.fine.advance(_FEWEST_STEPS if step_s <= _TINY_STEP_S else None)
         else:
             self.fine.finish()
         self._t_s, self._region_um = frame.t_s, region_um
