@@ -22,7 +22,9 @@ from gapless.tracking import LiveTrace, TrackingSettings
 
 _POLL_S = 0.05
 _RETRY_AFTER_S = 1.0
-_PATCH_BODIES = 3.5  # across, so that a neighbour is seen whole before it touches
+# A patch's side. A pharynx's shows a neighbour whole before it touches, which keeps the trace on
+# its animal. So much of a plate of worms would slow their close-up to a few pictures a second.
+_PHARYNX_PATCH_BODIES, _WORM_PATCH_BODIES = 3.5, 1.5
 _TRACKED_BODY_PX = 48  # finer pixels cost the tracker three times as much, and hold the same light
 _SCREEN_PERIOD_S = 1 / 30  # without a calcium trace, the close-up is all that a patch is for
 _SHORTEST_PASS_S = 1.0  # in a shorter replay the animals stay near enough to keep their tracks
@@ -151,7 +153,8 @@ class AnimalFollower:
         solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
         if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:
             solver.background = counts
-        region = Bounds.around(*centre_um, _PATCH_BODIES * self._settings.length_um)
+        bodies = _PHARYNX_PATCH_BODIES if self._settings.calcium else _WORM_PATCH_BODIES
+        region = Bounds.around(*centre_um, bodies * self._settings.length_um)
         return solver.reconstruct_region(frame, region).image
 
 

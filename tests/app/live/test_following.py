@@ -7,7 +7,7 @@ import pytest
 from gapless.app.launch.live import live
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.followed import FollowedAnimal, Place
-from gapless.app.live.following import _PATCH_BODIES, AnimalFollower
+from gapless.app.live.following import _PHARYNX_PATCH_BODIES, AnimalFollower
 from gapless.app.live.meter import followed_metrics
 from gapless.app.live.preview import Previewer
 from gapless.app.live.session import LiveSession
@@ -227,7 +227,7 @@ def test_a_patch_keeps_to_its_pharynx_as_another_comes_in_and_crosses(
     for index in range(len(video)):
         image = video.read(index).image
         off_um = image.grid.to_um((image.places + 0.5) * image.tile_size) - centre_um
-        inside = np.abs(off_um).max(axis=1) < _PATCH_BODIES * settings.length_um / 2
+        inside = np.abs(off_um).max(axis=1) < _PHARYNX_PATCH_BODIES * settings.length_um / 2
         patch = TiledImage(image.grid, image.places[inside], image.tiles[inside])
         centre_um = trace.add(patch, index * abs(step_s))
     assert math.dist(centre_um, true_um[1]) < 15
