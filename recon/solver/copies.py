@@ -34,7 +34,9 @@ _WHOLE_CORE_PX = 6  # up to here the core is the whole blur
 _NO_DETAIL = (
     0.15  # a copy that passes less of every period of 4 pixels is solved at half resolution
 )
-_SPLINE_NORMAL = np.array([0.24, 0.52, 0.24], np.float32)  # the spline's autocorrelation, in 3 taps
+# In three taps, the least that bounds the spline's autocorrelation at every period and shift. With
+# less, a fold overshoots at the finest period, and stripes grow from frame to frame.
+_SPLINE_NORMAL = np.array([3, 10, 3], np.float32) / 16
 _HALO_SHARPENING = 1 / 4 + 1 / 12 + 1 / 6  # px² lost to the spline, to binning and to enlarging
 
 
@@ -56,7 +58,7 @@ class Copies:
         if not self.shifts.kernels.size:
             sharp = np.outer(_SPLINE_NORMAL, _SPLINE_NORMAL)
             return self._backend.to_device(np.array([sharp * k.sum() ** 2 for k in kernels]))
-        whole = [_pruned(signal.correlate2d(k, k), _DROPPED_OF_NORMAL) for k in kernels]
+        whole = [_bounding_normal(kernel) for kernel in kernels]
         reach = max(np.abs(np.argwhere(n) - np.array(n.shape) // 2).max() for n in whole)
         if 2 * reach + 1 > WIDEST_NORMAL:
             return None
@@ -174,6 +176,16 @@ def _pruned(kernel: _Kernel, share: float) -> _Kernel:
     kept = np.where(np.abs(kernel) >= 0.999 * least, kernel, np.float32(0))
     lost = kernel.sum() - kept.sum()
     return np.asarray(kept + np.abs(kept) * (lost / max(np.abs(kept).sum(), 1e-30)), np.float32)
+
+
+def _bounding_normal(kernel: _Kernel) -> _Kernel:
+    """The autocorrelation in few taps, with its centre raised by what that loses at any period."""
+    exact = signal.correlate2d(kernel, kernel)
+    normal = _pruned(exact, _DROPPED_OF_NORMAL)
+    lost = np.abs(np.fft.rfft2(exact - normal, 4 * np.array(exact.shape))).max()
+    normal *= 1 - lost / max(normal.sum(), 1e-30)
+    normal[tuple(np.array(normal.shape) // 2)] += lost
+    return normal
 
 
 def _centre(normal: _Kernel, reach: int) -> _Kernel:

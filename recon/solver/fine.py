@@ -176,7 +176,8 @@ class FineSolve:
     def finish(self) -> bool:
         """Advance until the estimate settles, and say whether it did."""
         self.advance()
-        if self._has_detail:
+        # Under a blur too wide to fold, the detail moves slowly long before it is right.
+        if self._has_detail and self._problem.fold.normals.size:
             self._take_stock()
             if self.motion <= _SETTLED_AT_ONCE:
                 return True

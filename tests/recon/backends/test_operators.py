@@ -150,6 +150,17 @@ def slope_at(tiles, x, adjoint, misfit, fold, tv=0.0, knee=1.0):
 
 
 @pytest.mark.parametrize("name", ["sharp", "built"])
+def test_a_fold_does_not_overshoot_at_any_period(name):
+    """It would, wherever it has under half the curvature of the data that it stands for."""
+    level = Level(open_backend("cpu"), INSTRUMENTS[name], 1)
+    copies = whole_copies(level, level.instrument)
+    for kernel, normal in zip(copies.shifts.each_kernel(), copies.normals, strict=True):
+        centred = np.fft.ifftshift(np.pad(normal, (32 - len(normal) // 2, 31 - len(normal) // 2)))
+        true = np.abs(np.fft.fft2(kernel, centred.shape)) ** 2
+        assert (np.fft.fft2(centred).real > true / 2).all()
+
+
+@pytest.mark.parametrize("name", ["sharp", "built"])
 def test_folded_data_have_the_slope_of_the_unfolded(backend, name):
     """It is exact where they were folded, and holds nearly for a smooth change from there."""
     rng, level = np.random.default_rng(6), Level(open_backend(backend), INSTRUMENTS[name], 1)

@@ -22,11 +22,18 @@ from gapless.drivers.simulation import (
     pillars,
     truth_image,
 )
-from gapless.optics import Bounds, copies_seen, field_grid, load_instrument, sample_to_sensor
+from gapless.optics import (
+    Bounds,
+    Spectrum,
+    copies_seen,
+    field_grid,
+    load_instrument,
+    sample_to_sensor,
+)
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
 from gapless.storage import Frame
-from support.instruments import SMALL, TINY
+from support.instruments import SMALL, TINY, misaligned
 from support.scoring import nrmse, scores
 
 WORMS = make_specimen("worms", SMALL, seed=3)
@@ -281,6 +288,18 @@ def test_detail_that_is_carried_from_frame_to_frame_is_almost_as_true_as_a_lone_
         frame = imager.frame(number, number / 120)
         result = video.reconstruct(frame)
     assert scores(result, specimen)[0] <= 1.1 * scores(solve(frame), specimen)[0]
+
+
+@pytest.mark.parametrize(("band_nm", "fps"), [(0, 60), (8, 120)])
+def test_no_stripes_or_stale_detail_build_up_in_a_video_of_bright_animals(band_nm, fps):
+    instrument = misaligned(load_instrument("fluorescence").with_array(2, 2))
+    instrument = instrument.replace(spectrum=Spectrum(centre_nm=515, width_nm=band_nm))
+    specimen = make_specimen("pharynges", instrument, seed=3, brightness=4)
+    imager = Imager(instrument, specimen, ImagingSettings(bits=12))
+    video = Reconstructor(instrument)
+    results = [video.reconstruct(imager.frame(n, n / fps)) for n in range(round(0.3 * fps))]
+    assert not any(result.quality.warnings for result in results)
+    assert scores(results[-1], specimen)[0] <= 1.25 * scores(results[0], specimen)[0]
 
 
 def test_the_detail_of_what_has_just_vanished_from_an_animal_goes_with_it():
