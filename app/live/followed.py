@@ -2,7 +2,8 @@
 
 Its own patches come far more often than the whole field's tracks. So a track only says where to
 begin: once the two have agreed outside a contact, the patches decide, for as long as they miss
-nothing.
+nothing. A worm's patch, though, is too small to show another worm whole, and loses about one
+crossing in eight. So there the track decides for as long as it lasts.
 """
 
 import math
@@ -62,6 +63,8 @@ class FollowedAnimal:
     def __init__(self, start: Place, pass_t_s: float, settings: TrackingSettings) -> None:
         self.trace = LiveTrace(settings, start.centre_um)
         self.confirmed = False
+        self.led_by_track = False
+        """Whether its track is believed before its patches, should the two part."""
         self._settings, self._body_um, self._pass_t_s = settings, settings.length_um, pass_t_s
         self._lock = threading.Lock()
         self._path: deque[Place] = deque()
@@ -114,7 +117,11 @@ class FollowedAnimal:
     def compare(self, now: Place | None, pass_t_s: float) -> None:
         """Take the newest place of its track in the whole field, if it has one."""
         with self._lock:
-            if self.confirmed or pass_t_s > self._pass_t_s:
+            if pass_t_s > self._pass_t_s:
+                return
+            if self.confirmed and not (now and self.led_by_track):
+                if now and not now.touching and self._passed(now):
+                    self.led_by_track = not self._settings.calcium
                 return
             if now is None:
                 self._paused = True
@@ -123,16 +130,22 @@ class FollowedAnimal:
             elif here_um := self._at(now.t_s):
                 if not self._agree(here_um, now.centre_um):
                     self._restart(now.centre_um, self._path[0].t_s)
-                elif not now.touching:
+                elif now.touching:
+                    self.confirmed = False
+                else:
                     self._confirm(now)
             elif math.dist(self._centre_um, now.centre_um) > max(self._body_um, _TRACKS_LAG_UM):
                 self._restart(now.centre_um)
 
     def _confirm(self, now: Place) -> None:
-        self.confirmed = True
+        self.confirmed, self.led_by_track = True, not self._settings.calcium
         if self.way_back.chosen.touching:
             self.way_back = WayBack(now._replace(t_s=now.t_s - self._pass_t_s), self._settings)
             self._unchecked = False
+
+    def _passed(self, place: Place) -> bool:
+        here_um = self._at(place.t_s)
+        return here_um is not None and self._agree(here_um, place.centre_um)
 
     def _at(self, t_s: float) -> tuple[float, float] | None:
         nearest = min(self._path, key=lambda place: abs(place.t_s - t_s), default=None)
@@ -171,4 +184,4 @@ class FollowedAnimal:
     def _go_on_from(self, place: Place, t_s: float, wrong_t_s: float = math.inf) -> None:
         self._restart(place.centre_um, wrong_t_s)
         self._path.append(Place(t_s, place.centre_um))
-        self.confirmed = True
+        self.confirmed, self.led_by_track = True, False

@@ -182,9 +182,10 @@ class Previewer:
         """The track ID of the followed animal now. The field may have lost it, or exchanged it."""
         animal, reach_um = self.follower.animal, AGREEING_BODIES * self.tracker.settings.length_um
         at_um = animal.position_um(trails["t_s"].max()) if animal and len(trails) else None
-        if chosen is None or at_um is None:
+        if chosen is None or animal is None or at_um is None:
             return chosen
-        if (own_um := marks.position_um(chosen)) and math.dist(own_um, at_um) <= reach_um:
+        own_um = marks.position_um(chosen)
+        if own_um and (animal.led_by_track or math.dist(own_um, at_um) <= reach_um):
             return chosen
         found = marks.nearest(*at_um, reach_um)
         return NO_TRACK if found is None else found

@@ -100,13 +100,13 @@ def test_the_command_says_when_a_pump_rate_is_of_a_part_of_the_time(monkeypatch,
 class Watched:
     """A followed animal and a neighbour 100 µm away, both going 100 µm/s, in simulated time."""
 
-    def __init__(self, monkeypatch, start_y_um=0.0, start_s=0.0, touching=False):
+    def __init__(self, monkeypatch, start_y_um=0.0, start_s=0.0, touching=False, kind="pharynx"):
         self.dropped_since_s, self.t_s = [], start_s
         monkeypatch.setattr(
             LiveTrace, "move_to", lambda _, __, since_s: self.dropped_since_s.append(since_s)
         )
         start = Place(start_s, (start_y_um, 100 * start_s), touching)
-        self.animal = FollowedAnimal(start, 0.0, TrackingSettings.preset("pharynx"))
+        self.animal = FollowedAnimal(start, 0.0, TrackingSettings.preset(kind))
 
     def run(self, until_s, pass_t_s=0.0):
         """Each patch finds whichever is nearer to where it looks. Gives the y of each."""
@@ -153,6 +153,37 @@ def test_a_confirmed_animal_is_kept_when_the_fields_track_strays_or_ends(monkeyp
     watched.compare(y_um=900)
     watched.animal.compare(None, 0.0)
     assert watched.run(0.6) == [0] * 15
+
+
+def test_a_worms_patch_that_has_gone_over_to_another_comes_back_to_its_track(monkeypatch):
+    watched = Watched(monkeypatch, kind="adult")
+    watched.run(0.3)
+    watched.compare()
+    assert watched.animal.led_by_track
+    watched.compare(y_um=900)
+    assert watched.animal.centre_for(0.32, 0.0)[0] == 900
+
+
+@pytest.mark.parametrize("touching", [False, True])
+def test_a_worm_outlasts_its_track_unless_that_ends_in_a_contact(monkeypatch, touching):
+    watched = Watched(monkeypatch, kind="adult")
+    watched.run(0.3)
+    watched.compare()
+    watched.compare(touching=touching)
+    watched.animal.compare(None, 0.0)
+    assert bool(watched.run(0.6)) != touching
+
+
+def test_a_worm_that_a_replay_takes_up_again_chooses_its_new_track(monkeypatch):
+    watched = Watched(monkeypatch, kind="adult")
+    watched.run(0.3)
+    watched.compare()
+    watched.run(2.3, pass_t_s=2)
+    watched.compare(y_um=900, pass_t_s=2)
+    assert watched.run(2.6, pass_t_s=2) == [0] * 15
+    assert not watched.animal.led_by_track
+    watched.compare(pass_t_s=2)
+    assert watched.animal.led_by_track
 
 
 def test_after_a_pause_an_animal_without_a_track_is_not_measured(monkeypatch):
