@@ -14,6 +14,7 @@ from gapless.optics.grid import RegionLike
 from gapless.recon.backends import check_backend_name, first_line, open_backend
 from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
+from gapless.recon.solver.following import Overview
 from gapless.recon.solver.sparse import SparseSolver
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
@@ -26,7 +27,9 @@ class _Solver(Protocol):
     def load(self, frame: Frame) -> None: ...
     def preview(self) -> tuple[TiledImage, Quality]: ...
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]: ...
-    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]: ...
+    def follow(
+        self, frame: Frame, region_um: RegionLike, given: Overview | None
+    ) -> tuple[TiledImage, Quality]: ...
 
 
 class Reconstructor:
@@ -113,15 +116,34 @@ class Reconstructor:
         self._loaded = None
         return self.refine(frame)
 
-    def reconstruct_region(self, frame: Frame, region_um: RegionLike) -> ReconstructedFrame:
-        """Full resolution within (top, left, bottom, right) in sample µm, for following one animal.
+    def overview(self) -> Overview | None:
+        """What the latest frame showed of the whole field, for another's `reconstruct_region`.
+
+        Only pass it on; what it holds may change. There is none before the first frame, after
+        `reset`, or from the paper solver.
+        """
+        return self._solver.overview() if isinstance(self._solver, SparseSolver) else None
+
+    def reconstruct_region(
+        self, frame: Frame, region_um: RegionLike, overview: Overview | None = None
+    ) -> ReconstructedFrame:
+        """Full resolution within one region, for following an animal.
 
         It looks at the whole field only every 0.1 s of video in fluorescence and 0.6 s in
         darkfield, unless the copies have wide halos. Use a reconstructor of its own, and give it
         the frames in order.
+
+        Args:
+            frame: The next frame.
+            region_um: (top, left, bottom, right) in sample µm.
+            overview: The newest from a reconstructor that previews the same video with the same
+                instrument. While that is recent enough, this one need not look at the whole field,
+                and subtracts the other's background.
         """
         self._loaded = None
-        return self._solve(frame, lambda solver: solver.follow(frame, region_um), load=False)
+        return self._solve(
+            frame, lambda solver: solver.follow(frame, region_um, overview), load=False
+        )
 
     def warm_up(self, dtype: DTypeLike = np.uint8, *, full_resolution: bool = False) -> None:
         """Compile what a preview of frames of this type needs, or also what full resolution does.

@@ -17,6 +17,7 @@ from gapless.app.viewing.scene import close_up_view
 from gapless.drivers import ReplayArray, SensorArray
 from gapless.optics import Bounds, Instrument
 from gapless.recon import Reconstructor, reserve_cores
+from gapless.recon.solver.following import Overview
 from gapless.storage import Frame, TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
 
@@ -69,6 +70,8 @@ class AnimalFollower:
         self._instrument, self._backend = instrument, backend
         self._solver: Reconstructor | None = None
         self.animal: FollowedAnimal | None = None
+        self.overview: Overview | None = None
+        """The latest preview's. Solving the field again would stall a close-up twice a second."""
         self._found: tuple[FollowedAnimal, Patch] | None = None
         self._solved_s: deque[float] = deque(maxlen=1000)
         self._wanted, self._closing = threading.Event(), threading.Event()
@@ -133,10 +136,13 @@ class AnimalFollower:
     def _measure(self, frame: Frame, animal: FollowedAnimal) -> None:
         if frame.pixels.shape != self._instrument.frame_shape:
             return  # the binning has changed, and another follower is about to take over
-        if (centre_um := animal.centre_for(frame.t_s, pass_began_t_s(self._array))) is None:
+        pass_t_s, overview = pass_began_t_s(self._array), self.overview
+        if (centre_um := animal.centre_for(frame.t_s, pass_t_s)) is None:
             self._step_back(animal.way_back)
             return
-        image, body_um = self._solve(frame, centre_um), self._settings.length_um
+        if self._settings.calcium or (overview and overview.t_s < pass_t_s):
+            overview = None  # too late for a trace, or of where the animals were
+        image, body_um = self._solve(frame, centre_um, overview), self._settings.length_um
         if seen_um := animal.trace.add(_for_tracking(image, body_um), frame.t_s):
             self._found = animal, Patch(frame.t_s, seen_um, image, body_um)
         animal.note(frame.t_s, seen_um)
@@ -149,13 +155,15 @@ class AnimalFollower:
             image = self._solve(frame, way.earliest.centre_um)
             way.add(_for_tracking(image, self._settings.length_um), frame.t_s)
 
-    def _solve(self, frame: Frame, centre_um: tuple[float, float]) -> TiledImage:
+    def _solve(
+        self, frame: Frame, centre_um: tuple[float, float], overview: Overview | None = None
+    ) -> TiledImage:
         solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
         if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:
             solver.background = counts
         bodies = _PHARYNX_PATCH_BODIES if self._settings.calcium else _WORM_PATCH_BODIES
         region = Bounds.around(*centre_um, bodies * self._settings.length_um)
-        return solver.reconstruct_region(frame, region).image
+        return solver.reconstruct_region(frame, region, overview).image
 
 
 def _for_tracking(image: TiledImage, body_um: float) -> TiledImage:

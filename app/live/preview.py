@@ -96,6 +96,7 @@ class Previewer:
             self.follower.deselect()
         elif streaming:
             now = _last_place(history) if marks.position_um(chosen) else None
+            self.follower.overview = self.solver.overview()
             self.follower.follow(now, same=same)
         details = [
             (view, image)

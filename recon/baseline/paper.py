@@ -84,7 +84,9 @@ class PaperSolver:
         assert self._result is not None
         return self._result
 
-    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
+    def follow(
+        self, frame: Frame, region_um: RegionLike, given: object
+    ) -> tuple[TiledImage, Quality]:
         self.load(frame)
         return self.refine(region_um)
 

@@ -23,11 +23,12 @@ from gapless.recon.backends.interface import (
     Sharing,
     Texture,
 )
-from gapless.recon.backends.tiling import TileSet, restricted
+from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.copies import Copies, FineModel
+from gapless.recon.solver.copies import Copies
 from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
+from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.storage import TiledImage
@@ -44,15 +45,6 @@ _MAX_ROUNDS = 12
 _SAMPLED_TILES = 2048
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
-
-
-class Footprint:
-    """The object's tiles to solve for, and the data on which they shine. Frames may share one."""
-
-    def __init__(self, model: FineModel, chosen: Array) -> None:
-        self.model, self.tiles = model, TileSet(model.level.backend, chosen)
-        self.sensed = data_seeing(model.level, model.copies, self.tiles)
-        self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
 
 
 class Previous(NamedTuple):
@@ -217,25 +209,6 @@ class FineSolve:
         self.motion = motion(survey)
         self.unexplained = math.sqrt(max(shared, 0) / _PAIRS_PER_PIXEL / max(energy, 1e-9))
         self.unexplained *= self._model.core_share
-
-
-def data_seeing(level: Level, copies: Copies, tiles: TileSet) -> TileSet:
-    """The tiles of the data on which some tiles of the object shine."""
-    return TileSet(level.backend, copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors)
-
-
-def with_neighbours(model: FineModel, chosen: Array, region_um: RegionLike, hops: int = 2) -> Array:
-    """Those of the `chosen` tiles that are needed to solve a region.
-
-    Whatever shines on the same pixels must be fitted too, from its own other copies, and whatever
-    shines on those must at least be accounted for: that is two `hops`.
-    """
-    backend = model.level.backend
-    needed = restricted(backend, chosen, model.level.tiles_under(region_um))
-    for _ in range(hops):
-        sensed = data_seeing(model.level, model.copies, TileSet(backend, needed))
-        needed = chosen & model.copies.forward.reach(sensed, chosen.shape)
-    return needed
 
 
 def sample(

@@ -1,85 +1,127 @@
-"""One region through the frames between two coarse solves, each started from the one before."""
+"""One region from frame to frame, each started from the one before.
+
+Only an overview of the whole field says which other animals shine on the region's pixels, so the
+tiles to solve are chosen anew from one now and then.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import TILE, Array
+from gapless.recon.backends.interface import COARSE, TILE, Array
 from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
-from gapless.recon.solver.fine import FineSolve, Footprint, Later, with_neighbours
+from gapless.recon.solver.fine import FineSolve, Later
+from gapless.recon.solver.footprint import Footprint, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
-from gapless.storage import Frame
+from gapless.storage import Frame, Quality
 
-# Only a coarse solve notices another animal's copy that comes to lie on this one's. In fluorescence
-# that would spoil a measurement, and in darkfield only a close-up.
+# Another animal's copy that comes to lie on this one's goes unnoticed until the next overview. In
+# fluorescence that would spoil a measurement, and in darkfield only a close-up.
 _SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
 _ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
+_NEIGHBOURS_S = 0.2  # choosing them more often gains nothing
 _SMALL_STEP_S = 0.04  # after no longer than this, one round brings an estimate up to date
 _TINY_STEP_S, _FEWEST_STEPS = 0.02, 2  # and after this, a shorter one
 _FAST_UM_S = 500.0
 
 
+class Overview(NamedTuple):
+    """What a preview found in the whole field. It never changes, so any thread may use it."""
+
+    t_s: float
+    measurement: Measurement
+    coarse: CoarseSolve
+    quality: Quality
+
+
+def serves(overview: Overview, model: FineModel, frame: Frame) -> bool:
+    """Never with a halo: that holds most of the light, and has to be the frame's own."""
+    ours, theirs = model.level, overview.coarse.level
+    return (
+        model.halo is None
+        and abs(frame.t_s - overview.t_s) < _SERVING_S[ours.instrument.mode]
+        and theirs.backend.name == ours.backend.name  # either may have fallen back to the CPU
+        and theirs.instrument == ours.instrument
+    )
+
+
 class FollowedRegion:
-    """Its `fine` solve is of the coarse solve's frame at first, and has yet to be finished."""
+    """Its `fine` solve is of the latest frame that it was given."""
 
     def __init__(
         self,
         model: FineModel,
         full: Level,
-        measurement: Measurement,
-        coarse: CoarseSolve,
         settings: SolverSettings,
-        t_s: float,
+        overview: Overview,
         region_um: RegionLike,
+        later: Frame | None = None,
     ) -> None:
-        self.coarse, self._model, self._measurement = coarse, model, measurement
-        self._full, self._settings, self._region_um = full, settings, region_um
-        self._began_t_s = self._placed_t_s = self._t_s = t_s
+        """Begin with the overview's own frame or a `later` one. That has yet to be finished."""
+        self._model, self._full, self._settings = model, full, settings
+        self.overview, self.quality, self._region_um = overview, overview.quality, region_um
+        self._t_s = self._placed_t_s = self._chosen_t_s = (later or overview).t_s
         self._next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(full.backend)
-        lit = coarse.tiles_lit(model.level)
-        if model.halo is None:
-            # A trace wants many frames, more than it wants the neighbours' neighbours.
-            hops = 1 if full.instrument.mode == "fluorescence" else 2
-            self._footprint = self._with_room(with_neighbours(model, lit, region_um, hops))
-        else:
-            self._footprint = Footprint(model, with_neighbours(model, lit, region_um))
-        self.fine = FineSolve(self._footprint, full, measurement, coarse, settings)
+        self._footprint = self._among_neighbours(overview.coarse.tiles_lit(model.level))
+        self.fine = self._solve(self._later(later, self._enlarged()) if later else None)
 
-    def serves(self, frame: Frame, region_um: RegionLike) -> bool:
-        """Never with a halo: that holds most of the light, and has to be the frame's own."""
-        instrument, step_s = self._full.instrument, frame.t_s - self._t_s
+    def leads_to(self, frame: Frame, region_um: RegionLike) -> bool:
+        """Whether it is of the same animal, a moment before."""
+        step_s, longest_s = frame.t_s - self._t_s, _SERVING_S[self._full.instrument.mode]
         moved_um = np.abs(np.subtract(region_um, self._region_um)).max()
         tile_um = TILE * self._full.field_grid.pixel_um
-        return (
-            self._model.halo is None
-            and step_s >= 0
-            and frame.t_s - self._began_t_s < _SERVING_S[instrument.mode]
-            and moved_um <= tile_um + _FAST_UM_S * step_s
-        )
+        return 0 <= step_s < longest_s and bool(moved_um <= tile_um + _FAST_UM_S * step_s)
 
-    def carry_on(self, frame: Frame, region_um: RegionLike) -> None:
-        backend, tiles, start = self._full.backend, self.fine.tiles, self.fine.estimate
-        if frame.t_s - self._placed_t_s >= _ROOM_S:
-            lit = backend.zeros(tiles.chosen.shape, bool)
-            least = 2 * math.sqrt(self._measurement.variances[0])
-            backend.mark_lit(start, tiles.places, least, least, lit)
-            self._footprint, self._placed_t_s = self._with_room(lit), frame.t_s
-            start = self._footprint.tiles.adopt(start, tiles, self._footprint.tiles.pool())
-        later = Later(self._measurement.sensors_of(frame, backend), start)
-        self.fine = FineSolve(
-            self._footprint, self._full, self._measurement, self.coarse, self._settings, later
-        )
-        if (step_s := frame.t_s - self._t_s) <= _SMALL_STEP_S:
-            self.fine.advance(_FEWEST_STEPS if step_s <= _TINY_STEP_S else None)
-        else:
-            self.fine.finish()
-        self._t_s, self._region_um = frame.t_s, region_um
+    def carry_on(self, frame: Frame, region_um: RegionLike, overview: Overview) -> None:
+        step_s, self._t_s, self._region_um = frame.t_s - self._t_s, frame.t_s, region_um
+        due = frame.t_s - self._placed_t_s >= _ROOM_S
+        start = self._place_anew(overview) if due else self.fine.estimate
+        self.fine = self._solve(self._later(frame, start))
+        self.fine.advance(_FEWEST_STEPS if step_s <= _TINY_STEP_S else None)
+        if step_s > _SMALL_STEP_S:  # more rounds would gain little, and lengthen the next step
+            self.fine.advance()
 
-    def _with_room(self, chosen: Array) -> Footprint:
-        tiles = TileSet(self._full.backend, chosen)
-        return Footprint(self._model, self._next_door.reach(tiles, chosen.shape))
+    def _place_anew(self, overview: Overview) -> Array:
+        """Move the footprint along with the animals, and give the estimate on its new tiles."""
+        backend, old, estimate = self._full.backend, self.fine.tiles, self.fine.estimate
+        lit = backend.zeros(old.chosen.shape, bool)
+        least = 2 * math.sqrt(self.overview.measurement.variances[0])
+        backend.mark_lit(estimate, old.places, least, least, lit)
+        self._placed_t_s = self._t_s
+        if overview is self.overview or self._t_s - self._chosen_t_s < _NEIGHBOURS_S:
+            self._footprint = Footprint(self._model, self._with_room(lit), self._footprint.usable)
+            return self._footprint.tiles.adopt(estimate, old, self._footprint.tiles.pool())
+        self.overview, self.quality, self._chosen_t_s = overview, overview.quality, self._t_s
+        # The overview lags, so it lacks the tiles that a head has entered since.
+        self._footprint = self._among_neighbours(lit | overview.coarse.tiles_lit(self._model.level))
+        new, coarse = self._footprint.tiles, self._enlarged()
+        detail = estimate - old.adopt(coarse, new, old.pool())
+        return coarse + new.adopt(detail, old, new.pool())
+
+    def _among_neighbours(self, lit: Array) -> Footprint:
+        chosen = with_neighbours(self._model, lit, self._region_um)
+        lasts = self._model.halo is None
+        return Footprint.among(self._model, self._with_room(chosen) if lasts else chosen, lit)
+
+    def _with_room(self, chosen: Array) -> Array:
+        return self._next_door.reach(TileSet(self._full.backend, chosen), chosen.shape)
+
+    def _enlarged(self) -> Array:
+        """The overview's object on the footprint's tiles."""
+        tiles, coarse = self._footprint.tiles, self.overview.coarse
+        pool, zoom = tiles.pool(), COARSE // self._model.level.factor
+        tiles.backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, pool)
+        return pool
+
+    def _later(self, frame: Frame, estimate: Array) -> Later:
+        return Later(self.overview.measurement.sensors_of(frame, self._full.backend), estimate)
+
+    def _solve(self, start: Later | None) -> FineSolve:
+        measurement, coarse = self.overview.measurement, self.overview.coarse
+        return FineSolve(self._footprint, self._full, measurement, coarse, self._settings, start)

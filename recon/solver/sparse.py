@@ -1,6 +1,7 @@
 """The sparse solver: measure a frame, solve it coarsely, and refine what is lit."""
 
 import threading
+from copy import copy
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -13,8 +14,9 @@ from gapless.recon.backends.interface import COARSE, Backend
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
-from gapless.recon.solver.fine import FineSolve, Footprint, Previous, with_neighbours
-from gapless.recon.solver.following import FollowedRegion
+from gapless.recon.solver.fine import FineSolve, Previous
+from gapless.recon.solver.following import FollowedRegion, Overview, serves
+from gapless.recon.solver.footprint import Footprint, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
@@ -36,6 +38,7 @@ class SparseSolver:
     def __init__(self, backend: Backend, instrument: Instrument, settings: SolverSettings) -> None:
         self._backend, self._instrument, self._settings = backend, instrument, settings
         self._coarse_model = CoarseModel(Level(backend, instrument, COARSE))
+        self._counts: NDArray[np.float32] | None = None
         self._background: DeviceBackground | None = None
         self._coarse: CoarseSolve | None = None
         self._measurement: Measurement | None = None
@@ -45,7 +48,6 @@ class SparseSolver:
         self._warm_frames = 0
         self._previous: tuple[float, Previous] | None = None
         self._followed: FollowedRegion | None = None
-        self._followed_quality = Quality()
 
     @cached_property
     def _full(self) -> Level:
@@ -56,13 +58,11 @@ class SparseSolver:
         return fine_model(self._full)
 
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
-        mend_hot, self._followed = self._settings.ignore_hot_pixels, None
-        self._background = (
-            None if counts is None else DeviceBackground(self._backend, counts, mend_hot)
-        )
+        """It is prepared by the next `load`, which following by others' overviews never needs."""
+        self._counts, self._background, self._followed = counts, None, None
 
     def reset(self) -> None:
-        self._coarse = self._measurement = self._previous = None
+        self._coarse = self._measurement = self._previous = self._followed = None
 
     def prefetch(self, frame: Frame) -> None:
         """Send a frame ahead of its `load`, from any thread."""
@@ -74,8 +74,10 @@ class SparseSolver:
 
     def load(self, frame: Frame) -> None:
         """Make `frame` the one that `preview` and `refine` solve."""
-        settings = self._settings
-        self._measurement = measure(self._backend, self._arrival(frame), settings.ignore_hot_pixels)
+        settings, mend_hot, self._followed = self._settings, self._settings.ignore_hot_pixels, None
+        if self._background is None and self._counts is not None:
+            self._background = DeviceBackground(self._backend, self._counts, mend_hot)
+        self._measurement = measure(self._backend, self._arrival(frame), mend_hot)
         if self._coarse is None or not self._coarse.warm:
             self._afresh_t_s, self._warm_frames = self._t_s, 0
         self._t_s, self._warm_frames = frame.t_s, self._warm_frames + 1
@@ -104,10 +106,11 @@ class SparseSolver:
             # Someone watches a region live, so it does not wait for the whole field to settle.
             self._sketched()
             converged = coarse.finish(_REGION_ROUNDS)
-        chosen = coarse.tiles_lit(self._fine_model.level)
-        if region_um is not None:
-            chosen = with_neighbours(self._fine_model, chosen, region_um)
-        footprint = Footprint(self._fine_model, chosen)
+        model, lit = self._fine_model, coarse.tiles_lit(self._fine_model.level)
+        if region_um is None:
+            footprint = Footprint(model, lit)
+        else:
+            footprint = Footprint.among(model, with_neighbours(model, lit, region_um), lit)
         previous = self._recent_detail() if coarse.warm else None
         fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)
         converged &= fine.finish()
@@ -116,24 +119,44 @@ class SparseSolver:
             self._previous = self._t_s, solved
         return fine.image(region_um), self._quality(converged, fine.unexplained)
 
-    def follow(self, frame: Frame, region_um: RegionLike) -> tuple[TiledImage, Quality]:
+    def overview(self) -> Overview | None:
+        if self._coarse is None or not self._coarse.rounds:
+            return None
+        measurement, coarse = self._loaded()
+        # Further rounds replace a solve's arrays, and never write into them.
+        return Overview(self._t_s, measurement, copy(coarse), self._quality(coarse.settled, 0.0))
+
+    def follow(
+        self, frame: Frame, region_um: RegionLike, given: Overview | None
+    ) -> tuple[TiledImage, Quality]:
         """A region of a frame. If it was solved a moment ago, that is only brought up to date."""
-        followed = self._followed
-        if followed and followed.coarse is self._coarse and followed.serves(frame, region_um):
-            followed.carry_on(frame, region_um)
+        model, followed = self._fine_model, self._followed
+        if followed and not followed.leads_to(frame, region_um):
+            followed = None
+        known = (given, followed and followed.overview)
+        overview = next((each for each in known if each and serves(each, model, frame)), None)
+        if overview is None:
+            followed = self._follow_afresh(frame, region_um)
+        elif followed is None:
+            followed = FollowedRegion(model, self._full, self._settings, overview, region_um, frame)
+            followed.fine.finish()
         else:
-            self.load(frame)
-            self._reconsider_after(_PREVIEW_AFRESH_S)
-            self._sketched()
-            (measurement, coarse), model = self._loaded(), self._fine_model
-            converged = coarse.finish(_REGION_ROUNDS if model.halo else _FOLLOWING_ROUNDS)
-            followed = self._followed = FollowedRegion(
-                model, self._full, measurement, coarse, self._settings, frame.t_s, region_um
-            )
-            self._followed_quality = self._quality(
-                followed.fine.finish() and converged, followed.fine.unexplained
-            )
-        return followed.fine.image(region_um), self._followed_quality
+            followed.carry_on(frame, region_um, overview)
+        self._followed = followed
+        return followed.fine.image(region_um), followed.quality
+
+    def _follow_afresh(self, frame: Frame, region_um: RegionLike) -> FollowedRegion:
+        self.load(frame)
+        self._reconsider_after(_PREVIEW_AFRESH_S)
+        self._sketched()
+        model = self._fine_model
+        converged = self._loaded()[1].finish(_REGION_ROUNDS if model.halo else _FOLLOWING_ROUNDS)
+        overview = self.overview()
+        assert overview is not None
+        followed = FollowedRegion(model, self._full, self._settings, overview, region_um)
+        converged &= followed.fine.finish()
+        followed.quality = self._quality(converged, followed.fine.unexplained)
+        return followed
 
     def _recent_detail(self) -> Previous | None:
         if self._previous and 0 < self._t_s - self._previous[0] <= _DETAIL_LASTS_S:

@@ -30,7 +30,8 @@ from gapless.recon.calibration.refinement.scenes import LeastSquares, Microscope
 from gapless.recon.sampling import spread_indices
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.copies import exact_copies, fine_model
-from gapless.recon.solver.fine import FineSolve, Footprint
+from gapless.recon.solver.fine import FineSolve
+from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.measurement import DeviceBackground
 from gapless.recon.trust import DENSE_SHARE
 from gapless.storage import Frame

@@ -16,7 +16,8 @@ from gapless.recon.backends.interface import COARSE, Sensors
 from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import Copies, whole_copies
-from gapless.recon.solver.fine import data_seeing, sample
+from gapless.recon.solver.fine import sample
+from gapless.recon.solver.footprint import data_seeing
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import DeviceBackground, Measurement, measure, send
 from gapless.storage import Frame

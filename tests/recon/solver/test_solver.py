@@ -32,6 +32,7 @@ from gapless.optics import (
 )
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
+from gapless.recon.solver.sparse import SparseSolver
 from gapless.storage import Frame
 from support.instruments import SMALL, TINY, misaligned
 from support.scoring import nrmse, scores
@@ -347,6 +348,62 @@ def test_a_followed_worm_keeps_its_head_as_it_leaves_the_tiles_that_it_lit():
         part = follower.reconstruct_region(frame, Bounds.around(*head_um, 1500)).image
     whole = solve(frame).image
     assert light_near(part, head_um) == pytest.approx(light_near(whole, head_um), rel=0.05)
+
+
+CROWD = make_specimen("worms", SMALL, seed=3, count=14)
+
+
+def round_animal(specimen, animal, t_s=0.0, side_um=1500):
+    return Bounds.around(*specimen.truth(t_s).loc[animal, ["y_um", "x_um"]], side_um)
+
+
+def difference(part, whole, region):
+    top, left, bottom, right = whole.grid.to_pixels(np.reshape(region, (2, 2))).astype(int).ravel()
+    found, expected = (image.crop(top, left, bottom - top, right - left) for image in (part, whole))
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("solve_region", [Reconstructor.refine, Reconstructor.reconstruct_region])
+def test_the_light_of_animals_beyond_a_region_neither_spoils_it_nor_blames_the_calibration(
+    solve_region,
+):
+    frame, reconstructor = film(CROWD), Reconstructor(SMALL)
+    whole = reconstructor.reconstruct(frame).image
+    for animal in range(len(CROWD.animals)):
+        reconstructor.reset()
+        part = solve_region(reconstructor, frame, region := round_animal(CROWD, animal))
+        assert not part.quality.warnings
+        assert difference(part.image, whole, region) < 0.05
+
+
+def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monkeypatch):
+    """The follower is given no background, and must never look at the whole field."""
+    previewer, follower = (Reconstructor(SMALL, backend=backend) for _ in range(2))
+    previewer.background = Imager(SMALL, pillars(SMALL)).light() + np.float32(4)
+    assert previewer.overview() is None
+    frames = [film(CROWD.among(pillars(SMALL)), t_s=n / 10) for n in range(9)]
+    fastest, overviews = CROWD.truth(0.0)["speed_um_s"].idxmax(), []
+    for frame in frames[:-2:2]:
+        previewer.preview(frame)
+        overviews += [previewer.overview()] * 2
+    whole = previewer.reconstruct(frames[-1]).image
+    monkeypatch.delattr(SparseSolver, "load")
+    for frame, overview in zip(frames[1:], overviews, strict=True):
+        region = round_animal(CROWD, fastest, frame.t_s)
+        part = follower.reconstruct_region(frame, region, overview)
+        assert not part.quality.warnings
+    assert difference(part.image, whole, region) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("instrument", "t_s"), [(SMALL, -5.0), (load_instrument().with_array(2, 2), 0.0)]
+)
+def test_an_overview_of_long_ago_or_of_other_optics_is_not_used(instrument, t_s):
+    other, region = Reconstructor(instrument), round_animal(WORMS, 0)
+    other.preview(film(make_specimen("beads", instrument), instrument, t_s=0.0))
+    overview = other.overview()._replace(t_s=t_s)
+    part = Reconstructor(SMALL).reconstruct_region(worms_frame(), region, overview).image
+    assert difference(part, solve(worms_frame()).image, region) < 0.04
 
 
 def test_a_preview_that_reopens_the_choice_of_copies_shows_no_ghosts():

@@ -1,0 +1,46 @@
+"""Which tiles a fine solve works on, for the whole field or for one region of it.
+
+Whatever shines on a region's pixels must be fitted with it, from its own other copies. Those
+overlap further objects' in turn, and so on through a whole plate. The chain is cut after the first
+link, by leaving out the data on which anything unsolved shines. Left in, that light would be taken
+for the neighbours', and they would pass the error on to the region.
+"""
+
+from gapless.optics.grid import RegionLike
+from gapless.recon.backends.interface import Array
+from gapless.recon.backends.tiling import TileSet, restricted
+from gapless.recon.solver.copies import Copies, FineModel
+from gapless.recon.solver.level import Level
+
+
+class Footprint:
+    """The object's tiles to solve for, and the data on which they shine. Frames may share one."""
+
+    def __init__(self, model: FineModel, chosen: Array, usable: Array | None = None) -> None:
+        """`usable` is a boolean table of the data's tiles, which by default all are."""
+        self.model, self.usable = model, usable
+        self.tiles = TileSet(model.level.backend, chosen)
+        self.sensed = data_seeing(model.level, model.copies, self.tiles, usable)
+        self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
+
+    @classmethod
+    def among(cls, model: FineModel, chosen: Array, lit: Array) -> "Footprint":
+        """Of some tiles in a field where others are `lit` too."""
+        others = TileSet(model.level.backend, lit & ~chosen)
+        return cls(model, chosen, ~model.copies.adjoint.reach(others, model.level.data_tiles))
+
+
+def data_seeing(
+    level: Level, copies: Copies, tiles: TileSet, usable: Array | None = None
+) -> TileSet:
+    """The tiles of the data on which some tiles of the object shine."""
+    seeing = copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors
+    return TileSet(level.backend, seeing if usable is None else seeing & usable)
+
+
+def with_neighbours(model: FineModel, lit: Array, region_um: RegionLike) -> Array:
+    """Those of the `lit` tiles that lie in a region, or shine on the same data as one that does."""
+    backend = model.level.backend
+    inside = TileSet(backend, restricted(backend, lit, model.level.tiles_under(region_um)))
+    sensed = data_seeing(model.level, model.copies, inside)
+    return lit & model.copies.forward.reach(sensed, lit.shape)
