@@ -179,6 +179,8 @@ def show_live(session: LiveSession, seconds: float | None, screenshot: Path | No
         return session.has_run_for(seconds)
 
     with closing(Window(session, remember=seconds is None)) as window:
+        if session.follow is not None:
+            window.panel.show_page(window.panel.live.preview)
         window.panel.live.start.click()
         window.run(time_is_up)
         session.conclude()  # before the screenshot, which takes a moment
