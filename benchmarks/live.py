@@ -1,7 +1,7 @@
 """The live window: its rates on the default 8×6 simulator, a followed pharynx, and its memory.
 
 export OPENBLAS_NUM_THREADS=1  # as the gapless command does
-xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/live.py [--pumps | --minutes 10]
+xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/live.py [--pumps [--built] | --minutes 10]
 """
 
 import argparse
@@ -23,8 +23,9 @@ from gapless.app.live.setup import Setup
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.simulation import Animals
+from gapless.drivers.simulation.imaging.built import as_built
 from gapless.drivers.simulation.repainting import Exposure, Repainter
-from gapless.optics import load_instrument
+from gapless.optics import load_instrument, save_instrument
 
 _REPLAY_S = 5.0
 _TRACE_S = 10.0
@@ -134,14 +135,19 @@ def within_pass_s(session: LiveSession) -> float:
     return float(session.last.trails["t_s"].max() - session.array.pass_began_t_s)
 
 
-def pumps(folder: Path, seed: int) -> None:
+def pumps(folder: Path, seed: int, built: bool) -> None:
     """Follow each pumping pharynx of a replayed 3×3 recording, and compare its live pump rate."""
     instrument, path = load_instrument("fluorescence").with_array(3, 3), folder / "raw.ome.zarr"
     frames = round(_REPLAY_S * instrument.frame_rate_fps)
-    specimen = simulate(path, instrument=instrument, specimen="pharynges", frames=frames, seed=seed)
+    specimen = simulate(
+        path, instrument=instrument, specimen="pharynges", frames=frames, seed=seed, built=built
+    )
     assert isinstance(specimen, Animals)
     true_s = specimen.pumps(_REPLAY_S).groupby("animal")["t_s"]
-    with closing(Window(WatchedSession(Setup(replay=path)), remember=False)) as window:
+    setup = Setup(replay=path, calibration=folder / "true.toml" if built else None)
+    if setup.calibration:
+        save_instrument(as_built(instrument, seed), setup.calibration)
+    with closing(Window(WatchedSession(setup), remember=False)) as window:
         session = go_live(window)
         window.run(lambda: session.array.status.frames_acquired > 3 * frames)
         for animal, pumps_s in true_s:
@@ -182,10 +188,11 @@ def main() -> None:
     parser.add_argument("--minutes", type=int, default=0, help="watch the memory for this long")
     parser.add_argument("--pumps", action="store_true", help="follow pharynges in a replay")
     parser.add_argument("--seed", type=int, default=0, help="of those pharynges")
+    parser.add_argument("--built", action="store_true", help="film them with the filter's blur")
     arguments = parser.parse_args()
     if arguments.pumps:
         with tempfile.TemporaryDirectory() as folder:
-            pumps(Path(folder), arguments.seed)
+            pumps(Path(folder), arguments.seed, arguments.built)
     else:
         simulator(arguments.minutes)
 

@@ -24,6 +24,8 @@ from gapless.storage import Frame, Quality
 # Another animal's copy that comes to lie on this one's goes unnoticed until the next overview. In
 # fluorescence that would spoil a measurement, and in darkfield only a close-up.
 _SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
+# A preview that is late is short of the processor, and solving the field twice would not help.
+_AWAITED_S = _SERVING_S | {"darkfield": 2.0}
 _ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
 _NEIGHBOURS_S = 0.2  # choosing them more often gains nothing
 _SMALL_STEP_S = 0.04  # after no longer than this, one round brings an estimate up to date
@@ -40,12 +42,13 @@ class Overview(NamedTuple):
     quality: Quality
 
 
-def serves(overview: Overview, model: FineModel, frame: Frame) -> bool:
+def serves(overview: Overview, model: FineModel, frame: Frame, next_awaited: bool) -> bool:
     """Never with a halo: that holds most of the light, and has to be the frame's own."""
     ours, theirs = model.level, overview.coarse.level
+    longest_s = (_AWAITED_S if next_awaited else _SERVING_S)[ours.instrument.mode]
     return (
         model.halo is None
-        and abs(frame.t_s - overview.t_s) < _SERVING_S[ours.instrument.mode]
+        and abs(frame.t_s - overview.t_s) < longest_s
         and theirs.backend.name == ours.backend.name  # either may have fallen back to the CPU
         and theirs.instrument == ours.instrument
     )

@@ -133,8 +133,8 @@ class SparseSolver:
         model, followed = self._fine_model, self._followed
         if followed and not followed.leads_to(frame, region_um):
             followed = None
-        known = (given, followed and followed.overview)
-        overview = next((each for each in known if each and serves(each, model, frame)), None)
+        known, awaited = (given, followed and followed.overview), bool(followed and given)
+        overview = next((o for o in known if o and serves(o, model, frame, awaited)), None)
         if overview is None:
             followed = self._follow_afresh(frame, region_um)
         elif followed is None:

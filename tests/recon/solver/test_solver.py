@@ -393,6 +393,8 @@ def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monke
         part = follower.reconstruct_region(frame, region, overview)
         assert not part.quality.warnings
     assert difference(part.image, whole, region) < 0.08
+    stalled = follower.reconstruct_region(replace(frame, t_s=1.3), region, overviews[-1])
+    assert difference(stalled.image, whole, region) < 0.08
 
 
 @pytest.mark.parametrize(
