@@ -160,7 +160,7 @@ def pumps(folder: Path, seed: int, built: bool) -> None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
-            run_for(window, _REPLAY_S)
+            run_for(window, (4 if built else 1) * _REPLAY_S)  # it is traced back meanwhile
             measure(window, f"following pharynx {animal}", _TRACE_S)
             compare_pumps(session, specimen, pumps_s.to_numpy())
 

@@ -130,8 +130,7 @@ class Reconstructor:
         """Full resolution within one region, for following an animal.
 
         It looks at the whole field only every 0.1 s of video in fluorescence and 0.6 s in
-        darkfield, unless the copies have wide halos. Use a reconstructor of its own, and give it
-        the frames in order.
+        darkfield. Use a reconstructor of its own, and give it the frames in order.
 
         Args:
             frame: The next frame.

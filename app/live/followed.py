@@ -11,6 +11,7 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
+from gapless.recon.solver.following import Overview
 from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
 
@@ -36,6 +37,8 @@ class WayBack:
     def __init__(self, chosen: Place, settings: TrackingSettings) -> None:
         self.chosen = self.earliest = chosen
         self.trace = LiveTrace(settings, chosen.centre_um)
+        self.overview: Overview | None = None
+        """Of the earliest frame. Solving it anew in each pass could take long enough to lose it."""
         self.next_s = chosen.t_s if math.isfinite(chosen.t_s) else None
         """When to look next, round the `earliest` place, unless the way has ended."""
 

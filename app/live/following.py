@@ -71,7 +71,7 @@ class AnimalFollower:
         self._solver: Reconstructor | None = None
         self.animal: FollowedAnimal | None = None
         self.overview: Overview | None = None
-        """The latest preview's. Solving the field again would stall a close-up twice a second."""
+        """The latest preview's. Solving the field again would stall the patches."""
         self._found: tuple[FollowedAnimal, Patch] | None = None
         self._solved_s: deque[float] = deque(maxlen=1000)
         self._wanted, self._closing = threading.Event(), threading.Event()
@@ -136,17 +136,22 @@ class AnimalFollower:
     def _measure(self, frame: Frame, animal: FollowedAnimal) -> None:
         if frame.pixels.shape != self._instrument.frame_shape:
             return  # the binning has changed, and another follower is about to take over
-        pass_t_s, overview = pass_began_t_s(self._array), self.overview
+        pass_t_s = pass_began_t_s(self._array)
         if (centre_um := animal.centre_for(frame.t_s, pass_t_s)) is None:
             self._step_back(animal.way_back)
             return
-        if self._settings.calcium or (overview and overview.t_s < pass_t_s):
-            overview = None  # too late for a trace, or of where the animals were
+        overview = self._newest_overview(animal.way_back, pass_t_s)
         image, body_um = self._solve(frame, centre_um, overview), self._settings.length_um
         if seen_um := animal.trace.add(_for_tracking(image, body_um), frame.t_s):
             self._found = animal, Patch(frame.t_s, seen_um, image, body_um)
         animal.note(frame.t_s, seen_um)
         self._solved_s.append(time.perf_counter())
+
+    def _newest_overview(self, way: WayBack, pass_t_s: float) -> Overview | None:
+        """A preview from before a replay began again is of where the animals were."""
+        earliest = way.overview and way.overview._replace(t_s=pass_t_s + way.overview.t_s)
+        known = (each for each in (self.overview, earliest) if each and each.t_s >= pass_t_s)
+        return max(known, key=lambda each: each.t_s, default=None)
 
     def _step_back(self, way: WayBack) -> None:
         """Until a replay comes to the animal's earliest known place, look for an earlier one."""
@@ -154,6 +159,8 @@ class AnimalFollower:
             frame = self._array.frame_at(way.next_s)
             image = self._solve(frame, way.earliest.centre_um)
             way.add(_for_tracking(image, self._settings.length_um), frame.t_s)
+            if self._solver and way.earliest.t_s == frame.t_s:
+                way.overview = self._solver.overview()
 
     def _solve(
         self, frame: Frame, centre_um: tuple[float, float], overview: Overview | None = None

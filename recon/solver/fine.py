@@ -26,9 +26,9 @@ from gapless.recon.backends.interface import (
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.copies import Copies
 from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.footprint import Footprint
+from gapless.recon.solver.halo import CoarseObject, MovingHalos, halos_of
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.storage import TiledImage
@@ -59,6 +59,7 @@ class Later(NamedTuple):
 
     sensors: Sensors
     estimate: Array
+    halos: MovingHalos | None
 
 
 class FineSolve:
@@ -83,9 +84,9 @@ class FineSolve:
         # Binning halves the noise, and doubles the step from one pixel to the next.
         knee = _TV_KNEE * self._noise * level.factor
         self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
-        sensors = measurement.sensors
+        sensors, self._halos = measurement.sensors, None
         if isinstance(start, Later):
-            sensors, fit.estimate[...] = start
+            sensors, fit.estimate[...], self._halos = start
         else:
             self._start_from(coarse, start)
         self._has_detail = isinstance(start, Previous)
@@ -106,8 +107,12 @@ class FineSolve:
         else:
             adjoint = model.copies.adjoint.between(sensed.table, tiles)
             self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend))
-        if model.halo is not None:
-            self._subtract_halo(model.halo, coarse)
+        # Only what the cores have to explain is left in the data.
+        if self._halos:
+            self._whole_light = light.copy()
+        elif model.halo is not None:
+            source = CoarseObject(coarse.estimate, coarse.tiles)
+            light -= halos_of(source, footprint, coarse.level.sensed, misfit)
         self.rounds = self._steps = 0
         self.motion = np.inf
         self.unexplained = 0.0
@@ -138,14 +143,6 @@ class FineSolve:
         adjoint = copies.adjoint.between(sharing.shared_table, tiles)
         return Problem(self.data, forward, adjoint, misfit, fold)
 
-    def _subtract_halo(self, halo: Copies, coarse: CoarseSolve) -> None:
-        """Leave in the data only what the cores have to explain."""
-        backend, sensed, spare = self.tiles.backend, coarse.level.sensed, self._problem.misfit
-        predicted, zoom = sensed.pool(), COARSE // self._model.level.factor
-        backend.gather(halo.forward.between(coarse.tiles.table, sensed), coarse.estimate, predicted)
-        backend.enlarge(predicted, sensed.table, self.sensed.places, zoom, spare)
-        backend.xp.subtract(self.data.light, spare, out=self.data.light)
-
     def advance(self, steps: int | None = None) -> None:
         """Reweight, and take some steps."""
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
@@ -162,7 +159,11 @@ class FineSolve:
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         fit.choose_steps(self._problem)
         count = steps or (_STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS)
-        fit.advance(self._problem, range(self._steps, self._steps + count), _RAMP_STEPS)
+        for step in range(self._steps, self._steps + count):
+            if self._halos:
+                halos = self._halos.given(fit.estimate)
+                tiles.backend.xp.subtract(self._whole_light, halos, out=self.data.light)
+            fit.advance(self._problem, range(step, step + 1), _RAMP_STEPS)
         self.rounds, self._steps = self.rounds + 1, self._steps + count
 
     def finish(self) -> bool:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import COARSE, TILE, Array
-from gapless.recon.backends.tiling import Shifts, TileSet
+from gapless.recon.backends.interface import COARSE, Array
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
 from gapless.recon.solver.fine import FineSolve, Later
-from gapless.recon.solver.footprint import Footprint, with_neighbours
+from gapless.recon.solver.footprint import Footprint, with_neighbours, with_room
+from gapless.recon.solver.halo import MovingHalos
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.storage import Frame, Quality
@@ -24,13 +24,16 @@ from gapless.storage import Frame, Quality
 # Another animal's copy that comes to lie on this one's goes unnoticed until the next overview. In
 # fluorescence that would spoil a measurement, and in darkfield only a close-up.
 _SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
-# A preview that is late is short of the processor, and solving the field twice would not help.
-_AWAITED_S = _SERVING_S | {"darkfield": 2.0}
+# Where solving the field is dear, a preview's overviews serve for longer: to begin with, and then
+# until the next comes. A late preview is short of the processor, so a second solve would not help.
+_BEGINNING_S, _AWAITED_S = 0.3, 2.0
+_LONGEST_STEP_S = 0.6
 _ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
 _NEIGHBOURS_S = 0.2  # choosing them more often gains nothing
-_SMALL_STEP_S = 0.04  # after no longer than this, one round brings an estimate up to date
+_SMALL_STEP_S = 0.08  # after no longer than this, one round brings an estimate up to date
 _TINY_STEP_S, _FEWEST_STEPS = 0.02, 2  # and after this, a shorter one
 _FAST_UM_S = 500.0
+_SLACK = 1 / 8  # of a region's side, by which a tracker may correct its place
 
 
 class Overview(NamedTuple):
@@ -41,21 +44,25 @@ class Overview(NamedTuple):
     coarse: CoarseSolve
     quality: Quality
 
+    def suits(self, level: Level) -> bool:
+        """Either reconstructor may have fallen back to the CPU."""
+        own = self.coarse.level
+        return own.backend.name == level.backend.name and own.instrument == level.instrument
 
-def serves(overview: Overview, model: FineModel, frame: Frame, next_awaited: bool) -> bool:
-    """Never with a halo: that holds most of the light, and has to be the frame's own."""
-    ours, theirs = model.level, overview.coarse.level
-    longest_s = (_AWAITED_S if next_awaited else _SERVING_S)[ours.instrument.mode]
-    return (
-        model.halo is None
-        and abs(frame.t_s - overview.t_s) < longest_s
-        and theirs.backend.name == ours.backend.name  # either may have fallen back to the CPU
-        and theirs.instrument == ours.instrument
-    )
+
+def serving_s(model: FineModel, *, previewed: bool, under_way: bool) -> float:
+    """For how long an overview can say who shines on a region."""
+    mode = model.level.instrument.mode
+    if previewed and (mode == "darkfield" or model.halo):
+        return _AWAITED_S if under_way else max(_BEGINNING_S, _SERVING_S[mode])
+    return _SERVING_S[mode]
 
 
 class FollowedRegion:
     """Its `fine` solve is of the latest frame that it was given."""
+
+    _footprint: Footprint
+    _halos: MovingHalos | None
 
     def __init__(
         self,
@@ -70,16 +77,15 @@ class FollowedRegion:
         self._model, self._full, self._settings = model, full, settings
         self.overview, self.quality, self._region_um = overview, overview.quality, region_um
         self._t_s = self._placed_t_s = self._chosen_t_s = (later or overview).t_s
-        self._next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(full.backend)
-        self._footprint = self._among_neighbours(overview.coarse.tiles_lit(model.level))
+        self._choose(overview.coarse.tiles_lit(model.level))
         self.fine = self._solve(self._later(later, self._enlarged()) if later else None)
 
     def leads_to(self, frame: Frame, region_um: RegionLike) -> bool:
         """Whether it is of the same animal, a moment before."""
-        step_s, longest_s = frame.t_s - self._t_s, _SERVING_S[self._full.instrument.mode]
+        step_s = frame.t_s - self._t_s
         moved_um = np.abs(np.subtract(region_um, self._region_um)).max()
-        tile_um = TILE * self._full.field_grid.pixel_um
-        return 0 <= step_s < longest_s and bool(moved_um <= tile_um + _FAST_UM_S * step_s)
+        slack_um = _SLACK * (region_um[2] - region_um[0])
+        return 0 <= step_s < _LONGEST_STEP_S and bool(moved_um <= slack_um + _FAST_UM_S * step_s)
 
     def carry_on(self, frame: Frame, region_um: RegionLike, overview: Overview) -> None:
         step_s, self._t_s, self._region_um = frame.t_s - self._t_s, frame.t_s, region_um
@@ -98,22 +104,25 @@ class FollowedRegion:
         backend.mark_lit(estimate, old.places, least, least, lit)
         self._placed_t_s = self._t_s
         if overview is self.overview or self._t_s - self._chosen_t_s < _NEIGHBOURS_S:
-            self._footprint = Footprint(self._model, self._with_room(lit), self._footprint.usable)
+            self._footprint = Footprint(
+                self._model, with_room(backend, lit), self._footprint.usable
+            )
+            if self._halos:
+                self._halos.move_to(self._footprint)
             return self._footprint.tiles.adopt(estimate, old, self._footprint.tiles.pool())
         self.overview, self.quality, self._chosen_t_s = overview, overview.quality, self._t_s
         # The overview lags, so it lacks the tiles that a head has entered since.
-        self._footprint = self._among_neighbours(lit | overview.coarse.tiles_lit(self._model.level))
+        self._choose(lit | overview.coarse.tiles_lit(self._model.level))
         new, coarse = self._footprint.tiles, self._enlarged()
         detail = estimate - old.adopt(coarse, new, old.pool())
         return coarse + new.adopt(detail, old, new.pool())
 
-    def _among_neighbours(self, lit: Array) -> Footprint:
-        chosen = with_neighbours(self._model, lit, self._region_um)
-        lasts = self._model.halo is None
-        return Footprint.among(self._model, self._with_room(chosen) if lasts else chosen, lit)
-
-    def _with_room(self, chosen: Array) -> Array:
-        return self._next_door.reach(TileSet(self._full.backend, chosen), chosen.shape)
+    def _choose(self, lit: Array) -> None:
+        """Take those of the field's lit tiles that the region needs."""
+        model = self._model
+        chosen = with_room(self._full.backend, with_neighbours(model, lit, self._region_um))
+        self._footprint = Footprint.among(model, chosen, lit)
+        self._halos = MovingHalos(self._footprint, self.overview.coarse) if model.halo else None
 
     def _enlarged(self) -> Array:
         """The overview's object on the footprint's tiles."""
@@ -123,7 +132,8 @@ class FollowedRegion:
         return pool
 
     def _later(self, frame: Frame, estimate: Array) -> Later:
-        return Later(self.overview.measurement.sensors_of(frame, self._full.backend), estimate)
+        sensors = self.overview.measurement.sensors_of(frame, self._full.backend)
+        return Later(sensors, estimate, self._halos)
 
     def _solve(self, start: Later | None) -> FineSolve:
         measurement, coarse = self.overview.measurement, self.overview.coarse

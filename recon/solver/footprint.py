@@ -6,9 +6,11 @@ link, by leaving out the data on which anything unsolved shines. Left in, that l
 for the neighbours', and they would pass the error on to the region.
 """
 
+import numpy as np
+
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import Array
-from gapless.recon.backends.tiling import TileSet, restricted
+from gapless.recon.backends.interface import Array, Backend
+from gapless.recon.backends.tiling import Shifts, TileSet, restricted
 from gapless.recon.solver.copies import Copies, FineModel
 from gapless.recon.solver.level import Level
 
@@ -28,6 +30,15 @@ class Footprint:
         """Of some tiles in a field where others are `lit` too."""
         others = TileSet(model.level.backend, lit & ~chosen)
         return cls(model, chosen, ~model.copies.adjoint.reach(others, model.level.data_tiles))
+
+
+def with_room(backend: Backend, chosen: Array) -> Array:
+    """Some tiles, and those that touch them."""
+    return _next_door(backend).reach(TileSet(backend, chosen), chosen.shape)
+
+
+def _next_door(backend: Backend) -> Shifts:
+    return Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
 
 
 def data_seeing(

@@ -15,7 +15,7 @@ from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
 from gapless.recon.solver.fine import FineSolve, Previous
-from gapless.recon.solver.following import FollowedRegion, Overview, serves
+from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
 from gapless.recon.solver.footprint import Footprint, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
@@ -40,6 +40,7 @@ class SparseSolver:
         self._coarse_model = CoarseModel(Level(backend, instrument, COARSE))
         self._counts: NDArray[np.float32] | None = None
         self._background: DeviceBackground | None = None
+        self._background_is_new = False
         self._coarse: CoarseSolve | None = None
         self._measurement: Measurement | None = None
         self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
@@ -59,7 +60,7 @@ class SparseSolver:
 
     def set_background(self, counts: NDArray[np.float32] | None) -> None:
         """It is prepared by the next `load`, which following by others' overviews never needs."""
-        self._counts, self._background, self._followed = counts, None, None
+        self._counts, self._background, self._background_is_new = counts, None, True
 
     def reset(self) -> None:
         self._coarse = self._measurement = self._previous = self._followed = None
@@ -75,8 +76,9 @@ class SparseSolver:
     def load(self, frame: Frame) -> None:
         """Make `frame` the one that `preview` and `refine` solve."""
         settings, mend_hot, self._followed = self._settings, self._settings.ignore_hot_pixels, None
-        if self._background is None and self._counts is not None:
+        if self._background_is_new and self._counts is not None:
             self._background = DeviceBackground(self._backend, self._counts, mend_hot)
+        self._background_is_new = False
         self._measurement = measure(self._backend, self._arrival(frame), mend_hot)
         if self._coarse is None or not self._coarse.warm:
             self._afresh_t_s, self._warm_frames = self._t_s, 0
@@ -131,10 +133,14 @@ class SparseSolver:
     ) -> tuple[TiledImage, Quality]:
         """A region of a frame. If it was solved a moment ago, that is only brought up to date."""
         model, followed = self._fine_model, self._followed
-        if followed and not followed.leads_to(frame, region_um):
+        given = given if given and given.suits(model.level) else None
+        outdated = self._background_is_new and not given  # a preview brings its own
+        if followed and (outdated or not followed.leads_to(frame, region_um)):
             followed = None
-        known, awaited = (given, followed and followed.overview), bool(followed and given)
-        overview = next((o for o in known if o and serves(o, model, frame, awaited)), None)
+        longest_s = serving_s(model, previewed=bool(given), under_way=bool(followed))
+        known = filter(None, (given, followed.overview if followed else None))
+        recent = (each for each in known if abs(frame.t_s - each.t_s) < longest_s)
+        overview = max(recent, key=lambda each: each.t_s, default=None)
         if overview is None:
             followed = self._follow_afresh(frame, region_um)
         elif followed is None:

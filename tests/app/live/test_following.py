@@ -6,7 +6,7 @@ import pytest
 
 from gapless.app.launch.live import live
 from gapless.app.live.background import LiveBackground
-from gapless.app.live.followed import FollowedAnimal, Place
+from gapless.app.live.followed import FollowedAnimal, Place, WayBack
 from gapless.app.live.following import _PHARYNX_PATCH_BODIES, AnimalFollower
 from gapless.app.live.meter import followed_metrics
 from gapless.app.live.preview import Previewer
@@ -19,6 +19,7 @@ from gapless.drivers import open_array
 from gapless.drivers.simulation import Animals, Pharynx, make_specimen
 from gapless.optics import Sensor, load_instrument
 from gapless.optics.geometry import sensor_centres_um
+from gapless.recon.solver.following import Overview
 from gapless.storage import TiledImage
 from gapless.tracking import LiveTrace, Trace, TrackingSettings
 from support.live import long_trace, preview_where
@@ -59,6 +60,16 @@ def test_a_followed_pharynx_is_measured_between_previews_and_through_a_replays_l
     assert len(recent.pumps_s) >= 3
     beats = np.diff(recent.pumps_s) * RATE_HZ
     assert beats == pytest.approx(np.maximum(np.rint(beats), 1), abs=0.25)
+
+
+@pytest.mark.parametrize(("previewed_t_s", "used_t_s"), [(9.9, 10.5), (10.2, 10.5), (10.7, 10.7)])
+def test_a_replays_new_pass_begins_with_the_overview_of_the_way_back(previewed_t_s, used_t_s):
+    way = WayBack(Place(0.5, (0.0, 0.0)), TrackingSettings.preset("pharynx"))
+    with closing(AnimalFollower(None, ONE_SENSOR, "cpu", None, TrackingSettings())) as follower:
+        follower.overview = Overview(previewed_t_s, None, None, None)
+        assert bool(follower._newest_overview(way, 10.0)) == (previewed_t_s > 10)
+        way.overview = Overview(0.5, None, None, None)
+        assert follower._newest_overview(way, 10.0).t_s == used_t_s
 
 
 def test_a_late_request_under_an_old_track_id_does_not_choose_another_animal(monkeypatch):

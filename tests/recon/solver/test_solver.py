@@ -393,8 +393,16 @@ def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monke
         part = follower.reconstruct_region(frame, region, overview)
         assert not part.quality.warnings
     assert difference(part.image, whole, region) < 0.08
+    follower.background = previewer.background  # the live one changes every few seconds
     stalled = follower.reconstruct_region(replace(frame, t_s=1.3), region, overviews[-1])
     assert difference(stalled.image, whole, region) < 0.08
+
+
+def test_a_followed_region_takes_a_new_background_at_once():
+    follower, frame = Reconstructor(SMALL), worms_frame()
+    assert follower.reconstruct_region(frame, region := round_animal(WORMS, 0)).image.tiles.any()
+    follower.background = frame.pixels.astype(np.float32)
+    assert not follower.reconstruct_region(replace(frame, t_s=0.01), region).image.tiles.any()
 
 
 @pytest.mark.parametrize(
