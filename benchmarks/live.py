@@ -160,7 +160,7 @@ def pumps(folder: Path, seed: int, built: bool) -> None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
-            run_for(window, (4 if built else 1) * _REPLAY_S)  # it is traced back meanwhile
+            run_for(window, (5 if built else 1) * _REPLAY_S)  # it is traced back meanwhile
             measure(window, f"following pharynx {animal}", _TRACE_S)
             compare_pumps(session, specimen, pumps_s.to_numpy())
 
@@ -179,6 +179,8 @@ def compare_pumps(session: LiveSession, specimen: Animals, pumps_s: np.ndarray) 
     )
     if metrics.get("followed_in_contact"):
         print("    it warns of a contact")
+    if metrics.get("followed_too_seldom"):
+        print("    it warns that this is too seldom")
     if (share := metrics.get("followed_share", 1)) < ENOUGH_COVERED:
         print(f"    it warns that this is of {share:.0%} of the time")
 

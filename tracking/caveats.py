@@ -7,7 +7,12 @@ import numpy as np
 
 from gapless.tracking.curves import norm
 from gapless.tracking.detection.census import REJECTIONS, LeftOut
-from gapless.tracking.features.calcium import delta_f_over_f, resolves_pumps, uncounted_ripple
+from gapless.tracking.features.calcium import (
+    catching_fps,
+    delta_f_over_f,
+    resolves_pumps,
+    uncounted_ripple,
+)
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import filmed_steps_s
@@ -68,7 +73,7 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
 
 def _about_pumps(found: Automatic) -> Iterator[str]:
     settings, step_s = found.settings, found.step_s
-    if step_s > 1.001 / (needed_fps := 4 * settings.max_pump_rate_hz):
+    if step_s > 1.001 / (needed_fps := catching_fps(settings)):
         empty = "" if resolves_pumps(step_s, settings) else ", and no pump rate is given"
         yield f"Pumps will be missed at {1 / step_s:.3g} fps{empty}; use at least {needed_fps:g}."
     ripples = []

@@ -37,6 +37,8 @@ class Trace(NamedTuple):
     """Whether it touched another in this time, after which the trace may be that one's."""
     covered: float = 1.0
     """The share of this time that lies outside the trace's gaps. The pump rate is of that alone."""
+    too_seldom: bool = False
+    """Whether pumps may fall between its measurements, even outside the gaps."""
 
 
 class LiveTrace:
@@ -174,7 +176,9 @@ class LiveTrace:
             span_s = float(np.ptp(times_s))
             rate_fps = (len(times_s) - 1) / span_s
             covered = float(filmed_steps_s(filled_s, step_s).sum()) / span_s
-        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, bool(touching.any()), covered)
+        too_seldom = 1.001 * rate_fps < covered * calcium.catching_fps(settings)
+        touched = bool(touching.any())
+        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, touched, covered, too_seldom)
 
     def _note_contact(self, since_s: float) -> None:
         with self._lock:

@@ -64,7 +64,7 @@ def live(
         faults: How a camera's faults are noticed, and what follows.
         follow: The track ID of an animal to follow closely from the start. The metrics then hold
             `followed_fps`, `followed_share`, `followed_in_contact` and, in fluorescence,
-            `pump_rate_hz`.
+            `pump_rate_hz` and `followed_too_seldom`.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -112,6 +112,12 @@ def _warn_about_following(follow: int | None, metrics: dict[str, float]) -> None
         _log.warning(
             "The followed animal touched another in the last 10 s, so the pump rate may be partly "
             "that one's."
+        )
+    if metrics["followed_too_seldom"]:
+        _log.warning(
+            "The followed animal was measured only %.0f times a second, so pumps may have been "
+            "missed and the pump rate may be too low.",
+            metrics["followed_fps"],
         )
     if metrics["followed_share"] < ENOUGH_COVERED:
         _log.warning(

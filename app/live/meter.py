@@ -77,4 +77,6 @@ def followed_metrics(trace: Trace, now_t_s: float) -> dict[str, float]:
         "pump_rate_hz": trace.pump_rate_hz,
     }
     metrics = {name: round(float(rate), 2) for name, rate in rates.items() if math.isfinite(rate)}
+    if "pump_rate_hz" in metrics:
+        metrics["followed_too_seldom"] = trace.too_seldom
     return metrics | {"followed_in_contact": trace.touched}

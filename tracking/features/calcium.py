@@ -32,6 +32,11 @@ def resolves_pumps(step_s: float, settings: TrackingSettings) -> bool:
     return 0 < step_s <= 1.001 / (2 * settings.max_pump_rate_hz)
 
 
+def catching_fps(settings: TrackingSettings) -> float:
+    """Below this rate some pumps fall between the frames."""
+    return 4 * settings.max_pump_rate_hz
+
+
 def measured_steps_s(times_s: Floats, light: Floats, step_s: float) -> Floats:
     """For each row, the time since the last in which a pump would have been seen."""
     steps_s, known = np.zeros(len(times_s)), np.isfinite(light)

@@ -49,7 +49,7 @@ class PreviewTab(QWidget):
         self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
-        self.facts = Readout("", "The chosen animal now", lines=13)
+        self.facts = Readout("", "The chosen animal now", lines=14)
         self.deselect = button("Deselect", "Stop following the animal", self._deselect)
         self.trace = TracePlot("The chosen animal's speed, or its calcium and pumps")
         self._patch: Patch | None = None
@@ -114,13 +114,15 @@ class PreviewTab(QWidget):
             return ""
         recent = trace.recent()
         self.trace.show("ΔF/F", *_with_gaps(recent.times_s, recent.dff), recent.pumps_s.tolist())
-        rate = (
-            "too few points" if math.isnan(recent.pump_rate_hz) else f"{recent.pump_rate_hz:.2f} Hz"
-        )
+        rate, measured = "too few points", f"{recent.rate_fps:.0f} times a second"
+        if not math.isnan(recent.pump_rate_hz):
+            rate = f"{recent.pump_rate_hz:.2f} Hz"
+            if recent.covered < ENOUGH_COVERED:
+                rate += f",\nin only {recent.covered:.0%} of the time"
+            if recent.too_seldom:
+                measured += ",\nwhich can miss pumps"
         caution = "\nIt touched another,\nand may be that one." if recent.touched else ""
-        if recent.covered < ENOUGH_COVERED and not math.isnan(recent.pump_rate_hz):
-            rate += f",\nin only {recent.covered:.0%} of the time"
-        return f"\n\nPump rate: {rate}\nMeasured: {recent.rate_fps:.0f} times a second{caution}"
+        return f"\n\nPump rate: {rate}\nMeasured: {measured}{caution}"
 
     def _describe_resolution(self, preview: Preview) -> str:
         view, pixel_um = self._canvas.field.view(), preview.scene.field.grid.pixel_um

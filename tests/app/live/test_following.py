@@ -106,6 +106,17 @@ def test_the_command_says_when_a_pump_rate_is_of_a_part_of_the_time(monkeypatch,
     metrics = live(ONE_SENSOR, backend="cpu", headless=True, seconds=0.2, follow=0)
     assert metrics["followed_share"] == 0.6
     assert "measured for only 60% of the time" in caplog.text
+    assert "may have been missed" not in caplog.text
+
+
+def test_the_command_says_when_pumps_can_fall_between_the_measurements(monkeypatch, caplog):
+    monkeypatch.setattr(
+        AnimalFollower, "trace", long_trace(hidden=[n for n in range(600) if n % 4])
+    )
+    metrics = live(ONE_SENSOR, backend="cpu", headless=True, seconds=0.2, follow=0)
+    assert metrics["followed_too_seldom"]
+    assert "only 15 times a second, so pumps may have been missed" in caplog.text
+    assert "of the time" not in caplog.text
 
 
 class Watched:

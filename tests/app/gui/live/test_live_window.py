@@ -50,6 +50,11 @@ def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so
     wait(window, lambda: "in only 60% of the time" in tab.facts.text())
     times_s, dff = tab.trace._curve.getData()
     assert times_s[np.isnan(dff)] == pytest.approx([1e4 + 435 / 60])
+    assert "can miss pumps" not in tab.facts.text()
+    monkeypatch.setattr(
+        AnimalFollower, "trace", long_trace(hidden=[n for n in range(600) if n % 4])
+    )
+    wait(window, lambda: "15 times a second,\nwhich can miss pumps" in tab.facts.text())
 
 
 def test_a_change_of_binning_and_repeated_starts_and_stops_are_harmless(window):
