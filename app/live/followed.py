@@ -35,8 +35,8 @@ class WayBack:
     """Traces an animal backwards through a replay. Its times count from the start of a pass."""
 
     def __init__(self, chosen: Place, settings: TrackingSettings) -> None:
-        self.chosen = self.earliest = chosen
-        self.trace = LiveTrace(settings, chosen.centre_um)
+        self.chosen = self.earliest = self._proven = chosen
+        self._settings, self.trace = settings, LiveTrace(settings, chosen.centre_um)
         self.overview: Overview | None = None
         """Of the earliest frame. Solving it anew in each pass could take long enough to lose it."""
         self.next_s = chosen.t_s if math.isfinite(chosen.t_s) else None
@@ -47,14 +47,22 @@ class WayBack:
         return self.next_s is not None and self.earliest != self.chosen
 
     def add(self, image: TiledImage, t_s: float) -> None:
-        if seen_um := self.trace.add(image, -t_s):
-            self.earliest = Place(t_s, seen_um)
+        seen_um, touching = self.trace.add(image, -t_s), self.trace.recent(0).touched
+        if seen_um:
+            self.earliest = Place(t_s, seen_um, touching)
         goes_on = t_s > 0 and self.earliest.t_s - t_s < _GONE_S
-        step_s = _STEP_IN_CONTACT_S if self.trace.recent(0).touched else _STEP_BACK_S
+        step_s = _STEP_IN_CONTACT_S if touching else _STEP_BACK_S
         self.next_s = max(t_s - step_s, 0.0) if goes_on else None
 
+    def prove(self) -> None:
+        """A pass that began at the earliest place has led to the chosen one."""
+        if not self.earliest.touching:
+            self._proven = self.earliest
+
     def abandon(self) -> None:
-        self.earliest, self.next_s = self.chosen, None
+        """Keep only what an earlier pass has proved, and should that fail too, nothing."""
+        self.earliest, self._proven, self.next_s = self._proven, self.chosen, None
+        self.trace = LiveTrace(self._settings, self.earliest.centre_um)
 
 
 class FollowedAnimal:
@@ -180,7 +188,9 @@ class FollowedAnimal:
         """It must lead to the place that was chosen, or it has changed over to another animal."""
         self._unchecked, chosen = False, self.way_back.chosen
         agrees = self.confirmed and self._agree(self._centre_um, chosen.centre_um)
-        if not agrees and t_s - self._pass_t_s - chosen.t_s <= LOST_AFTER_S:
+        if agrees:
+            self.way_back.prove()
+        elif t_s - self._pass_t_s - chosen.t_s <= LOST_AFTER_S:
             self.way_back.abandon()
             self._go_on_from(chosen, t_s, self._pass_t_s)
 

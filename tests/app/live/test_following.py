@@ -234,6 +234,16 @@ def test_a_replay_takes_it_up_where_its_way_back_ends_unless_that_is_anothers(
     assert set(watched.run(6, pass_t_s=4)) == {0}
 
 
+def test_a_way_back_that_goes_astray_keeps_the_part_that_an_earlier_pass_proved(monkeypatch):
+    watched = Watched(monkeypatch, start_s=1.0)
+    watched.run(2)
+    watched.animal.way_back.earliest = Place(0.41, (0.0, 41.0))
+    assert watched.run(4, pass_t_s=2) == [0] * 80
+    watched.animal.way_back.earliest = Place(0.01, (100.0, 1.0))
+    assert set(watched.run(6, pass_t_s=4)) == {0, 100}
+    assert watched.run(8, pass_t_s=6) == [0] * 80
+
+
 def test_a_pass_whose_start_was_missed_is_taken_up_where_the_animal_was_chosen(monkeypatch):
     watched = Watched(monkeypatch, start_s=1.01)
     watched.animal.way_back.earliest, watched.t_s = Place(0.0, (0.0, 0.0)), 2.5
