@@ -28,7 +28,7 @@ from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.footprint import Footprint
-from gapless.recon.solver.halo import CoarseObject, MovingHalos, halos_of
+from gapless.recon.solver.halo import MovingHalos, halos_of
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.storage import TiledImage
@@ -111,8 +111,7 @@ class FineSolve:
         if self._halos:
             self._whole_light = light.copy()
         elif model.halo is not None:
-            source = CoarseObject(coarse.estimate, coarse.tiles)
-            light -= halos_of(source, footprint, coarse.level.sensed, misfit)
+            light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed, misfit)
         self.rounds = self._steps = 0
         self.motion = np.inf
         self.unexplained = 0.0

@@ -15,7 +15,7 @@ from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
 from gapless.recon.solver.fine import FineSolve, Later
-from gapless.recon.solver.footprint import Footprint, with_neighbours, with_room
+from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours, with_room
 from gapless.recon.solver.halo import MovingHalos
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
@@ -29,7 +29,6 @@ _SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
 _BEGINNING_S, _AWAITED_S = 0.3, 2.0
 _LONGEST_STEP_S = 0.6
 _ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
-_NEIGHBOURS_S = 0.2  # choosing them more often gains nothing
 _SMALL_STEP_S = 0.08  # after no longer than this, one round brings an estimate up to date
 _TINY_STEP_S, _FEWEST_STEPS = 0.02, 2  # and after this, a shorter one
 _FAST_UM_S = 500.0
@@ -76,7 +75,7 @@ class FollowedRegion:
         """Begin with the overview's own frame or a `later` one. That has yet to be finished."""
         self._model, self._full, self._settings = model, full, settings
         self.overview, self.quality, self._region_um = overview, overview.quality, region_um
-        self._t_s = self._placed_t_s = self._chosen_t_s = (later or overview).t_s
+        self._t_s = self._placed_t_s = (later or overview).t_s
         self._choose(overview.coarse.tiles_lit(model.level))
         self.fine = self._solve(self._later(later, self._enlarged()) if later else None)
 
@@ -89,6 +88,8 @@ class FollowedRegion:
 
     def carry_on(self, frame: Frame, region_um: RegionLike, overview: Overview) -> None:
         step_s, self._t_s, self._region_um = frame.t_s - self._t_s, frame.t_s, region_um
+        if overview is not self.overview:
+            self.quality = overview.quality
         due = frame.t_s - self._placed_t_s >= _ROOM_S
         start = self._place_anew(overview) if due else self.fine.estimate
         self.fine = self._solve(self._later(frame, start))
@@ -102,15 +103,7 @@ class FollowedRegion:
         lit = backend.zeros(old.chosen.shape, bool)
         least = 2 * math.sqrt(self.overview.measurement.variances[0])
         backend.mark_lit(estimate, old.places, least, least, lit)
-        self._placed_t_s = self._t_s
-        if overview is self.overview or self._t_s - self._chosen_t_s < _NEIGHBOURS_S:
-            self._footprint = Footprint(
-                self._model, with_room(backend, lit), self._footprint.usable
-            )
-            if self._halos:
-                self._halos.move_to(self._footprint)
-            return self._footprint.tiles.adopt(estimate, old, self._footprint.tiles.pool())
-        self.overview, self.quality, self._chosen_t_s = overview, overview.quality, self._t_s
+        self.overview, self._placed_t_s = overview, self._t_s
         # The overview lags, so it lacks the tiles that a head has entered since.
         self._choose(lit | overview.coarse.tiles_lit(self._model.level))
         new, coarse = self._footprint.tiles, self._enlarged()
@@ -119,8 +112,10 @@ class FollowedRegion:
 
     def _choose(self, lit: Array) -> None:
         """Take those of the field's lit tiles that the region needs."""
-        model = self._model
-        chosen = with_room(self._full.backend, with_neighbours(model, lit, self._region_um))
+        model, backend = self._model, self._full.backend
+        # The data ahead of an animal must not be left out, since they may be all that sees it.
+        ahead = with_room(backend, in_region(model, lit, self._region_um))
+        chosen = with_room(backend, with_neighbours(model, lit, ahead))
         self._footprint = Footprint.among(model, chosen, lit)
         self._halos = MovingHalos(self._footprint, self.overview.coarse) if model.halo else None
 

@@ -20,8 +20,7 @@ class Footprint:
 
     def __init__(self, model: FineModel, chosen: Array, usable: Array | None = None) -> None:
         """`usable` is a boolean table of the data's tiles, which by default all are."""
-        self.model, self.usable = model, usable
-        self.tiles = TileSet(model.level.backend, chosen)
+        self.model, self.tiles = model, TileSet(model.level.backend, chosen)
         self.sensed = data_seeing(model.level, model.copies, self.tiles, usable)
         self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
 
@@ -34,11 +33,8 @@ class Footprint:
 
 def with_room(backend: Backend, chosen: Array) -> Array:
     """Some tiles, and those that touch them."""
-    return _next_door(backend).reach(TileSet(backend, chosen), chosen.shape)
-
-
-def _next_door(backend: Backend) -> Shifts:
-    return Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
+    next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
+    return next_door.reach(TileSet(backend, chosen), chosen.shape)
 
 
 def data_seeing(
@@ -49,9 +45,11 @@ def data_seeing(
     return TileSet(level.backend, seeing if usable is None else seeing & usable)
 
 
-def with_neighbours(model: FineModel, lit: Array, region_um: RegionLike) -> Array:
-    """Those of the `lit` tiles that lie in a region, or shine on the same data as one that does."""
-    backend = model.level.backend
-    inside = TileSet(backend, restricted(backend, lit, model.level.tiles_under(region_um)))
-    sensed = data_seeing(model.level, model.copies, inside)
+def in_region(model: FineModel, lit: Array, region_um: RegionLike) -> Array:
+    return restricted(model.level.backend, lit, model.level.tiles_under(region_um))
+
+
+def with_neighbours(model: FineModel, lit: Array, wanted: Array) -> Array:
+    """Those of the `lit` tiles that shine on the same data as a `wanted` one."""
+    sensed = data_seeing(model.level, model.copies, TileSet(model.level.backend, wanted))
     return lit & model.copies.forward.reach(sensed, lit.shape)

@@ -1,28 +1,20 @@
 """The halos that a wide blur throws on a fine solve's data, predicted on the coarse grid."""
 
-from typing import NamedTuple
-
 from gapless.recon.backends.interface import COARSE, Array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.footprint import Footprint, with_room
 
 
-class CoarseObject(NamedTuple):
-    estimate: Array
-    tiles: TileSet
-
-
-def halos_of(source: CoarseObject, footprint: Footprint, sensed: TileSet, out: Array) -> Array:
-    """Fill a pool of the footprint's data, by way of the coarse data's tiles `sensed`."""
+def halos_of(
+    coarse: Array, tiles: TileSet, footprint: Footprint, sensed: TileSet, out: Array
+) -> Array:
+    """Fill a pool of the footprint's data from a coarse object, by way of the tiles `sensed`."""
     model, backend, predicted = footprint.model, sensed.backend, sensed.pool()
     assert model.halo is not None
-    backend.gather(
-        model.halo.forward.between(source.tiles.table, sensed), source.estimate, predicted
-    )
-    backend.enlarge(
-        predicted, sensed.table, footprint.sensed.places, COARSE // model.level.factor, out
-    )
+    backend.gather(model.halo.forward.between(tiles.table, sensed), coarse, predicted)
+    zoom = COARSE // model.level.factor
+    backend.enlarge(predicted, sensed.table, footprint.sensed.places, zoom, out)
     return out
 
 
@@ -34,35 +26,32 @@ class MovingHalos:
     """
 
     def __init__(self, footprint: Footprint, coarse: CoarseSolve) -> None:
-        self._level, self._zoom = coarse.level, COARSE // footprint.model.level.factor
+        level, backend = coarse.level, coarse.level.backend
+        self._footprint, self._zoom = footprint, COARSE // footprint.model.level.factor
+        own = self._coarser(footprint.tiles.chosen, level.object_tiles)
+        self._tiles = tiles = TileSet(backend, own | coarse.tiles.chosen)
         inside = footprint.tiles.pool()
         inside[1:-1] = 1
-        covered = coarse.tiles.adopt(inside, footprint.tiles, coarse.tiles.pool(), self._zoom)
-        self._beyond = CoarseObject(coarse.estimate * (1 - covered), coarse.tiles)
-        self._last: CoarseObject | None = None
-        self.move_to(footprint)
-
-    def move_to(self, footprint: Footprint) -> None:
-        level, self._footprint = self._level, footprint
-        own = self._coarser(footprint.tiles.chosen, level.object_tiles)
-        self._tiles = tiles = TileSet(level.backend, own | self._beyond.tiles.chosen)
-        self._still = tiles.adopt(*self._beyond, tiles.pool())
+        self._still = tiles.adopt(coarse.estimate, coarse.tiles, tiles.pool())
+        self._still *= 1 - self._binned(inside)
+        self._moving: Array | None = None
         # Enlarging reads a little beyond each tile.
-        seen = self._coarser(with_room(level.backend, footprint.sensed.chosen), level.data_tiles)
-        self._sensed = TileSet(level.backend, seen & level.on_sensors)
+        seen = self._coarser(with_room(backend, footprint.sensed.chosen), level.data_tiles)
+        self._sensed = TileSet(backend, seen & level.on_sensors)
 
     def given(self, estimate: Array) -> Array:
         """A pool of the footprint's data."""
-        tiles, footprint = self._tiles, self._footprint
-        binned = tiles.adopt(estimate, footprint.tiles, tiles.pool(), self._zoom)
-        if self._last:  # too much halo dims the next estimate, so undamped they would see-saw
-            binned = (binned + tiles.adopt(*self._last, tiles.pool())) / 2
-        self._last = CoarseObject(binned, tiles)
-        source = CoarseObject(self._still + binned, tiles)
-        return halos_of(source, footprint, self._sensed, footprint.sensed.pool())
+        footprint, binned = self._footprint, self._binned(estimate)
+        # Too much halo dims the next estimate, so undamped the two would see-saw.
+        self._moving = binned if self._moving is None else (binned + self._moving) / 2
+        source = self._still + self._moving, self._tiles
+        return halos_of(*source, footprint, self._sensed, footprint.sensed.pool())
+
+    def _binned(self, pool: Array) -> Array:
+        return self._tiles.adopt(pool, self._footprint.tiles, self._tiles.pool(), self._zoom)
 
     def _coarser(self, chosen: Array, shape: tuple[int, int]) -> Array:
         (rows, columns), zoom = shape, self._zoom
-        padded = self._level.backend.zeros((rows * zoom, columns * zoom), bool)
+        padded = self._footprint.tiles.backend.zeros((rows * zoom, columns * zoom), bool)
         padded[: chosen.shape[0], : chosen.shape[1]] = chosen
         return padded.reshape(rows, zoom, columns, zoom).any(axis=(1, 3))

@@ -16,7 +16,7 @@ from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
 from gapless.recon.solver.fine import FineSolve, Previous
 from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
-from gapless.recon.solver.footprint import Footprint, with_neighbours
+from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
@@ -112,7 +112,8 @@ class SparseSolver:
         if region_um is None:
             footprint = Footprint(model, lit)
         else:
-            footprint = Footprint.among(model, with_neighbours(model, lit, region_um), lit)
+            chosen = with_neighbours(model, lit, in_region(model, lit, region_um))
+            footprint = Footprint.among(model, chosen, lit)
         previous = self._recent_detail() if coarse.warm else None
         fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)
         converged &= fine.finish()

@@ -32,6 +32,7 @@ from gapless.optics import (
 )
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
+from gapless.recon.solver.footprint import Footprint, in_region, with_room
 from gapless.recon.solver.sparse import SparseSolver
 from gapless.storage import Frame
 from support.instruments import SMALL, TINY, misaligned
@@ -374,6 +375,17 @@ def test_the_light_of_animals_beyond_a_region_neither_spoils_it_nor_blames_the_c
         part = solve_region(reconstructor, frame, region := round_animal(CROWD, animal))
         assert not part.quality.warnings
         assert difference(part.image, whole, region) < 0.05
+
+
+def test_no_data_are_left_out_that_see_the_tiles_which_a_followed_animal_may_enter_next():
+    frame, follower = film(CROWD), Reconstructor(SMALL)
+    for animal in range(len(CROWD.animals)):
+        follower.reset()
+        follower.reconstruct_region(frame, region := round_animal(CROWD, animal, side_um=600))
+        model, followed = follower._solver._fine_model, follower._solver._followed
+        own = in_region(model, followed.overview.coarse.tiles_lit(model.level), region)
+        ahead = Footprint(model, with_room(model.level.backend, own))
+        assert followed.fine.sensed.chosen[ahead.sensed.chosen].all()
 
 
 def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monkeypatch):
