@@ -16,9 +16,10 @@ from gapless.optics.instrument import (
     Instrument,
     Placement,
     Sensor,
+    Wire,
 )
 from gapless.optics.instrument_file import InstrumentLike, load_instrument, save_instrument
-from gapless.optics.lens import Lens, Vignetting
+from gapless.optics.lens import Lens, Shading, Vignetting
 from gapless.optics.spectrum import Spectrum
 
 __all__ = [
@@ -33,8 +34,10 @@ __all__ = [
     "Lens",
     "Placement",
     "Sensor",
+    "Shading",
     "Spectrum",
     "Vignetting",
+    "Wire",
     "copies_seen",
     "field_grid",
     "load_instrument",

@@ -40,17 +40,32 @@ def sensor_gains(instrument: Instrument) -> _Points:
     return gains.ravel()
 
 
+def sensor_blurs_um(instrument: Instrument) -> _Points:
+    """Each sensor's own blur, row by row."""
+    blurs_um = np.zeros(instrument.frame_shape[:2])
+    for each in instrument.placements:
+        blurs_um[each.row, each.column] = each.blur_um
+    return blurs_um.ravel()
+
+
 def with_sensors(
-    instrument: Instrument, poses: _Points | None = None, gains: _Points | None = None
+    instrument: Instrument,
+    poses: _Points | None = None,
+    gains: _Points | None = None,
+    blurs_um: _Points | None = None,
 ) -> Instrument:
-    """The instrument with other `sensor_poses` or `sensor_gains`."""
+    """The instrument with other `sensor_poses`, `sensor_gains` or `sensor_blurs_um`."""
     poses = sensor_poses(instrument) if poses is None else poses
     gains = sensor_gains(instrument) if gains is None else gains
+    blurs_um = sensor_blurs_um(instrument) if blurs_um is None else blurs_um
+    rows = np.column_stack([poses[:, :2], np.rad2deg(poses[:, 2]), gains, blurs_um]).tolist()
     places = np.ndindex(instrument.frame_shape[:2])
     placements = [
-        Placement(row=row, column=column, shift_um=(y, x), rotation_deg=np.rad2deg(turn), gain=gain)
-        for (row, column), (y, x, turn), gain in zip(places, poses.tolist(), gains, strict=True)
-        if y or x or turn or gain != 1
+        Placement(
+            row=row, column=column, shift_um=(y, x), rotation_deg=turn, gain=gain, blur_um=blur
+        )
+        for (row, column), (y, x, turn, gain, blur) in zip(places, rows, strict=True)
+        if y or x or turn or gain != 1 or blur
     ]
     return instrument.replace(placements=placements)
 

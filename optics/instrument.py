@@ -3,11 +3,11 @@
 With r a sensor pixel's centre in image-plane µm from the array's centre, (y, x):
 
     q_i  = r · M_tube(r) + affine · spot_i
-    I(r) = gain · V(r) · Σ_i weight_i · (Object ⊗ blur_i)(q_i · M_objective(q_i))
+    I(r) = gain · V(r) · S(r) · G ⊗ Σ_i weight_i · (Object ⊗ blur_i)(q_i · M_objective(q_i))
 
-A sensor's `Placement` moves its pixels' r and gives its gain, V is the vignetting, and the
-`Spectrum` gives each copy's blur. Sample coordinates are the object's, divided by the
-magnification.
+A sensor's `Placement` moves its pixels' r and gives its gain and its own blur G. V is the
+vignetting, S the shading within each sensor, and the `Spectrum` gives each copy's blur. Sample
+coordinates are the object's, divided by the magnification.
 """
 
 import logging
@@ -23,7 +23,7 @@ from pydantic import (
     model_validator,
 )
 
-from gapless.optics.lens import Lens, Vignetting
+from gapless.optics.lens import Lens, Shading, Vignetting
 from gapless.optics.spectrum import Spectrum
 from gapless.settings import Settings
 
@@ -42,8 +42,11 @@ _MAX_DISTORTION = 0.1
 _LEAST_STRETCH = 0.5  # where a lens folds the field, it has no single inverse
 _LEAST_TRANSMISSION = 0.02
 
-ADDED_IN_VERSION_2 = ("placements", "vignetting", "spectrum", "camera_properties")
-"""Fields that are written only when set, so that other files stay as version 1 has them."""
+ADDED_IN_VERSION = {
+    "placements": 2, "vignetting": 2, "spectrum": 2, "camera_properties": 2,
+    "wiring": 3, "shading": 3, "blur_um": 3,
+}  # fmt: skip
+"""Fields that are written only when set, so that older releases read all that they can."""
 
 
 class Array(Settings):
@@ -119,7 +122,28 @@ class CameraProperties(Settings):
     gain: str = ""
 
 
-class Placement(Settings):
+class _Extended(Settings):
+    @model_serializer(mode="wrap")
+    def _without_unset_additions(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        values = serialize(self)
+        for name, field in type(self).model_fields.items():
+            if name in ADDED_IN_VERSION and getattr(self, name) == field.default:
+                values.pop(name, None)
+        return values
+
+
+class Wire(Settings):
+    """Where in each frame a sensor's image arrives, if not upright in the sensor's own place."""
+
+    row: int = Field(ge=0)
+    column: int = Field(ge=0)
+    from_row: int = Field(ge=0)
+    from_column: int = Field(ge=0)
+    flip_y: bool = False
+    flip_x: bool = False
+
+
+class Placement(_Extended):
     """How one sensor differs from its drawing."""
 
     row: int = Field(ge=0)
@@ -129,9 +153,11 @@ class Placement(Settings):
     rotation_deg: float = Field(default=0.0, ge=-3, le=3)
     """About its centre, from y towards x."""
     gain: float = Field(default=1.0, ge=0.1, le=10)
+    blur_um: float = Field(default=0.0, ge=0, le=200)
+    """The standard deviation of a Gaussian by which it is softer than the sharpest sensors."""
 
 
-class Instrument(Settings):
+class Instrument(_Extended):
     """Everything about the microscope that shapes its images. The defaults are `darkfield`."""
 
     mode: Literal["darkfield", "fluorescence"] = "darkfield"
@@ -151,26 +177,35 @@ class Instrument(Settings):
     spectrum: Spectrum | None = None
     """The band that blurs the copies. If it is not stated, they are taken to be sharp."""
     camera_properties: CameraProperties = CameraProperties()
-
-    @model_serializer(mode="wrap")
-    def _without_unset_additions(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        values, fields = serialize(self), type(self).model_fields
-        for name in ADDED_IN_VERSION_2:
-            if getattr(self, name) == fields[name].default:
-                values.pop(name, None)
-        return values
+    wiring: tuple[Wire, ...] = ()
+    """The sensors whose images arrive exchanged or flipped."""
+    shading: Shading = Shading()
+    """Every sensor's loss of light away from its own centre."""
 
     @model_validator(mode="after")
-    def _check_as_built(self) -> Self:
-        places = [(placement.row, placement.column) for placement in self.placements]
+    def _check_wiring(self) -> Self:
+        places = sorted((wire.row, wire.column) for wire in self.wiring)
+        sources = sorted((wire.from_row, wire.from_column) for wire in self.wiring)
+        self._check_sensors("wiring names", places)
+        if sources != places:
+            raise ValueError(
+                "wiring must use each image once, so list both sensors of a pair that is exchanged"
+            )
+        return self
+
+    def _check_sensors(self, naming: str, places: list[tuple[int, int]]) -> None:
         for row, column in places:
             if row >= self.array.rows or column >= self.array.columns:
                 raise ValueError(
-                    f"placements name the sensor ({row}, {column}), but the array has "
+                    f"{naming} the sensor ({row}, {column}), but the array has "
                     f"{self.array.rows} × {self.array.columns}; count from 0"
                 )
         if len(set(places)) < len(places):
-            raise ValueError("placements name one sensor twice; keep one of them")
+            raise ValueError(f"{naming} one sensor twice; keep one of them")
+
+    @model_validator(mode="after")
+    def _check_as_built(self) -> Self:
+        self._check_sensors("placements name", [(p.row, p.column) for p in self.placements])
         edges_um = np.linspace(-self.hull_um / 2, self.hull_um / 2, 9).T
         least = self.vignetting.transmission(np.stack(np.meshgrid(*edges_um), axis=-1)).min()
         if not least >= _LEAST_TRANSMISSION:
@@ -231,7 +266,8 @@ class Instrument(Settings):
         """The same instrument with another grid of sensors, which lie as drawn."""
         if (rows, columns) == self.frame_shape[:2]:
             return self
-        return self.replace(array=self.array.replace(rows=rows, columns=columns), placements=())
+        array = self.array.replace(rows=rows, columns=columns)
+        return self.replace(array=array, placements=(), wiring=())
 
     def with_binning(self, binning: int) -> Self:
         """The same instrument with its pixels binned `binning` × `binning`."""
@@ -240,10 +276,10 @@ class Instrument(Settings):
     def with_calibration(self, calibrated: "Instrument") -> Self:
         """This instrument with all that a calibration measures taken from another."""
         same_array = calibrated.frame_shape[:2] == self.frame_shape[:2]
-        if calibrated.placements and not same_array:
+        if (calibrated.placements or calibrated.wiring) and not same_array:
             logging.getLogger(__name__).warning(
                 "The calibration is of %d × %d sensors and this array has %d × %d, so its sensors' "
-                "places and gains are not used.",
+                "wiring, places and gains are not used.",
                 *calibrated.frame_shape[:2],
                 *self.frame_shape[:2],
             )
@@ -252,7 +288,9 @@ class Instrument(Settings):
             tube_lens=calibrated.tube_lens,
             objective=calibrated.objective,
             placements=calibrated.placements if same_array else self.placements,
+            wiring=calibrated.wiring if same_array else self.wiring,
             vignetting=calibrated.vignetting,
+            shading=calibrated.shading,
             spectrum=calibrated.spectrum or self.spectrum,
         )
 

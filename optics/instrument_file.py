@@ -13,7 +13,7 @@ import tomli_w
 from gapless.errors import GaplessError
 from gapless.files import atomic_write, check_new_file, text_encoding
 from gapless.optics.instrument import (
-    ADDED_IN_VERSION_2,
+    ADDED_IN_VERSION,
     PRESETS,
     Array,
     Camera,
@@ -21,14 +21,15 @@ from gapless.optics.instrument import (
     Instrument,
     Placement,
     Sensor,
+    Wire,
 )
-from gapless.optics.lens import Lens
+from gapless.optics.lens import Lens, Shading
 from gapless.optics.spectrum import Spectrum
 from gapless.records import check_format_version, plain_values
 from gapless.settings import Settings
 from gapless.version import VERSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_BYTES = 1 << 20
 _LOOK_ALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotes", "\u2212": "long minus signs"}
 _TABLES: dict[str, type[Settings]] = {
@@ -36,8 +37,9 @@ _TABLES: dict[str, type[Settings]] = {
     "sensor": Sensor,
     "doe": Doe,
     "spectrum": Spectrum,
+    "shading": Shading,
 }
-_MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Placement, Lens, *_TABLES.values())
+_MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Placement, Wire, Lens, *_TABLES.values())
 _NUMBERS = {
     name
     for table in _MODELS
@@ -80,7 +82,8 @@ def save_instrument(
     `notes` say how it was made. They go in a table of that name, which reading passes over.
     """
     values = _without_none(instrument.model_dump(mode="json"))
-    version = FORMAT_VERSION if values.keys() & ADDED_IN_VERSION_2 else 1
+    names = set(values).union(*values.get("placements", ()))
+    version = max(ADDED_IN_VERSION.get(name, 1) for name in names)
     table = {"format_version": version, "gapless_version": VERSION} | values
     if notes:
         table["notes"] = _without_none(plain_values(dict(notes)))

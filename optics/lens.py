@@ -1,4 +1,4 @@
-"""Radial distortion and vignetting."""
+"""Radial distortion, vignetting, and the shading within a sensor."""
 
 from typing import Annotated
 
@@ -11,6 +11,8 @@ from gapless.settings import Settings
 RADIUS_UNIT_UM = 40000.0
 _INVERSION_STEPS = 12
 _SETTLED = 1e-7  # after a step this small, the error left is about its square
+
+_Loss = Annotated[float, Field(ge=-0.45, le=0.45)]
 
 
 class Lens(Settings):
@@ -65,6 +67,17 @@ class Vignetting(Settings):
     def transmission(self, points_um: ArrayLike) -> NDArray[np.float64]:
         """V at points shaped (..., 2)."""
         return _radial_polynomial(points_um, self.centre, self.radial)
+
+
+class Shading(Settings):
+    """S = 1 − loss_y · v² − loss_x · u², where v and u run from −1 to 1 across a sensor."""
+
+    loss: tuple[_Loss, _Loss] = (0.0, 0.0)
+    """The share of the light that is lost at the middle of a sensor's edge, along y and along x."""
+
+    def transmission(self, across: ArrayLike) -> NDArray[np.float64]:
+        """S at (v, u) shaped (..., 2)."""
+        return np.asarray(1 - np.square(across) @ self.loss)
 
 
 def _radial_polynomial(
