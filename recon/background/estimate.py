@@ -31,7 +31,7 @@ BackgroundMethod = str | float | Path | Floats | None
 
 _SAMPLES = 48
 _CROSSING_SAMPLES = 160
-_ALL_STATIC = 0.999  # of the light; one worm in a whole field of pillars is more than the rest
+_ALL_STATIC = 0.9999  # of the light; one larva in a whole field of pillars is more than the rest
 _STRAYED_SHARE = 0.2
 _NOTABLE_DRIFT_PX = 0.25
 _LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a static object
@@ -159,6 +159,11 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
         return BackgroundEstimate(
             None, "Hardly any of the light is static: only the black level is removed."
         )
+    if survey.balance.static_share > _ALL_STATIC:
+        progress(_STAGE, len(indices), len(indices))
+        return BackgroundEstimate(
+            None, "Nothing moves, so the static light is the specimen: only the black level goes."
+        )
     counts, clear_samples = average_clear(_read(recording, indices, progress, 1, 3), survey, shape)
     more = spread_indices(len(recording), _CROSSING_SAMPLES)
     places = rarely_clear(clear_samples, len(indices), len(more))
@@ -173,15 +178,10 @@ def _has_strayed(survey: Survey) -> bool:
 
 def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
     static, erased = survey.balance.static_share, survey.balance.erased_share
-    all_static, takes_animals = static > _ALL_STATIC, erased > 0.1
+    takes_animals = erased > 0.1
     share = f"{min(static, 0.99):.0%}" if static >= 0.01 else "Under 1%"
     note = f"{share} of the light is static and is removed as background"
-    if all_static:
-        note = (
-            "Nearly all of the light is static and is removed as background, so little is left; "
-            "if the specimen itself does not move, use --background none"
-        )
-    elif takes_animals and not _has_strayed(survey):
+    if takes_animals and not _has_strayed(survey):
         note += f", with about {erased:.0%} of the animals' own, where they lingered"
     if (drift_px := float(np.ptp(survey.motions, axis=0)[1:].max())) >= _NOTABLE_DRIFT_PX:
         note += f". The chip moves by {drift_px:.1f} pixels, and the background follows it"
@@ -191,7 +191,7 @@ def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
             f"not match it, as when the chip moves by more than {REACH_PX} pixels, and will show "
             "in the reconstruction; hold the chip more firmly"
         )
-    return BackgroundEstimate(counts, note + ".", all_static or takes_animals or strayed)
+    return BackgroundEstimate(counts, note + ".", takes_animals or strayed)
 
 
 def _percentile(

@@ -80,10 +80,11 @@ def test_only_the_black_level_goes_if_the_animals_have_not_moved_off(caplog, fra
     assert "black level" in caplog.text
 
 
-def test_a_still_specimen_is_background_with_a_warning_that_names_the_remedy():
-    still, moving = find_background(video(CHIP)), find_background(video(CRAWLERS))
-    assert still.doubtful
-    assert "--background none" in still.note
+def test_static_light_is_the_specimen_where_nothing_moves():
+    still, moving = find_background(video(CHIP)), find_background(video(ON_CHIP))
+    assert still.counts is None
+    assert moving.counts is not None
+    assert not still.doubtful
     assert not moving.doubtful
 
 

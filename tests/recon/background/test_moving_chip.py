@@ -59,8 +59,7 @@ def test_hot_pixels_stay_where_they_are_while_the_chip_drifts():
 
 def test_pillars_that_move_are_not_taken_for_animals():
     background = find_background(as_recording(video(10, animals=False), SLOW))
-    assert background.doubtful
-    assert "--background none" in background.note
+    assert background.note.startswith("Nothing moves")
 
 
 def test_a_chip_that_moves_out_of_reach_is_named_as_the_cause():
