@@ -1,3 +1,3 @@
 """The program's version, which every file that it writes records."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"

@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote opens whole, and its analyses can be carried on.
+"""What the first release (0.1.0, commit ce839e6) wrote opens whole, and can be carried on.
 
 The archive is never rewritten. Its values below were printed by that release.
 """
@@ -12,7 +12,7 @@ import pytest
 import gapless as api
 from gapless.recon.background import load_background
 
-ARCHIVE = Path(__file__).parent / "storage" / "examples" / "release-0.1.0.zip"
+ARCHIVE = Path(__file__).parent / "storage" / "examples" / "release-ce839e6.zip"
 
 
 @pytest.fixture
