@@ -1,4 +1,4 @@
-"""The blur that the band gives each copy, on a grid of pixels.
+"""The blur that the band gives each copy, and that of a soft sensor, on a grid of pixels.
 
     K_i = Σ_λ P(λ) · disc(defocus · |λ − λ₀|), centred on offset_i · (λ − λ₀) / λ₀
 
@@ -19,6 +19,7 @@ _Floats = NDArray[np.float64]
 
 _LINE_STEP_PX = 0.4  # slices of the band that lie this close merge into one streak
 _FEWEST_LINES = 12
+_RESOLVED_PX = 0.6  # sampling a narrower Gaussian would lose some of its variance
 
 
 def blur_reach_um(instrument: Instrument) -> float:
@@ -37,6 +38,14 @@ def spline_taps(shifts_px: _Floats) -> _Floats:
     """
     t = shifts_px
     return np.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2], axis=-1)
+
+
+def gaussian_taps(sigma_px: float, reach_px: int) -> _Floats:
+    """The weights of the pixels from −`reach_px` to `reach_px` for a Gaussian blur."""
+    if sigma_px < _RESOLVED_PX:
+        return np.pad([sigma_px**2 / 2, 1 - sigma_px**2, sigma_px**2 / 2], reach_px - 1)
+    taps = np.exp(-0.5 * (np.arange(-reach_px, reach_px + 1) / sigma_px) ** 2)
+    return np.asarray(taps / taps.sum())
 
 
 def copy_kernels(

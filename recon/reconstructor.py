@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.optics.grid import RegionLike
+from gapless.optics.wiring import Wiring
 from gapless.recon.backends import check_backend_name, first_line, open_backend
 from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
@@ -36,7 +38,8 @@ class Reconstructor:
     """Turns raw frames into the whole field. Use each from one thread at a time.
 
     Each frame starts from the one before, which saves time and helps to tell an object from its
-    ghosts. Frames may come in any order.
+    ghosts. Frames may come in any order. They and the background are given as the cameras deliver
+    them, and the instrument's wiring is applied here.
 
     Args:
         instrument: The microscope with its calibration, a preset's name, or an instrument file.
@@ -68,6 +71,8 @@ class Reconstructor:
         self._solver: _Solver | None = None
         self._background_changed = False
         self._loaded: Frame | None = None
+        self._wiring = Wiring.of(self.instrument)
+        self._arranged_ahead: WeakKeyDictionary[Frame, Frame] = WeakKeyDictionary()
 
     @property
     def backend_name(self) -> str:
@@ -97,7 +102,9 @@ class Reconstructor:
         if isinstance(solver, SparseSolver):
             with suppress(GaplessError, *backend.failures):  # solving the frame reports these
                 self._check_frame(frame)
-                solver.prefetch(frame)
+                if (arranged := frame.arranged(self._wiring)) is not frame:
+                    self._arranged_ahead[frame] = arranged
+                solver.prefetch(arranged)
 
     def preview(self, frame: Frame) -> ReconstructedFrame:
         """The whole field at an eighth of the resolution."""
@@ -141,7 +148,9 @@ class Reconstructor:
         """
         self._loaded = None
         return self._solve(
-            frame, lambda solver: solver.follow(frame, region_um, overview), load=False
+            frame,
+            lambda solver: solver.follow(self._arranged(frame), region_um, overview),
+            load=False,
         )
 
     def warm_up(self, dtype: DTypeLike = np.uint8, *, full_resolution: bool = False) -> None:
@@ -191,13 +200,17 @@ class Reconstructor:
         if self._solver is None:
             self._solver, self._background_changed = self._new_solver(), True
         if self._background_changed:
-            self._solver.set_background(self._background)
+            counts = self._background
+            self._solver.set_background(None if counts is None else self._wiring.arrange(counts))
             self._background_changed = False
         self._check_frame(frame)
         if load and self._loaded is not frame:
-            self._solver.load(frame)
+            self._solver.load(self._arranged(frame))
             self._loaded = frame
         return self._solver
+
+    def _arranged(self, frame: Frame) -> Frame:
+        return self._arranged_ahead.pop(frame, None) or frame.arranged(self._wiring)
 
     def _new_solver(self) -> _Solver:
         if self.settings.solver == "paper":

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Grid, Instrument, copies_seen, field_grid
+from gapless.optics.wiring import Wiring
 
 DENSE_SHARE = 0.7  # beyond this, simulated specimens lose a quarter of their signal to error
 _SATURATED_SHARE = 0.2
@@ -19,8 +20,9 @@ def coverage_map(
     """How many copies see each point of the field, at `factor` times its pixel size.
 
     Points with 0 are blind, and those with 1 are the noisiest and the most open to ghosts.
-    `missing` (row, column) marks sensors that deliver nothing.
+    `missing` (row, column) marks sensors that deliver nothing, as a frame's does.
     """
+    missing = None if missing is None else Wiring.of(instrument).arrange(missing)
     grid = field_grid(instrument).coarser(factor)
     pixels = np.moveaxis(np.indices(grid.shape), 0, -1)
     bands = np.array_split(pixels, max(pixels.size // 50_000, 1))
@@ -39,7 +41,8 @@ def warnings_for(
     """What is wrong with a frame, and what to do. `misfit` is given only if it is too large."""
     warnings = []
     if missing.any():
-        warnings.append(_missing_sensors(instrument, tuple(np.flatnonzero(missing).tolist())))
+        delivered = np.sort(Wiring.of(instrument).sources[missing.ravel()])
+        warnings.append(_missing_sensors(instrument, tuple(delivered.tolist())))
     if saturated_share > _SATURATED_SHARE:
         warnings.append(
             f"{min(saturated_share, 1):.0%} of the light is at or beside saturated pixels, so "
@@ -70,8 +73,9 @@ def _missing_sensors(instrument: Instrument, sensors: tuple[int, ...]) -> str:
     factor = max(field_grid(instrument).shape) // 128 + 1
     seen = coverage_map(instrument, None, factor)[1] > 0
     blind = seen & (coverage_map(instrument, missing, factor)[1] == 0)
-    names = ", ".join(map(str, sensors[:6])) + (" and more" if len(sensors) > 6 else "")
+    places = [str(divmod(sensor, instrument.array.columns)) for sensor in sensors[:6]]
+    names = ", ".join(places) + (" and more" if len(sensors) > 6 else "")
     return (
-        f"No image from sensor {names} (counted row by row from 0), which leaves "
+        f"No image from sensor {names}, which leaves "
         f"{blind.sum() / seen.sum():.1%} of the field blind; check it, unless it is switched off."
     )

@@ -1,11 +1,12 @@
 """One moment of an experiment: as the sensors saw it, and as it was reconstructed."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.optics.wiring import Wiring
 from gapless.storage.tiles import TiledImage
 
 
@@ -14,7 +15,7 @@ class Frame:
     """What all sensors recorded at one moment."""
 
     pixels: NDArray[np.unsignedinteger[Any]]
-    """Counts, 8 or 16 bits, shaped (row, column, y, x) with every sensor upright."""
+    """Counts, 8 or 16 bits, shaped (row, column, y, x) as the cameras deliver them."""
     number: int = 0
     """Its place among the frames acquired. Lost frames leave gaps in the numbers."""
     t_s: float = 0.0
@@ -27,6 +28,13 @@ class Frame:
         if self.missing is None:
             return np.arange(self.pixels.shape[0] * self.pixels.shape[1])
         return np.flatnonzero(self.missing == 0)
+
+    def arranged(self, wiring: Wiring) -> Self:
+        """With each sensor upright in its true place. If none has to move, it is this frame."""
+        if not len(wiring.changed):
+            return self
+        missing = None if self.missing is None else wiring.arrange(self.missing)
+        return replace(self, pixels=wiring.arrange(self.pixels), missing=missing)
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ class Recording(ABC):
 
     @abstractmethod
     def _fill(self, index: int, out: Pixels) -> None:
-        """Read a frame into `out`, every sensor upright."""
+        """Read a frame into `out`, as the cameras delivered it."""
 
 
 def check_index(index: int, length: int, path: Path) -> int:
@@ -189,6 +189,18 @@ def binning_for(instrument: Instrument, sensor_shape: Sequence[int]) -> int | No
     return None
 
 
+def with_grid_of(path: Path, instrument: Instrument, rows: int, columns: int) -> Instrument:
+    """The instrument with a file's grid. What it says of single sensors is of its own grid only."""
+    grid = instrument.frame_shape[:2]
+    if grid != (rows, columns) and (instrument.placements or instrument.wiring):
+        _log.warning(
+            "%s holds %d × %d sensors and the instrument has %d × %d, so its sensors' wiring, "
+            "places and gains are not used.",
+            *(path, rows, columns, *grid),
+        )
+    return instrument.with_array(rows, columns)
+
+
 def fit_instrument(
     instrument: Instrument,
     path: Path,
@@ -211,8 +223,7 @@ def fit_instrument(
         )
     grown = {name: max(size, getattr(sensor, name)) for name, size in size_px.items()}
     try:
-        return instrument.replace(
-            array=instrument.array.replace(rows=rows, columns=columns),
+        return with_grid_of(path, instrument, rows, columns).replace(
             sensor=sensor.replace(binning=binning, **grown),
             frame_rate_fps=frame_rate_fps or instrument.frame_rate_fps,
         )

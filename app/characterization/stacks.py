@@ -19,6 +19,7 @@ from gapless.optics import Instrument, InstrumentLike
 from gapless.optics.characterization.focus import Focus, find_focus, sharpness, without_tilt
 from gapless.optics.characterization.resolution import finest_element
 from gapless.optics.geometry import sensor_centres_um
+from gapless.optics.wiring import Wiring
 from gapless.progress import Progress, no_progress
 from gapless.storage import Recording, open_recording
 
@@ -114,7 +115,7 @@ def _sensor_stacks(
         best_um = z_um[curve.argmax()] if math.isnan(focus.best_um) else focus.best_um
         index = frames["index"].iloc[np.abs(frames["z_um"] - best_um).argmin()]
         if frame is None or frame.number != recording.numbers[index]:
-            frame = recording.read(index)
+            frame = recording.read(index).arranged(Wiring.of(recording.instrument))
         image = frame.pixels[sensor][rows, columns].astype(np.float32)
         # Each of the gradient's two differences holds the noise of two pixels.
         stacks[sensor] = _Stack(z_um, curve, math.sqrt(floor / 4), focus, image)
@@ -132,8 +133,9 @@ def _sharpness_table(
     frames_um = np.zeros(len(recording)) if recording.z_um is None else recording.z_um
     if not np.isfinite(frames_um).all():
         raise GaplessError(f"{recording.path} has frames without a focus position; use a z-stack")
-    records = []
-    for index, frame in enumerate(recording):
+    records, wiring = [], Wiring.of(recording.instrument)
+    for index, delivered in enumerate(recording):
+        frame = delivered.arranged(wiring)
         for sensor in np.ndindex(frame.pixels.shape[:2]):
             if frame.missing is None or not frame.missing[sensor]:
                 measured = sharpness(frame.pixels[sensor][rows, columns].astype(np.float32))

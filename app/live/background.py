@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gapless.app.desktop.messages import cause, withdraw
 from gapless.app.viewing.images import Intensities
 from gapless.drivers import Controls, SensorArray
+from gapless.optics.wiring import Wiring
 from gapless.recon.background import RunningBackground
 from gapless.storage import Frame
 
@@ -69,10 +70,12 @@ class LiveBackground:
         counts = self.counts
         return counts if counts is not None and counts.shape == shape else None
 
-    def update(self, frame: Frame) -> None:
+    def update(self, frame: Frame, wiring: Wiring) -> None:
+        """The `wiring` is the preview's, which a calibration may have set."""
         with self._lock:
             current, first_number = self._current, self._first_number
         if frame.number >= first_number and frame.pixels.shape == current.instrument.frame_shape:
+            current.rewire(wiring)
             current.update(frame)
 
     def freeze(self, frozen: bool) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from gapless.app.viewing.images import Box, Intensities
 from gapless.optics import Grid, Instrument, sensor_origins_um
+from gapless.optics.wiring import Wiring
 from gapless.storage import Frame
 
 
@@ -19,7 +20,7 @@ class SensorImage:
 
     def __init__(self, instrument: Instrument, frame: Frame) -> None:
         self.grid = mosaic_grid(instrument)
-        self._frame = frame
+        self._frame = frame.arranged(Wiring.of(instrument))
         samples = frame.pixels[:, :, ::16, ::16]
         self.white = float(max(np.percentile(samples, 99.5), 10 * np.median(samples), 1))
         """Counts that show the specimen, and the sensors as dim panels behind it."""

@@ -55,7 +55,10 @@ class Poser:
 
 def _is_sharp(projector: Projector) -> bool:
     instrument, settings = projector.instrument, projector.settings
-    as_drawn = not (instrument.placements or instrument.spectrum or instrument.vignetting.radial)
+    of_optics = instrument.spectrum or instrument.vignetting.radial
+    as_drawn = not (
+        of_optics or instrument.placements or instrument.wiring or any(instrument.shading.loss)
+    )
     plain = settings == ImagingSettings(**{name: getattr(settings, name) for name in _UNSEEN})
     blur_px = abs(settings.focus_um) * settings.defocus_slope / sample_pixel_um(instrument)
     return as_drawn and plain and blur_px < _SHARP_PX

@@ -88,9 +88,13 @@ class Sensors(NamedTuple):
     With a drift, a pixel is unknown unless all of that cubic's taps lie on the sensor."""
     drift_y: float = 0.0
     drift_x: float = 0.0
+    shading: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    """(a, m, b, n): a sensor's pixel (y, x) gets the share 1 − a · (y − m)² − b · (x − n)² of the
+    light, but at least `LEAST_SHADE`."""
 
 
 HOT_CONTRAST = 4.0
+LEAST_SHADE = 0.05
 LOWEST_SATURATION = 255.0
 TRUSTED = 0.9
 """A coarse pixel with more trust than this is wholly on a sensor."""
@@ -257,9 +261,9 @@ class Backend(Protocol):
         neighbours' mean. A peak below `LOWEST_SATURATION` is given as zero."""
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
-        """Resample the light, divided by the gain, into a pool. `trust` is the share of each value
-        that came from known pixels, negated where one was saturated; where that share is under
-        half, both are zero."""
+        """Resample the light, divided by the gain and the shading, into a pool. `trust` is the
+        share of each value that came from known pixels, negated where one was saturated; where
+        that share is under half, both are zero."""
 
     def resample(
         self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array

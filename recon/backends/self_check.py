@@ -214,6 +214,7 @@ class _Check:
             5.0,
             1.1,
             *(drift or (0.0, 0.0)),
+            (0.0, 0.0, 0.0, 0.0) if drift is None else (6e-4, 21.0, 4e-5, 70.0),
         )
 
     def _warp(self, softness: float) -> Warp:

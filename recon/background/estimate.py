@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gapless.errors import GaplessError
+from gapless.optics.wiring import Wiring
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.averaging import (
     LEAST_FRAMES,
@@ -127,7 +128,8 @@ def find_background(
             raise GaplessError(
                 "a single frame is its own percentile, and would vanish; use --background none"
             )
-        counts = _percentile(recording, indices, method, progress).astype(np.float32)
+        percentile = _percentile(recording, indices, method, progress)
+        counts = Wiring.of(recording.instrument).inverse().arrange(percentile).astype(np.float32)
         return BackgroundEstimate(counts, f"The background is percentile {method:g} over time.")
     if len(indices) < 2:
         return BackgroundEstimate(
@@ -147,9 +149,10 @@ def _too_short(recording: Recording) -> BackgroundEstimate:
 
 
 def _automatic(recording: Recording, indices: list[int], progress: Progress) -> BackgroundEstimate:
-    shape, chip = recording.instrument.frame_shape, None
+    shape, wiring, chip = recording.instrument.frame_shape, Wiring.of(recording.instrument), None
     for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
-        if chip := follow_chip(recording.read(indices[len(indices) * quarters // 4]).pixels):
+        index = indices[len(indices) * quarters // 4]
+        if chip := follow_chip(wiring.arrange(recording.read(index).pixels)):
             break
     survey = survey_frames(_read(recording, indices, progress, 0, 3), len(indices), shape, chip)
     if survey.balance.too_soon and not _has_strayed(survey):
@@ -169,7 +172,7 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
     places = rarely_clear(clear_samples, len(indices), len(more))
     mend_crossings(counts, places, _read(recording, more, progress, 2, 3), len(more))
     progress(_STAGE, len(indices), len(indices))
-    return _described(counts, survey)
+    return _described(wiring.inverse().arrange(counts), survey)
 
 
 def _has_strayed(survey: Survey) -> bool:
@@ -221,8 +224,12 @@ def _percentile(
 def _read(
     recording: Recording, indices: list[int], progress: Progress, passes_done: int, passes: int
 ) -> Iterator[Frame]:
-    """Each frame overwrites the one before, since a frame may be a sixth of the memory."""
+    """Arranged frames, in which a chip drifts the same way on every sensor.
+
+    Each overwrites the one before, since a frame may be a sixth of the memory.
+    """
+    wiring = Wiring.of(recording.instrument)
     pixels = np.empty(recording.instrument.frame_shape, recording.dtype)
     for done, index in enumerate(indices, start=passes_done * len(indices) + 1):
-        yield recording.read(index, pixels)
+        yield recording.read(index, pixels).arranged(wiring)
         progress(_STAGE, done, passes * len(indices))

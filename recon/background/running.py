@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.optics.wiring import Wiring
 from gapless.recon.background import blocks
 from gapless.recon.background.blocks import Balance, Floats
 from gapless.recon.background.file import load_background, save_background
@@ -95,11 +96,11 @@ class RunningBackground:
     drifts, however far, and starts afresh if the chip jumps.
 
     Args:
-        instrument: Gives the shape of the frames.
+        instrument: Gives the shape of the frames, and their wiring.
     """
 
     def __init__(self, instrument: Instrument) -> None:
-        self.instrument = instrument
+        self.instrument, self._wiring = instrument, Wiring.of(instrument)
         self._lock = threading.Lock()
         self.counts: Floats | None = None
         """What to subtract, or None. A change is a new array, every few seconds at most."""
@@ -118,6 +119,16 @@ class RunningBackground:
             self._published_s = self._watched_s = 0.0
             self._previous_s = np.inf
 
+    def rewire(self, wiring: Wiring) -> None:
+        """Take the wiring that a calibration has found. A frozen background stays in use."""
+        with self._lock:
+            if all(map(np.array_equal, wiring, self._wiring)):
+                return
+            self._wiring, held = wiring, (self.counts, self.status)
+            self._forget()
+            if self.frozen:
+                self.counts, self.status = held
+
     def update(self, frame: Frame) -> None:
         """Learn from the few sensors whose turn it is. The frame is not kept."""
         if frame.pixels.shape != self.instrument.frame_shape:
@@ -132,7 +143,7 @@ class RunningBackground:
             self._watched_s += max(frame.t_s - self._previous_s, 0)
             self._previous_s = frame.t_s
             if sensors := self._due(frame):
-                self._learn(frame, sensors)
+                self._learn(frame.arranged(self._wiring), sensors)
             if self._watched_s - self._published_s >= _PUBLISH_EVERY_S:
                 self._published_s = self._watched_s
                 self._keep_up()
@@ -152,7 +163,7 @@ class RunningBackground:
         with self._lock:
             counts = self.counts
             if counts is None and self._has_seen_enough():
-                counts = self._learnt.copy()
+                counts = self._as_delivered()
         if counts is None:
             raise GaplessError("no background has been learnt yet; let it run for a few seconds")
         settings = {"method": "running"}
@@ -165,6 +176,10 @@ class RunningBackground:
         self._chip: BackgroundFollower | None = None
         self._motions: list[Motion | None] = []  # since the last publication
         self._followed = False
+
+    def _as_delivered(self) -> Floats:
+        """It learns from arranged frames, in which a chip drifts the same way on every sensor."""
+        return self._wiring.inverse().arrange(self._learnt.copy())
 
     def _learn(self, frame: Frame, sensors: list[tuple[int, ...]]) -> None:
         if not self._histories:
@@ -198,7 +213,7 @@ class RunningBackground:
     def _due(self, frame: Frame) -> list[tuple[int, ...]]:
         waited_s = self._watched_s - self._sampled_s
         if frame.missing is not None:
-            waited_s[frame.missing] = 0
+            waited_s[self._wiring.arrange(frame.missing)] = 0
         longest = np.argsort(-waited_s, axis=None, kind="stable")[:_SENSORS_PER_UPDATE]
         sensors = [divmod(int(number), waited_s.shape[1]) for number in longest]
         return [sensor for sensor in sensors if waited_s[sensor] >= _SAMPLE_EVERY_S]
@@ -219,5 +234,5 @@ class RunningBackground:
         elif balance.static_share > 0.999 and self.counts is None:
             self.status = "nothing moves, so nothing is removed"
         else:
-            self.counts = self._learnt.copy()
+            self.counts = self._as_delivered()
             self.status = f"removing {balance.static_share:.0%} of the light"

@@ -99,12 +99,16 @@ class Level:
     def sample(
         self, sensors: Sensors, tiles: TileSet, softness: float, light: Array, trust: Array
     ) -> None:
-        """Resample images that are binned to this level into some tiles of the data."""
+        """Resample images that are binned to this level into some tiles of the data.
+
+        The sensors' gains and their shading are divided out. Their blur stays.
+        """
         placed = sensors._replace(
             pitch_y=float(self._pitch_px[0]),
             pitch_x=float(self._pitch_px[1]),
             placements=self._placements,
             reach=self._reach_px,
+            shading=self._shading,
         )
         warp = Warp(tiles.places, self._to_sensors, self._spacing, softness)
         self.backend.sample_sensors(placed, warp, light, trust)
@@ -112,6 +116,12 @@ class Level:
     @cached_property
     def _reach_px(self) -> float:
         return placement_reach_um(self.instrument) / self._sensor_grid.pixel_um
+
+    @cached_property
+    def _shading(self) -> tuple[float, float, float, float]:
+        half_y, half_x = (np.array(self.instrument.sensor_shape) / (2 * self.factor)).tolist()
+        loss_y, loss_x = self.instrument.shading.loss
+        return loss_y / half_y**2, half_y - 0.5, loss_x / half_x**2, half_x - 0.5
 
     @cached_property
     def _placements(self) -> Array:

@@ -14,7 +14,7 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.importers.tiff_stack import TiffStack
-from gapless.storage.recording import Pixels, binning_for
+from gapless.storage.recording import Pixels, binning_for, with_grid_of
 
 _log = logging.getLogger(__name__)
 
@@ -132,8 +132,7 @@ def _place(
         "%s is read as %d×%d sensors, row by row from %s to %s.",
         *(folder, rows, columns, ordered[0].name, ordered[-1].name),
     )
-    same_grid = (rows, columns) == instrument.frame_shape[:2]
-    return instrument if same_grid else instrument.with_array(rows, columns), ordered, []
+    return with_grid_of(folder, instrument, rows, columns), ordered, []
 
 
 def _varying_numbers(names: Sequence[str]) -> tuple[list[str], NDArray[np.int64]]:

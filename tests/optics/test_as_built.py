@@ -17,6 +17,7 @@ from gapless.optics import (
     sensor_to_sample,
 )
 from gapless.optics import geometry as geo
+from gapless.optics.wiring import Wiring
 from gapless.recon.baseline.operator import ShiftVariantOperator
 from support.instruments import TINY
 
@@ -38,6 +39,19 @@ def test_the_stored_example_of_version_2_opens_and_is_written_back_alike(tmp_pat
     assert instrument.camera_properties.frame_rate_enable == "Rate Control"
     save_instrument(instrument, tmp_path / "a.toml")
     written, stored = (tomllib.loads(p.read_text("utf-8")) for p in (tmp_path / "a.toml", EXAMPLE))
+    assert written | {"gapless_version": ""} == stored | {"gapless_version": ""}
+
+
+def test_the_stored_example_of_version_3_opens_and_is_written_back_alike(tmp_path):
+    example = EXAMPLE.with_name("instrument-v3.toml")
+    instrument = load_instrument(example)
+    assert [each.blur_um for each in instrument.placements] == [0, 5.5]
+    assert instrument.shading.loss == (0.08, 0.15)
+    images = np.arange(8).reshape(1, 2, 2, 2)
+    arranged = Wiring.of(instrument).arrange(images)
+    assert arranged.tolist() == [[[[5, 4], [7, 6]], [[0, 1], [2, 3]]]]
+    save_instrument(instrument, tmp_path / "a.toml")
+    written, stored = (tomllib.loads(p.read_text("utf-8")) for p in (tmp_path / "a.toml", example))
     assert written | {"gapless_version": ""} == stored | {"gapless_version": ""}
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gapless.optics import Array, Doe, Instrument, Lens, Sensor
+from gapless.optics.instrument import Wire
 
 
 def misaligned(instrument):
@@ -12,6 +13,26 @@ def misaligned(instrument):
         tube_lens=Lens(centre=(0.05, -0.2), radial=(-3e-3, 1e-4)),
         objective=Lens(centre=(-0.1, 0.15), radial=(2e-3,)),
     )
+
+
+def miswired(instrument):
+    """Three sensors arrive in each other's places, one of them mirrored and one upside down."""
+    return instrument.replace(
+        wiring=[
+            Wire(row=0, column=0, from_row=0, from_column=1, flip_x=True),
+            Wire(row=0, column=1, from_row=1, from_column=0),
+            Wire(row=1, column=0, from_row=0, from_column=0, flip_y=True, flip_x=True),
+        ]
+    )
+
+
+def as_delivered(images):
+    """What those wires make of images shaped (..., row, column, y, x)."""
+    delivered = images.copy()
+    delivered[..., 0, 1, :, :] = images[..., 0, 0, :, ::-1]
+    delivered[..., 1, 0, :, :] = images[..., 0, 1, :, :]
+    delivered[..., 0, 0, :, :] = images[..., 1, 0, ::-1, ::-1]
+    return delivered
 
 
 SMALL = misaligned(Instrument().with_array(2, 2))

@@ -70,7 +70,7 @@ class AidsBox:
         self.background.say(f"Background: {background.status}")
         if not self._session.jobs.current:
             self.freeze.setChecked(background.frozen)
-        self.sensors.show_health(array.health())
+        self.sensors.show_health(array.health(), worker.previewer.wiring)
         if exposure and exposure is not self._shown:
             self._shown, share = exposure, exposure.saturated_share
             self.histogram.show(exposure)

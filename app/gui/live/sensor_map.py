@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QToolTip, QWidget
 
 from gapless.app.gui.widgets import BAD, CAUTION, GOOD
 from gapless.drivers import SensorHealth
+from gapless.optics.wiring import Wiring
 
 _SATURATED_SHARE = 0.001
 _OFF = "#4a4f57"
@@ -34,21 +35,25 @@ class SensorMap(QWidget):
         super().__init__()
         self._sensors: Sequence[SensorHealth] = ()
         self._colours: list[str] = []
+        self._places: list[int] = []
         self.setFixedSize(126, 144)
         self.setAccessibleName("Sensors")
         self.setToolTip("Green: OK. Amber: saturated or late. Red: silent. Click: off or on")
 
-    def show_health(self, sensors: Sequence[SensorHealth]) -> None:
+    def show_health(self, sensors: Sequence[SensorHealth], wiring: Wiring) -> None:
+        """Each sensor is drawn in its true place, under the number that it has in a frame."""
         self._sensors = sensors
         colours = [_judge(sensor)[0] for sensor in sensors]
-        if colours != self._colours:
-            self._colours = colours
+        places = wiring.inverse().sources.tolist()
+        if (colours, places) != (self._colours, self._places):
+            self._colours, self._places = colours, places
             self.update()
 
     def cell(self, number: int) -> QRectF:
-        sensor, last = self._sensors[number], self._sensors[-1]
+        last = self._sensors[-1]
+        row, column = divmod(self._places[number], last.column + 1)
         width, height = self.width() / (last.column + 1), self.height() / (last.row + 1)
-        return QRectF(sensor.column * width, sensor.row * height, width - 1, height - 1)
+        return QRectF(column * width, row * height, width - 1, height - 1)
 
     def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
         with QPainter(self) as painter:
@@ -68,8 +73,9 @@ class SensorMap(QWidget):
         if isinstance(event, QHelpEvent):
             number = self._number_at(QPointF(event.pos()))
             if number is not None:
-                words = _judge(self._sensors[number])[1]
-                QToolTip.showText(event.globalPos(), f"Sensor {number}: {words}\n{self.toolTip()}")
+                sensor = self._sensors[number]
+                words = f"Sensor ({sensor.row}, {sensor.column}): {_judge(sensor)[1]}"
+                QToolTip.showText(event.globalPos(), f"{words}\n{self.toolTip()}")
                 return True
         return super().event(event)
 

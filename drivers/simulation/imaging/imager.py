@@ -28,7 +28,7 @@ class Imager:
     """Images a specimen. A frame depends only on the seed, its number and its time.
 
     Args:
-        instrument: The true microscope, with its placements, vignetting and spectrum.
+        instrument: The true microscope, with all that it says of its sensors and optics.
         specimen: What lies on the stage.
         settings: The exposure, focus, noise, and flaws of the lamp and the stage.
         seed: Draws the noise, the sensors' fixed pattern, the flicker and the shaking.

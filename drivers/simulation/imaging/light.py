@@ -1,14 +1,18 @@
 """The light on the sensors, held as runs of lit pixels."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from gapless.drivers.simulation.imaging.painting import STRIP
 from gapless.jit import kernel
+from gapless.optics.psf import gaussian_taps
+from gapless.optics.wiring import Wiring
 
 _Counts = NDArray[np.unsignedinteger[Any]]
 
@@ -45,23 +49,46 @@ class Light:
         _lay(pixels.reshape(-1), self.runs, shifted.astype(pixels.dtype))
 
 
+class Readout(NamedTuple):
+    """What the sensors, row by row in their true places, make of the light that falls on them."""
+
+    blurs_px: NDArray[np.float64]
+    response: NDArray[np.float32] | None
+    """A factor (sensor, y, x), given every `STRIP` pixels."""
+    wiring: Wiring
+
+
 def collect_light(
     sensors: Iterable[tuple[int, NDArray[np.float32], NDArray[np.bool_]]],
     shape: tuple[int, int, int, int],
     ceiling: int,
-    response: NDArray[np.float32] | None = None,
+    readout: Readout,
 ) -> Light:
-    """Gather what `paint` yields, times a `response` (sensor, y, x) given every `STRIP` pixels."""
-    all_runs, all_counts = [np.empty((0, 2), np.int64)], [np.empty(0, np.float32)]
-    for number, canvas, painted in sensors:
-        if response is not None:
-            _dim(canvas, painted, response[number])
+    """Gather what `paint` yields, as the cameras deliver it."""
+    taken = {-1: (np.empty((0, 2), np.int64), np.empty(0, np.float32))}
+    for place, canvas, painted in sensors:
+        if sigma_px := readout.blurs_px[place]:
+            taps = gaussian_taps(sigma_px, math.ceil(4 * sigma_px))
+            blurred = ndimage.correlate1d(ndimage.correlate1d(canvas, taps, 0), taps, 1)
+            _repaint(canvas, painted, blurred)
+        if readout.response is not None:
+            _dim(canvas, painted, readout.response[place])
+        if axes := np.flatnonzero(readout.wiring.flips[place]).tolist():
+            _repaint(canvas, painted, np.flip(canvas, axes))
+        number = int(readout.wiring.sources[place])
         strips = np.count_nonzero(painted)
         runs, counts = np.empty((strips, 2), np.int64), np.empty(strips * STRIP, np.float32)
         run_count, pixel_count = _take(canvas, painted, number * canvas.size, runs, counts)
-        all_runs.append(runs[:run_count])
-        all_counts.append(counts[:pixel_count])
+        taken[number] = runs[:run_count], counts[:pixel_count]
+    all_runs, all_counts = zip(*(taken[number] for number in sorted(taken)), strict=True)
     return Light(shape, np.concatenate(all_runs), np.concatenate(all_counts), ceiling)
+
+
+def _repaint(
+    canvas: NDArray[np.float32], painted: NDArray[np.bool_], image: NDArray[np.float32]
+) -> None:
+    canvas[...] = image
+    painted[...] = np.logical_or.reduceat(canvas != 0, range(0, canvas.shape[1], STRIP), axis=1)
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.drivers.simulation.imaging.atlas import Atlas, build_atlas
-from gapless.drivers.simulation.imaging.light import Light, collect_light
+from gapless.drivers.simulation.imaging.light import Light, Readout, collect_light
 from gapless.drivers.simulation.imaging.painting import STRIP, Copies, Panels, paint, panels_within
 from gapless.drivers.simulation.imaging.settings import ImagingSettings
 from gapless.drivers.simulation.specimens.specimen import (
@@ -18,7 +18,8 @@ from gapless.drivers.simulation.specimens.specimen import (
     sample_pixel_um,
 )
 from gapless.optics import Instrument, Spectrum, sensor_origins_um
-from gapless.optics.geometry import sensor_gains, sensor_poses, to_built
+from gapless.optics.geometry import sensor_blurs_um, sensor_gains, sensor_poses, to_built
+from gapless.optics.wiring import Wiring
 
 _Points = NDArray[np.float64]
 
@@ -43,7 +44,11 @@ class Projector:
             instrument.pixel_um,
             sensor_poses(instrument) if instrument.placements else None,
         )
-        self._response = _response(instrument, settings)
+        self._readout = Readout(
+            sensor_blurs_um(instrument) / instrument.pixel_um,
+            _response(instrument, settings),
+            Wiring.of(instrument),
+        )
         self._last: tuple[Sequence[Sprite], _Points, Light] | None = None
 
     def lamp(self, t_s: float) -> float:
@@ -86,13 +91,14 @@ class Projector:
             atlas = atlases[focus_um, disc_um]
             layers.append(_copies(atlas, instrument, self._sensors, offsets_um, weights))
         painted = paint(layers, self._sensors)
-        return collect_light(painted, instrument.frame_shape, 2**settings.bits - 1, self._response)
+        return collect_light(painted, instrument.frame_shape, 2**settings.bits - 1, self._readout)
 
 
 def _response(instrument: Instrument, settings: ImagingSettings) -> NDArray[np.float32] | None:
-    """Gain times vignetting, as (sensor, y, x) every `STRIP` pixels. None if it is all 1."""
+    """Gain, vignetting and shading, as (sensor, y, x) every `STRIP` pixels. None if all are 1."""
     gains = sensor_gains(instrument)
-    if not (settings.vignetting or any(instrument.vignetting.radial) or (gains != 1).any()):
+    losses = settings.vignetting, *instrument.vignetting.radial, *instrument.shading.loss
+    if not (any(losses) or (gains != 1).any()):
         return None
     knots = np.indices([length // STRIP + 2 for length in instrument.sensor_shape])
     knots_um = np.moveaxis(knots, 0, -1) * STRIP * instrument.pixel_um
@@ -102,6 +108,8 @@ def _response(instrument: Instrument, settings: ImagingSettings) -> NDArray[np.f
         radius_squared = (points_um**2).sum(axis=-1) / ((instrument.hull_um / 2) ** 2).sum()
         response[sensor] = gains[sensor] * instrument.vignetting.transmission(points_um)
         response[sensor] *= np.maximum(1 - settings.vignetting * radius_squared, 0)
+    across = (2 * knots_um + instrument.pixel_um) / instrument.sensor_size_um - 1
+    response *= np.maximum(instrument.shading.transmission(across), 0)
     return response
 
 

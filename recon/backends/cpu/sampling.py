@@ -20,7 +20,7 @@ from gapless.recon.backends.cpu.simd import (
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
 from gapless.recon.backends.cpu.tiles import AREA, read_window
-from gapless.recon.backends.interface import HOT_CONTRAST, TILE, Array, Sensors, Warp
+from gapless.recon.backends.interface import HOT_CONTRAST, LEAST_SHADE, TILE, Array, Sensors, Warp
 
 _WINDOW = 2 * TILE  # the side of the source patch from which one tile is resampled
 _MAX_TAPS = 12
@@ -279,6 +279,16 @@ def _on_sensor(
     return _axis(cos * y + sin * x, yy - 1, yx), _axis(cos * x - sin * y, xy, xx - 1)
 
 
+@helper
+def _unshade(sensors: Sensors, ys: _Axis, xs: _Axis, tile: Array) -> None:
+    a, m, b, n = sensors.shading
+    for line in range(TILE):
+        y = lanes() * ys[4] + (ys[0] + ys[2] + (1 + ys[3]) * line - m)
+        x = lanes() * (1 + xs[4]) + (xs[0] + xs[2] + xs[3] * line - n)
+        shade = maximum(1.0 - y * y * a - x * x * b, LEAST_SHADE)
+        store(tile, line * TILE, load(tile, line * TILE) / shade)
+
+
 @shared_kernel
 def sample_sensors(queue: Queue, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
     values, known, clipped = scratch(), scratch(), scratch()
@@ -306,6 +316,8 @@ def sample_sensors(queue: Queue, sensors: Sensors, warp: Warp, light: Array, tru
                 sensor, scale = row * columns + column, sensors.placements[row, column, 3]
                 gaps, clips = _fill_windows(sensors, sensor, ys, xs, values, known, clipped)
                 _interpolate(values, ys, xs, warp.softness, new_values)
+                if sensors.shading[0] or sensors.shading[2]:
+                    _unshade(sensors, ys, xs, new_values)
                 if gaps:
                     _interpolate(known, ys, xs, warp.softness, new_known)
                 if clips:

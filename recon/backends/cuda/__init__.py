@@ -110,7 +110,8 @@ class CudaBackend:
             *(sensors.black, sensors.hot_above, float(sensors.saturation)),
             *_whole_and_rest(sensors.pitch_y),
             *_whole_and_rest(sensors.pitch_x),
-            *(sensors.placements, float(sensors.reach), *_warp(warp), light, trust),
+            *(sensors.placements, *_floats(sensors.reach, *sensors.shading)),
+            *(*_warp(warp), light, trust),
         )
 
     def resample(

@@ -36,6 +36,7 @@ OPTIONS = (
     f"-DENTRIES_PER_THREAD={ENTRIES_PER_THREAD}",
     f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
     f"-DHOT_CONTRAST={interface.HOT_CONTRAST}f",
+    f"-DLEAST_SHADE={interface.LEAST_SHADE}f",
     f"-DLOWEST_SATURATION={interface.LOWEST_SATURATION}f",
     f"-DTRUSTED={interface.TRUSTED}f",
 )

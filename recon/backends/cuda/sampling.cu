@@ -99,6 +99,10 @@ __global__ void bin_sensors(
 struct Course {
     int whole;
     float rest, per_y, per_x;
+
+    __device__ __forceinline__ float at(int y, int x) const {
+        return whole + rest + per_y * y + per_x * x;
+    }
 };
 
 struct Lattice {
@@ -250,14 +254,15 @@ __device__ __forceinline__ float drifted(In pixel, int width, const Drift& ys, c
     return sum;
 }
 
-// light(p) = ((pixels - lamp background - black) known)(warp(p)) / known(warp(p)) / gain
+// light(p) = ((pixels - lamp background - black) known)(warp(p)) / known(warp(p)) / gain / shade
 // trust(p) = known(warp(p)), negated beside saturated pixels; both are zero where that is under 1/2
 template <typename Pixel>
 __global__ void sample_sensors(
     const Pixel* __restrict__ pixels, int rows, int columns, int height, int width, In background,
     bool has_background, float lamp, float drift_y, float drift_x, In black, In hot_above,
     float saturation, int pitch_y, float pitch_y_rest, int pitch_x, float pitch_x_rest,
-    In placements, float reach, WARP_PARAMETERS, Out light, Out trust) {
+    In placements, float reach, float loss_y, float middle_y, float loss_x, float middle_x,
+    WARP_PARAMETERS, Out light, Out trust) {
     __shared__ Window values, known, clipped;
     const Lattice lattice{nodes, node_columns, spacing};
     const Course y = lattice.locate(places, 0), x = lattice.locate(places, 1);
@@ -303,7 +308,10 @@ __global__ void sample_sensors(
             const float share = plain ? 1.0f : known.interpolate(ys, xs, softness);
             const bool bound = !plain && clipped.interpolate(ys, xs, 1.0f) > 0.01f;
             if (share < 0.5f) continue;
-            own_light = value / share;
+            const float off_y = v.at(threadIdx.y, threadIdx.x) - middle_y;
+            const float off_x = u.at(threadIdx.y, threadIdx.x) - middle_x;
+            const float shade = 1.0f - loss_y * off_y * off_y - loss_x * off_x * off_x;
+            own_light = value / (share * fmaxf(shade, LEAST_SHADE));
             own_trust = fminf(share, 1.0f) * (bound ? -1.0f : 1.0f);
         }
     }

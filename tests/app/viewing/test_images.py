@@ -7,7 +7,7 @@ from gapless.app.viewing.pyramid import lazy_levels
 from gapless.optics import Bounds, Doe, Grid, sample_to_sensor, sensor_origins_um
 from gapless.optics.geometry import sensor_at, sensor_outlines_um
 from gapless.storage import Frame, TiledImage
-from support.instruments import TINY
+from support.instruments import TINY, as_delivered, miswired
 
 GRID = Grid((700, 530), (-100.0, 40.0), 2.0)
 
@@ -56,6 +56,13 @@ def test_raw_sensors_lie_at_their_true_positions(level):
     expected[expected == 5] = 0
     assert (shown == expected).mean() > (0.96 if level else 0.995)
     assert np.array_equal(picture.window(level, Box(5, 9, 30, 40)), shown[5:35, 9:49])
+
+
+def test_miswired_sensors_are_shown_upright_in_their_own_places():
+    pixels = np.random.default_rng(0).integers(255, size=TINY.frame_shape, dtype=np.uint8)
+    plain = SensorImage(TINY, Frame(pixels))
+    wired, box = SensorImage(miswired(TINY), Frame(as_delivered(pixels))), (0, 0, *plain.grid.shape)
+    assert np.array_equal(wired.window(0, Box(*box)), plain.window(0, Box(*box)))
 
 
 def test_outlines_follow_the_lenses_distortion():

@@ -8,7 +8,7 @@ from gapless.drivers.simulation.posing import Poser
 from gapless.drivers.simulation.repainting import FIXED_POINT, Repainter
 from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.optics import load_instrument
-from support.instruments import SMALL
+from support.instruments import SMALL, as_delivered, miswired
 
 GLOWING = load_instrument("fluorescence").with_array(2, 2)
 
@@ -48,6 +48,14 @@ def test_a_blurred_image_is_left_to_the_forward_model():
     projector = Projector(SMALL, make_specimen("worms", SMALL), ImagingSettings(focus_um=150))
     drawn = dense(Poser(projector).exposure(1.0), SMALL)
     assert np.abs(drawn - projector.light(1.0).dense()).max() < 0.01
+
+
+def test_miswired_sensors_are_drawn_as_they_would_arrive():
+    worms = make_specimen("worms", SMALL)
+    exposure = Poser(Projector(miswired(SMALL), worms, ImagingSettings())).exposure(1.0)
+    expected = as_delivered(Projector(SMALL, worms, ImagingSettings()).light(1.0).dense())
+    assert np.abs(dense(exposure, SMALL) - expected).max() < 0.01
+    assert (np.diff(exposure.runs[:, 0]) > 0).all()
 
 
 def test_slots_that_share_a_poses_noise_keep_nothing_of_earlier_poses():

@@ -6,11 +6,13 @@ import pytest
 from gapless.app.pipelines.lazy import as_recording
 from gapless.drivers.simulation import Imager, ImagingSettings, pillars
 from gapless.drivers.simulation.specimens.specimen import sample_pixel_um
+from gapless.optics.wiring import Wiring
 from gapless.recon.background import RunningBackground
 from gapless.recon.background.estimate import find_background
 from gapless.recon.background.motion import BackgroundFollower, registered
 from gapless.storage import Frame
 from support.batch import CRAWLERS, SLOW
+from support.instruments import as_delivered, miswired
 
 PIXEL_UM = sample_pixel_um(SLOW)
 CHIP = pillars(SLOW, spacing_um=130, diameter_um=80, brightness=14)
@@ -68,8 +70,22 @@ def test_a_chip_that_moves_out_of_reach_is_named_as_the_cause():
     assert "hold the chip" in background.note
 
 
-def watched(frames):
-    running = RunningBackground(SLOW)
+@pytest.mark.parametrize("method", ["auto", 30])
+def test_the_background_of_miswired_sensors_is_the_same_as_they_deliver_it(method):
+    plain = find_background(as_recording(video(10), SLOW), method)
+    wired = find_background(as_recording(as_delivered(video(10)), miswired(SLOW)), method)
+    assert np.array_equal(wired.counts, as_delivered(plain.counts))
+
+
+def test_the_running_background_takes_a_wiring_and_stays_as_the_sensors_deliver_it():
+    running = watched(as_delivered(video(10)[:1]))
+    running.rewire(Wiring.of(miswired(SLOW)))
+    watched(as_delivered(video(10)[:21]), running)
+    assert left_over(Wiring.of(miswired(SLOW)).arrange(running.counts), 10, 10).std() < 0.8
+
+
+def watched(frames, running=None):
+    running = running or RunningBackground(SLOW)
     for number, pixels in enumerate(frames):
         running.update(Frame(pixels, number, number / 2))
     return running

@@ -209,7 +209,7 @@ def test_a_dead_sensor_leaves_no_ghosts_and_is_named(backend, flagged):
     result = solve(Frame(pixels, missing=missing if flagged else None), backend)
     assert_true_to(specimen, result, 0.12, 0.01)
     (warning,) = result.quality.warnings
-    assert "sensor 1 " in warning
+    assert "sensor (0, 1)" in warning
     assert "blind" in warning
 
 

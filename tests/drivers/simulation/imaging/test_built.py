@@ -15,6 +15,7 @@ from gapless.optics import (
     sensor_origins_um,
 )
 from gapless.optics.geometry import sensor_poses, to_drawn
+from gapless.optics.lens import Shading
 
 ONE_SPOT = Instrument(
     magnification=1,
@@ -51,6 +52,18 @@ def test_a_sensor_out_of_place_sees_what_lies_under_it_with_its_gain_and_vignett
     assert centre == pytest.approx(expected, abs=0.02)
     share = 1.2 * built.vignetting.transmission(seen_um)
     assert total == pytest.approx(share * moments(ONE_SPOT)[0], rel=0.003)
+
+
+@pytest.mark.parametrize("blur_px", [0.4, 2.5])
+def test_a_sensor_is_shaded_towards_its_edges_and_has_its_own_blur(blur_px):
+    seen_um = np.array([-400.0, 2600.0])  # 5/8 of the way to the top, and 3/4 to the right
+    soft = ONE_SPOT.replace(
+        placements=[Placement(row=0, column=1, blur_um=4 * blur_px)],
+        shading=Shading(loss=(0.1, 0.3)),
+    )
+    (total, _, spread), plain = (moments(i, specimen=bead(seen_um)) for i in (soft, ONE_SPOT))
+    assert total / plain[0] == pytest.approx(1 - 0.1 * (5 / 8) ** 2 - 0.3 * 0.75**2, abs=0.002)
+    assert spread - plain[2] == pytest.approx([blur_px**2] * 2, rel=0.02)
 
 
 @pytest.mark.parametrize(("width_nm", "defocus_um_nm"), [(2, 0), (2, 8), (20, 0), (40, 8)])
