@@ -17,6 +17,9 @@ from gapless.optics.spectrum import Spectrum
 
 _Floats = NDArray[np.float64]
 
+GAUSSIAN_REACH = 3.0
+"""The standard deviations beyond which a Gaussian blur is cut off."""
+
 _LINE_STEP_PX = 0.4  # slices of the band that lie this close merge into one streak
 _FEWEST_LINES = 12
 _RESOLVED_PX = 0.6  # sampling a narrower Gaussian would lose some of its variance

@@ -50,6 +50,15 @@ class Stencil(NamedTuple):
     """int32 (terms, height, 2): each kernel row's first tap that is not zero, and its end."""
 
 
+class Filters(NamedTuple):
+    """A symmetric, separable filter for each tile of a plane."""
+
+    choices: Array
+    """int32 table: each tile's row of `taps`."""
+    taps: Array
+    """float32 (n, side), with an odd side of at most `WIDEST_KERNEL`. Outer zeros cost nothing."""
+
+
 class Warp(NamedTuple):
     """Where the pixels of some tiles lie in another image, interpolated on a lattice."""
 
@@ -276,6 +285,11 @@ class Backend(Protocol):
 
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         """Fill tiles whose pixels are the means of `zoom` × `zoom` of a pool's; 1 copies them."""
+
+    def filter_tiles(
+        self, source: Array, table: Array, places: Array, filters: Filters, out: Array
+    ) -> None:
+        """Fill tiles with a pool's, correlated along y and along x with each tile's own taps."""
 
     def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
         """The places and the table of the tiles that are set in a boolean table, in row order."""

@@ -20,6 +20,7 @@ from gapless.recon.backends.interface import (
     Backend,
     Data,
     Descent,
+    Filters,
     Fold,
     Ghosts,
     Priors,
@@ -93,6 +94,12 @@ class _Check:
             chosen = backend.zeros((zoom * _TILES[0] - 1, zoom * _TILES[1] - 1), bool)
             backend.mark_under(pool, sensed.places, 0.99, zoom, chosen)
             yield "mark_under", [chosen]
+        distances = np.abs(np.arange(WIDEST_KERNEL) - WIDEST_KERNEL // 2)
+        taps = np.maximum(1 - distances / np.array([[1], [4], [30]]), 0).astype(np.float32)
+        choices = self._rng.integers(len(taps), size=_TILES, dtype=np.int32)
+        filters = Filters(backend.to_device(choices), backend.to_device(taps))
+        backend.filter_tiles(pool, sensed.table, sensed.places, filters, out)
+        yield "filter_tiles", [out]
         for spill in (-1.0, 0.9):
             chosen = backend.zeros(_TILES, bool)
             backend.mark_lit(self._pool(objects), objects.places, 0.997, spill, chosen)

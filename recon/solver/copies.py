@@ -22,6 +22,7 @@ from gapless.recon.backends.interface import (
 )
 from gapless.recon.backends.tiling import Shifts
 from gapless.recon.solver.level import Level
+from gapless.recon.solver.softness import Softness
 
 _Kernel = NDArray[np.float32]
 
@@ -74,6 +75,10 @@ class FineModel:
     halo: Copies | None = None
     core_share: float = 1.0
     """The share of the light that is in `copies`."""
+
+    @cached_property
+    def softness(self) -> Softness | None:
+        return Softness.of(self.level)
 
 
 def whole_copies(level: Level, instrument: Instrument) -> Copies:

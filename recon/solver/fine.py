@@ -31,6 +31,7 @@ from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.halo import MovingHalos, halos_of
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
+from gapless.recon.solver.softness import SoftData
 from gapless.storage import TiledImage
 
 # In standard deviations of a dark pixel. Both priors weaken as 1 / (local mean + half): texture
@@ -41,6 +42,7 @@ _TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones
 _FIRST_STEPS, _STEPS_PER_ROUND = 4, 3
 _RAMP_STEPS = 7
 _SETTLED, _SETTLED_IN_VIDEO, _SETTLED_AT_ONCE = 0.009, 0.015, 0.02  # see `motion`
+_SETTLED_IF_SOFT = 0.5  # of those; detail that a sensor has blurred moves slowly
 _MAX_ROUNDS = 12
 _SAMPLED_TILES = 2048
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
@@ -102,11 +104,14 @@ class FineSolve:
             tables[0], tables[1], backend.xp.empty_like(forward.links)
         )
         backend.weigh_fine(forward, fit.estimate, data, shot / variance, misfit, sharing)
-        if model.halo is None and model.copies.normals is not None:
+        self._detail_seen: Array | None = None
+        if model.halo is None and model.softness is None and model.copies.normals is not None:
             self._problem = self._folded(misfit, sharing)
         else:
             adjoint = model.copies.adjoint.between(sensed.table, tiles)
-            self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend))
+            soft = SoftData(model.softness, sensed) if model.softness else None
+            self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend), soft)
+            self._detail_seen = soft.detail_seen(adjoint, weight, tiles) if soft else None
         # Only what the cores have to explain is left in the data.
         if self._halos:
             self._whole_light = light.copy()
@@ -156,6 +161,8 @@ class FineSolve:
         l1, tv = settings.l1 * _L1 * variance, settings.tv * _TV * variance
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
+        if self._detail_seen is not None:  # a soft sensor's own blur does some of the smoothing
+            tiles.backend.xp.multiply(fit.priors.tv, self._detail_seen, out=fit.priors.tv)
         fit.choose_steps(self._problem)
         count = steps or (_STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS)
         for step in range(self._steps, self._steps + count):
@@ -174,6 +181,7 @@ class FineSolve:
             if self.motion <= _SETTLED_AT_ONCE:
                 return True
         settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
+        settled *= _SETTLED_IF_SOFT if self._problem.soft else 1
         while self.motion > settled and self.rounds < _MAX_ROUNDS:
             self.advance()
             self._take_stock()
@@ -203,7 +211,10 @@ class FineSolve:
         backend, count = self.tiles.backend, len(self.sensed)
         every = count // _SAMPLED_TILES + 1
         sums = backend.empty((-(-count // every), 2))
-        backend.correlate_residual(self._forward, self.estimate, self.data, every, sums)
+        stencil, source = self._forward, self.estimate
+        if soft := self._problem.soft:
+            stencil, source = soft.identity, soft.prediction(stencil, source)
+        backend.correlate_residual(stencil, source, self.data, every, sums)
         survey, sums = backend.download(self._fit.survey(), sums)
         shared, energy = sums.sum(axis=0, dtype=float)
         self.motion = motion(survey)

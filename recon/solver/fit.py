@@ -4,8 +4,9 @@ It descends on
 
     ½ Σ |weight| · (A x − light)²  +  Σ penalty · |x|  +  Σ tv · sqrt(|∇x|² + knee²)
 
-where A sums the shifted copies. A negative weight marks a lower bound. Some of the data may have
-been folded into the object's frame, and then cost a step nothing but a small kernel.
+where A sums the shifted copies, and blurs them on soft sensors. A negative weight marks a lower
+bound. Some of the data may have been folded into the object's frame, and then cost a step nothing
+but a small kernel.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from gapless.recon.backends.interface import (
     no_array,
 )
 from gapless.recon.backends.tiling import TileSet
+from gapless.recon.solver.softness import SoftData
 
 _SAMPLED_TILES = 1024  # enough to judge convergence by
 _MARGIN = 0.95  # the method's own strides would be barely stable if they stayed
@@ -37,6 +39,7 @@ class Problem(NamedTuple):
     misfit: Array
     """A pool of the data's tiles, which each step overwrites."""
     fold: Fold
+    soft: SoftData | None = None
 
 
 def _momentum_and_stride(number: int, ramp: int) -> tuple[float, float]:
@@ -70,15 +73,17 @@ class Fit:
         size / (Aᵀ W A size) is a safe step for any such guess. Giving the long steps to pixels
         that are lit, not to the dark ones that share their data, converges sooner.
         """
-        backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
-        backend.misfit(forward, self.priors.size, no_array(backend, 3), data.weight, misfit)
+        backend, (data, forward, adjoint, misfit, fold, soft) = self._backend, problem
+        (soft or backend).misfit(
+            forward, self.priors.size, no_array(backend, 3), data.weight, misfit
+        )
         backend.choose_steps(adjoint, misfit, fold, self.priors, self._tv_knee, self._step)
 
     def advance(self, problem: Problem, steps: range, ramp: int) -> None:
         """Take some steps, numbered from 0 at the start of the solve."""
-        backend, (data, forward, adjoint, misfit, fold) = self._backend, problem
+        backend, (data, forward, adjoint, misfit, fold, soft) = self._backend, problem
         for number in steps:
-            backend.misfit(forward, self.estimate, data.light, data.weight, misfit)
+            (soft or backend).misfit(forward, self.estimate, data.light, data.weight, misfit)
             descent = Descent(
                 self.tiles.table,
                 self.estimate,

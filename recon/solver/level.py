@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 from gapless.optics import Grid, Instrument, field_grid, sensor_origins_um
 from gapless.optics.geometry import (
     drawn_centres_um,
+    nearest_sensor,
     placement_reach_um,
     relay_grid,
+    sensor_blurs_um,
     sensor_gains,
     sensor_poses,
     to_built,
 )
 from gapless.optics.grid import RegionLike
+from gapless.optics.psf import GAUSSIAN_REACH
 from gapless.recon.backends.interface import COARSE, TILE, Array, Backend, Sensors, Warp
 from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.storage import TiledImage
@@ -69,8 +72,10 @@ class Level:
             instrument, np.arange(len(centres_um))[:, None], centres_um + outline_um
         )
         pixels = grid.to_pixels(instrument.tube_lens.distort(built_um))
-        firsts = np.maximum((pixels.min(axis=1) - _EDGE_PX) // TILE, 0).astype(int)
-        ends = ((pixels.max(axis=1) + _EDGE_PX) // TILE).astype(int) + 1
+        # A soft sensor also records light that falls just beside it.
+        edges_px = _EDGE_PX + GAUSSIAN_REACH * sensor_blurs_um(instrument)[:, None] / grid.pixel_um
+        firsts = np.maximum((pixels.min(axis=1) - edges_px) // TILE, 0).astype(int)
+        ends = ((pixels.max(axis=1) + edges_px) // TILE).astype(int) + 1
         chosen = np.zeros(self.data_tiles, bool)
         for (top, left), (bottom, right) in zip(firsts, ends, strict=True):
             chosen[top:bottom, left:right] = True
@@ -80,6 +85,11 @@ class Level:
     def sensed(self) -> TileSet:
         """All tiles of the data that lie on a sensor."""
         return TileSet(self.backend, self.on_sensors)
+
+    def nearest_sensors(self) -> NDArray[np.int32]:
+        """For each of the data's tiles, the number of the sensor that it is on or beside."""
+        axes = [self._at_tile_centres(self._sensor_um[..., i], self.data_tiles) for i in (0, 1)]
+        return nearest_sensor(self.instrument, np.stack(axes, axis=-1)).astype(np.int32)
 
     @cached_property
     def transmission(self) -> Array:

@@ -73,7 +73,7 @@ def collect_light(
             _repaint(canvas, painted, blurred)
         if readout.response is not None:
             _dim(canvas, painted, readout.response[place])
-        if axes := np.flatnonzero(readout.wiring.flips[place]).tolist():
+        if axes := tuple(np.flatnonzero(readout.wiring.flips[place]).tolist()):
             _repaint(canvas, painted, np.flip(canvas, axes))
         number = int(readout.wiring.sources[place])
         strips = np.count_nonzero(painted)

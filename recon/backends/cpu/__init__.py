@@ -18,6 +18,7 @@ from gapless.recon.backends.interface import (
     Array,
     Data,
     Descent,
+    Filters,
     Fold,
     Ghosts,
     Priors,
@@ -130,6 +131,11 @@ class CpuBackend:
 
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         _quickly(tiles.shrink, places, source, table, places, zoom, out)
+
+    def filter_tiles(
+        self, source: Array, table: Array, places: Array, filters: Filters, out: Array
+    ) -> None:
+        _over_tiles(tiles.filter_tiles, places, source, table, places, filters, out)
 
     def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
         flat = np.flatnonzero(chosen)

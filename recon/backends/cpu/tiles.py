@@ -8,6 +8,7 @@ from gapless.recon.backends.cpu.simd import (
     evens,
     full,
     lanes,
+    large_scratch,
     largest,
     load,
     maximum,
@@ -20,9 +21,10 @@ from gapless.recon.backends.cpu.simd import (
     where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
-from gapless.recon.backends.interface import TILE, Array, Stencil
+from gapless.recon.backends.interface import TILE, WIDEST_KERNEL, Array, Filters, Stencil
 
 AREA = TILE * TILE
+_WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a filter's window
 
 
 @helper
@@ -224,3 +226,41 @@ def shrink(queue: Queue, source: Array, table: Array, places: Array, zoom: int, 
                     a, b = load(columns, 2 * x), load(columns, 2 * x + TILE)
                     store(columns, x, evens(a, b) + odds(a, b))
             store(out, (tile + 1) * AREA + line * TILE, load(columns, 0))
+
+
+@helper
+def _filter_four(
+    source: Array, first: int, stride: int, tap_stride: int, taps: Array, out: Array, at: int
+) -> None:
+    """Four lines at once, whose sums do not wait for each other."""
+    a = b = c = d = full(0.0)
+    for index in range(len(taps)):
+        tap, pixels = full(taps[index]), first + index * tap_stride
+        a += load(source, pixels) * tap
+        b += load(source, pixels + stride) * tap
+        c += load(source, pixels + 2 * stride) * tap
+        d += load(source, pixels + 3 * stride) * tap
+    store(out, at, a)
+    store(out, at + TILE, b)
+    store(out, at + 2 * TILE, c)
+    store(out, at + 3 * TILE, d)
+
+
+@shared_kernel
+def filter_tiles(
+    queue: Queue, source: Array, table: Array, places: Array, filters: Filters, out: Array
+) -> None:
+    window, between, middle = large_scratch(), scratch(), filters.taps.shape[1] // 2
+    for tile in claimed(queue):
+        row, column = places[tile, 0], places[tile, 1]
+        taps, reach = filters.taps[filters.choices[row, column]], middle
+        while reach and not taps[middle - reach]:
+            reach -= 1
+        taps, side = taps[middle - reach : middle + reach + 1], TILE + 2 * reach
+        top, left = row * TILE - reach, column * TILE - reach
+        read_window(source, table, top, left, side, side, window, _WIDE)
+        for block in range(0, side, 4):
+            line = min(block, side - 4)
+            _filter_four(window, line * _WIDE, _WIDE, 1, taps, between, line * TILE)
+        for at in range(0, AREA, 4 * TILE):
+            _filter_four(between, at, TILE, TILE, taps, out, (tile + 1) * AREA + at)

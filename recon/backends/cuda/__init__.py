@@ -25,6 +25,7 @@ from gapless.recon.backends.interface import (
     Array,
     Data,
     Descent,
+    Filters,
     Fold,
     Ghosts,
     Priors,
@@ -125,6 +126,12 @@ class CudaBackend:
 
     def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         self._over_tiles("shrink", places, source, *_shaped(table), places, zoom, out)
+
+    def filter_tiles(
+        self, source: Array, table: Array, places: Array, filters: Filters, out: Array
+    ) -> None:
+        arguments = (*_shaped(table), places, *filters, filters.taps.shape[1], out)
+        self._over_tiles("filter_tiles", places, source, *arguments)
 
     def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
         xp, blocks = self.xp, -(-chosen.size // (THREADS * ENTRIES_PER_THREAD))

@@ -17,7 +17,7 @@ ENTRIES_PER_THREAD = 16
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
 NAMES = (
-    *("enlarge", "shrink", "mark_lit", "mark_under", "survey"),
+    *("enlarge", "shrink", "filter_tiles", "mark_lit", "mark_under", "survey"),
     *("count_tiles", "number_tiles", "link_tiles", "mark_reach"),
     *("gather", "misfit", "descend", "choose_steps", "weigh_fine", "fold", "correlate_residual"),
     *("weigh_coarse", "cast_ballots", "reweight_coarse", "reweight_fine", "resample"),
@@ -34,6 +34,7 @@ OPTIONS = (
     f"-DSTRIP={STRIP}",
     f"-DBIN_THREADS={BIN_THREADS}",
     f"-DENTRIES_PER_THREAD={ENTRIES_PER_THREAD}",
+    f"-DWIDEST_KERNEL={interface.WIDEST_KERNEL}",
     f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
     f"-DHOT_CONTRAST={interface.HOT_CONTRAST}f",
     f"-DLEAST_SHADE={interface.LEAST_SHADE}f",

@@ -34,6 +34,30 @@ __global__ void shrink(In source, TABLE_PARAMETERS, Indices places, int zoom, Ou
     }
 }
 
+// out(y, x) = the sum of taps[i] taps[j] source((y, x) + (i, j) - side / 2), with each tile's taps
+__global__ void filter_tiles(
+    In source, TABLE_PARAMETERS, Indices places, Indices choices, In all_taps, int side, Out out) {
+    __shared__ float between[TILE + WIDEST_KERNEL - 1][TILE];
+    const int tile = blockIdx.x, x = strip_x(places, tile);
+    const float* taps = all_taps + choices[entry_of(places, tile, columns)] * side + side / 2;
+    int reach = side / 2;
+    while (reach && taps[reach] == 0.0f) --reach;
+    for (int line = threadIdx.y; line < TILE + 2 * reach; line += blockDim.y) {
+        const int y = places[2 * tile] * TILE - reach + line;
+        float sum = 0.0f;
+        for (int j = -reach; j <= reach; ++j) sum += taps[j] * source[TABLE.index(y, x + j)];
+        between[line][threadIdx.x] = sum;
+    }
+    __syncthreads();
+#pragma unroll
+    for (int i = 0; i < STRIP; ++i) {
+        const int line = threadIdx.y * STRIP + i + reach;
+        float sum = 0.0f;
+        for (int j = -reach; j <= reach; ++j) sum += taps[j] * between[line + j][threadIdx.x];
+        out[strip_index(tile, i)] = sum;
+    }
+}
+
 // Marks each tile with |pool| > least, and its neighbours that touch a pixel with |pool| > spill.
 __global__ void mark_lit(
     In pool, Indices places, float least, float spill, bool* chosen, int rows, int columns) {

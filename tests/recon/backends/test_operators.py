@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from gapless.optics import Lens, Spectrum, Vignetting, field_grid
 from gapless.optics.geometry import with_sensors
+from gapless.optics.lens import Shading
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import Data, Descent, Fold, Sensors, Sharing, no_array
 from gapless.recon.backends.tiling import TileSet
@@ -28,6 +29,7 @@ BUILT = with_sensors(
 ).replace(
     vignetting=Vignetting(centre=(0.004, -0.003), radial=(-120.0,)),
     spectrum=Spectrum(centre_nm=530, width_nm=16, focus_nm=526),
+    shading=Shading(loss=(0.15, 0.4)),
 )
 INSTRUMENTS = {
     "sharp": WARPED,

@@ -16,17 +16,20 @@ from gapless.drivers.simulation.imaging.built import as_built
 from gapless.drivers.simulation.scoring import align_truth
 from gapless.optics import Bounds, Spectrum, Vignetting, load_instrument
 from gapless.optics.geometry import sensor_centres_um, with_sensors
+from gapless.optics.lens import Shading
 from gapless.recon import Reconstructor
 from gapless.recon.solver.sparse import SparseSolver
-from support.instruments import SMALL
+from support.instruments import SMALL, TINY
 from support.scoring import nrmse, scores
 
 WORMS = make_specimen("worms", SMALL, seed=3, count=3)
+EVERYWHERE = Bounds.around(0, 0, 8000)
 POSES = np.array([(250, -90, 0.013), (-130, 250, -0.006), (40, -250, 0.002), (-160, 90, -0.013)])
 FLAWED = {
     "places": with_sensors(SMALL, POSES),
     "gains": with_sensors(SMALL, gains=np.array([1.3, 0.8, 0.75, 1.2])),
     "vignetting": SMALL.replace(vignetting=Vignetting(centre=(0.02, 0), radial=(-10,))),
+    "shading": SMALL.replace(shading=Shading(loss=(0.2, 0.35))),
     "a narrow band": SMALL.replace(spectrum=Spectrum(width_nm=6)),
     "a long streak": SMALL.replace(spectrum=Spectrum(width_nm=18)),
 }
@@ -39,7 +42,7 @@ def solved(frame, instrument, backend="cpu"):
 @pytest.mark.parametrize(
     ("flaw", "error"),
     [("places", 0.08), ("gains", 0.06), ("vignetting", 0.07), ("a narrow band", 0.08),
-     ("a long streak", 0.2)],
+     ("a long streak", 0.2), ("shading", 0.07)],
 )  # fmt: skip
 def test_a_flaw_that_is_described_does_little_harm(flaw, error):
     frame = Imager(FLAWED[flaw], WORMS).frame()
@@ -48,6 +51,19 @@ def test_a_flaw_that_is_described_does_little_harm(flaw, error):
     assert nrmse(known.image, truth, fit_gain=False) < error
     assert known.quality.warnings == ()
     assert scores(unknown, WORMS)[0] > 1.5 * scores(known, WORMS)[0]
+
+
+def test_the_detail_that_soft_sensors_blur_is_recovered_also_in_a_followed_region(backend):
+    soft = with_sensors(TINY, blurs_um=np.array([0.0, 9.0, 6.0, 11.0, 7.0, 4.0]))
+    beads = make_specimen("beads", TINY, seed=1, count=12)
+    imager, reconstructor = Imager(soft, beads), Reconstructor(soft, backend=backend)
+    result = reconstructor.reconstruct(imager.frame())
+    for number in range(4):
+        later = reconstructor.reconstruct_region(imager.frame(number, number / 60), EVERYWHERE)
+    errors = [scores(each, beads)[0] for each in (result, later, solved(imager.frame(), TINY))]
+    assert max(errors[:2]) < 0.5 * errors[2]
+    assert result.quality.converged
+    assert result.quality.unexplained_light < 0.03
 
 
 def test_halos_are_put_back_into_the_pharynges(backend):
