@@ -17,15 +17,16 @@ def _through(lens, y, x):
 
 
 def _pixels_as_built(instrument):
-    """Each pixel's y and x in the sensor plane, and its gain."""
+    """Each pixel's y and x in the sensor plane, and its gain with the shading."""
     rows, columns, height, width = instrument.frame_shape
     row, column, i, j = np.indices(instrument.frame_shape)
     y, x = (i - (height - 1) / 2) * instrument.pixel_um, (j - (width - 1) / 2) * instrument.pixel_um
-    gains = np.ones(instrument.frame_shape)
+    loss_y, loss_x = instrument.shading.loss
+    gains = 1 - loss_y * ((2 * i + 1) / height - 1) ** 2 - loss_x * ((2 * j + 1) / width - 1) ** 2
     for each in instrument.placements:
         at, turn = (each.row, each.column), np.exp(1j * np.deg2rad(each.rotation_deg))
         moved = (y[at] + 1j * x[at]) * turn + complex(*each.shift_um)
-        y[at], x[at], gains[at] = moved.real, moved.imag, each.gain
+        y[at], x[at], gains[at] = moved.real, moved.imag, each.gain * gains[at]
     pitch_y, pitch_x = instrument.array.pitch_um
     return y + (row - (rows - 1) / 2) * pitch_y, x + (column - (columns - 1) / 2) * pitch_x, gains
 
