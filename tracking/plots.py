@@ -89,7 +89,8 @@ def plot_speeds(results: Results, colour: Colour = _tab10) -> Figure:
         middle = tracks.groupby("t_s")["signed_speed_um_s"].median()
         course.plot(*_broken(results, middle.index, middle), color="black", lw=1.8, label="median")
         course.legend(loc="lower right", frameon=False)
-        spread.hist(speeds, bins=50, orientation="horizontal", color="grey")
+        span = speeds.min() - 0.5, speeds.max() + 0.5  # bins need room, even for one speed
+        spread.hist(speeds, bins=50, range=span, orientation="horizontal", color="grey")
     _mark_events(course, results)
     course.axhline(0, color="grey", lw=0.5)
     course.set(xlabel="time (s)", ylabel="forward velocity (µm/s)", title="Speeds")

@@ -38,6 +38,8 @@ class TrackingSettings(Settings):
     """How long a hidden animal is looked for."""
     min_duration_s: float = Field(default=0.5, ge=0)
     """Shorter tracks are dropped, unless they last for half of the video."""
+    track_anything: bool = False
+    """Track shapes of the right size even if they neither move nor look like animals."""
     calcium: bool = False
     """Whether the bodies are pharynges, whose brightness gives traces and pumps."""
     max_pump_rate_hz: float = Field(default=6.0, gt=0, le=100)

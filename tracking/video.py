@@ -13,8 +13,9 @@ from gapless.progress import Progress, no_progress
 from gapless.storage import TiledImage
 from gapless.tracking import caveats
 from gapless.tracking.curves import Floats
-from gapless.tracking.detection.census import Census, LeftOut
+from gapless.tracking.detection.census import Census, LeftOut, lifeless
 from gapless.tracking.detection.detection import detect
+from gapless.tracking.detection.evidence import Evidence, weigh_evidence
 from gapless.tracking.features.calcium import with_pumps
 from gapless.tracking.features.drift import plate_drift_um
 from gapless.tracking.features.heads import asymmetry, bluntness, settle_heads
@@ -68,7 +69,14 @@ def track_reconstruction(
         raise GaplessError(f"{images.path} holds no frame yet; finish reconstructing it")
     numbers, times_s = images.numbers[indices], images.times_s[indices]
     step_s, read = usual_step_s(times_s), _reader(images, indices, settings)
-    found, switches, left_out = _follow(read, numbers, times_s, settings, progress)
+    progress("Tracking", 0, len(indices))
+    evidence = (
+        Evidence() if settings.track_anything else weigh_evidence(read, len(indices), settings)
+    )
+    if evidence.lifeless:
+        found, switches, left_out = Tracks(), list[PossibleSwitch](), [lifeless(evidence.lifeless)]
+    else:
+        found, switches, left_out = _follow(read, numbers, times_s, settings, progress)
     tracks, switches = _lasting(found, switches, times_s, settings)
     if brief := len(found) - len(tracks):
         left_out.insert(0, LeftOut("followed too briefly", brief, "lower min_duration_s"))
@@ -98,12 +106,17 @@ def track_reconstruction(
         uncertain_heads=tuple(uncertain),
         drift_um=plate_drift_um(tracks, numbers, times_s),
     )
-    return Results(_with_messages(automatic, images, len({switch.particle for switch in distant})))
+    doubted = len({switch.particle for switch in distant})
+    return Results(_with_messages(automatic, images, doubted, evidence.still))
 
 
-def _with_messages(automatic: Automatic, images: Images, distant: int) -> Automatic:
+def _with_messages(automatic: Automatic, images: Images, distant: int, still: bool) -> Automatic:
     """A reconstruction's own warnings were given when it was made, and are only stored."""
-    earlier, new = images.warnings(), list(caveats.warnings(automatic, distant))
+    earlier, new = images.warnings(), list[str]()
+    if still and automatic.notice:  # a specimen need not be worms
+        _log.info("%s", automatic.notice)
+    else:
+        new += caveats.warnings(automatic, distant)
     if len(automatic.numbers) < len(images):
         new.insert(0, f"Only {len(automatic.numbers)} of {len(images)} frames are reconstructed.")
     for warning in (*earlier, *new) if automatic.footage else new:

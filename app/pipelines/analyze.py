@@ -46,7 +46,8 @@ class Analysis:
 
     Args:
         reconstruction: The images.
-        results: The tracks. Saving corrections to them also brings the report up to date.
+        results: The tracks. Saving corrections to them also brings the report up to date. For a
+            specimen without animals their tables are empty, and their `notice` says why.
         report: The HTML page.
     """
 

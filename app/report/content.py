@@ -43,14 +43,13 @@ class Table:
 
 def warnings(results: Results, images: Images | None) -> list[str]:
     """Every stage's warnings, in the order of the stages, and what is left to review."""
-    # Results of format 1 hold none but their notice.
-    found = [*(() if images is None else images.warnings()), *results.warnings, results.notice]
+    found = [*(() if images is None else images.warnings()), *results.warnings]
     if switches := len(results.doubtful_joins):
         found.append(
             f"{counted(switches, 'possible ID switch', 'possible ID switches')} between animals; "
             "step through them in 'gapless review'."
         )
-    return list(dict.fromkeys(filter(None, found)))
+    return list(dict.fromkeys(found))
 
 
 def sections(results: Results, images: Images | None) -> dict[str, Any]:
@@ -72,6 +71,8 @@ def sections(results: Results, images: Images | None) -> dict[str, Any]:
         "notes": _notes(results, images),
         "experiment": list(wording.rows(record_values(results.record))),
         "events": _events(results.record),
+        "video": len(results.numbers) > 1,
+        "notice": results.notice,
         "population": _population(results),
         "animals": _table(results.summary.filter(["particle", *_OF_THE_BODY])),
         "movement": _table(results.summary.drop(columns=list(_OF_THE_BODY), errors="ignore")),
@@ -82,6 +83,7 @@ def sections(results: Results, images: Images | None) -> dict[str, Any]:
         "region_times": _table(results.region_times),
         "left_out": _table(results.left_out),
         "switches": _table(results.doubtful_joins.replace({"other": {-1: np.nan}})),
+        "reconstructed": isinstance(images, Reconstruction),
         "calibration": _calibration(calibration),
         "undetermined": calibration.get("metrics", {}).get("undetermined", []),
         "background": background.get("note", ""),
@@ -94,15 +96,15 @@ def sections(results: Results, images: Images | None) -> dict[str, Any]:
 def _headlines(results: Results, images: Images | None) -> Pairs:
     population = results.population
     values = {
-        "frames": len(results.numbers),
-        "duration_s": np.ptp(results.times_s),
-        "tracks": len(results.summary),
+        "frames" if len(results.numbers) > 1 else "frame": len(results.numbers),
+        "duration_s": np.ptp(results.times_s) or np.nan,
+        "tracks": np.nan if results.notice else len(results.summary),
         **{
             name: population.get(name, np.nan)
             for name in ("mean_speed_um_s", "mean_bend_frequency_hz", "mean_pump_rate_hz")
         },
     }
-    if results.settings.calcium:
+    if results.settings.calcium and not results.notice:
         values["pumps"] = len(results.pumps)
     if isinstance(images, Reconstruction):
         indices = np.flatnonzero(images.written()).tolist()

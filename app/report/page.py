@@ -53,9 +53,10 @@ def write_report(
         close_ups, images_key = {}, ""
         if images is not None:
             close_ups = pictures.close_ups(images, results, progress)
-            images_key = f"{images.identity}-{len(results.numbers)}"
+            has_animals = not results.notice
+            images_key = f"{images.identity}-{len(results.numbers)}-{has_animals:d}"
             earlier = _earlier_pictures(path, images_key)
-            drawn |= earlier or pictures.image_pictures(images, progress)
+            drawn |= earlier or pictures.image_pictures(images, has_animals, progress)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -9,34 +9,39 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
+from scipy import ndimage
 
 from gapless.app.export import animal_strip, draw_frame, particle_colour, time_projection
 from gapless.app.report.calibration import plot_calibration
 from gapless.progress import Progress
-from gapless.storage import Reconstruction
+from gapless.storage import Reconstruction, TiledImage
 from gapless.tracking import Results, plots, straighten
 from gapless.tracking.results.images import Images
 
-OF_IMAGES = ("field", "projection", "quality", "calibration")
+OF_IMAGES = ("field", "detail", "projection", "quality", "calibration")
 """The pictures that follow from the images alone."""
 
 _CLOSE_UPS = 5
 _STRAIGHTENED_FRAMES = 60
 _PLOT_DPI = 130
+_DETAIL_PX = 800
 
 
-def image_pictures(images: Images, progress: Progress) -> dict[str, str]:
-    """Those of `OF_IMAGES` that these images allow."""
+def image_pictures(images: Images, has_animals: bool, progress: Progress) -> dict[str, str]:
+    """Those of `OF_IMAGES` that these images allow. Animals have close-ups of their own."""
     indices = np.flatnonzero(images.written())
     if not len(indices):
         return {}
     instrument = images.instrument if isinstance(images, Reconstruction) else None
     middle = images.read(int(indices[len(indices) // 2]))
     drawn: dict[str, Image.Image | Figure] = {"field": draw_frame(middle, instrument=instrument)}
-    if len(indices) > 1:
+    if not has_animals and (region_um := _brightest_region_um(middle.image)):
+        drawn["detail"] = draw_frame(middle, size_px=_DETAIL_PX, region_um=region_um)
+    elif len(indices) > 1:
         drawn["projection"] = Image.fromarray(time_projection(images, progress=progress).rgb)
     if isinstance(images, Reconstruction):
-        drawn["quality"] = _plot_quality(images, indices)
+        if len(indices) > 1:
+            drawn["quality"] = _plot_quality(images, indices)
         if images.source.get("calibration", {}).get("origin") not in ("instrument", "refused"):
             drawn["calibration"] = plot_calibration(images.instrument)
     return {key: data_address(picture) for key, picture in drawn.items()}
@@ -79,6 +84,18 @@ def close_ups(images: Images, results: Results, progress: Progress) -> dict[int,
         strips[track_id] = data_address(Image.fromarray(strip))
         progress("Drawing close-ups", len(strips), len(chosen))
     return strips
+
+
+def _brightest_region_um(image: TiledImage) -> list[float] | None:
+    """The square of `_DETAIL_PX` with the most light, unless the whole field shows as much."""
+    if not len(image.tiles) or min(image.grid.shape) < _DETAIL_PX:
+        return None
+    light = np.zeros(image.places.max(axis=0) + 1)
+    light[*image.places.T] = image.tiles.sum(axis=(1, 2))
+    light = ndimage.gaussian_filter(light, _DETAIL_PX / image.tile_size / 4, mode="constant")
+    centre = (np.array(np.unravel_index(light.argmax(), light.shape)) + 0.5) * image.tile_size
+    first = np.clip(centre - _DETAIL_PX // 2, 0, np.subtract(image.grid.shape, _DETAIL_PX)) // 1
+    return list(image.grid.to_um(np.array([first, first + _DETAIL_PX]) - 0.5).ravel().tolist())
 
 
 def _longest(results: Results, column: str) -> list[int]:

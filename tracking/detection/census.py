@@ -31,6 +31,11 @@ class LeftOut(NamedTuple):
     """How many of them have a worm's shape and brightness, and move."""
 
 
+def lifeless(bodies: int) -> LeftOut:
+    """The shapes of a specimen that shows no sign of animals."""
+    return LeftOut("unlike an animal", bodies, "set track_anything=true")
+
+
 class Census:
     """Looks at a few frames, spread over the video."""
 
@@ -51,7 +56,7 @@ class Census:
         """For each reason, the number that at least a quarter of the frames hold."""
         moving, count = [], len(self._worms)
         for place, blobs in enumerate(self._worms):
-            others = self._worms[place - count // 2] if count > 1 else []
+            others = self._worms[place - count // 2]  # in a snapshot, the same: nothing has moved
             moving.append(
                 Counter(blob.rejection or "" for blob in blobs if _has_moved(blob, others))
             )

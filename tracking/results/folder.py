@@ -30,7 +30,7 @@ from gapless.tracking.results.edits import Edit
 from gapless.tracking.settings import TrackingSettings
 from gapless.version import VERSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _EDITS_VERSION = 1
 HEADER, OBSERVATIONS, EDITS, CHECKSUMS = "results.json", "automatic.npz", "edits.json", ".exports"
 REGIONS, SAVED = "regions.json", ".saved"

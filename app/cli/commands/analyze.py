@@ -79,5 +79,9 @@ def register(cli: typer.Typer) -> None:
                 overwrite=overwrite,
                 progress=progress,
             )
-        tracks = counted(len(analysis.results.summary), "track")
-        results.print(f"Found {tracks}. The report is {analysis.report}")
+        if tracks := len(analysis.results.summary):
+            results.print(f"Found {counted(tracks, 'track')}. The report is {analysis.report}")
+        else:
+            results.print(
+                f"The images are in {analysis.reconstruction.path}. The report is {analysis.report}"
+            )

@@ -48,7 +48,7 @@ class AnalysisBox:
         self.calibration = choice(
             "Calibration", "Measure the optics on this recording, or take them as they are"
         )
-        self.background = choice("Background", "The static light to remove; none for static beads")
+        self.background = choice("Background", "The static light to remove; none keeps it all")
         self.backend = choice("Back end", "Where to reconstruct; cuda needs CuPy")
         self.preset = choice("Preset", "The kind of animal; auto suits the instrument")
         self.settings = button("Settings…", "Change the preset's sizes and limits", self._ask)

@@ -185,21 +185,25 @@ class ReviewTab(QWidget):
         """Show the controls that apply, and no others."""
         raw = experiment is not None and experiment.recording is not None
         images = experiment is not None and experiment.images is not None
-        tracked = experiment is not None and experiment.results is not None
+        results = experiment.results if experiment else None
+        tracked, animals = results is not None, results is not None and not results.notice
         self.title.say(experiment.describe() if experiment else _INVITATION)
         self.title.setToolTip(str(experiment.path) if experiment else "What is open")
         self._time.setVisible(experiment is not None)
         self.sensors.native.setVisible(raw)
         self.locate.setVisible(tracked and not images)
-        for part in (self.report, self.animal.widget, self.animal.measure.native, self._edits):
-            part.setVisible(tracked)
+        self.report.setVisible(tracked)
+        for part in (self.animal.widget, self.animal.measure.native, self._edits):
+            part.setVisible(animals)
         self.analysis.show_experiment(experiment, same=same)
         self.exports.show_experiment(experiment)
         analysable = experiment is None or raw or (images and experiment.from_array)
-        shown = (tracked, tracked, tracked, analysable, images, experiment is not None)
+        shown = (animals, animals, animals, analysable, images, experiment is not None)
         for index, visible in enumerate(shown):
             self.parts.setTabVisible(index, visible)
         self.parts.setCurrentIndex(shown.index(True))
+        if tracked and not animals:
+            self.parts.setCurrentWidget(self.notes)  # which say why
         self.notes.setHtml(_notes(experiment) if experiment else "")
         self._count(self.notes, len(experiment.warnings) if experiment else 0, "⚠ ")
 
@@ -244,8 +248,10 @@ class ReviewTab(QWidget):
 def _notes(experiment: Experiment) -> str:
     """What is known about an experiment besides its images, as HTML."""
     results = experiment.results
+    notice = results.notice if results else None
     warnings = [for_the_window(text) for text in experiment.warnings]
     sections = {
+        "Animals": [for_the_window(notice)] if notice and notice not in experiment.warnings else [],
         "Warnings": warnings or (["There were none."] if results else []),
         "Limits": results.caveats if results else (),
         "Recording": [

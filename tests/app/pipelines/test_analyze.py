@@ -43,9 +43,22 @@ def test_a_refused_calibration_is_a_warning_on_screen_and_in_the_report(gapless,
     assert "Warning: Not calibrated" in run.err
     text = Page(tmp_path / "out" / "report.html").text
     assert "Not calibrated" in text
-    assert "No animals" in text
+    assert "No animal was found" in text
     assert not (tmp_path / "out" / "calibration.toml").exists()
     assert "--overwrite" in gapless("analyze", raw, tmp_path / "out").err
+
+
+@pytest.mark.parametrize(("specimen", "frames"), [("mask", 1), ("beads", 4)])
+def test_a_static_specimen_gives_its_image_and_no_animal(tmp_path, specimen, frames):
+    instrument = load_instrument().with_array(1, 1).replace(frame_rate_fps=1)
+    pixels = film(make_specimen(specimen, instrument), frames, instrument)
+    analysis = analyze(pixels, tmp_path, instrument=instrument, calibrate=False)
+    assert analysis.reconstruction.read(-1).image.tiles.max() > 5
+    assert analysis.results.tracks.empty
+    page = Page(analysis.report)
+    assert page.pictures >= {"field", "detail"}
+    assert "No animal was found" in page.text
+    assert not page.warnings
 
 
 def test_a_miswired_array_stops_the_run_before_it_reconstructs(tmp_path):

@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 
@@ -68,6 +70,7 @@ def test_a_dim_worm_is_followed_across_a_bright_one():
     ],
 )
 def test_finding_nothing_names_the_criterion(specimen, words, caplog):
+    caplog.set_level(logging.INFO)
     results = track_reconstruction(Video(specimen, [0, 0.1], pixel_um=6))
     assert results.tracks.empty
     assert words in results.notice

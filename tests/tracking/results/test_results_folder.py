@@ -139,6 +139,14 @@ def test_the_plots_show_every_animal_and_pump_and_can_be_empty():
         assert plot(results).axes[0].texts[0].get_text().startswith("No ")
 
 
+def test_speeds_that_differ_only_by_rounding_are_plotted():
+    results = two_pumping()
+    speeds = results.tracks["signed_speed_um_s"]
+    results.tracks["signed_speed_um_s"] = np.where(speeds.index % 2, 3.0, np.nextafter(3, 4))
+    bars = plots.plot_speeds(results).axes[1].patches
+    assert sum(bar.get_width() for bar in bars) == len(speeds)
+
+
 def test_the_stored_example_of_format_1_opens():
     results = load_results(EXAMPLE)
     assert [edit.action for edit in results.edits] == ["split", "join", "move", "add_pump"]
@@ -150,7 +158,7 @@ def test_the_stored_example_of_format_1_opens():
 @pytest.mark.parametrize("name", ["results.json", "edits.json"])
 def test_a_newer_format_is_refused_with_that_reason(saved, name):
     path = saved.folder / name
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(GaplessError, match="newer gapless"):
         load_results(saved.folder)
 

@@ -165,11 +165,10 @@ def test_no_tracks_a_wrong_folder_and_moved_or_exchanged_images(window, results,
     empty = write_results(tmp_path / "empty", Animals([]))
     window.panel.inbox.clear()
     review, _ = show(window, empty)
-    assert review.table.rowCount() == 0
+    assert review.notes.isVisible()
     assert "No animal was found" in review.notes.toPlainText()
+    assert not review.corrections.next_check.isVisible()
     click_at(window, 0, 0)
-    press(window, review.corrections.next_check)
-    wait(window, lambda: "Nothing is listed" in problem(window))
 
     own, video = tmp_path / "own", "reconstruction.ome.zarr"
     shutil.copytree(results, own, ignore=shutil.ignore_patterns(video))

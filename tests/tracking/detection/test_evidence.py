@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from gapless.drivers.simulation import Animals, Scene, Sprite
+from gapless.tracking import TrackingSettings, track_reconstruction
+from support.videos import Video, crawler, worms
+
+
+def bars(places_um):
+    """Each as long and as wide as a worm."""
+    bar = np.pad(np.full((6, 90), 10, np.float32), 3)
+    return Scene([Sprite.centred(bar, place_um, 10) for place_um in places_um])
+
+
+RULING = bars([(y_um, x_um) for y_um in range(-2700, 0, 150) for x_um in (-1500, 0, 1500)])
+
+
+@pytest.mark.parametrize("times_s", [[0], [0, 1, 2]], ids=["snapshot", "video"])
+def test_a_ruling_is_no_animal_and_no_fault_even_under_a_fading_lamp(times_s):
+    video = Video(RULING, times_s, gain_at=lambda t_s: 1 - 0.25 * t_s)
+    results = track_reconstruction(video)
+    assert results.tracks.empty
+    assert "54 unlike an animal (set track_anything=true)" in results.notice
+    assert not results.warnings
+    assert len(track_reconstruction(video, TrackingSettings(track_anything=True)).summary) == 54
+
+
+def test_worms_at_rest_are_animals_by_their_shape():
+    specimen = worms(*(crawler((y_um, 0), 0, speed_um_s=0) for y_um in (0, 500)))
+    assert len(track_reconstruction(Video(specimen, [0, 1])).summary) == 2
+
+
+def test_a_snapshot_of_nothing_but_two_worms_that_cross_gives_both():
+    specimen = worms(crawler((0, 0), 0), crawler((100, 150), 80))
+    assert len(track_reconstruction(Video(specimen, [0])).summary) == 2
+
+
+def test_a_shape_that_moves_is_tracked_whatever_it_looks_like():
+    video = Video(None, [0, 1, 2], specimen_at=lambda t_s: bars([(200 * t_s, 0)]))
+    assert track_reconstruction(video).summary["speed_um_s"].tolist() == pytest.approx([200], 0.1)
+
+
+def test_one_worm_that_moves_is_not_outvoted_by_a_ruling():
+    specimen = Animals([crawler((1000, 0), 0, speed_um_s=200)], [RULING], pixel_um=5)
+    speeds_um_s = track_reconstruction(Video(specimen, range(6))).summary["speed_um_s"]
+    assert speeds_um_s.max() == pytest.approx(200, 0.2)
+
+
+def test_larvae_that_move_beside_a_scratch_earn_a_warning_but_not_in_a_snapshot():
+    larvae = [crawler((y_um, 0), 0, length_um=330, width_um=20) for y_um in range(300, 2700, 200)]
+    specimen = Animals(larvae, [bars([(-1000, 0)])], pixel_um=3)
+    (warning,) = track_reconstruction(Video(specimen, [0, 1, 2], pixel_um=6.3)).warnings
+    assert "12 moving, worm-shaped bodies" in warning
+    with_an_adult = Animals([*larvae, crawler((-1000, 0), 0)], pixel_um=3)
+    snapshot = track_reconstruction(Video(with_an_adult, [0], pixel_um=6.3))
+    assert (len(snapshot.summary), snapshot.warnings) == (1, ())
