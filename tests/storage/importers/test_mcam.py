@@ -1,10 +1,11 @@
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
 import pytest
 
-from gapless import GaplessError
+from gapless import GaplessError, load_instrument
 from gapless.storage import LostFrames, open_recording
 from support.files import MICRO, all_pixels, noise_video, write_mcam
 
@@ -43,6 +44,29 @@ def test_the_files_grid_binning_and_rate_replace_the_instruments(tmp_path, binni
         assert recording.instrument.frame_rate_fps == 15
         np.testing.assert_allclose(recording.times_s, [0, 1 / 15])
         np.testing.assert_array_equal(all_pixels(recording), video)
+
+
+@pytest.mark.parametrize(("mode", "rows"), [("darkfield", 8), ("fluorescence", 6)])
+def test_the_authors_folders_need_only_their_mode_and_the_memory_of_a_frame(tmp_path, mode, rows):
+    folder, shape = tmp_path / f"mcam_dataset_{mode}.nc", (rows, 6, 784, 1024)
+    folder.mkdir()
+    with h5py.File(folder / "mcam_dataset.nc", "w") as file:
+        layout = h5py.VirtualLayout((1800, *shape), np.uint8)  # of which one pixel is stored
+        layout[-1, 0, 0, 0, :1] = h5py.VirtualSource(file.create_dataset("lit", data=np.uint8([9])))
+        file.create_virtual_dataset("images", layout, fillvalue=3)
+        file["y"], file["x"] = 4 * np.arange(784), 4 * np.arange(1024)
+        file["frame_rate_setpoint"] = np.full(shape[:2], 120.0)
+    tracemalloc.start()
+    try:
+        with open_recording(folder, mode) as recording:
+            last = recording.read(1799)
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert (recording.instrument, recording.warnings) == (load_instrument(mode), ())
+    assert (len(recording), last.t_s) == (1800, pytest.approx(1799 / 120))
+    assert last.pixels[0, 0, -1, -2:].tolist() == [3, 9]
+    assert peak_bytes < 1.5 * last.pixels.nbytes
 
 
 def test_time_stamps_and_frame_numbers_keep_their_gaps(tmp_path):
