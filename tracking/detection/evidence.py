@@ -17,7 +17,8 @@ _SAMPLES = 24
 _LEFT = 0.5  # of a shape's light has left its place once it has moved; a ghost's wavers by less
 _SOME = 0.08  # of the light; rulings reach 0.03, and dead worms that lie in heaps 0.15
 _MUCH = 0.4  # for weak signs: a pharynx is told by its size alone, and faint specks come and go
-_SLENDER = 0.6  # of the typical length over width
+_SLENDER = 0.6  # of the typical length over width, or of an adult's if that is less
+_ADULT = TrackingSettings()
 _TAPER = 0.93  # the ends' width over the trunk's, at most
 _UNEVEN = 0.1  # the mean deviation of the trunk's width, at most
 _KNOT = 3  # bodies
@@ -42,9 +43,8 @@ def weigh_evidence(
         blobs = detect(image, settings)
         sized = {blob for blob in blobs if blob.rejection in (None, "vast")}
         shaped = {blob for blob in sized if _has_an_animals_shape(blob, settings)}
-        if _holds(shaped, sized, _MUCH if settings.calcium else _SOME) or _is_a_knot(
-            blobs, settings
-        ):
+        enough = _MUCH if settings.calcium else _SOME
+        if _holds(shaped, sized, enough) or _is_a_knot(blobs, settings):
             return Evidence()
         if frames > 1:
             moved = _moved(blobs, image, read(places[sample - len(places) // 2]))
@@ -71,8 +71,9 @@ def _has_an_animals_shape(blob: Blob, settings: TrackingSettings) -> bool:
     widths_um = posture.widths_um
     trunk_um, ends_um = widths_um[6:-6], np.r_[widths_um[1:4], widths_um[-4:-1]]
     width_um = np.median(trunk_um)
+    typical = min(each.length_um / each.width_um for each in (settings, _ADULT))
     return bool(
-        posture.length_um / width_um > _SLENDER * settings.length_um / settings.width_um
+        posture.length_um / width_um > _SLENDER * typical
         and ends_um.mean() < _TAPER * width_um
         and np.abs(trunk_um - width_um).mean() < _UNEVEN * width_um
     )
