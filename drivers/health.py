@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from gapless.drivers.micromanager.layout import Place
 from gapless.drivers.streaming.acquisition import AcquisitionThread
 from gapless.storage import Frame
 from gapless.storage.recording import Pixels
+from gapless.storage.saturation import piled_ceilings
 
 _STEP_PX = 8  # a sample of the pixels is enough, and quick enough to poll
 
@@ -61,14 +64,17 @@ def sensor_health(
                 state = "missing"
             elif frame:
                 sample = frame.pixels[where][::_STEP_PX, ::_STEP_PX].copy()
-                mean, saturated = float(sample.mean()), saturated_share(sample, bit_depth)
+                mean, saturated = float(sample.mean()), saturated_share(sample[None], bit_depth)
             missed = run.assembler.missed[label] if run else 0
             found.append(SensorHealth(*where, label, state, missed, mean, saturated))
     return sorted(found, key=lambda each: (each.row, each.column))
 
 
 def saturated_share(pixels: Pixels, bit_depth: int) -> float:
-    """A camera may claim 16 bits and fill fewer, so a peak of 10, 12 or 14 ones counts too."""
-    peak = int(pixels.max())
-    ceilings = (1023, 4095, 16383, 65535) if bit_depth == 16 else (2**bit_depth - 1,)
-    return float((pixels == peak).mean()) if peak in ceilings else 0.0
+    """Of images (sensor, y, x): the share at full scale, or at a lower ceiling of their sensor."""
+    samples = pixels.reshape(len(pixels), -1)
+    # A camera may claim 16 bits and fill fewer, so a peak of 10, 12 or 14 ones counts too.
+    full_scales = (1023, 4095, 16383, 65535) if bit_depth == 16 else (2**bit_depth - 1,)
+    peak = int(samples.max())
+    ceilings = np.minimum(piled_ceilings(samples), peak if peak in full_scales else np.inf)
+    return float((samples >= ceilings[:, None]).mean())

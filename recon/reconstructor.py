@@ -1,9 +1,11 @@
 """Reconstructing the frames of a video, each from the one before."""
 
 import logging
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,12 +20,23 @@ from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.following import Overview
 from gapless.recon.solver.sparse import SparseSolver
+from gapless.recon.stalling import FreezeWatch
+from gapless.recon.trust import Fault, sensor_warnings
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
 _SMALLEST_SENSOR_PX = 16
 
 
+class _Admitted(NamedTuple):
+    arranged: Frame
+    """In the sensors' true places, with the frozen ones missing."""
+    frozen: NDArray[np.bool_]
+    """(row, column), as delivered."""
+
+
 class _Solver(Protocol):
+    @property
+    def faults(self) -> Mapping[int, Fault]: ...
     def set_background(self, counts: NDArray[np.float32] | None) -> None: ...
     def reset(self) -> None: ...
     def load(self, frame: Frame) -> None: ...
@@ -72,7 +85,11 @@ class Reconstructor:
         self._background_changed = False
         self._loaded: Frame | None = None
         self._wiring = Wiring.of(self.instrument)
-        self._arranged_ahead: WeakKeyDictionary[Frame, Frame] = WeakKeyDictionary()
+        self._watch, self._admitting = FreezeWatch(), threading.Lock()
+        self._admitted_ahead: WeakKeyDictionary[Frame, _Admitted] = WeakKeyDictionary()
+        self._frozen: list[int] = []
+        self.faults: Mapping[int, Fault] = {}
+        """The latest frame's bad sensors, numbered row by row as delivered."""
 
     @property
     def backend_name(self) -> str:
@@ -99,12 +116,20 @@ class Reconstructor:
         frame's pixels as they are until it is solved.
         """
         backend, solver = self._backend, self._solver
-        if isinstance(solver, SparseSolver):
-            with suppress(GaplessError, *backend.failures):  # solving the frame reports these
-                self._check_frame(frame)
-                if (arranged := frame.arranged(self._wiring)) is not frame:
-                    self._arranged_ahead[frame] = arranged
-                solver.prefetch(arranged)
+        with suppress(GaplessError, *backend.failures):  # solving the frame reports these
+            self._check_frame(frame)
+            admitted = self._admitted_ahead[frame] = self._admit(frame)
+            if isinstance(solver, SparseSolver):
+                solver.prefetch(admitted.arranged)
+
+    def note(self, frame: Frame) -> None:
+        """Take note of the frame before the next one, if it is not to be solved itself.
+
+        A frozen sensor is known by its repeating that frame's image.
+        """
+        self._check_frame(frame)
+        with self._admitting:
+            self._watch.frozen(frame)
 
     def preview(self, frame: Frame) -> ReconstructedFrame:
         """The whole field at an eighth of the resolution."""
@@ -178,6 +203,7 @@ class Reconstructor:
     def reset(self) -> None:
         """Forget the previous frame, so that the next is solved from nothing."""
         self._loaded = None
+        self._watch = FreezeWatch()
         if self._solver is not None:
             self._solver.reset()
 
@@ -186,7 +212,7 @@ class Reconstructor:
     ) -> ReconstructedFrame:
         try:
             with self._backend.in_use():
-                image, quality = work(self._solver_for(frame, load))
+                image, quality = work(solver := self._solver_for(frame, load))
         except self._backend.failures as error:
             cause, self._solver, self._loaded = first_line(error), None, None
             if not self._may_fall_back:
@@ -194,6 +220,10 @@ class Reconstructor:
             logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
             self._backend = open_backend("cpu")
             return self._solve(frame, work, load)
+        faults = {int(self._wiring.sources[place]): each for place, each in solver.faults.items()}
+        self.faults = faults | dict.fromkeys(self._frozen, Fault("frozen"))
+        warnings = sensor_warnings(self.instrument, self.faults) + quality.warnings
+        quality = replace(quality, warnings=warnings)
         return ReconstructedFrame(image, frame.number, frame.t_s, quality)
 
     def _solver_for(self, frame: Frame, load: bool) -> _Solver:
@@ -210,7 +240,15 @@ class Reconstructor:
         return self._solver
 
     def _arranged(self, frame: Frame) -> Frame:
-        return self._arranged_ahead.pop(frame, None) or frame.arranged(self._wiring)
+        admitted = self._admitted_ahead.pop(frame, None) or self._admit(frame)
+        self._frozen = np.flatnonzero(admitted.frozen).tolist()
+        return admitted.arranged
+
+    def _admit(self, frame: Frame) -> _Admitted:
+        with self._admitting:
+            frozen = self._watch.frozen(frame)
+        # Always a new object, or as a value it would keep its own key alive.
+        return _Admitted(replace(frame.without(frozen).arranged(self._wiring)), frozen)
 
     def _new_solver(self) -> _Solver:
         if self.settings.solver == "paper":

@@ -1,6 +1,9 @@
 """Telling the user how far a reconstruction can be trusted."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from functools import lru_cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +13,33 @@ from gapless.optics.wiring import Wiring
 
 DENSE_SHARE = 0.7  # beyond this, simulated specimens lose a quarter of their signal to error
 _SATURATED_SHARE = 0.2
-MISFIT_COARSE, MISFIT_FINE = 0.01, 0.06
-"""The unexplained light beyond which the optics cannot be as described, for the two solves."""
+MISFIT_COARSE, MISFIT_FINE = 0.01, 0.1
+"""The unexplained light that earns a warning, in the two solves. Real optics leave 8% of detail."""
+_MOST_NAMED = 6
+_WORDS = {
+    "missing": ("delivers no image", "check its cable, unless it is switched off"),
+    "frozen": ("is frozen: it repeats its last image exactly", "restart its camera"),
+    "covered": ("is dark where there should be light", "check that nothing covers it"),
+    "bright": ("is {:.0f} times as bright as the others", "check its gain and its exposure"),
+    "noisy": ("is {:.0f} times as noisy as the others", "check its gain"),
+}
+
+
+class Fault(NamedTuple):
+    """What is wrong with one sensor in one frame. Unless that is `corrected`, it is left out."""
+
+    kind: Literal["missing", "frozen", "covered", "bright", "noisy"]
+    factor: float = 1.0
+    """How many times too bright or too noisy it is."""
+    corrected: bool = False
+
+    @property
+    def symptom(self) -> str:
+        return _WORDS[self.kind][0].format(self.factor)
+
+    @property
+    def remedy(self) -> str:
+        return _WORDS[self.kind][1]
 
 
 def coverage_map(
@@ -29,20 +57,11 @@ def coverage_map(
     return grid, np.concatenate([copies_seen(instrument, grid.to_um(b), missing) for b in bands])
 
 
-def warnings_for(
-    instrument: Instrument,
-    missing: NDArray[np.bool_],
-    *,
-    lit_data_share: float,
-    saturated_share: float,
-    misfit: float | None,
-    strong_priors: bool,
+def light_warnings(
+    *, lit_data_share: float, saturated_share: float, misfit: float | None, strong_priors: bool
 ) -> tuple[str, ...]:
-    """What is wrong with a frame, and what to do. `misfit` is given only if it is too large."""
+    """What is wrong with a frame's light, and what to do. `misfit` is given only if too large."""
     warnings = []
-    if missing.any():
-        delivered = np.sort(Wiring.of(instrument).sources[missing.ravel()])
-        warnings.append(_missing_sensors(instrument, tuple(delivered.tolist())))
     if saturated_share > _SATURATED_SHARE:
         warnings.append(
             f"{min(saturated_share, 1):.0%} of the light is at or beside saturated pixels, so "
@@ -53,29 +72,39 @@ def warnings_for(
             f"The specimen is too dense to separate: it lights {lit_data_share:.0%} of the "
             "sensors, so expect ghosts and gaps; thin the sample, or subtract what is static."
         )
-    elif misfit is not None and strong_priors:
+    if misfit is not None and not warnings:  # either of those leaves a misfit of its own
+        # One frame cannot tell these causes apart, so none is named as the cause.
+        first = "lower --l1 and --tv, and then " if strong_priors else ""
         warnings.append(
-            f"{misfit:.0%} of the light is unexplained; lower --l1 and --tv, and if that does not "
-            "help, check the calibration."
-        )
-    elif misfit is not None:
-        warnings.append(
-            f"The calibration does not fit: {misfit:.0%} of the light is unexplained; "
-            "calibrate on this recording (gapless calibrate), or check the instrument chosen."
+            f"{misfit:.0%} of the light is unexplained, so expect ghosts; {first}check that the "
+            "background is this specimen's, that no stray light came or went, and that the optics "
+            "have not moved since they were measured (gapless calibrate)."
         )
     return tuple(warnings)
 
 
+def sensor_warnings(instrument: Instrument, faults: Mapping[int, Fault]) -> tuple[str, ...]:
+    """A sentence for each kind of fault. Sensors are numbered row by row, as delivered."""
+    alike = defaultdict(list)
+    for sensor, fault in sorted(faults.items()):
+        alike[fault._replace(factor=round(fault.factor))].append(sensor)
+    warnings = []
+    for fault, sensors in alike.items():
+        places = [str(divmod(sensor, instrument.array.columns)) for sensor in sensors[:_MOST_NAMED]]
+        names = ", ".join(places) + (" and more" if len(sensors) > _MOST_NAMED else "")
+        if fault.corrected:
+            outcome = "That is corrected"
+        else:
+            blind = _blind_share(instrument, tuple(sensors))
+            outcome = f"It is left out, which leaves {blind:.1%} of the field blind"
+        warnings.append(f"Sensor {names} {fault.symptom}. {outcome}; {fault.remedy}.")
+    return tuple(warnings)
+
+
 @lru_cache(maxsize=64)
-def _missing_sensors(instrument: Instrument, sensors: tuple[int, ...]) -> str:
+def _blind_share(instrument: Instrument, sensors: tuple[int, ...]) -> float:
     missing = np.zeros(instrument.frame_shape[:2], bool)
     missing.flat[list(sensors)] = True
     factor = max(field_grid(instrument).shape) // 128 + 1
     seen = coverage_map(instrument, None, factor)[1] > 0
-    blind = seen & (coverage_map(instrument, missing, factor)[1] == 0)
-    places = [str(divmod(sensor, instrument.array.columns)) for sensor in sensors[:6]]
-    names = ", ".join(places) + (" and more" if len(sensors) > 6 else "")
-    return (
-        f"No image from sensor {names}, which leaves "
-        f"{blind.sum() / seen.sum():.1%} of the field blind; check it, unless it is switched off."
-    )
+    return float((seen & (coverage_map(instrument, missing, factor)[1] == 0)).sum() / seen.sum())

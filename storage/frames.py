@@ -29,6 +29,12 @@ class Frame:
             return np.arange(self.pixels.shape[0] * self.pixels.shape[1])
         return np.flatnonzero(self.missing == 0)
 
+    def without(self, sensors: NDArray[np.bool_]) -> Self:
+        """With some more sensors (row, column) missing. If there are none, it is this frame."""
+        if not sensors.any():
+            return self
+        return replace(self, missing=sensors if self.missing is None else sensors | self.missing)
+
     def arranged(self, wiring: Wiring) -> Self:
         """With each sensor upright in its true place. If none has to move, it is this frame."""
         if not len(wiring.changed):

@@ -2,31 +2,23 @@
 
 import logging
 import queue
-import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from gapless.app.batch.job import Job
+from gapless.errors import GaplessError
 from gapless.logs import warning_kind
 from gapless.recon import Reconstructor
-from gapless.storage import Frame, ReconstructedFrame, ReconstructionWriter, Recording
+from gapless.storage import Frame, ReconstructionWriter, Recording
 
 AfterFrame = Callable[[int, tuple[str, ...]], None]
 
 _WRITES_IN_FLIGHT = 2
-_CALIBRATE = re.compile(r"calibrate on this recording.*")
-_AFTER_CALIBRATING = {
-    "measured": "it was measured on this recording, so check that the instrument chosen is the "
-    "right one, and look for stray light or anything out of focus.",
-    "refused": "this recording gave none, so calibrate on one with more specimen in focus and "
-    "give that with --calibration, or check the instrument chosen.",
-}
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +36,11 @@ def solve_run(
     `after_frame` gets each frame's number and warnings. If it raises, solved frames are kept.
     """
 
+    in_run = {job.indices[index] for index in run}
+
     def read(index: int) -> Frame:
+        if job.indices[index] - 1 not in in_run:
+            note_frame_before(job.indices[index], frames, solver)
         frame = frames.read(job.indices[index])
         solver.prefetch(frame)
         return frame
@@ -56,20 +52,18 @@ def solve_run(
             frame = upcoming.result()
             if done < len(run):
                 upcoming = reading.submit(read, run[done])
-            result = _with_useful_advice(solver.reconstruct(frame), job)
+            result = solver.reconstruct(frame)
             writes.append(writing.submit(writer.write, index, result))
             while len(writes) > (_WRITES_IN_FLIGHT if done < len(run) else 0):
                 writes.popleft().result()
             after_frame(result.number, result.quality.warnings)
 
 
-def _with_useful_advice(frame: ReconstructedFrame, job: Job) -> ReconstructedFrame:
-    """The solver advises a calibration, since it cannot know that one was just tried."""
-    advice = _AFTER_CALIBRATING.get(job.calibration.get("origin", ""))
-    if advice is None or not frame.quality.warnings:
-        return frame
-    warnings = tuple(_CALIBRATE.sub(advice, warning) for warning in frame.quality.warnings)
-    return replace(frame, quality=replace(frame.quality, warnings=warnings))
+def note_frame_before(index: int, frames: Recording, solver: Reconstructor) -> None:
+    """So that a frozen sensor is found in a frame, whichever frames were solved before it."""
+    if index:
+        with suppress(GaplessError):  # a damaged frame must spoil only itself
+            solver.note(frames.read(index - 1))
 
 
 def solve_shares(

@@ -38,7 +38,7 @@ class Exposure:
 def measure_exposure(frame: Frame, bit_depth: int) -> Exposure:
     """Judge a frame by an even sample of the pixels of the sensors that delivered."""
     samples = frame.pixels[:, :, ::_STEP_PX, ::_STEP_PX].copy()
-    delivered = samples if frame.missing is None else samples[~frame.missing]
+    delivered = samples.reshape(-1, *samples.shape[2:])[frame.present_sensors()]
     # A camera that claims 16 bits may fill only 10, 12 or 14.
     used_bits = int(delivered.max(initial=0)).bit_length()
     bits = max(10, used_bits + used_bits % 2) if bit_depth == 16 else max(bit_depth, used_bits, 6)

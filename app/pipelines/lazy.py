@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.app.batch.runs import WarningsOnce
+from gapless.app.batch.runs import WarningsOnce, note_frame_before
 from gapless.app.batch.sources import ArrayRecording, FrameArray, Source, open_source
 from gapless.optics import Instrument, InstrumentLike, field_grid, load_instrument
 from gapless.progress import Progress, no_progress
@@ -74,6 +74,7 @@ class _SolvedWindows:
         with self._lock:
             if self._last is None or self._last[0] != index:
                 self._solver.reset()  # so that values do not depend on the order of reading
+                note_frame_before(index, self._recording, self._solver)
                 solved = self._solver.reconstruct(self._recording.read(index))
                 self._warnings.show(solved.number, solved.quality.warnings)
                 self._last = index, solved.image

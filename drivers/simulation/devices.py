@@ -42,7 +42,7 @@ class SimulatedCamera(PacedCamera):
         self.set_property_limits("Exposure", (0.01, 10_000))
         self.set_property_limits("Gain", (0.1, 16))
         self._poser = Poser(Projector(instrument, specimen, ImagingSettings()))
-        self._repainter = Repainter(seed)
+        self._repainter = Repainter(seed, instrument.array.rows * instrument.array.columns)
         self._rate_fps = instrument.frame_rate_fps
         self._drawing = threading.Lock()
         self._move_wanted = threading.Event()

@@ -2,8 +2,9 @@
 
 Writing a whole frame 120 times a second would take half a core. So each slot keeps its last
 image, and only two things are redrawn: the lit pixels, if the specimen has moved since, and a
-band of fresh noise that sweeps through the slot. At low rates the band is the whole frame. The
-slots that a live stream cycles through share the noise of each pose's lit pixels, outside the band.
+band of fresh noise that sweeps through each sensor, so that none looks frozen beside the others. At
+low rates the band is the whole sensor. The slots that a live stream cycles through share the noise
+of each pose's lit pixels, outside the band.
 """
 
 import functools
@@ -60,7 +61,8 @@ class _Painted:
 class Repainter:
     """Paints 8-bit frames, and remembers what each adopted slot holds."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, sensors: int) -> None:
+        self._sensors = sensors
         self._rng = np.random.default_rng([seed, 2])
         self._normal = self._rng.standard_normal(_BANK + _STRETCH, np.float32)
         self._slots: dict[int, _Painted] = {}
@@ -77,21 +79,23 @@ class Repainter:
         """Make `pixels` an image of the exposure, with new noise in at least `fresh_pixels`."""
         settings, flat = exposure.settings, pixels.reshape(-1)
         held = self._slots.get(pixels.ctypes.data) or _Painted(_NO_RUNS, np.nan)
-        stale, counts = _NO_RUNS, _NO_COUNTS
+        stale, counts, size = _NO_RUNS, _NO_COUNTS, flat.size // self._sensors
         if held.gain != settings.gain or fresh_pixels >= flat.size:
-            band = lit = (0, flat.size)
+            band = lit = (0, size)
         else:
-            band = lit = (held.band_start, min(held.band_start + fresh_pixels, flat.size))
+            end = held.band_start - (-fresh_pixels // self._sensors)
+            band = lit = (held.band_start, min(end, size))
             if held.runs is not exposure.runs and len(held.runs):
                 stale, counts = held.runs, self._lit_counts(exposure)
             elif held.runs is not exposure.runs:
-                lit = (0, flat.size)
-        self._paint(flat, band, stale, lit, exposure, counts)
-        held.runs, held.gain, held.band_start = exposure.runs, settings.gain, band[1] % flat.size
+                lit = (0, size)
+        self._paint(flat, size, band, stale, lit, exposure, counts)
+        held.runs, held.gain, held.band_start = exposure.runs, settings.gain, band[1] % size
 
     def _paint(
         self,
         flat: Pixels,
+        size: int,
         band: tuple[int, int],
         stale: NDArray[np.int64],
         lit: tuple[int, int],
@@ -107,13 +111,16 @@ class Repainter:
         )
         seed = int(self._rng.integers(1 << 31))
         runs, signal = exposure.runs, exposure.signal
-        _repaint(flat, band, stale, lit, runs, signal, counts, dark, self._normal, noise, seed)
+        _repaint(
+            flat, size, band, stale, lit, runs, signal, counts, dark, self._normal, noise, seed
+        )
 
     def _make_lit_counts(self, exposure: Exposure) -> NDArray[np.uint8]:
         """The lit pixels one after another, with noise."""
         counts = np.empty(len(exposure.signal), np.uint8)
         in_a_row = Exposure(exposure.settings, np.array([[0, len(counts)]]), exposure.signal)
-        self._paint(counts, (0, 0), _NO_RUNS, (0, len(counts)), in_a_row, _NO_COUNTS)
+        size = max(len(counts), 1)
+        self._paint(counts, size, (0, 0), _NO_RUNS, (0, size), in_a_row, _NO_COUNTS)
         return counts
 
     def _make_dark_bank(self, black_level: float, sigma: float) -> NDArray[np.uint8]:
@@ -154,6 +161,7 @@ def _darken(flat_at: Any, start: int, stop: int, dark_at: Any, state: int) -> in
 @kernel
 def _repaint(
     flat: Pixels,
+    size: int,
     band: tuple[int, int],
     stale: NDArray[np.int64],
     lit: tuple[int, int],
@@ -168,18 +176,15 @@ def _repaint(
     """pixel = black + s + √(read² + shot · s) · N(0, 1) on the runs that touch `lit`.
 
     The other runs are copied from `counts`, if there are any. Before that, `band` and the `stale`
-    runs are made dark. It is one call because each return to Python can wait 5 ms for the
-    interpreter's lock.
+    runs are made dark. `band` and `lit` recur in each sensor of `size` pixels. It is one call
+    because each return to Python can wait 5 ms for the interpreter's lock.
     """
     black, read_variance, shot = noise
     flat_at, dark_at = np.int64(flat.ctypes.data), np.int64(dark.ctypes.data)
-    state = _darken(flat_at, band[0], band[1], dark_at, state)
-    done = darkened = begin = 0
-    end = len(runs) + 1
-    if not (len(stale) or len(counts)):  # most frames, which need only the runs in their band
-        begin = max(int(np.searchsorted(runs[:, 0], lit[0])) - 1, 0)
-        end, done = int(np.searchsorted(runs[:, 0], lit[1])), runs[:begin, 1].sum()
-    for run in range(begin, end):
+    for sensor in range(0, flat.size, size):
+        state = _darken(flat_at, sensor + band[0], sensor + band[1], dark_at, state)
+    done = darkened = sensor = 0
+    for run in range(len(runs) + 1):
         start = runs[run, 0] if run < len(runs) else flat.size
         stop = start + runs[run, 1] if run < len(runs) else flat.size
         if len(counts) and run + _AHEAD < len(runs):
@@ -190,7 +195,9 @@ def _repaint(
             first = stale[darkened, 0]
             state = _darken(flat_at, first, first + stale[darkened, 1], dark_at, state)
             darkened += 1
-        if start < lit[1] and stop > lit[0]:
+        while start >= sensor + lit[1]:
+            sensor += size
+        if stop > sensor + lit[0]:
             for first in range(start, stop, _STRETCH):
                 state = _next_random(state)
                 target = flat[first : min(first + _STRETCH, stop)]

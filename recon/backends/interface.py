@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.storage.saturation import LOWEST_CEILING
+
 TILE = 16
 COARSE = 8
 """The side of a coarse pixel, in pixels."""
@@ -100,11 +102,14 @@ class Sensors(NamedTuple):
     shading: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     """(a, m, b, n): a sensor's pixel (y, x) gets the share 1 − a · (y − m)² − b · (x − n)² of the
     light, but at least `LEAST_SHADE`."""
+    scales: Array | None = None
+    """float32 (row, column): this frame's own factors on the light, which a `Level` moves into
+    `placements`."""
 
 
 HOT_CONTRAST = 4.0
 LEAST_SHADE = 0.05
-LOWEST_SATURATION = 255.0
+LOWEST_SATURATION = float(LOWEST_CEILING)
 TRUSTED = 0.9
 """A coarse pixel with more trust than this is wholly on a sensor."""
 

@@ -22,6 +22,8 @@ _DIPPED_SHARE = 0.02
 _FADED = 0.5  # under this, the lamp is off or the landmarks were animals that have left
 _DIMMEST_LAMP = 0.75  # of the usual; making up for less would multiply the noise
 _MORE_THAN_ANIMALS = 0.7  # of the sensors' area
+_NEARLY_ALWAYS = 0.9
+_FAR_NOISIER = 2.0
 
 _Mask = NDArray[np.bool_]
 
@@ -37,6 +39,8 @@ class Survey:
     balance: Balance
     strayed: int
     """In how many samples the chip lay too far from its usual place to be found."""
+    unsound: _Mask
+    """(row, column, sample): where a sensor was not its usual self."""
 
 
 def survey_frames(
@@ -46,12 +50,19 @@ def survey_frames(
     grid = [-(-length // blocks.BLOCK_PX) for length in shape[2:]]
     means = np.empty((*shape[:2], count, *grid), np.float32)
     usable, motions = np.empty((*shape[:2], count), bool), np.full((count, 3), np.nan)
+    noises = np.empty(usable.shape)
     for sample, frame in enumerate(frames):
         usable[..., sample] = delivered(frame)
         motions[sample] = (chip and chip.locate(frame.pixels, frame.missing)) or np.nan
         motion = Motion(*motions[sample]) if motions[sample, 0] > _FADED else STILL
         for sensor in np.ndindex(shape[:2]):
             means[sensor][sample] = blocks.block_means(registered(frame.pixels[sensor], motion))
+            noises[sensor][sample] = blocks.image_noise(frame.pixels[sensor])
+    unsound = np.zeros_like(usable)
+    for sensor in np.ndindex(shape[:2]):
+        given = usable[sensor]
+        unsound[sensor][given] = _unsound(means[sensor][given], noises[sensor][given])
+    usable &= ~unsound
     lit, located = _illuminated(means, usable), motions[:, 0] > _FADED
     strayed = int((lit & np.isnan(motions[:, 0])).sum())
     if located.sum() >= max(lit.sum() / 2, LEAST_FRAMES):
@@ -73,7 +84,7 @@ def survey_frames(
             clear[usable[sensor]], part = _find_clear(means[sensor][usable[sensor]])
             packed[:, *sensor] = np.packbits(clear, axis=0, bitorder="little")
             balance += part
-    return Survey(packed, [Motion(*each) for each in motions.tolist()], balance, strayed)
+    return Survey(packed, [Motion(*each) for each in motions.tolist()], balance, strayed, unsound)
 
 
 def average_clear(
@@ -92,6 +103,18 @@ def average_clear(
 
 def delivered(frame: Frame) -> _Mask:
     return np.ones(frame.pixels.shape[:2], bool) if frame.missing is None else ~frame.missing
+
+
+def _unsound(means: Floats, noises: NDArray[np.float64]) -> _Mask:
+    """When a sensor was covered or its gain was up, from its means shaped (sample, y, x)."""
+    lit = np.array([blocks.plainly_lit(*each) for each in zip(means, noises, strict=True)])
+    unsound, on_chip = np.zeros(len(means), bool), [blocks.is_spread(each) for each in lit]
+    if sum(on_chip) >= LEAST_FRAMES:
+        static = lit[on_chip].mean(axis=0) >= _NEARLY_ALWAYS
+        unsound[:] = [blocks.has_gone_dark(each, static) for each in lit]
+    if (~unsound).sum() >= LEAST_FRAMES:
+        unsound |= noises > _FAR_NOISIER * np.sort(noises[~unsound])[LEAST_FRAMES - 1]
+    return unsound
 
 
 def _illuminated(means: Floats, usable: _Mask) -> _Mask:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -20,6 +21,10 @@ _CLEAR_SIGMAS = 4.5  # a low percentile lies about 1.5 σ under the mean, and no
 _FLICKER = 0.03  # static light varies by this share, with the lamp and with its own shot noise
 _LINGERING = 0.2  # about the share of the time for which a block is covered
 _SURROUNDINGS_BLOCKS = 25  # several animals wide
+_SAMPLED_ALONG = 8
+_PLAIN_SIGMAS = 10.0
+_PARTS = 4  # along each side of a sensor; an animal lies in few of them, and a chip in most
+_GONE = 0.1
 
 
 def block_means(pixels: NDArray[Any]) -> Floats:
@@ -93,6 +98,30 @@ def widened(covered: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return both
 
 
+def image_noise(pixels: NDArray[Any]) -> float:
+    """The noise of a block's mean, from the finest detail in some blocks of one sensor's image."""
+    windows = sliding_window_view(pixels, (min(BLOCK_PX, *pixels.shape),) * 2)
+    down, across = (max(length // _SAMPLED_ALONG, 1) for length in pixels.shape)
+    variance = np.median(noise_variances(windows[::down, ::across].astype(np.float32)))
+    return max(float(np.sqrt(variance)) / BLOCK_PX, _LEAST_NOISE)
+
+
+def plainly_lit(means: Floats, noise: float) -> NDArray[np.bool_]:
+    return _above_black(means) > _PLAIN_SIGMAS * noise
+
+
+def is_spread(lit: NDArray[np.bool_]) -> bool:
+    """Whether some blocks lie all over their sensor, as a chip's do and an animal's do not."""
+    y, x = np.nonzero(lit)
+    parts = y * _PARTS // lit.shape[0] * _PARTS + x * _PARTS // lit.shape[1]
+    return bool(np.count_nonzero(np.bincount(parts)) > _PARTS**2 / 2)
+
+
+def has_gone_dark(lit: NDArray[np.bool_], static: NDArray[np.bool_]) -> bool:
+    """Whether a sensor that saw a chip in the `static` blocks no longer does, as under a cap."""
+    return bool((lit & static).sum() < _GONE * static.sum()) and is_spread(static)
+
+
 def _above_black(floor: Floats) -> Floats:
     return np.asarray(np.maximum(floor - np.float32(np.quantile(floor[::2, ::2], 0.05)), 0))
 
@@ -122,7 +151,7 @@ class Balance:
         around = ndimage.uniform_filter(light * quiet, _SURROUNDINGS_BLOCKS)
         around /= ndimage.uniform_filter(quiet, _SURROUNDINGS_BLOCKS)
         erased = float((light - around)[lingered].sum())
-        moving = float((mean - floor)[visited].sum()) + erased
+        moving = float((mean - floor)[visited].sum()) + max(erased, 0)
         return cls(moving, erased, float(light[light > _CLEAR_SIGMAS * noise].sum()) - erased)
 
     def __add__(self, other: "Balance") -> "Balance":

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.optics.wiring import Wiring
@@ -24,6 +25,7 @@ from gapless.recon.background.file import check_counts, load_background
 from gapless.recon.background.landmarks import REACH_PX
 from gapless.recon.background.motion import follow_chip
 from gapless.recon.sampling import spread_indices
+from gapless.recon.stalling import mark_stalled
 from gapless.storage import Frame, Recording
 from gapless.storage.recording import Pixels
 
@@ -149,12 +151,11 @@ def _too_short(recording: Recording) -> BackgroundEstimate:
 
 
 def _automatic(recording: Recording, indices: list[int], progress: Progress) -> BackgroundEstimate:
-    shape, wiring, chip = recording.instrument.frame_shape, Wiring.of(recording.instrument), None
-    for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
-        index = indices[len(indices) * quarters // 4]
-        if chip := follow_chip(wiring.arrange(recording.read(index).pixels)):
-            break
-    survey = survey_frames(_read(recording, indices, progress, 0, 3), len(indices), shape, chip)
+    shape, wiring = recording.instrument.frame_shape, Wiring.of(recording.instrument)
+    survey = _survey(recording, indices, progress, np.zeros((len(indices), *shape[:2]), bool))
+    unsound = np.moveaxis(survey.unsound, -1, 0)
+    if (unsound.any(axis=(1, 2)) & ~unsound.all(axis=(1, 2))).any():
+        survey = _survey(recording, indices, no_progress, unsound)  # they misled the landmarks
     if survey.balance.too_soon and not _has_strayed(survey):
         progress(_STAGE, len(indices), len(indices))
         if survey.balance.erased_share > MOST_ERASED:
@@ -170,9 +171,28 @@ def _automatic(recording: Recording, indices: list[int], progress: Progress) -> 
     counts, clear_samples = average_clear(_read(recording, indices, progress, 1, 3), survey, shape)
     more = spread_indices(len(recording), _CROSSING_SAMPLES)
     places = rarely_clear(clear_samples, len(indices), len(more))
-    mend_crossings(counts, places, _read(recording, more, progress, 2, 3), len(more))
+    before, after = np.searchsorted(indices, more, "right") - 1, np.searchsorted(indices, more)
+    unsound = unsound[before] | unsound[after]
+    frames = map(Frame.without, _read(recording, more, progress, 2, 3), unsound)
+    mend_crossings(counts, places, frames, len(more))
     progress(_STAGE, len(indices), len(indices))
     return _described(wiring.inverse().arrange(counts), survey)
+
+
+def _survey(
+    recording: Recording, indices: list[int], progress: Progress, left_out: NDArray[np.bool_]
+) -> Survey:
+    """Without the sensors that are `left_out`, as (sample, row, column) in their true places."""
+    chip = None
+    for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
+        sample = len(indices) * quarters // 4
+        pixels = Wiring.of(recording.instrument).arrange(recording.read(indices[sample]).pixels)
+        pixels[left_out[sample]] = 0
+        if chip := follow_chip(pixels):
+            break
+    del pixels
+    frames = map(Frame.without, _read(recording, indices, progress, 0, 3), left_out)
+    return survey_frames(frames, len(indices), recording.instrument.frame_shape, chip)
 
 
 def _has_strayed(survey: Survey) -> bool:
@@ -224,12 +244,13 @@ def _percentile(
 def _read(
     recording: Recording, indices: list[int], progress: Progress, passes_done: int, passes: int
 ) -> Iterator[Frame]:
-    """Arranged frames, in which a chip drifts the same way on every sensor.
+    """Frames without their stalled sensors, arranged so that a chip drifts one way on all.
 
     Each overwrites the one before, since a frame may be a sixth of the memory.
     """
     wiring = Wiring.of(recording.instrument)
     pixels = np.empty(recording.instrument.frame_shape, recording.dtype)
-    for done, index in enumerate(indices, start=passes_done * len(indices) + 1):
-        yield recording.read(index, pixels).arranged(wiring)
+    frames = mark_stalled(recording.read(index, pixels) for index in indices)
+    for done, frame in enumerate(frames, start=passes_done * len(indices) + 1):
+        yield frame.arranged(wiring)
         progress(_STAGE, done, passes * len(indices))

@@ -20,6 +20,7 @@ from gapless.recon.background.motion import (
     follow_chip,
     registered,
 )
+from gapless.recon.stalling import FreezeWatch
 from gapless.storage import Frame
 
 _SAMPLE_EVERY_S = 0.5
@@ -47,9 +48,13 @@ class _SensorHistory:
         self._unseen = np.zeros(self._latest.shape, bool)
         self._noise = 0.0
 
-    def add(self, pixels: NDArray[Any]) -> bool:
+    def add(self, pixels: NDArray[Any], *, chip_is_there: bool) -> bool:
         """Learn from an image, unless the whole sensor has changed, as with exposure or gain."""
         means = blocks.block_means(pixels)
+        if chip_is_there and self.samples >= _LEAST_SAMPLES:
+            lit, static = (blocks.plainly_lit(each, self._noise) for each in (means, self._floor))
+            if blocks.has_gone_dark(lit, static):
+                return True  # it will see the chip again once it is uncovered
         noise = blocks.block_noise(means - self._latest)
         if self.samples > 1:  # a sudden change must not pass for noise
             noise = self._noise + (min(noise, 2 * self._noise) - self._noise) / 4
@@ -117,7 +122,7 @@ class RunningBackground:
             self._forget()
             self._sampled_s = np.full(self.instrument.frame_shape[:2], -np.inf)
             self._published_s = self._watched_s = 0.0
-            self._previous_s = np.inf
+            self._previous_s, self._watch = np.inf, FreezeWatch()
 
     def rewire(self, wiring: Wiring) -> None:
         """Take the wiring that a calibration has found. A frozen background stays in use."""
@@ -141,7 +146,7 @@ class RunningBackground:
                 return
             # A replay that loops, or a restarted camera, sets the frames' clock back.
             self._watched_s += max(frame.t_s - self._previous_s, 0)
-            self._previous_s = frame.t_s
+            self._previous_s, frame = frame.t_s, self._watch.marked(frame)
             if sensors := self._due(frame):
                 self._learn(frame.arranged(self._wiring), sensors)
             if self._watched_s - self._published_s >= _PUBLISH_EVERY_S:
@@ -191,7 +196,7 @@ class RunningBackground:
         for sensor in sensors:
             history = self._histories.get(sensor)
             image = registered(frame.pixels[sensor], motion or STILL)
-            if history is None or not history.add(image):
+            if history is None or not history.add(image, chip_is_there=motion is not None):
                 self._histories[sensor] = _SensorHistory(image, self._learnt[sensor])
             self._sampled_s[sensor] = self._watched_s
 

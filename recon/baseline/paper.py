@@ -9,6 +9,7 @@ most 40 of the 9 × 9 pixels round them are lit.
 """
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
 from statistics import NormalDist
@@ -27,6 +28,7 @@ from gapless.recon.background.motion import STILL
 from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.measurement import DeviceBackground, measure, send
+from gapless.recon.trust import Fault
 from gapless.storage import Frame, Quality, TiledImage
 
 _Floats = NDArray[np.float32]
@@ -58,6 +60,7 @@ class PaperSolver:
         self._operator = operator or ShiftVariantOperator(instrument)
         self._background: _Floats | None = None
         self._result: tuple[TiledImage, Quality] | None = None
+        self.faults: Mapping[int, Fault] = {}
 
     def set_background(self, counts: _Floats | None) -> None:
         self._background = counts
@@ -96,6 +99,7 @@ class PaperSolver:
         # The method takes the background to be still.
         arrival = send(backend, frame, background)._replace(motion=STILL)
         measured = measure(backend, arrival, False)
+        self.faults = measured.faults
         # Our background is the mean of the dark; the method wants the percentile that lies below.
         percentile, bias = _PERCENTILE_AND_BIAS[self._instrument.mode]
         offset = bias + NormalDist().inv_cdf(percentile / 100) * arrival.noise

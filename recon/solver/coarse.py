@@ -111,14 +111,15 @@ class CoarseSolve:
             self.restart()
         else:
             # The first round borrows the last frame's brightness, which spares a GPU one wait.
-            self._typical: float = previous._typical
+            self.typical: float = previous.typical
+            """The brightness of the lit data, weighted by itself."""
             self.tiles, self.estimate = previous.tiles, previous.estimate
             self._next: Array = previous._next
 
     def _note_sums(self, tile_sums: Array) -> None:
         total, squares, dark, trusted, saturated = tile_sums.sum(axis=0, dtype=float).tolist()
         self._total = max(total, 1e-9)
-        self._typical = squares / self._total
+        self.typical = squares / self._total
         self.lit_data_share: float = 1 - dark / trusted if trusted else 0.0
         """The share of the sensors' area that is not dark."""
         self.saturated_share: float = saturated / self._total if total else 0.0
@@ -184,7 +185,7 @@ class CoarseSolve:
         """Reweight, take some steps, and choose the next round's tiles."""
         backend, copies = self.level.backend, self._model.copies
         tiles = TileSet(backend, self._next)
-        scale = max(self.noise, self._typical / _BEST_CONTRAST)
+        scale = max(self.noise, self.typical / _BEST_CONTRAST)
         fit = Fit(tiles, _FAINT * scale)
         tiles.adopt(self.estimate, self.tiles, fit.estimate)
         before = self.estimate if self._before is None else self._before
@@ -212,7 +213,7 @@ class CoarseSolve:
         self._next = backend.zeros(self.level.object_tiles, bool)
         dark, spilling = _DARK * self.noise, _SPILLING * self.noise
         if self._culling and self.rounds <= _CULLING_ROUNDS:
-            dark, spilling = max(dark, _GLIMMER * self._typical), math.inf
+            dark, spilling = max(dark, _GLIMMER * self.typical), math.inf
         backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
         if self.unexplained:
             self._wake(left)

@@ -127,7 +127,7 @@ class FollowedRegion:
         return pool
 
     def _later(self, frame: Frame, estimate: Array) -> Later:
-        sensors = self.overview.measurement.sensors_of(frame, self._full.backend)
+        sensors = self.overview.measurement.sensors_of(frame)
         return Later(sensors, estimate, self._halos)
 
     def _solve(self, start: Later | None) -> FineSolve:

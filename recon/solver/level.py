@@ -113,12 +113,17 @@ class Level:
 
         The sensors' gains and their shading are divided out. Their blur stays.
         """
+        placements = self._placements
+        if sensors.scales is not None:
+            placements = placements.copy()
+            placements[..., 3] *= sensors.scales
         placed = sensors._replace(
             pitch_y=float(self._pitch_px[0]),
             pitch_x=float(self._pitch_px[1]),
-            placements=self._placements,
+            placements=placements,
             reach=self._reach_px,
             shading=self._shading,
+            scales=None,
         )
         warp = Warp(tiles.places, self._to_sensors, self._spacing, softness)
         self.backend.sample_sensors(placed, warp, light, trust)

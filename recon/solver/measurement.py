@@ -1,8 +1,8 @@
 """A raw frame made ready for the solver, with its black level and noise measured from itself."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -20,10 +20,19 @@ from gapless.recon.backends.interface import (
     no_array,
 )
 from gapless.recon.background.motion import STILL, BackgroundFollower, Motion
+from gapless.recon.stalling import dead_sensors
+from gapless.recon.trust import Fault
 from gapless.storage import Frame
+from gapless.storage.saturation import piled_ceilings
 
 _Floats = NDArray[np.float32]
 
+FAR_MORE = 2.5
+"""Working sensors differ in gain and in noise by less than this factor."""
+
+_DARK_SHARE = 0.3  # of a sensor, under any specimen that can be solved
+_LIT_SIGMAS = 6.0
+_LEAST_STATIC_PATCHES = 6
 _PATCH = 6
 _PATCHES = 1536  # sampled from each frame to measure its noise
 _ROUNDING_NOISE = 12**-0.5
@@ -38,7 +47,8 @@ class DeviceBackground:
 
     def __init__(self, backend: Backend, counts: _Floats, mend_hot: bool) -> None:
         self._backend, self.follower = backend, BackgroundFollower(counts)
-        self.floors, noise = _dark_patches(_patches(counts))
+        self.patches = _patches(counts)
+        self.floors, noise = _dark_patches(self.patches)
         noise = max(noise, 1.0) if mend_hot else np.inf
         if mend_hot and self.follower.coverage:
             counts = _without_hot_pixels(counts, self.floors, _HOT_SIGMAS * noise)
@@ -84,7 +94,6 @@ class _Patches(NamedTuple):
     means: _Floats
     variances: _Floats
     """The noise's, from the finest detail, which optics hardly pass."""
-    ranges: _Floats
 
 
 class Arrival(NamedTuple):
@@ -96,6 +105,8 @@ class Arrival(NamedTuple):
     floors: _Floats
     noise: float
     """The standard deviation of a dark pixel, in counts."""
+    noisiness: _Floats
+    """(row, column): how many times that a sensor has, if it is clearly noisier; else 1."""
     background: DeviceBackground | None
     motion: Motion
 
@@ -114,6 +125,7 @@ class Arrival(NamedTuple):
 class Measurement:
     """One frame on the device."""
 
+    backend: Backend
     arrival: Arrival
     sensors: Sensors
     binned: Sensors
@@ -122,11 +134,56 @@ class Measurement:
     """The standard deviation of a dark coarse pixel, with what is uneven in the black level."""
     black: _Floats
     """`sensors.black`, on the host."""
+    samples: _Floats
+    """(sensor, sample): some of `binned`, on the host."""
+    faults: Mapping[int, Fault]
+    """The sensors, numbered row by row, that are left out or corrected."""
+
+    @cached_property
+    def typical_lights(self) -> _Floats:
+        """The brightness of what is lit on each sensor, in counts; 0 if nothing is."""
+        least = _LIT_SIGMAS * self.binned_noise * self.arrival.noisiness.reshape(-1, 1)
+        light = self.samples - self.black.reshape(-1, 1)
+        light = np.where(light > least, light, 0)
+        return np.asarray((light**2).sum(axis=1) / np.maximum(light.sum(axis=1), 1e-9), np.float32)
+
+    @cached_property
+    def static_ratios(self) -> _Floats:
+        """(sensor, 2): the quartiles of the light over the background's, where that is lit.
+
+        They are NaN for a sensor with too little static light, or none.
+        """
+        arrival, background, count = self.arrival, self.arrival.background, self.black.size
+        if background is None:
+            return np.full((count, 2), np.nan, np.float32)
+        static = (background.patches.means - background.floors[..., None]).reshape(count, -1)
+        seen = (arrival.patches.means - arrival.floors[..., None]).reshape(count, -1)
+        lit = static > 3 * arrival.noise
+        ratios = np.sort(seen / np.where(lit, static, np.float32(np.nan)))
+        patches = lit.sum(axis=1, keepdims=True)
+        quartiles = np.take_along_axis(ratios, patches * (1, 3) // 4, axis=1)
+        return np.where(patches >= _LEAST_STATIC_PATCHES, quartiles, np.float32(np.nan))
+
+    def remedied(self, faults: Mapping[int, Fault]) -> "Measurement":
+        """With some more sensors left out or corrected."""
+        if not faults:
+            return self
+        faults, black = {**self.faults, **faults}, self.black.copy()
+        scales = np.ones_like(black)
+        for sensor, fault in faults.items():
+            if fault.corrected:
+                scales.flat[sensor] = 1 / fault.factor
+            else:
+                black.flat[sensor] = np.nan
+        changes = {"black": self.backend.to_device(black), "scales": self.backend.to_device(scales)}
+        sensors, binned = self.sensors._replace(**changes), self.binned._replace(**changes)
+        return replace(self, sensors=sensors, binned=binned, black=black, faults=faults)
 
     @cached_property
     def variances(self) -> tuple[float, float]:
         """That of a pixel that only the background lights, and what each count of light adds."""
-        _, missing, patches, floors, noise, background, _ = self.arrival
+        _, missing, patches, floors, noise, noisiness, background, _ = self.arrival
+        missing = missing | (noisiness > FAR_MORE)
         variances, dark = patches.variances[~missing], noise**2
         light = (patches.means - floors[..., None])[~missing]
         if (lit := light > 3 * noise).sum() < 10:
@@ -134,9 +191,9 @@ class Measurement:
         shot = max(float(np.median((variances[lit] - dark) / light[lit])), 0.0)
         return dark + (0.0 if background is None else shot * float(np.median(light))), shot
 
-    def sensors_of(self, later: Frame, backend: Backend) -> Sensors:
+    def sensors_of(self, later: Frame) -> Sensors:
         """Those of a frame of a moment later, whose noise and black level are taken to be alike."""
-        missing, background = self.arrival.missing, self.arrival.background
+        backend, missing, background = self.backend, self.arrival.missing, self.arrival.background
         missing = missing if later.missing is None else missing | later.missing
         lamp, y, x = map(float, _motion_of(later, missing, background))
         black = np.where(missing, np.float32(np.nan), self.black)
@@ -154,12 +211,13 @@ class Measurement:
 def send(backend: Backend, frame: Frame, background: DeviceBackground | None) -> Arrival:
     """Start a frame's upload, and measure its noise meanwhile. Any thread may call this."""
     pixels, patches = backend.upload(frame.pixels), _patches(frame.pixels)
-    missing = _dead_sensors(patches)
+    missing = dead_sensors(frame.pixels)
     if frame.missing is not None:
         missing |= frame.missing
-    floors, noise = _dark_patches(patches, missing)
+    noisiness = _noisiness(frame.pixels, patches, missing)
+    floors, noise = _dark_patches(patches, missing | (noisiness > FAR_MORE))
     motion = _motion_of(frame, missing, background)
-    return Arrival(pixels, missing, patches, floors, noise, background, motion)
+    return Arrival(pixels, missing, patches, floors, noise, noisiness, background, motion)
 
 
 def _motion_of(
@@ -177,17 +235,20 @@ def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     static = None if background is None else background.binned(arrival.motion)
     means, peaks = _bin(backend, sensors, static)
     highest = peaks.reshape(missing.size, -1).max(axis=1)[:, None]
-    sample = means[..., ::2, ::4].reshape(missing.size, -1)
-    found = backend.to_host(xp.concatenate([highest, sample], axis=1))
-    ordered, least_noise = np.sort(found[:, 1:]), arrival.noise * _BINNED_NOISE
-    black, binned_noise = _black_levels(ordered, missing.ravel(), least_noise)
+    samples = [each[..., ::2, ::4].reshape(missing.size, -1) for each in (peaks, means)]
+    found = backend.to_host(xp.concatenate([highest, *samples], axis=1))
+    some_peaks, some_means = np.split(found, [1 + samples[0].shape[1]], axis=1)
+    ordered, least_noise = np.sort(some_means), arrival.noise * _BINNED_NOISE
+    black, binned_noise = _black_levels(
+        ordered, missing.ravel(), least_noise, arrival.noisiness.ravel()
+    )
     black = black.reshape(missing.shape)
     sensors = sensors._replace(
-        black=backend.to_device(black),
-        saturation=_saturation(int(found[~missing.ravel(), 0].max(initial=0))),
+        black=backend.to_device(black), saturation=_saturation(some_peaks[~missing.ravel()])
     )
     binned = _binned_sensors(backend, sensors, means, peaks)
-    return Measurement(arrival, sensors, binned, binned_noise, black)
+    faults = dict.fromkeys(np.flatnonzero(missing).tolist(), Fault("missing"))
+    return Measurement(backend, arrival, sensors, binned, binned_noise, black, ordered, faults)
 
 
 @kernel
@@ -220,18 +281,17 @@ def _patches(pixels: NDArray[Any]) -> _Patches:
 @kernel
 def _summarise(pixels: NDArray[Any], tops: NDArray[np.int64], lefts: NDArray[np.int64]) -> _Floats:
     rows, columns, height, width = pixels.shape
-    found = np.empty((3, rows, columns, len(tops)), np.float32)
+    found = np.empty((2, rows, columns, len(tops)), np.float32)
     patch = np.empty((_PATCH, _PATCH), np.float32)
     for row, column in np.ndindex(rows, columns):
         for index in range(len(tops)):
             ahead = ((row * columns + column + 1) * height + tops[index]) * width + lefts[index]
             total, energy = np.float64(0), 0.0
-            low, high = np.float32(np.inf), np.float32(-np.inf)
             for y in range(_PATCH):
                 prefetch(pixels, ahead + y * width)  # the next sensor's
                 for x in range(_PATCH):
                     value = np.float32(pixels[row, column, tops[index] + y, lefts[index] + x])
-                    patch[y, x], low, high = value, min(low, value), max(high, value)
+                    patch[y, x] = value
                     total += value
                 for x in range(_PATCH - 2):
                     patch[y, x] += patch[y, x + 2] - 2 * patch[y, x + 1]
@@ -240,21 +300,39 @@ def _summarise(pixels: NDArray[Any], tops: NDArray[np.int64], lefts: NDArray[np.
                     energy += (patch[y, x] - 2 * patch[y + 1, x] + patch[y + 2, x]) ** 2
             found[0, row, column, index] = total / _PATCH**2
             found[1, row, column, index] = energy / (36 * (_PATCH - 2) ** 2)
-            found[2, row, column, index] = high - low
     return found
 
 
-def _dead_sensors(patches: _Patches) -> NDArray[np.bool_]:
-    """Sensors that show one value throughout, while most others show noise in the dark."""
-    flat = patches.ranges == 0
-    return np.asarray(flat.all(axis=2) & ((~flat).mean(axis=2).max() > 0.9))
+def _noisiness(pixels: NDArray[Any], patches: _Patches, missing: NDArray[np.bool_]) -> _Floats:
+    """Each sensor's noise in the dark over the others', where that is clearly more, and else 1."""
+    noisiness = np.ones(missing.shape, np.float32)
+    rough = np.sort(patches.variances)[..., patches.variances.shape[2] // 4]
+    usual = max(_quantile(rough[~missing], 0.49), _ROUNDING_NOISE**2) if not missing.all() else 0
+    suspects = (rough > FAR_MORE * usual) & ~missing
+    if not suspects.any():
+        return noisiness
+    others = _Patches(
+        *(each[~missing & ~suspects].reshape(1, -1, each.shape[2]) for each in patches)
+    )
+    for row, column in np.argwhere(suspects):
+        own = _patches(pixels[row, column][None, None])
+        # Light has noise too, so a sensor that lacks the dark places of the others proves nothing.
+        if _unevenness(own) < max(2 * _unevenness(others), 1):
+            noisiness[row, column] = _dark_patches(own)[1] / _dark_patches(others)[1]
+    return noisiness
+
+
+def _unevenness(patches: _Patches) -> float:
+    """How far the darker part of the typical sensor rises above its floor, in its own noise."""
+    floors, noise = _dark_patches(patches)
+    return float(np.median(np.quantile(patches.means, _DARK_SHARE, axis=2) - floors)) / noise
 
 
 def _dark_patches(
     patches: _Patches, missing: NDArray[np.bool_] | None = None
 ) -> tuple[_Floats, float]:
     """Each sensor's rough black level, and the noise of the patches that are near it."""
-    means, variances, _ = patches
+    means, variances = patches
     floors = np.sort(means)[..., means.shape[2] // 8]
     usable = np.ones(floors.shape, bool) if missing is None else ~missing
     if not usable.any():
@@ -299,10 +377,10 @@ def _bin(
 
 
 def _black_levels(
-    ordered: _Floats, missing: NDArray[np.bool_], noise: float
+    ordered: _Floats, missing: NDArray[np.bool_], noise: float, noisiness: _Floats
 ) -> tuple[_Floats, float]:
     """The lowest strong peak in each sensor's sorted values, and the spread below those peaks."""
-    levels, shares, spreads = _lowest_peaks(ordered, noise)
+    levels, shares, spreads = _lowest_peaks(ordered, noise * noisiness.astype(float))
     black, found = np.where(missing, np.float32(np.nan), levels), ~missing & (shares > 0.03)
     if found.any():
         # A sensor that is lit all over cannot show its own black level.
@@ -313,11 +391,11 @@ def _black_levels(
 
 
 @kernel
-def _lowest_peaks(ordered: _Floats, noise: float) -> _Floats:
+def _lowest_peaks(ordered: _Floats, noises: NDArray[np.float64]) -> _Floats:
     """Each row's peak, the share of its values in that peak, and their spread below it."""
     count, peaks = ordered.shape[1], np.empty((3, len(ordered)), np.float32)
     for sensor in range(len(ordered)):
-        values = ordered[sensor]
+        values, noise = ordered[sensor], noises[sensor]
         probes = values[:: max(count // 128, 1)]
         crowds, low, high = np.empty(len(probes), np.int64), 0, 0
         for index, probe in enumerate(probes):  # both ends only rise, so this beats searching
@@ -337,10 +415,13 @@ def _lowest_peaks(ordered: _Floats, noise: float) -> _Floats:
     return peaks
 
 
-def _saturation(brightest: int) -> float:
-    """The brightest count if it is all ones in 8 bits or more, however the file aligns them."""
+def _saturation(peaks: _Floats) -> float:
+    """The lowest count at which a sensor's peaks pile up. The brightest count needs no pile if it
+    is all ones in 8 bits or more, however the file aligns them."""
+    brightest = int(peaks.max(initial=0))
     digits = f"{brightest:b}".rstrip("0")
-    return float(brightest) if len(digits) >= 8 and "0" not in digits else np.inf
+    full_scale = brightest if len(digits) >= 8 and "0" not in digits else np.inf
+    return float(piled_ceilings(peaks).min(initial=full_scale))
 
 
 def _binned_sensors(backend: Backend, sensors: Sensors, means: Array, peaks: Array) -> Sensors:

@@ -1,6 +1,8 @@
 """The sparse solver: measure a frame, solve it coarsely, and refine what is lit."""
 
+import math
 import threading
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -19,7 +21,8 @@ from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
 from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
-from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, warnings_for
+from gapless.recon.solver.screening import SUSPICIOUS, Screening
+from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, Fault, light_warnings
 from gapless.storage import Frame, Quality, TiledImage
 
 _MOST_PREFETCHED = 3
@@ -30,6 +33,7 @@ _FOLLOWING_ROUNDS = 2
 # due after this many seconds of video, or as many frames as that takes at the full rate.
 _AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
 _DETAIL_LASTS_S = 0.04  # after longer, an animal has moved too far for its old detail to help
+_SCREENING_LASTS_S = 1.0  # live, where there is no time to screen every frame
 
 
 class SparseSolver:
@@ -49,6 +53,16 @@ class SparseSolver:
         self._warm_frames = 0
         self._previous: tuple[float, Previous] | None = None
         self._followed: FollowedRegion | None = None
+        self._screening = Screening(self._coarse_model, settings.l1)
+        self._start: CoarseSolve | None = None
+        self._found: Mapping[int, Fault] = {}
+        self._screened_t_s, self._is_screened = -math.inf, False
+
+    @property
+    def faults(self) -> Mapping[int, Fault]:
+        """The sensors that the latest solve left out or corrected."""
+        measurement = self._followed.overview.measurement if self._followed else self._measurement
+        return measurement.faults if measurement else {}
 
     @cached_property
     def _full(self) -> Level:
@@ -63,7 +77,8 @@ class SparseSolver:
         self._counts, self._background, self._background_is_new = counts, None, True
 
     def reset(self) -> None:
-        self._coarse = self._measurement = self._previous = self._followed = None
+        self._coarse = self._measurement = self._previous = self._followed = self._start = None
+        self._found, self._screened_t_s = {}, -math.inf
 
     def prefetch(self, frame: Frame) -> None:
         """Send a frame ahead of its `load`, from any thread."""
@@ -75,15 +90,48 @@ class SparseSolver:
 
     def load(self, frame: Frame) -> None:
         """Make `frame` the one that `preview` and `refine` solve."""
-        settings, mend_hot, self._followed = self._settings, self._settings.ignore_hot_pixels, None
+        mend_hot, self._followed = self._settings.ignore_hot_pixels, None
         if self._background_is_new and self._counts is not None:
             self._background = DeviceBackground(self._backend, self._counts, mend_hot)
         self._background_is_new = False
-        self._measurement = measure(self._backend, self._arrival(frame), mend_hot)
+        measurement = measure(self._backend, self._arrival(frame), mend_hot)
         if self._coarse is None or not self._coarse.warm:
             self._afresh_t_s, self._warm_frames = self._t_s, 0
         self._t_s, self._warm_frames = frame.t_s, self._warm_frames + 1
-        self._coarse = CoarseSolve(self._coarse_model, self._measurement, settings.l1, self._coarse)
+        self._start, self._is_screened = self._coarse, False
+        self._begin(measurement.remedied(self._screening.at_a_glance(measurement)))
+
+    def _begin(self, measurement: Measurement) -> None:
+        self._measurement = measurement
+        self._coarse = CoarseSolve(self._coarse_model, measurement, self._settings.l1, self._start)
+
+    def _screened(self, solve: Callable[[], bool], *, live: bool) -> bool:
+        """Solve coarsely, and again if a sensor proves to be the cause of unexplained light.
+
+        Unless it is `live`, what is found depends on no other frame.
+        """
+        if self._is_screened:
+            return solve()
+        self._is_screened, (measurement, _) = True, self._loaded()
+        recent = live and abs(self._t_s - self._screened_t_s) < _SCREENING_LASTS_S
+        # Animals prove only now and then that a sensor is covered. It stays so until it is lit.
+        self._found = {
+            sensor: fault
+            for sensor, fault in (self._found.items() if live else ())
+            if (not measurement.typical_lights[sensor] if fault.kind == "covered" else recent)
+            and sensor not in measurement.faults
+        }
+        if self._found:
+            self._begin(measurement := measurement.remedied(self._found))
+        converged = solve()
+        if not recent and (unexplained := self._loaded()[1].unexplained) > SUSPICIOUS:
+            self._screened_t_s = self._t_s
+            if faults := self._screening.by_prediction(measurement, unexplained):
+                self._found = {**self._found, **faults}
+                self._begin(measurement.remedied(faults))
+                converged = solve()
+        self._start = None
+        return converged
 
     def _arrival(self, frame: Frame) -> Arrival:
         with self._prefetch_lock:
@@ -93,21 +141,19 @@ class SparseSolver:
         return arrival
 
     def preview(self) -> tuple[TiledImage, Quality]:
+        converged = self._screened(self._previewed, live=True)
         _, coarse = self._loaded()
-        self._reconsider_after(_PREVIEW_AFRESH_S)
-        converged = self._sketched()
         image = coarse.level.to_field(coarse.tiles, coarse.estimate)
         return image, self._quality(converged, 0.0)
 
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
-        measurement, coarse = self._loaded()
         if region_um is None:
-            self._reconsider_after(_AFRESH_S)
-            converged = coarse.finish()
+            converged = self._screened(self._finished, live=False)
         else:
             # Someone watches a region live, so it does not wait for the whole field to settle.
-            self._sketched()
-            converged = coarse.finish(_REGION_ROUNDS)
+            self._screened(self._sketched, live=True)
+            converged = self._loaded()[1].finish(_REGION_ROUNDS)
+        measurement, coarse = self._loaded()
         model, lit = self._fine_model, coarse.tiles_lit(self._fine_model.level)
         if region_um is None:
             footprint = Footprint(model, lit)
@@ -154,8 +200,7 @@ class SparseSolver:
 
     def _follow_afresh(self, frame: Frame, region_um: RegionLike) -> FollowedRegion:
         self.load(frame)
-        self._reconsider_after(_PREVIEW_AFRESH_S)
-        self._sketched()
+        self._screened(self._previewed, live=True)
         model = self._fine_model
         converged = self._loaded()[1].finish(_REGION_ROUNDS if model.halo else _FOLLOWING_ROUNDS)
         overview = self.overview()
@@ -177,6 +222,14 @@ class SparseSolver:
             coarse.reconsider()
             coarse.finish()  # also in a preview, where what is left over would be tracked
 
+    def _finished(self) -> bool:
+        self._reconsider_after(_AFRESH_S)
+        return self._loaded()[1].finish()
+
+    def _previewed(self) -> bool:
+        self._reconsider_after(_PREVIEW_AFRESH_S)
+        return self._sketched()
+
     def _sketched(self) -> bool:
         _, coarse = self._loaded()
         return coarse.settled if coarse.rounds else coarse.sketch()
@@ -187,12 +240,10 @@ class SparseSolver:
         return self._measurement, self._coarse
 
     def _quality(self, converged: bool, fine_unexplained: float) -> Quality:
-        measurement, coarse = self._loaded()
+        _, coarse = self._loaded()
         unexplained = max(coarse.unexplained, fine_unexplained)
         fits = coarse.unexplained <= MISFIT_COARSE and fine_unexplained <= MISFIT_FINE
-        warnings = warnings_for(
-            self._instrument,
-            measurement.arrival.missing,
+        warnings = light_warnings(
             lit_data_share=coarse.lit_data_share,
             saturated_share=coarse.saturated_share,
             misfit=None if fits else unexplained,

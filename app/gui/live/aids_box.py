@@ -26,7 +26,7 @@ class AidsBox:
         self.histogram = Histogram()
         self.sensors = SensorMap()
         self.sensors.toggled.connect(self._toggle)
-        self.saturated = Readout("Saturated: –", "The share of pixels at full scale")
+        self.saturated = Readout("Saturated: –", "The share of pixels at their ceiling")
         self.sharpness = Readout("Focus score: –", "Higher is sharper, at one exposure and gain")
         self.background = Note("Background: –", "The static light that the preview removes")
         self.autofocus = button(
@@ -70,7 +70,9 @@ class AidsBox:
         self.background.say(f"Background: {background.status}")
         if not self._session.jobs.current:
             self.freeze.setChecked(background.frozen)
-        self.sensors.show_health(array.health(), worker.previewer.wiring)
+        self.sensors.show_health(
+            array.health(), worker.previewer.solver.faults, worker.previewer.wiring
+        )
         if exposure and exposure is not self._shown:
             self._shown, share = exposure, exposure.saturated_share
             self.histogram.show(exposure)

@@ -1,6 +1,6 @@
 """The sensors' health as a map, on which a click turns a sensor off or on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QHelpEvent, QMouseEvent, QPainter, QPaintEvent
@@ -9,17 +9,21 @@ from qtpy.QtWidgets import QToolTip, QWidget
 from gapless.app.gui.widgets import BAD, CAUTION, GOOD
 from gapless.drivers import SensorHealth
 from gapless.optics.wiring import Wiring
+from gapless.recon.trust import Fault
 
 _SATURATED_SHARE = 0.001
 _OFF = "#4a4f57"
 
 
-def _judge(sensor: SensorHealth) -> tuple[str, str]:
+def _judge(sensor: SensorHealth, fault: Fault | None) -> tuple[str, str]:
     """A colour, and the words that go with it."""
     if sensor.state == "off":
         return _OFF, "off"
     if sensor.state != "ok":
         return BAD, "delivers nothing; check its cable"
+    # The preview may be of an older frame, which the sensor may only have missed.
+    if fault and (fault.kind != "missing" or not sensor.frames_missed):
+        return CAUTION if fault.corrected else BAD, f"{fault.symptom}; {fault.remedy}"
     if sensor.frames_missed:
         return CAUTION, f"missed {sensor.frames_missed} frames; lower the frame rate"
     if sensor.saturated_share > _SATURATED_SHARE:
@@ -34,16 +38,20 @@ class SensorMap(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._sensors: Sequence[SensorHealth] = ()
+        self._verdicts: list[tuple[str, str]] = []
         self._colours: list[str] = []
         self._places: list[int] = []
         self.setFixedSize(126, 144)
         self.setAccessibleName("Sensors")
-        self.setToolTip("Green: OK. Amber: saturated or late. Red: silent. Click: off or on")
+        self.setToolTip("Green: OK. Amber: needs a look. Red: left out. Click: off or on")
 
-    def show_health(self, sensors: Sequence[SensorHealth], wiring: Wiring) -> None:
+    def show_health(
+        self, sensors: Sequence[SensorHealth], faults: Mapping[int, Fault], wiring: Wiring
+    ) -> None:
         """Each sensor is drawn in its true place, under the number that it has in a frame."""
         self._sensors = sensors
-        colours = [_judge(sensor)[0] for sensor in sensors]
+        self._verdicts = [_judge(each, faults.get(number)) for number, each in enumerate(sensors)]
+        colours = [colour for colour, _ in self._verdicts]
         places = wiring.inverse().sources.tolist()
         if (colours, places) != (self._colours, self._places):
             self._colours, self._places = colours, places
@@ -74,7 +82,7 @@ class SensorMap(QWidget):
             number = self._number_at(QPointF(event.pos()))
             if number is not None:
                 sensor = self._sensors[number]
-                words = f"Sensor ({sensor.row}, {sensor.column}): {_judge(sensor)[1]}"
+                words = f"Sensor ({sensor.row}, {sensor.column}): {self._verdicts[number][1]}"
                 QToolTip.showText(event.globalPos(), f"{words}\n{self.toolTip()}")
                 return True
         return super().event(event)

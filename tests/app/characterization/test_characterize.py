@@ -7,6 +7,7 @@ from gapless.app.characterization import characterize
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import ImagingSettings, Scene, make_specimen
 from gapless.optics import Array, Doe, Instrument, Sensor, save_instrument
+from gapless.optics.wiring import Wiring
 from support.instruments import TINY, misaligned
 from support.through_focus import expected_depth_um
 
@@ -18,7 +19,8 @@ HALF = misaligned(
         doe=Doe(spots_um=(np.array(Doe().spots_um) / 2).tolist()),
     )
 )
-ROW = HALF.with_array(1, 2)
+ROW = Wiring(np.array([1, 0]), np.eye(2, dtype=bool)).on(HALF.with_array(1, 2))
+"""Its two sensors arrive exchanged and mirrored."""
 OPTICS = ImagingSettings(spot_um=1.2, defocus_slope=0.08)
 
 

@@ -16,6 +16,7 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument, load_instrument, save_instrument
 from gapless.progress import no_progress
 from gapless.storage import Frame, open_recording
+from support.batch import CRAWLERS, film, store
 from support.cameras import wait_until
 from support.experiments import SLOW
 from support.instruments import TINY
@@ -170,6 +171,27 @@ def test_the_saturated_share_leaves_out_missing_sensors(dtype, full):
     exposure = measure_exposure(frame, 8 * pixels.itemsize)
     assert (exposure.saturated_share, exposure.edges[-1]) == (1 / 8, full + 1)
     assert exposure.shares.sum() == 1
+
+
+def test_a_sensors_own_ceiling_below_full_scale_is_saturation():
+    light = np.random.default_rng(0).uniform(200, 4095, (1, 2, 512, 512))
+    light[0, 0] = np.minimum(light[0, 0], 3700)
+    exposure = measure_exposure(Frame(light.astype(np.uint16)), 12)
+    assert exposure.saturated_share == pytest.approx((light == 3700).mean(), abs=0.01)
+
+
+def test_a_frozen_sensor_is_named_live(tmp_path):
+    pixels = film(CRAWLERS, 6).copy()
+    pixels[:, 1, 2] = pixels[0, 1, 2]
+    replay = store(tmp_path / "raw.ome.zarr", pixels, TINY.replace(frame_rate_fps=20))
+    with LiveSession(Setup(replay=replay)) as session:
+        session.start()
+
+        def warnings():
+            preview = session.take(PATIENCE_S)
+            return preview.scene.quality.warnings
+
+        wait_until(lambda: "Sensor (1, 2) is frozen" in "".join(warnings()), PATIENCE_S)
 
 
 def test_sensors_are_shown_as_ranges():

@@ -5,7 +5,7 @@ from gapless.drivers.simulation import ImagingSettings, Worm, make_specimen
 from gapless.drivers.simulation.imaging.light import Light
 from gapless.drivers.simulation.imaging.projection import Projector
 from gapless.drivers.simulation.posing import Poser
-from gapless.drivers.simulation.repainting import FIXED_POINT, Repainter
+from gapless.drivers.simulation.repainting import FIXED_POINT, Exposure, Repainter
 from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.optics import load_instrument
 from support.instruments import SMALL, as_delivered, miswired
@@ -59,7 +59,7 @@ def test_miswired_sensors_are_drawn_as_they_would_arrive():
 
 
 def test_slots_that_share_a_poses_noise_keep_nothing_of_earlier_poses():
-    settings, painter = ImagingSettings(), Repainter(seed=0)
+    settings, painter = ImagingSettings(), Repainter(seed=0, sensors=4)
     poser = Poser(Projector(SMALL, make_specimen("worms", SMALL), settings))
     slots = [np.empty(SMALL.frame_shape, np.uint8) for _ in range(2)]
     for slot in slots:
@@ -70,3 +70,11 @@ def test_slots_that_share_a_poses_noise_keep_nothing_of_earlier_poses():
         for slot in slots:
             painter.paint(slot, exposure, 100_000)
             assert (np.abs(slot - 4.0 - light) < 6 * np.sqrt(1 + 0.05 * light)).all()
+
+
+def test_every_sensor_gets_fresh_noise_so_that_none_looks_frozen():
+    settings, painter = ImagingSettings(), Repainter(seed=0, sensors=4)
+    painter.adopt(slot := np.empty(SMALL.frame_shape, np.uint8), settings)
+    before = slot.copy()
+    painter.paint(slot, Exposure.of(None, settings), slot.size // 2)
+    assert (slot != before).any(axis=3).mean(axis=2) == pytest.approx(np.full((2, 2), 0.5))

@@ -50,7 +50,7 @@ def test_live_worms_move():
 
 
 def test_a_repainted_slot_keeps_nothing_of_the_last_pose_and_its_noise_is_renewed():
-    settings, painter = ImagingSettings(), Repainter(seed=0)
+    settings, painter = ImagingSettings(), Repainter(seed=0, sensors=4)
     projector = Projector(SMALL, make_specimen("worms", SMALL), settings)
     slot = np.empty(SMALL.frame_shape, np.uint8)
     painter.adopt(slot, settings)

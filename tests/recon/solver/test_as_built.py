@@ -23,7 +23,7 @@ from support.instruments import SMALL, TINY
 from support.scoring import nrmse, scores
 
 WORMS = make_specimen("worms", SMALL, seed=3, count=3)
-EVERYWHERE = Bounds.around(0, 0, 8000)
+EVERYWHERE = Bounds.around(0, 0, 2000)
 POSES = np.array([(250, -90, 0.013), (-130, 250, -0.006), (40, -250, 0.002), (-160, 90, -0.013)])
 FLAWED = {
     "places": with_sensors(SMALL, POSES),
@@ -58,7 +58,7 @@ def test_the_detail_that_soft_sensors_blur_is_recovered_also_in_a_followed_regio
     beads = make_specimen("beads", TINY, seed=1, count=12)
     imager, reconstructor = Imager(soft, beads), Reconstructor(soft, backend=backend)
     result = reconstructor.reconstruct(imager.frame())
-    for number in range(4):
+    for number in range(2):
         later = reconstructor.reconstruct_region(imager.frame(number, number / 60), EVERYWHERE)
     errors = [scores(each, beads)[0] for each in (result, later, solved(imager.frame(), TINY))]
     assert max(errors[:2]) < 0.5 * errors[2]

@@ -180,9 +180,14 @@ def test_saturated_pixels_are_lower_bounds(backend):
     assert_true_to(Scene([spot]), result, 0.05, 0.01)
 
 
-def test_heavy_saturation_gets_a_warning():
-    (warning,) = solve(film(WORMS, exposure_ms=150)).quality.warnings
+@pytest.mark.parametrize(("bits", "offset"), [(8, 3), (12, 200)])
+def test_heavy_saturation_is_named_and_handled_alike_under_a_ceiling_below_full_scale(bits, offset):
+    gain = 2 ** (bits - 8)
+    frame = film(WORMS, exposure_ms=150, bits=bits, gain=gain, black_level=10 * gain + offset)
+    full, lowered = solve(frame), solve(Frame(frame.pixels - offset))
+    (warning,) = lowered.quality.warnings
     assert "saturated" in warning
+    assert nrmse(lowered.image, full.image, fit_gain=False) < 0.005
 
 
 def test_hot_pixels_are_unknown(backend):
@@ -209,7 +214,7 @@ def test_a_dead_sensor_leaves_no_ghosts_and_is_named(backend, flagged):
     result = solve(Frame(pixels, missing=missing if flagged else None), backend)
     assert_true_to(specimen, result, 0.12, 0.01)
     (warning,) = result.quality.warnings
-    assert "sensor (0, 1)" in warning
+    assert "Sensor (0, 1) delivers no image" in warning
     assert "blind" in warning
 
 
@@ -242,12 +247,12 @@ def test_a_specimen_too_dense_is_called_so():
     assert "too dense" in warning
 
 
-def test_a_calibration_that_does_not_fit_is_called_so():
+def test_a_misfit_is_stated_with_what_to_check():
     wrong = SMALL.replace(doe=SMALL.doe.replace(affine=((1, 0), (0, 1))))
     quality = solve(worms_frame(), instrument=wrong).quality
     (warning,) = quality.warnings
-    assert "calibration" in warning
-    assert quality.unexplained_light > 0.06
+    assert f"{quality.unexplained_light:.0%} of the light is unexplained" in warning
+    assert quality.unexplained_light > 0.1
 
 
 def test_the_priors_are_the_users_to_set():

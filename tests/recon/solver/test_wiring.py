@@ -45,7 +45,7 @@ def test_frames_their_missing_sensors_and_the_background_are_arranged(name, solv
     found = solve(wired, Frame(as_delivered(pixels), missing=SECOND))
     assert expected.image.tiles.any()
     assert np.array_equal(found.image.dense(), expected.image.dense())
-    assert name == "paper" or "ensor (0, 1)" in found.quality.warnings[0]
+    assert "Sensor (0, 1)" in found.quality.warnings[0]
 
 
 def test_a_missing_sensor_blinds_its_true_place():

@@ -1,0 +1,147 @@
+"""Finding the sensors that are covered or far too bright, from one frame alone.
+
+A sensor is judged by the light that it should show: the background's, or what the other sensors
+predict for it. Only points that they see twice count, since light that is seen once could come from
+any of its copies. So a sensor with no animal over it is never blamed, and neither is any while the
+others disagree with the background or among themselves.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.optics.geometry import sensor_gains
+from gapless.recon.backends.interface import TRUSTED
+from gapless.recon.backends.tiling import Shifts
+from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
+from gapless.recon.solver.measurement import FAR_MORE, Measurement
+from gapless.recon.trust import MISFIT_COARSE, Fault
+
+SUSPICIOUS = 0.001
+"""The coarse solve's unexplained light from which it is worth looking for a sensor to blame."""
+
+_TWICE = 1.8  # copies on known pixels
+_PLAIN, _BODY = 10.0, 0.3  # a prediction counts from this many σ, and this share of the typical
+_LEAST_PIXELS = 12
+_LEAST_CONFIRMED = 0.3  # the share of the others' light that they must see twice
+_NO_LIGHT = 0.2  # of what it should show
+_AS_EXPECTED = 0.4  # by this share the lamp, a drift and the animals may change static light
+_TELLING = (0.15, 0.5)  # the quantiles to judge by; light that was not predicted raises the rest
+_ONE_RATIO = 1.5  # from the low ratio to the high one
+_ALIKE = 2.0  # animals differ in brightness by less than this factor
+
+
+class Screening:
+    """What the screening of one instrument's frames shares. Sensors go by their true places."""
+
+    def __init__(self, model: CoarseModel, l1: float) -> None:
+        self._model, self._l1 = model, l1
+        gains = sensor_gains(model.level.instrument)
+        self._gains = gains / np.median(gains)
+
+    def at_a_glance(self, measurement: Measurement) -> dict[int, Fault]:
+        """What needs no solve: the static light, and the noise."""
+        faults, ratios = {}, measurement.static_ratios
+        judged = np.flatnonzero(~np.isnan(ratios[:, 0] + measurement.black.ravel()))
+        as_expected = np.abs(ratios[judged] - 1).max(axis=1) < _AS_EXPECTED
+        if 2 * as_expected.sum() > len(judged):
+            for sensor in judged[~as_expected].tolist():
+                if fault := _verdict(measurement, sensor, *ratios[sensor].tolist()):
+                    faults[sensor] = fault
+        # Far more noise would fill the field with specks. With as much more light, it is gain.
+        noisiness = measurement.arrival.noisiness.ravel()
+        excesses = noisiness / np.maximum(self._gains, 1)
+        for sensor in np.flatnonzero(excesses > FAR_MORE).tolist():
+            excess = float(excesses[sensor])
+            brighter = self._brightness(measurement, sensor) > max(excess / _ALIKE, _ALIKE)
+            fault = _brighter(measurement, sensor, excess) if brighter else Fault("noisy", excess)
+            faults.setdefault(sensor, fault)
+        return faults
+
+    def by_prediction(self, measurement: Measurement, unexplained: float) -> dict[int, Fault]:
+        """The sensors without which most of the `unexplained` light goes.
+
+        It costs a coarse solve if any sensor is dark, and one if any is far the brightest.
+        """
+        most_left = min(unexplained / 2, MISFIT_COARSE)
+        lights, faults = measurement.typical_lights / self._gains, dict[int, Fault]()
+        sensors = np.arange(len(lights))
+        unjudged = ~np.isin(sensors, list(measurement.faults))
+        brightest = int(np.argmax(lights * unjudged))
+        stands_out = FAR_MORE < self._brightness(measurement, brightest) < np.inf
+        for suspects in (lights == 0, (sensors == brightest) & stands_out):
+            ratios = self._ratios(measurement.remedied(faults), suspects & unjudged, most_left)
+            for sensor, (low, high) in ratios.items():
+                if fault := _verdict(measurement, sensor, low, high):
+                    faults[sensor] = fault
+        return faults
+
+    def _brightness(self, measurement: Measurement, sensor: int) -> float:
+        """What is lit on a sensor, over what is lit on the others."""
+        lights = measurement.typical_lights / self._gains
+        others = np.delete(lights, sensor)
+        if not others.any():
+            return np.inf if lights[sensor] else 0.0
+        return float(lights[sensor] / np.median(others[others > 0]))
+
+    def _ratios(
+        self, measurement: Measurement, suspects: NDArray[np.bool_], most_left: float
+    ) -> dict[int, tuple[float, float]]:
+        """A low and a high ratio of measured to predicted light, for the suspects that have any."""
+        if not suspects.any():
+            return {}
+        level, backend = self._model.level, self._model.level.backend
+        left_out = dict.fromkeys(np.flatnonzero(suspects).tolist(), Fault("missing"))
+        trial = CoarseSolve(self._model, measurement.remedied(left_out), self._l1, None)
+        trial.sketch()
+        if trial.unexplained > most_left:
+            return {}
+        seen, (predicted, light, trust) = trial.tiles.pool(), level.sensed.pools(3)
+        counting = self._counting.between(level.sensed.table, trial.tiles)
+        backend.gather(counting, trial.data.trust, seen)
+        forward = self._model.copies.forward.between(trial.tiles.table, level.sensed)
+        backend.gather(forward, trial.estimate * (seen > _TWICE), predicted)
+        level.sample(measurement.binned, level.sensed, 1.0, light, trust)
+        pools = predicted, light, trust, trial.data.trust
+        predicted, light, trust, given = (pool[1:-1] for pool in backend.download(*pools))
+        sensors, transmissions = self._tiles
+        predicted = predicted * transmissions[:, None, None]
+        lit = light > _PLAIN * trial.noise
+        if (predicted * given)[lit].sum() < _LEAST_CONFIRMED * (light * given)[lit].sum():
+            return {}
+        plain = (predicted > max(_PLAIN * trial.noise, _BODY * trial.typical)) & (trust > TRUSTED)
+        ratios, owners = light[plain] / predicted[plain], sensors[np.nonzero(plain)[0]]
+        return {
+            sensor: tuple(np.quantile(ratios[owners == sensor], _TELLING).tolist())
+            for sensor in left_out
+            if (owners == sensor).sum() >= _LEAST_PIXELS
+        }
+
+    @cached_property
+    def _counting(self) -> Shifts:
+        """The adjoint of copies that are all of weight 1."""
+        level = self._model.level
+        shifts_px = level.shifts_px(level.instrument)
+        return Shifts.sharp(shifts_px, np.ones(len(shifts_px))).adjoint().on(level.backend)
+
+    @cached_property
+    def _tiles(self) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+        """The sensor and the transmission of each tile of the data."""
+        level = self._model.level
+        places, transmission = level.backend.download(level.sensed.places, level.transmission)
+        return level.nearest_sensors()[*places.T], transmission[*places.T]
+
+
+def _verdict(measurement: Measurement, sensor: int, low: float, high: float) -> Fault | None:
+    """From a low and a high ratio of a sensor's light to what it should show."""
+    if high < _NO_LIGHT:
+        return Fault("covered")
+    if FAR_MORE < low <= high < _ONE_RATIO * low:
+        return _brighter(measurement, sensor, (low + high) / 2)
+    return None
+
+
+def _brighter(measurement: Measurement, sensor: int, gain: float) -> Fault:
+    """The light can be corrected only if the background was taken with the sensor as it is now."""
+    return Fault("bright", gain, corrected=not measurement.static_ratios[sensor, 0] > gain**0.5)
