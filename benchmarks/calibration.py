@@ -1,6 +1,6 @@
-"""What calibrating costs, and how near it comes to the true optics of a full-size microscope.
+"""What calibrating costs, how near it comes to the true optics, and whether it ever does harm.
 
-python benchmarks/calibration.py [knocked|built]      default: both
+python benchmarks/calibration.py [mounted|built|harm]      default: all
 """
 
 import sys
@@ -10,91 +10,105 @@ import numpy as np
 from measure import pass_seconds
 
 import gapless
-from gapless.drivers.simulation import Imager, make_specimen, pillars
+from gapless.drivers import open_array
+from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, nrmse, pillars
 from gapless.drivers.simulation.imaging.built import as_built, built_imaging
+from gapless.drivers.simulation.scoring import align_truth, truth_image
 from gapless.optics import Lens
-from gapless.optics.geometry import sensor_gains, sensor_poses, to_built, with_sensors
-from gapless.recon.calibration import spots
+from gapless.optics.geometry import sensor_poses, to_drawn, with_sensors
+from gapless.optics.wiring import Wiring
+from gapless.recon import Reconstructor
+from gapless.recon.calibration import CalibrationRefusedError, calibrate_frames
+from gapless.recon.calibration.places import partners_um, sample_pairs
 
-FRAMES = 16
+FRAMES, RECORDINGS = 16, 30
 
 
-def knocked(design, turn_deg, scale):
-    turn = np.deg2rad(turn_deg)
-    affine = scale * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-    weights = (*design.doe.weights[:-1], 1.3 * design.doe.weights[-1])
+def mounted(design, turn_deg, scale, mirrored=False):
+    cos, sin = np.cos(np.deg2rad(turn_deg)), np.sin(np.deg2rad(turn_deg))
+    affine = scale * np.array([(cos, -sin), (sin, cos)]) * (1, -1 if mirrored else 1)
     return design.replace(
-        doe=design.doe.replace(affine=affine.tolist(), weights=weights),
+        doe=design.doe.replace(affine=affine.tolist()),
         tube_lens=Lens(centre=(0.2, -0.1), radial=(-3e-3, 2e-4)),
     )
 
 
-def timed(pixels, design, unit_s):
+def report(label, pixels, design, true, unit_s):
     start = time.perf_counter()
     found = gapless.calibrate(pixels, instrument=design, whole_field=False)
-    return found, (time.perf_counter() - start) / unit_s
-
-
-def knocked_optics(unit_s):
-    print("one frame   turn  scale   passes   misplaced by (px): before   after   as stated")
-    for preset, name, turn_deg, scale in (
-        ("darkfield", "worms", 3, 1.04),
-        ("fluorescence", "pharynges", -3, 1.04),
-        ("darkfield", "beads", 3, 0.96),
-        ("darkfield", "mask", -3, 0.96),
-    ):
-        design = gapless.load_instrument(preset)
-        true = knocked(design, turn_deg, scale)
-        found, passes = timed(
-            Imager(true, make_specimen(name, true)).frame().pixels, design, unit_s
-        )
-        before, after = (spots.misplacement_px(i, true) for i in (design, found.instrument))
-        print(
-            f"{name:10} {turn_deg:+4}°  {scale:5}  {passes:7.0f}  {before:26.1f} {after:7.3f}"
-            f" {found.uncertainty_px:11.3f}"
-        )
-
-
-def errors(found, true):
-    """The RMS errors in a copy's place (px) and brightness (%), on the sensors that are tied."""
-    sensors, from_um, to_um, pairs = spots.sample_copies(true, 100_000)
+    passes = (time.perf_counter() - start) / unit_s
+    spots, sensors, drawn_um = sample_pairs(true, 100_000)
     tied = ~np.isin(sensors, found.unplaced).any(axis=1)
-    places_um = spots.seen_on(found.instrument, sensors, from_um, pairs) - to_um
-    ends_um = to_built(true, sensors, np.stack([from_um, to_um], axis=1))
-    measured, actual = (
-        each.vignetting.transmission(ends_um)
-        * sensor_gains(each)[sensors]
-        * np.array(each.doe.weights)[pairs]
-        for each in (found.instrument, true)
-    )
-    ratios = np.diff(np.log(measured / actual))
-    squares = (places_um[tied] ** 2).sum(axis=1).mean(), (ratios[tied] ** 2).mean()
-    return np.sqrt(squares) * (1 / true.pixel_um, 100)
+    built_um = partners_um(found.instrument, spots, sensors[:, 0], drawn_um[:, 0])
+    errors_um = to_drawn(found.instrument, sensors[:, 1], built_um) - drawn_um[:, 1]
+    error_px = np.sqrt((errors_um[tied] ** 2).sum(axis=1).mean()) / true.pixel_um
+    wiring = "right" if found.instrument.wiring == true.wiring else "wrong"
+    print(f"{label:44} {passes:6.0f} {len(found.unplaced):7} {error_px:11.3f} {wiring:>7}")
+
+
+def any_mounting(unit_s):
+    design, rng = gapless.load_instrument(), np.random.default_rng(0)
+    shuffled = Wiring(rng.permutation(48), rng.random((48, 2)) < 0.5)
+    for label, name, true in (
+        ("worms, turned 168°, 10% large", "worms", mounted(design, 168, 1.1)),
+        ("mask, mirrored, turned 40°", "mask", mounted(design, 40, 1, mirrored=True)),
+        ("beads, all shuffled and flipped", "beads", shuffled.on(mounted(design, 2, 1.02))),
+    ):
+        pixels = Imager(true, make_specimen(name, true)).frame().pixels
+        report(f"one frame of {label}", pixels, design, true, unit_s)
 
 
 def built_microscope(unit_s):
     design = gapless.load_instrument().replace(frame_rate_fps=1)
     built = as_built(design)
     loose = with_sensors(built, sensor_poses(built) * (5, 5, 3))
-    print(f"\nworms among pillars, {FRAMES} frames")
-    print("sensors out by   passes   sensors tied   place (px)   brightness (%)   band (nm)")
     for label, true in (("20 µm, 0.1°", built), ("100 µm, 0.3°", loose)):
         specimen = make_specimen("worms", true).among(pillars(true))
         imager = Imager(true, specimen, built_imaging(true))
         pixels = np.stack([imager.frame(n, n).pixels for n in range(FRAMES)])
-        found, passes = timed(pixels, design, unit_s)
-        place_px, brightness = errors(found, true)
-        tied = len(sensor_gains(true)) - len(found.unplaced)
-        width_nm = found.figures().get("band_width_nm", 0)
-        print(
-            f"{label:14} {passes:8.0f} {tied:14} {place_px:12.3f} {brightness:16.1f}"
-            f" {width_nm:6.2f} of {true.spectrum.width_nm:g}"
-        )
+        report(f"worms among pillars, sensors {label}", pixels, design, true, unit_s)
+
+
+def change_of_error(seed):
+    """Of one small recording: ideal or built, from files' simulator or the live one."""
+    rng, built, live = np.random.default_rng([seed, 1]), seed % 2, seed % 4 > 1
+    mode, names = "darkfield", ("worms", "worms", "foragers", "beads")
+    if seed % 5 == 4:
+        mode, names = "fluorescence", ("pharynges",)
+    grid, name = rng.choice([(1, 1), (1, 2), (2, 2), (2, 2), (2, 3)]).tolist(), rng.choice(names)
+    design = gapless.load_instrument(mode).with_array(*grid)
+    true = as_built(design, seed) if built else design
+    specimen, count = make_specimen(str(name), true, seed=seed), rng.choice([1, 4, 8])
+    imager = Imager(true, specimen, built_imaging(true, seed) if built else ImagingSettings())
+    frames = [imager.frame(n, n / 2) for n in range(1 if live else count)]
+    scored = frames[0]
+    if live:  # its frames show a moment that is not known, so they cannot be scored themselves
+        with open_array(true, specimen=str(name), seed=seed) as array:
+            frames = [array.snap() for _ in range(count) if not time.sleep(0.2)]
+
+    def error(instrument):
+        image = Reconstructor(instrument, backend="cpu").reconstruct(scored).image
+        return nrmse(image, align_truth(truth_image(specimen, 0, image.grid), image))
+
+    try:
+        found = calibrate_frames(design, frames, whole_field=False)
+    except CalibrationRefusedError as refusal:
+        print(f"{seed:3} {grid} {name}: {refusal}")
+        return 0.0
+    before, after = error(design), error(found.instrument)
+    kind = ("ideal", "built")[built] + " live" * live
+    print(f"{seed:3} {grid} {name:10} {kind:10} {before:.3f} to {after:.3f}", *found.measured)
+    return after - before
 
 
 if __name__ == "__main__":
-    unit_s = pass_seconds()
-    if "built" not in sys.argv:
-        knocked_optics(unit_s)
-    if "knocked" not in sys.argv:
+    chosen, unit_s = sys.argv[1:] or ["mounted", "built", "harm"], pass_seconds()
+    if {"mounted", "built"} & set(chosen):
+        print(f"{'':44} passes  untied  place (px)  wiring")
+    if "mounted" in chosen:
+        any_mounting(unit_s)
+    if "built" in chosen:
         built_microscope(unit_s)
+    if "harm" in chosen:
+        changes = [change_of_error(seed) for seed in range(RECORDINGS)]
+        print(f"nrmse rises by at most {max(changes):.4f}")

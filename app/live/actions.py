@@ -102,7 +102,7 @@ def calibrate_now(session: LiveSession, folder: Path, progress: Progress) -> Non
     found = calibrate_frames(previewer.instrument, frames, previewer.background.counts, progress)
     path = numbered_path(folder, "calibration", ".toml")
     folder.mkdir(parents=True, exist_ok=True)
-    save_instrument(found.instrument, path)
+    save_instrument(found.instrument, path, notes={"figures": found.figures()})
     session.switch(replace(session.setup, calibration=path))
     for warning in found.warnings:
         _log.warning("%s", warning)

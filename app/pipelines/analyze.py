@@ -16,7 +16,7 @@ from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
 from gapless.recon.background.estimate import BackgroundMethod, find_background, parse_method
-from gapless.recon.calibration import CalibrationRefusedError, WiringError
+from gapless.recon.calibration import CalibrationRefusedError, MisfitError
 from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
 from gapless.tracking import (
@@ -73,11 +73,13 @@ def analyze(
     overwrite: bool = False,
     progress: Progress = no_progress,
     regions: str | Path | Iterable[Region] | None = None,
+    regardless: bool = False,
 ) -> Analysis:
     """Calibrate, reconstruct and track, and write the results and ``report.html`` to `folder`.
 
-    If the data cannot determine a calibration, the instrument is used as it is, with a warning
-    that the report repeats.
+    If the optics do not explain the light, it raises `GaplessError` before it writes anything. If
+    there is too little light to tell, the instrument is used as it is, with a warning that the
+    report repeats.
 
     Args:
         source: A recording or its path, or an array shaped (t, row, column, y, x). The path of
@@ -98,6 +100,7 @@ def analyze(
         progress: Told of each stage and step. An exception from it stops the run, and `resume`
             carries on.
         regions: Regions of the plate, or a file of them. By default the folder keeps its own.
+        regardless: Go on with a warning if the optics do not explain the light.
     """
     check_modes(resume, overwrite)
     if regions is not None:
@@ -125,15 +128,16 @@ def analyze(
         with request.open_source() as (recording, warnings):
             plan = _plan_tracking(folder, recording.instrument, tracking, regions, resume)
             plan.check_place(request.out, request.begun)
-            if calibrate and calibration is None and request.begun is None:
-                if (folder / CALIBRATION).exists():
-                    calibrating.check_output(
-                        folder / CALIBRATION, resume or overwrite, (instrument,)
-                    )
+            measure = calibrate and calibration is None and request.begun is None
+            if measure and (folder / CALIBRATION).exists():
+                calibrating.check_output(folder / CALIBRATION, resume or overwrite, (instrument,))
+            if request.begun is None:
                 request = replace(request, found=find_background(recording, background, progress))
-                optics = _measure(request, recording, progress)
+            if measure:
+                request, optics = _measure(request, recording, regardless, progress)
             else:
                 optics = _known_optics(request, recording, calibrate)
+                _check_optics(request, recording, regardless, progress)
             plan.store()
             if request.begun is None:
                 (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
@@ -287,7 +291,26 @@ def _known_optics(request: Request, recording: Recording, calibrate: bool) -> di
     return {}
 
 
-def _measure(request: Request, recording: Recording, progress: Progress) -> dict[str, Any]:
+def _check_optics(
+    request: Request, recording: Recording, regardless: bool, progress: Progress
+) -> None:
+    if request.found is None:  # the run that is being resumed has passed this
+        return
+    try:
+        calibrating.check(recording, request.frames, request.found.counts, progress)
+    except MisfitError as error:
+        _stop_unless(regardless, error)
+        logger.warning("Expect ghosts, and do not trust the tracks: %s.", error)
+
+
+def _stop_unless(regardless: bool, error: CalibrationRefusedError) -> None:
+    if isinstance(error, MisfitError) and not regardless:
+        raise MisfitError(f"{error}. To go on all the same, use --regardless") from None
+
+
+def _measure(
+    request: Request, recording: Recording, regardless: bool, progress: Progress
+) -> tuple[Request, dict[str, Any]]:
     """Calibrate if the data allow it, and leave the calibration in the folder."""
     path, method = request.out.with_name(CALIBRATION), parse_method(request.background)
     try:
@@ -299,16 +322,17 @@ def _measure(request: Request, recording: Recording, progress: Progress) -> dict
             progress=progress,
             found=request.found,
         )
-    except WiringError as error:
-        raise WiringError(f"{error}, or go on regardless with --no-calibrate") from None
     except CalibrationRefusedError as error:
+        _stop_unless(regardless, error)
         path.unlink(missing_ok=True)  # an earlier analysis's, which is being replaced
         logger.warning(
             "Not calibrated: the instrument is used as given, and if it does not fit, objects "
             "will be doubled or missing. The cause: %s.",
             error,
         )
-        return {"origin": "refused"}
+        return request, {"origin": "refused"}
+    if result.instrument.wiring != recording.instrument.wiring:
+        request = replace(request, found=None)  # a chip drifts the other way on a flipped sensor
     with explaining_write_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     calibrating.save(result, path, recording, request.frames, method)
@@ -317,4 +341,4 @@ def _measure(request: Request, recording: Recording, progress: Progress) -> dict
         logger.warning("%s", warning)
     for notice in metrics.get("undetermined", ()):
         logger.info("%s", notice)
-    return {"origin": "measured", "metrics": metrics}
+    return request, {"origin": "measured", "metrics": metrics}

@@ -20,18 +20,15 @@ from gapless.recon.background.estimate import (
     method_name,
     parse_method,
 )
-from gapless.recon.calibration import (
-    Calibration,
-    CalibrationRefusedError,
-    calibrate_frames,
-    frames_wanted,
-)
+from gapless.recon.calibration import Calibration, calibrate_frames, frames_wanted
 from gapless.recon.calibration.images import Floats
+from gapless.recon.calibration.procedure import check_optics
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
 
 _MAKER = "gapless calibrate"
 _MOST_BYTES = 1 << 20
+_CHECKED_FRAMES = 4
 
 
 def calibrate(
@@ -48,10 +45,10 @@ def calibrate(
     plot: str | Path | None = None,
     found: BackgroundEstimate | None = None,
 ) -> Calibration:
-    """Measure the DOE, the tube lens, and the sensors' places and gains, from any specimen.
+    """Measure how the DOE and the sensors are mounted and wired, from any specimen.
 
-    Raises `GaplessError` if the data cannot determine them, or all sensors are flipped or out of
-    order. Single faulty sensors are named in the result's `warnings`, and what stays as it was
+    Raises `GaplessError` if the data cannot determine that, or no mounting explains their light.
+    What should be mended on the microscope is in the result's `warnings`, and what stays as it was
     given in its `undetermined`.
 
     Args:
@@ -74,15 +71,14 @@ def calibrate(
     if out is not None and plot is not None and Path(out).resolve() == Path(plot).resolve():
         raise GaplessError(f"the calibration and its plot are both {plot}; give each its own name")
     with open_source(source, instrument, calibration) as recording:
-        chosen = select_frames(frames, len(recording))
-        picks = spread_indices(len(chosen), frames_wanted(recording.instrument))
+        given = recording.instrument
+        sample = _sample(recording, frames, frames_wanted(given))
         static = (found or find_background(recording, method, progress)).counts
-        sample = _Frames(recording, [chosen[i] for i in picks])
-        result = _measure(sample, static, method, whole_field, progress)
+        result = calibrate_frames(given, sample, static, progress, whole_field=whole_field)
     if out is not None:
         save(result, Path(out), recording, frames, method)
     if plot is not None:
-        figure = plot_calibration(result.instrument)
+        figure = plot_calibration(result.instrument, result.figures())
         save_plot(figure, plot, result.instrument, result.figures(), overwrite)
     return result
 
@@ -103,21 +99,18 @@ class _Frames(Sequence[Frame]):
         return self.recording.read(self.indices[index])
 
 
-def _measure(
-    frames: _Frames,
-    static: Floats | None,
-    method: BackgroundMethod,
-    whole_field: bool,
-    progress: Progress,
-) -> Calibration:
-    instrument = frames.recording.instrument
-    try:
-        return calibrate_frames(instrument, frames, static, progress, whole_field=whole_field)
-    except CalibrationRefusedError:
-        if static is None or method_name(method) != "auto":
-            raise
-    # What never moves has passed through the same optics, and may be all there is.
-    return calibrate_frames(instrument, frames[0], None, progress, whole_field=whole_field)
+def check(
+    recording: Recording, frames: str | slice | None, static: Floats | None, progress: Progress
+) -> None:
+    """Raise `MisfitError` unless the recording's optics explain its light."""
+    check_optics(
+        recording.instrument, _sample(recording, frames, _CHECKED_FRAMES), static, progress
+    )
+
+
+def _sample(recording: Recording, frames: str | slice | None, most: int) -> _Frames:
+    chosen = select_frames(frames, len(recording))
+    return _Frames(recording, [chosen[index] for index in spread_indices(len(chosen), most)])
 
 
 def check_output(out: Path, overwrite: bool, inputs: tuple[object, ...]) -> None:

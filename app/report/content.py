@@ -182,7 +182,8 @@ def _calibration(calibration: dict[str, Any]) -> Pairs:
     if "path" in calibration:
         values["file"] = calibration["path"]
     values |= calibration.get("metrics", {})
-    values.pop("undetermined", None)
+    for in_sentences in ("undetermined", "unplaced"):
+        values.pop(in_sentences, None)
     return list(wording.rows(values))
 
 

@@ -42,8 +42,9 @@ def image_pictures(images: Images, has_animals: bool, progress: Progress) -> dic
     if isinstance(images, Reconstruction):
         if len(indices) > 1:
             drawn["quality"] = _plot_quality(images, indices)
-        if images.source.get("calibration", {}).get("origin") not in ("instrument", "refused"):
-            drawn["calibration"] = plot_calibration(images.instrument)
+        optics = images.source.get("calibration", {})
+        if optics.get("origin") not in ("instrument", "refused"):
+            drawn["calibration"] = plot_calibration(images.instrument, optics.get("metrics", {}))
     return {key: data_address(picture) for key, picture in drawn.items()}
 
 

@@ -22,6 +22,8 @@ class AnalysisRequest:
     calibration: str | Path | None = None
     calibrate: bool = True
     """Without a `calibration`, whether to measure one from the recording."""
+    regardless: bool = False
+    """Whether to go on if the optics do not explain the light."""
     background: str | Path = "auto"
     backend: str = "auto"
     preset: str | None = None
@@ -51,7 +53,14 @@ class AnalysisRequest:
         return analyze(source, folder, tracking=tracking, resume=True, progress=progress, **options)
 
 
-_OF_RAW_RECORDINGS = ("instrument", "calibration", "calibrate", "background", "backend")
+_OF_RAW_RECORDINGS = (
+    "instrument",
+    "calibration",
+    "calibrate",
+    "regardless",
+    "background",
+    "backend",
+)
 
 
 def suggested_folder(path: Path) -> Path:

@@ -9,5 +9,5 @@ class CalibrationRefusedError(GaplessError):
     """The frames do not determine the optics."""
 
 
-class WiringError(GaplessError):
-    """The array's images are not arranged as the instrument says, so no calibration can fit."""
+class MisfitError(CalibrationRefusedError):
+    """The optics do not explain the light, so a reconstruction would be a field of ghosts."""

@@ -1,6 +1,5 @@
 """The steps of a calibration in order."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,29 +9,26 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon.calibration import spots, wiring
-from gapless.recon.calibration.alignment import LEAST_MATCHES, align
+from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.calibration.band import EVERYTHING, OUTLINE
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
-from gapless.recon.calibration.fit import TOLERANCES_PX, Fit, distances_px, fit_geometry
-from gapless.recon.calibration.images import Evidence, Floats, prepare
-from gapless.recon.calibration.matching import Matches, match_finely, shared_out
-from gapless.recon.calibration.photometry import fit_photometry
-from gapless.recon.calibration.plans import dense_plan, is_dense, sparse_plan
-from gapless.recon.calibration.refinement.procedure import refine
-from gapless.recon.calibration.result import Calibration, judge
-from gapless.recon.calibration.search import overview, search_doe
+from gapless.recon.calibration.filter import Filter
+from gapless.recon.calibration.images import MEDIUM, ROUGH, Floats, Pyramid
+from gapless.recon.calibration.mounting import Mounting, find_mounting
+from gapless.recon.calibration.prediction import check_fit
+from gapless.recon.calibration.refinement import Refinement, Step
+from gapless.recon.calibration.result import Calibration, describe
+from gapless.recon.calibration.scenes import Microscope
 from gapless.storage import Frame
 
-_MOST_FRAMES = 24
-_MOST_IMAGES = 768
-_FINE_MATCHES_PER_SENSOR = 100
-_FEWEST_FINE_MATCHES = 1500
-_STAGE = "Calibrating"
-_STEPS = 3
-_TOO_DENSE = (
-    "the specimen is too dense to measure the spots' weights, the sensors' gains or the "
-    "vignetting, which stay as given; calibrate on a sparser one for those."
+_MOST_FRAMES, _MOST_IMAGES = 24, 384
+_STAGE, _STEPS = "Calibrating", 4
+_NO_MOUNTING = (
+    "no mounting of this DOE does better, so check the instrument's spots, pitch and pixel size, "
+    "and that no stray light reaches the sensors"
 )
+
+Frames = NDArray[Any] | Frame | Sequence[Frame]
 
 
 def frames_wanted(instrument: Instrument) -> int:
@@ -43,110 +39,88 @@ def frames_wanted(instrument: Instrument) -> int:
 
 def calibrate_frames(
     instrument: Instrument,
-    frames: NDArray[Any] | Frame | Sequence[Frame],
+    frames: Frames,
     background: Floats | None = None,
     progress: Progress = no_progress,
     *,
     whole_field: bool = True,
 ) -> Calibration:
-    """Measure the DOE, the tube lens's distortion and vignetting, and each sensor's pose and gain.
+    """Measure how the DOE and the sensors are mounted and wired, and what the lenses do.
 
     The objective's distortion is not in such data and stays as given.
 
     Args:
-        instrument: Where to start. What the frames do not determine stays as it is here.
+        instrument: Where to start. What does not predict held-out data better stays as it is here.
         frames: Frames, or counts shaped (t, row, column, y, x) or (row, column, y, x), such as a
-            sum or maximum of frames. A sequence is read a few times, one frame at a time.
+            sum or maximum of frames.
         background: The static counts to subtract, shaped (row, column, y, x).
         progress: Is told of each step.
         whole_field: If false, accept a calibration that holds only where this specimen lies.
 
     Raises:
-        CalibrationRefusedError: If the frames cannot determine the optics.
-        WiringError: If all sensors are flipped or out of order.
+        CalibrationRefusedError: If the frames cannot determine the optics. It is a `MisfitError`
+            if they hold light that no mounting of this instrument explains.
     """
-    if not len(spots.usable_pairs(instrument.doe)):
+    if len(set(instrument.doe.spots_um)) < 2:
         raise CalibrationRefusedError(
             "a single spot makes no copies to match, and needs no calibration"
         )
-    evidence = prepare(instrument, _as_frames(frames, instrument), background, progress)
-    progress(_STAGE, 0, _STEPS)
-    plan = sparse_plan(evidence.coarse, evidence.noise)
-    if not len(plan.frames):
+    frames, backend = _as_frames(frames, instrument), CpuBackend()
+    pyramid = Pyramid(instrument, frames, background, progress)
+    if not pyramid.at(MEDIUM).lit.any():
         raise CalibrationRefusedError(
             f"the field is empty, so it cannot be calibrated; {MORE_SPECIMEN}"
         )
-    small = overview(evidence.coarse, evidence.noise)
-    start, score = search_doe(small)
-    mirrored = wiring.looks_mirrored(small, score)
-    progress(_STAGE, 1, _STEPS)
-    alignment = align(plan, start)
-    progress(_STAGE, 2, _STEPS)
-    try_dense = alignment is None and not mirrored and is_dense(evidence)
-    undetermined: tuple[str, ...] = ()
-    factor = evidence.fine_factor
-    if try_dense and (dense := _from_large_patches(evidence, start)):
-        (fit, matches), warnings = dense, [_TOO_DENSE]
-    else:
-        alignment, matches, warnings = wiring.check_wiring(evidence, alignment, mirrored)
-        fit, matches = _from_small_patches(evidence, alignment.instrument, matches)
-        photometry = fit_photometry(instrument, fit.instrument, matches)
-        fit = dataclasses.replace(fit, instrument=photometry.instrument)
-        progress(_STAGE, _STEPS, _STEPS)
-        refined = refine(instrument, fit, matches, evidence.frames, background, progress)
-        fit, matches, factor = refined.fit, refined.matches, max(factor, refined.coarseness)
-        undetermined = (
-            *(() if refined.coarseness else photometry.undetermined),
-            *refined.undetermined,
-        )
-    calibration = judge(instrument, fit, matches, factor, whole_field)
+    progress(_STAGE, 0, _STEPS)
+    mounting = find_mounting(instrument, pyramid, backend)
+    if mounting.instrument.wiring != instrument.wiring:
+        del pyramid
+        pyramid = Pyramid(mounting.instrument, frames, background, progress)
+    telling = pyramid.at(MEDIUM).brightest()
+    try:
+        step = _refine(instrument, mounting, pyramid, backend, progress)
+    except CalibrationRefusedError:
+        check_fit(Microscope(instrument, backend), telling, _NO_MOUNTING)
+        raise
+    share = check_fit(Microscope(step.instrument, backend), telling, _NO_MOUNTING)
     progress(_STAGE, _STEPS, _STEPS)
-    return dataclasses.replace(
-        calibration,
-        warnings=(*warnings, *calibration.warnings),
-        undetermined=(*calibration.undetermined, *undetermined),
-    )
+    return describe(instrument, step, mounting.guessed, share, whole_field)
 
 
-def _as_frames(
-    frames: NDArray[Any] | Frame | Sequence[Frame], instrument: Instrument
-) -> Sequence[Frame]:
+def check_optics(
+    instrument: Instrument, frames: Frames, background: Floats | None, progress: Progress
+) -> None:
+    """Raise `MisfitError` if a reconstruction with this instrument would be a field of ghosts."""
+    if len(set(instrument.doe.spots_um)) > 1:
+        pyramid = Pyramid(instrument, _as_frames(frames, instrument), background, progress)
+        remedy = "calibrate on this recording, or check that they are this microscope's"
+        check_fit(Microscope(instrument, CpuBackend()), pyramid.at(MEDIUM).brightest(), remedy)
+
+
+def _refine(
+    given: Instrument, mounting: Mounting, pyramid: Pyramid, backend: CpuBackend, progress: Progress
+) -> Step:
+    """From coarse to fine. The band is fitted by turns with the rest, as each biases the other."""
+    start, band = mounting.instrument, Filter(pyramid, backend)
+    base = given.replace(wiring=start.wiring, doe=start.doe)
+    refinement = Refinement(base, mounting.changed, pyramid, backend)
+    progress(_STAGE, 1, _STEPS)
+    instrument = band.guess(refinement.settle(start, pyramid.factor(ROUGH), capturing=True))
+    progress(_STAGE, 2, _STEPS)
+    if band.is_wide(instrument):
+        instrument = band.fit(instrument, OUTLINE, given.spectrum)
+    instrument = refinement.settle(instrument, pyramid.factor(MEDIUM), capturing=True)
+    progress(_STAGE, 3, _STEPS)
+    for _ in range(1 + band.is_wide(instrument)):
+        instrument = band.fit(instrument, EVERYTHING, given.spectrum)
+        instrument = refinement.settle(instrument, band.factor(instrument))
+    return refinement.conclude()
+
+
+def _as_frames(frames: Frames, instrument: Instrument) -> Sequence[Frame]:
     if isinstance(frames, np.ndarray):
-        frames = [Frame(pixels) for pixels in (frames if frames.ndim == 5 else [frames])]
+        frames = [Frame(each, n) for n, each in enumerate(frames if frames.ndim == 5 else [frames])]
     frames = [frames] if isinstance(frames, Frame) else frames
     if not len(frames):
         raise GaplessError(f"there are no frames; give some shaped {instrument.frame_shape}")
     return frames
-
-
-def _from_small_patches(
-    evidence: Evidence, start: Instrument, coarse: Matches
-) -> tuple[Fit, Matches]:
-    given = evidence.coarse.instrument
-    most = max(_FINE_MATCHES_PER_SENSOR * evidence.coarse.values.shape[1], _FEWEST_FINE_MATCHES)
-    coarse = coarse[shared_out(coarse.sensors, coarse.pairs, coarse.similarity, most)]
-    # Sharp specimens are placed best at full resolution, and smooth or dim ones at half.
-    fits = [
-        _refit(given, start, matches, evidence.fine_factor << halvings)
-        for halvings, matches in enumerate(match_finely(evidence, start, coarse))
-        if len(matches) >= LEAST_MATCHES
-    ]
-    if not fits:
-        raise CalibrationRefusedError(f"too few pairs of copies match; {MORE_SPECIMEN}")
-    return min(fits, key=lambda entry: (len(entry[0].unplaced), entry[0].uncertainty_px))
-
-
-def _from_large_patches(evidence: Evidence, start: Instrument) -> tuple[Fit, Matches] | None:
-    given, plan = evidence.coarse.instrument, dense_plan(evidence.fine(0))
-    alignment = align(plan, start)
-    if alignment is None or not alignment.is_consistent():
-        return None
-    return _refit(given, alignment.instrument, alignment.matches, plan.images.factor)
-
-
-def _refit(
-    given: Instrument, start: Instrument, matches: Matches, factor: int
-) -> tuple[Fit, Matches]:
-    fit = fit_geometry(given, start, matches, [limit * factor for limit in TOLERANCES_PX])
-    distances = distances_px(fit.instrument, matches)
-    return fit, matches[distances <= max(4 * np.median(distances), 0.5 * factor)]

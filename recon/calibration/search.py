@@ -1,52 +1,73 @@
-"""The DOE's rough rotation and scale, from the autocorrelations of the sensors' images.
+"""How the DOE may lie, from the autocorrelations of the sensors' images.
 
 They peak at every difference of two spots, whatever the specimen is and wherever the sensors lie.
+They cannot tell an affine from its negative.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, optimize
 
 from gapless.optics import Instrument
-from gapless.recon.calibration import spots
-from gapless.recon.calibration.images import Floats, Images
+from gapless.recon.calibration.images import LIT, Floats, Images, Points
 
-# Twice what a mount should be off by, since the start may be off the other way.
-MAX_TURN_DEG = 7.0
-MAX_SCALE = 0.09
+MOST_SCALE = 0.125
+"""The logarithm of the largest change of scale that is sought."""
 
-
-def overview(coarse: Images, noise: float) -> Images:
-    """Binned until distortion hardly blurs the peaks, and with bright objects toned down."""
-    halved = coarse.halved()
-    return halved.with_values(np.arcsinh(halved.values / np.float32(4 * noise)))
+_SHORTEST_SHARE = 0.06  # of the spots' extent; over less, a long body matches itself
+_STEP_PX = 0.8
+_MOST_PROPOSALS = 4
+_RIVAL = 0.7  # a peak with this share of the best one's height may yet be the right one
 
 
-def search_doe(images: Images) -> tuple[Instrument, float]:
-    """The instrument with its DOE turned and scaled to fit best, and the fit's score."""
-    instrument = images.instrument
-    affine, pairs = np.array(instrument.doe.affine), spots.usable_pairs(instrument.doe)
-    steps_um = spots.differences_um(instrument.doe, pairs[pairs[:, 0] < pairs[:, 1]]) @ affine.T
-    steps = (steps_um[:, 0] + 1j * steps_um[:, 1]) / images.pixel_um
-    longest = min(float(np.abs(steps).max()), float(np.hypot(*images.shape)))
+def propose_affines(instrument: Instrument, images: Images) -> list[Points]:
+    """The likeliest affines at any angle, mirrored or not, and near the given scale; best first."""
+    offsets_px = instrument.doe.offsets_um / (instrument.pixel_um * images.factor)
+    first, second = np.triu_indices(len(offsets_px), 1)
+    lags_px = offsets_px[first] - offsets_px[second]
+    lags_px = lags_px[np.hypot(*lags_px.T) > _SHORTEST_SHARE * np.ptp(offsets_px, axis=0).max()]
     correlation = _autocorrelation(images)
 
-    turns, scales = (
-        np.linspace(-limit, limit, 2 * int(limit * longest * 1.5) + 1)
-        for limit in (np.deg2rad(MAX_TURN_DEG), MAX_SCALE)
-    )
-    changes = ((1 + scales[:, None]) * np.exp(1j * turns)).ravel()
-    lags = changes[:, None] * steps
-    places = np.array([lags.real, lags.imag]) + (np.array(correlation.shape) // 2)[:, None, None]
-    values = ndimage.map_coordinates(correlation, places, order=1)
-    scores = values.sum(axis=1)
-    best = changes[scores.argmax()]
-    affine = np.array([[best.real, -best.imag], [best.imag, best.real]]) @ affine
-    doe = instrument.doe.replace(affine=affine.tolist())
-    return instrument.replace(doe=doe), float(scores.max())
+    def score(changes: Points, order: int = 1) -> Points:
+        places = np.moveaxis(changes @ lags_px.T, -2, 0).T + np.array(correlation.shape) // 2
+        values = ndimage.map_coordinates(correlation, places.T, order=order, prefilter=False)
+        return np.asarray(values.sum(axis=-1))
+
+    step = _STEP_PX / min(max(images.light.shape[-2:]), np.abs(lags_px).max())
+    turns = np.arange(0, np.pi, step)
+    cos, sin = np.cos(turns), np.sin(turns)
+    rotations = np.moveaxis(np.array([(cos, -sin), (sin, cos)]), -1, 0)
+    scales = np.exp(np.arange(-MOST_SCALE, MOST_SCALE + step, step))[:, None, None, None]
+    changes = np.array([scales * rotations, scales * rotations * (1, -1)])
+    scores = np.array([[score(row) for row in half] for half in changes])
+    scores -= scores.mean()
+    peaks = scores == ndimage.maximum_filter(scores, (1, 5, 5), mode=("nearest", "nearest", "wrap"))
+    peaks &= scores >= _RIVAL * scores.max()
+    proposals = []
+    for change in changes[peaks][np.argsort(-scores[peaks])[:_MOST_PROPOSALS]]:
+        (a, b), (c, d) = change
+        moves = np.array([change, [(-c, -d), (a, b)]]) * step
+        best = optimize.minimize(
+            lambda x, at=change, by=moves: -score(at + np.tensordot(x, by, 1), order=3),
+            np.zeros(2),
+            method="Nelder-Mead",
+            options={"initial_simplex": np.eye(3, 2) / 2, "xatol": 0.02, "fatol": np.inf},
+        )
+        proposals.append((change + np.tensordot(best.x, moves, 1)) @ instrument.doe.affine)
+    return proposals
 
 
 def _autocorrelation(images: Images) -> Floats:
-    """Summed over frames and sensors, with no shift at its centre."""
-    shape = [fft.next_fast_len(int(2 * length), True) for length in images.shape]
-    power = sum((np.abs(fft.rfft2(frame, shape)) ** 2).sum(axis=0) for frame in images.values)
-    return np.asarray(fft.fftshift(fft.irfft2(power, shape)))
+    """Summed over the images, with no shift at its centre.
+
+    Each spectrum is divided by its own local mean. That takes out the specimen's shape, lines and
+    lattices included, and leaves the ripple that its copies cause.
+    """
+    shape = [fft.next_fast_len(2 * length, real=True) for length in images.light.shape[-2:]]
+    total = np.zeros((shape[0], shape[1] // 2 + 1), np.float32)
+    for image in images.light[images.lit]:
+        toned = np.arcsinh(image / np.float32(LIT * images.noise))
+        power = np.abs(fft.rfft2(toned - ndimage.gaussian_filter(toned, 4), shape)) ** 2
+        noise = image.size / LIT**2
+        total += power / (ndimage.uniform_filter(power, 9, mode=("wrap", "reflect")) + 2 * noise)
+    whole = fft.fftshift(fft.irfft2(total, shape))
+    return np.asarray(ndimage.gaussian_filter(whole, 0.7) - ndimage.gaussian_filter(whole, 2.5))

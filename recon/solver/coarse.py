@@ -12,15 +12,15 @@ all light is unexplained.
 from __future__ import annotations
 
 import math
+from typing import Protocol
 
 import numpy as np
 
-from gapless.recon.backends.interface import COARSE, Array, Data, Ghosts, Thresholds
+from gapless.recon.backends.interface import Array, Data, Ghosts, Sensors, Thresholds
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
 from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.level import Level
-from gapless.recon.solver.measurement import Measurement
 
 # Brightness, in standard deviations of a dark coarse pixel.
 _DARK = 2.0  # data below this veto
@@ -70,6 +70,15 @@ _HISTORY, _REOPENING_ROUNDS = 0.4, 2  # see `reconsider`
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
 
+class Binned(Protocol):
+    """A frame at the resolution of the solve."""
+
+    @property
+    def binned(self) -> Sensors: ...
+    @property
+    def binned_noise(self) -> float: ...
+
+
 class CoarseModel:
     """What the coarse solves of one instrument share."""
 
@@ -85,14 +94,23 @@ class CoarseSolve:
     estimate: Array
 
     def __init__(
-        self, model: CoarseModel, measurement: Measurement, l1: float, previous: CoarseSolve | None
+        self,
+        model: CoarseModel,
+        measurement: Binned,
+        l1: float,
+        previous: CoarseSolve | None,
+        shown: Array | None = None,
     ) -> None:
+        """`shown` is a boolean pool of the data to be used, which by default all are."""
         level, backend = model.level, model.level.backend
         self.level, self._model, self._l1 = level, model, l1
         self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
         self._levels = Thresholds(_DARK * noise, _SIGNIFICANT * noise, _FAINT * noise, _MODEL_ERROR)
         light, trust, weight, self._misfit = level.sensed.pools(4)
         level.sample(measurement.binned, level.sensed, 1.0, light, trust)
+        if shown is not None:
+            light *= shown
+            trust *= shown
         self.data = Data(level.sensed.places, level.transmission, light, trust, weight)
         self._tile_sums = backend.empty((len(level.sensed), 5))
         backend.weigh_coarse(self.data, self._levels, self._tile_sums)
@@ -177,7 +195,10 @@ class CoarseSolve:
 
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
-        chosen, zoom = level.backend.zeros(level.object_tiles, bool), COARSE // level.factor
+        chosen, zoom = (
+            level.backend.zeros(level.object_tiles, bool),
+            self.level.factor // level.factor,
+        )
         level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
         return chosen
 

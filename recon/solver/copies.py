@@ -93,9 +93,12 @@ def whole_copies(level: Level, instrument: Instrument) -> Copies:
     return _as_copies(level.backend, *_kernels(level, instrument))
 
 
-def exact_copies(level: Level, instrument: Instrument) -> Copies:
-    """The same with no shortcut, so that they change smoothly with the instrument."""
-    return _as_copies(level.backend, *_kernels(level, instrument), _DROPPED_SHARE / 40)
+def exact_copies(level: Level, instrument: Instrument, blurs: Instrument | None = None) -> Copies:
+    """The same with no shortcut, so that they change smoothly with the instrument.
+
+    They may take their blurs from another.
+    """
+    return _as_copies(level.backend, *_kernels(level, instrument, blurs), _DROPPED_SHARE / 40)
 
 
 def fine_model(full: Level) -> FineModel:
@@ -123,11 +126,13 @@ def fine_model(full: Level) -> FineModel:
     return FineModel(level, copies, halo, float(cores.sum() / kernels.sum()))
 
 
-def _kernels(level: Level, instrument: Instrument) -> tuple[NDArray[np.int64], _Kernel]:
+def _kernels(
+    level: Level, instrument: Instrument, blurs: Instrument | None = None
+) -> tuple[NDArray[np.int64], _Kernel]:
     """Each copy's kernel with its weight, and the place of its first tap."""
     shifts_px = level.shifts_px(instrument)
     nearest = np.rint(shifts_px)
-    kernels = copy_kernels(instrument, level.object_grid.pixel_um, shifts_px - nearest)
+    kernels = copy_kernels(blurs or instrument, level.object_grid.pixel_um, shifts_px - nearest)
     kernels *= np.array(instrument.doe.weights, np.float32)[:, None, None]
     return nearest.astype(np.int64) - kernels.shape[1] // 2, kernels
 

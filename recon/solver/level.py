@@ -52,7 +52,7 @@ class Level:
         first_sensor = Grid(instrument.sensor_shape, (top_um, left_um), instrument.pixel_um)
         self._sensor_grid = first_sensor.coarser(factor)
         self._pitch_px = np.array(instrument.array.pitch_um) / self._sensor_grid.pixel_um
-        self._spacing = _LATTICE_PX // factor
+        self._spacing = max(_LATTICE_PX // factor, TILE)
         self._sensor_um = self._lattice(self.data_grid, instrument.tube_lens.undistort)
 
     def shifts_px(self, instrument: Instrument) -> _Points:

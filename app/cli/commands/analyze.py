@@ -24,6 +24,9 @@ _CalibrateOption = Annotated[
         "--calibrate/--no-calibrate", help="Measure the optics, unless --calibration is given."
     ),
 ]
+_RegardlessOption = Annotated[
+    bool, typer.Option("--regardless", help="Go on even if the optics do not explain the light.")
+]
 
 
 def register(cli: typer.Typer) -> None:
@@ -48,6 +51,7 @@ def register(cli: typer.Typer) -> None:
         preset: batch.PresetOption = None,
         changes: batch.SetOption = None,
         regions: batch.RegionsOption = None,
+        regardless: _RegardlessOption = False,
     ) -> None:
         """Calibrate, reconstruct, track and write a report, in one go."""
         from gapless.app.pipelines.analyze import analyze
@@ -73,6 +77,7 @@ def register(cli: typer.Typer) -> None:
                 settings=settings,
                 tracking=TrackingSettings.from_options(preset, changes),
                 regions=regions,
+                regardless=regardless,
                 backend=backend,
                 scheduler=scheduler,
                 resume=resume,

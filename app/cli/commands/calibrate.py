@@ -48,6 +48,7 @@ def register(cli: typer.Typer) -> None:
             )
         figures = result.figures()
         if not as_json:
+            del figures["unplaced"]  # a notice names them
             for notice in figures.pop("undetermined"):
                 notices.print(notice)
             for warning in figures.pop("warnings"):

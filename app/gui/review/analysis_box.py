@@ -48,6 +48,9 @@ class AnalysisBox:
         self.calibration = choice(
             "Calibration", "Measure the optics on this recording, or take them as they are"
         )
+        self.regardless = tick_box(
+            "Regardless", "Go on even if the optics do not explain the light; expect ghosts", False
+        )
         self.background = choice("Background", "The static light to remove; none keeps it all")
         self.backend = choice("Back end", "Where to reconstruct; cuda needs CuPy")
         self.preset = choice("Preset", "The kind of animal; auto suits the instrument")
@@ -61,13 +64,14 @@ class AnalysisBox:
         )
         self.dialog: SettingsDialog | None = None
         optics = form(self.instrument, self.calibration), form(self.background, self.backend)
-        self._raw = holding(row(*optics, even=True))
+        self._raw = holding(column(row(*optics, even=True), form(self.regardless)))
         tracking = row(form(self.preset), row(self.settings, None), even=True)
         self._run = holding(column(tracking, self.changes, form(self.folder), self.analyse))
         self.widget = holding(column(self._raw, self._run, None), 4)
         for control, choose in (
             (self.instrument, self._choose_instrument),
             (self.calibration, self._choose_calibration),
+            (self.regardless, lambda: self._change(regardless=self.regardless.value)),
             (self.background, self._choose_background),
             (self.backend, lambda: self._reopen(backend=self.backend.value)),
             (self.preset, self._choose_preset),

@@ -1,12 +1,13 @@
+import numpy as np
 import pytest
 
 from gapless import GaplessError
 from gapless.app.pipelines.analyze import analyze
 from gapless.drivers.simulation import make_specimen
 from gapless.optics import load_instrument
-from gapless.recon.calibration import WiringError
-from gapless.recon.calibration.spots import misplacement_px
+from gapless.optics.wiring import Wiring
 from support.batch import SLOW, film, knocked, store
+from support.calibration import misplacement_px
 from support.pages import Page
 
 DESIGN = load_instrument().with_array(2, 2).replace(frame_rate_fps=5)
@@ -61,12 +62,31 @@ def test_a_static_specimen_gives_its_image_and_no_animal(tmp_path, specimen, fra
     assert not page.warnings
 
 
-def test_a_miswired_array_stops_the_run_before_it_reconstructs(tmp_path):
+def test_a_mirrored_doe_and_exchanged_sensors_give_the_true_tracks(gapless, tmp_path):
+    doe = DESIGN.doe.replace(affine=((-1, 0.1), (0.1, 1)))
+    true = Wiring(np.array([3, 1, 2, 0]), np.zeros((4, 2), bool)).on(DESIGN.replace(doe=doe))
+    worms = make_specimen("worms", true, count=8)
+    raw = store(tmp_path / "raw", film(worms, 4, true), DESIGN)
+    run = gapless("analyze", raw, tmp_path / "out")
+    assert "exchanged or flipped" in run.err
+    assert "Found 8 tracks" in run.out
+    assert load_instrument(tmp_path / "out" / "calibration.toml").wiring == true.wiring
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"), [((), "no mounting"), (("--no-calibrate",), "calibrate on this")]
+)
+def test_optics_that_do_not_explain_the_light_stop_the_run(gapless, tmp_path, options, remedy):
     design = DESIGN.with_array(1, 1)
-    mirrored = film(make_specimen("beads", design), 1, design)[..., ::-1]
-    with pytest.raises(WiringError, match="--no-calibrate"):
-        analyze(mirrored, tmp_path / "out", instrument=design)
+    spots_um = np.random.default_rng(0).uniform(-3000, 3000, (15, 2)).tolist()
+    other = design.replace(doe=design.doe.replace(spots_um=spots_um))
+    raw = store(tmp_path / "raw", film(make_specimen("beads", other), 1, other), design)
+    run = gapless("analyze", raw, tmp_path / "out", *options)
+    assert run.status == 1
+    assert all(words in run.err for words in ("do not explain the light", remedy, "--regardless"))
     assert not (tmp_path / "out").exists()
+    assert gapless("analyze", raw, tmp_path / "out", *options, "--regardless").status == 0
+    assert "do not explain the light" in Page(tmp_path / "out" / "report.html").text
 
 
 @pytest.mark.parametrize("name", ["report.html", "calibration.toml", "tracks.csv"])

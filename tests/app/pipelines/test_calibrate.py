@@ -6,9 +6,9 @@ from gapless import GaplessError
 from gapless.app.pipelines.calibrate import calibrate, read_figures
 from gapless.drivers.simulation import make_specimen
 from gapless.optics import load_instrument, save_instrument
-from gapless.recon.calibration.spots import misplacement_px
 from gapless.storage import load_calibration
 from support.batch import film, knocked, store
+from support.calibration import misplacement_px
 
 DESIGN = load_instrument().with_array(1, 1).replace(frame_rate_fps=1)
 TRUE = knocked(DESIGN, -2, 1.03)
@@ -42,7 +42,8 @@ def test_a_video_of_a_still_specimen_gives_a_file_and_both_residuals(gapless, ra
     assert "residual after" in run.out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.png", "c.toml"]
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
-    assert "No match shows spot" in run.err
+    assert "stay as given" in run.err
+    assert "gain spread" not in run.out
     assert "Warning" not in run.err
 
 

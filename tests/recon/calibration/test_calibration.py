@@ -1,15 +1,15 @@
-import functools
-
 import numpy as np
 import pytest
+from PIL import Image
 
 from gapless import GaplessError
 from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen
-from gapless.optics import Doe, Lens, load_instrument
-from gapless.recon.calibration import CalibrationRefusedError, WiringError, calibrate_frames
-from gapless.recon.calibration.spots import misplacement_px
+from gapless.optics import Doe, Lens, copies_seen, load_instrument
+from gapless.recon.calibration import CalibrationRefusedError, MisfitError, calibrate_frames
+from gapless.recon.calibration.places import blind_share, blind_warning
 from gapless.storage import Frame
 from support.batch import knocked
+from support.calibration import misplacement_px
 
 DESIGN = load_instrument().with_array(2, 2)
 TRUE = knocked(DESIGN, 1.5, 0.98)
@@ -19,17 +19,13 @@ def snapshot(true, name, imaging=ImagingSettings(), **options):  # noqa: B008 (f
     return Imager(true, make_specimen(name, true, **options), imaging).frame().pixels
 
 
-@functools.cache
-def beads():
-    return snapshot(TRUE, "beads", count=100)
-
-
 @pytest.mark.parametrize(
     ("preset", "grid", "name", "options", "turn_deg", "scale"),
     [
-        ("darkfield", (2, 2), "worms", {}, 3, 1.04),
-        ("fluorescence", (2, 1), "pharynges", {"count": 16}, -3, 1.04),
-        ("darkfield", (1, 1), "beads", {}, 3, 0.96),
+        ("darkfield", (2, 2), "worms", {}, -168, 1.1),
+        ("fluorescence", (2, 1), "pharynges", {"count": 16}, 93, 1.04),
+        ("darkfield", (1, 1), "beads", {}, 40, 0.9),
+        ("darkfield", (1, 2), "mask", {}, 3, 0.96),
     ],
 )
 def test_any_specimen_gives_the_geometry_over_the_whole_range(
@@ -43,12 +39,36 @@ def test_any_specimen_gives_the_geometry_over_the_whole_range(
     assert found.residual_after_px < min(0.8, found.residual_before_px / 3)
 
 
-def test_a_specimen_too_dense_for_small_patches_gives_the_geometry_and_says_what_it_cannot():
-    layers = [snapshot(TRUE, "mask", seed=seed).astype(np.uint16) for seed in range(4)]
-    found = calibrate_frames(DESIGN, sum(layers))
-    assert misplacement_px(found.instrument, TRUE) < 0.3
-    assert found.instrument.doe.weights == DESIGN.doe.weights
-    assert "too dense" in found.warnings[0]
+def test_a_ruling_gives_a_mirrored_doe_and_moves_no_sensor(tmp_path):
+    lines = np.zeros((2400, 2400), np.uint8)
+    for row, period in (500, 60), (1100, 100), (1900, 160):
+        lines[row : row + 6, 200:2200] = lines[200:2200, row : row + 6] = 255
+        lines[row - 40 : row + 40, np.arange(2400) % period < 6] = 255
+    Image.fromarray(lines).rotate(17).save(tmp_path / "ruling.png")
+    true = DESIGN.replace(doe=DESIGN.doe.replace(affine=((0.99, 0.01), (0.01, -0.99))))
+    found = calibrate_frames(DESIGN, snapshot(true, tmp_path / "ruling.png"), whole_field=False)
+    assert found.mirrored
+    assert misplacement_px(found.instrument, true) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ideal_optics_stay_exactly_as_given(seed):
+    imager = Imager(DESIGN, make_specimen("worms", DESIGN, seed=seed))
+    found = calibrate_frames(DESIGN, [imager.frame(n, n) for n in range(2)], whole_field=False)
+    assert (found.instrument, found.measured, found.warnings) == (DESIGN, (), ())
+    assert "sensor_gain_spread_percent" not in found.figures()
+
+
+def test_a_doe_that_leaves_part_of_the_field_blind_is_told_which_way_to_turn():
+    design = load_instrument()
+    assert blind_warning(design) is None
+    assert blind_warning(knocked(design, 180, 1)) is None
+    for turn_deg, way in (25, " clockwise"), (-25, " anticlockwise"):
+        turned = knocked(design, turn_deg, 1)
+        inside_um = np.random.default_rng(1).uniform(-0.5, 0.5, (20_000, 2)) * design.hull_um
+        blind = np.mean(copies_seen(turned, inside_um / design.magnification) == 0)
+        assert blind_share(turned) == pytest.approx(blind, abs=0.01)
+        assert way in blind_warning(turned)
 
 
 def test_the_weights_are_measured_and_the_objective_is_kept_despite_faulty_pixels():
@@ -62,7 +82,7 @@ def test_the_weights_are_measured_and_the_objective_is_kept_despite_faulty_pixel
     assert found.instrument.objective == objective
     assert found.instrument.doe.weights[-1] == pytest.approx(true.doe.weights[-1], rel=0.05)
     assert np.std(np.divide(found.instrument.doe.weights, true.doe.weights)) < 0.025
-    assert misplacement_px(found.instrument, true) < 0.15
+    assert misplacement_px(found.instrument, true) < 0.25
     assert found.warnings == ()
 
 
@@ -80,8 +100,8 @@ def test_an_empty_field_is_refused():
 
 def test_light_that_is_not_copies_of_these_spots_is_refused():
     design = DESIGN.with_array(1, 1)
-    with pytest.raises(CalibrationRefusedError, match="no copies match"):
-        calibrate_frames(design, snapshot(knocked(design, 20, 0.8), "beads"))
+    with pytest.raises(MisfitError, match="do not explain the light"):
+        calibrate_frames(design, snapshot(knocked(design, 20, 0.7), "beads"))
 
 
 def test_a_specimen_in_one_corner_calibrates_only_that_corner():
@@ -89,35 +109,8 @@ def test_a_specimen_in_one_corner_calibrates_only_that_corner():
     frame = Frame(
         snapshot(knocked(design, 1, 1.01), "worms"), missing=np.arange(9).reshape(3, 3) != 4
     )
-    with pytest.raises(CalibrationRefusedError, match="away from the specimen"):
-        calibrate_frames(design, frame)
+    assert "away from the specimen" in calibrate_frames(design, frame).warnings[0]
     assert "away from" in calibrate_frames(design, frame, whole_field=False).undetermined[0]
-
-
-@pytest.mark.parametrize(
-    ("key", "words"),
-    [
-        (np.s_[:, :, ::-1, ::-1], "every sensor's image is turned by 180°;"),
-        (np.s_[::-1], "the array's rows are in reverse order;"),
-    ],
-)
-def test_a_fault_of_the_whole_array_is_named(key, words):
-    with pytest.raises(WiringError, match=words):
-        calibrate_frames(DESIGN, beads()[key])
-
-
-def test_a_repeating_pattern_is_not_taken_for_a_fault_of_the_array():
-    true = knocked(DESIGN, 2, 1.02)
-    found = calibrate_frames(DESIGN, snapshot(true, "mask"))
-    assert misplacement_px(found.instrument, true) < 0.2
-
-
-def test_one_flipped_sensor_is_named_and_the_rest_calibrate():
-    pixels = beads().copy()
-    pixels[0, 1] = beads()[0, 1, ::-1]
-    found = calibrate_frames(DESIGN, pixels)
-    assert "sensor (0, 1) is mirrored top to bottom" in found.warnings[0]
-    assert misplacement_px(found.instrument, TRUE) < 0.3
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument, Spectrum
-from gapless.recon.calibration.refinement.scenes import LeastSquares, Pool, Scene, predict
+from gapless.recon.backends.interface import TILE
+from gapless.recon.calibration.scenes import LeastSquares, Pool, Scene, predict
 from gapless.recon.solver.copies import Copies, exact_copies
 
 _Vector = NDArray[np.float64]
@@ -28,6 +29,8 @@ _LOWEST = np.array([0, -0.1, -3, 0, -1.0, *[-5] * _KNOTS])
 _HIGHEST = np.array([150.0**2, 0.1, 3, 8, 1.0, *[5] * _KNOTS])
 _PLAUSIBLE = np.array([1e4, 0.03, 1, 2, 1, *[4] * _KNOTS])
 _FIRST_STEPS, _STEPS = 16, 7  # of conjugate gradients, from nothing and from the last solution
+_BLOCKS, _HELD_OUT = 20, 3  # blocks along the spots' extent, of which one in so many is held out
+_QUARTER_TURN = np.array([(0.0, -1.0), (1.0, 0.0)])
 _NEGLIGIBLE_GAIN = 1e-3  # of the misfit
 
 logger = logging.getLogger(__name__)
@@ -66,12 +69,6 @@ class Band:
         knots = np.interp(np.linspace(0, 1, _KNOTS), np.linspace(0, 1, len(shape)), shape)
         values[_SHAPE:] = np.log(np.maximum(knots / knots.mean(), 0.01))
         return cls(base.replace(spectrum=spectrum), np.clip(values, _LOWEST, _HIGHEST))
-
-    def rebased(self, base: Instrument) -> "Band":
-        """The same spectrum on another instrument's spots."""
-        values = self.values.copy()
-        values[[STRETCH, ZERO_ORDER]] = 0
-        return Band(base.replace(spectrum=self.base.spectrum), values)
 
     def widened(self) -> "Band":
         """A band that is wider than this one is likely to become in one fit."""
@@ -114,23 +111,60 @@ def streak_um_nm(instrument: Instrument, spectrum: Spectrum) -> float:
 
 
 class BandFit:
-    """Fits a band to some scenes of one level."""
+    """Fits a band to some scenes of one level, less their `held_out` blocks of data."""
 
     def __init__(self, scenes: Sequence[Scene]) -> None:
         self._scenes, self._level = scenes, scenes[0].level
-        self._roots = [np.sqrt(scene.weight) for scene in scenes]
+        side = int(max(np.ptp(self._level.shifts_px(self._level.instrument)) // _BLOCKS // TILE, 1))
+        places = np.vstack([scene.sensed.places // side for scene in scenes])
+        blocks, self._block_of_tile = np.unique(places, axis=0, return_inverse=True)
+        self.held_out = blocks.sum(axis=1) % _HELD_OUT == 0
+        ends = np.cumsum([len(scene.sensed) for scene in scenes])[:-1]
+        used = np.split(~self.held_out[self._block_of_tile], ends)
+        self._roots = [
+            np.sqrt(scene.weight) * np.pad(each, 1)[:, None, None]
+            for scene, each in zip(scenes, used, strict=True)
+        ]
         self._mimics: dict[tuple[int, int], Pool] = {}
 
-    def misfit(self, band: Band) -> float:
-        """The weighted sum of squares that the best object leaves."""
-        starts = [scene.estimate for scene in self._scenes]
-        return self._solve(band, starts, _FIRST_STEPS)[0]
+    def misfits(self, band: Band, steps: int = _FIRST_STEPS) -> _Vector:
+        """The weighted sum of squares that the best object leaves in each block."""
+        return self._misfits(self._copies(band), steps)
+
+    def rivals(self, band: Band, other: Spectrum, steps: int) -> tuple[_Vector, _Vector]:
+        """`misfits` with another spectrum, and with each streak turned by 90°, as no band's is.
+
+        Both leave the middle of each copy's light where the band has it.
+        """
+        instrument = band.instrument
+        assert instrument.spectrum is not None
+        own, others = (np.dot(*s.lines(64)) / s.reference_nm for s in (instrument.spectrum, other))
+
+        def changed(change: _Vector) -> Instrument:
+            doe = instrument.doe.replace(affine=(change @ instrument.doe.affine).tolist())
+            return instrument.replace(doe=doe)
+
+        plain = changed(np.eye(2) * (1 + own - others)).replace(spectrum=other)
+        centred = changed(np.eye(2) * (1 + own) - own * _QUARTER_TURN)
+        across = exact_copies(self._level, centred, changed(_QUARTER_TURN))
+        return self._misfits(exact_copies(self._level, plain), steps), self._misfits(across, steps)
+
+    def _misfits(self, copies: Copies, steps: int) -> _Vector:
+        sums = []
+        for scene in self._scenes:
+            estimate = scene.estimate.copy()
+            left = LeastSquares(scene, copies).solve(scene.light, estimate, steps)
+            sums.append(np.einsum("nyx,nyx,nyx->n", left, left, scene.weight)[1:-1])
+        totals = np.bincount(self._block_of_tile, np.concatenate(sums), len(self.held_out))
+        return totals.astype(float)
 
     def fit(self, start: Band, effort: Effort) -> Band:
         """The best band near `start`. The spectrum of its base decides what the data do not."""
         free, iterations, caution = effort
         band, estimates = start, [scene.estimate for scene in self._scenes]
         misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
+        if not misfit > 0:
+            return start
         expected = Band.of(start.base, start.base.spectrum or Spectrum())
         prior = _prior()[np.ix_(free, free)] * (caution * misfit)
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from gapless.drivers.simulation import Imager, make_specimen
 from gapless.optics import Spectrum, load_instrument
@@ -18,12 +19,18 @@ def measured(design, spectrum, name, **options):
 def test_a_narrow_band_gives_its_width_and_names_what_it_cannot_show():
     found, _ = measured(DARKFIELD, Spectrum(width_nm=3.5), "worms")
     assert found.instrument.spectrum.width_nm == pytest.approx(3.5, rel=0.1)
-    assert any("too narrow" in notice for notice in found.undetermined)
+    assert "axial colour" in found.undetermined[-1]
 
 
 def test_sharp_copies_overrule_a_data_sheet():
     stated = DARKFIELD.replace(spectrum=Spectrum(width_nm=4))
     assert measured(stated, None, "worms")[0].instrument.spectrum.width_nm == 0
+
+
+def test_a_flare_on_all_copies_alike_is_not_taken_for_a_band():
+    pixels = Imager(DARKFIELD, make_specimen("worms", DARKFIELD)).frame().pixels.astype(np.float32)
+    pixels += ndimage.gaussian_filter(pixels, 12, axes=(2, 3))
+    assert calibrate_frames(DARKFIELD, pixels, whole_field=False).instrument.spectrum is None
 
 
 def test_another_laboratorys_filter_and_objective_are_found_from_the_preset():
@@ -32,6 +39,5 @@ def test_another_laboratorys_filter_and_objective_are_found_from_the_preset():
     found, frame = measured(design, band, "pharynges", count=8)
     assert found.instrument.spectrum.width_nm == pytest.approx(30, rel=0.2)
     assert found.instrument.spectrum.defocus_um_nm == pytest.approx(5, rel=0.2)
-    # Matched patches make the zero order, which is the sharpest copy, seem too bright.
     assert np.allclose(found.instrument.doe.weights, design.doe.weights, rtol=0.08)
     assert Reconstructor(found.instrument).reconstruct(frame).quality.warnings == ()

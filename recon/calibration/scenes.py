@@ -1,0 +1,164 @@
+"""Frames as plain least-squares problems, on the pixels that the coarse solve found lit.
+
+The solver's priors would bias what is measured, so calibration keeps only their choice of copy.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.optics import Instrument
+from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends.interface import Sensors, no_array
+from gapless.recon.backends.tiling import TileSet
+from gapless.recon.calibration.images import MEDIUM, Flags, Images, Pyramid
+from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
+from gapless.recon.solver.copies import Copies
+from gapless.recon.solver.footprint import data_seeing
+from gapless.recon.solver.level import Level
+
+Pool = NDArray[np.float32]
+
+WHOLLY_KNOWN = 0.99
+"""The trust of a pixel that no edge of a sensor cuts."""
+
+_ROUNDS = 6  # of the coarse solve: enough to choose among the copies
+_LIT = 4.0  # in standard deviations of a dark coarse pixel
+
+
+class _Binned(NamedTuple):
+    binned: Sensors
+    binned_noise: float
+
+
+class Microscope:
+    """One guess of the instrument, and frames as it would solve them."""
+
+    def __init__(self, instrument: Instrument, backend: CpuBackend) -> None:
+        self.instrument, self.backend = instrument, backend
+        self.level = level = cache(lambda factor: Level(backend, instrument, factor))
+        self.model = cache(lambda factor: CoarseModel(level(factor)))
+
+    def solve(
+        self, images: Images, frame: int, shown: Flags | None = None, rounds: int = _ROUNDS
+    ) -> CoarseSolve:
+        """Choose among the copies, from all of the data or from a pool's `shown` pixels."""
+        binned = _Binned(self.sensors(images, frame), images.noise)
+        coarse = CoarseSolve(self.model(images.factor), binned, 1.0, None, shown)
+        coarse.finish(rounds)
+        return coarse
+
+    def scenes(
+        self, pyramid: Pyramid, factor: int, widest: Copies, frames: Iterable[int] | None = None
+    ) -> Iterator["Scene"]:
+        """Frames on one level, which by default all are. See `Scene` for `widest`."""
+        images = pyramid.levels[factor]
+        choosing = pyramid.levels[max(factor, pyramid.factor(MEDIUM))]
+        for frame in range(len(images)) if frames is None else frames:
+            yield Scene(self, self.solve(choosing, frame), images, frame, widest)
+
+    def sample(self, images: Images, frame: int, tiles: TileSet) -> tuple[Pool, Pool]:
+        """A frame's light with the vignetting undone, and its weight, on some tiles of the data.
+
+        The B-spline blurs all copies alike, and the object takes on that blur.
+        """
+        level, (light, trust) = self.level(images.factor), tiles.pools(2)
+        level.sample(self.sensors(images, frame), tiles, 1.0, light, trust)
+        passed = np.pad(level.transmission[*tiles.places.T], 1, constant_values=1)[:, None, None]
+        light /= passed
+        return light, (trust > WHOLLY_KNOWN) * passed**2
+
+    def sensors(self, images: Images, frame: int) -> Sensors:
+        light, lift, saturation = images.light[frame], no_array(self.backend, 4), np.inf
+        if images.saturated[frame].any():
+            # Lifting a pixel and subtracting as much marks it as saturated, and keeps its value.
+            saturation = 2 * float(np.abs(light).max())
+            lift = images.saturated[frame] * np.float32(2 * saturation)
+            light = light + lift
+        black = np.where(images.missing[frame], np.float32(np.nan), np.float32(0))
+        never_hot = np.full((*black.shape, 2), 1e30, np.float32)
+        unplaced = no_array(self.backend, 3)
+        return Sensors(light, lift, black, never_hot, saturation, 0.0, 0.0, unplaced, 0.0)
+
+
+class Scene:
+    """One frame on one level: its weighted data, and the pixels that may hold light."""
+
+    def __init__(
+        self,
+        microscope: Microscope,
+        coarse: CoarseSolve,
+        images: Images,
+        frame: int,
+        widest: Copies,
+    ) -> None:
+        """`widest` reaches every tile of the data that the copies to be tried can."""
+        backend, level = microscope.backend, microscope.level(images.factor)
+        self.level, self.tiles = level, TileSet(backend, coarse.tiles_lit(level))
+        self.noise, zoom = images.noise, coarse.level.factor // level.factor
+        lit = (coarse.estimate > _LIT * coarse.noise).astype(np.float32)
+        self.estimate, support = self.tiles.pools(2)
+        for source, out in ((coarse.estimate, self.estimate), (lit, support)):
+            resize = backend.enlarge if zoom > 1 else backend.shrink
+            resize(source, coarse.tiles.table, self.tiles.places, zoom, out)
+        self.support = (support > 0).astype(np.float32)
+        self.estimate *= self.support
+        self.sensed = data_seeing(level, widest, self.tiles)
+        self.light, self.weight = microscope.sample(images, frame, self.sensed)
+
+
+class LeastSquares:
+    """Minimises Σ weight · (A x − data)² over a scene's support, for one set of copies."""
+
+    def __init__(self, scene: Scene, copies: Copies) -> None:
+        self.scene, self._backend = scene, scene.tiles.backend
+        self.forward = copies.forward.between(scene.tiles.table, scene.sensed)
+        self.adjoint = copies.adjoint.between(scene.sensed.table, scene.tiles)
+        self._spare = scene.sensed.pool()
+        self._spare.fill(0)
+        curvature = self._normal(scene.support)
+        self._scale = scene.support / (curvature + 0.02 * float(curvature.max()) + 1e-12)
+
+    def solve(self, data: Pool, estimate: Pool, steps: int) -> Pool:
+        """Improve `estimate` in place by conjugate gradients; return the residual that is left."""
+        self._backend.misfit(self.forward, estimate, data, self.scene.weight, self._spare)
+        slope = self._back_projected()
+        direction = -self._scale * slope
+        size = -_dot(slope, direction)
+        for _ in range(steps):
+            curved = self._normal(direction)
+            if not (curvature := _dot(direction, curved)) > 0:
+                break
+            estimate += np.float32(size / curvature) * direction
+            slope += np.float32(size / curvature) * curved
+            scaled, before = self._scale * slope, size
+            size = _dot(slope, scaled)
+            direction *= np.float32(size / before)
+            direction -= scaled
+        residual = self.scene.sensed.pool()
+        self._backend.gather(self.forward, estimate, residual)
+        return np.subtract(data, residual, out=residual)
+
+    def _normal(self, pool: Pool) -> Pool:
+        nothing = np.empty((0, 0, 0), np.float32)
+        self._backend.misfit(self.forward, pool, nothing, self.scene.weight, self._spare)
+        return self._back_projected()
+
+    def _back_projected(self) -> Pool:
+        out: Pool = self.scene.tiles.pool()
+        self._backend.gather(self.adjoint, self._spare, out)
+        return out
+
+
+def predict(tiles: TileSet, sensed: TileSet, copies: Copies, estimate: Pool) -> Pool:
+    """The data that an estimate gives through some copies."""
+    out: Pool = sensed.pool()
+    tiles.backend.gather(copies.forward.between(tiles.table, sensed), estimate, out)
+    return out
+
+
+def _dot(a: Pool, b: Pool) -> float:
+    return float(np.einsum("nyx,nyx->n", a, b).sum(dtype=float))
