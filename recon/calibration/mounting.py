@@ -26,7 +26,7 @@ from gapless.recon.calibration.views import FLIPS, Views
 
 _BETTER = 0.01  # of the predicted share; less is within what hiding other blocks would change
 _REWIRED_BETTER = 0.02  # of the light on the sensors that change
-_LEAST_SEAM = 0.3
+_LEAST_SEAM = 0.1  # refinement returns a sensor to its place if no pair of copies confirms it
 _NEAR = 0.2  # an affine this close to the given one is as its maker meant it
 
 logger = logging.getLogger(__name__)

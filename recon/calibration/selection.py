@@ -59,6 +59,7 @@ class Regression:
             """For each pair, from 1 down to 0 for one that fits far worse than most."""
             self.weights: Points = self.trust * CHANNELS / (self._typical * _SHARED_NOISE)
             self._matrix, self._vector = self._normal_equations(slice(None))
+            self._hold_mean(groups["rotations"])
             changes = self.changes(free)
 
     def changes(self, used: Collection[str]) -> Points:
@@ -108,6 +109,14 @@ class Regression:
         design = self._design[rows]
         weighted = (sparse.diags_array(weights[rows]) @ design).T
         return (weighted @ design).toarray(), weighted @ self._measured[rows]
+
+    def _hold_mean(self, group: Group) -> None:
+        """Turning the whole array with the DOE changes no image, so the DOE takes such a turn."""
+        information = self._matrix[group.columns, group.columns]
+        shown = information / (information + group.widths**-2)
+        self._matrix[np.ix_(group.columns, group.columns)] += information.sum() * np.outer(
+            shown, shown
+        )
 
     def _widths_of(self, used: Collection[str]) -> Points:
         widths = np.zeros_like(self._widths)

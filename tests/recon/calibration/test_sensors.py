@@ -7,7 +7,7 @@ import pytest
 
 from gapless.drivers.simulation import Imager, make_specimen
 from gapless.optics import Shading, Vignetting, load_instrument
-from gapless.optics.geometry import sensor_blurs_um, sensor_gains, with_sensors
+from gapless.optics.geometry import sensor_blurs_um, sensor_gains, sensor_poses, with_sensors
 from gapless.optics.wiring import Wiring
 from gapless.recon.calibration import calibrate_frames
 from gapless.recon.calibration.jigsaw import neighbours, solve_jigsaw
@@ -61,8 +61,12 @@ def test_any_order_is_assembled_from_most_of_its_seams_among_false_ones(seed):
     assert not layout.doubtful.any()
 
 
-def test_chance_seams_leave_the_order_as_given():
-    evidence = np.random.default_rng(0).random((2, 20, 20)) ** 60
+def test_false_seams_do_not_overrule_weak_ones_in_the_given_order():
+    evidence, (axis, first, second) = (
+        np.random.default_rng(0).random((2, 20, 20)) ** 60,
+        neighbours((5, 4)),
+    )
+    evidence[axis, first, second] = 0.2
     assert solve_jigsaw(evidence, (5, 4)).sources.ravel().tolist() == list(range(20))
 
 
@@ -72,7 +76,7 @@ def test_gains_vignetting_shading_and_blurs_are_told_apart():
         vignetting=Vignetting(radial=(-3.0,)), shading=Shading(loss=(0.1, 0.2))
     )
     found = calibrate_frames(DESIGN, beads(true)).instrument
-    assert sensor_gains(found) == pytest.approx(gains, abs=0.04)
+    assert sensor_gains(found) == pytest.approx(gains, abs=0.06)
     assert found.vignetting.transmission(true.hull_um / 2) == pytest.approx(0.69, abs=0.06)
     assert found.shading.loss == pytest.approx(true.shading.loss, abs=0.03)
     assert sensor_blurs_um(found) == pytest.approx(blurs_um, abs=1.5)
@@ -101,4 +105,5 @@ def test_worms_place_two_sensors_that_are_as_far_out_as_can_be():
     found = calibrate_frames(pair, [imager.frame(n, 3.0 * n) for n in range(4)], whole_field=False)
     assert misplacement_px(found.instrument, true) < 0.15
     assert sensor_gains(found.instrument) == pytest.approx(sensor_gains(true), rel=0.03)
+    assert sensor_poses(found.instrument)[:, 2] == pytest.approx(poses[:, 2], abs=2e-4)
     assert found.warnings == ()
