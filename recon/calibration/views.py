@@ -13,7 +13,7 @@ FLIPS = np.array([(False, False), (True, False), (False, True), (True, True)])
 
 _MARGIN_PX = 4
 _ROUNDS = 3  # by then a doubtful piece is still spread over the places that it may come from
-_CLEARLY_FEWER = 0.85
+_CLEARLY_FEWER = 0.95
 
 
 class Views:
