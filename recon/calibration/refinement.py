@@ -24,6 +24,7 @@ from gapless.recon.solver.copies import whole_copies
 _FEWEST_PAIRS = 4
 _MOST_STEPS, _LONGEST_STRIDE = 8, 3.0
 _SETTLED = np.array([0.04, 0.04, 0.02])  # a typical pair's change, in pixels and in brightness
+_PLAIN = 1.5  # times that; a smaller effect may be the coarse solve's, and waits for fine pixels
 _VETO_SIGMAS, _VETO_SHARE = 3.0, 0.02  # the solver's choices vary with any change of the optics
 _TIED_PX = 0.15  # two sensors are tied if their pairs give their distance to within this
 _SHARPEST = 10  # the percentile of the sensors' blurs that counts as none
@@ -169,9 +170,16 @@ class Refinement:
         if not capturing:
             regression.learn_widths()
         # Steps along what the data do not hold would add up, so a group has to earn its first.
-        self._free = regression.select(self._free, self._candidates)
-        found = self._changed(instrument, regression.changes(self._free))
-        return Step(instrument, factor, pairs, effects, regression, self._free, found)
+        free = regression.select(self._free, self._candidates)
+        if capturing:
+            pixel_um, changes = instrument.pixel_um * factor, regression.changes(free)
+            for name in [name for name in free if name not in self._free]:
+                own = effects @ (changes - regression.changes({*free} - {name}))
+                sizes = np.sqrt(np.mean(own.reshape(-1, CHANNELS)[:, :3] ** 2, axis=0))
+                if all(sizes < _PLAIN * _SETTLED * (pixel_um, pixel_um, 1)):
+                    free.remove(name)
+        self._free, found = free, self._changed(instrument, regression.changes(free))
+        return Step(instrument, factor, pairs, effects, regression, free, found)
 
     def _changed(self, instrument: Instrument, changes: Points) -> Instrument:
         """The given one with changes. A step to optics that cannot be is shortened."""
