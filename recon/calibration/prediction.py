@@ -21,7 +21,7 @@ _PARTS = 4  # along each side of a sensor
 _ROUNDS = 4
 _CHANCE_TURN = np.array([(0.8, -0.6), (0.6, 0.8)])
 _EXPLAINED = 0.3  # of the way from what wrong optics predict to a perfect prediction
-_TELLING_PIECES = 6  # fewer may each be an object that only one copy sees
+_TELLING_PIECES = 6, 24  # the fewer, the more of them may be objects that only one copy sees
 
 logger = logging.getLogger(__name__)
 
@@ -100,7 +100,8 @@ def check_fit(microscope: Microscope, images: Images, remedy: str) -> float:
     # Any optics predict a dense specimen's even glow, so only what lies beyond that counts.
     chance = max(predict_hidden(wrong, images).share, 0)
     logger.debug("The optics predict %.3f, and wrong ones %.3f.", share, chance)
-    if share - chance >= _EXPLAINED * (1 - chance) or _pieces(images) < _TELLING_PIECES:
+    expected = np.interp(pieces := _pieces(images), _TELLING_PIECES, (0, _EXPLAINED))
+    if share - chance >= expected * (1 - chance) or pieces < _TELLING_PIECES[0]:
         return share
     found = (
         f"the optics do not explain the light: they predict {max(share, 0):.0%} of it from its "
