@@ -30,7 +30,7 @@ from gapless.drivers.streaming.priority import raise_thread_priority
 from gapless.optics import field_grid, load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import RecordingWriter, open_recording
-from gapless.storage.ome_zarr.sparse.learning import learn_static
+from gapless.storage.ome_zarr.sparse.static import learnt_from
 from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 STREAM_FRAMES = 1800
@@ -260,7 +260,7 @@ def quality(folder):
     for name, specimen in (("60 worms", worms), ("among pillars", among_pillars)):
         imager, thinner, background, errors = Imager(INSTRUMENT, specimen), None, None, []
         if specimen is not worms:
-            learned = learn_static([imager.frame(n, t_s=n / 2) for n in range(16)])
+            learned = learnt_from([imager.frame(n, t_s=n / 2) for n in range(16)])
             thinner = Thinner(INSTRUMENT.frame_shape, np.dtype(np.uint8), learned)
             background = static.light() + np.float32(static.settings.black_level)
         frames = [imager.frame(16 + n, t_s=8.0 + n) for n in range(2)]  # the second is scored

@@ -15,6 +15,7 @@ from gapless.optics.instrument import (
     Doe,
     Instrument,
     Placement,
+    RollingShutter,
     Sensor,
     Wire,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "InstrumentLike",
     "Lens",
     "Placement",
+    "RollingShutter",
     "Sensor",
     "Shading",
     "Spectrum",

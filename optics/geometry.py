@@ -48,6 +48,16 @@ def sensor_blurs_um(instrument: Instrument) -> _Points:
     return blurs_um.ravel()
 
 
+def row_delays_s(instrument: Instrument) -> _Points:
+    """(row, column, y), as delivered: how long after the frame's moment each row is exposed."""
+    rows, columns, height, _ = instrument.frame_shape
+    delays_s = np.tile(((np.arange(height) + 0.5) / height - 0.5), (rows, columns, 1))
+    for camera in instrument.cameras:
+        if camera.flip_y and camera.row < rows and camera.column < columns:
+            delays_s[camera.row, camera.column] *= -1
+    return np.asarray(delays_s * instrument.readout_s)
+
+
 def with_sensors(
     instrument: Instrument,
     poses: _Points | None = None,

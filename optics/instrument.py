@@ -44,7 +44,7 @@ _LEAST_TRANSMISSION = 0.02
 
 ADDED_IN_VERSION = {
     "placements": 2, "vignetting": 2, "spectrum": 2, "camera_properties": 2,
-    "wiring": 3, "shading": 3, "blur_um": 3,
+    "wiring": 3, "shading": 3, "blur_um": 3, "rolling_shutter": 3,
 }  # fmt: skip
 """Fields that are written only when set, so that older releases read all that they can."""
 
@@ -73,6 +73,15 @@ class Sensor(Settings):
     binning: int = Field(default=4, ge=1, le=16)
     readout_fps: float = Field(default=30.0, gt=0)
     """The fastest readout without binning. Binning multiplies it."""
+
+
+class RollingShutter(Settings):
+    """Each row of a sensor's image is exposed a little later than the one before."""
+
+    line_us: float = Field(gt=0, le=1000)
+    """The delay from one binned row to the next."""
+    direction: Literal["down", "up"] = "down"
+    """`down` if the first row that a camera delivers is also the first to be exposed."""
 
 
 class Doe(Settings):
@@ -181,6 +190,8 @@ class Instrument(_Extended):
     """The sensors whose images arrive exchanged or flipped."""
     shading: Shading = Shading()
     """Every sensor's loss of light away from its own centre."""
+    rolling_shutter: RollingShutter | None = None
+    """If it is not stated, all rows are taken to be exposed at once."""
 
     @model_validator(mode="after")
     def _check_wiring(self) -> Self:
@@ -262,6 +273,21 @@ class Instrument(_Extended):
         steps = np.array([self.array.rows - 1, self.array.columns - 1], np.float64)
         return np.asarray(steps * self.array.pitch_um + self.sensor_size_um)
 
+    @property
+    def readout_s(self) -> float:
+        """How much later than its first row a camera exposes its last. It may be negative."""
+        if (shutter := self.rolling_shutter) is None:
+            return 0.0
+        return (
+            shutter.line_us * self.sensor_shape[0] / (1e6 if shutter.direction == "down" else -1e6)
+        )
+
+    def with_readout(self, readout_s: float) -> Self:
+        """The same instrument with the rolling shutter that gives this `readout_s`."""
+        line_us = round(abs(readout_s) * 1e6 / self.sensor_shape[0], 3)
+        shutter = {"line_us": line_us, "direction": "down" if readout_s > 0 else "up"}
+        return self.replace(rolling_shutter=shutter if line_us else None)
+
     def with_array(self, rows: int, columns: int) -> Self:
         """The same instrument with another grid of sensors, which lie as drawn."""
         if (rows, columns) == self.frame_shape[:2]:
@@ -292,6 +318,7 @@ class Instrument(_Extended):
             vignetting=calibrated.vignetting,
             shading=calibrated.shading,
             spectrum=calibrated.spectrum or self.spectrum,
+            rolling_shutter=calibrated.rolling_shutter or self.rolling_shutter,
         )
 
 

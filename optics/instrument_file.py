@@ -20,6 +20,7 @@ from gapless.optics.instrument import (
     Doe,
     Instrument,
     Placement,
+    RollingShutter,
     Sensor,
     Wire,
 )
@@ -38,6 +39,7 @@ _TABLES: dict[str, type[Settings]] = {
     "doe": Doe,
     "spectrum": Spectrum,
     "shading": Shading,
+    "rolling_shutter": RollingShutter,
 }
 _MODELS: tuple[type[Settings], ...] = (Instrument, Camera, Placement, Wire, Lens, *_TABLES.values())
 _NUMBERS = {
@@ -45,7 +47,7 @@ _NUMBERS = {
     for table in _MODELS
     for name, field in table.model_fields.items()
     if field.annotation not in (bool, str)
-} - {"mode"}
+} - {"mode", "direction"}
 
 InstrumentLike = Instrument | str | Path
 """An instrument, a preset's name, or the path of a TOML file."""

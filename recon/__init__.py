@@ -4,6 +4,14 @@ from gapless.recon.backends import describe_backends
 from gapless.recon.backends.cpu.threads import reserve_cores
 from gapless.recon.reconstructor import Reconstructor
 from gapless.recon.settings import SolverSettings
+from gapless.recon.shutter import SteadyFrames
 from gapless.recon.trust import coverage_map
 
-__all__ = ["Reconstructor", "SolverSettings", "coverage_map", "describe_backends", "reserve_cores"]
+__all__ = [
+    "Reconstructor",
+    "SolverSettings",
+    "SteadyFrames",
+    "coverage_map",
+    "describe_backends",
+    "reserve_cores",
+]

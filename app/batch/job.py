@@ -97,6 +97,7 @@ class Job:
             )
         ome.check_replaceable(self.out, ome.RECONSTRUCTION, overwrite)  # before the long wait
         background = background or find_background(frames, self.background, progress)
+        background = background.without_animals(self.instrument)
         background.announce()
         found = {
             "subtracted": background.counts is not None,
@@ -138,7 +139,8 @@ class Job:
                 f"cannot resume {self.out}: its copy of the background that was given is gone; "
                 "give the same --background again"
             )
-        counts = find_background(frames, self.background, progress).counts
+        found = find_background(frames, self.background, progress)
+        counts = found.without_animals(self.instrument).counts
         if counts is None:  # an earlier version judged these frames otherwise
             raise GaplessError(
                 f"cannot resume {self.out}: its background is gone; start again with --overwrite"

@@ -13,7 +13,7 @@ import numpy as np
 from gapless.app.batch.job import Job
 from gapless.errors import GaplessError
 from gapless.logs import warning_kind
-from gapless.recon import Reconstructor
+from gapless.recon import Reconstructor, SteadyFrames
 from gapless.storage import Frame, ReconstructionWriter, Recording
 
 AfterFrame = Callable[[int, tuple[str, ...]], None]
@@ -36,12 +36,12 @@ def solve_run(
     `after_frame` gets each frame's number and warnings. If it raises, solved frames are kept.
     """
 
-    in_run = {job.indices[index] for index in run}
+    in_run, steady = {job.indices[n] for n in run}, SteadyFrames(frames, solver.background)
 
     def read(index: int) -> Frame:
         if job.indices[index] - 1 not in in_run:
-            note_frame_before(job.indices[index], frames, solver)
-        frame = frames.read(job.indices[index])
+            note_frame_before(job.indices[index], steady, solver)
+        frame = steady.read(job.indices[index])
         solver.prefetch(frame)
         return frame
 
@@ -59,11 +59,11 @@ def solve_run(
             after_frame(result.number, result.quality.warnings)
 
 
-def note_frame_before(index: int, frames: Recording, solver: Reconstructor) -> None:
+def note_frame_before(index: int, frames: SteadyFrames, solver: Reconstructor) -> None:
     """So that a frozen sensor is found in a frame, whichever frames were solved before it."""
     if index:
         with suppress(GaplessError):  # a damaged frame must spoil only itself
-            solver.note(frames.read(index - 1))
+            solver.note(frames.raw(index - 1))
 
 
 def solve_shares(

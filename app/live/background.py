@@ -2,13 +2,14 @@
 
 import logging
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 from gapless.app.desktop.messages import cause, withdraw
 from gapless.app.viewing.images import Intensities
 from gapless.drivers import Controls, SensorArray
-from gapless.optics.wiring import Wiring
+from gapless.optics import Instrument
 from gapless.recon.background import RunningBackground
 from gapless.storage import Frame
 
@@ -45,8 +46,8 @@ class LiveBackground:
 
     def __init__(self, array: SensorArray) -> None:
         self._array = array
-        self._lock = threading.Lock()
-        self._current = RunningBackground(array.instrument)
+        self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "gapless-background")
+        self._current = RunningBackground(array.instrument, self._thread)
         self._conditions = self._taken_under = _Conditions(array.controls, {})
         self._as_found: dict[str, object] = {}
         self._set_aside: _SetAside | None = None
@@ -70,12 +71,15 @@ class LiveBackground:
         counts = self.counts
         return counts if counts is not None and counts.shape == shape else None
 
-    def update(self, frame: Frame, wiring: Wiring) -> None:
-        """The `wiring` is the preview's, which a calibration may have set."""
+    def update(self, frame: Frame, optics: Instrument) -> None:
+        """The `optics` are the preview's, which a calibration may have set."""
         with self._lock:
             current, first_number = self._current, self._first_number
-        if frame.number >= first_number and frame.pixels.shape == current.instrument.frame_shape:
-            current.rewire(wiring)
+        if (
+            frame.number >= first_number
+            and frame.pixels.shape == optics.frame_shape == current.instrument.frame_shape
+        ):
+            current.instrument = optics
             current.update(frame)
 
     def freeze(self, frozen: bool) -> None:
@@ -95,6 +99,9 @@ class LiveBackground:
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         self._current.save(path, overwrite=overwrite)
+
+    def close(self) -> None:
+        self._thread.shutdown()
 
     def _replaced(self) -> None:
         with self._lock:
@@ -125,5 +132,5 @@ class LiveBackground:
                 "change the setting back, or press Capture.",
                 extra=cause(_CAUSE),
             )
-        self._current = RunningBackground(self._array.instrument)
+        self._current = RunningBackground(self._array.instrument, self._thread)
         self._taken_under, self._first_number = self._conditions, self._array.ring.next_number

@@ -19,7 +19,6 @@ from gapless.app.viewing.mosaic import SensorImage
 from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
 from gapless.drivers import SensorArray
 from gapless.optics import Instrument, field_grid
-from gapless.optics.wiring import Wiring
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
@@ -58,7 +57,6 @@ class Previewer:
         tasks: SideTasks,
     ) -> None:
         self.instrument, self.background, self.tracker = instrument, background, tasks.tracker
-        self.wiring = Wiring.of(instrument)
         self.solver = Reconstructor(instrument, backend=backend)
         self.follower = AnimalFollower(
             array, instrument, backend, background, self.tracker.settings
@@ -159,7 +157,7 @@ class Previewer:
             if counts is None or self.background.frozen:  # no small step from the last frame
                 self.solver.reset()
             self.solver.background, last = counts, None
-        learning = self._tasks.learn(self.background, frame, self.wiring)
+        learning = self._tasks.learn(self.background, frame, self.instrument)
         try:
             self._coarse = last if last and again else self.solver.preview(frame)
         finally:

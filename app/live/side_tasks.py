@@ -9,7 +9,6 @@ import pandas as pd
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import TimeShare
 from gapless.optics import Instrument
-from gapless.optics.wiring import Wiring
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, ReconstructedFrame
 from gapless.tracking import LiveTracker, TrackingSettings
@@ -30,13 +29,13 @@ class SideTasks:
         self._number, self._offered_t_s = -1, -math.inf
         self._compiling: dict[object, Future[None]] = {}
 
-    def learn(self, background: LiveBackground, frame: Frame, wiring: Wiring) -> Future[None]:
+    def learn(self, background: LiveBackground, frame: Frame, optics: Instrument) -> Future[None]:
         """Wait for the result before giving the frame back."""
 
         def work() -> None:
             if self._learning_time.due:
                 with self._learning_time.spending():
-                    background.update(frame, wiring)
+                    background.update(frame, optics)
 
         return self._threads.submit(work)
 

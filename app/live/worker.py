@@ -118,6 +118,7 @@ class PreviewWorker:
             thread.join()
         self.previewer.close()
         self._tasks.close()
+        self.background.close()
 
     def _run(self) -> None:
         number, granted = -1, None

@@ -134,7 +134,7 @@ def analyze(
             if request.begun is None:
                 request = replace(request, found=find_background(recording, background, progress))
             if measure:
-                request, optics = _measure(request, recording, regardless, progress)
+                optics = _measure(request, recording, regardless, progress)
             else:
                 optics = _known_optics(request, recording, calibrate)
                 _check_optics(request, recording, regardless, progress)
@@ -297,7 +297,7 @@ def _check_optics(
     if request.found is None:  # the run that is being resumed has passed this
         return
     try:
-        calibrating.check(recording, request.frames, request.found.counts, progress)
+        calibrating.check(recording, request.frames, request.found, progress)
     except MisfitError as error:
         _stop_unless(regardless, error)
         logger.warning("Expect ghosts, and do not trust the tracks: %s.", error)
@@ -310,7 +310,7 @@ def _stop_unless(regardless: bool, error: CalibrationRefusedError) -> None:
 
 def _measure(
     request: Request, recording: Recording, regardless: bool, progress: Progress
-) -> tuple[Request, dict[str, Any]]:
+) -> dict[str, Any]:
     """Calibrate if the data allow it, and leave the calibration in the folder."""
     path, method = request.out.with_name(CALIBRATION), parse_method(request.background)
     try:
@@ -330,9 +330,7 @@ def _measure(
             "will be doubled or missing. The cause: %s.",
             error,
         )
-        return request, {"origin": "refused"}
-    if result.instrument.wiring != recording.instrument.wiring:
-        request = replace(request, found=None)  # a chip drifts the other way on a flipped sensor
+        return {"origin": "refused"}
     with explaining_write_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     calibrating.save(result, path, recording, request.frames, method)
@@ -341,4 +339,4 @@ def _measure(
         logger.warning("%s", warning)
     for notice in metrics.get("undetermined", ()):
         logger.info("%s", notice)
-    return request, {"origin": "measured", "metrics": metrics}
+    return {"origin": "measured", "metrics": metrics}

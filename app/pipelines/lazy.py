@@ -12,7 +12,7 @@ from gapless.app.batch.runs import WarningsOnce, note_frame_before
 from gapless.app.batch.sources import ArrayRecording, FrameArray, Source, open_source
 from gapless.optics import Instrument, InstrumentLike, field_grid, load_instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon import Reconstructor, SolverSettings
+from gapless.recon import Reconstructor, SolverSettings, SteadyFrames
 from gapless.recon.background import estimate_background
 from gapless.recon.background.estimate import BackgroundMethod
 from gapless.storage import LazyArray, Recording, TiledImage
@@ -66,7 +66,7 @@ class _SolvedWindows:
     """Keeps the last frame, of which Dask and viewers ask for one window after another."""
 
     def __init__(self, recording: Recording, solver: Reconstructor) -> None:
-        self._recording, self._solver = recording, solver
+        self._frames, self._solver = SteadyFrames(recording, solver.background), solver
         self._lock, self._warnings = threading.Lock(), WarningsOnce()
         self._last: tuple[int, TiledImage] | None = None
 
@@ -74,8 +74,8 @@ class _SolvedWindows:
         with self._lock:
             if self._last is None or self._last[0] != index:
                 self._solver.reset()  # so that values do not depend on the order of reading
-                note_frame_before(index, self._recording, self._solver)
-                solved = self._solver.reconstruct(self._recording.read(index))
+                note_frame_before(index, self._frames, self._solver)
+                solved = self._solver.reconstruct(self._frames.read(index))
                 self._warnings.show(solved.number, solved.quality.warnings)
                 self._last = index, solved.image
             image = self._last[1]

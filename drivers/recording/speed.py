@@ -17,8 +17,7 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_write_failure
 from gapless.storage import Frame, RecordingWriter
 from gapless.storage.ome_zarr.raw_writer import check_background
-from gapless.storage.ome_zarr.sparse.learning import learn_static
-from gapless.storage.ome_zarr.sparse.static import StaticModel
+from gapless.storage.ome_zarr.sparse.static import StaticModel, learnt_from
 from gapless.storage.ome_zarr.sparse.thinning import Thinner
 
 logger = logging.getLogger(__name__)
@@ -140,7 +139,7 @@ def _choose_thinner(
         return dark, frame
     logger.info("The background is not dark: watching it for %.3g s to learn it.", watch_s)
     *watched, frame = _watch(array, watch_s)
-    static = Thinner(shape, dtype, learn_static(watched))
+    static = Thinner(shape, dtype, learnt_from(watched))
     return static if _try_thinning(static, frame)[0] < _WORTHWHILE * share else dark, frame
 
 

@@ -55,7 +55,7 @@ class Poser:
 
 def _is_sharp(projector: Projector) -> bool:
     instrument, settings = projector.instrument, projector.settings
-    of_optics = instrument.spectrum or instrument.vignetting.radial
+    of_optics = instrument.spectrum or instrument.vignetting.radial or instrument.rolling_shutter
     as_drawn = not (
         of_optics or instrument.placements or instrument.wiring or any(instrument.shading.loss)
     )

@@ -107,7 +107,6 @@ class Sensors(NamedTuple):
     `placements`."""
 
 
-HOT_CONTRAST = 4.0
 LEAST_SHADE = 0.05
 LOWEST_SATURATION = float(LOWEST_CEILING)
 TRUSTED = 0.9
@@ -145,11 +144,13 @@ class Thresholds(NamedTuple):
 
 
 class Ghosts(NamedTuple):
-    """The coarse solve's priors. With B a 3 × 3 box mean, x the estimate, and `wide` the lesser of
-    `wide_limit` and x's mean over a tile and its eight neighbours, weighted 1 2 1:
+    """The coarse solve's priors. With x the estimate, B a 3 × 3 box mean, `wide` x's mean over a
+    tile and its eight neighbours, weighted 1 2 1, and L the means of
+    min(x, `body`) at the nine points p + k · step, k = −4…4, for each of the `LINE_STEPS`:
 
-        power   = speck_power + (body_power − speck_power) · wide / (wide + half_body)
-        penalty = l1 · place_penalty · max(copies, 1)^power / (B⁴x + wide_share · wide + half)
+        speck   = 1 / (1 + (wide / lone)²)
+        support = ridge_share · (max(L) − mean(L)) + near_share · (B²x + wide) + speck² · B²x
+        penalty = l1 · place_penalty · max(copies, 1)^(1 − speck · relief) / (support + half)
         size    = B²x + floor
     """
 
@@ -157,13 +158,16 @@ class Ghosts(NamedTuple):
     """float32 table of the object's tiles."""
     l1: float
     half: float
-    wide_share: float
-    wide_limit: float
-    half_body: float
-    speck_power: float
-    body_power: float
+    body: float
+    ridge_share: float
+    near_share: float
+    lone: float
+    relief: float
     floor: float
     tv: float
+
+
+LINE_STEPS = ((0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1, -3))
 
 
 class Texture(NamedTuple):

@@ -173,7 +173,7 @@ class _Check:
         yield "cast_ballots", [predicted, left]
 
         priors, sums = Priors(*tiles.pools(3)), self._uniform(0, TILE**2, len(tiles), 2)
-        ghosts = Ghosts(self._uniform(1, 2, *_TILES), 2.0, 0.3, 0.7, 0.5, 0.2, 0.4, 0.9, 0.1, 0.6)
+        ghosts = Ghosts(self._uniform(1, 2, *_TILES), 2.0, 0.3, 0.7, 3.0, 0.5, 0.4, 0.6, 0.1, 0.6)
         estimate, copies = self._pool(tiles, 0), self._pool(tiles, 0, 6)
         backend.reweight_coarse(tiles.places, tiles.table, estimate, sums, copies, ghosts, priors)
         yield "reweight_coarse", list(priors)

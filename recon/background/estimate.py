@@ -3,42 +3,29 @@
 import logging
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
-from gapless.optics.wiring import Wiring
+from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon.background.averaging import (
-    LEAST_FRAMES,
-    Survey,
-    average_clear,
-    delivered,
-    survey_frames,
-)
-from gapless.recon.background.blocks import MOST_ERASED, Floats
-from gapless.recon.background.crossings import mend_crossings, rarely_clear
 from gapless.recon.background.file import check_counts, load_background
-from gapless.recon.background.landmarks import REACH_PX
-from gapless.recon.background.motion import follow_chip
+from gapless.recon.background.resting import Stillness
 from gapless.recon.sampling import spread_indices
 from gapless.recon.stalling import mark_stalled
 from gapless.storage import Frame, Recording
+from gapless.storage.cells import Floats
 from gapless.storage.recording import Pixels
+from gapless.storage.static.landmarks import REACH_PX, Landmarks
+from gapless.storage.static.learning import FEWEST_SAMPLES, learn_static
 
 BackgroundMethod = str | float | Path | Floats | None
 """``"auto"``, ``"none"``, a percentile, a saved background's path, or the counts themselves."""
 
 _SAMPLES = 48
-_CROSSING_SAMPLES = 160
-_ALL_STATIC = 0.9999  # of the light; one larva in a whole field of pillars is more than the rest
-_STRAYED_SHARE = 0.2
-_NOTABLE_DRIFT_PX = 0.25
-_LEAST_SPAN_S = 1.0  # in less, a slow animal cannot be told from a static object
-_STAGE = "Background"
+_LEAST_SPAN_S = 1.0  # in less, even a brisk animal has hardly left its place
 
 logger = logging.getLogger(__name__)
 
@@ -52,9 +39,33 @@ class BackgroundEstimate:
     note: str
     doubtful: bool = False
     """Whether the note is a warning."""
+    stillness: Stillness | None = None
+    """Its parts, as long as it may hold resting animals."""
+    frames: tuple[Frame, ...] = ()
+    """In which to look for those."""
 
     def announce(self) -> None:
         logger.log(logging.WARNING if self.doubtful else logging.INFO, "%s", self.note)
+
+    def for_calibration(self) -> list[Floats | None]:
+        """What to subtract while the optics are unknown, the likelier to serve first."""
+        if (parts := self.stillness) is None:
+            return [self.counts]
+        both: list[Floats | None] = [self.counts, parts.scenery]
+        return both if 10 * parts.moving > parts.objects else both[::-1]
+
+    def without_animals(self, instrument: Instrument) -> "BackgroundEstimate":
+        """The background for good, once the optics are known. It takes over this one's counts."""
+        if (parts := self.stillness) is None:
+            return self
+        released = parts.release(parts.bodies(self.frames, instrument), instrument)
+        note = self.note.replace(_removal(parts), _removal(released))
+        return BackgroundEstimate(parts.counts, note, self.doubtful)
+
+
+def _removal(parts: Stillness) -> str:
+    share = f"{min(parts.static_share, 0.99):.0%}" if parts.static_share >= 0.01 else "Under 1%"
+    return f"{share} of the light is static and is removed as background."
 
 
 def estimate_background(
@@ -65,11 +76,12 @@ def estimate_background(
     Args:
         recording: Frames are sampled from its first to its last.
         method: ``"auto"`` averages each pixel over the frames in which nothing covers it, after
-            undoing the lamp's flicker and the chip's drift. A number from 0 to 100 is that plain
-            percentile over time. ``"none"`` gives None, and a path gives a saved background.
+            undoing the lamp's flicker and the chip's drift, and leaves out resting animals. A
+            number from 0 to 100 is that plain percentile over time. ``"none"`` gives None, and a
+            path gives a saved background, if the recording shows its chip.
         progress: Called as the frames are read.
     """
-    background = find_background(recording, method, progress)
+    background = find_background(recording, method, progress).without_animals(recording.instrument)
     background.announce()
     return background.counts
 
@@ -114,107 +126,70 @@ def method_name(method: BackgroundMethod) -> str | float:
 def find_background(
     recording: Recording, method: BackgroundMethod = "auto", progress: Progress = no_progress
 ) -> BackgroundEstimate:
-    """As `estimate_background`, but return the note with the counts in place of logging it."""
-    method = parse_method(method)
+    """The first half of `estimate_background`, which needs no optics, with its note."""
+    method, indices = parse_method(method), spread_indices(len(recording), _SAMPLES)
     if isinstance(method, np.ndarray):
         check_counts(method, recording.instrument)
-        return BackgroundEstimate(method, "The background is the one given.")
-    if method == "none":
-        return BackgroundEstimate(None, "Only the black level is removed, as asked.")
+        return _if_matching(method, "the one given", recording, progress)
     if isinstance(method, Path):
         counts = load_background(method, recording.instrument)
-        return BackgroundEstimate(counts, f"The background is the one saved in {method.name}.")
-    indices = spread_indices(len(recording), _SAMPLES)
+        return _if_matching(counts, f"the one saved in {method.name}", recording, progress)
     if isinstance(method, float):
         if len(indices) < 2:
             raise GaplessError(
                 "a single frame is its own percentile, and would vanish; use --background none"
             )
-        percentile = _percentile(recording, indices, method, progress)
-        counts = Wiring.of(recording.instrument).inverse().arrange(percentile).astype(np.float32)
+        counts = _percentile(recording, indices, method, progress).astype(np.float32)
         return BackgroundEstimate(counts, f"The background is percentile {method:g} over time.")
-    if len(indices) < 2:
-        return BackgroundEstimate(
-            None, "A snapshot has no background: only the black level is removed."
-        )
-    if len(indices) < LEAST_FRAMES or np.ptp(recording.times_s) < _LEAST_SPAN_S:
-        return _too_short(recording)
-    return _automatic(recording, indices, progress)
+    if method == "none":
+        return BackgroundEstimate(None, "Only the black level is removed, as asked.")
+    return _automatic(recording, progress)
 
 
-def _too_short(recording: Recording) -> BackgroundEstimate:
-    return BackgroundEstimate(
-        None,
-        f"The clip ({len(recording)} frames, {np.ptp(recording.times_s):.3g} s) is too short for "
-        "the animals to have moved off their places: only the black level is removed.",
+def _if_matching(
+    counts: Floats, name: str, recording: Recording, progress: Progress
+) -> BackgroundEstimate:
+    landmarks = Landmarks.of(counts)
+    for frame in map(recording.read, spread_indices(len(recording), 2 * FEWEST_SAMPLES)):
+        if not landmarks.contradicted(landmarks.locate(frame.pixels), frame.missing):
+            return BackgroundEstimate(counts, f"The background is {name}.")
+    own = _automatic(recording, progress)
+    note = (
+        f"The background, {name}, does not match this recording's static light to within "
+        f"{REACH_PX} pixels, so it is not used. {own.note}"
     )
+    return replace(own, note=note, doubtful=True)
 
 
-def _automatic(recording: Recording, indices: list[int], progress: Progress) -> BackgroundEstimate:
-    shape, wiring = recording.instrument.frame_shape, Wiring.of(recording.instrument)
-    survey = _survey(recording, indices, progress, np.zeros((len(indices), *shape[:2]), bool))
-    unsound = np.moveaxis(survey.unsound, -1, 0)
-    if (unsound.any(axis=(1, 2)) & ~unsound.all(axis=(1, 2))).any():
-        survey = _survey(recording, indices, no_progress, unsound)  # they misled the landmarks
-    if survey.balance.too_soon and not _has_strayed(survey):
-        progress(_STAGE, len(indices), len(indices))
-        if survey.balance.erased_share > MOST_ERASED:
-            return _too_short(recording)
-        return BackgroundEstimate(
-            None, "Hardly any of the light is static: only the black level is removed."
-        )
-    if survey.balance.static_share > _ALL_STATIC:
-        progress(_STAGE, len(indices), len(indices))
-        return BackgroundEstimate(
-            None, "Nothing moves, so the static light is the specimen: only the black level goes."
-        )
-    counts, clear_samples = average_clear(_read(recording, indices, progress, 1, 3), survey, shape)
-    more = spread_indices(len(recording), _CROSSING_SAMPLES)
-    places = rarely_clear(clear_samples, len(indices), len(more))
-    before, after = np.searchsorted(indices, more, "right") - 1, np.searchsorted(indices, more)
-    unsound = unsound[before] | unsound[after]
-    frames = map(Frame.without, _read(recording, more, progress, 2, 3), unsound)
-    mend_crossings(counts, places, frames, len(more))
-    progress(_STAGE, len(indices), len(indices))
-    return _described(wiring.inverse().arrange(counts), survey)
-
-
-def _survey(
-    recording: Recording, indices: list[int], progress: Progress, left_out: NDArray[np.bool_]
-) -> Survey:
-    """Without the sensors that are `left_out`, as (sample, row, column) in their true places."""
-    chip = None
-    for quarters in (2, 3, 1):  # the middle frame is nearest to all others, but may be unlit
-        sample = len(indices) * quarters // 4
-        pixels = Wiring.of(recording.instrument).arrange(recording.read(indices[sample]).pixels)
-        pixels[left_out[sample]] = 0
-        if chip := follow_chip(pixels):
-            break
-    del pixels
-    frames = map(Frame.without, _read(recording, indices, progress, 0, 3), left_out)
-    return survey_frames(frames, len(indices), recording.instrument.frame_shape, chip)
-
-
-def _has_strayed(survey: Survey) -> bool:
-    return survey.strayed > _STRAYED_SHARE * len(survey.motions)
-
-
-def _described(counts: Floats, survey: Survey) -> BackgroundEstimate:
-    static, erased = survey.balance.static_share, survey.balance.erased_share
-    takes_animals = erased > 0.1
-    share = f"{min(static, 0.99):.0%}" if static >= 0.01 else "Under 1%"
-    note = f"{share} of the light is static and is removed as background"
-    if takes_animals and not _has_strayed(survey):
-        note += f", with about {erased:.0%} of the animals' own, where they lingered"
-    if (drift_px := float(np.ptp(survey.motions, axis=0)[1:].max())) >= _NOTABLE_DRIFT_PX:
-        note += f". The chip moves by {drift_px:.1f} pixels, and the background follows it"
-    if strayed := _has_strayed(survey):
+def _automatic(recording: Recording, progress: Progress) -> BackgroundEstimate:
+    brief = len(recording) < FEWEST_SAMPLES or np.ptp(recording.times_s) < _LEAST_SPAN_S
+    indices = spread_indices(len(recording), FEWEST_SAMPLES if brief else _SAMPLES)
+    learnt, poses = learn_static(recording.read, indices, mark_stalled, progress)
+    parts = Stillness.of(learnt.usual().reshape(recording.instrument.frame_shape), learnt)
+    usual = [index for index, pose in poses.items() if pose is not None]
+    strayed = (parts.on_chip or parts.crowded) and 5 * len(usual) < 4 * len(poses)
+    if brief or not (parts.moves or parts.on_chip or strayed):
+        cause = "The clip is too short to tell what is static" if brief else "Nothing moves"
+        cause = cause if len(recording) > 1 else "A snapshot cannot tell what is static"
+        if parts.on_chip:
+            return BackgroundEstimate(parts.scenery, f"{cause}, so only the lattice is removed.")
+        return BackgroundEstimate(None, f"{cause}, so only the black level is removed.")
+    note = _removal(parts)
+    shifts_px = np.array([pose[:, 2:] for pose in poses.values() if pose is not None])
+    if usual and (drift_px := np.median(np.ptp(shifts_px, axis=0).max(axis=1))) > 0.5:
+        note += f" The chip moves by {drift_px:.1f} pixels, and the background follows it."
+    if strayed:
         note += (
-            f". In {survey.strayed} of {len(survey.motions)} sampled frames the static light does "
+            f" In {len(poses) - len(usual)} of {len(poses)} sampled frames the static light does "
             f"not match it, as when the chip moves by more than {REACH_PX} pixels, and will show "
-            "in the reconstruction; hold the chip more firmly"
+            "in the reconstruction; hold the chip more firmly."
         )
-    return BackgroundEstimate(counts, note + ".", takes_animals or strayed)
+    elif parts.crowded:
+        note += " It is dense and no lattice, so an animal that never moves goes with it."
+    if not parts.may_hold_animals:
+        return BackgroundEstimate(parts.counts, note, strayed or parts.crowded)
+    looks = tuple(recording.read(usual[place]) for place in spread_indices(len(usual), 3))
+    return BackgroundEstimate(parts.counts, note, strayed, parts, looks)
 
 
 def _percentile(
@@ -223,7 +198,7 @@ def _percentile(
     """Each pixel's nearest-rank percentile, one bit a pass, so that no frame need be kept."""
     samples, highest = np.zeros(recording.instrument.frame_shape[:2], np.int64), 0
     for frame in _read(recording, indices, progress, 0, 9):
-        samples += delivered(frame)
+        samples.flat[frame.present_sensors()] += 1
         highest = max(highest, int(frame.pixels.max()))
     rank = np.rint(percentile / 100 * (samples - 1)).astype(np.int8)
     value, lower = np.zeros_like(frame.pixels), np.zeros(frame.pixels.shape, np.uint8)
@@ -233,7 +208,7 @@ def _percentile(
         value += 1 << bit
         lower[...] = 0
         for frame in _read(recording, indices, progress, done, bits + 1):
-            for sensor in map(tuple, np.argwhere(delivered(frame))):
+            for sensor in zip(*np.divmod(frame.present_sensors(), samples.shape[1]), strict=True):
                 lower[sensor] += frame.pixels[sensor] < value[sensor]
         del frame
         for sensor in np.ndindex(samples.shape):
@@ -244,13 +219,9 @@ def _percentile(
 def _read(
     recording: Recording, indices: list[int], progress: Progress, passes_done: int, passes: int
 ) -> Iterator[Frame]:
-    """Frames without their stalled sensors, arranged so that a chip drifts one way on all.
-
-    Each overwrites the one before, since a frame may be a sixth of the memory.
-    """
-    wiring = Wiring.of(recording.instrument)
+    """Each overwrites the one before, since a frame may be a sixth of the memory."""
     pixels = np.empty(recording.instrument.frame_shape, recording.dtype)
     frames = mark_stalled(recording.read(index, pixels) for index in indices)
     for done, frame in enumerate(frames, start=passes_done * len(indices) + 1):
-        yield frame.arranged(wiring)
-        progress(_STAGE, done, passes * len(indices))
+        yield frame
+        progress("Background", done, passes * len(indices))

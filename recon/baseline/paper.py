@@ -24,10 +24,10 @@ from gapless.optics import Grid, Instrument
 from gapless.optics.grid import RegionLike
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import COARSE
-from gapless.recon.background.motion import STILL
 from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores
 from gapless.recon.settings import SolverSettings
-from gapless.recon.solver.measurement import DeviceBackground, measure, send
+from gapless.recon.solver.measurement import measure, send
+from gapless.recon.solver.static import DeviceBackground, Motion
 from gapless.recon.trust import Fault
 from gapless.storage import Frame, Quality, TiledImage
 
@@ -97,7 +97,7 @@ class PaperSolver:
         backend, counts = open_backend("cpu"), self._background
         background = None if counts is None else DeviceBackground(backend, counts, False)
         # The method takes the background to be still.
-        arrival = send(backend, frame, background)._replace(motion=STILL)
+        arrival = send(backend, frame, background)._replace(motion=Motion())
         measured = measure(backend, arrival, False)
         self.faults = measured.faults
         # Our background is the mean of the dark; the method wants the percentile that lies below.

@@ -7,13 +7,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.jit import kernel
-from gapless.recon.backends.interface import HOT_CONTRAST
-from gapless.recon.background.motion import Motion, registered
 from gapless.storage.saturation import piled_ceilings
+from gapless.storage.static.learning import black_level
+from gapless.storage.static.posing import in_pose, without_hot_pixels
 
 _Floats = NDArray[np.float32]
 
-_HOT_SIGMAS = 8.0
 _DARK_REACH = 2.0
 _FEW_PX = 30  # a line with fewer dark pixels cannot show its own black level
 _SAMPLED_LINES, _STRETCH_PX = 48, 24
@@ -21,16 +20,15 @@ _QUIET_BENDS = 4.3  # that quartile for white noise of variance 1
 
 
 def own_light(
-    pixels: NDArray[Any], static: _Floats | None, motion: Motion, factor: int
+    pixels: NDArray[Any], static: _Floats | None, pose: _Floats | None, factor: int
 ) -> tuple[_Floats, float]:
     """Binned, less the background, hot pixels and each line's black level; and the raw noise."""
-    # What a drift left of a chip's pillars would match itself all over the array.
-    image = registered(pixels, motion).astype(np.float32)
+    noise = _noise(pixels[:: max(len(pixels) // _SAMPLED_LINES, 1)])
+    image = without_hot_pixels(pixels, black_level(pixels), max(noise, 0.5))
     if static is not None:
-        image -= static
-    step = max(len(image) // _SAMPLED_LINES, 1)
-    sample, noise = np.sort(image[::step, ::step], axis=None), _noise(pixels[::step])
-    _mend_hot_pixels(image, sample[len(sample) // 8], np.float32(_HOT_SIGMAS * max(noise, 0.5)))
+        static = without_hot_pixels(static, black_level(static), max(noise, 0.5))
+        # What a drift left of a chip's pillars would match itself all over the array.
+        image -= static if pose is None else in_pose(static, pose)
     for _ in range(factor.bit_length() - 1):
         image = halved(image)
     smooth = halved(halved(image))
@@ -71,16 +69,6 @@ def _noise(lines: NDArray[Any]) -> float:
     bends = np.diff(lines.astype(np.float32), 2, axis=1).ravel()
     stretches = bends[: len(bends) // _STRETCH_PX * _STRETCH_PX].reshape(-1, _STRETCH_PX)
     return float(np.sqrt(np.quantile(np.square(stretches).mean(axis=1), 0.25) / _QUIET_BENDS))
-
-
-@kernel
-def _mend_hot_pixels(image: _Floats, floor: np.float32, margin: np.float32) -> None:
-    for y in range(1, image.shape[0] - 1):
-        for x in range(1, image.shape[1] - 1):
-            if image[y, x] > floor + margin:
-                around = image[y - 1, x], image[y + 1, x], image[y, x - 1], image[y, x + 1]
-                if image[y, x] > floor + margin + HOT_CONTRAST * max(max(around) - floor, 0):
-                    image[y, x] = sum(around) / 4
 
 
 def _black_level(image: _Floats) -> tuple[np.float32, np.float32]:

@@ -14,10 +14,10 @@ from gapless.optics import Instrument
 from gapless.optics.geometry import sensor_gains
 from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
-from gapless.recon.background.motion import STILL, BackgroundFollower, Motion
 from gapless.recon.calibration.cleaning import clipped, halved, own_light
 from gapless.recon.stalling import mark_stalled
 from gapless.storage import Frame
+from gapless.storage.static.landmarks import Landmarks
 
 Floats = NDArray[np.float32]
 Points = NDArray[np.float64]
@@ -99,12 +99,16 @@ class Pyramid:
         saturated = {factor: np.zeros(shape, bool) for factor, shape in shapes.items()}
         missing, wiring = np.zeros((len(frames), rows, columns), bool), Wiring.of(instrument)
         background = None if background is None else wiring.arrange(background)
-        follower = None if background is None else BackgroundFollower(background)
+        landmarks = None if background is None else Landmarks.of(background)
         gains = sensor_gains(instrument).reshape(rows, columns)
 
-        def read(index: int, pixels: NDArray[Any], motion: Motion, place: tuple[int, int]) -> float:
-            static, at = None if background is None else background[place], (index, *place)
-            image, noise = own_light(pixels[place], static, motion, factors[0])
+        def read(index: int, pixels: NDArray[Any], place: tuple[int, int]) -> float:
+            static, pose, at = None, None, (index, *place)
+            if landmarks and background is not None:
+                sensor = place[0] * columns + place[1]
+                found = landmarks.locate(pixels[place], first=sensor)
+                static, pose = background[place], found.poses[0] if found.fits[0] else None
+            image, noise = own_light(pixels[place], static, pose, factors[0])
             for factor in factors:
                 light[factor][at], image = image, halved(image)
             if (full := clipped(pixels[place])) is not None:
@@ -119,9 +123,8 @@ class Pyramid:
                 progress(_STAGE, index, len(frames))
                 frame = frame.arranged(wiring)
                 missing[index] = False if frame.missing is None else frame.missing
-                motion = follower.measure(frame.pixels, missing[index]) if follower else STILL
                 places = list(map(tuple, np.argwhere(~missing[index])))
-                noises = np.array([*pool.map(partial(read, index, frame.pixels, motion), places)])
+                noises = np.array([*pool.map(partial(read, index, frame.pixels), places)])
                 # A gain far above the others' shows in the noise. The solver corrects it itself.
                 for place, noise in zip(places, noises, strict=True):
                     if noise > _ODD_NOISE * (usual := np.median(noises)) > 0:

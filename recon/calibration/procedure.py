@@ -1,6 +1,7 @@
 """The steps of a calibration in order."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,17 @@ from gapless.recon.calibration.prediction import check_fit
 from gapless.recon.calibration.refinement import Refinement, Step
 from gapless.recon.calibration.result import Calibration, describe
 from gapless.recon.calibration.scenes import Microscope
+from gapless.recon.calibration.shutter import measure_readout, shows_shutter
+from gapless.recon.sampling import spread_indices
+from gapless.recon.shutter import Flow
 from gapless.storage import Frame
 
 _MOST_FRAMES, _MOST_IMAGES = 24, 384
+_SHUTTER_ROUNDS = 3
 _STAGE, _STEPS = "Calibrating", 4
 _NO_MOUNTING = (
-    "no mounting of this DOE does better, so check the instrument's spots, pitch and pixel size, "
-    "and that no stray light reaches the sensors"
+    "calibration found no better mounting of this DOE, so check the instrument's spots, pitch and "
+    "pixel size, and that no stray light reaches the sensors"
 )
 
 Frames = NDArray[Any] | Frame | Sequence[Frame]
@@ -44,6 +49,7 @@ def calibrate_frames(
     progress: Progress = no_progress,
     *,
     whole_field: bool = True,
+    neighbours: Sequence[Frame] = (),
 ) -> Calibration:
     """Measure how the DOE and the sensors are mounted and wired, and what the lenses do.
 
@@ -56,6 +62,8 @@ def calibrate_frames(
         background: The static counts to subtract, shaped (row, column, y, x).
         progress: Is told of each step.
         whole_field: If false, accept a calibration that holds only where this specimen lies.
+        neighbours: For each frame, the one just before or after it. With them a rolling shutter is
+            measured and undone, if animals move fast enough to show it.
 
     Raises:
         CalibrationRefusedError: If the frames cannot determine the optics. It is a `MisfitError`
@@ -65,7 +73,53 @@ def calibrate_frames(
         raise CalibrationRefusedError(
             "a single spot makes no copies to match, and needs no calibration"
         )
-    frames, backend = _as_frames(frames, instrument), CpuBackend()
+    frames = _as_frames(frames, instrument)
+    flows, start = _flows(instrument, frames, neighbours, background), instrument
+
+    def calibrated() -> Calibration:
+        steady = [flow.at_one_moment(start) for flow in flows if start.rolling_shutter]
+        return _calibrated(instrument, start, steady or frames, background, progress, whole_field)
+
+    # The readout is judged through the optics, and the optics on frames that show one moment.
+    for _ in range(_SHUTTER_ROUNDS if flows else 0):
+        result = None
+        with suppress(CalibrationRefusedError):
+            result = calibrated()
+        readout_s = measure_readout(result.instrument if result else start, flows, background)
+        if readout_s is None and result:
+            return result
+        if readout_s is None:
+            break
+        start = instrument.with_readout(readout_s)
+    return calibrated()
+
+
+def _flows(
+    instrument: Instrument,
+    frames: Sequence[Frame],
+    neighbours: Sequence[Frame],
+    background: Floats | None,
+) -> list[Flow]:
+    """Of a few frames, if the middle one would show a rolling shutter."""
+    middle = len(frames) // 2
+    if not neighbours or not shows_shutter(
+        instrument, frames[middle], neighbours[middle], background
+    ):
+        return []
+    few = spread_indices(len(frames), max(frames_wanted(instrument) // 2, 2))
+    return [Flow(frames[index], [neighbours[index]], background) for index in few]
+
+
+def _calibrated(
+    given: Instrument,
+    instrument: Instrument,
+    frames: Sequence[Frame],
+    background: Floats | None,
+    progress: Progress,
+    whole_field: bool,
+) -> Calibration:
+    """`instrument` is the `given` one with its readout measured."""
+    backend = CpuBackend()
     pyramid = Pyramid(instrument, frames, background, progress)
     if not pyramid.at(MEDIUM).lit.any():
         raise CalibrationRefusedError(
@@ -84,7 +138,7 @@ def calibrate_frames(
         raise
     share = check_fit(Microscope(step.instrument, backend), telling, _NO_MOUNTING)
     progress(_STAGE, _STEPS, _STEPS)
-    return describe(instrument, step, mounting.guessed, share, whole_field)
+    return describe(given, step, mounting.guessed, share, whole_field)
 
 
 def check_optics(

@@ -94,6 +94,7 @@ class Calibration:
             ("blurs", "sensor_blur_max_um", sensor_blurs_um(instrument).max(), 1),
             ("vignetting", "corner_light_percent", 100 * passed.min(), 1),
             ("shading", "sensor_corner_light_percent", 100 * (1 - sum(instrument.shading.loss)), 1),
+            ("rolling shutter", "readout_ms", 1e3 * instrument.readout_s, 2),
         ]
         if band:
             metrics += [
@@ -155,6 +156,7 @@ def _changes(given: Instrument, found: Instrument) -> dict[str, bool]:
         "wiring": found.wiring != given.wiring,
         **{name: bool(changed[parameters[name]].any()) for name in parameters.groups},
         "band": found.spectrum != given.spectrum,
+        "rolling shutter": found.rolling_shutter != given.rolling_shutter,
         "axial colour": not np.isclose(defocus[0], defocus[1], rtol=0.01),
     }
 

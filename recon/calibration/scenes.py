@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.recon.backends.cpu import CpuBackend
-from gapless.recon.backends.interface import Sensors, no_array
+from gapless.recon.backends.interface import Sensors
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.calibration.images import MEDIUM, Flags, Images, Pyramid
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import Copies
 from gapless.recon.solver.footprint import data_seeing
 from gapless.recon.solver.level import Level
+from gapless.recon.solver.sensors import binned_sensors
 
 Pool = NDArray[np.float32]
 
@@ -48,7 +49,8 @@ class Microscope:
         """Choose among the copies, from all of the data or from a pool's `shown` pixels."""
         binned = _Binned(self.sensors(images, frame), images.noise)
         coarse = CoarseSolve(self.model(images.factor), binned, 1.0, None, shown)
-        coarse.finish(rounds)
+        while coarse.unrest > 1 and coarse.rounds < rounds:
+            coarse.advance()
         return coarse
 
     def scenes(
@@ -72,16 +74,11 @@ class Microscope:
         return light, (trust > WHOLLY_KNOWN) * passed**2
 
     def sensors(self, images: Images, frame: int) -> Sensors:
-        light, lift, saturation = images.light[frame], no_array(self.backend, 4), np.inf
-        if images.saturated[frame].any():
-            # Lifting a pixel and subtracting as much marks it as saturated, and keeps its value.
-            saturation = 2 * float(np.abs(light).max())
-            lift = images.saturated[frame] * np.float32(2 * saturation)
-            light = light + lift
+        light, saturated = images.light[frame], images.saturated[frame]
         black = np.where(images.missing[frame], np.float32(np.nan), np.float32(0))
-        never_hot = np.full((*black.shape, 2), 1e30, np.float32)
-        unplaced = no_array(self.backend, 3)
-        return Sensors(light, lift, black, never_hot, saturation, 0.0, 0.0, unplaced, 0.0)
+        if not saturated.any():
+            return binned_sensors(self.backend, light, black, None, np.inf)
+        return binned_sensors(self.backend, light, black, saturated, 2 * float(abs(light).max()))
 
 
 class Scene:

@@ -1,8 +1,9 @@
 """The coarse solve, which decides which of the copies is the real one.
 
 Light only adds, so a dark pixel vetoes every point that has a copy on it. Weighting the data by
-1 / light gives those vetoes their force. Among the explanations that remain, an L1 penalty that is
-lighter where the surroundings are lit prefers few, connected objects to scattered ghosts.
+1 / light gives those vetoes their force. Among the explanations that remain, an L1 penalty decides.
+It is lightest along a ridge of light, so that a piece goes to the body which it continues and not
+to one that it would only thicken. In a video the first ridges are those of the frame before.
 
 The solve works in rounds on a set of tiles. Tiles that go dark are dropped, and light that stays
 unexplained wakes every tile that could be its source. A solve from nothing is the case in which
@@ -24,49 +25,26 @@ from gapless.recon.solver.level import Level
 
 # Brightness, in standard deviations of a dark coarse pixel.
 _DARK = 2.0  # data below this veto
-_SPILLING = 3.0  # an object above this at a tile's edge is about to enter the next
-_LIT = 5.0  # an object above this is worth refining
-_SIGNIFICANT = 6.0  # noise does not reach this in a million pixels
-_FAINT = 10.0  # below this the weights level off, as noise there is the sensor's own
-_HALF_PENALTY = 15.0  # surroundings this bright halve the L1 penalty
+_LIT = 5.5  # noise does not reach this in a million pixels
+_FAINT = 12.0  # the weights level off below this, and so much support halves the L1 penalty
+_LONE = 1.5  # an object whose surroundings have less is a speck
 
 # The priors follow the brightness, not the noise, of a specimen with more contrast than this.
 # Otherwise they would fade away on it, and leave its ghosts standing.
 _BEST_CONTRAST = 200.0
 _RESAMPLED_NOISE = 0.6  # what the B-spline leaves of the binned pixels' noise
-_L1 = 0.15  # the misfit's slope is about 1 for each copy left wholly unexplained
-_TV = 0.012
-_WIDE_SURROUNDINGS = 8.0  # how much the neighbouring tiles count beside the nearest pixels
-# Up to about what one animal gives them: beyond it, a crowd's light would gather in clumps.
-_WIDE_LIMIT = 16.0
-# With a flat penalty, points seen by many copies steal from those seen once. One in proportion to
-# the copies cannot tell an object from its several ghosts. These powers lie between. A speck has
-# no body to vouch for it, so its power is lower: the fewest specks are the likeliest.
-_BODY_COPIES_POWER, _SPECK_COPIES_POWER = 0.9, 0.4
-_HALF_BODY = 1.0  # the neighbouring tiles' mean at which the power is half way
+_L1 = 0.12  # the misfit's slope is about 1 for each copy left wholly unexplained
+_TV = 0.016
+# Of the typical brightness. More makes no better ridge, or bright bodies would rob dim ones.
+_BODY = 0.4
+_RIDGE, _NEAR = 4.0, 0.4  # how much each supports; broad shapes have only the light that is near
+# A body pays for each copy. A speck has nothing to vouch for it, so it pays less for further ones:
+# the fewest specks are the likeliest.
+_SPECK_RELIEF = 0.6
 _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one inside wins
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
-_STEPS_PER_ROUND = 7
-_FIRST_WARM_STEPS, _FIRST_PREVIEW_STEPS = 9, 4  # one round then settles, at the full frame rate
-_RAMP_STEPS = 24
+_STEPS, _RAMP_STEPS = 8, 24
 _SETTLED = 0.002  # see `motion`
-# One ghost that is still draining into its animal moves only this little of a whole field's light.
-# A warm start has had the earlier frames for that; a solve from nothing has to wait for it.
-_SETTLED_AFRESH = 0.0004
-_LAGGING = 0.02  # the motion times the steps, which depends little on how many they were
-# Light that a warm preview leaves in more motion than this lodges on wrong copies, and grows there.
-_ADRIFT = 0.008
-_COLD_PREVIEW_ROUNDS, _MAX_ROUNDS = 7, 40
-# From nothing, most tiles hold only a glimmer that is on its way out. For some rounds, those under
-# this share of the typical brightness are dropped at once; a dim animal wakes its own again.
-_GLIMMER, _CULLING_ROUNDS = 0.1, 3
-_NEWS = 0.001  # unexplained light that is worth another round in a preview
-_LITTLE_NEWS = 0.0001  # and in a full solve
-_ELECTED = 0.1  # the votes that wake a tile; a copy casts up to its weight
-# From nothing, all light is unexplained and elects far too many. So at first a veto counts this
-# many votes; a true source that it excludes is woken by the light that then remains.
-_FIRST_VETO = 4.0
-_HISTORY, _REOPENING_ROUNDS = 0.4, 2  # see `reconsider`
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
 
@@ -105,7 +83,7 @@ class CoarseSolve:
         level, backend = model.level, model.level.backend
         self.level, self._model, self._l1 = level, model, l1
         self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
-        self._levels = Thresholds(_DARK * noise, _SIGNIFICANT * noise, _FAINT * noise, _MODEL_ERROR)
+        self._levels = Thresholds(_DARK * noise, _LIT * noise, _FAINT * noise, _MODEL_ERROR)
         light, trust, weight, self._misfit = level.sensed.pools(4)
         level.sample(measurement.binned, level.sensed, 1.0, light, trust)
         if shown is not None:
@@ -115,18 +93,14 @@ class CoarseSolve:
         self._tile_sums = backend.empty((len(level.sensed), 5))
         backend.weigh_coarse(self.data, self._levels, self._tile_sums)
 
-        self.rounds = self._steps = 0
-        self._motion = np.inf
-        self.unexplained = 1.0
+        self.rounds = 0
+        self.unrest, self.unexplained = math.inf, 1.0
         """The share of the light that is far more than the estimate predicts."""
-        self.warm, self._culling = previous is not None, False
-        self._lagging: bool = previous is not None and (
-            previous.rounds > 1 or previous._motion * previous._steps > _LAGGING
-        )
+        self.warm = previous is not None
         self._before: Array | None = None
         if previous is None:
             self._note_sums(backend.to_host(self._tile_sums))
-            self.restart()
+            self._restart()
         else:
             # The first round borrows the last frame's brightness, which spares a GPU one wait.
             self.typical: float = previous.typical
@@ -143,56 +117,6 @@ class CoarseSolve:
         self.saturated_share: float = saturated / self._total if total else 0.0
         """The share of the light that lies in or beside saturated pixels."""
 
-    def sketch(self) -> bool:
-        """Advance as far as a preview needs, and say whether the estimate settled.
-
-        A warm preview that is nearly settled after one round leaves the rest to the next frame's.
-        That round is longer while the animals move too far between previews for a short one.
-        """
-        before = np.inf
-        while self.rounds < _COLD_PREVIEW_ROUNDS:
-            passable = self.warm and self.rounds == 1 and self._motion <= _ADRIFT
-            moving = not (self.settled or passable)
-            gaining = _NEWS < self.unexplained < before / 2
-            if not (moving or gaining):
-                break
-            before = self.unexplained if self.rounds else np.inf
-            self._advance(_STEPS_PER_ROUND if self._lagging else _FIRST_PREVIEW_STEPS)
-        return self.settled
-
-    @property
-    def settled(self) -> bool:
-        """Whether the estimate is steady enough for a preview."""
-        return self._motion <= 1.5 * _SETTLED
-
-    def finish(self, max_rounds: int = _MAX_ROUNDS) -> bool:
-        """Advance until the estimate settles, and say whether it did."""
-        while self.rounds < max_rounds:
-            # A second round tries the tiles that the first has woken, if they hold much.
-            tried = self.rounds >= 2 or self.unexplained <= _LITTLE_NEWS
-            if tried and self._motion <= (_SETTLED if self.warm else _SETTLED_AFRESH):
-                break
-            self._advance()
-        return self._motion <= _SETTLED
-
-    def reconsider(self) -> None:
-        """Reopen the choice among copies, with the earlier frames as evidence.
-
-        The first rounds of a solve from nothing leave doubtful light spread over all the places
-        that could be its source. Mixed with the warm start, each of those competes again.
-        """
-        tiles, estimate, chosen = self.tiles, self.estimate, self._next
-        self.restart()
-        self._culling = False  # the glimmers are the very places that are to compete
-        self.finish(_REOPENING_ROUNDS)
-        both = TileSet(tiles.backend, chosen | self._next)
-        earlier, fresh = both.pools(2)
-        both.adopt(estimate, tiles, earlier)
-        both.adopt(self.estimate, self.tiles, fresh)
-        fresh += np.float32(_HISTORY) * (earlier - fresh)
-        self.tiles, self.estimate, self._next = both, fresh, both.chosen
-        self._before, self._motion, self._steps = None, np.inf, 0
-
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
         chosen, zoom = (
@@ -202,7 +126,7 @@ class CoarseSolve:
         level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
         return chosen
 
-    def _advance(self, first_warm_steps: int = _FIRST_WARM_STEPS) -> None:
+    def advance(self) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
         backend, copies = self.level.backend, self._model.copies
         tiles = TileSet(backend, self._next)
@@ -215,8 +139,7 @@ class CoarseSolve:
         adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
         problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
         self._reweight(fit, problem, scale)
-        count = first_warm_steps if self.warm and not self.rounds else _STEPS_PER_ROUND
-        fit.advance(problem, range(self._steps, self._steps + count), _RAMP_STEPS)
+        fit.advance(problem, range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS), _RAMP_STEPS)
         self.tiles, self.estimate, self._before = tiles, fit.estimate, fit.previous
 
         backend.gather(forward, fit.estimate, self._misfit)
@@ -225,32 +148,32 @@ class CoarseSolve:
         survey, found, tile_sums, lit = backend.download(fit.survey(), left, self._tile_sums, lit)
         if not self.rounds:
             self._note_sums(tile_sums)
-        self.rounds, self._steps = self.rounds + 1, self._steps + count
-        self._motion, self.unexplained = motion(survey), float(found.sum()) / self._total
+        self.rounds, self.unexplained = self.rounds + 1, float(found.sum()) / self._total
+        # What is new in the frame has yet to move, and deserves a round on the tiles that it wakes.
+        news = 20 * self.unexplained if self.rounds == 1 else 0
+        # A ghost that is still draining into its animal moves little of a whole field's light. Only
+        # a frame that hardly differs from the last can leave that to the next.
+        strictness = 1 if self.warm and self.rounds == 1 else 5
+        self.unrest = max(strictness * motion(survey), news) / _SETTLED
         self.lit_share = float(lit) / math.prod(self.level.object_grid.shape)
         if self.warm and self.unexplained > _STALE:
-            self.restart()
+            self._restart()
             return
         self._next = backend.zeros(self.level.object_tiles, bool)
-        dark, spilling = _DARK * self.noise, _SPILLING * self.noise
-        if self._culling and self.rounds <= _CULLING_ROUNDS:
-            dark, spilling = max(dark, _GLIMMER * self.typical), math.inf
-        backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
+        dark = _DARK * self.noise
+        backend.mark_lit(self.estimate, tiles.places, dark, dark, self._next)
         if self.unexplained:
             self._wake(left)
 
-    def restart(self) -> None:
+    def _restart(self) -> None:
         """Forget the previous frame's estimate."""
         backend = self.level.backend
         self._next = backend.zeros(self.level.object_tiles, bool)
         self.tiles = TileSet(backend, self._next)
         self.estimate, self._before = self.tiles.pool(), None
-        self.warm, self._motion, self.rounds, self._steps = False, np.inf, 0, 0
-        self.unexplained, self._culling = 1.0, True
+        self.warm, self.unrest, self.rounds, self.unexplained = False, math.inf, 0, 1.0
         self._misfit.fill(0)
-        left = self._cast_ballots()
-        backend.xp.minimum(self._misfit, np.float32(_FIRST_VETO) * self._misfit, out=self._misfit)
-        self._wake(left)
+        self._wake(self._cast_ballots())
 
     def _reweight(self, fit: Fit, problem: Problem, scale: float) -> None:
         backend, tiles = self.level.backend, fit.tiles
@@ -258,13 +181,13 @@ class CoarseSolve:
         backend.gather(problem.adjoint, self.data.trust, copies)
         ghosts = Ghosts(
             place_penalty=self._model.place_penalty,
-            l1=self._l1 * _L1 * _HALF_PENALTY * scale,
-            half=_HALF_PENALTY * scale,
-            wide_share=_WIDE_SURROUNDINGS,
-            wide_limit=_WIDE_LIMIT * scale,
-            half_body=_HALF_BODY * scale,
-            speck_power=_SPECK_COPIES_POWER,
-            body_power=_BODY_COPIES_POWER,
+            l1=self._l1 * _L1 * _FAINT * scale,
+            half=_FAINT * scale,
+            body=_BODY * self.typical,
+            ridge_share=_RIDGE,
+            near_share=_NEAR,
+            lone=_LONE * scale,
+            relief=_SPECK_RELIEF,
             floor=_DARK * self.noise,
             tv=_TV,
         )
@@ -280,9 +203,9 @@ class CoarseSolve:
         return left
 
     def _wake(self, left: Array) -> None:
-        """Add the tiles with a point that has unexplained light on its copies, and no veto."""
+        """Add the tiles with a point whose copies have more unexplained light than vetoes."""
         level, backend, copies = self.level, self.level.backend, self._model.copies
         suspects = TileSet(backend, copies.forward.reach(level.sensed, level.object_tiles, left))
         votes = suspects.pool()
         backend.gather(copies.adjoint.between(level.sensed.table, suspects), self._misfit, votes)
-        backend.mark_under(votes, suspects.places, _ELECTED, 1, self._next)
+        backend.mark_under(votes, suspects.places, 0.0, 1, self._next)

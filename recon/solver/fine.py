@@ -26,7 +26,7 @@ from gapless.recon.backends.interface import (
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
+from gapless.recon.solver.fit import SAMPLED_TILES, Fit, Problem, motion, nothing_folded
 from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.halo import MovingHalos, halos_of
 from gapless.recon.solver.level import Level
@@ -39,12 +39,8 @@ from gapless.storage import TiledImage
 _L1, _L1_HALF = 0.5, 0.25
 _TV, _TV_HALF = 9.0, 2.0
 _TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones kept as edges
-_FIRST_STEPS, _STEPS_PER_ROUND = 4, 3
-_RAMP_STEPS = 7
-_SETTLED, _SETTLED_IN_VIDEO, _SETTLED_AT_ONCE = 0.009, 0.015, 0.02  # see `motion`
-_SETTLED_IF_SOFT = 0.5  # of those; detail that a sensor has blurred moves slowly
-_MAX_ROUNDS = 12
-_SAMPLED_TILES = 2048
+_STEPS, _RAMP_STEPS = 3, 7
+_SETTLED = 0.01  # see `motion`
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
 _WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
 
@@ -79,7 +75,6 @@ class FineSolve:
         """Without a `start`, it begins with the coarse object alone."""
         model, level, backend = footprint.model, footprint.model.level, full.backend
         self._model, self._full, self._settings = model, full, settings
-        self._thorough = not coarse.warm
         variance, shot = measurement.variances
         self._noise = math.sqrt(variance)
         self.tiles = tiles = footprint.tiles
@@ -91,7 +86,7 @@ class FineSolve:
             sensors, fit.estimate[...], self._halos = start
         else:
             self._start_from(coarse, start)
-        self._has_detail = isinstance(start, Previous)
+        self._carried = start is not None
         fit.previous[...] = fit.estimate
 
         self.sensed = sensed = footprint.sensed
@@ -117,8 +112,7 @@ class FineSolve:
             self._whole_light = light.copy()
         elif model.halo is not None:
             light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed, misfit)
-        self.rounds = self._steps = 0
-        self.motion = np.inf
+        self.rounds, self.unrest = 0, math.inf
         self.unexplained = 0.0
         """The residual as a share of the light, both as root mean squares, without the noise."""
 
@@ -147,15 +141,13 @@ class FineSolve:
         adjoint = copies.adjoint.between(sharing.shared_table, tiles)
         return Problem(self.data, forward, adjoint, misfit, fold)
 
-    def advance(self, steps: int | None = None) -> None:
+    def advance(self) -> None:
         """Reweight, and take some steps."""
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
-        if self.rounds == 1 and self._thorough and self._problem.fold.normals.size:
+        if self.rounds == 1 and self._problem.fold.normals.size:
             # A fold is exact only at the estimate that it was made at.
-            misfit = self._problem.misfit
-            tiles.backend.misfit(
-                self._forward, self.estimate, self.data.light, self.data.weight, misfit
-            )
+            data, misfit = self.data, self._problem.misfit
+            tiles.backend.misfit(self._forward, self.estimate, data.light, data.weight, misfit)
             self._problem = self._folded(misfit, self._sharing)
         variance = (noise / self._model.level.factor) ** 2
         l1, tv = settings.l1 * _L1 * variance, settings.tv * _TV * variance
@@ -164,28 +156,13 @@ class FineSolve:
         if self._detail_seen is not None:  # a soft sensor's own blur does some of the smoothing
             tiles.backend.xp.multiply(fit.priors.tv, self._detail_seen, out=fit.priors.tv)
         fit.choose_steps(self._problem)
-        count = steps or (_STEPS_PER_ROUND if self.rounds or self._has_detail else _FIRST_STEPS)
-        for step in range(self._steps, self._steps + count):
+        for step in range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS):
             if self._halos:
                 halos = self._halos.given(fit.estimate)
                 tiles.backend.xp.subtract(self._whole_light, halos, out=self.data.light)
             fit.advance(self._problem, range(step, step + 1), _RAMP_STEPS)
-        self.rounds, self._steps = self.rounds + 1, self._steps + count
-
-    def finish(self) -> bool:
-        """Advance until the estimate settles, and say whether it did."""
-        self.advance()
-        # Under a blur too wide to fold, the detail moves slowly long before it is right.
-        if self._has_detail and self._problem.fold.normals.size:
-            self._take_stock()
-            if self.motion <= _SETTLED_AT_ONCE:
-                return True
-        settled = _SETTLED if self._thorough else _SETTLED_IN_VIDEO
-        settled *= _SETTLED_IF_SOFT if self._problem.soft else 1
-        while self.motion > settled and self.rounds < _MAX_ROUNDS:
-            self.advance()
-            self._take_stock()
-        return self.motion <= settled
+        self.rounds += 1
+        self._take_stock()
 
     def image(self, region_um: RegionLike | None) -> TiledImage:
         """The result in the field, whole or round a region."""
@@ -209,7 +186,7 @@ class FineSolve:
         """Residuals a knight's move apart are multiplied. A misfit stays in that, while noise
         averages out, even what a whole row or column shares."""
         backend, count = self.tiles.backend, len(self.sensed)
-        every = count // _SAMPLED_TILES + 1
+        every = count // SAMPLED_TILES + 1
         sums = backend.empty((-(-count // every), 2))
         stencil, source = self._forward, self.estimate
         if soft := self._problem.soft:
@@ -217,7 +194,10 @@ class FineSolve:
         backend.correlate_residual(stencil, source, self.data, every, sums)
         survey, sums = backend.download(self._fit.survey(), sums)
         shared, energy = sums.sum(axis=0, dtype=float)
-        self.motion = motion(survey)
+        # Detail that is carried along never comes to rest. Under a blur, it moves slowly long
+        # before it is right.
+        slack = (1 + self._carried) / (1 + (not self._problem.fold.normals.size))
+        self.unrest = motion(survey) / (_SETTLED * slack)
         self.unexplained = math.sqrt(max(shared, 0) / _PAIRS_PER_PIXEL / max(energy, 1e-9))
         self.unexplained *= self._model.core_share
 

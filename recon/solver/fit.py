@@ -9,7 +9,7 @@ bound. Some of the data may have been folded into the object's frame, and then c
 but a small kernel.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,8 +26,8 @@ from gapless.recon.backends.interface import (
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.softness import SoftData
 
-_SAMPLED_TILES = 1024  # enough to judge convergence by
-_MARGIN = 0.95  # the method's own strides would be barely stable if they stayed
+SAMPLED_TILES = 1024  # enough to judge a whole field by
+_LIVE_ROUNDS, _MOST_ROUNDS = 6, 40
 
 
 class Problem(NamedTuple):
@@ -42,6 +42,23 @@ class Problem(NamedTuple):
     soft: SoftData | None = None
 
 
+class Solve(Protocol):
+    """An estimate that is improved in rounds, each of which begins by reweighting the priors."""
+
+    rounds: int
+    unrest: float
+    """How much the last round still moved, as a multiple of what is taken for settled."""
+
+    def advance(self) -> None: ...
+
+
+def settle(solve: Solve, *, live: bool = False, slack: float = 1.0) -> bool:
+    """The one stopping rule. Someone who watches `live` does not wait for a hopeless frame."""
+    while solve.unrest > slack and solve.rounds < (_LIVE_ROUNDS if live else _MOST_ROUNDS):
+        solve.advance()
+    return solve.unrest <= slack
+
+
 def _momentum_and_stride(number: int, ramp: int) -> tuple[float, float]:
     """Those of Brakhage's nu-method for linear problems, with nu = 1, for a step counted from 0.
 
@@ -50,7 +67,7 @@ def _momentum_and_stride(number: int, ramp: int) -> tuple[float, float]:
     """
     k = min(number + 1, ramp)
     shared = (2 * k + 1) / ((k + 1) * (2 * k + 3))
-    stride = 4 * k * shared * (1.0 if number < ramp else _MARGIN)
+    stride = 4 * k * shared
     return shared * (k - 1) * (2 * k - 3) / (2 * k - 1), stride
 
 
@@ -100,7 +117,7 @@ class Fit:
 
     def survey(self, every: int | None = None) -> Array:
         """`Backend.survey` of some tiles; by default, of enough to judge convergence by."""
-        every = every or len(self.tiles) // _SAMPLED_TILES + 1
+        every = every or len(self.tiles) // SAMPLED_TILES + 1
         sums = self._backend.empty((-(-len(self.tiles) // every), 2))
         self._backend.survey(self.estimate, self.previous, every, sums)
         return sums

@@ -22,17 +22,12 @@ from gapless.recon.solver.measurement import Measurement
 from gapless.storage import Frame, Quality
 
 # Another animal's copy that comes to lie on this one's goes unnoticed until the next overview. In
-# fluorescence that would spoil a measurement, and in darkfield only a close-up.
-_SERVING_S = {"fluorescence": 0.1, "darkfield": 0.6}
-# Where solving the field is dear, a preview's overviews serve for longer: to begin with, and then
-# until the next comes. A late preview is short of the processor, so a second solve would not help.
-_BEGINNING_S, _AWAITED_S = 0.3, 2.0
-_LONGEST_STEP_S = 0.6
-_ROOM_S = 0.1  # few animals leave the tiles round those that they lit in this time
-_SMALL_STEP_S = 0.08  # after no longer than this, one round brings an estimate up to date
-_TINY_STEP_S, _FEWEST_STEPS = 0.02, 2  # and after this, a shorter one
+# fluorescence that would spoil a measurement, and few animals leave their tiles' room in this time.
+_FRESH_S = 0.1
+# Where it spoils only a close-up, or solving the field is dear, an overview serves for longer. A
+# late preview is short of the processor, so a second solve would not help.
+_SERVING_S, _AWAITED_S = 0.6, 2.0
 _FAST_UM_S = 500.0
-_SLACK = 1 / 8  # of a region's side, by which a tracker may correct its place
 
 
 class Overview(NamedTuple):
@@ -51,14 +46,13 @@ class Overview(NamedTuple):
 
 def serving_s(model: FineModel, *, previewed: bool, under_way: bool) -> float:
     """For how long an overview can say who shines on a region."""
-    mode = model.level.instrument.mode
-    if previewed and (mode == "darkfield" or model.halo):
-        return _AWAITED_S if under_way else max(_BEGINNING_S, _SERVING_S[mode])
-    return _SERVING_S[mode]
+    if model.level.instrument.mode == "fluorescence" and not (previewed and model.halo):
+        return _FRESH_S
+    return _AWAITED_S if previewed and under_way else _SERVING_S
 
 
 class FollowedRegion:
-    """Its `fine` solve is of the latest frame that it was given."""
+    """Its `fine` solve is of the latest frame that it was given, and has yet to settle."""
 
     _footprint: Footprint
     _halos: MovingHalos | None
@@ -72,7 +66,7 @@ class FollowedRegion:
         region_um: RegionLike,
         later: Frame | None = None,
     ) -> None:
-        """Begin with the overview's own frame or a `later` one. That has yet to be finished."""
+        """Begin with the overview's own frame or a `later` one."""
         self._model, self._full, self._settings = model, full, settings
         self.overview, self.quality, self._region_um = overview, overview.quality, region_um
         self._t_s = self._placed_t_s = (later or overview).t_s
@@ -83,19 +77,16 @@ class FollowedRegion:
         """Whether it is of the same animal, a moment before."""
         step_s = frame.t_s - self._t_s
         moved_um = np.abs(np.subtract(region_um, self._region_um)).max()
-        slack_um = _SLACK * (region_um[2] - region_um[0])
-        return 0 <= step_s < _LONGEST_STEP_S and bool(moved_um <= slack_um + _FAST_UM_S * step_s)
+        slack_um = (region_um[2] - region_um[0]) / 8  # by which a tracker may correct its place
+        return 0 <= step_s < _SERVING_S and bool(moved_um <= slack_um + _FAST_UM_S * step_s)
 
     def carry_on(self, frame: Frame, region_um: RegionLike, overview: Overview) -> None:
-        step_s, self._t_s, self._region_um = frame.t_s - self._t_s, frame.t_s, region_um
+        self._t_s, self._region_um = frame.t_s, region_um
         if overview is not self.overview:
             self.quality = overview.quality
-        due = frame.t_s - self._placed_t_s >= _ROOM_S
+        due = frame.t_s - self._placed_t_s >= _FRESH_S
         start = self._place_anew(overview) if due else self.fine.estimate
         self.fine = self._solve(self._later(frame, start))
-        self.fine.advance(_FEWEST_STEPS if step_s <= _TINY_STEP_S else None)
-        if step_s > _SMALL_STEP_S:  # more rounds would gain little, and lengthen the next step
-            self.fine.advance()
 
     def _place_anew(self, overview: Overview) -> Array:
         """Move the footprint along with the animals, and give the estimate on its new tiles."""

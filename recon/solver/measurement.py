@@ -1,6 +1,5 @@
 """A raw frame made ready for the solver, with its black level and noise measured from itself."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -10,20 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.jit import kernel, prefetch
-from gapless.recon.backends.interface import (
-    COARSE,
-    HOT_CONTRAST,
-    Array,
-    Backend,
-    Sensors,
-    Static,
-    no_array,
-)
-from gapless.recon.background.motion import STILL, BackgroundFollower, Motion
+from gapless.recon.backends.interface import Array, Backend, Sensors
+from gapless.recon.solver.sensors import as_sensors, bin_sensors, binned_sensors
+from gapless.recon.solver.static import DeviceBackground, Motion
 from gapless.recon.stalling import dead_sensors
 from gapless.recon.trust import Fault
 from gapless.storage import Frame
 from gapless.storage.saturation import piled_ceilings
+from gapless.storage.static.landmarks import Sighting
 
 _Floats = NDArray[np.float32]
 
@@ -32,60 +25,10 @@ FAR_MORE = 2.5
 
 _DARK_SHARE = 0.3  # of a sensor, under any specimen that can be solved
 _LIT_SIGMAS = 6.0
-_LEAST_STATIC_PATCHES = 6
 _PATCH = 6
 _PATCHES = 1536  # sampled from each frame to measure its noise
 _ROUNDING_NOISE = 12**-0.5
-_HOT_SIGMAS = 8.0
 _BINNED_NOISE = 1 / 12  # what triangle binning leaves of white noise
-_LEAST_DRIFT_PX = 0.015  # less is not worth interpolating for
-_KEPT_SHIFTS, _KEPT_CORNERS = 36, 6  # a chip that shakes goes to and fro among a few
-
-
-class DeviceBackground:
-    """Static counts on the device, which follow the lamp and the chip from frame to frame."""
-
-    def __init__(self, backend: Backend, counts: _Floats, mend_hot: bool) -> None:
-        self._backend, self.follower = backend, BackgroundFollower(counts)
-        self.patches = _patches(counts)
-        self.floors, noise = _dark_patches(self.patches)
-        noise = max(noise, 1.0) if mend_hot else np.inf
-        if mend_hot and self.follower.coverage:
-            counts = _without_hot_pixels(counts, self.floors, _HOT_SIGMAS * noise)
-        self._sensors = _as_sensors(backend, backend.to_device(counts), self.floors, noise)
-        self.counts = self._sensors.pixels
-        self._shifted: dict[tuple[int, int], Array] = {}
-        self._corners: dict[tuple[tuple[int, int], ...], Array] = {}
-
-    def binned(self, motion: Motion) -> Static:
-        """The background as binning sees it, interpolated between whole pixels of drift."""
-        lamp, y, x = motion
-        top, left = math.floor(y), math.floor(x)
-        rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
-        shifts = tuple((row, column) for row in rows for column in columns)
-        xp = self._backend.xp
-        corners = _kept(
-            self._corners, _KEPT_CORNERS, shifts, lambda: xp.stack([*map(self._bin, shifts)])
-        )
-        a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
-        return Static(corners, (a, b, c, d))
-
-    def _bin(self, shift: tuple[int, int]) -> Array:
-        return _kept(
-            self._shifted,
-            _KEPT_SHIFTS,
-            shift,
-            lambda: _bin(self._backend, self._sensors, None, shift)[0],
-        )
-
-
-def _kept(arrays: dict[Any, Array], most: int, key: object, make: Callable[[], Array]) -> Array:
-    """Unlike `lru_cache` on a method, this makes no cycle that would hold on to device memory."""
-    if key not in arrays:
-        if len(arrays) >= most:
-            del arrays[next(iter(arrays))]
-        arrays[key] = make()
-    return arrays[key]
 
 
 class _Patches(NamedTuple):
@@ -109,15 +52,16 @@ class Arrival(NamedTuple):
     """(row, column): how many times that a sensor has, if it is clearly noisier; else 1."""
     background: DeviceBackground | None
     motion: Motion
+    sighting: Sighting | None
+    """What each sensor shows of the background."""
 
     def sensors(self, backend: Backend, mend_hot: bool) -> Sensors:
         """The frame with its background, and only a rough black level."""
-        sensors = _as_sensors(
-            backend, self.pixels(), self.floors, self.noise if mend_hot else np.inf
-        )
+        noise = self.noise if mend_hot else np.inf
+        sensors = as_sensors(backend, self.pixels(), self.floors, noise)
         if self.background is None:
             return sensors
-        lamp, y, x = map(float, self.motion)
+        lamp, y, x, _ = self.motion
         return sensors._replace(background=self.background.counts, lamp=lamp, drift_y=y, drift_x=x)
 
 
@@ -147,65 +91,55 @@ class Measurement:
         light = np.where(light > least, light, 0)
         return np.asarray((light**2).sum(axis=1) / np.maximum(light.sum(axis=1), 1e-9), np.float32)
 
-    @cached_property
-    def static_ratios(self) -> _Floats:
-        """(sensor, 2): the quartiles of the light over the background's, where that is lit.
-
-        They are NaN for a sensor with too little static light, or none.
-        """
-        arrival, background, count = self.arrival, self.arrival.background, self.black.size
-        if background is None:
-            return np.full((count, 2), np.nan, np.float32)
-        static = (background.patches.means - background.floors[..., None]).reshape(count, -1)
-        seen = (arrival.patches.means - arrival.floors[..., None]).reshape(count, -1)
-        lit = static > 3 * arrival.noise
-        ratios = np.sort(seen / np.where(lit, static, np.float32(np.nan)))
-        patches = lit.sum(axis=1, keepdims=True)
-        quartiles = np.take_along_axis(ratios, patches * (1, 3) // 4, axis=1)
-        return np.where(patches >= _LEAST_STATIC_PATCHES, quartiles, np.float32(np.nan))
-
     def remedied(self, faults: Mapping[int, Fault]) -> "Measurement":
         """With some more sensors left out or corrected."""
         if not faults:
             return self
         faults, black = {**self.faults, **faults}, self.black.copy()
-        scales = np.ones_like(black)
-        for sensor, fault in faults.items():
-            if fault.corrected:
-                scales.flat[sensor] = 1 / fault.factor
-            else:
-                black.flat[sensor] = np.nan
-        changes = {"black": self.backend.to_device(black), "scales": self.backend.to_device(scales)}
+        black.flat[[sensor for sensor, fault in faults.items() if not fault.corrected]] = np.nan
+        scales = _scales(self.backend, black, self.arrival.motion, faults)
+        changes = {"black": self.backend.to_device(black), "scales": scales}
         sensors, binned = self.sensors._replace(**changes), self.binned._replace(**changes)
         return replace(self, sensors=sensors, binned=binned, black=black, faults=faults)
 
     @cached_property
     def variances(self) -> tuple[float, float]:
         """That of a pixel that only the background lights, and what each count of light adds."""
-        _, missing, patches, floors, noise, noisiness, background, _ = self.arrival
+        _, missing, patches, floors, noise, noisiness, background, motion, _ = self.arrival
         missing = missing | (noisiness > FAR_MORE)
         variances, dark = patches.variances[~missing], noise**2
         light = (patches.means - floors[..., None])[~missing]
         if (lit := light > 3 * noise).sum() < 10:
-            return dark, 0.0
+            return dark * motion.scale**2, 0.0
         shot = max(float(np.median((variances[lit] - dark) / light[lit])), 0.0)
-        return dark + (0.0 if background is None else shot * float(np.median(light))), shot
+        dark += 0.0 if background is None else shot * float(np.median(light))
+        return dark * motion.scale**2, shot * motion.scale
 
     def sensors_of(self, later: Frame) -> Sensors:
         """Those of a frame of a moment later, whose noise and black level are taken to be alike."""
         backend, missing, background = self.backend, self.arrival.missing, self.arrival.background
         missing = missing if later.missing is None else missing | later.missing
-        lamp, y, x = map(float, _motion_of(later, missing, background))
-        black = np.where(missing, np.float32(np.nan), self.black)
+        black, motion = np.where(missing, np.float32(np.nan), self.black), Motion()
         if background is not None:  # it holds its own black level, which the flicker would scale
-            black -= (lamp - self.arrival.motion.lamp) * background.floors
+            motion, _ = background.follow(later.pixels, missing, self.arrival.noise)
+            black -= (motion.lamp - self.arrival.motion.lamp) * background.floors
         return self.sensors._replace(
             pixels=backend.upload(later.pixels)(),
             black=backend.to_device(black),
-            lamp=lamp,
-            drift_y=y,
-            drift_x=x,
+            lamp=motion.lamp,
+            drift_y=motion.drift_y_px,
+            drift_x=motion.drift_x_px,
+            scales=_scales(backend, black, motion, self.faults),
         )
+
+
+def _scales(
+    backend: Backend, black: _Floats, motion: Motion, faults: Mapping[int, Fault]
+) -> Array | None:
+    scales = np.full_like(black, motion.scale)
+    for sensor, fault in faults.items():
+        scales.flat[sensor] /= fault.factor if fault.corrected else 1
+    return None if (scales == 1).all() else backend.to_device(scales)
 
 
 def send(backend: Backend, frame: Frame, background: DeviceBackground | None) -> Arrival:
@@ -216,16 +150,8 @@ def send(backend: Backend, frame: Frame, background: DeviceBackground | None) ->
         missing |= frame.missing
     noisiness = _noisiness(frame.pixels, patches, missing)
     floors, noise = _dark_patches(patches, missing | (noisiness > FAR_MORE))
-    motion = _motion_of(frame, missing, background)
-    return Arrival(pixels, missing, patches, floors, noise, noisiness, background, motion)
-
-
-def _motion_of(
-    frame: Frame, missing: NDArray[np.bool_], background: DeviceBackground | None
-) -> Motion:
-    motion = STILL if background is None else background.follower.measure(frame.pixels, missing)
-    drifts = max(abs(motion.drift_y_px), abs(motion.drift_x_px)) >= _LEAST_DRIFT_PX
-    return motion if drifts else Motion(motion.lamp)
+    static = background.follow(frame.pixels, missing, noise) if background else (Motion(), None)
+    return Arrival(pixels, missing, patches, floors, noise, noisiness, background, *static)
 
 
 def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
@@ -233,7 +159,7 @@ def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     xp, missing, background = backend.xp, arrival.missing, arrival.background
     sensors = arrival.sensors(backend, mend_hot)
     static = None if background is None else background.binned(arrival.motion)
-    means, peaks = _bin(backend, sensors, static)
+    means, peaks = bin_sensors(backend, sensors, static)
     highest = peaks.reshape(missing.size, -1).max(axis=1)[:, None]
     samples = [each[..., ::2, ::4].reshape(missing.size, -1) for each in (peaks, means)]
     found = backend.to_host(xp.concatenate([highest, *samples], axis=1))
@@ -242,28 +168,14 @@ def measure(backend: Backend, arrival: Arrival, mend_hot: bool) -> Measurement:
     black, binned_noise = _black_levels(
         ordered, missing.ravel(), least_noise, arrival.noisiness.ravel()
     )
-    black = black.reshape(missing.shape)
-    sensors = sensors._replace(
-        black=backend.to_device(black), saturation=_saturation(some_peaks[~missing.ravel()])
-    )
-    binned = _binned_sensors(backend, sensors, means, peaks)
+    black, ceiling = black.reshape(missing.shape), _saturation(some_peaks[~missing.ravel()])
+    scales = _scales(backend, black, arrival.motion, {})
+    sensors = sensors._replace(black=backend.to_device(black), saturation=ceiling, scales=scales)
+    saturated = peaks >= ceiling if ceiling < np.inf else None
+    binned = binned_sensors(backend, means, sensors.black, saturated, ceiling)
     faults = dict.fromkeys(np.flatnonzero(missing).tolist(), Fault("missing"))
+    binned, binned_noise = binned._replace(scales=scales), binned_noise * arrival.motion.scale
     return Measurement(backend, arrival, sensors, binned, binned_noise, black, ordered, faults)
-
-
-@kernel
-def _without_hot_pixels(counts: _Floats, floors: _Floats, margin: float) -> _Floats:
-    """They stay where they are, so moving the background must not move them. See `Sensors`."""
-    mended = counts.copy()
-    for row, column in np.ndindex(floors.shape):
-        image, floor = counts[row, column], floors[row, column]
-        for y in range(1, image.shape[0] - 1):
-            for x in range(1, image.shape[1] - 1):
-                if image[y, x] > floor + margin + HOT_CONTRAST * max(image[y - 1, x] - floor, 0):
-                    around = image[y - 1, x], image[y + 1, x], image[y, x - 1], image[y, x + 1]
-                    if image[y, x] > floor + margin + HOT_CONTRAST * max(max(around) - floor, 0):
-                        mended[row, column, y, x] = max(sum(around) / 4, floor)
-    return mended
 
 
 @lru_cache(maxsize=4)
@@ -349,33 +261,6 @@ def _quantile(values: _Floats, share: float) -> float:
     return float(np.sort(values, axis=None)[int(share * values.size)])
 
 
-def _as_sensors(backend: Backend, pixels: Array, floors: _Floats, noise: float) -> Sensors:
-    """Sensors that are ready to be binned. A `Level` adds where they lie."""
-    hot_above = np.stack([floors, floors + _HOT_SIGMAS * noise], axis=-1).astype(np.float32)
-    return Sensors(
-        pixels,
-        no_array(backend, 4),
-        no_array(backend, 2),
-        backend.to_device(hot_above),
-        np.inf,
-        0.0,
-        0.0,
-        no_array(backend, 3),
-        0.0,
-    )
-
-
-def _bin(
-    backend: Backend, sensors: Sensors, static: Static | None, shift: tuple[int, int] = (0, 0)
-) -> tuple[Array, Array]:
-    rows, columns, height, width = sensors.pixels.shape
-    shape = (rows, columns, height // COARSE, width // COARSE)
-    means, peaks = backend.empty(shape), backend.empty(shape)
-    static = static or Static(no_array(backend, 5), (0.0, 0.0, 0.0, 0.0))
-    backend.bin_sensors(sensors, shift, static, means, peaks)
-    return means, peaks
-
-
 def _black_levels(
     ordered: _Floats, missing: NDArray[np.bool_], noise: float, noisiness: _Floats
 ) -> tuple[_Floats, float]:
@@ -422,15 +307,3 @@ def _saturation(peaks: _Floats) -> float:
     digits = f"{brightest:b}".rstrip("0")
     full_scale = brightest if len(digits) >= 8 and "0" not in digits else np.inf
     return float(piled_ceilings(peaks).min(initial=full_scale))
-
-
-def _binned_sensors(backend: Backend, sensors: Sensors, means: Array, peaks: Array) -> Sensors:
-    lift = no_array(backend, 4)
-    if sensors.saturation < np.inf:
-        # Lifting a pixel and subtracting as much marks it as saturated, and keeps its value.
-        lift = (peaks >= sensors.saturation) * np.float32(2 * sensors.saturation)
-        means += lift
-    never_hot = backend.xp.full_like(sensors.hot_above, 1e30)
-    return sensors._replace(
-        pixels=means, background=lift, hot_above=never_hot, lamp=1.0, drift_y=0.0, drift_x=0.0
-    )

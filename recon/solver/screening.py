@@ -15,6 +15,7 @@ from gapless.optics.geometry import sensor_gains
 from gapless.recon.backends.interface import TRUSTED
 from gapless.recon.backends.tiling import Shifts
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
+from gapless.recon.solver.fit import settle
 from gapless.recon.solver.measurement import FAR_MORE, Measurement
 from gapless.recon.trust import MISFIT_COARSE, Fault
 
@@ -26,7 +27,6 @@ _PLAIN, _BODY = 10.0, 0.3  # a prediction counts from this many σ, and this sha
 _LEAST_PIXELS = 12
 _LEAST_CONFIRMED = 0.3  # the share of the others' light that they must see twice
 _NO_LIGHT = 0.2  # of what it should show
-_AS_EXPECTED = 0.4  # by this share the lamp, a drift and the animals may change static light
 _TELLING = (0.15, 0.5)  # the quantiles to judge by; light that was not predicted raises the rest
 _ONE_RATIO = 1.5  # from the low ratio to the high one
 _ALIKE = 2.0  # animals differ in brightness by less than this factor
@@ -42,13 +42,15 @@ class Screening:
 
     def at_a_glance(self, measurement: Measurement) -> dict[int, Fault]:
         """What needs no solve: the static light, and the noise."""
-        faults, ratios = {}, measurement.static_ratios
-        judged = np.flatnonzero(~np.isnan(ratios[:, 0] + measurement.black.ravel()))
-        as_expected = np.abs(ratios[judged] - 1).max(axis=1) < _AS_EXPECTED
-        if 2 * as_expected.sum() > len(judged):
-            for sensor in judged[~as_expected].tolist():
-                if fault := _verdict(measurement, sensor, *ratios[sensor].tolist()):
-                    faults[sensor] = fault
+        faults, found = {}, measurement.arrival.sighting
+        if found is not None:
+            lamps, doubts = found.poses[:, 1], found.errors[:, 0]
+            judged = np.isfinite(doubts) & ~measurement.arrival.missing.ravel()
+            if 2 * (found.shown & (lamps < FAR_MORE)).sum() > judged.sum():
+                for sensor in np.flatnonzero(found.fits).tolist():
+                    ratio = float(lamps[sensor]) / measurement.arrival.motion.lamp
+                    if fault := _verdict(measurement, sensor, ratio, ratio):
+                        faults[sensor] = fault
         # Far more noise would fill the field with specks. With as much more light, it is gain.
         noisiness = measurement.arrival.noisiness.ravel()
         excesses = noisiness / np.maximum(self._gains, 1)
@@ -94,7 +96,7 @@ class Screening:
         level, backend = self._model.level, self._model.level.backend
         left_out = dict.fromkeys(np.flatnonzero(suspects).tolist(), Fault("missing"))
         trial = CoarseSolve(self._model, measurement.remedied(left_out), self._l1, None)
-        trial.sketch()
+        settle(trial, live=True)
         if trial.unexplained > most_left:
             return {}
         seen, (predicted, light, trust) = trial.tiles.pool(), level.sensed.pools(3)
@@ -144,4 +146,5 @@ def _verdict(measurement: Measurement, sensor: int, low: float, high: float) -> 
 
 def _brighter(measurement: Measurement, sensor: int, gain: float) -> Fault:
     """The light can be corrected only if the background was taken with the sensor as it is now."""
-    return Fault("bright", gain, corrected=not measurement.static_ratios[sensor, 0] > gain**0.5)
+    found = measurement.arrival.sighting
+    return Fault("bright", gain, corrected=not (found and found.poses[sensor, 1] > gain**0.5))

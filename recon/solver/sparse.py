@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -17,21 +17,18 @@ from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
 from gapless.recon.solver.fine import FineSolve, Previous
+from gapless.recon.solver.fit import settle
 from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
 from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours
 from gapless.recon.solver.level import Level
-from gapless.recon.solver.measurement import Arrival, DeviceBackground, Measurement, measure, send
+from gapless.recon.solver.measurement import Arrival, Measurement, measure, send
 from gapless.recon.solver.screening import SUSPICIOUS, Screening
+from gapless.recon.solver.static import DeviceBackground
 from gapless.recon.trust import MISFIT_COARSE, MISFIT_FINE, Fault, light_warnings
 from gapless.storage import Frame, Quality, TiledImage
 
 _MOST_PREFETCHED = 3
-_REGION_ROUNDS = 4  # ghosts that a preview leaves would show at full resolution
-_FOLLOWING_ROUNDS = 2
-# Reweighting favours what is already lit, so a piece of an animal that a warm start has once put on
-# the wrong copy stays there, and grows as the animal moves. Reconsidering ends that. It is
-# due after this many seconds of video, or as many frames as that takes at the full rate.
-_AFRESH_S, _PREVIEW_AFRESH_S, _FULL_RATE_FPS = 0.3, 10.0, 120
+_PREVIEW_SLACK = 4.0  # what is left over, the next preview does
 _DETAIL_LASTS_S = 0.04  # after longer, an animal has moved too far for its old detail to help
 _SCREENING_LASTS_S = 1.0  # live, where there is no time to screen every frame
 
@@ -49,8 +46,7 @@ class SparseSolver:
         self._measurement: Measurement | None = None
         self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
         self._prefetch_lock = threading.Lock()
-        self._t_s = self._afresh_t_s = 0.0
-        self._warm_frames = 0
+        self._t_s = 0.0
         self._previous: tuple[float, Previous] | None = None
         self._followed: FollowedRegion | None = None
         self._screening = Screening(self._coarse_model, settings.l1)
@@ -95,21 +91,22 @@ class SparseSolver:
             self._background = DeviceBackground(self._backend, self._counts, mend_hot)
         self._background_is_new = False
         measurement = measure(self._backend, self._arrival(frame), mend_hot)
-        if self._coarse is None or not self._coarse.warm:
-            self._afresh_t_s, self._warm_frames = self._t_s, 0
-        self._t_s, self._warm_frames = frame.t_s, self._warm_frames + 1
-        self._start, self._is_screened = self._coarse, False
+        self._t_s, self._start, self._is_screened = frame.t_s, self._coarse, False
         self._begin(measurement.remedied(self._screening.at_a_glance(measurement)))
 
     def _begin(self, measurement: Measurement) -> None:
         self._measurement = measurement
         self._coarse = CoarseSolve(self._coarse_model, measurement, self._settings.l1, self._start)
 
-    def _screened(self, solve: Callable[[], bool], *, live: bool) -> bool:
+    def _settled(self, *, live: bool, slack: float = 1.0) -> bool:
         """Solve coarsely, and again if a sensor proves to be the cause of unexplained light.
 
         Unless it is `live`, what is found depends on no other frame.
         """
+
+        def solve() -> bool:
+            return settle(self._loaded()[1], live=live, slack=slack)
+
         if self._is_screened:
             return solve()
         self._is_screened, (measurement, _) = True, self._loaded()
@@ -141,18 +138,13 @@ class SparseSolver:
         return arrival
 
     def preview(self) -> tuple[TiledImage, Quality]:
-        converged = self._screened(self._previewed, live=True)
+        converged = self._settled(live=True, slack=_PREVIEW_SLACK)
         _, coarse = self._loaded()
         image = coarse.level.to_field(coarse.tiles, coarse.estimate)
         return image, self._quality(converged, 0.0)
 
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
-        if region_um is None:
-            converged = self._screened(self._finished, live=False)
-        else:
-            # Someone watches a region live, so it does not wait for the whole field to settle.
-            self._screened(self._sketched, live=True)
-            converged = self._loaded()[1].finish(_REGION_ROUNDS)
+        converged = self._settled(live=region_um is not None)
         measurement, coarse = self._loaded()
         model, lit = self._fine_model, coarse.tiles_lit(self._fine_model.level)
         if region_um is None:
@@ -162,7 +154,7 @@ class SparseSolver:
             footprint = Footprint.among(model, chosen, lit)
         previous = self._recent_detail() if coarse.warm else None
         fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)
-        converged &= fine.finish()
+        converged &= settle(fine, live=region_um is not None)
         if region_um is None:
             solved = Previous((fine.estimate, fine.tiles), (coarse.estimate, coarse.tiles))
             self._previous = self._t_s, solved
@@ -173,7 +165,8 @@ class SparseSolver:
             return None
         measurement, coarse = self._loaded()
         # Further rounds replace a solve's arrays, and never write into them.
-        return Overview(self._t_s, measurement, copy(coarse), self._quality(coarse.settled, 0.0))
+        quality = self._quality(coarse.unrest <= _PREVIEW_SLACK, 0.0)
+        return Overview(self._t_s, measurement, copy(coarse), quality)
 
     def follow(
         self, frame: Frame, region_um: RegionLike, given: Overview | None
@@ -189,50 +182,23 @@ class SparseSolver:
         recent = (each for each in known if abs(frame.t_s - each.t_s) < longest_s)
         overview = max(recent, key=lambda each: each.t_s, default=None)
         if overview is None:
-            followed = self._follow_afresh(frame, region_um)
-        elif followed is None:
-            followed = FollowedRegion(model, self._full, self._settings, overview, region_um, frame)
-            followed.fine.finish()
+            self.load(frame)
+            self._settled(live=True)
+            followed, overview = None, self.overview()
+        assert overview is not None
+        if followed is None:
+            later = frame if overview.t_s != frame.t_s else None
+            followed = FollowedRegion(model, self._full, self._settings, overview, region_um, later)
         else:
             followed.carry_on(frame, region_um, overview)
+        settle(followed.fine, live=True, slack=_PREVIEW_SLACK if followed is self._followed else 1)
         self._followed = followed
         return followed.fine.image(region_um), followed.quality
-
-    def _follow_afresh(self, frame: Frame, region_um: RegionLike) -> FollowedRegion:
-        self.load(frame)
-        self._screened(self._previewed, live=True)
-        model = self._fine_model
-        converged = self._loaded()[1].finish(_REGION_ROUNDS if model.halo else _FOLLOWING_ROUNDS)
-        overview = self.overview()
-        assert overview is not None
-        followed = FollowedRegion(model, self._full, self._settings, overview, region_um)
-        converged &= followed.fine.finish()
-        followed.quality = self._quality(converged, followed.fine.unexplained)
-        return followed
 
     def _recent_detail(self) -> Previous | None:
         if self._previous and 0 < self._t_s - self._previous[0] <= _DETAIL_LASTS_S:
             return self._previous[1]
         return None
-
-    def _reconsider_after(self, limit_s: float) -> None:
-        _, coarse = self._loaded()
-        age_s = max(abs(self._t_s - self._afresh_t_s), self._warm_frames / _FULL_RATE_FPS)
-        if coarse.warm and age_s >= limit_s:
-            coarse.reconsider()
-            coarse.finish()  # also in a preview, where what is left over would be tracked
-
-    def _finished(self) -> bool:
-        self._reconsider_after(_AFRESH_S)
-        return self._loaded()[1].finish()
-
-    def _previewed(self) -> bool:
-        self._reconsider_after(_PREVIEW_AFRESH_S)
-        return self._sketched()
-
-    def _sketched(self) -> bool:
-        _, coarse = self._loaded()
-        return coarse.settled if coarse.rounds else coarse.sketch()
 
     def _loaded(self) -> tuple[Measurement, CoarseSolve]:
         assert self._measurement is not None

@@ -14,6 +14,7 @@ from gapless.app.live import actions
 from gapless.app.live.aids import Exposure
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.session import LiveSession
+from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
 
 _TOO_SATURATED = 1e-4
@@ -71,7 +72,7 @@ class AidsBox:
         if not self._session.jobs.current:
             self.freeze.setChecked(background.frozen)
         self.sensors.show_health(
-            array.health(), worker.previewer.solver.faults, worker.previewer.wiring
+            array.health(), worker.previewer.solver.faults, Wiring.of(worker.previewer.instrument)
         )
         if exposure and exposure is not self._shown:
             self._shown, share = exposure, exposure.saturated_share

@@ -84,6 +84,20 @@ def collect_light(
     return Light(shape, np.concatenate(all_runs), np.concatenate(all_counts), ceiling)
 
 
+def blend_rows(lights: Iterable[Light], shares: NDArray[np.float64]) -> Light:
+    """The sum of some lights, each with its own share of every row of the frame."""
+    places, counts = [], []
+    for light, by_row in zip(lights, shares, strict=True):
+        weights = by_row[(indices := light.indices) // light.shape[3]]
+        places.append(indices[weights > 0])
+        counts.append((light.counts * weights)[weights > 0])
+    lit, owners = np.unique(np.concatenate(places), return_inverse=True)
+    firsts = np.flatnonzero(np.diff(lit, prepend=-2) > 1)
+    runs = np.column_stack([lit[firsts], np.diff(firsts, append=len(lit))])
+    sums = np.bincount(owners, np.concatenate(counts)).astype(np.float32)
+    return Light(light.shape, runs, sums, light.ceiling)
+
+
 def _repaint(
     canvas: NDArray[np.float32], painted: NDArray[np.bool_], image: NDArray[np.float32]
 ) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.drivers.simulation.imaging.atlas import Atlas, build_atlas
-from gapless.drivers.simulation.imaging.light import Light, Readout, collect_light
+from gapless.drivers.simulation.imaging.light import Light, Readout, blend_rows, collect_light
 from gapless.drivers.simulation.imaging.painting import STRIP, Copies, Panels, paint, panels_within
 from gapless.drivers.simulation.imaging.settings import ImagingSettings
 from gapless.drivers.simulation.specimens.specimen import (
@@ -18,7 +18,13 @@ from gapless.drivers.simulation.specimens.specimen import (
     sample_pixel_um,
 )
 from gapless.optics import Instrument, Spectrum, sensor_origins_um
-from gapless.optics.geometry import sensor_blurs_um, sensor_gains, sensor_poses, to_built
+from gapless.optics.geometry import (
+    row_delays_s,
+    sensor_blurs_um,
+    sensor_gains,
+    sensor_poses,
+    to_built,
+)
 from gapless.optics.wiring import Wiring
 
 _Points = NDArray[np.float64]
@@ -26,6 +32,7 @@ _Points = NDArray[np.float64]
 _WIDEST_BLUR_UM = 50.0  # no animal is recognisable beyond this, and the lit area keeps growing
 _REACH_MARGIN = 1.5  # covers the largest distortion that an instrument may have
 _FINE_LINES = 4096
+_MOMENTS = 9  # of a rolling shutter; the rows in between are a blend of two
 
 
 class Projector:
@@ -63,11 +70,21 @@ class Projector:
         return np.asarray(np.array(settings.drift_um) * settled + shaken_um)
 
     def light(self, t_s: float = 0.0) -> Light:
-        sprites, chip_um, last = self.specimen.sprites(t_s), self.chip_um(t_s), self._last
+        chip_um, delays_s = self.chip_um(t_s), row_delays_s(self.instrument).ravel()
+        if self.instrument.readout_s:
+            moments_s, step_s = np.linspace(delays_s.min(), delays_s.max(), _MOMENTS, retstep=True)
+            shares = np.maximum(1 - np.abs(delays_s - moments_s[:, None]) / step_s, 0)
+            light = blend_rows((self._at(t_s + each_s, chip_um) for each_s in moments_s), shares)
+        else:
+            light = self._at(t_s, chip_um)
+        if self.settings.flicker:
+            return replace(light, counts=light.counts * np.float32(self.lamp(t_s)))
+        return light
+
+    def _at(self, t_s: float, chip_um: _Points) -> Light:
+        sprites, last = self.specimen.sprites(t_s), self._last
         if last is None or last[0] is not sprites or (last[1] != chip_um).any():
             last = self._last = sprites, chip_um, self._project(sprites, chip_um)
-        if self.settings.flicker:
-            return replace(last[2], counts=last[2].counts * np.float32(self.lamp(t_s)))
         return last[2]
 
     def _jitter(self, t_s: float) -> _Points:

@@ -31,13 +31,13 @@ from gapless.recon.backends.cpu.simd import (
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
 from gapless.recon.backends.interface import (
     COARSE,
-    HOT_CONTRAST,
     LOWEST_SATURATION,
     TILE,
     Array,
     Sensors,
     Static,
 )
+from gapless.storage.static.posing import HOT_CONTRAST
 
 BAND = 25
 """The coarse rows of one sensor that are binned as one item of work."""

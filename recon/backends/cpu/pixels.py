@@ -12,7 +12,8 @@ from gapless.recon.backends.cpu.simd import (
     where_less,
 )
 from gapless.recon.backends.cpu.threads import helper
-from gapless.recon.backends.interface import HOT_CONTRAST, TILE, Array, Sensors
+from gapless.recon.backends.interface import TILE, Array, Sensors
+from gapless.storage.static.posing import HOT_CONTRAST
 
 
 @helper

@@ -20,7 +20,8 @@ from gapless.recon.backends.cpu.simd import (
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
 from gapless.recon.backends.cpu.tiles import AREA, read_window
-from gapless.recon.backends.interface import HOT_CONTRAST, LEAST_SHADE, TILE, Array, Sensors, Warp
+from gapless.recon.backends.interface import LEAST_SHADE, TILE, Array, Sensors, Warp
+from gapless.storage.static.posing import HOT_CONTRAST
 
 _WINDOW = 2 * TILE  # the side of the source patch from which one tile is resampled
 _MAX_TAPS = 12

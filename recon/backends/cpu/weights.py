@@ -4,8 +4,10 @@ from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
     full,
+    large_scratch,
     load,
     maximum,
+    minimum,
     root,
     scratch,
     store,
@@ -15,6 +17,7 @@ from gapless.recon.backends.cpu.simd import (
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
 from gapless.recon.backends.cpu.tiles import AREA, read_window, slot_at
 from gapless.recon.backends.interface import (
+    LINE_STEPS,
     TILE,
     TRUSTED,
     Array,
@@ -25,9 +28,8 @@ from gapless.recon.backends.interface import (
     Thresholds,
 )
 
-_STRIDE = 2 * TILE
+_STRIDE = 3 * TILE
 _BOX_TWICE = (1 / 9, 2 / 9, 3 / 9, 2 / 9, 1 / 9)
-_BOX_FOUR_TIMES = tuple(count / 81 for count in (1, 4, 10, 16, 19, 16, 10, 4, 1))
 
 
 @shared_kernel
@@ -109,7 +111,7 @@ def reweight_coarse(
     ghosts: Ghosts,
     out: Priors,
 ) -> None:
-    window, nearest, surroundings = scratch(), scratch(), scratch()
+    window, nearest = large_scratch(), scratch()
     for tile in claimed(queue):
         row, column, wide = places[tile, 0], places[tile, 1], 0.0
         for down in range(-1, 2):
@@ -117,17 +119,26 @@ def reweight_coarse(
                 slot = slot_at(table, row + down, column + across)
                 if slot:
                     wide += sums[slot - 1, 0] * (2 - abs(down)) * (2 - abs(across))
-        wide = min(wide / (16 * AREA), ghosts.wide_limit)
-        body = wide / (wide + ghosts.half_body)
-        power = ghosts.speck_power + (ghosts.body_power - ghosts.speck_power) * body
-        strength = ghosts.l1 * ghosts.place_penalty[row, column]
-        top, left, side = row * TILE - 4, column * TILE - 4, TILE + 8
-        read_window(estimate, table, top, left, side, side, window, _STRIDE)
-        _blur(window, 2 * _STRIDE + 2, _BOX_TWICE, nearest)
-        _blur(window, 0, _BOX_FOUR_TIMES, surroundings)
+        wide /= 16 * AREA
+        speck = 1 / (1 + (wide / ghosts.lone) ** 2)
+        strength, power = ghosts.l1 * ghosts.place_penalty[row, column], 1 - speck * ghosts.relief
+        top, left, middle = (row - 1) * TILE, (column - 1) * TILE, TILE * (_STRIDE + 1)
+        read_window(estimate, table, top, left, _STRIDE, _STRIDE, window, _STRIDE)
+        _blur(window, middle - 2 * (_STRIDE + 1), _BOX_TWICE, nearest)
+        for at in range(0, _STRIDE**2, TILE):
+            store(window, at, minimum(load(window, at), ghosts.body))
         for line in range(0, AREA, TILE):
-            at = (tile + 1) * AREA + line
-            lit = load(surroundings, line) + (ghosts.wide_share * wide + ghosts.half)
+            at, best, every = (tile + 1) * AREA + line, full(0.0), full(0.0)
+            for y, x in LINE_STEPS:
+                along = full(0.0)
+                for k in range(-4, 5):
+                    along += load(window, middle + 3 * line + k * (y * _STRIDE + x))
+                best, every = maximum(best, along), every + along
+            ridge = best - every * (1 / len(LINE_STEPS))
+            lit = ridge * (ghosts.ridge_share / 9) + load(nearest, line) * (
+                speck**2 + ghosts.near_share
+            )
+            lit += ghosts.near_share * wide + ghosts.half
             store(out.penalty, at, _raised(maximum(load(copies, at), 1.0), power) * strength / lit)
             store(out.tv, at, ghosts.tv)
             store(out.size, at, load(nearest, line) + ghosts.floor)

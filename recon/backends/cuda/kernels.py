@@ -7,6 +7,7 @@ import numpy as np
 
 from gapless.recon.backends import interface
 from gapless.recon.backends.interface import TILE
+from gapless.storage.static.posing import HOT_CONTRAST
 
 STRIP = 4
 """The pixels of a tile's column that one thread fills."""
@@ -36,7 +37,7 @@ OPTIONS = (
     f"-DENTRIES_PER_THREAD={ENTRIES_PER_THREAD}",
     f"-DWIDEST_KERNEL={interface.WIDEST_KERNEL}",
     f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
-    f"-DHOT_CONTRAST={interface.HOT_CONTRAST}f",
+    f"-DHOT_CONTRAST={HOT_CONTRAST}f",
     f"-DLEAST_SHADE={interface.LEAST_SHADE}f",
     f"-DLOWEST_SATURATION={interface.LOWEST_SATURATION}f",
     f"-DTRUSTED={interface.TRUSTED}f",

@@ -41,32 +41,27 @@ __global__ void cast_ballots(
     write_sums(unexplained, sums);
 }
 
-// A box of three taps, twice and four times over, on values that lie `stride` apart round `middle`.
+// A box of three taps, twice over, on values that lie `stride` apart round `middle`.
 __device__ __forceinline__ float box_twice(const float* middle, int stride) {
     const auto pair = [=](int i) { return middle[-i * stride] + middle[i * stride]; };
     return (3.0f * middle[0] + 2.0f * pair(1) + pair(2)) * (1.0f / 9.0f);
-}
-__device__ __forceinline__ float box_four_times(const float* middle, int stride) {
-    const auto pair = [=](int i) { return middle[-i * stride] + middle[i * stride]; };
-    const float sum = 19.0f * middle[0] + 16.0f * pair(1) + 10.0f * pair(2) + 4.0f * pair(3);
-    return (sum + pair(4)) * (1.0f / 81.0f);
 }
 
 // The priors of `Ghosts`.
 __global__ void reweight_coarse(
     Indices places, TABLE_PARAMETERS, In estimate, In sums, In copies, In place_penalty, float l1,
-    float half_lit, float wide_share, float wide_limit, float half_body, float speck_power,
-    float body_power, float least_size, float smoothing, Out penalty, Out tv, Out size) {
-    constexpr int REACH = 4, SIDE = TILE + 2 * REACH;
-    __shared__ float window[SIDE * SIDE], nearest[SIDE * TILE], surroundings[SIDE * TILE];
+    float half_lit, float body, float ridge_share, float near_share, float lone, float relief,
+    float least_size, float smoothing, Out penalty, Out tv, Out size) {
+    constexpr int SIDE = 3 * TILE, LINES = 8;
+    constexpr int STEPS[LINES][2] = {
+        {0, 3}, {1, 3}, {2, 2}, {3, 1}, {3, 0}, {3, -1}, {2, -2}, {1, -3}};  // `LINE_STEPS`
+    __shared__ float window[SIDE * SIDE], nearest[(TILE + 4) * TILE];
     const int tile = blockIdx.x, row = places[2 * tile], column = places[2 * tile + 1];
-    read_window(
-        estimate, TABLE, row * TILE - REACH, column * TILE - REACH, SIDE, SIDE, window, SIDE);
+    read_window(estimate, TABLE, (row - 1) * TILE, (column - 1) * TILE, SIDE, SIDE, window, SIDE);
     __syncthreads();
-    for (int line = threadIdx.y; line < SIDE; line += TILE / STRIP) {
-        const float* middle = window + line * SIDE + REACH + threadIdx.x;
+    for (int line = threadIdx.y; line < TILE + 4; line += TILE / STRIP) {
+        const float* middle = window + (TILE - 2 + line) * SIDE + TILE + threadIdx.x;
         nearest[line * TILE + threadIdx.x] = box_twice(middle, 1);
-        surroundings[line * TILE + threadIdx.x] = box_four_times(middle, 1);
     }
     __syncthreads();
 
@@ -77,17 +72,30 @@ __global__ void reweight_coarse(
             if (slot) wide += sums[2 * (slot - 1)] * ((down ? 1 : 2) * (across ? 1 : 2));
         }
     }
-    wide = fminf(wide / (16 * AREA), wide_limit);
-    const float power = speck_power + (body_power - speck_power) * wide / (wide + half_body);
+    wide /= 16 * AREA;
+    const float speck = 1.0f / (1.0f + wide * wide / (lone * lone)), power = 1.0f - speck * relief;
     const float strength = l1 * place_penalty[row * columns + column];
-#pragma unroll
     for (int i = 0; i < STRIP; ++i) {
-        const int at = strip_index(tile, i);
-        const int middle = (REACH + threadIdx.y * STRIP + i) * TILE + threadIdx.x;
-        const float lit = box_four_times(surroundings + middle, TILE) + wide_share * wide + half_lit;
+        const int at = strip_index(tile, i), y = threadIdx.y * STRIP + i;
+        const float* middle = window + (TILE + y) * SIDE + TILE + threadIdx.x;
+        float best = 0.0f, every = 0.0f;
+#pragma unroll
+        for (int line = 0; line < LINES; ++line) {
+            float along = 0.0f;
+#pragma unroll
+            for (int k = -4; k <= 4; ++k) {
+                along += fminf(middle[k * (STEPS[line][0] * SIDE + STEPS[line][1])], body);
+            }
+            best = fmaxf(best, along);
+            every += along;
+        }
+        const float ridge = (best - every * (1.0f / LINES)) * (1.0f / 9.0f);
+        const float local = box_twice(nearest + (y + 2) * TILE + threadIdx.x, TILE);
+        const float support = ridge_share * ridge + (speck * speck + near_share) * local;
+        const float lit = support + near_share * wide + half_lit;
         penalty[at] = strength * exp2f(power * log2f(fmaxf(copies[at], 1.0f))) / lit;
         tv[at] = smoothing;
-        size[at] = box_twice(nearest + middle, TILE) + least_size;
+        size[at] = local + least_size;
     }
 }
 

@@ -6,16 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from gapless.storage.cells import CELL_AREA, CELL_PX, Floats, cell_sums, counts_of, white_noise
 from gapless.storage.ome_zarr.sparse import cells
-from gapless.storage.ome_zarr.sparse.cells import (
-    BLOCK_CELLS,
-    BLOCK_PX,
-    CELL_AREA,
-    CELL_PX,
-    Bytes,
-    Floats,
-    Indices,
-)
+from gapless.storage.ome_zarr.sparse.cells import BLOCK_CELLS, BLOCK_PX, Bytes, Indices
 from gapless.storage.recording import Pixels
 
 NOISE_CEILING = 1.5  # times the white noise: room for row noise, but not for an image
@@ -36,7 +29,7 @@ class DarkModel:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.levels = np.zeros((shape[0], *cells.counts_of(shape[1:], BLOCK_PX)), np.float32)
+        self.levels = np.zeros((shape[0], *counts_of(shape[1:], BLOCK_PX)), np.float32)
         self.noise: dict[int, tuple[float, ...]] = {}
         self._limits = np.zeros(shape[0], np.float32)
 
@@ -52,17 +45,8 @@ class DarkModel:
         cells.thin_on_dark(words, sensors, self.levels, self._limits, bits, counts, kept)
 
 
-def white_noise(pixels: NDArray[Any]) -> float:
-    """A pixel's noise from its diagonal neighbours' differences, which hold little of an image."""
-    upper, lower = pixels[::8].astype(np.float32), pixels[1::8]
-    steps = upper - lower
-    sizes = np.abs(steps[:, ::2] - steps[:, 1::2]) / 2
-    plain = sizes[sizes <= 5 * max(float(np.median(sizes)), 0.5)]
-    return float(np.sqrt(np.mean(plain**2)))
-
-
 def _measure(pixels: Pixels) -> tuple[Floats, float, float]:
-    sums = cells.cell_sums(pixels)
+    sums = cell_sums(pixels)
     padding = [(0, -length % BLOCK_CELLS) for length in sums.shape]
 
     def by_block(values: NDArray[Any]) -> NDArray[Any]:

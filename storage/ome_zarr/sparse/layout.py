@@ -11,19 +11,13 @@ from numpy.typing import NDArray
 from gapless.files import replace_file
 from gapless.optics import Instrument
 from gapless.storage.buffers import Arena
+from gapless.storage.cells import CELL_AREA, CELL_PX, Floats, counts_of, whole_cells
 from gapless.storage.frames import Frame
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.layouts import AXES, Captured, Layout
 from gapless.storage.ome_zarr.shards import Shard, ShardedArray
 from gapless.storage.ome_zarr.sparse import restoring
-from gapless.storage.ome_zarr.sparse.cells import (
-    BLOCK_PX,
-    CELL_AREA,
-    CELL_PX,
-    Floats,
-    counts_of,
-    whole_cells,
-)
+from gapless.storage.ome_zarr.sparse.cells import BLOCK_PX
 from gapless.storage.ome_zarr.sparse.static import StaticModel
 from gapless.storage.ome_zarr.sparse.thinning import ThinnedFrame, Thinner
 from gapless.storage.recording import Pixels

@@ -6,16 +6,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.jit import inlined, kernel
-from gapless.storage.ome_zarr.sparse.cells import (
-    BLOCK_PX,
-    CELL_AREA,
-    CELL_PX,
-    Floats,
-    as_words,
-    whole_cells,
-)
+from gapless.jit import kernel
+from gapless.storage.cells import CELL_AREA, CELL_PX, Floats, as_words, whole_cells
+from gapless.storage.ome_zarr.sparse.cells import BLOCK_PX
 from gapless.storage.recording import Pixels
+from gapless.storage.static.posing import pose_row
 
 _BANK_VALUES = 1 << 16
 _ROUNDING_VARIANCE = 1 / 12
@@ -85,47 +80,6 @@ def _fill_dark(
             line[x] = np.int32(min(max(level[x] + base[x] + scale * noise[x], low), high))
 
 
-@inlined
-def _cubic(shift: float) -> tuple[int, Floats]:
-    """The first of four taps and their Catmull-Rom weights, which sample at x − shift."""
-    whole = math.floor(-shift)
-    t, weights = -shift - whole, np.empty(4, np.float32)
-    weights[0] = ((2 - t) * t - 1) * t / 2
-    weights[1] = ((3 * t - 5) * t * t + 2) / 2
-    weights[2] = ((4 - 3 * t) * t + 1) * t / 2
-    weights[3] = (t - 1) * t * t / 2
-    return whole - 1, weights
-
-
-@kernel
-def _pose_row(image: Floats, pose: Floats, y: int, padded: Floats, out: Floats) -> None:
-    height, width = image.shape
-    (top, down), (left, across) = _cubic(pose[2]), _cubic(pose[3])
-    left, margin = min(max(left, -width), width - 3), width
-    a, b = image[min(max(y + top, 0), height - 1)], image[min(max(y + top + 1, 0), height - 1)]
-    c = image[min(max(y + top + 2, 0), height - 1)]
-    d = image[min(max(y + top + 3, 0), height - 1)]
-    inner, w0, w1, w2, w3 = padded[margin:], down[0], down[1], down[2], down[3]
-    for x in range(width):
-        inner[x] = w0 * a[x] + w1 * b[x] + w2 * c[x] + w3 * d[x]
-    padded[margin + min(left, 0) : margin] = inner[0]
-    inner[width : width + max(left + 3, 0)] = inner[width - 1]
-    a, b = padded[margin + left :], padded[margin + left + 1 :]
-    c, d = padded[margin + left + 2 :], padded[margin + left + 3 :]
-    offset, gain = pose[0], pose[1]
-    w0, w1, w2, w3 = gain * across[0], gain * across[1], gain * across[2], gain * across[3]
-    for x in range(width):
-        out[x] = offset + w0 * a[x] + w1 * b[x] + w2 * c[x] + w3 * d[x]
-
-
-@kernel
-def in_pose(image: Floats, pose: Floats, out: Floats) -> None:
-    """out(r) = offset + gain · image(r − shift), for the pose (offset, gain, shift y, x)."""
-    padded = np.empty(3 * image.shape[1], np.float32)
-    for y in range(len(out)):
-        _pose_row(image, pose, y, padded, out[y])
-
-
 @kernel
 def _fill_static(
     out: Pixels,
@@ -141,7 +95,7 @@ def _fill_static(
     padded, expected = np.empty(3 * out.shape[1], np.float32), np.empty(out.shape[1], np.float32)
     low, high = np.float32(0), np.float32(top)
     for y in range(len(out)):
-        _pose_row(image, pose, y, padded, expected)
+        pose_row(image, pose, y, padded, expected)
         line, draws = out[y], bank[starts[y] :]
         for x in range(len(line)):
             spread = np.sqrt(floor + slope * max(expected[x] - dark, low))

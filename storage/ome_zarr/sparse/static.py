@@ -1,26 +1,35 @@
 """A background that is an image, such as pillars, followed through flicker and drift.
 
-Each frame is compared with offset + gain · image(r − shift). Near a base shift a cell's sum is
-linear in those four numbers, which together are the image's pose.
+Near a base shift a cell's sum is linear in the image's pose, which is quick to subtract.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.storage.cells import (
+    CELL_AREA,
+    CELL_PX,
+    Floats,
+    cell_sums,
+    counts_of,
+    white_noise,
+    whole_cells,
+)
+from gapless.storage.frames import Frame
 from gapless.storage.ome_zarr.sparse import cells
-from gapless.storage.ome_zarr.sparse.cells import CELL_AREA, CELL_PX, Bytes, Floats, Indices
-from gapless.storage.ome_zarr.sparse.dark import LEAST_LIMIT, NOISE_CEILING, SIGMAS, white_noise
-from gapless.storage.ome_zarr.sparse.restoring import in_pose
+from gapless.storage.ome_zarr.sparse.cells import Bytes, Indices
+from gapless.storage.ome_zarr.sparse.dark import LEAST_LIMIT, NOISE_CEILING, SIGMAS
 from gapless.storage.recording import Pixels
+from gapless.storage.static.landmarks import REACH_PX, Landmarks
+from gapless.storage.static.learning import FEWEST_SAMPLES, learn_static
+from gapless.storage.static.posing import in_pose
 
 _STEP = 1 / 16  # counts; rounding to it makes the image compressible
-_SAMPLES = 512
 _LINEAR_PX = 0.3  # how far from the base shift the sums are linear enough
-_MOST_STEPS = 8
-_LEAST_GAIN = 0.1  # below it, the image is too dim to show its shift
 _HIGHEST_TERM = 20_000  # leaves int16 room for the overshoot of interpolation
 _SIGMA_PER_MAD = 1.4826
 
@@ -35,109 +44,87 @@ class StaticModel:
     Attributes:
         noise: For each sensor that is measured: a dark pixel's variance, its growth with each
             count, and the dark level.
+        poses: Each sensor's in the frame last seen.
     """
 
     def __init__(self, images: Floats, unknown: NDArray[np.bool_] | None = None) -> None:
         rounded = np.round(images / np.float32(_STEP)).astype(np.float32, copy=False)
         rounded *= np.float32(_STEP)
-        self.images: Floats = cells.whole_cells(rounded)
+        self.images: Floats = whole_cells(rounded)
         self.noise: dict[int, tuple[float, ...]] = {}
-        count, grid = len(images), cells.counts_of(images.shape[1:], CELL_PX)
+        count, grid = len(images), counts_of(images.shape[1:], CELL_PX)
+        self.poses = np.tile(np.array([0, 1, 0, 0], np.float32), (count, 1))
+        self._landmarks = Landmarks.of(self.images)
         self._unknown = np.zeros((count, *grid), bool) if unknown is None else unknown
-        self._units = np.ones(count, np.float32)
-        self._bases = np.zeros((count, 2), np.float32)
+        self._bases = np.zeros((count, 3), np.float32)
         self._terms = np.empty((count, 3, *grid), np.int16)
-        self._samples = np.zeros((count, _SAMPLES), np.int64)
-        self._designs = np.zeros((count, 4, _SAMPLES), np.float32)
-        self._fits = np.zeros((count, 4), np.float32)
-        self._limits = np.zeros((count, 3), np.float32)
-        self._started: set[int] = set()
-
-    def poses(self) -> Floats:
-        """Each sensor's (offset, gain, shift along y, along x) in the frame last seen."""
-        offsets, gains = self._fits[:, 0] / CELL_AREA, self._fits[:, 1] / self._units
-        return np.column_stack([offsets, gains, self._bases + self._remainders()])
+        self._limits = np.zeros((count, 4), np.float32)
 
     def measure(self, sensor: int, pixels: Pixels) -> None:
         """Find the image's pose, and the noise about it, in one that may hold the specimen."""
-        sums = cells.cell_sums(pixels)
-        self.locate(sensor, sums)
-        expected = np.empty(pixels.shape, np.float32)
-        in_pose(self.images[sensor], self.poses()[sensor], expected)
-        rest, levels = pixels - expected, cells.cell_sums(expected)
-        floor, slope, dark = noise_line(_windows(sums - levels), levels[1::2, 1::2])
+        sums, white = cell_sums(pixels), white_noise(pixels)
+        self._limits[sensor, 3] = white
+        self.locate(sensor, pixels)
+        expected = in_pose(self.images[sensor], self.poses[sensor])
+        rest, levels = pixels - expected, cell_sums(expected)
+        floor, slope, dark = _noise_line(_windows(sums - levels), levels[1::2, 1::2])
         # An image that does not match must not pass for noise, and so hide the specimen.
         ceiling = 4 * CELL_AREA * (NOISE_CEILING * white_noise(rest)) ** 2
         floor, slope = min(floor, ceiling), min(slope, ceiling / _bright_above(levels, dark))
-        self._limits[sensor] = max(SIGMAS**2 * floor, LEAST_LIMIT), SIGMAS**2 * slope, dark
+        self._limits[sensor] = max(SIGMAS**2 * floor, LEAST_LIMIT), SIGMAS**2 * slope, dark, white
         excess, limits, lit = sums, np.empty_like(sums), np.empty(sums.shape, np.uint8)
-        fit = self._fits[sensor]
-        cells.subtract_static(excess, self._terms[sensor], fit, self._limits[sensor], limits)
+        model = self._terms[sensor], self._bases[sensor], self.poses[sensor], self._limits[sensor]
+        cells.subtract_static(excess, *model, limits)
         cells.mark_lit(excess, limits, lit)
         plain = np.repeat(lit == 0, CELL_PX, axis=1)[::2]  # a sample is enough
         rows = slice(None, None, 2 * CELL_PX)
         self.noise[sensor] = _variance_line(rest[rows][plain], expected[rows][plain])
 
-    def locate(self, sensor: int, sums: Floats) -> None:
-        """Fit the pose to an image's cell sums, also after a jump of some pixels."""
-        if sensor not in self._started:
-            self._start(sensor)
-        for _ in range(_MOST_STEPS):
-            for _ in range(2):
-                fit = self._fits[sensor]
-                cells.fit_terms(sums, self._samples[sensor], self._designs[sensor], fit)
-            if np.abs(self._remainders()[sensor]).max() < _LINEAR_PX:
-                return
+    def locate(self, sensor: int, pixels: Pixels) -> None:
+        """Find the pose after a jump of some pixels."""
+        found = self._landmarks.locate(pixels, self._limits[sensor, 3], sensor)
+        self.poses[sensor] = found.poses[0]
+        if not self._bases[sensor, 0] or self._distances_px()[sensor] > _LINEAR_PX:
             self._move_base(sensor)
 
     def follow(self, most: int) -> None:
         """Move the base shift of up to `most` sensors, taking those that have drifted furthest."""
-        distances = np.abs(self._remainders()).max(axis=1)
-        for sensor in np.argsort(-distances)[:most]:
-            if distances[sensor] > _LINEAR_PX:
+        distances_px = self._distances_px()
+        for sensor in np.argsort(-distances_px)[:most]:
+            if distances_px[sensor] > _LINEAR_PX:
                 self._move_base(sensor)
 
     def thin(
         self, words: Pixels, sensors: Indices, bits: Bytes, counts: Indices, kept: Pixels
     ) -> None:
-        model = self._terms, self._samples, self._designs, self._fits, self._limits
-        cells.thin_on_static(words, sensors, model, bits, counts, kept)
+        model = self._terms, self._bases, self.poses, self._limits
+        cells.thin_on_static(words, sensors, self._landmarks.marks, model, bits, counts, kept)
 
-    def _remainders(self) -> Floats:
-        """The shifts from the bases."""
-        gains = self._fits[:, 1:2]
-        seen = gains > _LEAST_GAIN * self._units[:, None]
-        remainders: Floats = np.clip(self._fits[:, 2:] / np.where(seen, gains, np.inf), -1, 1)
-        return remainders
-
-    def _start(self, sensor: int) -> None:
-        peak = CELL_AREA * float(np.abs(self.images[sensor]).max())
-        self._units[sensor] = 2.0 ** math.ceil(math.log2(max(peak, 1.0) / _HIGHEST_TERM))
-        self._fits[sensor] = 0, self._units[sensor], 0, 0
-        self._move_base(sensor)
-        self._started.add(sensor)
+    def _distances_px(self) -> Floats:
+        return np.asarray(np.abs(self.poses[:, 2:] - self._bases[:, 1:]).max(axis=1))
 
     def _move_base(self, sensor: int) -> None:
-        self._bases[sensor] += self._remainders()[sensor]
-        self._fits[sensor, 2:] = 0
-        base, terms = self._bases[sensor], self._terms[sensor]
-        shifted = np.empty(self.images.shape[1:], np.float32)
-        in_pose(self.images[sensor], np.array([0, 1, *base], np.float32), shifted)
-        cells.linearise(shifted, float(self._units[sensor]), terms)
-        unknown = np.roll(self._unknown[sensor], np.rint(base / CELL_PX).astype(int), (0, 1))
+        base, terms, image = self._bases[sensor], self._terms[sensor], self.images[sensor]
+        if not base[0]:
+            peak = CELL_AREA * float(np.abs(image).max())
+            base[0] = 2.0 ** math.ceil(math.log2(max(peak, 1.0) / _HIGHEST_TERM))
+        base[1:] = shift = self.poses[sensor, 2:]
+        shifted = in_pose(image, np.array([0, 1, *shift], np.float32))
+        cells.linearise(shifted, float(base[0]), terms)
+        unknown = np.roll(self._unknown[sensor], np.rint(shift / CELL_PX).astype(int), (0, 1))
         terms[0][unknown] = cells.UNKNOWN
-        # Half are spread evenly, for the offset; half lie on edges, which alone show a shift.
-        flat, half = terms.reshape(3, -1), _SAMPLES // 2
-        steep = np.cumsum(np.square(flat[1:], dtype=np.float32).sum(axis=0) * ~unknown.ravel())
-        places = (np.arange(half) * (math.sqrt(5) - 1) / 2) % 1
-        on_edges = np.searchsorted(steep, places * steep[-1]).clip(max=unknown.size - 1)
-        samples = np.sort(np.concatenate([(places * unknown.size).astype(int), on_edges]))
-        used = ~unknown.ravel()[samples]
-        self._samples[sensor] = samples
-        self._designs[sensor] = np.vstack([used, flat[:, samples] * used])
+        if np.abs(shift - self._landmarks.marks.centres[sensor]).max() > REACH_PX / 2:
+            self._landmarks.mark(sensor, shifted, shift)
 
 
-def noise_line(residuals: Floats, levels: Floats) -> tuple[float, float, float]:
+def learnt_from(frames: Sequence[Frame]) -> StaticModel:
+    """From frames that span some seconds, during which the lamp may flicker and the plate drift."""
+    static, _ = learn_static(frames.__getitem__, range(len(frames)))
+    # So few samples could be of an animal that happened to look alike.
+    return StaticModel(static.usual(), static.clear < FEWEST_SAMPLES - 1)
+
+
+def _noise_line(residuals: Floats, levels: Floats) -> tuple[float, float, float]:
     """(floor, slope, dark) in variance = floor + slope · (level − dark), despite outliers."""
 
     def variance(values: Floats) -> float:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from gapless.storage.buffers import Arena
+from gapless.storage.cells import CELL_AREA, CELL_PX, Floats, as_words, counts_of, whole_cells
 from gapless.storage.frames import Frame
-from gapless.storage.ome_zarr.sparse import cells
-from gapless.storage.ome_zarr.sparse.cells import CELL_AREA, CELL_PX, Bytes, Floats, Indices
+from gapless.storage.ome_zarr.sparse.cells import Bytes, Indices
 from gapless.storage.ome_zarr.sparse.dark import DarkModel
 from gapless.storage.ome_zarr.sparse.static import StaticModel
 from gapless.storage.recording import Pixels
@@ -52,7 +52,7 @@ class Thinner:
     ) -> None:
         self._shape = (math.prod(frame_shape[:2]), *frame_shape[2:])
         self.model = static or DarkModel(self._shape)
-        self.cells = math.prod(cells.counts_of(frame_shape[2:], CELL_PX))
+        self.cells = math.prod(counts_of(frame_shape[2:], CELL_PX))
         """How many a sensor has."""
         wanted = math.prod(frame_shape) // _PIXELS_FOR_A_THREAD
         threads = max(1, min(wanted, _MAX_THREADS, os.cpu_count() or 1, self._shape[0]))
@@ -63,24 +63,24 @@ class Thinner:
 
     def compile(self) -> None:
         """Load the kernels now, so that the first frame does not wait for them."""
-        blank = cells.whole_cells(np.zeros((1, 8, 8), self._scratch.dtype))
+        blank = whole_cells(np.zeros((1, 8, 8), self._scratch.dtype))
         model = self.model
         trial = DarkModel(blank.shape) if isinstance(model, DarkModel) else StaticModel(blank * 1.0)
         trial.measure(0, blank[0])
         sensor, bits = np.zeros(1, np.int64), np.empty((1, 1), np.uint8)
-        kept = cells.as_words(np.empty(blank.size + CELL_AREA, blank.dtype))
-        trial.thin(cells.as_words(blank), sensor, bits, sensor.copy(), kept)
+        kept = as_words(np.empty(blank.size + CELL_AREA, blank.dtype))
+        trial.thin(as_words(blank), sensor, bits, sensor.copy(), kept)
 
     def thin(self, frame: Frame, pool: Executor, arena: Arena | None = None) -> ThinnedFrame:
         """The frame's pixels are free again on return."""
         arena = arena or Arena(0)
-        stack = cells.whole_cells(frame.pixels.reshape(self._shape))
-        words, present = cells.as_words(stack), frame.present_sensors()
+        stack = whole_cells(frame.pixels.reshape(self._shape))
+        words, present = as_words(stack), frame.present_sensors()
         bits = arena.take((len(stack), -(-self.cells // 8)), np.dtype(np.uint8))
         counts = np.zeros(len(stack), np.int64)
 
         def thin_some(sensors: Indices, scratch: Pixels) -> dict[int, Pixels]:
-            self.model.thin(words, sensors, bits, counts, cells.as_words(scratch))
+            self.model.thin(words, sensors, bits, counts, as_words(scratch))
             ends = (CELL_AREA * np.cumsum(counts[sensors])).tolist()
             kept = arena.take((ends[-1] if ends else 0,), scratch.dtype)
             kept[:] = scratch[: len(kept)]
@@ -97,7 +97,7 @@ class Thinner:
             for helper in helpers:
                 kept |= helper.result()
             static = isinstance(self.model, StaticModel) and self.model
-            return ThinnedFrame(bits, kept, static.poses() if static else None)
+            return ThinnedFrame(bits, kept, static.poses.copy() if static else None)
 
     def _prepare(self, stack: Pixels, present: Indices, t_s: float, pool: Executor) -> None:
         model, since_s, self._last_t_s = self.model, abs(t_s - self._last_t_s), t_s
@@ -106,6 +106,6 @@ class Thinner:
         if not isinstance(model, StaticModel):
             return
         if since_s > _PAUSE_S:
-            list(pool.map(lambda n: model.locate(n, cells.cell_sums(stack[n])), present.tolist()))
+            list(pool.map(lambda n: model.locate(n, stack[n]), present.tolist()))
         else:
             model.follow(max(1, round(since_s * _FOLLOWED_PER_S)))

@@ -74,7 +74,7 @@ def test_a_mirrored_doe_and_exchanged_sensors_give_the_true_tracks(gapless, tmp_
 
 
 @pytest.mark.parametrize(
-    ("options", "remedy"), [((), "no mounting"), (("--no-calibrate",), "calibrate on this")]
+    ("options", "remedy"), [((), "no better mounting"), (("--no-calibrate",), "calibrate on this")]
 )
 def test_optics_that_do_not_explain_the_light_stop_the_run(gapless, tmp_path, options, remedy):
     design = DESIGN.with_array(1, 1)

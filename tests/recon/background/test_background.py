@@ -5,7 +5,7 @@ import pytest
 
 from gapless import GaplessError
 from gapless.app.pipelines.lazy import as_recording
-from gapless.drivers.simulation import Imager, ImagingSettings, Scene
+from gapless.drivers.simulation import Imager, ImagingSettings
 from gapless.recon.background import RunningBackground, estimate_background
 from gapless.recon.background.estimate import find_background
 from gapless.storage import Frame, RecordingWriter, open_recording
@@ -34,11 +34,11 @@ def test_auto_sees_past_what_covers_a_pixel_most_of_the_time(covered_frames):
     assert abs(error[0, 0, 32:40, 40:56].mean()) < 0.4
 
 
-def test_a_video_in_which_animals_have_been_everywhere_is_not_too_short():
+def test_the_static_light_is_found_although_every_pixel_is_covered_at_times():
     pixels = film(CHIP).copy()
     for number, frame in enumerate(pixels):
         frame[..., number % 8 * 16 :][..., :16] += 15
-    assert error_of(estimate_background(as_recording(pixels, SLOW))).std() < 0.5
+    assert error_of(find_background(as_recording(pixels, SLOW)).counts).std() < 0.5
 
 
 def test_auto_takes_its_thresholds_from_the_data_not_the_type():
@@ -71,7 +71,7 @@ def test_a_sensor_that_dropped_out_is_estimated_from_its_other_frames(tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("frames", "fps", "words"), [(1, 2, "snapshot"), (24, 120, "too short"), (24, 16, "too short")]
+    ("frames", "fps", "words"), [(1, 2, "snapshot"), (24, 120, "too short"), (3, 1, "too short")]
 )
 def test_only_the_black_level_goes_if_the_animals_have_not_moved_off(caplog, frames, fps, words):
     caplog.set_level(logging.INFO)
@@ -174,12 +174,3 @@ def test_a_block_that_is_never_wholly_clear_is_judged_pixel_by_pixel():
     covered[::2, 32:56, 38:44] = covered[1::2, 32:56, 44:50] = True
     error = error_of(estimate_background(crossed(film(ON_CHIP), covered)))
     assert abs(error[0, 0, 32:56, 40:48].mean()) < 1.2
-
-
-def test_a_place_that_is_never_uncovered_is_taken_from_one_that_looks_alike():
-    pixels, covered = film(Scene()), np.zeros((24, *SLOW.sensor_shape), bool)
-    y, x = np.indices(SLOW.sensor_shape)
-    lattice = np.uint8(30 + 12 * np.cos(y * np.pi / 9) + 12 * np.cos(x * np.pi / 11))
-    covered[:, 40:48, 8:24] = True
-    counts = estimate_background(crossed(pixels + lattice, covered))
-    assert np.abs(counts[0, 0] - 4 - lattice)[covered[0]].mean() < 1

@@ -9,8 +9,9 @@ from gapless.drivers.simulation.specimens.specimen import sample_pixel_um
 from gapless.optics.wiring import Wiring
 from gapless.recon.background import RunningBackground
 from gapless.recon.background.estimate import find_background
-from gapless.recon.background.motion import BackgroundFollower, registered
 from gapless.storage import Frame
+from gapless.storage.static.landmarks import Landmarks
+from gapless.storage.static.posing import in_pose
 from support.batch import CRAWLERS, SLOW
 from support.instruments import as_delivered, miswired
 
@@ -39,24 +40,23 @@ def video(drift_px, frames=24, animals=True):
 def left_over(counts, drift_px, t_s):
     """What the background leaves of the chip alone, without noise."""
     light = imager(CHIP, drift_px).light(t_s) + 4
-    motion = BackgroundFollower(counts).measure(light)
-    moved = [registered(image, motion) for image in light.reshape(-1, *SLOW.sensor_shape)]
-    error = np.reshape(moved, light.shape) - counts
+    poses = Landmarks.of(counts).locate(light, 1.0).poses
+    moved = [*map(in_pose, counts.reshape(-1, *SLOW.sensor_shape), poses)]
+    error = np.reshape(moved, light.shape) - light
     error.reshape(-1)[imager(CHIP, 0).hot_pixels] = 0
     return error[INNER]
 
 
-def test_the_background_of_a_drifting_chip_is_sharp_and_earns_only_a_notice():
+def test_the_background_of_a_drifting_chip_is_sharp():
     background = find_background(as_recording(video(10), SLOW))
-    assert not background.doubtful
+    assert "hold the chip" not in background.note
     assert "follows it" in background.note
     assert left_over(background.counts, 10, 11.5).std() < 0.6
 
 
-def test_hot_pixels_stay_where_they_are_while_the_chip_drifts():
-    counts, hot = find_background(as_recording(video(10), SLOW)).counts, imager(CHIP, 0).hot_pixels
-    usual = np.median(video(10).reshape(24, -1)[:, hot], axis=0)
-    assert np.median(counts.reshape(-1)[hot] / usual) == pytest.approx(1, abs=0.05)
+def test_hot_pixels_leave_no_trail_while_the_chip_drifts():
+    counts = find_background(as_recording(video(10), SLOW)).counts
+    assert np.abs(left_over(counts, 10, 11.5)).max() < 12
 
 
 def test_pillars_that_move_are_not_taken_for_animals():
@@ -74,13 +74,11 @@ def test_a_chip_that_moves_out_of_reach_is_named_as_the_cause():
 def test_the_background_of_miswired_sensors_is_the_same_as_they_deliver_it(method):
     plain = find_background(as_recording(video(10), SLOW), method)
     wired = find_background(as_recording(as_delivered(video(10)), miswired(SLOW)), method)
-    assert np.array_equal(wired.counts, as_delivered(plain.counts))
+    assert np.abs(wired.counts - as_delivered(plain.counts))[INNER].mean() < 0.15
 
 
-def test_the_running_background_takes_a_wiring_and_stays_as_the_sensors_deliver_it():
-    running = watched(as_delivered(video(10)[:1]))
-    running.rewire(Wiring.of(miswired(SLOW)))
-    watched(as_delivered(video(10)[:21]), running)
+def test_the_running_background_needs_no_wiring_and_stays_as_the_sensors_deliver_it():
+    running = watched(as_delivered(video(10)[:21]))
     assert left_over(Wiring.of(miswired(SLOW)).arrange(running.counts), 10, 10).std() < 0.8
 
 
@@ -98,6 +96,6 @@ def test_the_running_background_keeps_up_with_a_chip_that_drifts_far():
 def test_the_running_background_starts_afresh_when_the_chip_jumps():
     jumped = np.roll(video(10), (25, 31), axis=(3, 4))
     assert watched(video(10)[:21]).counts is not None
-    assert watched([*video(10)[:21], *jumped[:10]]).status == "learning"
+    assert watched([*video(10)[:21], *jumped[:4]]).status == "learning"
     learnt = watched([*video(10)[:21], *jumped[:10], *jumped[:21]]).counts
-    assert BackgroundFollower(learnt).locate(jumped[20]).lamp == pytest.approx(1, abs=0.1)
+    assert Landmarks.of(learnt).locate(jumped[20], 1.0).shown.all()

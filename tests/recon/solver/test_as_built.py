@@ -113,3 +113,18 @@ def test_noise_that_whole_rows_share_is_no_misfit():
     dim = make_specimen("worms", SMALL, seed=3, count=3, brightness=0.3)
     frame = Imager(SMALL, dim, ImagingSettings(row_noise=0.5)).frame()
     assert solved(frame, SMALL).quality.warnings == ()
+
+
+@pytest.mark.parametrize("lamp", [0.7, 1.15])
+def test_the_lamp_is_divided_out_where_a_chip_shows_it(backend, lamp):
+    static, specimen = pillars(SMALL), make_specimen("worms", SMALL, seed=3)
+    solver, follower = Reconstructor(SMALL, backend=backend), Reconstructor(SMALL, backend=backend)
+    solver.background = Imager(SMALL, static).light() + np.float32(4)
+    region, lights = Bounds.around(*specimen.truth(0.0).loc[0, ["y_um", "x_um"]], 1500), []
+    for number, illumination in enumerate((1, lamp)):
+        imager = Imager(SMALL, specimen.among(static), ImagingSettings(illumination=illumination))
+        frame, overview = imager.frame(number, number / 120), solver.overview()
+        whole = solver.reconstruct(frame).image
+        part = follower.reconstruct_region(frame, region, overview or solver.overview()).image
+        lights.append([whole.tiles.sum(), part.tiles.sum()])
+    assert lights[1] == pytest.approx(lights[0], rel=0.015)

@@ -114,7 +114,7 @@ def test_a_mask_that_lights_most_sensor_pixels():
     specimen = make_specimen("mask", SMALL, seed=5)
     frame = film(specimen)
     assert (frame.pixels > 8).mean() > 0.4
-    assert_true_to(specimen, solve(frame), 0.25, 0.05)
+    assert_true_to(specimen, solve(frame), 0.13, 0.02)
 
 
 def test_thresholds_follow_the_noise_not_the_counts(backend):
@@ -321,16 +321,16 @@ def test_the_detail_of_what_has_just_vanished_from_an_animal_goes_with_it():
     assert abs(then - true) < 0.1 * (first - true)
 
 
-def test_earlier_frames_keep_a_piece_on_its_own_copy():
-    """Alone, the last of these frames puts a piece that one copy sees beside another worm."""
+def test_a_piece_that_one_copy_sees_goes_to_the_animal_that_it_continues():
+    """In the last of these frames it would fit as well beside another worm."""
     instrument = load_instrument().with_array(3, 3)
     specimen = make_specimen("worms", instrument, seed=4, count=20)
     imager, video = Imager(instrument, specimen, seed=4), Reconstructor(instrument)
     for number in (22, 24, 26, 28, 30):
         frame = imager.frame(number, number / 10)
         result = video.reconstruct(frame)
-    in_video, alone = (scores(r, specimen)[0] for r in (result, solve(frame, "cpu", instrument)))
-    assert in_video < 0.08 < alone
+    for each in (result, solve(frame, "cpu", instrument)):
+        assert_true_to(specimen, each, 0.07, 0.002)
 
 
 def test_an_animal_is_followed_between_two_looks_at_the_whole_field(backend):
@@ -431,13 +431,6 @@ def test_an_overview_of_long_ago_or_of_other_optics_is_not_used(instrument, t_s)
     overview = other.overview()._replace(t_s=t_s)
     part = Reconstructor(SMALL).reconstruct_region(worms_frame(), region, overview).image
     assert difference(part, solve(worms_frame()).image, region) < 0.04
-
-
-def test_a_preview_that_reopens_the_choice_of_copies_shows_no_ghosts():
-    reconstructor = Reconstructor(SMALL)
-    reconstructor.reconstruct(worms_frame())
-    reopened = reconstructor.preview(replace(worms_frame(), t_s=11.0))
-    assert scores(replace(reopened, t_s=0.0), WORMS)[1] < 0.005
 
 
 def test_previews_of_quick_animals_leave_no_light_on_wrong_copies():

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from gapless.storage import Frame, RecordingWriter, open_recording
-from gapless.storage.ome_zarr.sparse.learning import learn_static
+from gapless.storage.ome_zarr.sparse.static import learnt_from
 from gapless.storage.ome_zarr.sparse.thinning import Thinner
 from support.files import MICRO, all_pixels, write_raw
 
@@ -129,7 +129,7 @@ def among_pillars(t_s, rng):
 
 def test_pillars_are_learned_and_followed_through_flicker_and_drift(tmp_path):
     rng = np.random.default_rng(0)
-    learned = learn_static([among_pillars(t_s, rng)[0] for t_s in np.arange(12) / 2])
+    learned = learnt_from([among_pillars(t_s, rng)[0] for t_s in np.arange(12) / 2])
     thinner = Thinner(WIDE.frame_shape, np.dtype(np.uint8), learned)
     filmed = [among_pillars(t_s, rng) for t_s in (6, 6.1, 6.4, 21)]
     with RecordingWriter(tmp_path / "r", WIDE, sparse=True, background=thinner) as writer:

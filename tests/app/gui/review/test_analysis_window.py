@@ -8,10 +8,11 @@ from qtpy.QtCore import Qt
 
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.pipelines.track import track
-from gapless.drivers.simulation import truth_image
+from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import Grid, Instrument
 from gapless.tracking import Results, load_results
 from gapless.tracking.features.heads import UncertainHead
+from support.batch import film, store
 from support.experiments import WORMS
 from support.window import drawn_at, press, problem, reviewed, type_key, wait
 
@@ -48,6 +49,26 @@ def test_the_button_and_the_command_give_the_same_tracks_on_a_built_microscope(
     assert ours.settings == theirs.settings
     assert len(ours.summary) == len(worms.midlines(0, 3))
     pd.testing.assert_frame_equal(ours.tracks, theirs.tracks)
+
+
+def test_optics_that_do_not_explain_the_light_stop_the_button_unless_it_goes_on_regardless(
+    window, shown_files, tmp_path
+):
+    design = Instrument().with_array(1, 1).with_binning(8)
+    spots_um = np.random.default_rng(0).uniform(-3000, 3000, (15, 2)).tolist()
+    other = design.replace(doe=design.doe.replace(spots_um=spots_um))
+    window.panel.open(
+        store(tmp_path / "raw", film(make_specimen("beads", other), 1, other), design)
+    )
+    reviewed(window)
+    form = window.panel.review.analysis
+    press(window, form.analyse)
+    wait(window, lambda: "do not explain the light" in problem(window))
+    assert not shown_files
+    form.regardless.value = True
+    press(window, form.analyse)
+    wait(window, lambda: shown_files)
+    assert "do not explain the light" in shown_files[0].read_text("utf-8")
 
 
 def test_the_results_of_an_ordinary_video_open_on_it_and_a_head_is_checked(window, tmp_path):

@@ -1,0 +1,95 @@
+"""The background on the device, where one lamp and one shift serve all sensors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.recon.backends.interface import Array, Backend, Static
+from gapless.recon.solver.sensors import as_sensors, bin_sensors
+from gapless.storage.cells import Floats
+from gapless.storage.static.landmarks import DIM, Landmarks, Sighting
+from gapless.storage.static.learning import black_level
+from gapless.storage.static.posing import without_hot_pixels
+
+_KEPT_SHIFTS = 36  # a chip that shakes goes to and fro among a few
+_FLICKER = 0.005  # a lamp that is known less well would add more of that than it takes out
+
+
+class Motion(NamedTuple):
+    """A frame's static light, relative to the background."""
+
+    lamp: float = 1.0
+    drift_y_px: float = 0.0
+    drift_x_px: float = 0.0
+    scale: float = 1.0
+    """The factor that takes the lamp out of the animals' light."""
+
+
+class DeviceBackground:
+    """Static counts, arranged, which follow the lamp and the chip from frame to frame."""
+
+    def __init__(self, backend: Backend, counts: Floats, mend_hot: bool) -> None:
+        self._backend, self._landmarks = backend, Landmarks.of(counts)
+        images = counts.reshape(-1, *counts.shape[2:])
+        self.floors = np.array([*map(black_level, images)], np.float32).reshape(counts.shape[:2])
+        if mend_hot and self._landmarks.marks.plain.any():
+            counts = np.empty_like(counts)
+            for place, image in zip(np.ndindex(counts.shape[:2]), images, strict=True):
+                counts[place] = without_hot_pixels(image, float(self.floors[place]), 1.0)
+        device = backend.to_device(counts)
+        self._sensors = as_sensors(backend, device, self.floors, 1.0 if mend_hot else np.inf)
+        self.counts = self._sensors.pixels
+        self._shifted: dict[tuple[int, int], Array] = {}
+        self._corners: dict[tuple[tuple[int, int], ...], Array] = {}
+
+    def follow(
+        self, pixels: NDArray[Any], missing: NDArray[np.bool_], noise: float
+    ) -> tuple[Motion, Sighting]:
+        """The motion on which most sensors agree. Any thread may call this."""
+        found = self._landmarks.locate(pixels, noise)
+        found.fits[missing.ravel()] = False
+        poses, errors = found.poses[found.fits, 1:], found.errors[found.fits].astype(float)
+        if not len(poses):
+            return Motion(), found
+        middle = np.quantile(poses, 0.5, axis=0, method="higher")
+        weights = 1 / (errors**2 + 1e-9) / (1 + ((poses - middle) / (3 * errors + 1e-9)) ** 4)
+        weights[:, 1:] *= poses[:, :1] > DIM
+        totals = weights.sum(axis=0) + 1e-9
+        (lamp, *drift_px), doubts = (weights * poses).sum(axis=0) / totals, totals**-0.5
+        # Interpolating costs time, which a drift that may be none is not worth.
+        y, x = drift_px if (np.abs(drift_px) > 3 * doubts[1:] + 0.01).any() else (0, 0)
+        # A few static things may be an animal's own, and a chip is not.
+        on_chip = 2 * (self._landmarks.spread & found.shown).sum() >= (~missing).sum()
+        scale = 1 / lamp if on_chip and doubts[0] < _FLICKER else 1
+        return Motion(*map(float, (lamp, y, x, scale))), found
+
+    def binned(self, motion: Motion) -> Static:
+        """The background as binning sees it, interpolated between whole pixels of drift."""
+        lamp, y, x, _ = motion
+        top, left = math.floor(y), math.floor(x)
+        rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
+        shifts = tuple((row, column) for row in rows for column in columns)
+        xp, most = self._backend.xp, _KEPT_SHIFTS // 6
+        corners = _kept(self._corners, most, shifts, lambda: xp.stack([*map(self._bin, shifts)]))
+        a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
+        return Static(corners, (a, b, c, d))
+
+    def _bin(self, shift: tuple[int, int]) -> Array:
+        return _kept(
+            self._shifted,
+            _KEPT_SHIFTS,
+            shift,
+            lambda: bin_sensors(self._backend, self._sensors, None, shift)[0],
+        )
+
+
+def _kept(arrays: dict[Any, Array], most: int, key: object, make: Callable[[], Array]) -> Array:
+    """Unlike `lru_cache` on a method, this makes no cycle that would hold on to device memory."""
+    if key not in arrays:
+        if len(arrays) >= most:
+            del arrays[next(iter(arrays))]
+        arrays[key] = make()
+    return arrays[key]
