@@ -4,6 +4,7 @@ from .app.launch.live import live
 from .app.launch.review import review
 from .app.pipelines.acquire import acquire
 from .app.pipelines.analyze import analyze
+from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
 from .app.pipelines.compare import compare
 from .app.pipelines.doctor import doctor
@@ -28,6 +29,7 @@ __all__ = [
     "acquire",
     "analyze",
     "as_recording",
+    "benchmark",
     "calibrate",
     "characterize",
     "compare",

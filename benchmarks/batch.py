@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from measure import pass_seconds
 
 import gapless
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.drivers.simulation import Imager, make_specimen, pillars
 from gapless.optics import Array, Doe, Instrument, Sensor
 from gapless.recon import Reconstructor

@@ -7,9 +7,9 @@ import sys
 import time
 
 import numpy as np
-from measure import pass_seconds
 
 import gapless
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.drivers import open_array
 from gapless.drivers.simulation import Imager, ImagingSettings, make_specimen, nrmse, pillars
 from gapless.drivers.simulation.imaging.built import as_built, built_imaging

@@ -17,12 +17,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measure import pass_seconds
 
 from gapless.app import design as tools
 from gapless.app.characterization import characterize
 from gapless.app.cli.console import print_metrics
 from gapless.app.cli.tables import print_rows
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import (
     Imager,

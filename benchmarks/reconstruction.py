@@ -1,14 +1,14 @@
 """Time, memory and error of the solver, beside the published method.
 
-    python benchmarks/reconstruction.py [built] [speed] [quality] [scaling] [models]
+    python benchmarks/reconstruction.py [built] [speed] [quality] [scaling] [models] [--backend B]
 
 With no argument it runs all five. Every specimen is simulated, through distorting lenses.
 """
 
+import argparse
 import multiprocessing
 import os
 import statistics
-import sys
 import tempfile
 import threading
 import time
@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 import psutil
 from fft_models import FullFft, PatchFft
-from measure import pass_seconds
 
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.app.pipelines.calibrate import calibrate
 from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.simulate import simulate
@@ -42,6 +42,11 @@ FULL = Instrument(
     objective=Lens(centre=(-0.1, 0.15), radial=(2e-3,)),
 )
 MODELS = {"direct": ShiftVariantOperator, "patch-FFT": PatchFft, "full-FFT": FullFft}
+
+
+def backend(solver: str = "sparse") -> str:
+    """From the environment, which the processes that measure memory inherit."""
+    return os.environ.get("BENCHMARK_BACKEND", "cpu") if solver == "sparse" else "cpu"
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -83,7 +88,7 @@ def file_to_file(source: Path, out: Path) -> tuple[float, float]:
         finished_at[done] = time.perf_counter()
 
     memory, result = with_peak_memory(
-        lambda: reconstruct(source, out, background="none", backend="cpu", progress=note)
+        lambda: reconstruct(source, out, background="none", backend=backend(), progress=note)
     )
     first = min(done for done in finished_at if done >= 2)
     return (finished_at[len(result)] - finished_at[first]) / (len(result) - first), memory
@@ -92,7 +97,7 @@ def file_to_file(source: Path, out: Path) -> tuple[float, float]:
 def built_frame(raw: Path, optics: Instrument, background: Any, solver: str) -> Any:
     with open_recording(raw) as recording:
         frame = recording.read(len(recording) // 2)
-    reconstructor = Reconstructor(optics, SolverSettings(solver=solver), "cpu")
+    reconstructor = Reconstructor(optics, SolverSettings(solver=solver), backend(solver))
     reconstructor.background = background
     if solver == "sparse":
         reconstructor.reconstruct(frame)
@@ -155,7 +160,7 @@ def video_seconds(
 
 def built_video(mode: str, name: str) -> None:
     true = as_built(load_instrument(mode), seed=1)
-    specimen, solver = make_specimen(name, true, seed=1), Reconstructor(true, backend="cpu")
+    specimen, solver = make_specimen(name, true, seed=1), Reconstructor(true, backend=backend())
     scene = specimen
     if mode == "darkfield":
         scene = specimen.among(pillars(true))
@@ -172,7 +177,7 @@ def speed(one_pass: float) -> None:
     specimen = make_specimen("worms", FULL, seed=1)
     imager = Imager(FULL, specimen)
     frames = [imager.frame(number, number / 120) for number in range(13)]
-    solver = Reconstructor(FULL, backend="cpu")
+    solver = Reconstructor(FULL, backend=backend())
 
     def from_nothing(frame: Any) -> Any:
         solver.reset()
@@ -206,7 +211,7 @@ def speed(one_pass: float) -> None:
 
 def quality(one_pass: float) -> None:
     """One frame of each specimen on 8 × 6 sensors, from nothing."""
-    solver = Reconstructor(FULL, backend="cpu")
+    solver = Reconstructor(FULL, backend=backend())
     for label, name, options in [
         ("60 worms", "worms", {}),
         ("60 worms, a third as bright", "worms", {"brightness": 1 / 3}),
@@ -223,7 +228,7 @@ def quality(one_pass: float) -> None:
 def one_frame(instrument: Instrument, worms: int, solver: str) -> tuple[float, float, str]:
     specimen = make_specimen("worms", instrument, seed=1, count=worms)
     frame = Imager(instrument, specimen).frame(0, 0.0)
-    reconstructor = Reconstructor(instrument, SolverSettings(solver=solver), "cpu")
+    reconstructor = Reconstructor(instrument, SolverSettings(solver=solver), backend(solver))
     if solver == "sparse":  # the other's set-up is lost among its 60 dense steps
         reconstructor.reconstruct(frame)
         reconstructor.reset()
@@ -271,7 +276,12 @@ def models(one_pass: float) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (built, speed, quality, scaling, models)}
-    for chosen in sys.argv[1:] or parts:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("parts", nargs="*", default=parts)
+    parser.add_argument("--backend", default="cpu")
+    options = parser.parse_args()
+    os.environ["BENCHMARK_BACKEND"] = options.backend
+    for chosen in options.parts:
         unit = pass_seconds()
         print(f"\n{chosen}: {parts[chosen].__doc__} One pass is {unit * 1e3:.0f} ms.", flush=True)
         parts[chosen](unit)

@@ -11,8 +11,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import tifffile
-from measure import pass_seconds
 
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.drivers.simulation import Imager, make_specimen, nrmse, truth_image
 from gapless.optics import Instrument
 from gapless.recon import Reconstructor

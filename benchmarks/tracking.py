@@ -14,8 +14,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import pass_seconds
 
+from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.simulate import simulate
 from gapless.app.pipelines.track import track

@@ -1,5 +1,6 @@
 import os
 import shutil
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
@@ -46,6 +47,14 @@ def pytest_collection_modifyitems(items):
         on_screen = item.path.parent.name == "launch" or "qtbot" in item.fixturenames
         group = "screen" if on_screen else item.nodeid.partition("::")[0]
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_terminal_summary(terminalreporter):
+    passed = terminalreporter.stats.get("passed", [])
+    places = Counter(dict(report.user_properties).get("gpu") for report in passed)
+    for place, count in places.items():
+        if place:
+            terminalreporter.write_line(f"{count} tests of the CUDA back end passed on {place}.")
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.storage import TiledImage
+from gapless.threads import THREADS, ahead
 from gapless.tracking import caveats
 from gapless.tracking.curves import Floats
 from gapless.tracking.detection.census import Census, LeftOut, lifeless
@@ -69,6 +71,7 @@ def track_reconstruction(
         raise GaplessError(f"{images.path} holds no frame yet; finish reconstructing it")
     numbers, times_s = images.numbers[indices], images.times_s[indices]
     step_s, read = usual_step_s(times_s), _reader(images, indices, settings)
+    threads = 1 if isinstance(images, Footage) else THREADS  # a video is decoded in order
     progress("Tracking", 0, len(indices))
     evidence = (
         Evidence() if settings.track_anything else weigh_evidence(read, len(indices), settings)
@@ -76,7 +79,7 @@ def track_reconstruction(
     if evidence.lifeless:
         found, switches, left_out = Tracks(), list[PossibleSwitch](), [lifeless(evidence.lifeless)]
     else:
-        found, switches, left_out = _follow(read, numbers, times_s, settings, progress)
+        found, switches, left_out = _follow(read, threads, numbers, times_s, settings, progress)
     tracks, switches = _lasting(found, switches, times_s, settings)
     if brief := len(found) - len(tracks):
         left_out.insert(0, LeftOut("followed too briefly", brief, "lower min_duration_s"))
@@ -136,6 +139,7 @@ def _reader(images: Images, indices: NDArray[np.intp], settings: TrackingSetting
 
 def _follow(
     read: _Reader,
+    threads: int,
     numbers: NDArray[np.int64],
     times_s: Floats,
     settings: TrackingSettings,
@@ -143,12 +147,15 @@ def _follow(
 ) -> tuple[Tracks, list[PossibleSwitch], list[LeftOut]]:
     tracker = _prepared_tracker(read, times_s, settings, progress)
     encounters, census, parts = Encounters(settings), Census(len(numbers), settings), []
-    for place, (number, t_s) in enumerate(zip(numbers.tolist(), times_s.tolist(), strict=True)):
-        progress("Tracking", place, len(numbers))
-        detections = tracker.update(read(place), t_s)
-        encounters.note(detections, number, t_s)
-        census.note(place, tracker.unclaimed, [detection.brightness for detection in detections])
-        parts.append(_rows(detections, number, t_s, settings))
+    shapes = ahead(lambda place: detect(read(place), settings), range(len(numbers)), threads)
+    with closing(shapes):
+        for place, blobs in enumerate(shapes):
+            progress("Tracking", place, len(numbers))
+            number, t_s = int(numbers[place]), float(times_s[place])
+            detections = tracker.link(blobs, t_s)
+            encounters.note(detections, number, t_s)
+            census.note(place, tracker.unclaimed, [each.brightness for each in detections])
+            parts.append(_rows(detections, number, t_s, settings))
     return *encounters.audit(by_particle(np.concatenate(parts))), census.left_out()
 
 

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import numpy as np
 
@@ -15,10 +15,9 @@ from gapless.errors import GaplessError
 from gapless.logs import warning_kind
 from gapless.recon import Reconstructor, SteadyFrames
 from gapless.storage import Frame, ReconstructionWriter, Recording
+from gapless.threads import THREADS, ahead
 
 AfterFrame = Callable[[int, tuple[str, ...]], None]
-
-_WRITES_IN_FLIGHT = 2
 
 logger = logging.getLogger(__name__)
 
@@ -45,16 +44,12 @@ def solve_run(
         solver.prefetch(frame)
         return frame
 
-    with ThreadPoolExecutor(1, "read") as reading, ThreadPoolExecutor(1, "write") as writing:
+    with closing(ahead(read, run, 1)) as reading, ThreadPoolExecutor(THREADS, "write") as writing:
         writes: deque[Future[None]] = deque()
-        upcoming = reading.submit(read, run[0])
-        for done, index in enumerate(run, start=1):
-            frame = upcoming.result()
-            if done < len(run):
-                upcoming = reading.submit(read, run[done])
+        for done, (index, frame) in enumerate(zip(run, reading, strict=True), start=1):
             result = solver.reconstruct(frame)
             writes.append(writing.submit(writer.write, index, result))
-            while len(writes) > (_WRITES_IN_FLIGHT if done < len(run) else 0):
+            while len(writes) > (THREADS if done < len(run) else 0):
                 writes.popleft().result()
             after_frame(result.number, result.quality.warnings)
 

@@ -13,6 +13,7 @@ from gapless import logs
 from gapless.app.cli.commands import (
     acquire,
     analyze,
+    benchmark,
     calibrate,
     characterize,
     compare,
@@ -43,7 +44,7 @@ cli = typer.Typer(
 # In the order of an experiment, which is the order of the help.
 for _command in (
     doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, compare,
-    export, characterize, design,
+    export, characterize, design, benchmark,
 ):  # fmt: skip
     _command.register(cli)
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import typer
 from rich import progress
 from rich.console import Console
 from rich.text import Text
@@ -49,6 +50,18 @@ def print_metrics(metrics: Mapping[str, Any], *, as_json: bool) -> None:
     for words, value in rows:
         value = value.replace("\n", "\n" + " " * (width + 2))
         results.print(Text.assemble((words.ljust(width + 2), "bold"), value))
+
+
+def print_findings(findings: Mapping[str, Mapping[str, Any]], *, as_json: bool) -> None:
+    """Print metrics under their headings, and fail if any of them is a `problem`."""
+    if as_json:
+        print_metrics(findings, as_json=True)
+    else:
+        for heading, values in findings.items():
+            results.print(heading.capitalize(), style="bold underline")
+            print_metrics(values, as_json=False)
+    if any("problem" in values for values in findings.values()):
+        raise typer.Exit(1)
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import imageio_ffmpeg
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -21,6 +20,7 @@ from gapless.app.export.drawing import Canvas, time_label
 from gapless.app.export.following import tails_at
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
+from gapless.tracking.footage.movie import ffmpeg_program
 
 if TYPE_CHECKING:
     from gapless.tracking.results.images import Images
@@ -63,7 +63,7 @@ def playing_rate_fps(times_s: NDArray[np.float64]) -> float:
 def write_mp4(path: Path, pictures: Iterator[Image.Image], fps: float, comment: str) -> None:
     first = next(pictures)
     try:
-        program = imageio_ffmpeg.get_ffmpeg_exe()
+        program = ffmpeg_program()
     except RuntimeError:
         raise GaplessError("ffmpeg was not found; install it, or export .ome.tif") from None
     source = f"-f rawvideo -pix_fmt rgb24 -s {first.width}x{first.height} -r {fps:.6g} -i pipe:0"

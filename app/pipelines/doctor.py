@@ -1,13 +1,11 @@
 """What this computer and its devices can do."""
 
 import platform
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
 
-from gapless.drivers import SensorArray, open_array
-from gapless.drivers.controls import BINNINGS, fastest_rate, round_down
-from gapless.drivers.recording.preflight import Budget, measure_budget
 from gapless.errors import GaplessError
 from gapless.logs import log_path
 from gapless.optics import InstrumentLike
@@ -37,17 +35,16 @@ def doctor(
     if not folder.is_dir():
         raise GaplessError(f"{folder} is not a folder; name the one that recordings will go to")
     progress("Checking", 0, 4)
-    findings = {"computer": _computer(), "backends": dict[str, object](describe_backends())}
+    findings = {"computer": describe_computer(), "backends": dict[str, object](describe_backends())}
     progress("Checking", 1, 4)
-    with open_array(instrument, config) as array:
-        findings["devices"] = _devices(array, config)
-        for done, kind in enumerate(("lossless", "sparse"), start=2):
-            progress("Checking", done, 4)
-            try:
-                budget = measure_budget(array, folder / "recording", sparse=kind == "sparse")
-                findings[kind] = _recording(budget, array.instrument.frame_rate_fps)
-            except GaplessError as error:
-                findings[kind] = {"problem": str(error)}
+    if find_spec("pymmcore_plus"):
+        from gapless.app.pipelines.device_check import check_devices
+
+        findings |= check_devices(folder, instrument, config, progress)
+    elif config is None:
+        findings["devices"] = {"micro_manager": "not installed, so this computer cannot record"}
+    else:
+        raise GaplessError("cameras need Micro-Manager; install pymmcore-plus")
     progress("Checking", 4, 4)
     findings["disk"] = {
         "folder": str(folder.resolve()),
@@ -56,7 +53,7 @@ def doctor(
     return findings
 
 
-def _computer() -> dict[str, object]:
+def describe_computer() -> dict[str, object]:
     memory = psutil.virtual_memory()
     return {
         "gapless": VERSION,
@@ -66,38 +63,4 @@ def _computer() -> dict[str, object]:
         "memory_gb": round(memory.total / 1e9, 1),
         "free_memory_gb": round(memory.available / 1e9, 1),
         "log_file": str(log_path()),
-    }
-
-
-def _devices(array: SensorArray, config: str | Path | None) -> dict[str, object]:
-    core, instrument = array.core, array.instrument
-    rows, columns, height, width = instrument.frame_shape
-    found: dict[str, object] = {
-        "source": str(config or "the simulator"),
-        "micro_manager": core.getVersionInfo(),
-        "adapters_installed": len(core.getDeviceAdapterNames()),
-        "cameras": len({sensor.camera for sensor in array.health()}),
-        "light": core.getShutterDevice() or "none",
-        "focus_stage": core.getFocusDevice() or "none",
-        "sensors": f"{rows} × {columns} of {height} × {width} pixels",
-        "frame_mb": round(array.ring.frame_bytes / 1e6, 2),
-        "frame_rate_fps": round_down(instrument.frame_rate_fps),
-    }
-    for binning in BINNINGS:
-        controls = array.controls.replace(binning=binning)
-        rate_fps, _ = fastest_rate(instrument, controls, array.ring.dtype.itemsize)
-        found[f"fastest_fps_at_binning_{binning}"] = round_down(rate_fps)
-    return found
-
-
-def _recording(budget: Budget, rate_fps: float) -> dict[str, object]:
-    speed, sustained_fps = budget.speed, min(budget.sustained_fps, rate_fps)
-    longest = budget.longest_burst(rate_fps)
-    return {
-        "stored_frame_mb": round(speed.bytes_per_frame / 1e6, 3),
-        "disk_mb_s": round(speed.frames_per_s * speed.bytes_per_frame / 1e6, 1),
-        "longest_burst_frames": longest,
-        "longest_burst_s": round(longest / rate_fps, 2),
-        "sustained_fps": round_down(sustained_fps),
-        "sustained_for_s": round(budget.frames_on_disk / sustained_fps),
     }

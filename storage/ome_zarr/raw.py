@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gapless.storage.ome_zarr.layouts import Layout, LosslessLayout
 from gapless.storage.ome_zarr.shards import Shard
 from gapless.storage.record import RateMeter, Record
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
+from gapless.threads import THREADS
 
 _log = logging.getLogger(__name__)
 
@@ -104,12 +106,18 @@ class RawRecording(Recording):
         return tuple(sorted(listed, key=lambda run: run.first))
 
     def _fill(self, index: int, out: Pixels) -> None:
-        with Shard(self._layout.frames, self._shards[index]) as shard:
-            for number, sensor in enumerate(out.reshape(self._layout.shape)):
-                if number in self._missing[index]:
-                    sensor.fill(0)
-                else:
-                    self._layout.decode(shard, self._shards[index], number, sensor)
+        sensors = out.reshape(self._layout.shape)
+
+        def fill_some(first: int) -> None:
+            with Shard(self._layout.frames, self._shards[index]) as shard:
+                for number in range(first, len(sensors), THREADS):
+                    if number in self._missing[index]:
+                        sensors[number].fill(0)
+                    else:
+                        self._layout.decode(shard, self._shards[index], number, sensors[number])
+
+        with ThreadPoolExecutor(THREADS, "decode") as pool:
+            list(pool.map(fill_some, range(min(THREADS, len(sensors)))))
 
 
 def _layout_of(

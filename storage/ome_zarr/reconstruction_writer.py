@@ -27,6 +27,7 @@ from gapless.storage.ome_zarr.reconstruction import (
 )
 from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, check_index, check_timeline
+from gapless.threads import THREADS
 
 
 class ReconstructionWriter:
@@ -44,7 +45,7 @@ class ReconstructionWriter:
         self.path, self.instrument = stored.path, stored.instrument
         self.settings, self.source = stored.settings, stored.source
         self.numbers, self.times_s = stored.numbers, stored.times_s
-        self._grid, self._buffers = stored.grids[0], BufferPool()
+        self._grid, self._buffers = stored.grids[0], BufferPool(THREADS)
         self._arrays = [pyramid.level_array(self.path, *pair) for pair in enumerate(stored.grids)]
 
     @classmethod

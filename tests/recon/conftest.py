@@ -4,8 +4,9 @@ from support.gpu import has_real_gpu, install_stand_in
 
 
 @pytest.fixture
-def gpu(monkeypatch):
+def gpu(monkeypatch, record_property):
     """The name of a real GPU if there is one, and else that of a stand-in."""
+    record_property("gpu", "a real GPU" if has_real_gpu() else "the stand-in, and NOT on a GPU")
     if not has_real_gpu():
         install_stand_in(monkeypatch)
     return "cuda"

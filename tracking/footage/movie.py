@@ -6,7 +6,6 @@ import weakref
 from fractions import Fraction
 from pathlib import Path
 
-import imageio_ffmpeg
 import numpy as np
 from numpy.typing import NDArray
 
@@ -104,7 +103,7 @@ class Movie:
     def _command(self, seek: list[str], output: list[str]) -> list[str]:
         source = ["-protocol_whitelist", "file", "-copyts", *seek, "-i", f"file:{self._path}"]
         return [
-            imageio_ffmpeg.get_ffmpeg_exe(),
+            ffmpeg_program(),
             "-v",
             "error",
             *source,
@@ -118,3 +117,9 @@ class Movie:
 def _end(decoder: "subprocess.Popen[bytes]") -> None:
     with decoder:  # which closes its pipe and waits for it
         decoder.kill()
+
+
+def ffmpeg_program() -> str:
+    import imageio_ffmpeg  # which a machine that only reconstructs may lack
+
+    return str(imageio_ffmpeg.get_ffmpeg_exe())

@@ -65,7 +65,10 @@ class Tracker:
 
     def update(self, image: TiledImage, t_s: float) -> list[Detection]:
         """The animals found in an image, by particle."""
-        blobs = detect(image, self.settings)
+        return self.link(detect(image, self.settings), t_s)
+
+    def link(self, blobs: list[Blob], t_s: float) -> list[Detection]:
+        """The same from the image's shapes, which another thread may have detected."""
         self._forget(t_s)
         predicted = predicted_midlines(self._animals, t_s, self.settings)
         before = {animal: animal.body.midline_um for animal in predicted}

@@ -19,18 +19,11 @@ def _doctor(
     as_json: JsonOption = False,
 ) -> None:
     """Report back ends, devices, memory and disk speed, and the recording that they allow."""
-    from gapless.app.cli.console import print_metrics, progress_bars, results
+    from gapless.app.cli.console import print_findings, progress_bars
     from gapless.app.pipelines.doctor import doctor
 
     with progress_bars() as progress:
         findings = doctor(
             folder, instrument=instrument or "darkfield", config=config, progress=progress
         )
-    if as_json:
-        print_metrics(findings, as_json=True)
-    else:
-        for heading, values in findings.items():
-            results.print(heading.capitalize(), style="bold underline")
-            print_metrics(values, as_json=False)
-    if any("problem" in values for values in findings.values()):
-        raise typer.Exit(1)
+    print_findings(findings, as_json=as_json)
