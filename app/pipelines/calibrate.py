@@ -1,12 +1,10 @@
 """From a recording of any specimen to the optics that made it."""
 
 import tomllib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from gapless.app.batch.sources import Source, open_source, select_frames, slice_text, source_path
 from gapless.app.design.outputs import check_plot, save_plot
@@ -24,11 +22,9 @@ from gapless.recon.background.estimate import (
 )
 from gapless.recon.calibration import (
     Calibration,
-    CalibrationRefusedError,
     calibrate_frames,
     frames_wanted,
 )
-from gapless.recon.calibration.images import Floats
 from gapless.recon.calibration.procedure import check_optics
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Frame, Recording
@@ -36,8 +32,6 @@ from gapless.storage import Frame, Recording
 _MAKER = "gapless calibrate"
 _MOST_BYTES = 1 << 20
 _CHECKED_FRAMES = 4
-
-_Result = TypeVar("_Result")
 
 
 def calibrate(
@@ -83,10 +77,9 @@ def calibrate(
         given = recording.instrument
         sample = _sample(recording, frames, frames_wanted(given))
         before = _Frames(recording, [abs(n - 1) for n in sample.indices if len(recording) > 1])
-        measure = partial(calibrate_frames, progress=progress, whole_field=whole_field)
-        result = _with_either(
-            found or find_background(recording, method, progress),
-            partial(measure, given, sample, neighbours=before),
+        static = (found or find_background(recording, method, progress)).for_calibration(given)
+        result = calibrate_frames(
+            given, sample, static, progress, whole_field=whole_field, neighbours=before
         )
     if out is not None:
         save(result, Path(out), recording, frames, method)
@@ -117,19 +110,9 @@ def check(
 ) -> None:
     """Raise `MisfitError` unless the recording's optics explain its light."""
     sample = _sample(recording, frames, _CHECKED_FRAMES)
-    _with_either(found, lambda static: check_optics(recording.instrument, sample, static, progress))
-
-
-def _with_either(found: BackgroundEstimate, work: Callable[[Floats | None], _Result]) -> _Result:
-    """On the light that moves, or on that with the still objects, whichever serves."""
-    first, *others = found.for_calibration()
-    try:
-        return work(first)
-    except CalibrationRefusedError:
-        for static in others:
-            with suppress(CalibrationRefusedError):
-                return work(static)
-        raise
+    check_optics(
+        recording.instrument, sample, found.for_calibration(recording.instrument), progress
+    )
 
 
 def _sample(recording: Recording, frames: str | slice | None, most: int) -> _Frames:

@@ -47,12 +47,9 @@ class BackgroundEstimate:
     def announce(self) -> None:
         logger.log(logging.WARNING if self.doubtful else logging.INFO, "%s", self.note)
 
-    def for_calibration(self) -> list[Floats | None]:
-        """What to subtract while the optics are unknown, the likelier to serve first."""
-        if (parts := self.stillness) is None:
-            return [self.counts]
-        both: list[Floats | None] = [self.counts, parts.scenery]
-        return both if 10 * parts.moving > parts.objects else both[::-1]
+    def for_calibration(self, instrument: Instrument) -> Floats | None:
+        """What to subtract while the optics are unknown. A sensor may see only resting animals."""
+        return self.stillness.without_thick_objects(instrument) if self.stillness else self.counts
 
     def without_animals(self, instrument: Instrument) -> "BackgroundEstimate":
         """The background for good, once the optics are known. It takes over this one's counts."""

@@ -103,6 +103,16 @@ class Stillness:
         images = self.counts.reshape(-1, *self.counts.shape[2:])
         return any(_above(image, black_level(image)).max() > 2 * self.least for image in images)
 
+    def without_thick_objects(self, instrument: Instrument) -> Floats:
+        """A copy of `counts` that needs no optics to leave out the animals, with eggs and such."""
+        counts, pixel_um = self.counts.copy(), instrument.pixel_um / instrument.magnification
+        side = int(_THINNEST_UM / pixel_um / CELL_PX) + 1
+        for place in np.ndindex(counts.shape[:2]):
+            lit = cell_sums(counts[place] - self.scenery[place]) > 2 * CELL_AREA * self.least
+            thick = ndimage.maximum_filter(ndimage.minimum_filter(lit, side), side + 4)
+            blend(counts[place], self.scenery[place], thick.astype(np.float32))
+        return counts
+
     def bodies(self, frames: Sequence[Frame], instrument: Instrument) -> list[Bodies]:
         solver, found = Reconstructor(instrument, backend="cpu"), []
         solver.background = self.scenery

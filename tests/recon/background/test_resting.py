@@ -76,6 +76,17 @@ def test_a_resting_animal_among_pillars_is_tracked_and_counts_as_paused(tmp_path
     assert summary["paused_share"].iloc[[0, -1]].tolist() == pytest.approx([1, 0], abs=0.05)
 
 
+def test_sensors_that_see_only_resting_animals_are_calibrated_on_them(tmp_path):
+    design = load_instrument().with_array(3, 3).with_binning(8).replace(frame_rate_fps=1)
+    paths_um = [[(y, x), (y + 300, x + 3000)] for y in (-2400, -300, 1900) for x in (-3000, -200)]
+    speeds_um_s = (0, 150, 10, 170, 0, 130)
+    worms = Animals(
+        [Worm(path_um=path, speed_um_s=v) for path, v in zip(paths_um, speeds_um_s, strict=True)]
+    )
+    gapless.simulate(tmp_path / "raw", specimen=worms, instrument=design, frames=10, built=True)
+    assert len(gapless.analyze(tmp_path / "raw", tmp_path / "results").results.summary) == 6
+
+
 def test_a_resting_first_stage_larva_stays():
     larva = Worm(path_um=[(0, 0), (0, 900)], length_um=250, width_um=15, speed_um_s=0)
     scope = SCOPE.with_binning(4)
