@@ -26,7 +26,7 @@ Pool = NDArray[np.float32]
 WHOLLY_KNOWN = 0.99
 """The trust of a pixel that no edge of a sensor cuts."""
 
-_ROUNDS = 6  # of the coarse solve: enough to choose among the copies
+_ROUNDS = 5  # of the coarse solve: enough to choose among the copies
 _LIT = 4.0  # in standard deviations of a dark coarse pixel
 
 

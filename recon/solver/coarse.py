@@ -45,6 +45,9 @@ _BEYOND_HULL = 0.2  # more penalty, so that of two places that fit alike the one
 _MODEL_ERROR = 0.3  # the coarse model can fall this far short at a sharp point
 _STEPS, _RAMP_STEPS = 8, 24
 _SETTLED = 0.002  # see `motion`
+# From nothing, most tiles hold only a glimmer that is on its way out. While the steps lengthen,
+# those under this share of the typical brightness are dropped; a dim animal wakes its own again.
+_GLIMMER = 0.1
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
 
@@ -78,10 +81,14 @@ class CoarseSolve:
         l1: float,
         previous: CoarseSolve | None,
         shown: Array | None = None,
+        quick: bool = False,
     ) -> None:
-        """`shown` is a boolean pool of the data to be used, which by default all are."""
+        """`shown` is a boolean pool of the data to be used, which by default all are.
+
+        A `quick` video's frames follow each other within a moment.
+        """
         level, backend = model.level, model.level.backend
-        self.level, self._model, self._l1 = level, model, l1
+        self.level, self._model, self._l1, self._quick = level, model, l1, quick
         self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
         self._levels = Thresholds(_DARK * noise, _LIT * noise, _FAINT * noise, _MODEL_ERROR)
         light, trust, weight, self._misfit = level.sensed.pools(4)
@@ -151,17 +158,19 @@ class CoarseSolve:
         self.rounds, self.unexplained = self.rounds + 1, float(found.sum()) / self._total
         # What is new in the frame has yet to move, and deserves a round on the tiles that it wakes.
         news = 20 * self.unexplained if self.rounds == 1 else 0
-        # A ghost that is still draining into its animal moves little of a whole field's light. Only
-        # a frame that hardly differs from the last can leave that to the next.
-        strictness = 1 if self.warm and self.rounds == 1 else 5
+        # A ghost that is still draining into its animal moves little of a whole field's light. That can
+        # be left to the next frame if it comes soon, or if this one hardly differs from the last.
+        strictness = 1 if self.warm and (self._quick or self.rounds == 1) else 5
         self.unrest = max(strictness * motion(survey), news) / _SETTLED
         self.lit_share = float(lit) / math.prod(self.level.object_grid.shape)
         if self.warm and self.unexplained > _STALE:
             self._restart()
             return
         self._next = backend.zeros(self.level.object_tiles, bool)
-        dark = _DARK * self.noise
-        backend.mark_lit(self.estimate, tiles.places, dark, dark, self._next)
+        dark = spilling = _DARK * self.noise
+        if not self.warm and self.rounds * _STEPS <= _RAMP_STEPS:
+            dark, spilling = max(dark, _GLIMMER * self.typical), math.inf
+        backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
         if self.unexplained:
             self._wake(left)
 

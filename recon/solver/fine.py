@@ -196,7 +196,7 @@ class FineSolve:
         shared, energy = sums.sum(axis=0, dtype=float)
         # Detail that is carried along never comes to rest. Under a blur, it moves slowly long
         # before it is right.
-        slack = (1 + self._carried) / (1 + (not self._problem.fold.normals.size))
+        slack = (2 if self._carried else 1) - (0 if self._problem.fold.normals.size else 0.5)
         self.unrest = motion(survey) / (_SETTLED * slack)
         self.unexplained = math.sqrt(max(shared, 0) / _PAIRS_PER_PIXEL / max(energy, 1e-9))
         self.unexplained *= self._model.core_share

@@ -46,7 +46,7 @@ class SparseSolver:
         self._measurement: Measurement | None = None
         self._prefetched: WeakKeyDictionary[Frame, Arrival] = WeakKeyDictionary()
         self._prefetch_lock = threading.Lock()
-        self._t_s = 0.0
+        self._t_s, self._quick = 0.0, False
         self._previous: tuple[float, Previous] | None = None
         self._followed: FollowedRegion | None = None
         self._screening = Screening(self._coarse_model, settings.l1)
@@ -91,12 +91,13 @@ class SparseSolver:
             self._background = DeviceBackground(self._backend, self._counts, mend_hot)
         self._background_is_new = False
         measurement = measure(self._backend, self._arrival(frame), mend_hot)
+        self._quick = 0 < frame.t_s - self._t_s <= _DETAIL_LASTS_S
         self._t_s, self._start, self._is_screened = frame.t_s, self._coarse, False
         self._begin(measurement.remedied(self._screening.at_a_glance(measurement)))
 
     def _begin(self, measurement: Measurement) -> None:
-        self._measurement = measurement
-        self._coarse = CoarseSolve(self._coarse_model, measurement, self._settings.l1, self._start)
+        self._measurement, model, l1 = measurement, self._coarse_model, self._settings.l1
+        self._coarse = CoarseSolve(model, measurement, l1, self._start, quick=self._quick)
 
     def _settled(self, *, live: bool, slack: float = 1.0) -> bool:
         """Solve coarsely, and again if a sensor proves to be the cause of unexplained light.
