@@ -158,8 +158,8 @@ class CoarseSolve:
         self.rounds, self.unexplained = self.rounds + 1, float(found.sum()) / self._total
         # What is new in the frame has yet to move, and deserves a round on the tiles that it wakes.
         news = 20 * self.unexplained if self.rounds == 1 else 0
-        # A ghost that is still draining into its animal moves little of a whole field's light. That can
-        # be left to the next frame if it comes soon, or if this one hardly differs from the last.
+        # A ghost that is still draining into its animal moves little of a whole field's light. That
+        # can be left to the next frame if it comes soon, or if this one hardly differs.
         strictness = 1 if self.warm and (self._quick or self.rounds == 1) else 5
         self.unrest = max(strictness * motion(survey), news) / _SETTLED
         self.lit_share = float(lit) / math.prod(self.level.object_grid.shape)
