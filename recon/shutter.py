@@ -21,6 +21,7 @@ from gapless.optics.geometry import row_delays_s
 from gapless.storage import Frame, Recording
 from gapless.storage.cells import CELL_PX, Floats, cell_sums, white_noise, whole_cells
 from gapless.storage.static.learning import CHANGE_SIGMAS, black_level
+from gapless.threads import THREADS
 
 _LONGEST_STEP = 5  # readouts between two frames; an animal that matters goes too far in more
 _SWEPT = 0.01  # of the animals' light, within one readout
@@ -38,10 +39,11 @@ class SteadyFrames:
     def __init__(self, recording: Recording, background: Floats | None = None) -> None:
         self._recording, self._background = recording, background
         self.raw = raw = lru_cache(3 if recording.instrument.rolling_shutter else 0)(recording.read)
-        self._glimpse = lru_cache(2)(lambda index: Glimpse.of(raw(index), background))
+        static = line_sums(background if recording.instrument.rolling_shutter else None)
+        self._glimpse = lru_cache(2)(lambda index: Glimpse.of(raw(index), static))
 
     def read(self, index: int) -> Frame:
-        """Slow animals are left as they are, at no cost."""
+        """A frame of slow animals is only glimpsed, and is left as it is."""
         frame, instrument, near = self.raw(index), self._recording.instrument, list[Frame]()
         for other in (index - 1, index + 1) if instrument.rolling_shutter else ():
             with suppress(GaplessError):  # a damaged frame must spoil only itself
@@ -53,16 +55,17 @@ class SteadyFrames:
 
 
 class Glimpse(NamedTuple):
-    """A few lines of a frame, which tell in a millisecond whether anything is quick."""
+    """A few lines of a frame, which tell cheaply whether anything is quick."""
 
     t_s: float
     light: Floats
     """(sensor, cell): the sums, where they stand out from the noise."""
 
     @classmethod
-    def of(cls, frame: Frame, background: Floats | None) -> "Glimpse":
+    def of(cls, frame: Frame, static: Floats | float) -> "Glimpse":
+        """`static` is the background's `line_sums`."""
         lines = _lines(frame.pixels)
-        light = cell_sums(lines) - (0 if background is None else cell_sums(_lines(background)))
+        light = cell_sums(lines) - static
         light = light.reshape(math.prod(frame.pixels.shape[:2]), -1)
         light -= np.median(light[:, ::7], axis=1, keepdims=True)
         light *= light > CHANGE_SIGMAS * CELL_PX * white_noise(lines[:, :128])
@@ -79,6 +82,10 @@ class Glimpse(NamedTuple):
         bright = brighter >= np.nansum(brighter**2) / (2 * np.nansum(brighter) + 1e-9)
         swept = changes[bright & (changes > 0.75 * brighter)].sum()
         return bool(swept * abs(readout_s) / step_s > _SWEPT * np.nansum(brighter))
+
+
+def line_sums(background: Floats | None) -> Floats | float:
+    return 0.0 if background is None else cell_sums(_lines(background))
 
 
 def _lines(images: NDArray[Any]) -> NDArray[Any]:
@@ -105,7 +112,7 @@ class Flow:
         self._frames, self._background = (frame, *neighbours), background
         sensors = set.intersection(*(set(each.present_sensors().tolist()) for each in self._frames))
         places = [divmod(sensor, frame.pixels.shape[1]) for sensor in sensors]
-        with ThreadPoolExecutor(8) as pool:
+        with ThreadPoolExecutor(THREADS) as pool:
             found = zip(places, pool.map(self._measure, places), strict=True)
             self._moving = {place: moving for place, moving in found if moving}
 

@@ -32,6 +32,7 @@ from gapless.storage.static.learning import (
     smoothed,
     widened,
 )
+from gapless.threads import THREADS
 
 Bodies = NDArray[np.bool_]
 """The cells (row, column, y, x) whose static light one frame shows to be an animal's."""
@@ -79,7 +80,7 @@ class Stillness:
             sums = (CELL_AREA * float(each[each > least].sum()) for each in (static, objects))
             return lattice is not None, *sums, float((objects > least).mean())
 
-        with ThreadPoolExecutor(4) as pool:
+        with ThreadPoolExecutor(THREADS) as pool:
             parts = np.array([*pool.map(part, range(len(images)))])
         (lattices, static, objects, lit), seen = parts.sum(axis=0), (learnt.samples > 0).sum()
         on_chip, crowded = bool(2 * lattices >= max(seen, 1)), bool(lit > DENSE_SHARE * seen)

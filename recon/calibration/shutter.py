@@ -9,7 +9,7 @@ from gapless.optics import Instrument
 from gapless.recon.calibration.images import Floats
 from gapless.recon.reconstructor import Reconstructor
 from gapless.recon.sampling import spread_indices
-from gapless.recon.shutter import Flow, Glimpse
+from gapless.recon.shutter import Flow, Glimpse, line_sums
 from gapless.storage import Frame
 
 _IMAGES = 27
@@ -25,7 +25,8 @@ def shows_shutter(
     instrument: Instrument, frame: Frame, neighbour: Frame, background: Floats | None
 ) -> bool:
     """Whether animals move fast enough, between frames that are close enough."""
-    own, other = (Glimpse.of(each, background) for each in (frame, neighbour))
+    static = line_sums(background)
+    own, other = (Glimpse.of(each, static) for each in (frame, neighbour))
     return own.shears(other, instrument.readout_s or _fastest_period_s(instrument))
 
 

@@ -19,6 +19,7 @@ from gapless.storage.cells import CELL_AREA, CELL_PX, Floats, cell_sums, counts_
 from gapless.storage.frames import Frame
 from gapless.storage.static.landmarks import DIM, Landmarks, commonest
 from gapless.storage.static.posing import in_pose, undone, without_hot_pixels
+from gapless.threads import THREADS
 
 FEWEST_SAMPLES = 4
 CHANGE_SIGMAS = 5.0
@@ -157,7 +158,7 @@ def learn_static(
     # A frame in the dark would be the darkest everywhere.
     lit = [index for index in indices if lights[index] >= DIM * np.median([*lights.values()])]
     static, poses = StaticLight(frame.pixels.shape, len(lit)), dict[int, Floats | None]()
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(THREADS) as pool:
         for done, index in enumerate(_scattered(lit), start=len(indices)):
             progress("Background", done, steps)
             sensors, images = present[index], read(index).pixels.reshape(static.images.shape)
