@@ -3,13 +3,13 @@
 from gapless.tracking.features.regions import Region, load_regions, save_regions
 from gapless.tracking.footage.footage import Footage, FootageSettings
 from gapless.tracking.live import LiveTracker
+from gapless.tracking.recorded import track_reconstruction
 from gapless.tracking.results.edits import Edit
 from gapless.tracking.results.folder import is_results
 from gapless.tracking.results.results import Results, load_results
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.straightening import Straightened, straighten
 from gapless.tracking.trace import LiveTrace, Trace
-from gapless.tracking.video import track_reconstruction
 
 __all__ = [
     "Edit",

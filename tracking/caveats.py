@@ -4,15 +4,11 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gapless.tracking.curves import norm
-from gapless.tracking.detection.census import REJECTIONS, LeftOut
-from gapless.tracking.features.calcium import (
-    catching_fps,
-    delta_f_over_f,
-    resolves_pumps,
-    uncounted_ripple,
-)
+from gapless.tracking.evidence import REASONS, LeftOut
+from gapless.tracking.features.calcium import catching_fps, resolves_pumps
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import filmed_steps_s
@@ -21,9 +17,21 @@ from gapless.wording import counted
 _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
 _SWIMMING_HZ = 2.5
-_FEW_BENDS_S = 10.0  # a crawler makes about three in this time
-_HARDLY_EVER = 0.05
-_LONG_TANGLE_S, _LONG_TANGLE_FRAMES = 5.0, 10  # an ordinary crossing is over by then
+_FEW_BENDS_S = 4.0  # a crawler makes about one in this time
+_TOO_FAST = 2.0  # times max_speed_um_s
+
+PULSING_LAMP = (
+    "The light of all pharynges changed at once and alike. That is taken for the lamp's or a "
+    "stimulus's, and is divided out of the traces, so a pump at such a moment may be missed."
+)
+
+
+def repeats(filmed: NDArray[np.bool_]) -> Iterator[str]:
+    if count := int((~filmed).sum()):
+        yield (
+            f"{counted(count, 'frame repeats', 'frames repeat')} the one before while the animals "
+            "move on. They are left out as lost time."
+        )
 
 
 def why_nothing(left_out: tuple[LeftOut, ...], settings: TrackingSettings) -> str:
@@ -43,12 +51,12 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
         yield found.notice
         return
     for each in found.left_out:
-        if each.worm_like and each.reason != REJECTIONS["dim"][0]:
+        if each.worm_like:
             bodies = counted(
                 each.worm_like, "moving, worm-shaped body was", "moving, worm-shaped bodies were"
             )
             yield f"{bodies} left out as {each.reason}. To keep such animals, {each.remedy}."
-        elif each.reason == REJECTIONS["vast"][0]:
+        elif each.reason == REASONS["vast"][0]:
             yield f"A shape was {each.reason}, and any animal in it is left out; {each.remedy}."
     if distant > _DOUBTFUL_SHARE * len(found.tracks):
         yield (
@@ -57,39 +65,21 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
             "animal, and those links are listed as possible ID switches. Rely on the population "
             "and on each burst's own rows, or film more often or with fewer animals."
         )
-    if tangled := sum(
-        np.ptp(rows["t_s"]) >= _LONG_TANGLE_S and rows["measured"].mean() < _HARDLY_EVER
+    moves = (
+        np.median(norm(np.diff(rows["centre_um"], axis=0)) / np.diff(rows["t_s"]).clip(1e-9))
         for rows in found.tracks.values()
-        if len(rows) >= _LONG_TANGLE_FRAMES
-    ):
+        if len(rows) > 2
+    )
+    speed_um_s, settings = np.median([*moves] or [0]), found.settings
+    if found.footage and speed_um_s > _TOO_FAST * settings.max_speed_um_s:
         yield (
-            f"{counted(tangled, 'track was', 'tracks were')} tangled or coiled throughout. A "
-            "tangle may hold more or fewer animals than were found, and debris on an animal looks "
-            "the same; check those with a seen_share near 0 or a high coiled_share in the summary."
+            f"The animals go {speed_um_s:.0f} µm/s, far above max_speed_um_s. Check the frame rate "
+            "and the pixel size, or raise that setting if they swim."
         )
-    if found.settings.calcium:
-        yield from _about_pumps(found)
-
-
-def _about_pumps(found: Automatic) -> Iterator[str]:
-    settings, step_s = found.settings, found.step_s
-    if step_s > 1.001 / (needed_fps := catching_fps(settings)):
-        empty = "" if resolves_pumps(step_s, settings) else ", and no pump rate is given"
-        yield f"Pumps will be missed at {1 / step_s:.3g} fps{empty}; use at least {needed_fps:g}."
-    ripples = []
-    for rows in found.tracks.values():
-        dff, pumps_s = delta_f_over_f(rows["t_s"], rows["light"], step_s), rows["pump_t_s"]
-        pumps_s = pumps_s[np.isfinite(pumps_s)]
-        if ripple := uncounted_ripple(rows["t_s"], dff, pumps_s, step_s, settings):
-            ripples.append(ripple)
-    if ripples:
-        rate_hz, dff = np.median(ripples, axis=0)
-        enough = min(0.5 * min(ripple.dff for ripple in ripples), settings.min_pump_dff / 2)
+    if settings.calcium and found.step_s and not resolves_pumps(found.step_s, settings):
         yield (
-            f"{counted(len(ripples), 'trace has', 'traces have')} a regular ripple of about "
-            f"{rate_hz:.1f} Hz that is too weak to count as pumps (ΔF/F {dff:.2g}), as a slow "
-            "indicator gives, so pump_rate_hz reads low. The summary's ripple_hz has the rate; "
-            f"to count each pump, set min_pump_dff={enough:.2g}."
+            f"Pumps will be missed at {1 / found.step_s:.3g} fps, and no pump rate is given; use "
+            f"at least {catching_fps(settings):g}."
         )
 
 
@@ -103,16 +93,12 @@ def caveats(found: Automatic) -> Iterator[str]:
             "are missed. An animal that goes over half its length between frames has no direction, "
             "and its speed reads low."
         )
-    if step_s > 0.5001 / _SWIMMING_HZ and not found.settings.calcium:
-        yield f"Bends faster than {0.5 / step_s:.2g} Hz, such as a swimmer's, cannot be resolved."
-    brief = sum(
-        filmed_steps_s(rows["t_s"], step_s).sum() < _FEW_BENDS_S for rows in found.tracks.values()
-    )
-    if brief and step_s and not found.settings.calcium:
+    if found.settings.anatomy.undulates and step_s:
+        yield from _about_bends(found)
+    if tangled := sum(not rows["measured"].any() for rows in found.tracks.values()):
         yield (
-            f"{counted(brief, 'track was', 'tracks were')} filmed for under {_FEW_BENDS_S:g} s. "
-            "That holds few of a crawler's bends, so the bend frequency of one that turned or "
-            "swung its head can be off by up to a half."
+            f"{counted(tangled, 'animal was', 'animals were')} never seen alone and uncoiled, so "
+            "the length and width are empty, and the position is that of a fitted body."
         )
     if found.bursts.any():
         yield (
@@ -130,3 +116,11 @@ def caveats(found: Automatic) -> Iterator[str]:
     if found.left_out:
         reasons = (f"{each.bodies} {each.reason}" for each in found.left_out)
         yield f"Shapes left out: {'; '.join(reasons)}. left_out.csv says what would keep them."
+
+
+def _about_bends(found: Automatic) -> Iterator[str]:
+    step_s = found.step_s
+    if step_s > 0.2501 / _SWIMMING_HZ:
+        yield f"A bend frequency above {0.25 / step_s:.2g} Hz cannot be followed, and is left empty."
+    if any(filmed_steps_s(r["t_s"], step_s).sum() < _FEW_BENDS_S for r in found.tracks.values()):
+        yield "A track that shows less than one whole wave has no bend frequency."

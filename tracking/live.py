@@ -1,42 +1,87 @@
-"""Tracking on the live preview."""
+"""Tracking on the live preview: the recording's method, over the last few seconds."""
 
-import math
+import itertools
 import threading
 from collections import deque
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from gapless.storage import ReconstructedFrame
-from gapless.tracking.curves import Floats
-from gapless.tracking.linking.animal import Animal
-from gapless.tracking.linking.tracker import Detection, Tracker
+from gapless.optics import Instrument
+from gapless.storage import ReconstructedFrame, TiledImage
+from gapless.tracking import evidence
+from gapless.tracking.curves import Floats, lengths
+from gapless.tracking.detection.detection import detect
+from gapless.tracking.features.behaviour import speeds_um_s
+from gapless.tracking.linking.identity import rejoined
+from gapless.tracking.linking.tracker import Tracker
+from gapless.tracking.observations import PARTIAL, STATES, Rows, Tracks, by_particle
 from gapless.tracking.settings import TrackingSettings
 
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
-_STRIDE_S = 1.5  # over less, the body's sway and the previews' jitter would count as travel
-_SMOOTHING_S = 0.7
+_WINDOW_S = 8.0  # which holds a crossing, and some of each track on both sides
+_REVIEW_S = 0.5
+_STRIDE_S = 1.5  # over less, the previews' jitter would count as travel
 
 
-class _Pace:
-    """One animal's speed over its last stride, smoothed once it has gone a whole one."""
+class Window:
+    """Follows bodies through images as they come, and names those that are animals."""
 
-    def __init__(self, t_s: float, centre_um: Floats) -> None:
-        self._places, self.speed_um_s = deque([(t_s, centre_um)]), 0.0
+    def __init__(self, settings: TrackingSettings, instrument: Instrument | None = None) -> None:
+        self._settings, self._instrument = settings, instrument
+        self._tracker, self._times_s = Tracker(settings), deque[float]()
+        self._tracks: Tracks = {}
+        self._fresh: list[Rows] = []
+        self._track_of: dict[int, int] = {}
+        self._signs: dict[int, evidence.Signs] = {}
+        self._ids: dict[int, int] = {}
+        self._numbers, self._unused_ids = itertools.count(), itertools.count()
+        self._reviewed_s = -np.inf
 
-    def add(self, t_s: float, centre_um: Floats) -> None:
-        places = self._places
-        if (step_s := t_s - places[-1][0]) <= 0:
-            return
-        settled = places[-1][0] - places[0][0] >= _STRIDE_S
-        while len(places) > 1 and places[1][0] <= t_s - _STRIDE_S:
-            places.popleft()
-        latest_um_s = math.dist(centre_um, places[0][1]) / (t_s - places[0][0])
-        places.append((t_s, centre_um))
-        share = step_s / (step_s + _SMOOTHING_S) if settled else 1.0
-        self.speed_um_s += share * (latest_um_s - self.speed_um_s)
+    def add(self, image: TiledImage, frame: int, t_s: float) -> Rows:
+        """The rows of an image's animals, by rising track ID."""
+        rows = self._tracker.link(detect(image, self._settings), frame, t_s)
+        models = rows["model"].tolist()
+        born = [model for model in models if model not in self._track_of]
+        self._track_of |= dict(zip(born, self._numbers, strict=False))
+        rows["particle"] = [self._track_of[model] for model in models]
+        self._fresh.append(rows.copy())
+        self._times_s.append(t_s)
+        if born or t_s - self._reviewed_s >= _REVIEW_S:
+            self._review(t_s)
+        rows["particle"] = [self._ids.get(self._track_of[model], -1) for model in models]
+        return np.sort(rows[rows["particle"] >= 0], order="particle")
+
+    def _review(self, t_s: float) -> None:
+        """Settle who is who, and which of the bodies that have no track ID are animals."""
+        settings, self._reviewed_s = self._settings, t_s
+        while len(self._times_s) > 2 and self._times_s[0] < t_s - _WINDOW_S:
+            self._times_s.popleft()
+        fresh, self._fresh = by_particle(np.concatenate(self._fresh)), []
+        tracks = {}
+        for name in sorted(self._tracks.keys() | fresh.keys()):
+            rows = _chained([each[name] for each in (self._tracks, fresh) if name in each])
+            if len(rows := rows[np.searchsorted(rows["t_s"], self._times_s[0]) :]):
+                tracks[name] = rows
+        times_s = np.array(self._times_s)
+        parts, _ = rejoined(tracks, times_s, settings)
+        self._tracks = tracks = {name: _chained(each) for name, each in parts.items()}
+        by_age = sorted(tracks, key=lambda name: tracks[name]["t_s"][-1])
+        self._track_of = {int(tracks[name]["model"][-1]): name for name in by_age}
+        self._ids = {name: each for name, each in self._ids.items() if name in tracks}
+        judged = [n for n in tracks if n not in self._ids and tracks[n]["t_s"][-1] == t_s]
+        self._signs = {name: self._signs[name] for name in self._ids}
+        self._signs |= {name: evidence.signs(tracks[name], times_s, settings) for name in judged}
+        alive = self._tracker.alive
+        refused = evidence.objections(tracks, self._signs, judged, alive, self._instrument, settings)
+        animals = [name for name in judged if name not in refused]
+        self._ids |= dict(zip(animals, self._unused_ids, strict=False))
+
+
+def _chained(parts: list[Rows]) -> Rows:
+    """NumPy would first compare the parts' types field by field, which costs more than copying."""
+    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), parts[0].dtype)
 
 
 class LiveTracker:
@@ -46,21 +91,23 @@ class LiveTracker:
 
     Args:
         settings: By default those for adults.
+        instrument: The microscope, by whose spots a ghost is told from a dim animal.
     """
 
-    def __init__(self, settings: TrackingSettings | None = None) -> None:
-        self.settings = settings or TrackingSettings()
-        self._tracker = Tracker(self.settings)
-        self._paces: WeakKeyDictionary[Animal, _Pace] = WeakKeyDictionary()
+    def __init__(
+        self, settings: TrackingSettings | None = None, instrument: Instrument | None = None
+    ) -> None:
+        self.settings, self._instrument = settings or TrackingSettings(), instrument
         self._history: deque[tuple[float, Floats]] = deque()
         self._lock = threading.Lock()
+        self.reset()
 
     def update(self, frame: ReconstructedFrame) -> pd.DataFrame:
         """One row for each animal found in this frame.
 
-        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (smoothed, so
-        about 1.5 s behind), `brightness` (mean counts), `length_um` and `state` (`seen` or
-        `contact`). A frame that is older than the last one starts the tracks afresh.
+        The columns are `frame`, `t_s`, `particle`, `y_um`, `x_um`, `speed_um_s` (over the last
+        1.5 s), `brightness` (mean counts), `length_um` and `state` (`seen`, `contact` or
+        `partial`). A frame that is older than the last one starts the tracks afresh.
 
         Args:
             frame: A preview.
@@ -69,24 +116,24 @@ class LiveTracker:
             restarted = bool(self._history) and frame.t_s < self._history[-1][0]
         if restarted:
             self.reset()
-        tracker = self._tracker
-        detections = tracker.update(frame.image, frame.t_s)
-        rows = [
-            (
-                frame.number,
-                frame.t_s,
-                detection.animal.particle,
-                *detection.centre_um,
-                self._speed_um_s(detection, frame.t_s),
-                detection.brightness,
-                detection.animal.body.length_um,
-                detection.contact,
-            )
-            for detection in detections
-        ]
-        numbers = np.array(rows, np.float64).reshape(-1, len(_NUMBERS) + 1)
+        window, paths = self._window, self._paths
+        rows = window.add(frame.image, frame.number, frame.t_s)
+        speeds, latest = [], dict[int, list[tuple[float, ...]]]()
+        middles_um = rows["midline_um"].mean(axis=1).tolist()
+        for row, middle_um in zip(rows[["particle", "state"]].tolist(), middles_um, strict=True):
+            path = [] if row[1] == PARTIAL else paths.get(row[0], [])
+            while len(path) > 1 and path[1][0] <= frame.t_s - _STRIDE_S:
+                del path[0]
+            places = np.array([*path, (frame.t_s, *middle_um)])
+            speeds.append(speeds_um_s(places[:, 0], places[:, 1:], 2 * _STRIDE_S)[-1])
+            latest[row[0]] = [] if row[1] == PARTIAL else [*path, (frame.t_s, *middle_um)]
+        paths.clear()
+        paths.update(latest)
+        sizes_um = lengths(rows["midline_um"])
+        columns = (rows[name] for name in ("frame", "t_s", "particle", "centre_um"))
+        numbers = np.column_stack([*columns, speeds, rows["brightness"], sizes_um, rows["state"]])
         with self._lock:
-            if tracker is self._tracker:
+            if window is self._window:
                 self._history.append((frame.t_s, numbers))
                 while self._history[0][0] < frame.t_s - _HISTORY_S:
                     self._history.popleft()
@@ -106,13 +153,9 @@ class LiveTracker:
     def reset(self) -> None:
         """Forget every animal."""
         with self._lock:
-            self._tracker = Tracker(self.settings)
+            self._window = Window(self.settings, self._instrument)
+            self._paths: dict[int, list[tuple[float, ...]]] = {}
             self._history.clear()
-
-    def _speed_um_s(self, detection: Detection, t_s: float) -> float:
-        pace = self._paces.setdefault(detection.animal, _Pace(t_s, detection.centre_um))
-        pace.add(t_s, detection.centre_um)
-        return pace.speed_um_s
 
 
 def _table(numbers: Floats) -> pd.DataFrame:
@@ -120,4 +163,4 @@ def _table(numbers: Floats) -> pd.DataFrame:
         name: values.astype(np.int64) if name in ("frame", "particle") else values
         for name, values in zip(_NUMBERS, numbers.T, strict=False)
     }
-    return pd.DataFrame(columns | {"state": np.where(numbers[:, -1] > 0, "contact", "seen")})
+    return pd.DataFrame(columns | {"state": np.array(STATES)[numbers[:, -1].astype(int)]})

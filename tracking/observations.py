@@ -1,15 +1,15 @@
 """What was seen of each animal in each frame. Every table of the results derives from this."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.tracking.curves import NODES
 
-SEEN, CONTACT, INTERPOLATED, EDITED = range(4)
-STATES = ("seen", "contact", "interpolated", "edited")
+SEEN, CONTACT, INTERPOLATED, EDITED, PARTIAL = range(5)
+STATES = ("seen", "contact", "interpolated", "edited", "partial")
 
 ROW = np.dtype(
     [
@@ -30,8 +30,16 @@ ROW = np.dtype(
 )
 
 ASYMMETRIES = 8
-WORKING_ROW = np.dtype([*ROW.descr, ("asymmetry", "<f4", ASYMMETRIES)])
-"""Until the head is settled, rows also say how the body's halves differ in width and brightness."""
+WORKING_ROW = np.dtype(
+    [
+        *ROW.descr,
+        ("model", "<i4"),  # the body model that found it
+        ("contact", "<i4"),  # shared by the models that touch in this frame
+        ("outline", "<f4", 4),  # as `detection.outline.outlines` gives it
+        ("asymmetry", "<f4", ASYMMETRIES),  # how its halves differ in width and brightness
+    ]
+)
+"""A row with what is needed until its ID, its head and whether it is an animal are settled."""
 
 Rows = NDArray[np.void]
 Tracks = dict[int, Rows]
@@ -52,10 +60,12 @@ def joined(parts: Iterable[Rows]) -> Rows:
 
 
 def by_particle(rows: Rows) -> Tracks:
-    order = np.lexsort((rows["frame"], rows["particle"]))
-    particles, starts = np.unique(rows["particle"][order], return_index=True)
-    parts: Sequence[NDArray[np.intp]] = np.split(order, starts[1:])
-    return {particle: rows[part] for particle, part in zip(particles.tolist(), parts, strict=False)}
+    """Rows that are in order already are not copied."""
+    steps = np.diff(rows["particle"])
+    if (steps < 0).any() or (np.diff(rows["frame"])[steps == 0] < 0).any():
+        rows = rows[np.lexsort((rows["frame"], rows["particle"]))]
+    parts = np.split(rows, 1 + np.flatnonzero(np.diff(rows["particle"])))
+    return {int(part["particle"][0]): part for part in parts if len(part)}
 
 
 def with_gaps_filled(rows: Rows, numbers: NDArray[np.int64], times_s: NDArray[np.float64]) -> Rows:

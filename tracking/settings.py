@@ -8,17 +8,18 @@ from pydantic import ConfigDict, Field, model_validator
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.settings import Settings
+from gapless.tracking.anatomy import PHARYNX, WORM, Anatomy
 
 PRESETS: dict[str, dict[str, Any]] = {
     "adult": {},
-    "larva": {"length_um": 400.0, "width_um": 25.0, "max_speed_um_s": 300.0},
+    "larva": {"length_um": 400.0, "width_um": 25.0, "size_factor": 2.5, "max_speed_um_s": 300.0},
     "mixed": {"length_um": 600.0, "width_um": 32.0, "size_factor": 4.0},
-    "pharynx": {"length_um": 150.0, "width_um": 18.0, "calcium": True},
+    "pharynx": {"length_um": 150.0, "width_um": 18.0, "size_factor": 2.5, "calcium": True},
 }
 
 
 class TrackingSettings(Settings):
-    """The defaults describe an adult *C. elegans*."""
+    """The defaults describe an adult *C. elegans*, and take in its larvae."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)  # the window shows them
 
@@ -26,14 +27,14 @@ class TrackingSettings(Settings):
     """A typical body's length."""
     width_um: float = Field(default=60.0, gt=0, le=1e5)
     """A typical body's width."""
-    size_factor: float = Field(default=2.5, gt=1, le=20)
+    size_factor: float = Field(default=5.0, gt=1, le=20)
     """How many times smaller or larger than typical an animal may be."""
-    max_speed_um_s: float = Field(default=500.0, gt=0)
+    max_speed_um_s: float = Field(default=500.0, gt=0, le=1e9)
     """The fastest that an animal goes, which sets how far off it is looked for."""
     min_brightness: float = Field(default=0.5, gt=0)
     """Counts below which a pixel is dark."""
     ghost_share: float = Field(default=0.2, ge=0, lt=1)
-    """A body dimmer than this share of the typical animal's brightness is a ghost."""
+    """Under this share of the animals' brightness, a body may be a ghost or, if still, a mark."""
     memory_s: float = Field(default=2.0, ge=0)
     """How long a hidden animal is looked for."""
     min_duration_s: float = Field(default=0.5, ge=0)
@@ -54,6 +55,11 @@ class TrackingSettings(Settings):
         if self.width_um >= self.length_um:
             raise ValueError("width_um must be less than length_um; give both in µm")
         return self
+
+    @property
+    def anatomy(self) -> Anatomy:
+        """What kind of body the images show."""
+        return PHARYNX if self.calcium else WORM
 
     @classmethod
     def preset(cls, name: str) -> Self:

@@ -4,10 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from gapless.tracking.curves import Floats
 
 _LONG_STEP = 1.75  # usual steps; the jitter of time stamps stays below this
+_SLOWED = 5  # so many long steps in a row are a camera that has slowed, and no gaps
 _BRIEF_LOSS_S = 0.05  # too short to hide a pump or a reversal
 
 
@@ -43,4 +45,5 @@ def bursts(numbers: NDArray[np.int64], times_s: Floats) -> NDArray[np.int64]:
 
 
 def _is_gap(steps_s: Floats, usual_s: Floats | float) -> NDArray[np.bool_]:
+    usual_s = np.maximum(usual_s, ndimage.grey_opening(steps_s, _SLOWED, mode="constant"))
     return np.asarray((steps_s > _LONG_STEP * usual_s) & (steps_s > usual_s + _BRIEF_LOSS_S))

@@ -164,6 +164,6 @@ def true_results(specimen, times_s, *, numbers=None, drift_um_s=(0, 0), **facts)
         rows["frame"], rows["t_s"], rows["measured"] = numbers, times_s, True
         rows["midline_um"], rows["centre_um"] = lines[:, particle], lines[:, particle].mean(axis=1)
         rows["width_um"], rows["brightness"] = 60, 10
-    facts["drift_um"] = plate_drift_um(tracks, numbers, times_s)
     settings, instrument = TrackingSettings(), load_instrument()
+    facts["drift_um"] = plate_drift_um(tracks, numbers, times_s, settings)
     return Results(Automatic(tracks, (), numbers, times_s, settings, instrument, None, **facts))

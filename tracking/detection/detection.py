@@ -22,10 +22,11 @@ _Pixels = NDArray[np.float32]
 _Mask = NDArray[np.bool_]
 
 _BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
-_FAINT_PIECE = 0.2  # of a body: the least that must show of a dim one beside a bright one
+_GLARE = 1.5  # widths, over which a bright body hides fainter light beside it
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
 _MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
+_COILED = 1 / 3  # of the typical length over width, which a tight coil still has
 _OBLONG = 3.9  # the same, for a shape that has ends at all
 _WHOLE = 0.7  # of the typical length over width
 
@@ -63,7 +64,9 @@ class Blob:
     """The light in a wide aperture less the background round it, in counts × µm²."""
     posture: Posture | None = None
     rejection: str | None = None
-    """The key in `census.REJECTIONS` of why no track may start here."""
+    """The key in `evidence.REASONS` of why no track may start here."""
+    cut: bool = False
+    """Whether it reaches the edge of the image."""
 
     @property
     def brightness(self) -> float:
@@ -82,28 +85,14 @@ def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
     blobs = [
         blob
         for grid, pixels in _lit_tiles(image, settings.min_brightness).patches()
-        for blob in _blobs_in_patch(grid, pixels, taps, settings)
+        for blob in _blobs_in_patch(grid, pixels, taps, image.grid, settings)
     ]
-    if not settings.calcium:
-        blobs = _bridged(blobs, image, settings)
-    bodies = [blob for blob in blobs if blob.rejection is None]
-    if bodies:
-        # By light, since ghosts may outnumber the animals but hold little of it.
-        typical = np.quantile(
-            [blob.brightness for blob in bodies],
-            0.5,
-            weights=np.sqrt([blob.light for blob in bodies]),
-            method="inverted_cdf",
-        )
-        for blob in bodies:
-            if blob.brightness < settings.ghost_share * typical:
-                blob.rejection = "dim"
-    return blobs
+    return _bridged(blobs, image, settings) if settings.anatomy.undulates else blobs
 
 
 def posture_of(blob: Blob) -> Posture | None:
     """A blob's posture, traced now if it was rejected without one."""
-    if blob.rejection in (None, "dim"):
+    if blob.rejection is None:
         return blob.posture
     mask = blob.pixels > 0
     return _posture(blob.grid, blob.pixels, mask, 0.999 * float(blob.pixels[mask].min()))
@@ -163,6 +152,7 @@ def _joined(one: Blob, two: Blob, bridge: Bridge, settings: TrackingSettings) ->
     thickness_um = (one.thickness_um * one.light + two.thickness_um * two.light) / light
     centre_um = (one.centre_um * one.light + two.centre_um * two.light) / light
     blob = Blob(grid, pixels, centre_um, float(area_um2), light, thickness_um)
+    blob.cut = one.cut or two.cut
     blob.posture = _posture(grid, pixels, pixels > 0, 0.999 * level)
     blob.rejection = _rejection(blob, settings)
     return blob if blob.posture else None
@@ -176,20 +166,20 @@ def _lit_tiles(image: TiledImage, floor: float) -> TiledImage:
 
 
 def _blobs_in_patch(
-    grid: Grid, pixels: _Pixels, taps: _Pixels, settings: TrackingSettings
+    grid: Grid, pixels: _Pixels, taps: _Pixels, field: Grid, settings: TrackingSettings
 ) -> Iterator[Blob]:
     pixel_um, width_px = grid.pixel_um, settings.width_um / grid.pixel_um
-    least_px = max(4, int((width_px / settings.size_factor) ** 2))
+    least_px = max(4, int((width_px / min(settings.size_factor, 2.5)) ** 2))
     if pixels.size < least_px:
         return
     margin = int(width_px) + 3 if settings.calcium else 2
     smooth = blurred(pixels, taps, margin)
-    # A pharynx's own light is as uneven as that of a dim worm beside a bright one.
-    body_px = width_px * settings.length_um / pixel_um
-    faint_px = smooth.size if settings.calcium else int(min(_FAINT_PIECE * body_px, smooth.size))
-    reach_px = min(math.ceil(width_px / 2), len(smooth))
-    labels, shapes = segment(smooth, settings.min_brightness, least_px, faint_px, reach_px)
+    labels, shapes = segment(
+        smooth, settings.min_brightness, least_px, math.exp(-1 / (_GLARE * width_px))
+    )
     y_um, x_um = grid.origin_um
+    first_y, first_x = (margin - field.to_pixels(grid.origin_um)).round().tolist()
+    end_y, end_x = first_y + field.shape[0], first_x + field.shape[1]
     for label, top, left, bottom, right, level, area, y, x, total, perimeter in shapes.tolist():
         box = np.s_[
             int(top) - margin : int(bottom) + margin, int(left) - margin : int(right) + margin
@@ -203,12 +193,13 @@ def _blobs_in_patch(
             area_um2=area * pixel_um**2,
             light=total * pixel_um**2,
             thickness_um=2 * area / perimeter * pixel_um,
+            cut=top <= first_y or left <= first_x or bottom >= end_y or right >= end_x,
         )
         blob.rejection = _rejection(blob, settings)
         if blob.rejection is None:
-            blob.posture = _posture(blob.grid, window, mask, level)
+            blob.posture = _posture(blob.grid, window, mask, 0.999 * level)
         if settings.calcium:
-            blob.fluorescence = _aperture_sum(window, mask, level, width_px / 2) * pixel_um**2
+            blob.fluorescence = _aperture_sum(window, mask, labels[box] > 0, width_px / 2) * pixel_um**2
         yield blob
 
 
@@ -226,19 +217,16 @@ def _rejection(blob: Blob, settings: TrackingSettings) -> str | None:
         return "small"
     if stroke_um > _MAX_TANGLE * settings.length_um:
         return "vast"
-    # What the blur and the pixels make of a line without width.
-    hairline_um = 4 * math.hypot(_BLUR * settings.width_um, blob.grid.pixel_um / math.sqrt(12))
-    if blob.thickness_um < math.hypot(settings.width_um / settings.size_factor, hairline_um):
-        return "thin"
     if blob.thickness_um > settings.width_um * settings.size_factor + blob.grid.pixel_um:
         return "thick"
-    return "round" if stroke_um < _MIN_ELONGATION * blob.thickness_um else None
+    least = max(_MIN_ELONGATION, _COILED * settings.length_um / settings.width_um)
+    return "round" if stroke_um < min(least, 1.5 * _MIN_ELONGATION) * blob.thickness_um else None
 
 
-def _aperture_sum(window: _Pixels, mask: _Mask, level: float, reach_px: float) -> float:
+def _aperture_sum(window: _Pixels, mask: _Mask, taken: _Mask, reach_px: float) -> float:
     """The outline moves with the brightness, so the aperture reaches well beyond it."""
     distances = ndimage.distance_transform_edt(~mask)
-    free = mask | (window <= level)
+    free = mask | ~taken
     aperture, ring = free & (distances <= reach_px), free & (distances > reach_px)
     background = np.median(window[ring]) if ring.any() else 0.0
     return float((window[aperture] - background).sum())

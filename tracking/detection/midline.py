@@ -115,7 +115,7 @@ def _farthest(distances: Floats) -> int:
 
 
 @kernel
-def _value(pixels: _Pixels, y: float, x: float) -> float:
+def value_at(pixels: _Pixels | Floats, y: float, x: float) -> float:
     if not (0 <= y < pixels.shape[0] - 1 and 0 <= x < pixels.shape[1] - 1):
         return 0.0
     row, column = int(y), int(x)
@@ -128,9 +128,9 @@ def _value(pixels: _Pixels, y: float, x: float) -> float:
 @kernel
 def _reach(pixels: _Pixels, y: float, x: float, dy: float, dx: float, level: float) -> float:
     """How far the image stays above `level` from a point along a unit vector."""
-    distance, here = 0.0, _value(pixels, y, x)
+    distance, here = 0.0, value_at(pixels, y, x)
     while here > level and distance < pixels.shape[0] + pixels.shape[1]:
-        ahead = _value(pixels, y + (distance + 0.5) * dy, x + (distance + 0.5) * dx)
+        ahead = value_at(pixels, y + (distance + 0.5) * dy, x + (distance + 0.5) * dx)
         distance += 0.5 if ahead > level else 0.5 * (here - level) / (here - ahead)
         here = ahead
     return distance
@@ -145,7 +145,7 @@ def _centre(pixels: _Pixels, line: Floats, level: float) -> Floats:
         dy, dx = old[k + 1, 1] - old[k - 1, 1], old[k - 1, 0] - old[k + 1, 0]
         size = max(math.hypot(dy, dx), 1e-9)
         dy, dx = dy / size, dx / size
-        edge = max(level, _value(pixels, y, x) / 2)
+        edge = max(level, value_at(pixels, y, x) / 2)
         left, right = _reach(pixels, y, x, dy, dx, edge), _reach(pixels, y, x, -dy, -dx, edge)
         widths[k] = left + right
         # A ray that runs on along a bend or a neighbour must not drag the point far.

@@ -1,4 +1,4 @@
-"""Cutting an image into shapes, each outlined at a level that suits its own brightness."""
+"""Cutting an image into shapes, each outlined at a level that suits the light round it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,7 @@ from gapless.tracking.curves import Floats
 
 _Pixels = NDArray[np.float32]
 
-_OUTLINE = 0.25  # of a shape's own brightness: low enough to keep dim tips
-_FAINTEST = 0.4  # of a neighbour's outline, so a tenth of its brightness; its glow is dimmer
+_OUTLINE = 0.25  # of the brightest light nearby: low enough to keep dim tips
 
 
 @kernel
@@ -36,102 +35,49 @@ def blurred(pixels: _Pixels, taps: _Pixels, margin: int) -> _Pixels:
 
 @kernel
 def segment(
-    pixels: _Pixels, floor: float, least: int, least_faint: int, reach: int
+    pixels: _Pixels, floor: float, least: int, fading: float
 ) -> tuple[NDArray[np.int32], Floats]:
     """Label the shapes of at least `least` pixels in an image whose border is dark.
 
-    Each has a row: label, top, left, bottom, right, level, area, centre (y, x), sum, perimeter.
-    A body under the outline of a bright one that it touches counts if `least_faint` of its pixels
-    lie over `reach` from that one.
+    Each has a row: label, top, left, bottom, right, lowest value, area, centre (y, x), sum and
+    perimeter. A pixel's light sets the outline round it, less by `fading` with each step.
     """
     width, values = pixels.shape[1], pixels.ravel()
-    regions, labels = np.zeros(len(values), np.int32), np.zeros(len(values), np.int32)
-    region, shape = np.empty(len(values), np.int64), np.empty(len(values), np.int64)
-    table = np.empty((len(values) // least + 1, 11))
+    lit, count = np.empty(len(values), np.int64), 0
+    for here in range(len(values)):
+        lit[count] = here
+        count += values[here] > floor
+    glare, labels = np.zeros(len(values), np.float32), np.zeros(len(values), np.int32)
+    for here in lit[:count]:
+        glare[here] = max(values[here], fading * max(glare[here - 1], glare[here - width]))
+    for here in lit[:count][::-1]:
+        glare[here] = max(glare[here], fading * max(glare[here + 1], glare[here + width]))
+        labels[here] = -1 if values[here] > _OUTLINE * glare[here] else 0
+    shape, table = np.empty(count + 1, np.int64), np.empty((count // least + 1, 11))
     label = rows = 0
-    for start in range(len(values)):
-        if regions[start] or not values[start] > floor:
-            continue
-        size = _flood(values, width, start, floor, regions, start, region)
-        total = squares = 0.0
-        for k in range(size):
-            total += values[region[k]]
-            squares += values[region[k]] ** 2
-        level = max(_OUTLINE * squares / total, floor)
-        low = max(_OUTLINE * level, floor)
-        raised = _with_faint_bodies(values, width, region[:size], level, low, least_faint, reach)
-        for k in range(size):
-            if not labels[region[k]] and raised[region[k]] > level:
-                label += 1
-                area = _flood(raised, width, region[k], level, labels, label, shape)
-                if area >= least:
-                    faint = 0
-                    for here in shape[:area]:
-                        faint += values[here] <= level
-                    table[rows, 0], table[rows, 5] = label, low if 4 * faint > area else level
-                    _describe(values, width, shape[:area], labels, table[rows])
-                    rows += 1
+    for start in lit[:count]:
+        if labels[start] < 0:
+            label += 1
+            area = _flood(labels, width, start, label, shape)
+            if area >= least:
+                table[rows, 0] = label
+                _describe(values, width, shape[:area], labels, table[rows])
+                rows += 1
     return labels.reshape(pixels.shape), table[:rows]
 
 
 @kernel
-def _with_faint_bodies(
-    values: _Pixels,
-    width: int,
-    region: NDArray[np.int64],
-    level: float,
-    low: float,
-    least: int,
-    reach: int,
-) -> _Pixels:
-    """The values, with those of large patches between `low` and `level` raised above that."""
-    if len(region) < least:
-        return values
-    candidates, count = np.empty_like(region), 0
-    for here in region:
-        if low < values[here] <= level:
-            nearby = 0.0
-            for dy in range(-1, 2):
-                for dx in range(-1, 2):
-                    there = min(max(here + reach * (dy * width + dx), 0), len(values) - 1)
-                    nearby = max(nearby, values[there])
-            if nearby < min(2 * level, values[here] / _OUTLINE):  # else it is a brighter one's edge
-                candidates[count], count = here, count + 1
-    if count < least:
-        return values
-    raised, faint = values.copy(), np.zeros(len(values), np.float32)
-    seen, patch = np.zeros(len(values), np.int32), np.empty_like(region)
-    for here in candidates[:count]:
-        faint[here] = values[here]
-    for start in candidates[:count]:
-        if not seen[start]:
-            area, total = _flood(faint, width, start, low, seen, start, patch), 0.0
-            for here in patch[:area]:
-                total += values[here]
-            if area >= least and total > _FAINTEST * level * area:
-                for here in patch[:area]:
-                    raised[here] = 2 * level
-    return raised
-
-
-@kernel
 def _flood(
-    values: _Pixels,
-    width: int,
-    start: int,
-    level: float,
-    labels: NDArray[np.int32],
-    label: int,
-    found: NDArray[np.int64],
+    labels: NDArray[np.int32], width: int, start: int, label: int, found: NDArray[np.int64]
 ) -> int:
-    """Label the pixels above `level` that connect with `start`; list and count them."""
+    """Label the pixels marked -1 that connect with `start`; list and count them."""
     labels[start], found[0] = label, start
     taken, count = 0, 1
     while taken < count:
         for dy in range(-1, 2):
             for dx in range(-1, 2):
                 there = found[taken] + dy * width + dx
-                if not labels[there] and values[there] > level:
+                if labels[there] < 0:
                     labels[there], found[count] = label, there
                     count += 1
         taken += 1
@@ -144,10 +90,12 @@ def _describe(
 ) -> None:
     top, left, bottom, right = len(values), width, 0, 0
     sum_y = sum_x = total = perimeter = 0.0
+    row[5] = values[shape[0]]
     for here in shape:
         y, x, value = here // width, here % width, values[here]
         top, left, bottom, right = min(top, y), min(left, x), max(bottom, y + 1), max(right, x + 1)
         sum_y, sum_x, total = sum_y + y * value, sum_x + x * value, total + value
+        row[5] = min(row[5], value)
         # Crofton: the perimeter follows from how often lines of four directions cross it.
         for there in (here - 1, here + 1, here - width, here + width):
             perimeter += np.pi / 8 * (labels[there] != labels[here])

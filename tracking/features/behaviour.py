@@ -3,6 +3,7 @@
 To add a measurement, add a column in `measure`; it then reaches tracks.csv and follows edits.
 """
 
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from gapless.tracking.curves import Floats, bends, lengths, norm, opposed, slides, touches_itself
 from gapless.tracking.features.bends import bend_frequency_hz, curvatures_per_mm, wave_shape
-from gapless.tracking.observations import CONTACT, SEEN, STATES, Rows, runs
+from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import stretches, usual_step_s
 
@@ -65,12 +66,16 @@ def measure(
     curvatures = curvatures_per_mm(np.where(measured[:, None, None], models, np.nan))
     middles = _middles(rows, models + drift_um[:, None]) - drift_um
     trusted = np.isfinite(heads[:, 0])
+    # What shows of a body that is partly out of view moves and bends as no animal does.
+    hidden = rows["state"] == PARTIAL
+    models[hidden], middles[hidden] = np.nan, np.nan
+    edges = {part.start for part in stretches(times_s, step_s)} | {*runs(hidden).ravel().tolist()}
     parts = [
         _locomotion(times_s[part], models[part], middles[part], trusted[part], usual_um, settings)
-        for part in stretches(times_s, step_s)
+        for part in starmap(slice, pairwise([0, *sorted(edges - {0, len(rows)}), len(rows)]))
     ]
     moving = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    amplitude_um, wavelength_um = wave_shape(models, measured & (not settings.calcium))
+    amplitude_um, wavelength_um = wave_shape(models, measured & settings.anatomy.undulates)
     head, midbody, tail = (part.mean(axis=1) for part in np.split(curvatures, [7, 16], axis=1))
     return {
         "frame": rows["frame"],
@@ -120,15 +125,11 @@ def _locomotion(
         signed[run], travel_um[run] = crawling(times_s[run], models[run])
     reversing = _reversing(times_s, signed, settings)
     path_um = _unfolded(times_s, middles_um, travel_um, reversing)
-    velocity = np.stack([_rate(times_s, axis) for axis in path_um.T], axis=-1)
-    moving_um_s = (  # a pharynx does not tell its animal's length
-        _RESTING * settings.max_speed_um_s if settings.calcium else _MOVING * length_um
-    )
-    motion = _motion(times_s, signed, moving_um_s)
-    if settings.calcium:
+    motion = _motion(times_s, signed, paused_um_s(length_um, settings))
+    if not settings.anatomy.undulates:
         postures[:] = np.nan
     return {
-        "speed_um_s": norm(velocity),
+        "speed_um_s": speeds_um_s(times_s, path_um),
         "signed_speed_um_s": signed,
         "reversing": reversing,
         "turning": _turning(times_s, models, settings),
@@ -137,6 +138,16 @@ def _locomotion(
             times_s, postures, usual_step_s(times_s), motion == _PAUSED
         ),
     }
+
+
+def speeds_um_s(times_s: Floats, path_um: Floats, window_s: float = _SPEED_WINDOW_S) -> Floats:
+    """The speed along a path, over a window round each time."""
+    return norm(np.stack([_rate(times_s, axis, window_s) for axis in path_um.T], axis=-1))
+
+
+def paused_um_s(length_um: float, settings: TrackingSettings) -> float:
+    """The speed under which a body rests. A pharynx does not tell its animal's length."""
+    return _MOVING * length_um if settings.anatomy.undulates else _RESTING * settings.max_speed_um_s
 
 
 def _is_hole(times_s: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
@@ -176,12 +187,12 @@ def _middles(rows: Rows, midlines: Floats) -> Floats:
     return middles
 
 
-def _rate(times_s: Floats, values: Floats) -> Floats:
+def _rate(times_s: Floats, values: Floats, window_s: float = _SPEED_WINDOW_S) -> Floats:
     """The mean rate of change over a window round each time."""
     if len(times_s) < 2:
         return np.full(len(times_s), np.nan)
-    start = np.maximum(times_s - _SPEED_WINDOW_S / 2, times_s[0])
-    stop = np.minimum(times_s + _SPEED_WINDOW_S / 2, times_s[-1])
+    start = np.maximum(times_s - window_s / 2, times_s[0])
+    stop = np.minimum(times_s + window_s / 2, times_s[-1])
     change = np.interp(stop, times_s, values) - np.interp(start, times_s, values)
     return np.asarray(change / np.where(stop > start, stop - start, np.nan))
 
@@ -237,7 +248,7 @@ def _turning(times_s: Floats, midlines: Floats, settings: TrackingSettings) -> N
         return np.zeros(len(times_s), bool)
     known_s, axes = times_s[known], midlines[known, 0] - midlines[known, -1]
     # A pharynx swings with each undulation, which a longer window averages out.
-    window_s = _TURN_WINDOW_S * (2 if settings.calcium else 1)
+    window_s = _TURN_WINDOW_S * (1 if settings.anatomy.undulates else 2)
     swept = np.cumsum((axes[:, 1] + 1j * axes[:, 0]) * np.gradient(known_s))
     early, now, late = (np.interp(times_s + k * window_s, known_s, swept) for k in (-1, 0, 1))
     covered = (times_s - known_s[0] > window_s / 2) & (known_s[-1] - times_s > window_s / 2)

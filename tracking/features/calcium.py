@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 from gapless.tracking.curves import Floats
 from gapless.tracking.observations import CONTACT, Rows
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.spool import spooled
 from gapless.tracking.timeline import filmed_steps_s, stretches
 
 _BASELINE_S, _BASELINE_PERCENTILE = 2.0, 20
@@ -27,14 +28,13 @@ class Ripple(NamedTuple):
     """From trough to peak."""
 
 
-def resolves_pumps(step_s: float, settings: TrackingSettings) -> bool:
-    """With under two frames to a pump, any rate would be an alias."""
-    return 0 < step_s <= 1.001 / (2 * settings.max_pump_rate_hz)
-
-
 def catching_fps(settings: TrackingSettings) -> float:
-    """Below this rate some pumps fall between the frames."""
+    """Below this rate some pumps fall between the frames, and no pump rate can be given."""
     return 4 * settings.max_pump_rate_hz
+
+
+def resolves_pumps(step_s: float, settings: TrackingSettings) -> bool:
+    return 0 < step_s <= 1.001 / catching_fps(settings)
 
 
 def measured_steps_s(times_s: Floats, light: Floats, step_s: float) -> Floats:
@@ -61,7 +61,7 @@ def delta_f_over_f(times_s: Floats, light: Floats, step_s: float) -> Floats:
 
 def with_pumps(rows: Rows, step_s: float, settings: TrackingSettings) -> Rows:
     """A track with each calcium peak marked on its nearest row."""
-    rows = rows.copy()
+    rows = spooled(rows)
     dff = delta_f_over_f(rows["t_s"], rows["light"], step_s)
     pumps_s, nearest = find_pumps(rows["t_s"], dff, rows["state"] == CONTACT, step_s, settings)
     rows["pump_t_s"][nearest] = pumps_s
@@ -75,7 +75,24 @@ def find_pumps(
     step_s: float,
     settings: TrackingSettings,
 ) -> tuple[Floats, NDArray[np.intp]]:
-    """The time of each calcium peak, and the row nearest to it."""
+    """The time of each calcium peak, and the row nearest to it.
+
+    A slow indicator leaves only a ripple of each pump, and the threshold is then set by that.
+    """
+    found = _pumps(times_s, dff, touching, step_s, settings)
+    if ripple := uncounted_ripple(times_s, dff, found[0], step_s, settings):
+        lower = settings.replace(min_pump_dff=min(ripple.dff, settings.min_pump_dff) / 2)
+        return _pumps(times_s, dff, touching, step_s, lower)
+    return found
+
+
+def _pumps(
+    times_s: Floats,
+    dff: Floats,
+    touching: NDArray[np.bool_],
+    step_s: float,
+    settings: TrackingSettings,
+) -> tuple[Floats, NDArray[np.intp]]:
     parts = [part for part in _even_stretches(times_s, dff, step_s) if len(part[0]) >= 5]
     if not parts:
         return np.empty(0), np.empty(0, np.intp)

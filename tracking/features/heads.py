@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from gapless.tracking.anatomy import Anatomy
 from gapless.tracking.curves import (
     NODES,
     Floats,
@@ -26,6 +27,7 @@ from gapless.tracking.features.behaviour import crawling, trusted_midlines
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import ASYMMETRIES, CONTACT, ROW, Rows, Tracks, runs
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.spool import spooled
 
 _LEAD_PER_S, _MOST_LEAD = 0.3, 8.0  # runs forwards last some 15 s, and runs backwards 3 s
 _TURN_LEAD_PER_S, _MOST_TURN_LEAD = 2.5, 4.0  # it is the head that leads through a deep bend
@@ -91,7 +93,7 @@ def settle_heads(
     for particle, pieces in cut.items():
         rows, edges = pieces.rows, np.append(pieces.starts, len(pieces.rows))
         _turn_round(rows, np.repeat(odds[particle] < 0, np.diff(edges)))
-        settled[particle] = rows[list(ROW.names or ())].astype(ROW)
+        settled[particle] = spooled(rows[list(ROW.names or ())].astype(ROW))
         for start, stop in runs(np.abs(odds[particle]) < _SURE):
             first, last = rows[edges[start]], rows[edges[stop] - 1]
             place = int(first["frame"]), int(last["frame"]), float(first["t_s"])
@@ -101,12 +103,12 @@ def settle_heads(
     return settled, uncertain
 
 
-def bluntness(widths_um: Floats, *, pharynx: bool) -> Floats:
+def bluntness(widths_um: Floats, anatomy: Anatomy) -> Floats:
     """A worm's tail is its more pointed end; a pharynx's terminal bulb is at its back."""
-    span = widths_um.shape[1] // (3 if pharynx else 5)
+    span = widths_um.shape[1] // (5 if anatomy.undulates else 3)
     front, back = widths_um[:, :span].sum(axis=1), widths_um[:, -span:].sum(axis=1)
     contrast = 5 * (front - back) / np.maximum(front + back, 1e-9)
-    return np.asarray(np.clip(-contrast if pharynx else contrast, -1, 1))
+    return np.asarray(np.clip(contrast if anatomy.undulates else -contrast, -1, 1))
 
 
 def asymmetry(widths_um: Floats, light: Floats) -> Floats:
@@ -121,7 +123,7 @@ def asymmetry(widths_um: Floats, light: Floats) -> Floats:
 
 def _continuous(rows: Rows) -> Rows:
     """Each midline the same way round as the last, and those of an unusual length unmeasured."""
-    rows = rows.copy()
+    rows = spooled(rows)
     midlines = rows["midline_um"].astype(np.float64)
     if rows["measured"].any():
         sizes = lengths(midlines)
@@ -207,12 +209,13 @@ def _swing(midlines: Floats) -> float:
 
 def _asymmetry_noise(cut: list[_Pieces]) -> Floats:
     """How far a measured posture's asymmetry lies from its piece's, as the body bends and moves."""
-    deviations = [np.full((1, ASYMMETRIES), _LEAST_ASYMMETRY)]
+    squares, count = np.zeros(ASYMMETRIES), 1
     for pieces in cut:
         sizes = np.diff(pieces.starts, append=len(pieces.rows))
         around = pieces.rows["asymmetry"] - np.repeat(pieces.asymmetry, sizes, axis=0)
-        deviations.append(around[pieces.rows["measured"] & np.repeat(sizes > 2, sizes)])
-    return np.asarray(np.maximum(np.concatenate(deviations).std(axis=0), _LEAST_ASYMMETRY))
+        around = around[pieces.rows["measured"] & np.repeat(sizes > 2, sizes)]
+        squares, count = squares + (around**2).sum(axis=0), count + len(around)
+    return np.asarray(np.maximum(np.sqrt(squares / count), _LEAST_ASYMMETRY))
 
 
 def _odds(pieces: _Pieces, noise: Floats, evidence: Floats) -> Floats:

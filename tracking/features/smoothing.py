@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from gapless.tracking.curves import Floats, norm
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks
+from gapless.tracking.spool import spooled
 
 _LAG_S = 1.0  # over which wandering is measured, and for which an error in position persists
 _ERROR_ALONE = 0.005  # of a body length
@@ -59,6 +60,6 @@ def _smoothed(rows: Rows, wander: float, length_um: float) -> Rows:
     )
     # A good fit is believed even when the animal does something sudden.
     shifts *= np.minimum(1, 3 * errors_um / np.maximum(norm(shifts), 1e-9))[:, None]
-    rows = rows.copy()
+    rows = spooled(rows)
     rows["centre_um"][touching] += shifts[touching]
     return rows

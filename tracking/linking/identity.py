@@ -1,30 +1,36 @@
-"""A second opinion on who is who after each contact, and the list of possible ID switches.
+"""Which pieces of track are one animal: one assignment, over a few seconds or a whole video.
 
-The body models carry IDs through a contact. Afterwards each animal's looks and course before
-and after it are compared, in units of how much these vary within the tracks of this very video.
+A piece is sure while its body lies alone. Its end may go on in any later piece whose model it came
+near. The cost of that is the change in light, length, width and course, in units of how much these
+change within the pieces of this very video, less the trust in a model that carried it through.
 """
 
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import expit
 
 from gapless.tracking.curves import Floats, lengths, norm
-from gapless.tracking.linking.tracker import Detection
-from gapless.tracking.observations import SEEN, Rows, Tracks, joined, row_at
+from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, row_at, runs
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import usual_step_s
 
-_WINDOW_S = 1.5  # of detections alone, compared on each side of a contact
-_FARTHEST_S = 20.0  # from a contact; looking no further keeps the cost linear in the length
+_WINDOW_S = 1.5  # of a piece, compared on each side of a contact
+_BRIEF_S = 0.5  # a shorter time alone is no piece, and a longer absence parts two
+_FARTHEST_S = 20.0  # looking no further keeps the cost linear in the video's length
+_NEAR = 0.6  # lengths, within which two models can be confused
+_UNLINKED = 11.0  # the cost of a track that ends and of another that begins
+_UNKNOWN = 0.8  # the usual cost of a cue, for one that is missing
 _SURE = 0.95
-_DOUBTFUL_GAP_S = 0.5
 _USUAL_SPEED = 0.6  # of max_speed_um_s, which no animal keeps up in a straight line
-_LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.01])  # light, length, width, body lengths a second
+_LEAST_SPREAD = np.array([0.03, 0.015, 0.02, 0.03])  # light, length, width, body lengths a second
 
 
 class PossibleSwitch(NamedTuple):
@@ -38,85 +44,232 @@ class PossibleSwitch(NamedTuple):
     confidence: float
 
 
-@dataclass
-class _Encounter:
-    pair: tuple[int, int]
-    last_s: float
-    distance_um: float = np.inf
-    frame: int = 0
-    """Where the two came closest."""
-    misfit: float = 0.0
+class _Side(NamedTuple):
+    """One end of a piece. NaN is what it does not show."""
+
+    t_s: float
+    centre_um: Floats
+    velocity_um_s: Floats
+    looks: Floats
+    rows: int
 
 
-class Encounters:
-    """Collects the contacts in which two animals came near enough to be confused."""
+@dataclass(eq=False)
+class _Piece:
+    track: int
+    rows: Rows
+    """Its whole track's."""
+    first: int
+    last: int
+    before: "_Piece | None" = None
+    after: "_Piece | None" = None
 
-    def __init__(self, settings: TrackingSettings) -> None:
-        self._settings = settings
-        self._all: list[_Encounter] = []
-        self._latest: dict[tuple[int, int], _Encounter] = {}
+    @cached_property
+    def start(self) -> _Side:
+        return _side(self.rows[self.first : self.last + 1])
 
-    def note(self, detections: Sequence[Detection], frame: int, t_s: float) -> None:
-        groups = defaultdict(list)
-        for detection in detections:
-            if detection.contact:
-                groups[detection.contact].append(detection)
-        for group in groups.values():
-            centres = np.array([detection.centre_um for detection in group])
-            distances = norm(centres[:, None] - centres)
-            for i, j in np.argwhere(np.triu(distances < 0.6 * self._settings.length_um, 1)):
-                pair = (group[i].animal.particle, group[j].animal.particle)
-                met = self._latest.get(pair)
-                if met is None or t_s - met.last_s > _WINDOW_S:
-                    met = self._latest[pair] = _Encounter(pair, t_s)
-                    self._all.append(met)
-                met.last_s, met.misfit = t_s, max(met.misfit, group[i].misfit)
-                if distances[i, j] < met.distance_um:
-                    met.distance_um, met.frame = distances[i, j], frame
+    @cached_property
+    def end(self) -> _Side:
+        return _side(self.rows[self.first : self.last + 1][::-1])
 
-    def audit(self, tracks: Tracks) -> tuple[Tracks, list[PossibleSwitch]]:
-        """Exchange the IDs that were most likely confused, and list the possible switches."""
-        spread, switches = _usual_change(tracks, self._settings), []
-        # Each track's rows up to its latest exchange, and those after it; neither is copied.
-        settled: dict[int, list[Rows]] = {particle: [] for particle in tracks}
-        rest, names = dict(tracks), {particle: particle for particle in tracks}
-        for met in sorted(self._all, key=lambda met: met.frame):
-            one, two = (names[particle] for particle in met.pair)
-            since, future = zip(
-                *(np.split(rest[p], [row_at(rest[p], met.frame)]) for p in (one, two)), strict=True
-            )
-            past = [_latest([*settled[one], since[0]]), _latest([*settled[two], since[1]])]
-            costs = np.array(
-                [[_surprise(_change(a, b, self._settings) / spread) for b in future] for a in past]
-            )
-            # A comparison counts only if it can be made for both ways of naming the animals.
-            known = np.isfinite(costs)
-            usable = known.all(axis=(0, 1)) | (known.sum(axis=(0, 1)) == 2)
-            signed = np.where(known & usable, costs, 0) * [[[-1], [1]], [[1], [-1]]]
-            trust = np.interp(met.misfit, (0.05, 0.3), (6.0, 1.0))  # log odds for the body models
-            odds = float(trust + signed.sum())
-            if odds < 0:
-                settled[one].append(since[0])
-                settled[two].append(since[1])
-                rest[one], rest[two] = future[1], future[0]
-                names[met.pair[0]], names[met.pair[1]] = two, one
-            if expit(odds) < _SURE and all(map(len, past)):
-                reason = "IDs exchanged after a contact" if odds < 0 else "contact"
-                switches.append(_possible_switch(future[0][0], one, two, reason, expit(abs(odds))))
-        tracks = {
-            p: joined([*settled[p], rows]) if settled[p] else rows for p, rows in rest.items()
-        }
-        tracks = {particle: rows for particle, rows in tracks.items() if len(rows)}
-        return tracks, switches + list(_switches_in_gaps(tracks, spread, self._settings))
+    @property
+    def lead_in(self) -> Rows:
+        return self.rows[self.before.last + 1 if self.before else 0 : self.first + 1]
+
+    @property
+    def lead_out(self) -> Rows:
+        return self.rows[self.last : self.after.first if self.after else None]
 
 
-def _latest(pieces: list[Rows]) -> Rows:
-    """The end of a track that lies in pieces."""
-    filled = [rows for rows in pieces if len(rows)] or pieces
-    if len(filled) == 1 or not len(filled[-1]):
-        return filled[-1]
-    from_s = filled[-1]["t_s"][-1] - _FARTHEST_S
-    return joined(rows[bisect_left(rows["t_s"], from_s) :] for rows in filled)
+_Link = tuple[_Piece, _Piece]
+
+
+def rejoined(
+    tracks: Tracks, times_s: Floats, settings: TrackingSettings
+) -> tuple[dict[int, list[Rows]], list[PossibleSwitch]]:
+    """Each animal's parts of the tracks, under its first track's number, and possible switches."""
+    step_s = usual_step_s(times_s)
+    pieces = [piece for item in tracks.items() for piece in _pieces(*item, times_s, step_s)]
+    cuts = dict(_crossovers(pieces, step_s, settings))
+    involved = {piece for link in cuts for piece in link}
+    carried = [(piece, piece.after) for piece in pieces if piece.after]
+    links = [*cuts, *(link for link in carried if link[0] in involved or link[1] in involved)]
+    spread = _spread(pieces, settings) if cuts else 2 * _LEAST_SPREAD
+    costs = {link: _cost(*link, spread, settings) for link in links}
+    chosen = _assigned(costs)
+    owners = _Owners(tracks)
+    for one, two in sorted(cuts.keys() & chosen.items(), key=lambda link: (cuts[link], link[0].track)):
+        owners.hand_over(one, two, cuts[one, two])
+
+    def switch(link: _Link, other: int, reason: str, odds: float) -> PossibleSwitch:
+        rows = link[1].rows
+        row = rows[row_at(rows, cuts[link]) if link in cuts else link[1].first]
+        return _possible_switch(row, owners.of(link[1]), other, reason, expit(odds))
+
+    switches, before = {}, {two: one for one, two in chosen.items()}
+    for one, rival in cuts:  # how much worse it would be for two links to change partners
+        two, other = chosen.get(one), before.get(rival)
+        exchanged = two is rival and one.after in before and bool(one.after)
+        if exchanged and one.after:
+            two, rival, other = rival, one.after, before[one.after]
+        if two and other and two is not rival and (other, two) in costs:
+            odds = costs[one, rival] + costs[other, two] - costs[one, two] - costs[other, rival]
+            if exchanged or expit(odds) < _SURE:
+                link = (one, two) if exchanged else (one, rival)
+                reason = "IDs exchanged after a contact" if exchanged else "contact"
+                listed = switch(link, owners.of(rival if exchanged else two), reason, odds)
+                switches.setdefault(frozenset((two, rival)), listed)
+    for one, two in (dict(carried) | chosen).items():
+        unseen_s = two.lead_in["t_s"][0] - one.lead_out["t_s"][-1]
+        if two is one.after:
+            unseen_s = np.diff(one.rows["t_s"][one.last : two.first + 1]).max()
+        if unseen_s > _BRIEF_S + step_s and owners.of(one) == owners.of(two):
+            odds = 4 - np.nansum(_surprise(_change(one.end, two.start, settings) / spread))
+            switches[frozenset([two])] = switch((one, two), -1, f"unseen for {unseen_s:.1f} s", odds)
+    return owners.parts(), list(switches.values())
+
+
+class _Owners:
+    """Which animal each track's rows belong to, from which frame on."""
+
+    def __init__(self, tracks: Tracks) -> None:
+        self._tracks, self._following = tracks, {name: name for name in tracks}
+        self._changes = {name: [(int(rows["frame"][0]), name)] for name, rows in tracks.items()}
+
+    def of(self, piece: _Piece) -> int:
+        frame, changes = piece.rows["frame"][piece.last], self._changes[piece.track]
+        return next(name for since, name in reversed(changes) if since <= frame)
+
+    def hand_over(self, one: _Piece, two: _Piece, frame: int) -> None:
+        """Exchange what is left of two tracks. Call it in the order of the frames."""
+        mine, other = self.of(one), self._changes[two.track][-1][1]
+        for name, track in ((mine, two.track), (other, self._following[mine])):
+            self._following[name] = track
+            self._changes[track].append((frame, name))
+
+    def parts(self) -> dict[int, list[Rows]]:
+        parts = defaultdict(list)
+        for track, changes in self._changes.items():
+            rows = self._tracks[track]
+            starts = [0, *(row_at(rows, frame) for frame, _ in changes[1:]), len(rows)]
+            for (_, name), (start, stop) in zip(changes, pairwise(starts), strict=True):
+                parts[name] += [rows[start:stop]] if stop > start else []
+        return {n: sorted(each, key=lambda r: r["frame"][0]) for n, each in parts.items() if each}
+
+
+def _pieces(track: int, rows: Rows, times_s: Floats, step_s: float) -> list[_Piece]:
+    own_s, last = rows["t_s"], len(rows) - 1
+    breaks = 1 + np.flatnonzero(np.diff(own_s) > _BRIEF_S + step_s)
+    spans = [
+        (first, stop - 1)
+        for run in runs(rows["state"] != CONTACT).tolist()
+        for first, stop in pairwise([run[0], *breaks[(breaks > run[0]) & (breaks < run[1])], run[1]])
+        if own_s[stop - 1] - own_s[first] + step_s >= _BRIEF_S or not first or stop > last
+    ]
+    # Where the video begins or ends in a contact, the fitted position there has to do.
+    if own_s[0] == times_s[0] and not (spans and spans[0][0] == 0):
+        spans.insert(0, (0, 0))
+    if own_s[-1] == times_s[-1] and not (spans and spans[-1][1] == last):
+        spans.append((last, last))
+    pieces = [_Piece(track, rows, *span) for span in spans or [(0, last)]]
+    for one, two in pairwise(pieces):
+        one.after, two.before = two, one
+    return pieces
+
+
+def _crossovers(
+    pieces: list[_Piece], step_s: float, settings: TrackingSettings
+) -> Iterator[tuple[_Link, int]]:
+    """The links from one track to another that could be true, and the frame for changing over."""
+    later = sorted(pieces, key=lambda piece: piece.rows["t_s"][piece.first])
+    starts_s, leads_s = (
+        np.array([each["t_s"][end] for each in (piece.lead_in for piece in later)]) for end in (-1, 0)
+    )
+    places_um = np.reshape([piece.rows["centre_um"][piece.first] for piece in later], (-1, 2))
+    speed_um_s, memory_s = _USUAL_SPEED * settings.max_speed_um_s, settings.memory_s + step_s
+    for one in pieces:
+        out = one.lead_out
+        end_s, gone_s = out["t_s"][[0, -1]].tolist()
+        first, stop = np.searchsorted(starts_s, [end_s, gone_s + _FARTHEST_S], "right")
+        reach_um = settings.length_um + speed_um_s * (starts_s[first:stop] - end_s)
+        near = norm(places_um[first:stop] - out["centre_um"][0]) < reach_um
+        for place in first + np.flatnonzero(near & (leads_s[first:stop] <= gone_s + memory_s)):
+            if (two := later[place]).track == one.track:
+                continue
+            lead = two.lead_in
+            frames, own, its = np.intersect1d(out["frame"][1:], lead["frame"], True, True)
+            if len(frames):
+                distances_um = norm(out["centre_um"][1 + own] - lead["centre_um"][its])
+                if distances_um.min() < _NEAR * settings.length_um:
+                    yield (one, two), int(frames[distances_um.argmin()])
+            elif not (one.after and two.before):  # a track that broke off
+                row = lead[row_at(lead, out["frame"][-1] + 1)] if lead["t_s"][-1] > gone_s else None
+                if row is not None and row["t_s"] - gone_s <= memory_s:
+                    stray_um = _NEAR * settings.length_um + speed_um_s * (row["t_s"] - gone_s)
+                    if norm(row["centre_um"] - out["centre_um"][-1]) < stray_um:
+                        yield (one, two), int(row["frame"])
+
+
+def _cost(one: _Piece, two: _Piece, spread: Floats, settings: TrackingSettings) -> float:
+    glimpse = np.sqrt(1 + 2 / min(one.end.rows, two.start.rows))
+    cues = _surprise(_change(one.end, two.start, settings) / (spread * glimpse))
+    cost = float(np.nan_to_num(cues, nan=_UNKNOWN).sum())
+    if two is not one.after:
+        return cost
+    misfit = one.rows["misfit"][one.last : two.first + 1].max()
+    return min(cost - float(np.interp(misfit, (0.05, 0.3), (3.0, 0.5))), 0.99 * _UNLINKED)
+
+
+def _assigned(costs: dict[_Link, float]) -> dict[_Piece, _Piece]:
+    if not costs:
+        return {}
+    ends, starts = (list(dict.fromkeys(side)) for side in zip(*costs, strict=True))
+    row, column = ({piece: k for k, piece in enumerate(side)} for side in (ends, starts))
+    places = [(row[one], column[two]) for one, two in costs]
+    places += [(k, len(starts) + k) for k in range(len(ends))]  # each may also stay unlinked
+    weights = np.append(list(costs.values()), np.full(len(ends), _UNLINKED)) + _UNLINKED
+    graph = sparse.csr_array((weights, np.array(places, np.int32).T))
+    pairs = zip(*min_weight_full_bipartite_matching(graph), strict=True)
+    return {ends[i]: starts[j] for i, j in pairs if j < len(starts)}
+
+
+def _side(rows: Rows) -> _Side:
+    """From a piece's rows, nearest first."""
+    near = rows[:1000]
+    near = near[np.abs(near["t_s"] - near["t_s"][0]) <= _WINDOW_S]
+    looks, times_s = np.full(3, np.nan), near["t_s"]
+    if len(light := near["light"][(near["state"] == SEEN) & (near["light"] > 0)]):
+        looks[0] = np.median(light)
+    if len(shapes := near[near["measured"]]):
+        looks[1:] = np.median([lengths(shapes["midline_um"]), shapes["width_um"]], axis=1)
+    offsets_s, velocity_um_s = times_s - times_s.mean(), np.full(2, np.nan)
+    if np.ptp(times_s) > _WINDOW_S / 5:
+        velocity_um_s = offsets_s @ near["centre_um"] / (offsets_s @ offsets_s)
+    centre_um = near["centre_um"].mean(axis=0)
+    return _Side(times_s.mean(), centre_um, velocity_um_s, np.log(looks), len(near))
+
+
+def _change(past: _Side, future: _Side, settings: TrackingSettings) -> Floats:
+    """How light, length, width and course differ between two sides; NaN if unknown."""
+    courses = [each.velocity_um_s for each in (past, future) if np.isfinite(each.velocity_um_s[0])]
+    swerve = np.nan
+    if courses and future.t_s > past.t_s:
+        straight = (future.centre_um - past.centre_um) / (future.t_s - past.t_s)
+        swerve = norm(np.array(courses) - straight).mean() / settings.length_um
+    return np.append(past.looks - future.looks, swerve)
+
+
+def _surprise(deviations: Floats) -> Floats:
+    """Minus the log likelihood under Student's t with 3 degrees, so no one cue can overrule."""
+    return np.asarray(2 * np.log1p(deviations**2 / 3))
+
+
+def _spread(pieces: list[_Piece], settings: TrackingSettings) -> Floats:
+    """The robust σ of each cue from one end of a sure piece to the other."""
+    long = (p for p in pieces if np.ptp(p.rows["t_s"][[p.first, p.last]]) > 2 * _WINDOW_S)
+    changes = [_change(piece.start, piece.end, settings) for piece in islice(long, 30)]
+    usual = np.nanmedian(np.abs([2 * _LEAST_SPREAD, *changes]), axis=0)
+    return np.asarray(np.maximum(1.48 * usual, _LEAST_SPREAD))
 
 
 def distant_links(
@@ -154,72 +307,3 @@ def _possible_switch(
     return PossibleSwitch(
         frame, t_s, particle, other, y_um, x_um, reason, round(float(confidence), 3)
     )
-
-
-def _switches_in_gaps(
-    tracks: Tracks, spread: Floats, settings: TrackingSettings
-) -> Iterator[PossibleSwitch]:
-    for particle, rows in tracks.items():
-        steps_s = np.diff(rows["t_s"])
-        if not len(steps_s):
-            continue
-        jumps = norm(np.diff(rows["centre_um"], axis=0))
-        long = steps_s > _DOUBTFUL_GAP_S + np.median(steps_s)
-        far = jumps > settings.length_um / 4 + settings.max_speed_um_s * steps_s
-        for index in np.flatnonzero(long | far) + 1:
-            cost = np.nansum(_surprise(_change(rows[:index], rows[index:], settings) / spread))
-            reason = "jump" if far[index - 1] else f"unseen for {steps_s[index - 1]:.1f} s"
-            yield _possible_switch(rows[index], particle, -1, reason, expit(4 - cost))
-
-
-def _surprise(deviations: Floats) -> Floats:
-    """Minus the log likelihood under Student's t with 3 degrees, so no one cue can overrule."""
-    return np.asarray(2 * np.log1p(deviations**2 / 3))
-
-
-def _change(past: Rows, future: Rows, settings: TrackingSettings) -> Floats:
-    """How light, length, width and course differ between two pieces of track; NaN if unknown."""
-    change = np.full(4, np.nan)
-    if not (len(past) and len(future)):
-        return change
-    sides = (
-        past[bisect_left(past["t_s"], past["t_s"][-1] - _FARTHEST_S) :][::-1],
-        future[: bisect_left(future["t_s"], future["t_s"][0] + _FARTHEST_S)],
-    )
-    alone = [_near_end(rows, rows["state"] == SEEN) for rows in sides]
-    if all(map(len, alone)):
-        before, after = (np.median(rows["light"]) for rows in alone)
-        change[0] = np.log(before / after) if min(before, after) > 0 else np.nan
-    shapes = [_near_end(rows, rows["measured"]) for rows in sides]
-    if all(map(len, shapes)):
-        sizes = [np.median([lengths(r["midline_um"]), r["width_um"]], axis=1) for r in shapes]
-        change[1:3] = np.log(sizes[0] / sizes[1])
-    # Where the video begins or ends in the contact, the fitted position there has to do.
-    start, end = (rows if len(rows) else side[-1:] for rows, side in zip(alone, sides, strict=True))
-    step_s = end["t_s"].mean() - start["t_s"].mean()
-    courses = [_velocity(rows) for rows in (start, end) if np.ptp(rows["t_s"]) > _WINDOW_S / 5]
-    if courses and step_s > 0:
-        straight = (end["centre_um"].mean(axis=0) - start["centre_um"].mean(axis=0)) / step_s
-        change[3] = norm(np.array(courses) - straight).mean() / settings.length_um
-    return change
-
-
-def _near_end(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
-    times_s = np.where(wanted, rows["t_s"], np.nan)
-    return np.compress(np.abs(times_s - times_s[wanted.argmax()]) <= _WINDOW_S, rows)
-
-
-def _velocity(rows: Rows) -> Floats:
-    offsets_s = rows["t_s"] - rows["t_s"].mean()
-    return np.asarray(offsets_s @ rows["centre_um"] / (offsets_s @ offsets_s))
-
-
-def _usual_change(tracks: Tracks, settings: TrackingSettings) -> Floats:
-    """The robust σ of each cue across made-up gaps in animals that were alone."""
-    changes = [2 * _LEAST_SPREAD]
-    for rows in list(tracks.values())[:50]:
-        for t_s in np.linspace(rows["t_s"][0], rows["t_s"][-1], 6)[1:-1]:
-            start, stop = np.searchsorted(rows["t_s"], [t_s - _WINDOW_S, t_s + _WINDOW_S])
-            if (rows["state"][start:stop] == SEEN).all():
-                changes.append(_change(rows[:start], rows[stop:], settings))
-    return np.asarray(np.maximum(1.48 * np.nanmedian(np.abs(changes), axis=0), _LEAST_SPREAD))

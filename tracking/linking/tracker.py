@@ -1,253 +1,202 @@
-"""Following animals from one image to the next, for the live view and for files alike."""
+"""Following bodies from one image to the next, for the live view and for files alike.
+
+Each keeps a model for as long as that explains its light. Which models are one animal is for
+`identity` to say, and whether it is an animal at all for `evidence`.
+"""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gapless.storage import TiledImage
-from gapless.tracking.curves import Floats, facing, norm, opposed
-from gapless.tracking.detection.detection import Blob, Posture, detect, posture_of
+from gapless.tracking.curves import Floats, norm, opposed
+from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
-from gapless.tracking.linking.animal import Animal
+from gapless.tracking.detection.outline import Company, outlines
+from gapless.tracking.features.heads import asymmetry, bluntness
+from gapless.tracking.linking.animal import Animal, predicted_midlines, update_velocities
 from gapless.tracking.linking.association import Group, associate
-from gapless.tracking.linking.body import Body, Fit, fit_bodies
-from gapless.tracking.linking.new_tracks import (
-    Size,
-    came_apart,
-    is_one_body,
-    may_lie_as_one,
-    new_bodies,
-    split_in_two,
-    typical_size,
-)
-from gapless.tracking.linking.prediction import predicted_midlines, update_velocities
-from gapless.tracking.linking.recovery import holding_misfit, recovered
+from gapless.tracking.linking.body import NEW, Body
+from gapless.tracking.linking.explaining import Explanation
+from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, WORKING_ROW, Rows, blank_rows
 from gapless.tracking.settings import TrackingSettings
 
-_ONE_ANIMALS_LIGHT = 1.3  # at most, of its usual light
-_WHOLE = 0.7  # of the typical area: a smaller body may be a piece of another
-_SAME = 0.85  # of its own usual area
-_RETRY_S, _WORSE = 0.4, 1.3  # a poor fit is retried this often, or when it worsens so much
+_LONGEST = 1.5  # whole lengths: a longer shape may be two animals in single file
+_WHOLE = 0.8  # of its usual area and light, under which a part of the animal is out of view
+_RETRY_S, _WORSE, _DOUBTFUL = 0.4, 1.3, 0.15  # a poor fit is retried so often, or when it worsens
+_LEARNING_S = 0.5
 _END = 5  # nodes
-_MIN_GAIN = 0.25  # a body fitted with less than this of its share of the light is not there
 
 
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """One animal in one frame."""
-
+class _Found(NamedTuple):
     animal: Animal
+    state: int
     centre_um: Floats
-    midline_um: Floats
     brightness: float
     light: float
     posture: Posture | None = None
-    """Its measured posture; without one, the midline is only the fitted model's."""
-    contact: int = 0
-    """Shared by the animals that touch each other in this frame; 0 for one that is alone."""
-    misfit: float = 0.0
+    """If it was measured; else the midline is only the fitted model's."""
     widths_um: Floats | None = None
-    """Along its midline, if those of both ends could be read from the image."""
+    """Along its midline, if they could be read from the image."""
+    ends_free: bool = True
+    contact: int = NEW
+    misfit: float = 0.0
 
 
 class Tracker:
-    """Takes images in the order of time, forwards or backwards, at any intervals."""
+    """Takes the shapes of images in the order of time, forwards or backwards, at any intervals."""
 
-    def __init__(self, settings: TrackingSettings, known: Sequence[Animal] = ()) -> None:
+    def __init__(self, settings: TrackingSettings) -> None:
         self.settings = settings
+        self.alive = False
+        """Whether the latest image looks like one of animals."""
         self.unclaimed: list[Blob] = []
-        """The shapes in the latest image that could start no track, and belong to none."""
-        self._animals = list(known)
-        self._particles = itertools.count(max((each.particle + 1 for each in known), default=0))
-        self._previous_s = np.nan
+        """The shapes in the latest image that hold no body."""
+        self._animals: list[Animal] = []
+        self._models, self._previous_s = itertools.count(), np.nan
 
-    def update(self, image: TiledImage, t_s: float) -> list[Detection]:
-        """The animals found in an image, by particle."""
-        return self.link(detect(image, self.settings), t_s)
-
-    def link(self, blobs: list[Blob], t_s: float) -> list[Detection]:
-        """The same from the image's shapes, which another thread may have detected."""
-        self._forget(t_s)
-        predicted = predicted_midlines(self._animals, t_s, self.settings)
-        before = {animal: animal.body.midline_um for animal in predicted}
-        groups = associate(predicted, blobs, t_s, self.settings)
-        claimed = {blob for group in groups for blob in group.blobs}
-        self.unclaimed = [blob for blob in blobs if blob.rejection and blob not in claimed]
-        typical = typical_size(self._animals, blobs, self.settings)
-        placed = {animal for group in groups for animal in group.animals}
-        missing = {animal: nodes for animal, nodes in predicted.items() if animal not in placed}
-        detections = []
-        for contact, group in enumerate(groups, 1):
-            for animal in group.animals:
-                animal.move(predicted[animal])
-            names = itertools.chain(self._drop_mistakes(group, typical, t_s), self._particles)
-            self._add_new_tracks(group, typical, missing, names, t_s)
-            if group.animals:
-                detections += self._measure(group, t_s) or self._fit(group, contact, typical, t_s)
-        found = {detection.animal for detection in detections}
-        for animal in before.keys() - found:
-            animal.move(before[animal])
-        update_velocities([a for a in before if a in found], before, t_s, self.settings)
-        for detection in detections:
-            detection.animal.t_s, detection.animal.in_contact = t_s, bool(detection.contact)
-        return sorted(detections, key=lambda detection: detection.animal.particle)
-
-    def _forget(self, t_s: float) -> None:
-        """Animals in the latest image are kept however long ago that was."""
-        self._animals = [
+    def link(self, blobs: list[Blob], frame: int, t_s: float) -> Rows:
+        """A row for each body in an image. Its `particle` is its model's number."""
+        settings = self.settings
+        self._animals = [  # those of the latest image are kept however long ago that was
             animal
             for animal in self._animals
-            if abs(t_s - animal.t_s) <= self.settings.memory_s or animal.t_s == self._previous_s
+            if abs(t_s - animal.t_s) <= settings.memory_s or animal.t_s == self._previous_s
         ]
-        self._previous_s = t_s
+        predicted = predicted_midlines(self._animals, t_s, settings)
+        before = {animal: animal.body.midline_um for animal in predicted}
+        (groups, lamp), company = associate(predicted, blobs, t_s, settings), Company(blobs, settings)
+        self.alive, self._previous_s = company.alive or settings.track_anything, t_s
+        found, claimed = list[_Found](), set[Blob]()
+        for group in groups:
+            more = self._measure(group, predicted, company, t_s)
+            found += (more := more or self._fit(group, predicted, company, lamp, t_s))
+            claimed.update(group.blobs if more else ())
+        self.unclaimed = [blob for blob in blobs if blob not in claimed]
+        update_velocities([each.animal for each in found], before, t_s, settings)
+        return _rows(found, frame, t_s, settings)
 
-    def _drop_mistakes(self, group: Group, typical: Size, t_s: float) -> list[int]:
-        """Forget guesses that took two animals for one, or one for two, and return their names."""
-        wrong = [animal for animal in group.animals if came_apart(animal, group, typical)]
-        if len(group.animals) > 1 and not is_one_body(group, typical):
-            for animal in group.animals:
-                animal.tangled_s = t_s
-        elif len(group.animals) > 1 and not may_lie_as_one(group, t_s):
-            best = min(
-                group.animals, key=lambda a: (not a.measured, abs(a.area_um2 - group.area_um2))
-            )
-            wrong = [a for a in group.animals if a is not best and not a.measured]
-            if group.light < _ONE_ANIMALS_LIGHT * best.light:  # so no other lies on top of it
-                group.animals = [best, *wrong]
-            elif best.measured and best.area_um2 > _WHOLE * typical.area_um2:
-                wrong = []
-        for animal in wrong:
-            group.animals.remove(animal)
-            self._animals.remove(animal)
-        return [animal.particle for animal in wrong]
+    def _born(self, body: Body, area_um2: float, t_s: float) -> Animal:
+        self._animals.append(Animal(replace(body, model=next(self._models)), area_um2, t_s))
+        return self._animals[-1]
 
-    def _add_new_tracks(
+    def _measure(
+        self, group: Group, predicted: dict[Animal, Floats], company: Company, t_s: float
+    ) -> list[_Found]:
+        """A body that is alone and in one piece, unless it is coiled."""
+        blob, animal = group.blobs[0], next(iter(group.animals), None)
+        if len(group.animals) > 1 or len(group.blobs) > 1 or not (posture := posture_of(blob)):
+            return []
+        if not (animal and posture.length_um < _LONGEST * animal.body.length_um):
+            whole_um = company.length_um(float(np.median(posture.widths_um)))
+            if posture.length_um > _LONGEST * whole_um and company.could_be_animals(blob):
+                return []
+        if animal is None:
+            body = Body(posture.midline_um, posture.light, posture.length_um, posture.widths_um)
+            animal = self._born(body, blob.area_um2, t_s)
+        elif opposed(posture.midline_um, predicted[animal]):
+            posture = posture.reversed()
+        if not animal.take(blob, posture, t_s):
+            return []
+        steady = self.settings.anatomy.steady
+        centre_um = blob.centre_um if steady else posture.midline_um.mean(axis=0)
+        seen = centre_um, blob.brightness, blob.light if steady else blob.fluorescence
+        if blob.cut:
+            return [_Found(animal, PARTIAL, *seen)]
+        return [_Found(animal, SEEN, *seen, posture, posture.widths_um)]
+
+    def _fit(
         self,
         group: Group,
-        typical: Size,
-        missing: dict[Animal, Floats],
-        names: Iterator[int],
+        predicted: dict[Animal, Floats],
+        company: Company,
+        lamp: float,
         t_s: float,
-    ) -> None:
-        """A new body that turns up in a tangle is a missing animal if one is near."""
-        for body, area_um2 in new_bodies(group, typical, self.settings):
-            distances = {
-                animal: np.linalg.norm((nodes - body.midline_um).mean(axis=0))
-                for animal, nodes in missing.items()
-            }
-            nearest = min(distances, key=distances.__getitem__, default=None)
-            if nearest and distances[nearest] < typical.length_um / 2:
-                nearest.move(facing(body.midline_um, missing.pop(nearest)))
-                group.animals.append(nearest)
-            else:
-                self._animals.append(Animal(next(names), body, area_um2, t_s))
-                group.animals.append(self._animals[-1])
-
-    def _measure(self, group: Group, t_s: float) -> list[Detection]:
-        """The detection of an animal that is alone and in one piece, unless it is coiled."""
-        animal, blob = group.animals[0], group.blobs[0]
-        if len(group.animals) + len(group.blobs) > 2:
+    ) -> list[_Found]:
+        """The bodies that explain a coil, a contact or a body in pieces."""
+        settings, known = self.settings, {animal.body.model: animal for animal in group.animals}
+        adding = self.alive and any(map(company.could_be_animals, group.blobs))
+        if not (known or adding):
             return []
-        # An animal at the limit of the sizes that start a track is often just beyond it.
-        marginal = blob.rejection in ("small", "thin") and blob.area_um2 > _SAME * animal.area_um2
-        posture = posture_of(blob) if marginal else blob.posture
-        if not (posture and animal.accepts(posture, t_s)):
-            return []
-        if opposed(posture.midline_um, animal.body.midline_um):
-            posture = posture.reversed()
-        animal.learn(blob, posture, t_s)
-        centre_um = posture.midline_um.mean(axis=0) if self.settings.calcium else blob.centre_um
-        light = self._signal(group)
-        return [
-            Detection(
-                animal,
-                centre_um,
-                posture.midline_um,
-                blob.brightness,
-                light,
-                posture,
-                widths_um=posture.widths_um,
-            )
-        ]
-
-    def _fit(self, group: Group, contact: int, typical: Size, t_s: float) -> list[Detection]:
-        """Detections of the animals whose models find light to explain."""
-        animals = group.animals
-        centre_um = np.average(
-            [blob.centre_um for blob in group.blobs], 0, [blob.light for blob in group.blobs]
-        )
-        fit = self._best_fit(group, typical, t_s)
-        present = np.flatnonzero(fit.gains >= _MIN_GAIN * np.median(fit.gains))
-        lights = fit.gains * [animal.light for animal in animals]
-        detections = []
-        for index in present.tolist():
-            animal, midline_um = animals[index], fit.midlines_um[index]
-            animal.move(midline_um)
-            if not (animal.measured or self.settings.calcium):
-                animal.learn_from_fit(fit.gains[index], fit.lacking[index], typical.length_um)
-            share = lights[index] / lights[present].sum()
-            alone = len(present) == 1
-            if self.settings.calcium:  # a pharynx's light is lopsided, and shifts as it pumps
-                centre_um = midline_um.mean(axis=0)
-            elif not alone:
-                centre_um = animal.body.light @ midline_um / animal.light
-            detections.append(
-                Detection(
-                    animal,
-                    centre_um,
-                    midline_um,
-                    share * group.light / (group.area_um2 if alone else animal.area_um2),
-                    share * self._signal(group),
-                    contact=0 if alone else contact,
-                    misfit=fit.misfit,
-                    widths_um=None if animal.measured else self._widths_um(group, fit, index),
-                )
-            )
-        return detections
-
-    def _best_fit(self, group: Group, typical: Size, t_s: float) -> Fit:
-        bodies = [animal.body for animal in group.animals]
-        fit = fit_bodies(bodies, group.blobs, self.settings)
-        holding = holding_misfit(self.settings)
-        if any(
-            misfit > holding
-            and (misfit > _WORSE * animal.misfit or abs(t_s - animal.retried_s) >= _RETRY_S)
+        explanation = Explanation(group.blobs, company, lamp, settings)
+        bodies = [animal.at(predicted[animal]) for animal in group.animals]
+        step_s = max((abs(t_s - animal.t_s) for animal in group.animals), default=0.0)
+        fit = explanation.tangle.fit(bodies, settings.max_speed_um_s * step_s)
+        doubtful = explanation.doubt(fit) > _DOUBTFUL
+        if retried := not known or any(
+            (doubtful or misfit > settings.anatomy.holding)
+            and (misfit > _WORSE * animal.misfit or abs(t_s - animal.doubted_s) >= _RETRY_S)
             for animal, misfit in zip(group.animals, fit.own_misfits, strict=True)
         ):
-            fit = recovered(fit, bodies, group.blobs, self.settings)
-            if split := split_in_two(group, fit, typical, self.settings):
-                self._replace(group, *split, typical.area_um2, t_s)
-                bodies = [animal.body for animal in group.animals]
-                fit = fit_bodies(bodies, group.blobs, self.settings)
-            for animal, misfit in zip(group.animals, fit.own_misfits.tolist(), strict=True):
-                animal.retried_s, animal.misfit = t_s, misfit
-        return fit
+            fit = explanation.best(fit, bodies, adding=adding)
+        bodies = explanation.learnt(fit, min(step_s / _LEARNING_S, 0.5))
+        lights = fit.gains * [body.light.sum() for body in fit.bodies]
+        steady, alone, found = settings.anatomy.steady, len(bodies) == 1, list[_Found]()
+        total = sum(blob.light if steady else blob.fluorescence for blob in group.blobs)
+        for k, body in enumerate(bodies):
+            share, line = lights[k] / lights.sum(), body.midline_um
+            area_um2 = group.area_um2 * body.length_um / sum(each.length_um for each in bodies)
+            if animal := known.pop(body.model, None):
+                animal.body = replace(body, model=animal.body.model)
+                animal.area_um2 = animal.area_um2 if body.measured else area_um2
+            else:
+                animal = self._born(body, area_um2, t_s)
+            if retried:
+                animal.doubted_s, animal.misfit = t_s, float(fit.own_misfits[k])
+            lacks = max(group.area_um2 / animal.area_um2, fit.gains[k] / lamp) < _WHOLE
+            state = PARTIAL if lacks or any(blob.cut for blob in group.blobs) else SEEN
+            widths_um, ends_free = _widths_um(group, bodies, k)
+            found.append(
+                _Found(
+                    animal,
+                    state if alone else CONTACT,
+                    body.light @ line / body.light.sum() if steady else line.mean(axis=0),
+                    share * group.light / (group.area_um2 if alone else animal.area_um2),
+                    share * total,
+                    widths_um=widths_um,
+                    ends_free=ends_free,
+                    contact=found[0].contact if found else animal.body.model,
+                    misfit=fit.misfit,
+                )
+            )
+        for animal in known.values():  # a guess that has lost its place is forgotten
+            if not animal.body.measured:
+                self._animals.remove(animal)
+        return found
 
-    def _replace(
-        self, group: Group, animal: Animal, pair: list[Body], area_um2: float, t_s: float
-    ) -> None:
-        """Put two animals in the place of one, whose track the first carries on."""
-        names = animal.particle, next(self._particles)
-        new = [Animal(name, body, area_um2, t_s) for name, body in zip(names, pair, strict=True)]
-        for animals in (group.animals, self._animals):
-            animals.remove(animal)
-            animals += new
 
-    def _widths_um(self, group: Group, fit: Fit, index: int) -> Floats | None:
-        """An animal that was never alone shows its shape only while both its ends lie free."""
-        line, others = fit.midlines_um[index], np.delete(fit.midlines_um, index, 0).reshape(-1, 2)
-        ends = np.concatenate([line[:_END], line[-_END:]])
-        if (
-            len(group.blobs) > 1
-            or (norm(ends[:, None] - others) < 1.2 * self.settings.width_um).any()
-        ):
-            return None
-        grid = group.blobs[0].grid
-        return grid.pixel_um * widths_along(group.blobs[0].pixels, grid.to_pixels(line))
+def _widths_um(group: Group, bodies: list[Body], index: int) -> tuple[Floats | None, bool]:
+    """Those of a body that was never alone, and whether both its ends lie free of the others."""
+    body, blob = bodies[index], max(group.blobs, key=lambda blob: blob.area_um2)
+    if body.measured:
+        return None, False
+    line, others = body.midline_um, [each.midline_um for each in bodies if each is not body]
+    ends = np.concatenate([line[:_END], line[-_END:]])
+    free = (norm(ends[:, None] - np.reshape(others, (-1, 2))) > 1.2 * body.width_um).all()
+    widths = widths_along(blob.pixels, blob.grid.to_pixels(line))
+    return blob.grid.pixel_um * widths, bool(free) and len(group.blobs) == 1
 
-    def _signal(self, group: Group) -> float:
-        if self.settings.calcium:
-            return sum(blob.fluorescence for blob in group.blobs)
-        return group.light
+
+def _rows(found: list[_Found], frame: int, t_s: float, settings: TrackingSettings) -> Rows:
+    rows = blank_rows(len(found), WORKING_ROW)
+    rows["frame"], rows["t_s"], rows["outline"] = frame, t_s, np.nan
+    if not found:
+        return rows
+    rows["particle"] = rows["model"] = [each.animal.body.model for each in found]
+    rows["midline_um"] = [each.animal.body.midline_um for each in found]
+    for name in ("state", "centre_um", "brightness", "light", "contact", "misfit"):
+        rows[name] = [getattr(each, name) for each in found]
+    if shown := [k for k, each in enumerate(found) if each.widths_um is not None]:
+        widths_um = np.array([found[k].widths_um for k in shown])
+        lengths_um = np.array([found[k].animal.body.length_um for k in shown])
+        rows["outline"][shown] = outlines(widths_um, lengths_um)
+        free = [found[k].ends_free for k in shown]
+        rows["bluntness"][shown] = bluntness(widths_um, settings.anatomy) * free
+    if postures := {k: each.posture for k, each in enumerate(found) if each.posture}:
+        widths_um, measured = np.array([p.widths_um for p in postures.values()]), list(postures)
+        rows["measured"][measured] = True
+        rows["width_um"][measured] = widths_um[:, 8:-8].mean(axis=1)
+        light = np.array([posture.light for posture in postures.values()])
+        rows["asymmetry"][measured] = asymmetry(widths_um, light)
+    return rows

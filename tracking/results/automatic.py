@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.storage import Record
-from gapless.tracking.detection.census import LeftOut
+from gapless.tracking.evidence import LeftOut
 from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.footage.footage import FootageSettings
 from gapless.tracking.linking.identity import PossibleSwitch

@@ -19,7 +19,7 @@ from gapless.files import atomic_write, explaining_write_failure, retried
 from gapless.optics import Instrument
 from gapless.records import check_format_version
 from gapless.storage import Record
-from gapless.tracking.detection.census import LeftOut
+from gapless.tracking.evidence import LeftOut
 from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.features.regions import Region, load_regions, save_regions
 from gapless.tracking.footage.footage import FootageSettings

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gapless.tracking.detection.census import LeftOut
+from gapless.tracking.evidence import LeftOut
 from gapless.tracking.features import responses
 from gapless.tracking.features.behaviour import Columns
 from gapless.tracking.features.heads import UncertainHead

@@ -1,0 +1,97 @@
+"""How much a body's outline is like an animal's, and how long animals of a given width are."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.tracking.curves import NODES, Floats
+from gapless.tracking.detection.detection import Blob
+from gapless.tracking.settings import TrackingSettings
+
+WIDTH, SLENDERNESS, TAPER, UNEVENNESS = range(4)
+_TRUNK, _ENDS = slice(6, NODES - 6), [1, 2, 3, NODES - 4, NODES - 3, NODES - 2]
+# An adult is 10 to 17 widths long, as it is fed and blurred; an egg is 2.
+_SLENDER, _TAPERED, _EVEN = 8.5, 0.93, 0.1
+_LONGEST, _FIBRE = 2.5, 1.7  # of the typical length, and of the typical length over width
+_ALIKE = 1.35  # the widths of animals of one age
+_KNOT = 3  # bodies
+
+
+def outlines(widths_um: Floats, lengths_um: Floats) -> Floats:
+    """For each body: its trunk's width, its length and its ends' width in those, and how uneven."""
+    trunks_um = widths_um[:, _TRUNK]
+    width_um = np.maximum(np.median(trunks_um, axis=1), 1e-9)
+    deviations_um = np.median(np.abs(trunks_um - width_um[:, None]), axis=1)
+    sizes_um = np.column_stack([lengths_um, widths_um[:, _ENDS].mean(axis=1), deviations_um])
+    return np.column_stack([width_um, sizes_um / width_um[:, None]])
+
+
+def is_proportioned(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
+    """Whether bodies are as slender as a worm, and no more so. A pharynx is told by its size."""
+    width_um, slenderness = outline[..., WIDTH], outline[..., SLENDERNESS]
+    sized = width_um * slenderness < _LONGEST * settings.length_um
+    if not settings.anatomy.undulates:
+        return np.asarray(sized)
+    typical = settings.length_um / settings.width_um
+    slender = (slenderness > min(_SLENDER, 0.6 * typical)) & (slenderness < _FIBRE * typical)
+    return np.asarray(sized & slender)
+
+
+def is_shapely(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
+    """Whether they are also evenly wide and tapered, as a worm is."""
+    smooth = (outline[..., TAPER] < _TAPERED) & (outline[..., UNEVENNESS] < _EVEN)
+    return np.asarray(is_proportioned(outline, settings) & (smooth | ~np.bool_(settings.anatomy.undulates)))
+
+
+class Company:
+    """What the plain, shapely bodies of one image say about the other shapes in it."""
+
+    def __init__(self, blobs: Sequence[Blob], settings: TrackingSettings) -> None:
+        self._settings = settings
+        self._blobs = [blob for blob in blobs if blob.rejection in (None, "vast")]
+        plain = {blob: blob.posture for blob in self._blobs if blob.posture and not blob.cut}
+        lengths_um = np.array([posture.length_um for posture in plain.values()])
+        widths_um = np.reshape([posture.widths_um for posture in plain.values()], (-1, NODES))
+        found = outlines(widths_um, lengths_um)
+        shapely = is_shapely(found, settings)
+        self._shapely = [blob for blob, good in zip(plain, shapely, strict=True) if good]
+        self._widths_um, self._lengths_um = found[shapely, WIDTH], lengths_um[shapely]
+
+    @cached_property
+    def alive(self) -> bool:
+        """Whether the image looks like one of animals. One bar of a mask can pass for a worm, and
+        worms that touch look like none, so the shapes are judged together."""
+        total = sum(blob.light for blob in self._blobs)
+        knots = [blob for blob in self._blobs if not blob.posture]
+        stroke_um = sum(blob.area_um2 / blob.thickness_um for blob in knots)
+        light = sum(blob.light for blob in self._shapely)
+        if stroke_um < _KNOT * self._settings.length_um:  # a coil can tell nothing against it
+            light += sum(blob.light for blob in knots)
+        return light > self._settings.anatomy.company * total
+
+    def could_be_animals(self, blob: Blob) -> bool:
+        """Whether a shape that is no plain body is about as bright and thick as those that are."""
+        return blob.rejection is None and (
+            not self._shapely
+            or (
+                blob.brightness > min(each.brightness for each in self._shapely) / 2
+                and blob.thickness_um < 2 * max(self._settings.width_um, *(each.thickness_um for each in self._shapely))
+            )
+        )
+
+    @property
+    def widest_um(self) -> float:
+        """A wider shape holds animals side by side."""
+        return float(self._widths_um.max()) if len(self._widths_um) >= 3 else np.inf
+
+    def length_um(self, width_um: float) -> float:
+        """That of a whole animal so wide, so that neither larvae nor specks change an adult's."""
+        settings = self._settings
+        alike = np.abs(np.log(self._widths_um / max(width_um, 1e-9))) < np.log(_ALIKE)
+        lengths_um = sorted(self._lengths_um[alike].tolist())
+        if len(lengths_um) < 3:  # too few to outvote a pair that lies as one
+            scale = min(width_um / settings.width_um, 1.0) if settings.anatomy.undulates else 1.0
+            lengths_um = sorted([*lengths_um, scale * settings.length_um])
+        return float(lengths_um[(len(lengths_um) - 1) // 2])
