@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-import subprocess
-import tempfile
 from collections.abc import Iterator, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,9 +16,7 @@ from PIL import Image
 from gapless.app.export import views
 from gapless.app.export.drawing import Canvas, time_label
 from gapless.app.export.following import tails_at
-from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
-from gapless.tracking.footage.movie import ffmpeg_program
 
 if TYPE_CHECKING:
     from gapless.tracking.results.images import Images
@@ -28,11 +24,6 @@ if TYPE_CHECKING:
 _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9
 _PLAYABLE_FPS = (5.0, 30.0)
-# H.264 with 4:2:0 colour and the index first is what browsers, QuickTime and slides all play.
-_ENCODING = (
-    "-vf scale=out_color_matrix=bt709 -colorspace bt709 -pix_fmt yuv420p "
-    "-c:v libx264 -preset veryfast -crf 18 -movflags +faststart -f mp4"
-)
 
 
 def drawn_frames(
@@ -61,31 +52,17 @@ def playing_rate_fps(times_s: NDArray[np.float64]) -> float:
 
 
 def write_mp4(path: Path, pictures: Iterator[Image.Image], fps: float, comment: str) -> None:
+    """H.264 with 4:2:0 colour and the index first, which browsers, QuickTime and slides play."""
+    import av  # which a machine that only reconstructs may lack
+
     first = next(pictures)
-    try:
-        program = ffmpeg_program()
-    except RuntimeError:
-        raise GaplessError("ffmpeg was not found; install it, or export .ome.tif") from None
-    source = f"-f rawvideo -pix_fmt rgb24 -s {first.width}x{first.height} -r {fps:.6g} -i pipe:0"
-    command = [program, "-v", "error", *source.split(), *_ENCODING.split()]
-    command += ["-metadata", f"comment={comment}", f"file:{path}"]
-    with tempfile.TemporaryFile() as log:
-        encoder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
-        assert encoder.stdin is not None
-        try:
-            for picture in itertools.chain([first], pictures):
-                data = picture.tobytes()
-                try:
-                    encoder.stdin.write(data)
-                except OSError:  # it has stopped, and its log says why
-                    break
-        except BaseException:
-            encoder.kill()
-            raise
-        finally:
-            with contextlib.suppress(OSError):
-                encoder.stdin.close()
-            encoder.wait()
-        if encoder.returncode:
-            log.seek(0)
-            raise OSError(f"ffmpeg: {' '.join(log.read(300).decode(errors='replace').split())}")
+    with av.open(f"file:{path}", "w", "mp4", container_options={"movflags": "+faststart"}) as file:
+        file.metadata["comment"] = comment
+        options = {"preset": "veryfast", "crf": "18", "colorspace": "bt709", "color_range": "tv"}
+        video = file.add_stream("libx264", Fraction(fps).limit_denominator(1001), options)
+        video.width, video.height, video.pix_fmt = *first.size, "yuv420p"
+        for picture in itertools.chain([first], pictures):
+            rgb = av.VideoFrame.from_ndarray(np.asarray(picture), "rgb24")
+            frame = rgb.reformat(format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG")
+            file.mux(video.encode(frame))
+        file.mux(video.encode())

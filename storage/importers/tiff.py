@@ -49,6 +49,7 @@ class TiffRecording(Recording):
 
     def _open(self, path: Path, instrument: Instrument) -> None:
         stack = self._stack
+        check_size(path, 1, stack.image_shape, stack.dtype)
         found = arrange(path, stack.axes, stack.image_shape, instrument)
         check_size(path, len(found.images), found.frame_shape, stack.dtype)
         images = self._place_cameras(path, found, instrument)

@@ -46,8 +46,8 @@ def arrange(
         return Arrangement((*found[0], *image), found[1])
     if single and image == sensor and all(letter == "T" or n == 1 for letter, n in axes):
         raise GaplessError(
-            f"{path} holds {_counts(axes)} of {height}×{width} pixels from one sensor, but the "
-            f"instrument has {grid[0]}×{grid[1]}; give the folder that holds one TIFF for each "
+            f"{path} holds {axes_in_words(axes)} of {height}×{width} pixels from one sensor, but "
+            f"the instrument has {grid[0]}×{grid[1]}; give the folder that holds one TIFF for each "
             "sensor, or describe the array and its binning with --instrument"
         )
     part = (height // grid[0], width // grid[1])
@@ -57,14 +57,14 @@ def arrange(
         shape = (height // sensor[0], width // sensor[1], *sensor)
         return _side_by_side(path, instrument, shape, in_order)
     raise GaplessError(
-        f"{path} is a TIFF with {_counts(axes)} of {height}×{width} pixels, "
+        f"{path} is a TIFF with {axes_in_words(axes)} of {height}×{width} pixels, "
         f"which is no recording of {grid[0]}×{grid[1]} sensors of {sensor[0]}×{sensor[1]} as "
         "pages, channels or one tiled image; check the file, or describe its array with "
         "--instrument"
     )
 
 
-def _counts(axes: list[tuple[str, int]]) -> str:
+def axes_in_words(axes: list[tuple[str, int]]) -> str:
     counts = [f"{n} {_AXIS_NAMES.get(letter, 'pages')}" for letter, n in axes if n > 1]
     return " × ".join(counts) or "one image"
 

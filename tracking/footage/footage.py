@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 from pydantic import Field
 
 from gapless.errors import GaplessError
@@ -16,9 +17,9 @@ from gapless.settings import Settings
 from gapless.storage import LazyArray, LostFrames, Quality, ReconstructedFrame, Record, TiledImage
 from gapless.storage.recording import check_index
 from gapless.tracking.footage.movie import Movie
-from gapless.tracking.footage.stacks import TIFFS, FrameFolder, TiffStack
+from gapless.tracking.footage.stacks import TIFFS, FrameFolder, TiffVideo
 
-_ASSUMED_FPS = 30.0
+_SQUARE_WITHIN = 0.01  # encoders state such ratios after rounding a size to an even number
 _LEVELS, _TILE = 7, 16
 
 
@@ -41,50 +42,64 @@ class Footage:
     Args:
         path: The file or folder.
         given: What the file does not say. Only an OME-TIFF says its pixel size.
+        tracked_s: The frames' times in stored results, which overrule the file's.
+        literal: Read it as release 0.2.0 did, with oblong pixels, a torn last frame, or several
+            positions as one video.
     """
 
     complete = True
 
-    def __init__(self, path: str | Path, given: FootageSettings = FootageSettings()) -> None:  # noqa: B008 (frozen)
+    def __init__(
+        self,
+        path: str | Path,
+        given: FootageSettings = FootageSettings(),  # noqa: B008 (frozen)
+        *,
+        tracked_s: NDArray[np.float64] | None = None,
+        literal: bool = False,
+    ) -> None:
         self.path, self.given = Path(path).absolute(), given
         if not self.path.exists():
             raise GaplessError(f"{path} does not exist; check its name")
         self.instrument, self.record = Instrument(), Record()
         self.settings: dict[str, Any] = given.model_dump()
         self.source: dict[str, Any] = {"path": str(self.path)}
-        self._frames: FrameFolder | TiffStack | Movie
-        pixel_um, times_s, origins_um = None, None, None
-        if self.path.is_dir():
-            self._frames = FrameFolder(self.path)
-            self.numbers: NDArray[np.int64] = self._frames.numbers.astype(np.int64)
-        elif self.path.suffix.lower() in TIFFS:
-            self._frames = stack = TiffStack(self.path)
-            self.numbers = np.arange(stack.count, dtype=np.int64)
-            pixel_um, times_s, origins_um = stack.pixel_um, stack.times_s, stack.origins_um
-        else:
-            self._frames = Movie(self.path)
-            times_s = self._frames.times_s
-            self.numbers = np.arange(len(times_s), dtype=np.int64)
-        self._timed = bool(given.fps) or (times_s is not None and (np.diff(times_s) > 0).all())
-        if given.fps or times_s is None or not self._timed:
-            times_s = self.numbers / (given.fps or _ASSUMED_FPS)
-        self.times_s: NDArray[np.float64] = times_s
+        kind = TiffVideo if self.path.suffix.lower() in TIFFS else Movie
+        self._frames = frames = (FrameFolder if self.path.is_dir() else kind)(self.path, literal)
+        self.numbers: NDArray[np.int64] = frames.numbers
         self.lost: tuple[LostFrames, ...] = ()
-        self.exported = origins_um is not None
+        self.exported = frames.origins_um is not None
         """Whether gapless exported it from a reconstruction."""
-        self._place(pixel_um, np.zeros((len(self), 2)) if origins_um is None else origins_um)
+        square = literal or abs(math.prod(frames.stretch) - 1) < _SQUARE_WITHIN
+        stretch = (1, 1) if square else frames.stretch
+        self._shape = tuple(round(n * by) for n, by in zip(frames.shape, stretch, strict=True))
+        self._place()
+        self.times_s: NDArray[np.float64] = self._times_s(tracked_s)
 
-    def _place(self, own_pixel_um: float | None, origins_um: NDArray[np.float64]) -> None:
+    def _times_s(self, tracked_s: NDArray[np.float64] | None) -> NDArray[np.float64]:
+        own_s = self._frames.times_s
+        if self.given.fps:
+            return self.numbers / self.given.fps
+        if tracked_s is not None and (own_s is None or len(tracked_s) == len(self)):
+            return np.resize(tracked_s, len(self))  # another video is then told by its identity
+        if own_s is None and len(self) > 1:
+            raise GaplessError(
+                f"{self.path} does not say its frame rate; give --fps, the rate of filming"
+            )
+        return np.zeros(1) if own_s is None else own_s
+
+    def _place(self) -> None:
         """An export that follows an animal moves about within the field."""
+        own_pixel_um, origins_um = self._frames.pixel_um, self._frames.origins_um
         pixel_um = self.given.pixel_um or own_pixel_um
         if not pixel_um:
             raise GaplessError(
                 f"{self.path} does not say how large its pixels are; give --pixel-um, "
                 "their size in µm at the specimen"
             )
+        origins_um = np.zeros((len(self), 2)) if origins_um is None else origins_um
         places = origins_um / (own_pixel_um or pixel_um)
         self._corners = np.round(places - places.min(axis=0)).astype(int)
-        height, width = (self._corners.max(axis=0) + self._frames.shape).tolist()
+        height, width = (self._corners.max(axis=0) + self._shape).tolist()
         top_um, left_um = (places.min(axis=0) * pixel_um).tolist()
         grid = Grid((height, width), (top_um, left_um), pixel_um)
         self.grids = tuple(grid.coarser(1 << level) for level in range(_LEVELS))
@@ -96,13 +111,12 @@ class Footage:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if isinstance(self._frames, Movie):
-            self._frames.close()
+        self._frames.close()
 
     @cached_property
     def identity(self) -> str:
         """Tells this video from any other by its content, wherever it is moved."""
-        digest = hashlib.sha256(f"{len(self)} {self._frames.shape}".encode())
+        digest = hashlib.sha256(f"{len(self)} {self._shape}".encode())
         for path in (
             self._frames.files[:: len(self) // 3 + 1]
             if isinstance(self._frames, FrameFolder)
@@ -115,12 +129,12 @@ class Footage:
         return digest.hexdigest()[:32]
 
     def warnings(self) -> tuple[str, ...]:
-        """What had to be assumed about it."""
-        if self._timed or len(self) < 2:
+        """What it lacks."""
+        if not self._frames.shortfall:
             return ()
         return (
-            f"{self.path.name} does not say its frame rate, so {_ASSUMED_FPS:g} fps is assumed. "
-            "If that is wrong, so is every time, speed and rate; give --fps.",
+            f"{self.path.name} holds only {self._frames.shortfall} that its header states. "
+            "If the original is whole, copy it again.",
         )
 
     def written(self) -> NDArray[np.bool_]:
@@ -145,9 +159,12 @@ class Footage:
         pixels = self._frames.read(check_index(index, len(self), self.path))
         if pixels.shape != self._frames.shape:
             raise GaplessError(f"the frames of {self.path} differ in size; save them all alike")
-        grey = pixels.astype(np.float32, copy=False)
+        grey = pixels.astype(np.float32, order="C")
         if pixels.dtype.kind == "f" and not math.isfinite(grey.sum()):
             grey = np.nan_to_num(grey, posinf=0, neginf=0)
+        if grey.shape != self._shape:
+            height, width = self._shape
+            grey = np.array(Image.fromarray(grey).resize((width, height), Image.Resampling.BICUBIC))
         if (within := self._corners[index] % (1 << level)).any():  # so that blocks lie on the grid
             grey = np.pad(grey, [(before, 0) for before in within], "edge")
         for _ in range(level):

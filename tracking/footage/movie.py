@@ -1,125 +1,156 @@
-"""MP4, AVI and the like, frame by frame through FFmpeg."""
+"""MP4, AVI and the like, frame by frame through PyAV."""
 
-import subprocess
+from __future__ import annotations
+
+import contextlib
+import itertools
 import threading
-import weakref
-from fractions import Fraction
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage
+from gapless.tracking.footage.stacks import VIDEOS, Frames
 
-_NO_TIME = -(2**63)
-_DISCARDED = 4  # a packet's flag: an editor cut the frame away, but later ones need it
-_READ_ON = 64  # frames; further ahead, seeking is quicker than decoding
-_NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)  # else Windows shows a console for it
+if TYPE_CHECKING:
+    from av import VideoFrame
+    from av.container import InputContainer
+
+_READ_ON = 16  # frames, which cost about as much to decode as a seek does
+# These store no time to show a frame, or not for each; FFmpeg's guesses at it can be wrong.
+_STAMPS = {"avi": ["dts"], "mpeg": []}
+_SLACK_FRAMES = 2  # headers differ on whether the last frames' own time counts
 
 
-class Movie:
-    """Grey frames in any order, though in rising order they cost least. Any thread may read."""
+class Movie(Frames):
+    """Upright frames at their own depth, in any order. Any thread may read.
 
-    def __init__(self, path: Path) -> None:
+    A frame is known by its packet's stamp: the time to show it, or where the file stores none, the
+    time to decode it, its position in the file, or its number.
+    """
+
+    def __init__(self, path: Path, literal: bool) -> None:
+        import av  # which a machine that only reconstructs may lack
+
         self._path, self._lock = path, threading.Lock()
-        self._decoder: subprocess.Popen[bytes] | None = None
-        self._next = 0
-        head, packets = self._listing("-c", "copy")
-        first, _ = self._listing("-frames:v", "1")  # which is turned upright, as all frames are
-        width, height = map(int, first["dimensions"].split("x"))
-        self.shape = height, width
-        kept = [p for p in packets if not (p[6:] and int(p[6].split("=")[1], 16) & _DISCARDED)]
-        decoded, shown = np.array([packet[1:3] for packet in kept], np.int64).reshape(-1, 2).T
-        self._seekable = bool((shown != _NO_TIME).all())
-        ticks = np.sort(shown if self._seekable else decoded)
-        self._stamps_s = ticks * float(Fraction(head["tb"]))
-        self.times_s = self._stamps_s - self._stamps_s[0]
+        self._decoding: Iterator[tuple[int, VideoFrame]] | None = None
+        self._at = -1
+        try:
+            with self._open() as file:
+                self._list_frames(file, literal)
+            first = self._frame(0)
+        except (av.FFmpegError, IndexError):
+            raise GaplessError(
+                f"{path} is no video that can be read, or is damaged; give {VIDEOS}"
+            ) from None
+        matrix: Any = first.side_data.get("DISPLAYMATRIX")
+        turn = np.eye(2) if matrix is None else np.frombuffer(matrix, np.int32).reshape(3, 3)
+        self._sideways = abs(turn[0, 1]) > abs(turn[0, 0])
+        along = (turn[0, 1], turn[1, 0]) if self._sideways else (turn[1, 1], turn[0, 0])
+        self._flips = tuple(np.flatnonzero(np.less(along, 0)))
+        self.stretch = self.stretch[::-1] if self._sideways else self.stretch
+        self.shape = self.read(0).shape
 
-    def read(self, index: int) -> NDArray[np.uint8]:
-        size = self.shape[0] * self.shape[1]
+    def read(self, index: int) -> NDArray[Any]:
+        with self._lock, explaining_damage(self._path):
+            frame = self._frame(index)
+            bits = min(frame.format.components[0].bits, 16)
+            grey = frame.to_ndarray(format="gray" if bits <= 8 else f"gray{bits}le")
+        return np.flip(grey.T if self._sideways else grey, self._flips)
+
+    def close(self) -> None:
         with self._lock:
-            if self._decoder is None or not 0 <= index - self._next <= _READ_ON:
-                self._start(index)
-            assert self._decoder
-            assert self._decoder.stdout
-            while self._next <= index:
-                data, self._next = self._decoder.stdout.read(size), self._next + 1
-        if len(data) < size:
+            self._decoding = None
+
+    def _open(self) -> InputContainer:
+        import av
+
+        only_files = {"protocol_whitelist": "file"}  # a playlist may name any address
+        return av.open(f"file:{self._path}", options=only_files, metadata_errors="replace")
+
+    def _list_frames(self, file: InputContainer, literal: bool) -> None:
+        from av.format import Flags
+
+        video, rows, end_s = file.streams.video[0], list[tuple[Any, ...]](), 0.0
+        bare = file.format.flags & Flags.no_timestamps.value
+        kinds = ["pos"] if bare else _STAMPS.get(file.format.name, ["pts", "dts"])
+        for p in file.demux():
+            if p.pts is not None and p.time_base:
+                end_s = max(end_s, float((p.pts + (p.duration or 0)) * p.time_base))
+            if p.size and p.stream is video:
+                flags = p.is_keyframe, p.is_discard, p.is_corrupt
+                rows.append((*flags, *(getattr(p, kind) for kind in kinds), len(rows)))
+        table = np.array(rows, np.float64).T
+        table = table[:, table[0].argmax() :]  # nothing before the first key frame can be decoded
+        key, edited_out, corrupt = table[:3] > 0
+        self._kind, stamps = next(
+            (kind, stamps.astype(np.int64))
+            for kind, stamps in zip([*kinds, "number"], table[3:], strict=True)
+            if (np.diff(np.sort(stamps), prepend=-np.inf) > 0).all()
+        )
+        self._reordered = self._kind != "pts" and video.codec_context.has_b_frames
+        self._keys = np.union1d(stamps[0], stamps[key])
+        self._stamps = np.sort(stamps[~edited_out & (stamps >= stamps[0])])
+        self._torn = stamps[-1] if corrupt[-1] and not literal else np.inf
+        self.numbers = np.flatnonzero(self._stamps < self._torn)
+        self.stretch = 1.0, float(video.sample_aspect_ratio or 1)
+        if self._kind in ("pts", "dts"):
+            tick_s = float(video.time_base or 0)
+            self.times_s = (self._stamps[self.numbers] - self._stamps[0]) * tick_s
+            avi = file.format.name == "avi"  # whose duration FFmpeg fits to the file's size
+            stated_s = video.frames * tick_s if avi else (file.duration or 0) / 1e6
+            if 0 < _SLACK_FRAMES * self.times_s[-1] / len(self.numbers) < stated_s - end_s:
+                self.shortfall = f"{end_s:.4g} s of the {stated_s:.4g} s"
+        elif (bare or not kinds) and (fps := video.codec_context.framerate):
+            self.times_s = self.numbers / float(fps)
+
+    def _frame(self, index: int) -> VideoFrame:
+        key = int(np.searchsorted(self._keys, self._stamps[index], "right")) - 1
+        start = np.searchsorted(self._stamps, self._keys[key])
+        if self._decoding is None or not start - _READ_ON <= self._at <= index:
+            self._decoding, self._at = self._decode_from(key), -1
+        while self._at < index:
+            self._at, self._latest = next(self._decoding, (len(self._stamps), None))
+        if self._at > index or self._latest is None:
             raise GaplessError(
                 f"frame {index} of {self._path} cannot be decoded, so the file is damaged or cut "
                 "short; copy it again from the original, or convert it"
             )
-        return np.frombuffer(data, np.uint8).reshape(self.shape)
+        return self._latest
 
-    def close(self) -> None:
-        with self._lock:
-            self._stop()
+    def _decode_from(self, key: int) -> Iterator[tuple[int, VideoFrame]]:
+        """Each frame with its index, from a key frame on."""
+        stamp = self._keys[key]
+        if self._reordered:
+            # Frames leave in the order to show them, so they are counted. Some that follow a key
+            # frame in the file are shown before it, and need the key frame before that.
+            frames = itertools.dropwhile(lambda f: f.pts < stamp, self._decode(max(key - 1, 0)))
+            yield from enumerate(frames, int(np.searchsorted(self._stamps, stamp)))
+        else:
+            for frame in self._decode(key):
+                if frame.pts >= stamp:
+                    yield int(np.searchsorted(self._stamps, frame.pts)), frame
 
-    def _stop(self) -> None:
-        if self._decoder:
-            self._end_decoder()
-            self._decoder = None
+    def _decode(self, key: int) -> Iterator[Any]:
+        import av
 
-    def _start(self, index: int) -> None:
-        self._stop()
-        seek, chosen = [], f"gte(n,{index})"
-        if index and self._seekable:
-            from_s = self._stamps_s[index - 1 : index + 1].mean()
-            seek = ["-seek_timestamp", "1", "-noaccurate_seek", "-ss", f"{max(from_s - 1, 0):f}"]
-            seek, chosen = seek if from_s > 1 else [], f"gte(t,{from_s:f})"
-        output = ["-vf", f"select='{chosen}'", "-fps_mode", "passthrough", "-pix_fmt", "gray"]
-        self._decoder, self._next = (
-            subprocess.Popen(
-                self._command(seek, [*output, "-f", "rawvideo"]),
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                creationflags=_NO_WINDOW,
-            ),
-            index,
-        )
-        self._end_decoder = weakref.finalize(self, _end, self._decoder)
-
-    def _listing(self, *options: str) -> tuple[dict[str, str], list[list[str]]]:
-        """What FFmpeg says of the stream, and of each packet."""
-        done = subprocess.run(
-            self._command([], [*options, "-f", "framecrc"]),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            creationflags=_NO_WINDOW,
-        )
-        lines = done.stdout.splitlines()
-        packets = [line.split(",") for line in lines if not line.startswith("#")]
-        if done.returncode or not packets:
-            raise GaplessError(
-                f"{self._path} is no video that can be read, or is damaged; give a reconstruction, "
-                "an MP4 or AVI file, a TIFF stack or a folder of frames"
-            )
-        head = (line[1:].partition(" 0: ") for line in lines if line.startswith("#"))
-        return {name: value for name, _, value in head}, packets
-
-    def _command(self, seek: list[str], output: list[str]) -> list[str]:
-        source = ["-protocol_whitelist", "file", "-copyts", *seek, "-i", f"file:{self._path}"]
-        return [
-            ffmpeg_program(),
-            "-v",
-            "error",
-            *source,
-            "-map",
-            "0:v:0",
-            *output,
-            "-",
-        ]
-
-
-def _end(decoder: "subprocess.Popen[bytes]") -> None:
-    with decoder:  # which closes its pipe and waits for it
-        decoder.kill()
-
-
-def ffmpeg_program() -> str:
-    import imageio_ffmpeg  # which a machine that only reconstructs may lack
-
-    return str(imageio_ffmpeg.get_ffmpeg_exe())
+        with self._open() as file:
+            video = file.streams.video[0]
+            video.thread_type = "AUTO"
+            if video.codec_context.pix_fmt == "pal8":  # the palette comes with the first frame
+                next(file.demux(video)).decode()
+                file.seek(0)
+            if key > 1 and self._kind != "number":  # to the one before, as a seek may overshoot
+                by_bytes = self._kind == "pos"
+                file.seek(int(self._keys[key - 1]), stream=video, unsupported_byte_offset=by_bytes)
+            begun = False
+            for number, packet in enumerate(file.demux(video)):
+                packet.pts = getattr(packet, self._kind, number)
+                begun = begun or packet.pts == self._keys[key]
+                if begun and packet.pts != self._torn:
+                    with contextlib.suppress(av.InvalidDataError):  # its frame is then missed
+                        yield from packet.decode()

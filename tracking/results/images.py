@@ -1,5 +1,6 @@
 """The images that results were made from, which are known by their content."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,13 @@ def open_images(automatic: Automatic, path: Path | None) -> Images:
         raise GaplessError(
             f"the tracked images are no longer at {path}; locate them, or put them back"
         )
-    images = Footage(path, automatic.footage) if automatic.footage else open_reconstruction(path)
+    images: Images
+    if automatic.footage:
+        video = partial(Footage, path, automatic.footage, tracked_s=automatic.times_s)
+        images = video(literal=True)  # for most videos there is no difference
+        images = images if images.identity == automatic.images_identity else video()
+    else:
+        images = open_reconstruction(path)
     check_images(automatic, images)
     return images
 

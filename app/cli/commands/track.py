@@ -9,8 +9,7 @@ from gapless.app.cli.batch_options import PresetOption, SetOption
 from gapless.app.cli.options import OverwriteOption
 
 _EXAMPLE = (
-    "Examples: gapless track plate.ome.zarr results --set length_um=700 --set width_um=40; "
-    "gapless track worms.mp4 results --pixel-um 12"
+    "Examples: gapless track plate.ome.zarr results; gapless track worms.mp4 results --pixel-um 12"
 )
 
 
@@ -33,11 +32,16 @@ def register(cli: typer.Typer) -> None:
             float | None, typer.Option(help="A video's pixel size at the specimen.")
         ] = None,
         fps: Annotated[
-            float | None, typer.Option(help="A video's frame rate. Default: its file's.")
+            float | None,
+            typer.Option(help="The rate of filming, if a video's file lacks it or is wrong."),
         ] = None,
         polarity: Annotated[
             str | None,
-            typer.Option(metavar="dark|bright", help="A video's animals. Default: measured."),
+            typer.Option(
+                metavar="dark|bright",
+                help="A video's animals. Default: measured.",
+                rich_help_panel="For experts",
+            ),
         ] = None,
         regions: Annotated[
             Path | None,

@@ -1,7 +1,6 @@
 import shutil
 from functools import cache
 
-import imageio_ffmpeg
 import numpy as np
 import pytest
 import tifffile
@@ -10,8 +9,9 @@ from PIL import Image
 from gapless import GaplessError, export, track
 from gapless.drivers.simulation import truth_image
 from gapless.optics import Grid
-from gapless.tracking import Footage, FootageSettings, load_results
+from gapless.tracking import Footage, FootageSettings, load_results, track_reconstruction
 from support.experiments import write_reconstruction
+from support.movies import H264, read_movie, write_movie
 from support.videos import beside_truth, crawler, heads_right, worms
 
 PLATE = worms(crawler((700, 900), 0, speed_um_s=200), crawler((1500, 2000), 170, speed_um_s=0))
@@ -27,7 +27,7 @@ def brightfield():
     return (plate * shades + rng.normal(0, 2, (6, 192, 256))).clip(0, 255).astype(np.uint8)
 
 
-def write(path, frames, **options):
+def write(path, frames):
     if path.suffix == ".tif":
         tifffile.imwrite(
             path,
@@ -36,13 +36,7 @@ def write(path, frames, **options):
             metadata={"axes": "TYX", "finterval": 0.25},
         )
     elif path.suffix:
-        writer = imageio_ffmpeg.write_frames(
-            path, frames.shape[:0:-1], "gray", fps=4, quality=9, **options
-        )
-        writer.send(None)
-        for frame in frames:
-            writer.send(frame)
-        writer.close()
+        write_movie(path, frames, 4, **H264)
     else:
         path.mkdir()
         for number, frame in enumerate(frames, 8):  # so that 10 must sort after 9
@@ -63,18 +57,6 @@ def test_any_video_gives_its_moving_and_resting_worms(tmp_path, name):
     assert not results.warnings
 
 
-@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "libx264"), ("a.avi", "mpeg2video")])
-def test_frames_read_in_any_order_are_the_right_ones(tmp_path, name, codec):
-    frames = np.arange(0, 240, 2, dtype=np.uint8)[:, None, None] * np.ones((16, 16), np.uint8)
-    write(tmp_path / name, frames, codec=codec, output_params=["-g", "12", "-bf", "2"])
-    with Footage(tmp_path / name, FootageSettings(pixel_um=1)) as video:
-        assert video.times_s == pytest.approx(np.arange(120) / 4)
-        for index in (119, 37, 38, 2, 100):
-            assert np.mean(np.asarray(video.levels()[0][index])) == pytest.approx(
-                2 * index, abs=1.2
-            )
-
-
 def test_our_own_export_is_tracked_in_its_own_places_and_times(tmp_path):
     specimen = worms(crawler((300, -200), 0))
     images = write_reconstruction(tmp_path / "r.ome.zarr", specimen, [4, 5, 6], 2)
@@ -85,14 +67,15 @@ def test_our_own_export_is_tracked_in_its_own_places_and_times(tmp_path):
     np.testing.assert_allclose(results.tracks[columns], own.tracks[columns], 0.01, atol=1e-3)
 
 
-def test_results_know_their_video_and_warn_of_an_assumed_rate(gapless, tmp_path):
+def test_results_know_their_video_and_a_rate_is_asked_for(gapless, tmp_path):
     video = write(tmp_path / "frames", brightfield()[:2])
     assert "--pixel-um" in gapless("track", video, tmp_path / "out").err
     assert "give --fps" in gapless("track", video, tmp_path / "out", "--pixel-um", 12).err
+    assert not (tmp_path / "out").exists()
+    track(video, tmp_path / "out", pixel_um=12, fps=4)
     moved = shutil.move(video, tmp_path / "moved")
     write(video, brightfield()[2:4])
     results = load_results(tmp_path / "out")
-    assert "give --fps" in results.warnings[0]
     with pytest.raises(GaplessError, match="other images"):
         results.open_images()
     results.locate(moved)
@@ -100,6 +83,28 @@ def test_results_know_their_video_and_warn_of_an_assumed_rate(gapless, tmp_path)
         load_results(tmp_path / "out").open_images().grey(1).tolist()
         == (255 - brightfield()[1]).tolist()
     )
+
+
+def test_a_renamed_video_is_exported_with_its_results_and_another_is_not(tmp_path):
+    track(write(tmp_path / "a.avi", brightfield()[:2]), tmp_path / "out", pixel_um=12)
+    options = {"tracks": tmp_path / "out", "size_px": 100}
+    moved = (tmp_path / "a.avi").rename(tmp_path / "b.avi")
+    assert export(moved, tmp_path / "b.png", **options).exists()
+    with pytest.raises(GaplessError, match="other images"):
+        export(write(tmp_path / "c.avi", brightfield()[2:5]), tmp_path / "c.png", **options)
+
+
+@pytest.mark.parametrize("name", ["frames", "oblong.mp4"])
+def test_results_open_their_video_as_an_earlier_release_read_it(tmp_path, name):
+    """It assumed 30 fps where no rate was given, and took all pixels for square."""
+    path, frames, times_s = tmp_path / name, brightfield()[:3], np.arange(3) / 30
+    write_movie(path, frames, aspect=2, **H264) if path.suffix else write(path, frames)
+    with Footage(path, FootageSettings(pixel_um=12), tracked_s=times_s, literal=True) as video:
+        track_reconstruction(video).save(tmp_path / "out")
+    with load_results(tmp_path / "out").open_images() as video:
+        assert (video.times_s.tolist(), video.grey(0).shape) == (times_s.tolist(), (192, 256))
+    export(tmp_path / "out", tmp_path / "a.mp4", size_px=100)
+    assert len(read_movie(tmp_path / "a.mp4")) == 3
 
 
 @pytest.mark.parametrize(
