@@ -216,7 +216,7 @@ class TiffStack:
                 self._ome_times_s[image] = t_s
         places = [[_microns(plane, f"Position{axis}") for axis in "YX"] for plane in planes]
         ours = "gapless_version" in ome.findtext(".//{*}Description", "")
-        if ours and np.isfinite(origins_um := np.array(places or [None], np.float64)).all():
+        if ours and planes and np.isfinite(origins_um := np.array(places, np.float64)).all():
             self.exported_origins_um = origins_um
 
 

@@ -16,8 +16,7 @@ from gapless.optics import Grid, Instrument
 from gapless.settings import Settings
 from gapless.storage import LazyArray, LostFrames, Quality, ReconstructedFrame, Record, TiledImage
 from gapless.storage.recording import check_index
-from gapless.tracking.footage.movie import Movie
-from gapless.tracking.footage.stacks import TIFFS, FrameFolder, TiffVideo
+from gapless.tracking.footage.stacks import TIFFS, FrameFolder, Frames, TiffVideo
 
 _SQUARE_WITHIN = 0.01  # encoders state such ratios after rounding a size to an even number
 _LEVELS, _TILE = 7, 16
@@ -43,8 +42,7 @@ class Footage:
         path: The file or folder.
         given: What the file does not say. Only an OME-TIFF says its pixel size.
         tracked_s: The frames' times in stored results, which overrule the file's.
-        literal: Read it as release 0.2.0 did, with oblong pixels, a torn last frame, or several
-            positions as one video.
+        literal: Keep oblong pixels, a torn last frame and several positions, as 0.1.0 did.
     """
 
     complete = True
@@ -63,8 +61,7 @@ class Footage:
         self.instrument, self.record = Instrument(), Record()
         self.settings: dict[str, Any] = given.model_dump()
         self.source: dict[str, Any] = {"path": str(self.path)}
-        kind = TiffVideo if self.path.suffix.lower() in TIFFS else Movie
-        self._frames = frames = (FrameFolder if self.path.is_dir() else kind)(self.path, literal)
+        self._frames = frames = _open_frames(self.path, literal)
         self.numbers: NDArray[np.int64] = frames.numbers
         self.lost: tuple[LostFrames, ...] = ()
         self.exported = frames.origins_um is not None
@@ -212,3 +209,11 @@ class Footage:
     ) -> NDArray[np.float32]:
         (top, bottom), (left, right) = ((span.start, span.stop) for span in window)
         return self.read(index, level).image.crop(top, left, bottom - top, right - left)
+
+
+def _open_frames(path: Path, literal: bool) -> Frames:
+    if path.is_dir() or path.suffix.lower() in TIFFS:
+        return (FrameFolder if path.is_dir() else TiffVideo)(path, literal)
+    from gapless.tracking.footage.movie import Movie  # only a movie needs PyAV to be installed
+
+    return Movie(path, literal)

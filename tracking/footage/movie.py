@@ -1,24 +1,21 @@
 """MP4, AVI and the like, frame by frame through PyAV."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import av
 import numpy as np
+from av.container import InputContainer
+from av.format import Flags
 from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.tracking.footage.stacks import VIDEOS, Frames
-
-if TYPE_CHECKING:
-    from av import VideoFrame
-    from av.container import InputContainer
 
 _READ_ON = 16  # frames, which cost about as much to decode as a seek does
 # These store no time to show a frame, or not for each; FFmpeg's guesses at it can be wrong.
@@ -34,11 +31,9 @@ class Movie(Frames):
     """
 
     def __init__(self, path: Path, literal: bool) -> None:
-        import av  # which a machine that only reconstructs may lack
-
-        self._path, self._lock = path, threading.Lock()
-        self._decoding: Iterator[tuple[int, VideoFrame]] | None = None
-        self._at = -1
+        self._path, self._lock, self._at = path, threading.Lock(), -1
+        self._decoding: Iterator[tuple[int, av.VideoFrame]] | None = None
+        self._latest: av.VideoFrame | None = None
         try:
             with self._open() as file:
                 self._list_frames(file, literal)
@@ -51,7 +46,7 @@ class Movie(Frames):
         turn = np.eye(2) if matrix is None else np.frombuffer(matrix, np.int32).reshape(3, 3)
         self._sideways = abs(turn[0, 1]) > abs(turn[0, 0])
         along = (turn[0, 1], turn[1, 0]) if self._sideways else (turn[1, 1], turn[0, 0])
-        self._flips = tuple(np.flatnonzero(np.less(along, 0)))
+        self._flips = tuple(axis for axis in (0, 1) if along[axis] < 0)
         self.stretch = self.stretch[::-1] if self._sideways else self.stretch
         self.shape = self.read(0).shape
 
@@ -67,16 +62,12 @@ class Movie(Frames):
             self._decoding = None
 
     def _open(self) -> InputContainer:
-        import av
-
         only_files = {"protocol_whitelist": "file"}  # a playlist may name any address
         return av.open(f"file:{self._path}", options=only_files, metadata_errors="replace")
 
     def _list_frames(self, file: InputContainer, literal: bool) -> None:
-        from av.format import Flags
-
         video, rows, end_s = file.streams.video[0], list[tuple[Any, ...]](), 0.0
-        bare = file.format.flags & Flags.no_timestamps.value
+        bare = Flags.no_timestamps in Flags(file.format.flags)
         kinds = ["pos"] if bare else _STAMPS.get(file.format.name, ["pts", "dts"])
         for p in file.demux():
             if p.pts is not None and p.time_base:
@@ -92,7 +83,7 @@ class Movie(Frames):
             for kind, stamps in zip([*kinds, "number"], table[3:], strict=True)
             if (np.diff(np.sort(stamps), prepend=-np.inf) > 0).all()
         )
-        self._reordered = self._kind != "pts" and video.codec_context.has_b_frames
+        self._reordered = self._kind != "pts" and bool(video.codec_context.has_b_frames)
         self._keys = np.union1d(stamps[0], stamps[key])
         self._stamps = np.sort(stamps[~edited_out & (stamps >= stamps[0])])
         self._torn = stamps[-1] if corrupt[-1] and not literal else np.inf
@@ -108,7 +99,7 @@ class Movie(Frames):
         elif (bare or not kinds) and (fps := video.codec_context.framerate):
             self.times_s = self.numbers / float(fps)
 
-    def _frame(self, index: int) -> VideoFrame:
+    def _frame(self, index: int) -> av.VideoFrame:
         key = int(np.searchsorted(self._keys, self._stamps[index], "right")) - 1
         start = np.searchsorted(self._stamps, self._keys[key])
         if self._decoding is None or not start - _READ_ON <= self._at <= index:
@@ -122,22 +113,18 @@ class Movie(Frames):
             )
         return self._latest
 
-    def _decode_from(self, key: int) -> Iterator[tuple[int, VideoFrame]]:
+    def _decode_from(self, key: int) -> Iterator[tuple[int, av.VideoFrame]]:
         """Each frame with its index, from a key frame on."""
         stamp = self._keys[key]
-        if self._reordered:
-            # Frames leave in the order to show them, so they are counted. Some that follow a key
-            # frame in the file are shown before it, and need the key frame before that.
-            frames = itertools.dropwhile(lambda f: f.pts < stamp, self._decode(max(key - 1, 0)))
-            yield from enumerate(frames, int(np.searchsorted(self._stamps, stamp)))
-        else:
-            for frame in self._decode(key):
-                if frame.pts >= stamp:
-                    yield int(np.searchsorted(self._stamps, frame.pts)), frame
+        # Where stamps are not in the order to show, frames are counted. Some that follow a key
+        # frame in the file are shown before it, and need the key frame before that.
+        frames = self._decode(max(key - self._reordered, 0))
+        start = self._stamps.searchsorted(stamp)
+        for count, frame in enumerate(itertools.dropwhile(lambda f: f.pts < stamp, frames)):
+            index = start + count if self._reordered else self._stamps.searchsorted(frame.pts)
+            yield int(index), frame
 
     def _decode(self, key: int) -> Iterator[Any]:
-        import av
-
         with self._open() as file:
             video = file.streams.video[0]
             video.thread_type = "AUTO"

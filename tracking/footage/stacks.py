@@ -18,9 +18,9 @@ from gapless.storage.importers.tiff_stack import TiffStack
 VIDEOS = "a reconstruction, an MP4 or AVI file, a TIFF stack or a folder of frames"
 TIFFS = (".tif", ".tiff", ".btf")
 _IMAGES = (*TIFFS, ".png", ".jpg", ".jpeg", ".bmp", ".pgm")
-# A time of day in a name, with its date and its fraction of a second.
-_CLOCK = re.compile(
-    r"(\d{4}\D?\d\d\D?\d\d[-_ T])?(?<!\d)(\d\d[-_.:h]\d\d[-_.:m]\d\d|\d{6,})([-_.s]\d{2,})?(?!\d)"
+_CLOCK = re.compile(  # a moment in a name, down to its fraction of a second
+    r"(?<!\d)(\d{4}(\D?\d\d){2}[-_ T]?(\d\d\D?){2}\d\d|\d\d[-_.:h]\d\d[-_.:m]\d\d|\d{10})"
+    r"([-_.s]\d{2,})?(?!\d)"
 )
 
 
@@ -51,25 +51,22 @@ class TiffVideo(Frames):
     def __init__(self, path: Path, literal: bool = False) -> None:
         self._path = path
         with explaining_damage(path), contextlib.closing(TiffStack(path)) as stack:
-            self._stack, self.shape = stack, stack.image_shape
-            axes = [axis for axis in stack.axes[: -1 if stack.samples > 1 else None] if axis[1] > 1]
+            self._stack, self.shape, samples = stack, stack.image_shape, stack.samples
+            axes = [axis for axis in stack.axes[: -1 if samples > 1 else None] if axis[1] > 1]
             letter, count = axes[-1] if axes else ("T", 1)
             if (len(axes) > 1 and not literal) or letter == "C":
                 raise GaplessError(
                     f"{path} holds {axes_in_words(axes)}; "
                     "save one position, channel and plane of it over time"
                 )
-            images = [
-                n for n in range(0, count * stack.samples, stack.samples) if stack.is_stored(n)
-            ]
-            self.numbers = np.array(images, np.int64) // stack.samples
-            if len(images) < count:
-                self.shortfall = f"{len(images)} of the {count} frames"
-            times_s = np.array([stack.time_s(image) for image in images], np.float64)
+            self.numbers = np.flatnonzero([stack.is_stored(n * samples) for n in range(count)])
+            if len(self.numbers) < count:
+                self.shortfall = f"{len(self.numbers)} of the {count} frames"
+            times_s = np.array([stack.time_s(int(n) * samples) for n in self.numbers], np.float64)
             if (np.diff(times_s, prepend=-np.inf) > 0).all():
                 self.times_s = times_s
             elif stack.interval_s:
-                self.times_s = self.numbers * stack.interval_s
+                self.times_s = self.numbers * np.float64(stack.interval_s)
             height_um, self.pixel_um = stack.pixel_um
             if height_um and self.pixel_um:
                 self.stretch = height_um / self.pixel_um, 1.0

@@ -119,7 +119,14 @@ def test_frames_are_named_by_counters_or_clocks(tmp_path, names):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["position{0:03}_time{1:09}", "t{1}_c{0}", "A{0}_{1:06}", "well{0} 12-00-0{1}"]
+    "pattern",
+    [
+        "position{0:03}_time{1:09}",
+        "t{1}_c{0}",
+        "A{0}_{1:06}",
+        "{1:06}_{0:02}",
+        "well{0} 12-00-0{1}",
+    ],
 )
 def test_a_folder_of_two_videos_is_refused(tmp_path, pattern):
     folder_of(tmp_path, [pattern.format(*place) for place in np.ndindex(2, 3)])
