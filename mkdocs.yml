@@ -28,6 +28,7 @@ nav:
       - processing.md
       - calibration.md
       - tracking.md
+      - videos.md
       - reviewing.md
       - comparing.md
       - hardware.md

@@ -60,7 +60,12 @@ PresetOption = Annotated[
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Change a tracking setting; may be repeated."),
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a tracking setting; may be repeated.",
+        rich_help_panel="For experts",
+    ),
 ]
 RegionsOption = Annotated[
     Path | None,

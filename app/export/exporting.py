@@ -155,12 +155,8 @@ def _open(
         if is_results(source):
             own = load_results(source)
             source, results = own.open_images(), own if tracks is None else results
-        elif (
-            results
-            and results.from_footage
-            and results.reconstruction_path == Path(source).resolve()
-        ):
-            source = results.open_images()
+        elif results and results.from_footage and not kind_of(source):
+            source = results.open_images(source)
         else:
             source = open_reconstruction(source)
     if results is not None:

@@ -63,9 +63,14 @@ class Results(Readings):
         except OSError:  # format 1 does not say
             return bool(self._edits)
 
-    def open_images(self) -> sources.Images:
-        """The reconstruction or video that was tracked. If it is gone or replaced, that raises."""
-        return sources.open_images(self._automatic, self.reconstruction_path)
+    def open_images(self, path: str | Path | None = None) -> sources.Images:
+        """The reconstruction or video that was tracked. If it is gone or replaced, that raises.
+
+        Args:
+            path: Where it is now, if it has been moved. Only `locate` remembers that.
+        """
+        where = self.reconstruction_path if path is None else Path(path)
+        return sources.open_images(self._automatic, where)
 
     def check_images(self, images: sources.Images) -> None:
         """Raise `GaplessError` unless some images are the ones that were tracked.

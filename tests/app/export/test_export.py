@@ -1,8 +1,7 @@
 import json
-import subprocess
 from xml.etree import ElementTree
 
-import imageio_ffmpeg
+import av
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +23,7 @@ from gapless.storage import (
 from gapless.tracking import TrackingSettings
 from support.files import MICRO, noise_video, write_raw
 from support.instruments import TINY
+from support.movies import read_movie
 
 GRID = field_grid(TINY)
 NUMBERS = np.array([0, 1, 2, 3, 6, 7])  # two were lost
@@ -60,17 +60,14 @@ def square_centre(rgb):
     return (np.argwhere(white).mean(axis=0) + 0.5) / white.shape
 
 
-def decoded(path):
-    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-i", path, "-f", "image2", "frame%02d.png"]
-    log = subprocess.run(command, cwd=path.parent, capture_output=True, check=True).stderr
-    return log.decode(), [np.asarray(Image.open(p)) for p in sorted(path.parent.glob("frame*"))]
-
-
 def test_an_mp4_of_the_field_is_plain_h264_with_every_frame_in_real_time(gapless, recon, tmp_path):
     out = tmp_path / "vidéo 1%d.MP4"
     assert gapless("export", recon, out, "--size", 401).status == 0
-    log, frames = decoded(out)
-    assert all(words in log for words in ("h264", "yuv420p", "10 fps", "gapless_version"))
+    frames = read_movie(out)
+    with av.open(f"file:{out}") as file:
+        video = file.streams.video[0]
+        assert (video.name, video.pix_fmt, video.average_rate) == ("h264", "yuv420p", 10)
+        assert "gapless_version" in file.metadata["comment"]
     assert out.read_bytes().index(b"moov") < out.read_bytes().index(b"mdat")
     centres = [square_centre(frame) for frame in frames]
     np.testing.assert_allclose(centres, PLACES_PX / GRID.shape, atol=0.01)
@@ -79,7 +76,7 @@ def test_an_mp4_of_the_field_is_plain_h264_with_every_frame_in_real_time(gapless
 def test_a_followed_animal_stays_in_the_middle(gapless, recon, tmp_path):
     options = ["--tracks", recon.with_name("tracks.csv"), "--follow", 7, "--frames", "1:5"]
     assert gapless("export", recon, tmp_path / "a.mp4", "--size", 128, *options).status == 0
-    centres = [square_centre(frame) for frame in decoded(tmp_path / "a.mp4")[1]]
+    centres = [square_centre(frame) for frame in read_movie(tmp_path / "a.mp4")]
     np.testing.assert_allclose(centres, np.full((4, 2), 0.5), atol=0.08)
 
 

@@ -10,7 +10,7 @@ from gapless.optics import load_instrument, save_instrument
 BARE = """
 import sys
 sys.modules.update(dict.fromkeys(
-    "cv2 dask imageio_ffmpeg napari psygnal pymmcore pymmcore_plus qtpy useq".split()
+    "av cv2 dask imagecodecs napari psygnal pymmcore pymmcore_plus qtpy useq".split()
 ))
 from gapless.app.cli import run
 sys.exit(max(run(line.split()) for line in sys.argv[1:]))
