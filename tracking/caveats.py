@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gapless.tracking.curves import norm
 from gapless.tracking.evidence import REASONS, LeftOut
+from gapless.tracking.features.bends import SWIMMERS_FPS
 from gapless.tracking.features.calcium import catching_fps, resolves_pumps
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
@@ -16,7 +17,6 @@ from gapless.wording import counted
 
 _DOUBTFUL_SHARE = 0.1  # of the tracks
 _SHORT_REVERSAL_S = 1.0
-_SWIMMING_HZ = 2.5
 _FEW_BENDS_S = 4.0  # a crawler makes about one in this time
 _TOO_FAST = 2.0  # times max_speed_um_s
 
@@ -120,7 +120,7 @@ def caveats(found: Automatic) -> Iterator[str]:
 
 def _about_bends(found: Automatic) -> Iterator[str]:
     step_s = found.step_s
-    if step_s > 0.2501 / _SWIMMING_HZ:
-        yield f"A bend frequency above {0.25 / step_s:.2g} Hz cannot be followed, and is left empty."
+    if step_s * SWIMMERS_FPS > 1.001:
+        yield f"Under {SWIMMERS_FPS:g} fps a swimmer's bends are too quick to give a frequency."
     if any(filmed_steps_s(r["t_s"], step_s).sum() < _FEW_BENDS_S for r in found.tracks.values()):
         yield "A track that shows less than one whole wave has no bend frequency."

@@ -16,10 +16,17 @@ from scipy.spatial import KDTree
 from gapless.optics import Instrument
 from gapless.tracking.curves import Floats, bends, lengths, norm, opposed
 from gapless.tracking.detection.detection import Blob, posture_of
-from gapless.tracking.detection.outline import SLENDERNESS, UNEVENNESS, WIDTH, is_proportioned, is_shapely
+from gapless.tracking.detection.outline import (
+    SLENDERNESS,
+    TAPER,
+    UNEVENNESS,
+    WIDTH,
+    is_shapely,
+)
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import PARTIAL, SEEN, Rows, row_at
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.timeline import usual_step_s
 
 _ANYTHING = "set track_anything=true"
 REASONS = {
@@ -54,25 +61,35 @@ class Signs(NamedTuple):
 
     brightness: float
     area_um2: float
+    brief: bool
+    """Whether it neither stays nor is measured for `min_duration_s`."""
     shapely: bool
     moves: bool = False
     steady: bool = False
     """Whether it is there in most frames, and of one length."""
 
+    def after(self, earlier: "Signs") -> "Signs":
+        """With what an earlier stretch of the same track has shown."""
+        shown = (now or then for now, then in zip(self[3:], earlier[3:], strict=True))
+        return Signs(self.brightness, self.area_um2 or earlier.area_um2, False, *map(bool, shown))
+
 
 def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
     """`times_s` are those of all frames."""
     first, last = np.searchsorted(times_s, rows["t_s"][[0, -1]])
-    lasts = len(rows) > len(times_s) / 2 or times_s[last] - times_s[first] > _STAYING_S
-    lasts &= len(rows) > _STEADY * (last - first)
+    stays = len(rows) >= len(times_s) / 2 or times_s[last] - times_s[first] > _STAYING_S
+    clear_s = rows["measured"].sum() * usual_step_s(times_s[max(first - 1, 0) : last + 1])
+    present = len(rows) > _STEADY * (last - first)
+    brief = not (stays or (present and clear_s >= settings.min_duration_s))
     rows = rows[:: -(-len(rows) // _SAMPLES)]
     brightness, measured = float(np.median(rows["brightness"])), rows[rows["measured"]]
     shown = measured if len(measured) else rows[rows["state"] != PARTIAL]
-    shown = shown["outline"][np.isfinite(shown["outline"][:, WIDTH])]
-    outline = np.median(shown, axis=0) if len(shown) else np.zeros(4)
+    count, shown = len(shown), shown["outline"][np.isfinite(shown["outline"][:, WIDTH])]
+    outline = np.median(shown, axis=0) if len(shown) > count / 2 else np.zeros(4)
     area_um2 = float(outline[WIDTH] ** 2 * outline[SLENDERNESS])
     if not len(measured):  # tangled bodies show their widths only here and there
-        return Signs(brightness, area_um2, bool(is_proportioned(outline, settings)))
+        outline[[TAPER, UNEVENNESS]] = 0
+        return Signs(brightness, area_um2, brief, bool(is_shapely(outline, settings)))
     lines = measured["midline_um"].astype(np.float64)
     size_um = np.quantile(sizes_um := lengths(lines), 0.5, method="lower")
     lines = lines[np.abs(sizes_um / size_um - 1) < MAX_LENGTH_CHANGE]
@@ -85,8 +102,10 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
         moves = bent * outline[SLENDERNESS] > _BENT and outline[UNEVENNESS] < _ROUGHLY_EVEN
     else:
         moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
-    steady = lasts and len(lines) >= _STEADY * (rows["state"] == SEEN).sum()
-    return Signs(brightness, area_um2, bool(is_shapely(outline, settings)), bool(moves), bool(steady))
+    steady = stays and present and len(lines) >= _STEADY * (rows["state"] == SEEN).sum()
+    return Signs(
+        brightness, area_um2, brief, bool(is_shapely(outline, settings)), bool(moves), bool(steady)
+    )
 
 
 def objections(
@@ -101,11 +120,11 @@ def objections(
 
     `alive` is whether the images look like ones of animals. An ordinary video has no `instrument`.
     """
-    if settings.track_anything:
-        return {}
-    likely = [each for each in found.values() if each.moves or (each.shapely and alive)]
+    reasons = {name: "brief" for name in judged if found[name].brief}
+    judged = [name for name in judged if name not in reasons and not settings.track_anything]
+    likely = [e for e in found.values() if not e.brief and (e.moves or (e.shapely and alive))]
     if not likely:
-        return dict.fromkeys(judged, "lifeless")
+        return reasons | dict.fromkeys(judged, "lifeless")
     # By light, since marks may outnumber the animals but hold little of it.
     levels, areas_um2 = np.array([each[:2] for each in likely]).T
     usual = np.quantile(levels, 0.5, weights=levels * areas_um2 + 1e-9, method="inverted_cdf")
@@ -113,7 +132,6 @@ def objections(
     moving_um2 = [each.area_um2 for each in likely if each.moves and each.brightness >= least]
     typical_um2 = _LARGER * settings.length_um * settings.width_um
     largest_um2 = _LARGER * max(typical_um2, *moving_um2) if moving_um2 else np.inf
-    reasons = {}
     for name in judged:
         own = found[name]
         if not (own.moves or (alive and own.shapely and own.area_um2 < largest_um2)):
@@ -173,7 +191,9 @@ class Census:
             self._shapes.append(Counter(blob.rejection or "lifeless" for blob in unclaimed))
             sized = (blob for blob in unclaimed if blob.rejection in ("small", "thick"))
             slender = (b for b in sized if b.area_um2 > _ROUGHLY_SLENDER * b.thickness_um**2)
-            self._worms.append([blob for blob in slender if blob.brightness > least and posture_of(blob)])
+            self._worms.append(
+                [blob for blob in slender if blob.brightness > least and posture_of(blob)]
+            )
 
     def counts(self) -> tuple[Counter[str], Counter[str]]:
         """By reason, the shapes that a quarter of the frames hold, and the moving worms in them."""
@@ -182,7 +202,9 @@ class Census:
             others = self._worms[place - len(self._worms) // 2]  # in a snapshot, the same
             moving.append(Counter(b.rejection or "" for b in blobs if _has_moved(b, others)))
         shapes, worms = (
-            Counter({k: int(np.quantile([n[k] for n in each], 0.75, method="higher")) for k in REASONS})
+            Counter(
+                {k: int(np.quantile([n[k] for n in each], 0.75, method="higher")) for k in REASONS}
+            )
             for each in (self._shapes, moving)
         )
         return shapes, worms

@@ -21,7 +21,7 @@ from gapless.tracking.settings import TrackingSettings
 _NUMBERS = ["frame", "t_s", "particle", "y_um", "x_um", "speed_um_s", "brightness", "length_um"]
 _HISTORY_S = 120.0
 _WINDOW_S = 8.0  # which holds a crossing, and some of each track on both sides
-_REVIEW_S = 0.5
+_REVIEW_S, _JUDGING_S = 0.5, 3.0
 _STRIDE_S = 1.5  # over less, the previews' jitter would count as travel
 
 
@@ -37,7 +37,7 @@ class Window:
         self._signs: dict[int, evidence.Signs] = {}
         self._ids: dict[int, int] = {}
         self._numbers, self._unused_ids = itertools.count(), itertools.count()
-        self._reviewed_s = -np.inf
+        self._reviewed_s = self._judged_s = -np.inf
 
     def add(self, image: TiledImage, frame: int, t_s: float) -> Rows:
         """The rows of an image's animals, by rising track ID."""
@@ -54,7 +54,7 @@ class Window:
         return np.sort(rows[rows["particle"] >= 0], order="particle")
 
     def _review(self, t_s: float) -> None:
-        """Settle who is who, and which of the bodies that have no track ID are animals."""
+        """Settle who is who."""
         settings, self._reviewed_s = self._settings, t_s
         while len(self._times_s) > 2 and self._times_s[0] < t_s - _WINDOW_S:
             self._times_s.popleft()
@@ -69,13 +69,26 @@ class Window:
         self._tracks = tracks = {name: _chained(each) for name, each in parts.items()}
         by_age = sorted(tracks, key=lambda name: tracks[name]["t_s"][-1])
         self._track_of = {int(tracks[name]["model"][-1]): name for name in by_age}
+        self._judge(times_s)
+
+    def _judge(self, times_s: Floats) -> None:
+        """An animal stays one while it is hidden or coiled, unless it turns out a faint mark."""
+        settings, tracks, t_s = self._settings, self._tracks, times_s[-1]
         self._ids = {name: each for name, each in self._ids.items() if name in tracks}
-        judged = [n for n in tracks if n not in self._ids and tracks[n]["t_s"][-1] == t_s]
         self._signs = {name: self._signs[name] for name in self._ids}
-        self._signs |= {name: evidence.signs(tracks[name], times_s, settings) for name in judged}
-        alive = self._tracker.alive
-        refused = evidence.objections(tracks, self._signs, judged, alive, self._instrument, settings)
-        animals = [name for name in judged if name not in refused]
+        if again := t_s - self._judged_s >= _JUDGING_S:
+            self._judged_s = t_s
+        present = (name for name, rows in tracks.items() if rows["t_s"][-1] == t_s)
+        judged = [name for name in present if again or name not in self._ids]
+        for name in judged:
+            new, old = evidence.signs(tracks[name], times_s, settings), self._signs.get(name)
+            self._signs[name] = new.after(old) if old else new
+        alive = self._tracker.alive or bool(self._ids)
+        refused = evidence.objections(
+            tracks, self._signs, judged, alive, self._instrument, settings
+        )
+        animals = [name for name in judged if name not in refused and name not in self._ids]
+        self._ids = {name: each for name, each in self._ids.items() if name not in refused}
         self._ids |= dict(zip(animals, self._unused_ids, strict=False))
 
 

@@ -167,16 +167,13 @@ class _Survey:
 
     def animals(self, instrument: Instrument | None) -> tuple[Tracks, list[PossibleSwitch]]:
         """The animals' tracks, numbered from 0 as they appear, and their possible ID switches."""
-        settings, times_s, step_s = self._settings, self._times_s, usual_step_s(self._times_s)
+        settings, times_s = self._settings, self._times_s
         models = {model: spooled(*self._parts.pop(model)) for model in sorted(self._parts)}
         parts, switches = rejoined(models, times_s, settings)
         tracks = {name: spooled(*each) if each[1:] else each[0] for name, each in parts.items()}
-        least = min(settings.min_duration_s / (step_s or 1), len(times_s) / 2)
         signs = {name: evidence.signs(rows, times_s, settings) for name, rows in tracks.items()}
-        lasting = {name: signs[name] for name, rows in tracks.items() if len(rows) >= least}
         alive = bool(np.mean(self._alive) >= 0.25)
-        reasons = dict.fromkeys(tracks.keys() - lasting.keys(), "brief")
-        reasons |= evidence.objections(tracks, lasting, lasting, alive, instrument, settings)
+        reasons = evidence.objections(tracks, signs, signs, alive, instrument, settings)
         shapes, worms = self._census.counts()
         self.left_out = evidence.left_out(shapes + Counter(reasons.values()), worms)
         kept = sorted(

@@ -88,7 +88,7 @@ class LiveTrace:
             since_s: From this time on the trace was another animal's, and is dropped.
         """
         # Whatever lies there was chosen as an animal, and a patch is too small to judge it by.
-        self._window = Window(self._settings.replace(track_anything=True))
+        self._window = Window(self._settings.replace(track_anything=True, min_duration_s=0))
         self._centre_um, self._particle = list(centre_um), None
         with self._lock:
             while self._samples and self._samples[-1][0] >= since_s:

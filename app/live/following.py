@@ -10,7 +10,7 @@ import numpy as np
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.live.background import LiveBackground
-from gapless.app.live.followed import FollowedAnimal, Place, WayBack
+from gapless.app.live.followed import FollowedAnimal, Place
 from gapless.app.viewing.images import Intensities
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
@@ -95,18 +95,18 @@ class AnimalFollower:
         animal, found = self.animal, self._found
         return found[1] if found and found[0] is animal and found[0].present else None
 
-    def follow(self, now: Place | None, *, same: bool) -> None:
-        """Follow the animal of a track in the whole field, given its newest place.
+    def follow(self, track: list[Place], *, same: bool) -> None:
+        """Follow the animal of a track in the whole field, given its first and newest place.
 
         Call it for each preview. Unless it is the `same` animal as last time, a new trace begins.
         """
         pass_t_s = pass_began_t_s(self._array)
         if same and self.animal:
-            self.animal.compare(now, pass_t_s)
+            self.animal.compare(track[-1] if track else None, pass_t_s)
         else:
             self.animal = None
-            if now and now.t_s >= pass_t_s:
-                self.animal = FollowedAnimal(now, pass_t_s, self._settings)
+            if track and track[0].t_s >= pass_t_s:
+                self.animal = FollowedAnimal(track[0], track[-1], pass_t_s, self._settings)
         self._wanted.set()
 
     def deselect(self) -> None:
@@ -138,32 +138,17 @@ class AnimalFollower:
             return  # the binning has changed, and another follower is about to take over
         pass_t_s = pass_began_t_s(self._array)
         if (centre_um := animal.centre_for(frame.t_s, pass_t_s)) is None:
-            self._step_back(animal.way_back)
             return
-        overview = self._newest_overview(animal.way_back, pass_t_s)
+        # A preview from before a replay began again is of where the animals were.
+        overview = self.overview if self.overview and self.overview.t_s >= pass_t_s else None
         image, body_um = self._solve(frame, centre_um, overview), self._settings.length_um
         if seen_um := animal.trace.add(_for_tracking(image, body_um), frame.t_s):
             self._found = animal, Patch(frame.t_s, seen_um, image, body_um)
         animal.note(frame.t_s, seen_um)
         self._solved_s.append(time.perf_counter())
 
-    def _newest_overview(self, way: WayBack, pass_t_s: float) -> Overview | None:
-        """A preview from before a replay began again is of where the animals were."""
-        earliest = way.overview and way.overview._replace(t_s=pass_t_s + way.overview.t_s)
-        known = (each for each in (self.overview, earliest) if each and each.t_s >= pass_t_s)
-        return max(known, key=lambda each: each.t_s, default=None)
-
-    def _step_back(self, way: WayBack) -> None:
-        """Until a replay comes to the animal's earliest known place, look for an earlier one."""
-        if isinstance(self._array, ReplayArray) and way.next_s is not None:
-            frame = self._array.frame_at(way.next_s)
-            image = self._solve(frame, way.earliest.centre_um)
-            way.add(_for_tracking(image, self._settings.length_um), frame.t_s)
-            if self._solver and way.earliest.t_s == frame.t_s:
-                way.overview = self._solver.overview()
-
     def _solve(
-        self, frame: Frame, centre_um: tuple[float, float], overview: Overview | None = None
+        self, frame: Frame, centre_um: tuple[float, float], overview: Overview | None
     ) -> TiledImage:
         solver = self._solver = self._solver or Reconstructor(self._instrument, None, self._backend)
         if (counts := self._background.counts_for(frame.pixels.shape)) is not solver.background:

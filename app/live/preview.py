@@ -95,9 +95,9 @@ class Previewer:
         if history is None or compiling:
             self.follower.deselect()
         elif streaming:
-            now = _last_place(history) if marks.position_um(chosen) else None
+            track = _first_and_last(history) if marks.position_um(chosen) else []
             self.follower.overview = self.solver.overview()
-            self.follower.follow(now, same=same)
+            self.follower.follow(track, same=same)
         details = [
             (view, image)
             for view in ([] if compiling else wanted)
@@ -201,7 +201,6 @@ class Previewer:
         return True
 
 
-def _last_place(rows: pd.DataFrame) -> Place | None:
-    for t_s, y_um, x_um, state in rows[["t_s", "y_um", "x_um", "state"]].tail(1).to_numpy():
-        return Place(t_s, (y_um, x_um), state == "contact")
-    return None
+def _first_and_last(rows: pd.DataFrame) -> list[Place]:
+    ends = rows[["t_s", "y_um", "x_um"]].to_numpy()[[0, -1] if len(rows) else []]
+    return [Place(t_s, (y_um, x_um)) for t_s, y_um, x_um in ends.tolist()]

@@ -87,7 +87,7 @@ class PreviewWorker:
         animal = previewer.follower.animal
         if not (animal and previewer.tracker.settings.calcium):
             return False
-        if not (animal.confirmed or animal.way_back.under_way):
+        if not animal.present:
             return False  # it waits for the field's tracks
         wanted_fps = min(0.9 * array.instrument.frame_rate_fps, _ENOUGH_TRACE_FPS)
         return array.running and previewer.follower.patches_per_s < wanted_fps

@@ -153,12 +153,12 @@ def heads_right(results, specimen):
     return right
 
 
-def true_results(specimen, times_s, *, numbers=None, drift_um_s=(0, 0), **facts):
+def true_results(specimen, times_s, *, numbers=None, drift_um_s=(0, 0), shake_um=0, **facts):
     """Results made straight from the truth, without an image, to test what is measured on them."""
     times_s = np.asarray(times_s, float)
     numbers = np.arange(len(times_s)) if numbers is None else np.asarray(numbers)
     lines = np.array([specimen.midlines(t_s, 25) for t_s in times_s])
-    lines += np.outer(times_s, drift_um_s)[:, None, None]
+    lines += (np.outer(times_s, drift_um_s) + shake_um)[:, None, None]
     tracks = {particle: blank_rows(len(times_s)) for particle in range(lines.shape[1])}
     for particle, rows in tracks.items():
         rows["frame"], rows["t_s"], rows["measured"] = numbers, times_s, True

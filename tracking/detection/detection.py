@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ _Pixels = NDArray[np.float32]
 _Mask = NDArray[np.bool_]
 
 _BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
-_GLARE = 1.5  # widths, over which a bright body hides fainter light beside it
+_GLARE = 3.0  # widths, over which a bright body hides fainter light beside it
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
 _MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
@@ -72,8 +72,11 @@ class Blob:
     def brightness(self) -> float:
         return self.light / self.area_um2
 
+    @cached_property
     def points_um(self) -> Floats:
-        return self.grid.to_um(np.argwhere(self.pixels))
+        """Some of its pixels, a few to each width."""
+        stride = max(int(self.thickness_um / self.grid.pixel_um / 2) ** 2, 1) | 1
+        return self.grid.to_um(np.argwhere(self.pixels)[::stride])
 
 
 def detect(image: TiledImage, settings: TrackingSettings) -> list[Blob]:
@@ -199,7 +202,9 @@ def _blobs_in_patch(
         if blob.rejection is None:
             blob.posture = _posture(blob.grid, window, mask, 0.999 * level)
         if settings.calcium:
-            blob.fluorescence = _aperture_sum(window, mask, labels[box] > 0, width_px / 2) * pixel_um**2
+            blob.fluorescence = (
+                _aperture_sum(window, mask, labels[box] > 0, width_px / 2) * pixel_um**2
+            )
         yield blob
 
 

@@ -11,7 +11,7 @@ from gapless.tracking.detection.detection import Blob
 from gapless.tracking.settings import TrackingSettings
 
 WIDTH, SLENDERNESS, TAPER, UNEVENNESS = range(4)
-_TRUNK, _ENDS = slice(6, NODES - 6), [1, 2, 3, NODES - 4, NODES - 3, NODES - 2]
+_TRUNK, _ENDS = slice(6, NODES - 6), [[1, 2, 3], [NODES - 4, NODES - 3, NODES - 2]]
 # An adult is 10 to 17 widths long, as it is fed and blurred; an egg is 2.
 _SLENDER, _TAPERED, _EVEN = 8.5, 0.93, 0.1
 _LONGEST, _FIBRE = 2.5, 1.7  # of the typical length, and of the typical length over width
@@ -20,29 +20,24 @@ _KNOT = 3  # bodies
 
 
 def outlines(widths_um: Floats, lengths_um: Floats) -> Floats:
-    """For each body: its trunk's width, its length and its ends' width in those, and how uneven."""
+    """For each body: its trunk's width, and in those its length, its finer end and its bumps."""
     trunks_um = widths_um[:, _TRUNK]
     width_um = np.maximum(np.median(trunks_um, axis=1), 1e-9)
     deviations_um = np.median(np.abs(trunks_um - width_um[:, None]), axis=1)
-    sizes_um = np.column_stack([lengths_um, widths_um[:, _ENDS].mean(axis=1), deviations_um])
+    ends_um = np.where(widths_um > 0, widths_um, width_um[:, None])[:, _ENDS].mean(axis=2)
+    sizes_um = np.column_stack([lengths_um, ends_um.min(axis=1), deviations_um])
     return np.column_stack([width_um, sizes_um / width_um[:, None]])
 
 
-def is_proportioned(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
-    """Whether bodies are as slender as a worm, and no more so. A pharynx is told by its size."""
-    width_um, slenderness = outline[..., WIDTH], outline[..., SLENDERNESS]
+def is_shapely(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
+    """A worm is slender, evenly wide and tapered. A pharynx is told by its size alone."""
+    width_um, slenderness, taper, unevenness = outline.T
     sized = width_um * slenderness < _LONGEST * settings.length_um
     if not settings.anatomy.undulates:
-        return np.asarray(sized)
+        return np.asarray(sized & (width_um > 0))
     typical = settings.length_um / settings.width_um
     slender = (slenderness > min(_SLENDER, 0.6 * typical)) & (slenderness < _FIBRE * typical)
-    return np.asarray(sized & slender)
-
-
-def is_shapely(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
-    """Whether they are also evenly wide and tapered, as a worm is."""
-    smooth = (outline[..., TAPER] < _TAPERED) & (outline[..., UNEVENNESS] < _EVEN)
-    return np.asarray(is_proportioned(outline, settings) & (smooth | ~np.bool_(settings.anatomy.undulates)))
+    return np.asarray(sized & slender & (taper < _TAPERED) & (unevenness < _EVEN))
 
 
 class Company:
@@ -77,9 +72,16 @@ class Company:
             not self._shapely
             or (
                 blob.brightness > min(each.brightness for each in self._shapely) / 2
-                and blob.thickness_um < 2 * max(self._settings.width_um, *(each.thickness_um for each in self._shapely))
+                and blob.thickness_um
+                < 2 * max(self._settings.width_um, *(each.thickness_um for each in self._shapely))
             )
         )
+
+    @cached_property
+    def brightness(self) -> float:
+        """That of the shapes which hold most of the light."""
+        squares = sum(blob.light * blob.brightness for blob in self._blobs)
+        return squares / (sum(blob.light for blob in self._blobs) or 1.0)
 
     @property
     def widest_um(self) -> float:

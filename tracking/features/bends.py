@@ -24,6 +24,7 @@ _LEAST_EXPLAINED = 0.7  # of the variance in a posture's direction, or it is no 
 _NECK = 3  # segments, whose swing is no part of the wave
 _LAG_S, _WINDOW_S = 0.06, 1.5  # over which the wave's advance is measured, and averaged
 _LEAST_WAVE = 0.1  # radians; a body straighter than this has no phase
+_MOST_ADVANCE, SWIMMERS_FPS = 0.4, 6.0  # waves from frame to frame, and what that asks of a swim
 _SWIMMING_HZ = 1.0  # bends as quick as this count even if they take the animal nowhere
 
 
@@ -55,7 +56,7 @@ def bend_frequency_hz(
 ) -> Floats:
     """Whole waves a second, from how fast the wave on the body advances.
 
-    That needs no whole wave, so it also holds in short bursts and between coils.
+    That also holds between coils. It is NaN where the frames are too few or too far apart.
     """
     known, lag = np.isfinite(midlines[:, 0, 0]), math.ceil(_LAG_S / (step_s or 1))
     if known.sum() <= lag:
@@ -75,8 +76,12 @@ def bend_frequency_hz(
     mean = ndimage.uniform_filter1d(angles * known[:, None], size, axis=0)
     mean /= np.maximum(ndimage.uniform_filter1d(known.astype(float), size), 1e-9)[:, None]
     swimming_hz = rate_hz(*_phase_advance(angles - mean, known, lag))
-    rates_hz = np.where(swimming_hz > _SWIMMING_HZ, swimming_hz, rates_hz)
-    return np.where(known & (~paused | (rates_hz > _SWIMMING_HZ)), rates_hz, np.nan)
+    resolved = step_s * SWIMMERS_FPS < 1.001
+    rates_hz = np.where(swimming_hz > _SWIMMING_HZ, swimming_hz if resolved else np.nan, rates_hz)
+    rates_hz = np.where(known & (~paused | (rates_hz > _SWIMMING_HZ)), rates_hz, np.nan)
+    # Under a whole wave, a turn passes for one. A large advance may be the alias of a larger.
+    waves = np.nansum(rates_hz) * step_s
+    return np.where((waves >= 1) & (rates_hz * step_s <= _MOST_ADVANCE), rates_hz, np.nan)
 
 
 def _passed(early: Floats, late: Floats) -> Floats:

@@ -32,7 +32,7 @@ def plate_drift_um(
     for keys in (np.arange(len(times_s)), coarse)[: 1 + (len(coarse) < len(times_s))]:
         shifts_um, agreed, rigid = _shifts(tracks, numbers[keys], ~after_gap[keys], course_um[keys])
         moved_um, seconds = np.cumsum(shifts_um, axis=0), step_s * len(times_s) / len(keys)
-        if norm(shifts_um).mean() <= _LEAST_SPEED_UM_S * seconds:
+        if norm(shifts_um).mean() <= max(_LEAST_SPEED_UM_S * seconds, _NOISE_UM):
             continue
         if agreed:
             course_um += np.transpose([np.interp(times_s, times_s[keys], a) for a in moved_um.T])
@@ -59,7 +59,9 @@ def _shifts(
             places = np.searchsorted(frames, rows["frame"])
             paired = np.flatnonzero((np.diff(places) == 1) & filmed[places[1:]])
             steps, lines = places[paired + 1], rows["midline_um"] - known_um[places, None]
-            normals, misses_um = _sideways(lines[paired], lines[paired + 1] - shifts_um[steps, None])
+            normals, misses_um = _sideways(
+                lines[paired], lines[paired + 1] - shifts_um[steps, None]
+            )
             left.append(squares := (misses_um**2).mean(axis=1))
             weights = 1 / (_NOISE_UM**2 + typical + squares) if turn else np.ones(len(steps))
             pulls = weights[:, None] * np.einsum("kn,kni->ki", misses_um, normals)

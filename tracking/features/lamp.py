@@ -1,6 +1,6 @@
 """Steps in the pharynges' light that are the lamp's, as when a stimulus shines into the camera.
 
-No two animals pump alike from frame to frame. So a step is the lamp's if all of them take it at
+No two animals pump alike from frame to frame. So a step is the lamp's if most of them take it at
 once, far more often than chance would have it, or if the plate itself takes one.
 """
 
@@ -13,7 +13,7 @@ from gapless.tracking.observations import Tracks
 from gapless.tracking.spool import spooled
 
 _STEP = 0.03  # a log ratio, under which a step could make no pump
-_ALIKE = 0.15  # of the step
+_ALIKE = 0.07  # of the step
 _BEYOND_CHANCE = 5.0
 
 
@@ -32,14 +32,15 @@ def without_lamp(
     at = np.concatenate([each[1:] for each in places.values()])
 
     def common(shift: float) -> tuple[Floats, NDArray[np.bool_]]:
-        """Each frame's median step, and whether all agree on it, with the animals out of time."""
-        steps = [np.roll(each, int(k * shift * len(each))) for k, each in enumerate(own)]
-        frames = pd.Series(np.concatenate(steps)).groupby(at)
-        low, step, high, count = (
-            each.reindex(range(len(numbers)), fill_value=0).fillna(0).to_numpy(float)
-            for each in (*map(frames.quantile, (0.15, 0.5, 0.85)), frames.count())
+        """Each frame's median step, and whether most agree on it, with the animals out of time."""
+        rolled = [np.roll(each, int(k * shift * len(each))) for k, each in enumerate(own)]
+        steps = pd.Series(np.concatenate(rolled))
+        misses = (steps - steps.groupby(at).transform("median")).abs().groupby(at)
+        step, miss, count = (
+            each.reindex(range(len(numbers))).fillna(0).to_numpy(float)
+            for each in (steps.groupby(at).median(), misses.median(), misses.count())
         )
-        return step, (count > 1) & (np.abs(step) > _STEP) & (high - low < _ALIKE * np.abs(step))
+        return step, (count > 1) & (np.abs(step) > _STEP) & (miss < _ALIKE * np.abs(step))
 
     step, lamps = common(0)
     chance = min((each[agreed] ** 2).sum() for each, agreed in map(common, (0.381, 0.146, 0.277)))

@@ -57,7 +57,7 @@ class Animal:
                 old.length_um + share * (posture.length_um - old.length_um),
                 old.widths_um + share * (posture.widths_um - old.widths_um),
             )
-        self.body = Body(posture.midline_um, *looks, old.model, measured=True)
+        self.body = Body(posture.midline_um, *looks, old.model, measured=True, credit=1.0)
         return True
 
     def at(self, midline_um: Floats) -> Body:

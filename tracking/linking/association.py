@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from gapless.tracking.curves import NODES, Floats, norm
 from gapless.tracking.detection.detection import Blob
@@ -112,7 +112,6 @@ def _with_contacts(
     owned = {group.blobs[0] for group in groups}
     low = np.array([blob.grid.origin_um for blob in blobs]).reshape(-1, 2)
     high = np.array([blob.grid.to_um(blob.grid.shape) for blob in blobs]).reshape(-1, 2)
-    trees: dict[Blob, KDTree] = {}
     for animal, nodes in predicted.items():
         if animal in linked:
             continue
@@ -120,8 +119,7 @@ def _with_contacts(
         near = [blobs[k] for k in np.flatnonzero(boxed) if _could_hold(blobs[k], animal, lamp)]
         if not near:
             continue
-        trees |= {blob: KDTree(blob.points_um()) for blob in near if blob not in trees}
-        distances = np.array([trees[blob].query(nodes)[0] for blob in near])
+        distances = np.array([cdist(nodes, blob.points_um).min(axis=1) for blob in near])
         on_blob = distances.min(axis=0) < settings.width_um
         votes = np.bincount(distances.argmin(axis=0)[on_blob], minlength=len(near))
         if votes.sum() < NODES / 3:

@@ -31,6 +31,8 @@ class Body:
     model: int = NEW
     measured: bool = False
     """Whether its looks were read from the animal alone, and are no guess."""
+    credit: float = 0.0
+    """From 0 to 1: how surely it is an animal of its own."""
 
     @cached_property
     def width_um(self) -> float:
@@ -143,7 +145,9 @@ class Tangle:
             drawn = np.array([finest.draw(body).ravel() for body in bodies])
             gains = np.maximum(nnls(drawn.T, finest.image.ravel())[0], 0.4 * common)
         # A guess's looks fit nowhere exactly, and a limp one would crumple to make up for that.
-        stiffness = max(anatomy.stiffness, _GUESSES_STIFFNESS * (not all(b.measured for b in bodies)))
+        stiffness = max(
+            anatomy.stiffness, _GUESSES_STIFFNESS * (not all(b.measured for b in bodies))
+        )
         blurs = [blur for blur in _BLURS[:-1] if blur * self._width_um < 4 * astray_um]
         for picture in (*map(self.picture, blurs), finest):
             nodes, predicted = picture.to_pixels(midlines_um), picture.to_pixels(predicted_um)

@@ -3,7 +3,7 @@
     cost = unexplained light, in bodies + Σ over the bodies of their prices
 
 A body's price rises as its length strays from that of others so wide. A guess has to earn its
-place, whereas an animal that has been measured keeps its own for as long as its light is there.
+place, whereas an animal with credit keeps its own for as long as its light is there.
 A fit only slides downhill, so other starts are tried, with fewer bodies and with more.
 """
 
@@ -25,7 +25,7 @@ _GUESS, _KEEP = 0.15, 0.3  # prices, in bodies
 _LEEWAY, _ODD_LENGTH = 0.25, 3.0  # a log length that is free, and the price of its square beyond
 _HOLDING = 0.05  # a body with less misfit is never tried elsewhere
 _SLIDES = (-0.11, 0.11)  # in lengths, as when an animal suddenly backs away
-_MOST_SLID = 2
+_MOST_SLID, _HALVED = 2, 0.6
 _FWHM = 0.85  # a body's width at half height, of its outline's thickness
 
 
@@ -33,13 +33,19 @@ class Explanation:
     """The search for the bodies in one group of blobs."""
 
     def __init__(
-        self, blobs: Sequence[Blob], company: Company, lamp: float, settings: TrackingSettings
+        self,
+        blobs: Sequence[Blob],
+        known: Sequence[Body],
+        company: Company,
+        lamp: float,
+        settings: TrackingSettings,
     ) -> None:
         self._company, self._lamp, self._steady = company, lamp, settings.anatomy.steady
         largest = max(blobs, key=lambda blob: blob.area_um2)
         self._width_um = min(_FWHM * largest.thickness_um, company.widest_um)
         self._length_um = company.length_um(self._width_um)
-        self.tangle = Tangle(blobs, min(self._width_um, settings.width_um), settings.anatomy)
+        scale_um = max([self._width_um, *(body.width_um for body in known)])
+        self.tangle = Tangle(blobs, min(scale_um, settings.width_um), settings.anatomy)
 
     def doubt(self, fit: Fit) -> float:
         """The part of the cost that the right bodies, rightly laid, would not have."""
@@ -71,10 +77,9 @@ class Explanation:
     def _price(self, body: Body, gain: float) -> float:
         odd = abs(math.log(body.length_um / self._company.length_um(body.width_um)))
         price = _ODD_LENGTH * max(odd - _LEEWAY, 0) ** 2
-        if not body.measured:
-            return price + _GUESS
         change = math.log(gain / self._lamp)
-        return price - _KEEP + (change if self._steady else min(change, 0)) ** 2
+        kept = (change if self._steady else min(change, 0)) ** 2 - _KEEP
+        return price + _GUESS + body.credit * (kept - _GUESS)
 
     def _slid(self, fit: Fit, predicted: Sequence[Body]) -> Iterator[list[Body]]:
         for k in np.argsort(-fit.own_misfits)[:_MOST_SLID].tolist():
@@ -123,14 +128,15 @@ class Explanation:
             fit = rest
         return fit
 
-    def learnt(self, fit: Fit, share: float) -> list[Body]:
+    def learnt(self, fit: Fit, share: float, earned: float = 0.0) -> list[Body]:
         """The bodies, with the guesses among them a little more like the light that they lie on."""
         bodies = list(fit.bodies)
         for k in (k for k, body in enumerate(bodies) if not body.measured):
             body, lacking = bodies[k], ndimage.gaussian_filter1d(fit.lacking[k], 1.5)
             light = body.light * (fit.gains[k] * np.maximum(1 + lacking, 0.1)) ** share
             length_um = min(float(lengths(body.midline_um)), max(body.length_um, self._length_um))
-            bodies[k] = replace(body, light=light, length_um=length_um)
+            credit = min(max(body.credit + earned, 0), 1)
+            bodies[k] = replace(body, light=light, length_um=length_um, credit=credit)
         return bodies
 
 
@@ -145,7 +151,10 @@ def _taken_over(guesses: Sequence[Body], lifted: Sequence[Body]) -> list[Body]:
     taken = set()
     for _, place, k, line in sorted(pairs, key=lambda pair: pair[:3]):
         if k not in taken and bodies[place] is guesses[place]:
-            looks = lifted[k] if lifted[k].measured else guesses[place]
-            bodies[place] = replace(looks, midline_um=line, model=lifted[k].model)
+            old, guess = lifted[k], guesses[place]
+            # One that now has far less light was two that lay as one.
+            whole = old.measured and guess.light.sum() > _HALVED * old.light.sum()
+            looks = old if whole else replace(guess, credit=old.credit * (not old.measured))
+            bodies[place] = replace(looks, midline_um=line, model=old.model)
             taken.add(k)
     return bodies

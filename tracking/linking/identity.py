@@ -98,7 +98,9 @@ def rejoined(
     costs = {link: _cost(*link, spread, settings) for link in links}
     chosen = _assigned(costs)
     owners = _Owners(tracks)
-    for one, two in sorted(cuts.keys() & chosen.items(), key=lambda link: (cuts[link], link[0].track)):
+    for one, two in sorted(
+        cuts.keys() & chosen.items(), key=lambda link: (cuts[link], link[0].track)
+    ):
         owners.hand_over(one, two, cuts[one, two])
 
     def switch(link: _Link, other: int, reason: str, odds: float) -> PossibleSwitch:
@@ -125,7 +127,9 @@ def rejoined(
             unseen_s = np.diff(one.rows["t_s"][one.last : two.first + 1]).max()
         if unseen_s > _BRIEF_S + step_s and owners.of(one) == owners.of(two):
             odds = 4 - np.nansum(_surprise(_change(one.end, two.start, settings) / spread))
-            switches[frozenset([two])] = switch((one, two), -1, f"unseen for {unseen_s:.1f} s", odds)
+            switches[frozenset([two])] = switch(
+                (one, two), -1, f"unseen for {unseen_s:.1f} s", odds
+            )
     return owners.parts(), list(switches.values())
 
 
@@ -163,7 +167,9 @@ def _pieces(track: int, rows: Rows, times_s: Floats, step_s: float) -> list[_Pie
     spans = [
         (first, stop - 1)
         for run in runs(rows["state"] != CONTACT).tolist()
-        for first, stop in pairwise([run[0], *breaks[(breaks > run[0]) & (breaks < run[1])], run[1]])
+        for first, stop in pairwise(
+            [run[0], *breaks[(breaks > run[0]) & (breaks < run[1])], run[1]]
+        )
         if own_s[stop - 1] - own_s[first] + step_s >= _BRIEF_S or not first or stop > last
     ]
     # Where the video begins or ends in a contact, the fitted position there has to do.
@@ -183,7 +189,8 @@ def _crossovers(
     """The links from one track to another that could be true, and the frame for changing over."""
     later = sorted(pieces, key=lambda piece: piece.rows["t_s"][piece.first])
     starts_s, leads_s = (
-        np.array([each["t_s"][end] for each in (piece.lead_in for piece in later)]) for end in (-1, 0)
+        np.array([each["t_s"][end] for each in (piece.lead_in for piece in later)])
+        for end in (-1, 0)
     )
     places_um = np.reshape([piece.rows["centre_um"][piece.first] for piece in later], (-1, 2))
     speed_um_s, memory_s = _USUAL_SPEED * settings.max_speed_um_s, settings.memory_s + step_s

@@ -13,7 +13,7 @@ import numpy as np
 from gapless.tracking.curves import Floats, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
-from gapless.tracking.detection.outline import Company, outlines
+from gapless.tracking.detection.outline import Company, is_shapely, outlines
 from gapless.tracking.features.heads import asymmetry, bluntness
 from gapless.tracking.linking.animal import Animal, predicted_midlines, update_velocities
 from gapless.tracking.linking.association import Group, associate
@@ -25,8 +25,9 @@ from gapless.tracking.settings import TrackingSettings
 _LONGEST = 1.5  # whole lengths: a longer shape may be two animals in single file
 _WHOLE = 0.8  # of its usual area and light, under which a part of the animal is out of view
 _RETRY_S, _WORSE, _DOUBTFUL = 0.4, 1.3, 0.15  # a poor fit is retried so often, or when it worsens
-_LEARNING_S = 0.5
-_END = 5  # nodes
+_LEARNING_S, _AS_ONE_S = 0.5, 2.0
+_END, _BEYOND = 5, 8  # nodes
+_EVEN = 0.2
 
 
 class _Found(NamedTuple):
@@ -66,7 +67,10 @@ class Tracker:
         ]
         predicted = predicted_midlines(self._animals, t_s, settings)
         before = {animal: animal.body.midline_um for animal in predicted}
-        (groups, lamp), company = associate(predicted, blobs, t_s, settings), Company(blobs, settings)
+        (groups, lamp), company = (
+            associate(predicted, blobs, t_s, settings),
+            Company(blobs, settings),
+        )
         self.alive, self._previous_s = company.alive or settings.track_anything, t_s
         found, claimed = list[_Found](), set[Blob]()
         for group in groups:
@@ -117,10 +121,11 @@ class Tracker:
         """The bodies that explain a coil, a contact or a body in pieces."""
         settings, known = self.settings, {animal.body.model: animal for animal in group.animals}
         adding = self.alive and any(map(company.could_be_animals, group.blobs))
-        if not (known or adding):
-            return []
-        explanation = Explanation(group.blobs, company, lamp, settings)
         bodies = [animal.at(predicted[animal]) for animal in group.animals]
+        faint = group.light / group.area_um2 < settings.ghost_share * company.brightness
+        if not (known or adding) or (faint and known and not _any_shapely(bodies, settings)):
+            return []  # a faint mark is not worth a fit
+        explanation = Explanation(group.blobs, bodies, company, lamp, settings)
         step_s = max((abs(t_s - animal.t_s) for animal in group.animals), default=0.0)
         fit = explanation.tangle.fit(bodies, settings.max_speed_um_s * step_s)
         doubtful = explanation.doubt(fit) > _DOUBTFUL
@@ -130,7 +135,10 @@ class Tracker:
             for animal, misfit in zip(group.animals, fit.own_misfits, strict=True)
         ):
             fit = explanation.best(fit, bodies, adding=adding)
-        bodies = explanation.learnt(fit, min(step_s / _LEARNING_S, 0.5))
+        # Two animals do not keep the outline of one for long, so guesses in one lose their credit.
+        plain = len(group.blobs) == 1 and group.blobs[0].posture
+        share = min(step_s / _LEARNING_S, 0.5)
+        bodies = explanation.learnt(fit, share, -step_s / _AS_ONE_S if plain else share)
         lights = fit.gains * [body.light.sum() for body in fit.bodies]
         steady, alone, found = settings.anatomy.steady, len(bodies) == 1, list[_Found]()
         total = sum(blob.light if steady else blob.fluorescence for blob in group.blobs)
@@ -166,6 +174,11 @@ class Tracker:
         return found
 
 
+def _any_shapely(bodies: list[Body], settings: TrackingSettings) -> bool:
+    looks = np.array([body.widths_um for body in bodies]), np.array([b.length_um for b in bodies])
+    return bool(is_shapely(outlines(*looks), settings).any())
+
+
 def _widths_um(group: Group, bodies: list[Body], index: int) -> tuple[Floats | None, bool]:
     """Those of a body that was never alone, and whether both its ends lie free of the others."""
     body, blob = bodies[index], max(group.blobs, key=lambda blob: blob.area_um2)
@@ -174,8 +187,15 @@ def _widths_um(group: Group, bodies: list[Body], index: int) -> tuple[Floats | N
     line, others = body.midline_um, [each.midline_um for each in bodies if each is not body]
     ends = np.concatenate([line[:_END], line[-_END:]])
     free = (norm(ends[:, None] - np.reshape(others, (-1, 2))) > 1.2 * body.width_um).all()
-    widths = widths_along(blob.pixels, blob.grid.to_pixels(line))
-    return blob.grid.pixel_um * widths, bool(free) and len(group.blobs) == 1
+    widths_um = blob.grid.pixel_um * widths_along(blob.pixels, blob.grid.to_pixels(line))
+    width_um = max(np.median(widths_um), 1e-9)
+    onwards = np.arange(1, _BEYOND + 1)[:, None] / 4
+    for end in (line[3:8], line[-4:-9:-1]):  # the tips themselves may splay
+        longer = blob.grid.to_pixels(end[0] + onwards * (end[0] - end[-1]))
+        changes = blob.grid.pixel_um * widths_along(blob.pixels, longer)[1:-1] / width_um - 1
+        if np.abs(changes).max() < _EVEN:
+            return None, False  # it lies on something longer, such as a scratch
+    return widths_um, bool(free) and len(group.blobs) == 1
 
 
 def _rows(found: list[_Found], frame: int, t_s: float, settings: TrackingSettings) -> Rows:

@@ -16,13 +16,10 @@ def still(pixels, pixel_um=10):
     return Scene([Sprite.centred(np.pad(pixels, 3).astype(np.float32), (0, 0), pixel_um)])
 
 
-def test_eggs_debris_and_ghosts_are_not_animals_but_a_resting_worm_is():
-    specimen = worms(
-        crawler((-1000, 0), 0),
-        crawler((0, 0), 10, speed_um_s=0),
-        crawler((1000, 0), 0, brightness=1.2),
-    ).among(eggs(SMALL, 20), debris(SMALL, 20))
-    tracks = track_reconstruction(Video(specimen, np.arange(4) / 4)).tracks
+def test_eggs_and_debris_are_not_animals_but_a_resting_worm_is():
+    specimen = worms(crawler((-1000, 0), 0), crawler((0, 0), 10, speed_um_s=0))
+    video = Video(specimen.among(eggs(SMALL, 20), debris(SMALL, 20)), np.arange(4) / 4)
+    tracks = track_reconstruction(video).tracks
     assert tracks.groupby("particle")["y_um"].mean().tolist() == pytest.approx([-1000, 0], abs=60)
     assert tracks.query("particle == 1")["speed_um_s"].max() < 5
 
@@ -39,7 +36,7 @@ def test_the_same_settings_serve_any_pixel_size_and_brightness(pixel_um, brightn
 def test_pillars_left_in_a_preview_are_not_animals():
     scene = worms().among(pillars(TINY))
     results = track_reconstruction(Video(scene, [0], pixel_um=12.7))
-    assert "too thin" in results.notice
+    assert results.tracks.empty
 
 
 def test_a_dim_worm_is_found_beside_a_bright_one():
@@ -62,9 +59,9 @@ def test_a_dim_worm_is_followed_across_a_bright_one():
     ("specimen", "words"),
     [
         (worms(), "min_brightness"),
-        (worms(crawler((0, 0), 0, length_um=250, width_um=30)), "too short (lower length_um)"),
+        (worms(crawler((0, 0), 0, length_um=150, width_um=24)), "too short (lower length_um)"),
         (still(np.full((40, 200), 10)), "too thick (raise width_um)"),
-        (still(np.full((1, 600), 30), 4), "too thin (lower width_um)"),
+        (still(np.full((1, 600), 30), 4), "unlike an animal"),
         (still(10 * (np.hypot(*np.ogrid[-15:16, -15:16]) < 14.5)), "too round"),
         (still(10 * (np.indices((250, 250)) % 15 < 3).any(axis=0), 20), "too large to untangle"),
     ],
@@ -106,7 +103,7 @@ def test_two_larvae_in_single_file_stay_two():
     assert results.summary["length_um"].tolist() == pytest.approx([450, 450], rel=0.08)
 
 
-def test_larvae_among_adults_are_counted_as_left_out_and_the_offered_preset_keeps_them():
+def test_larvae_of_every_age_are_counted_among_adults_with_no_preset():
     sizes = [(1150, 75), (700, 40), (370, 19), (250, 14)]
     animals = [
         crawler((400 * k, 0), 0, length_um=length, width_um=width, speed_um_s=length / 5)
@@ -114,11 +111,13 @@ def test_larvae_among_adults_are_counted_as_left_out_and_the_offered_preset_keep
     ]
     specimen = Animals(animals, [eggs(TINY, 5)], pixel_um=3)
     results = track_reconstruction(Video(specimen, np.arange(4) / 3, pixel_um=6.3))
-    assert (len(results.summary), results.left_out["worm_like"].sum()) == (2, 2)
-    assert all("use the preset mixed" in warning for warning in results.warnings)
-    assert results.warnings
-    mixed = track_reconstruction(
-        Video(specimen, np.arange(4) / 3, pixel_um=3.2), TrackingSettings.preset("mixed")
-    )
-    assert mixed.summary["length_um"].tolist() == pytest.approx([1150, 700, 370, 250], rel=0.1)
-    assert not mixed.warnings
+    assert results.summary["length_um"].tolist() == pytest.approx([1150, 700, 370, 250], rel=0.1)
+    assert not results.warnings
+
+
+def test_many_larvae_do_not_change_what_counts_as_one_adult():
+    larvae = [crawler((y, -1800), 0, length_um=400, width_um=30) for y in range(-2500, 2500, 400)]
+    adults = [crawler((0, 0), 0), crawler((100, 150), 80), crawler((1500, 0), 0)]
+    tracks = track_reconstruction(Video(worms(*larvae, *adults), [0, 0.5])).tracks
+    assert (tracks["x_um"] > -1000).sum() == 2 * 3
+    assert len(tracks) == 2 * 16

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from gapless import GaplessError
 from gapless.drivers.simulation import make_specimen
@@ -32,7 +33,7 @@ def test_bend_frequency_holds_for_crawlers_swimmers_and_thrashing_on_the_spot(fp
         crawler((0, 0), 0, swim_hz=2),
         crawler((0, 0), 0, swim_hz=1.5, speed_um_s=0),
     )
-    summary = true_results(specimen, np.arange(3 * fps) / fps).summary
+    summary = true_results(specimen, np.arange(8 * fps) / fps).summary
     np.testing.assert_allclose(
         summary["bend_frequency_hz"], specimen.truth(1)["bend_frequency_hz"], 0.1
     )
@@ -156,7 +157,39 @@ def test_postures_that_jitter_in_time_do_not_raise_a_swimmers_frequency():
     assert np.median(rates_hz) == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.parametrize(("seconds", "doubted"), [(6, True), (12, False)])
-def test_the_bend_frequency_of_a_brief_track_comes_with_a_caveat(seconds, doubted):
-    results = track_reconstruction(Video(worms(crawler((0, -1000), 0)), np.arange(0, seconds, 0.5)))
-    assert ("1 track was filmed for under 10 s" in " ".join(results.caveats)) == doubted
+@pytest.mark.parametrize(
+    ("traits", "times_s", "reason"),
+    [
+        ({}, np.arange(0, 3, 0.25), "less than one whole wave"),
+        ({"swim_hz": 2.2}, np.arange(0, 8, 1 / 3.5), "Under 6 fps"),
+    ],
+)
+def test_a_bend_frequency_that_the_frames_cannot_give_is_empty(traits, times_s, reason):
+    results = track_reconstruction(Video(worms(crawler((0, -500), 0, **traits)), times_s))
+    assert results.summary["bend_frequency_hz"].isna().tolist() == [True]
+    assert reason in " ".join(results.caveats)
+
+
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_resting_animals_under_a_trembling_camera_are_paused(count):
+    specimen = worms(*(crawler((0, 0), 50 * k, speed_um_s=0) for k in range(count)))
+    shake_um = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 70, (90, 2)), 1.5, 0)
+    summary = true_results(specimen, np.arange(90) / 15, shake_um=shake_um).summary
+    assert summary["paused_share"].min() > 0.9
+    assert summary["reversals"].sum() == 0
+
+
+def test_an_animal_that_leaves_the_view_keeps_its_speed_and_does_not_turn():
+    specimen = worms(crawler((0, 500), 0, speed_um_s=250))
+    results = track_reconstruction(Video(specimen, np.arange(50) / 8, reach_um=1500))
+    leaving = results.tracks.query("state == 'partial'")
+    assert len(leaving) > 10
+    assert leaving["speed_um_s"].isna().all()
+    (row,) = results.summary.itertuples()
+    assert (row.speed_um_s, row.turns) == (pytest.approx(250, rel=0.05), 0)
+
+
+def test_a_camera_that_slows_down_midway_still_films():
+    times_s = np.r_[0 : 2 : 1 / 30, 2:6:0.1]
+    (row,) = true_results(worms(crawler((0, 0), 0)), times_s).summary.itertuples()
+    assert (row.duration_s, row.distance_um) == pytest.approx((5.9, 5.9 * 150), rel=0.05)

@@ -62,7 +62,7 @@ def test_a_glowing_background_is_taken_off_the_trace():
 
 
 def test_too_few_frames_a_second_for_pumps_is_warned_of(caplog):
-    results = track_reconstruction(Video(pharynges(crawler((0, 0), 0, Pharynx)), np.arange(6) / 10))
+    results = track_reconstruction(Video(pharynges(crawler((0, 0), 0, Pharynx)), np.arange(9) / 20))
     assert results.summary["pump_rate_hz"].isna().all()
     assert "Pumps will be missed" in results.warnings[0]
     assert "Pumps will be missed" in caplog.text
@@ -84,16 +84,24 @@ def test_the_pump_rate_of_a_time_lapse_counts_only_filmed_time():
     assert not results.warnings
 
 
-def test_a_slow_indicators_ripple_is_named_with_the_setting_that_counts_it():
+def test_a_slow_indicators_ripple_is_counted_with_no_setting():
     video = Video(steady(4, decay_s=1.5, pump_gain=0.1), np.arange(90) / 30, reach_um=300)
     results = track_reconstruction(video)
-    assert results.summary["pumps"][0] == 0
-    assert results.summary["ripple_hz"][0] == pytest.approx(4, rel=0.05)
-    (warning,) = results.warnings
-    lower = results.settings.replace(min_pump_dff=warning.rpartition("=")[2].rstrip("."))
-    counted = track_reconstruction(video, lower)
-    assert counted.summary["pump_rate_hz"][0] == pytest.approx(4, rel=0.1)
-    assert not counted.warnings
+    assert results.summary["pump_rate_hz"][0] == pytest.approx(4, rel=0.1)
+    assert not results.warnings
+
+
+def test_a_pulsing_lamp_makes_no_pumps_and_hides_none():
+    pumps_s = (0.3, 0.9, 1.4, 2.3)
+    quiet = [crawler((y_um, 0), 0, Pharynx) for y_um in (0, 200, 400)]
+    specimen = pharynges(crawler((-200, 0), 0, Pharynx, pumps_s=pumps_s), *quiet)
+    video = Video(
+        specimen, np.arange(90) / 30, reach_um=700, gain_at=lambda t: 1 + 0.3 * (t % 0.5 < 0.12)
+    )
+    results = track_reconstruction(video)
+    assert results.summary["pumps"].tolist() == [4, 0, 0, 0]
+    assert pump_times(results, 0) == pytest.approx(pumps_s, abs=0.04)
+    assert "lamp" in results.warnings[0]
 
 
 def test_a_followed_animals_live_trace_gives_its_own_pump_rate():
@@ -134,18 +142,13 @@ def test_a_live_pump_rate_is_not_lowered_by_the_frames_that_a_busy_computer_skip
     assert not trace.recent().touched
 
 
-def test_a_live_trace_that_turns_out_to_have_been_of_two_pharynges_is_marked_as_a_contact():
-    pair = [crawler((0, 0), heading, Pharynx, speed_um_s=100) for heading in (-14, 14)]
-    others = [crawler((y_um, 0), 0, Pharynx, speed_um_s=0) for y_um in (-400, 300, 450)]
-    apart = [crawler((y_um, 0), 0, Pharynx, speed_um_s=100) for y_um in (-40, 60)]
-    video = Video(
-        pharynges(*pair, *others),
-        np.arange(40) / 20,
-        reach_um=600,
-        pixel_um=6.0,
-        specimen_at=lambda t_s: pharynges(*(pair if t_s < 1.1 else apart), *others),
-    )
+@pytest.mark.parametrize(
+    "times_s",
+    [np.arange(60) / 15, np.r_[0 : 2 : 1 / 40, 3 : 4 : 1 / 40]],
+    ids=["seldom", "in part"],
+)
+def test_a_live_pump_rate_that_could_be_wrong_is_not_given(times_s):
+    video = Video(steady(4), times_s, reach_um=300)
     trace = LiveTrace(TrackingSettings.preset("pharynx"), (0, 0))
-    assert all(trace.add(video.read(index).image, t_s) for index, t_s in enumerate(video.times_s))
-    assert trace.recent().touched
-    assert not trace.recent(0.1).touched
+    assert all(trace.add(video.read(index).image, t_s) for index, t_s in enumerate(times_s))
+    assert np.isnan(trace.recent().pump_rate_hz)

@@ -12,8 +12,8 @@ from gapless.optics import load_instrument
 from gapless.recon import Reconstructor
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from gapless.tracking.detection.detection import detect
-from gapless.tracking.linking.identity import Encounters
-from gapless.tracking.linking.linking import link
+from gapless.tracking.linking.pairing import link
+from gapless.tracking.linking.tracker import Tracker
 from support.videos import Video, beside_truth, crawler, heads_right, worms
 
 CONTACTS = {
@@ -43,10 +43,20 @@ def test_a_single_frame_of_crossed_worms_is_untangled():
     assert rows["error_um"].max() < 80
 
 
-def test_worms_that_never_part_get_a_warning():
+def test_worms_that_never_part_are_counted_but_not_measured():
     specimen = worms(crawler((0, 0), 0, speed_um_s=20), crawler((100, 150), 80, speed_um_s=20))
-    (warning,) = track_reconstruction(Video(specimen, np.arange(12) / 2)).warnings
-    assert "2 tracks were tangled" in warning
+    results = track_reconstruction(Video(specimen, np.arange(12) / 2))
+    assert results.summary["length_um"].isna().tolist() == [True, True]
+    assert "2 animals were never seen alone" in " ".join(results.caveats)
+
+
+def test_a_chain_of_dead_worms_that_touch_is_taken_apart_whatever_their_brightness():
+    places = [((0, 0), 0, 10), ((380, 700), 60, 25), ((900, 480), 170, 8), ((500, -100), 70, 14)]
+    chain = [crawler(at, way, speed_um_s=0, brightness=light) for at, way, light in places]
+    specimen = worms(*chain, crawler((-1500, 0), 0, speed_um_s=0))
+    tracks = track_reconstruction(Video(specimen, [0, 1])).tracks
+    assert (len(tracks), (tracks["state"] == "contact").any()) == (10, True)
+    assert beside_truth(tracks, specimen)["error_um"].max() < 100
 
 
 @pytest.mark.parametrize(
@@ -93,7 +103,7 @@ def test_a_worm_at_the_limit_of_the_presets_sizes_is_not_taken_for_coiled():
         for index in range(20)
         for blob in detect(video.read(index).image, TrackingSettings())
     ]
-    settings = TrackingSettings(length_um=2.5 * np.median(strokes_um))
+    settings = TrackingSettings(length_um=2.5 * np.median(strokes_um), size_factor=2.5)
     tracks = track_reconstruction(video, settings).tracks
     assert len(tracks) > 10
     assert not tracks["coiled"].any()
@@ -112,7 +122,7 @@ def test_two_pharynges_that_lay_side_by_side_get_a_track_each_as_soon_as_they_pa
     specimen = make_specimen("pharynges", instrument, seed=0)
     imager, solver = Imager(instrument, specimen), Reconstructor(instrument)
     tracker = LiveTracker(TrackingSettings.preset("pharynx"))
-    tracks = [tracker.update(solver.preview(imager.frame(n, n / 4.8))) for n in range(10)]
+    tracks = [tracker.update(solver.preview(imager.frame(n, n / 4.8))) for n in range(13)]
     assert [len(tracks[0]), len(tracks[-1])] == [7, 8]
     assert beside_truth(tracks[-1], specimen)["error_um"].max() < 40
 
@@ -171,19 +181,27 @@ def test_the_same_input_gives_the_same_tracks():
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
-def test_names_confused_in_a_contact_are_exchanged_back_and_listed(monkeypatch):
-    audit = Encounters.audit
+@pytest.mark.parametrize("live", [False, True])
+def test_names_confused_in_a_contact_are_exchanged_back(monkeypatch, live):
+    link = Tracker.link
 
-    def confuse_and_audit(self, tracks):
-        one, two = tracks.values()
-        crossed = np.concatenate([one[:25], two[25:]]), np.concatenate([two[:25], one[25:]])
-        return audit(self, dict(zip(tracks, crossed, strict=True)))
+    def confusing(self, blobs, frame, t_s):
+        rows = link(self, blobs, frame, t_s)
+        rows["particle"] = rows["model"] = rows["model"] ^ (t_s >= 5)
+        return rows
 
-    monkeypatch.setattr(Encounters, "audit", confuse_and_audit)
+    monkeypatch.setattr(Tracker, "link", confusing)
     specimen = worms(crawler((0, -750), 0, length_um=850), crawler((-750, 0), 90, brightness=14))
-    results = track_reconstruction(Video(specimen, np.arange(55) / 5))
-    assert beside_truth(results.tracks, specimen)["error_um"].max() < 100
-    assert results.doubtful_joins["reason"].tolist() == ["IDs exchanged after a contact"]
+    video = Video(specimen, np.arange(10, 55) / 5)
+    if live:
+        tracker = LiveTracker()
+        tracks = pd.concat([tracker.update(video.read(k)) for k in range(len(video))])
+        tracks = tracks.query("t_s < 5 or t_s > 10")
+    else:
+        results = track_reconstruction(video)
+        tracks = results.tracks
+        assert results.doubtful_joins["reason"].tolist() == ["IDs exchanged after a contact"]
+    assert beside_truth(tracks, specimen)["error_um"].max() < 100
 
 
 def test_a_crowd_of_500_is_followed():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gapless.drivers.simulation import Animals, Scene, Sprite
-from gapless.tracking import TrackingSettings, track_reconstruction
+from gapless.optics import load_instrument
+from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from support.videos import Video, crawler, worms
 
 
@@ -35,22 +36,39 @@ def test_a_snapshot_of_nothing_but_two_worms_that_cross_gives_both():
     assert len(track_reconstruction(Video(specimen, [0])).summary) == 2
 
 
-def test_a_shape_that_moves_is_tracked_whatever_it_looks_like():
+def test_a_bar_that_glides_without_bending_is_tracked_only_on_request():
     video = Video(None, [0, 1, 2], specimen_at=lambda t_s: bars([(200 * t_s, 0)]))
-    assert track_reconstruction(video).summary["speed_um_s"].tolist() == pytest.approx([200], 0.1)
+    assert track_reconstruction(video).tracks.empty
+    summary = track_reconstruction(video, TrackingSettings(track_anything=True)).summary
+    assert summary["speed_um_s"].tolist() == pytest.approx([200], 0.1)
+
+
+@pytest.mark.parametrize(
+    ("in_step", "speed_um_s", "left_out"),
+    [(False, 150, []), (False, 0, ["faint"]), (True, 150, ["copies"])],
+    ids=["a dim animal", "a trail", "a ghost"],
+)
+def test_a_faint_body_is_judged_by_what_it_does(in_step, speed_um_s, left_out):
+    instrument = load_instrument()
+    spots_um = instrument.doe.offsets_um / instrument.magnification
+    offset_um = spots_um[0] - spots_um[-1] if in_step else np.array([-700, 300])
+    faint = crawler(offset_um.tolist(), 0 if in_step else 40, brightness=2, speed_um_s=speed_um_s)
+    video = Video(worms(crawler((0, 0), 0, brightness=30), faint), np.arange(8) / 2, reach_um=4000)
+    results = track_reconstruction(video)
+    assert [reason.split()[0] for reason in results.left_out["reason"]] == left_out
+    assert len(results.summary) == 2 - len(left_out)
+    live = LiveTracker(instrument=instrument)
+    assert [len(live.update(video.read(k))) for k in range(8)][-1] == 2 - len(left_out)
 
 
 def test_one_worm_that_moves_is_not_outvoted_by_a_ruling():
     specimen = Animals([crawler((1000, 0), 0, speed_um_s=200)], [RULING], pixel_um=5)
     speeds_um_s = track_reconstruction(Video(specimen, range(6))).summary["speed_um_s"]
-    assert speeds_um_s.max() == pytest.approx(200, 0.2)
+    assert speeds_um_s.tolist() == pytest.approx([200], 0.2)
 
 
-def test_larvae_that_move_beside_a_scratch_earn_a_warning_but_not_in_a_snapshot():
+def test_moving_worms_that_are_too_small_for_the_settings_earn_a_warning():
     larvae = [crawler((y_um, 0), 0, length_um=330, width_um=20) for y_um in range(300, 2700, 200)]
-    specimen = Animals(larvae, [bars([(-1000, 0)])], pixel_um=3)
-    (warning,) = track_reconstruction(Video(specimen, [0, 1, 2], pixel_um=6.3)).warnings
+    video = Video(Animals([*larvae, crawler((-1000, 0), 0)], pixel_um=3), [0, 1, 2], pixel_um=6.3)
+    (warning,) = track_reconstruction(video, TrackingSettings(size_factor=2)).warnings
     assert "12 moving, worm-shaped bodies" in warning
-    with_an_adult = Animals([*larvae, crawler((-1000, 0), 0)], pixel_um=3)
-    snapshot = track_reconstruction(Video(with_an_adult, [0], pixel_um=6.3))
-    assert (len(snapshot.summary), snapshot.warnings) == (1, ())
