@@ -18,10 +18,12 @@ from gapless.tracking.curves import Floats, bends, lengths, norm, opposed
 from gapless.tracking.detection.detection import Blob, posture_of
 from gapless.tracking.detection.outline import (
     SLENDERNESS,
+    STUB,
     TAPER,
     UNEVENNESS,
     WIDTH,
     is_shapely,
+    whole_lengths_um,
 )
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import PARTIAL, SEEN, Rows, row_at
@@ -44,7 +46,7 @@ _SAMPLES = 60  # of a track's rows
 _BENT = 1.5  # radians by which a live body's parts turn against each other, times its slenderness
 _ROUGHLY_SLENDER, _ROUGHLY_EVEN = 6.0, 0.16
 _STEADY, _STAYING_S = 0.7, 10.0
-_LARGER = 1.5  # than every animal that moves, a still body is a wall's edge
+_LARGER = 1.5
 _DISTORTION = 0.04  # of a ghost's offset
 
 
@@ -60,7 +62,8 @@ class Signs(NamedTuple):
     """What one track shows."""
 
     brightness: float
-    area_um2: float
+    width_um: float
+    length_um: float
     brief: bool
     """Whether it neither stays nor is measured for `min_duration_s`."""
     shapely: bool
@@ -70,8 +73,9 @@ class Signs(NamedTuple):
 
     def after(self, earlier: "Signs") -> "Signs":
         """With what an earlier stretch of the same track has shown."""
-        shown = (now or then for now, then in zip(self[3:], earlier[3:], strict=True))
-        return Signs(self.brightness, self.area_um2 or earlier.area_um2, False, *map(bool, shown))
+        shown = (now or then for now, then in zip(self[4:], earlier[4:], strict=True))
+        sized = self if self.width_um else earlier
+        return Signs(self.brightness, sized.width_um, sized.length_um, False, *map(bool, shown))
 
 
 def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
@@ -86,10 +90,10 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
     shown = measured if len(measured) else rows[rows["state"] != PARTIAL]
     count, shown = len(shown), shown["outline"][np.isfinite(shown["outline"][:, WIDTH])]
     outline = np.median(shown, axis=0) if len(shown) > count / 2 else np.zeros(4)
-    area_um2 = float(outline[WIDTH] ** 2 * outline[SLENDERNESS])
+    size = float(outline[WIDTH]), float(outline[WIDTH] * outline[SLENDERNESS])
     if not len(measured):  # tangled bodies show their widths only here and there
         outline[[TAPER, UNEVENNESS]] = 0
-        return Signs(brightness, area_um2, brief, bool(is_shapely(outline, settings)))
+        return Signs(brightness, *size, brief, bool(is_shapely(outline, settings)))
     lines = measured["midline_um"].astype(np.float64)
     size_um = np.quantile(sizes_um := lengths(lines), 0.5, method="lower")
     lines = lines[np.abs(sizes_um / size_um - 1) < MAX_LENGTH_CHANGE]
@@ -104,7 +108,7 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
         moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
     steady = stays and present and len(lines) >= _STEADY * (rows["state"] == SEEN).sum()
     return Signs(
-        brightness, area_um2, brief, bool(is_shapely(outline, settings)), bool(moves), bool(steady)
+        brightness, *size, brief, bool(is_shapely(outline, settings)), bool(moves), bool(steady)
     )
 
 
@@ -126,19 +130,26 @@ def objections(
     if not likely:
         return reasons | dict.fromkeys(judged, "lifeless")
     # By light, since marks may outnumber the animals but hold little of it.
-    levels, areas_um2 = np.array([each[:2] for each in likely]).T
+    levels, widths_um, lengths_um = np.array([each[:3] for each in likely]).T
+    areas_um2 = widths_um * lengths_um
     usual = np.quantile(levels, 0.5, weights=levels * areas_um2 + 1e-9, method="inverted_cdf")
     least = settings.ghost_share * usual
-    moving_um2 = [each.area_um2 for each in likely if each.moves and each.brightness >= least]
+    moving = (levels >= least) & [each.moves for each in likely]
     typical_um2 = _LARGER * settings.length_um * settings.width_um
-    largest_um2 = _LARGER * max(typical_um2, *moving_um2) if moving_um2 else np.inf
+
+    def is_of_their_size(own: Signs) -> bool:
+        """Whether a still body is no speck and no wall's edge, beside those that move."""
+        whole_um = whole_lengths_um(own.width_um, widths_um[moving], lengths_um[moving])
+        large = own.width_um * own.length_um > _LARGER * areas_um2[moving].max(initial=typical_um2)
+        return not moving.any() or not (large or own.length_um < STUB * min(whole_um, default=0))
+
     for name in judged:
         own = found[name]
-        if not (own.moves or (alive and own.shapely and own.area_um2 < largest_um2)):
+        if not (own.moves or (alive and own.shapely and is_of_their_size(own))):
             reasons[name] = "lifeless"
         elif own.brightness >= least:
             continue
-        elif not own.steady or (moving_um2 and not own.moves):
+        elif not own.steady or (moving.any() and not own.moves):
             reasons[name] = "faint"
         elif instrument:
             brighter = (tracks[other] for other in found if found[other].brightness >= least)

@@ -19,7 +19,7 @@ from gapless.tracking.timeline import filmed_steps_s, usual_step_s
 _HISTORY_S = 120.0
 _NEAR = 0.75  # lengths from where it was said to be
 _BRIDGED_S = 0.13
-_ENOUGH_COVERED = 0.85  # pumps come in bouts, so the rate in less may not be that of the whole
+ENOUGH_COVERED = 0.85  # pumps come in bouts, so the rate in less may not be that of the whole
 
 
 class Trace(NamedTuple):
@@ -119,7 +119,7 @@ class LiveTrace:
             covered = float(filmed_steps_s(alone_s, step_s).sum()) / span_s
         too_seldom = 1.001 * rate_fps < covered * calcium.catching_fps(settings)
         rate_hz = math.nan
-        if settings.calcium and covered >= _ENOUGH_COVERED and not too_seldom:
+        if settings.calcium and covered >= ENOUGH_COVERED and not too_seldom:
             rate_hz = calcium.rate_between_gaps_hz(alone_s, pumps_s, step_s)
         touched = bool(touching.any())
         return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, touched, covered, too_seldom)

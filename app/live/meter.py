@@ -8,10 +8,9 @@ from collections import Counter, deque
 import numpy as np
 
 from gapless.tracking import Trace
+from gapless.tracking.trace import ENOUGH_COVERED
 
 _RECENT_S = 3.0
-ENOUGH_COVERED = 0.85
-"""Pumps come in bouts, so the rate in a smaller share of the time may not be that of the whole."""
 
 
 class Meter:
@@ -74,9 +73,7 @@ def followed_metrics(trace: Trace, now_t_s: float) -> dict[str, float]:
     rates = {
         "followed_fps": trace.rate_fps * present,
         "followed_share": trace.covered * present,
-        "pump_rate_hz": trace.pump_rate_hz,
+        "pump_rate_hz": trace.pump_rate_hz if trace.covered * present >= ENOUGH_COVERED else np.nan,
     }
     metrics = {name: round(float(rate), 2) for name, rate in rates.items() if math.isfinite(rate)}
-    if "pump_rate_hz" in metrics:
-        metrics["followed_too_seldom"] = trace.too_seldom
-    return metrics | {"followed_in_contact": trace.touched}
+    return metrics | {"followed_too_seldom": trace.too_seldom, "followed_in_contact": trace.touched}

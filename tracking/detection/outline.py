@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.tracking.curves import NODES, Floats
-from gapless.tracking.detection.detection import Blob
+from gapless.tracking.detection.detection import Blob, Posture
 from gapless.tracking.settings import TrackingSettings
 
 WIDTH, SLENDERNESS, TAPER, UNEVENNESS = range(4)
@@ -16,6 +16,8 @@ _TRUNK, _ENDS = slice(6, NODES - 6), [[1, 2, 3], [NODES - 4, NODES - 3, NODES - 
 _SLENDER, _TAPERED, _EVEN = 8.5, 0.93, 0.1
 _LONGEST, _FIBRE = 2.5, 1.7  # of the typical length, and of the typical length over width
 _ALIKE = 1.35  # the widths of animals of one age
+STUB = 0.6  # of the length of an animal as wide
+_JOINT = 0.3
 _KNOT = 3  # bodies
 
 
@@ -51,6 +53,8 @@ class Company:
         widths_um = np.reshape([posture.widths_um for posture in plain.values()], (-1, NODES))
         found = outlines(widths_um, lengths_um)
         shapely = is_shapely(found, settings)
+        for k in np.flatnonzero(lengths_um > 1.5 * np.median(lengths_um)) if plain else ():
+            shapely[k] &= not has_a_joint([*plain.values()][k])
         self._shapely = [blob for blob, good in zip(plain, shapely, strict=True) if good]
         self._widths_um, self._lengths_um = found[shapely, WIDTH], lengths_um[shapely]
 
@@ -91,9 +95,20 @@ class Company:
     def length_um(self, width_um: float) -> float:
         """That of a whole animal so wide, so that neither larvae nor specks change an adult's."""
         settings = self._settings
-        alike = np.abs(np.log(self._widths_um / max(width_um, 1e-9))) < np.log(_ALIKE)
-        lengths_um = sorted(self._lengths_um[alike].tolist())
+        lengths_um = whole_lengths_um(width_um, self._widths_um, self._lengths_um)
         if len(lengths_um) < 3:  # too few to outvote a pair that lies as one
             scale = min(width_um / settings.width_um, 1.0) if settings.anatomy.undulates else 1.0
             lengths_um = sorted([*lengths_um, scale * settings.length_um])
-        return float(lengths_um[(len(lengths_um) - 1) // 2])
+        return lengths_um[(len(lengths_um) - 1) // 2]
+
+
+def whole_lengths_um(width_um: float, widths_um: Floats, lengths_um: Floats) -> list[float]:
+    """The rising lengths of those among some bodies that are so wide, and are no stubs."""
+    alike = lengths_um[(widths_um < _ALIKE * width_um) & (_ALIKE * widths_um > width_um)]
+    return sorted(alike[alike > STUB * alike.max(initial=0)].tolist())
+
+
+def has_a_joint(posture: Posture) -> bool:
+    """Whether a long shape narrows or swells on its way, as where two animals meet."""
+    trunk_um = posture.widths_um[_TRUNK]
+    return bool(np.ptp(trunk_um) > _JOINT * np.median(trunk_um))

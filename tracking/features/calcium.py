@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from gapless.tracking.curves import Floats
-from gapless.tracking.observations import CONTACT, Rows
+from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, Rows
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.spool import spooled
 from gapless.tracking.timeline import filmed_steps_s, stretches
@@ -37,11 +37,13 @@ def resolves_pumps(step_s: float, settings: TrackingSettings) -> bool:
     return 0 < step_s <= 1.001 / catching_fps(settings)
 
 
-def measured_steps_s(times_s: Floats, light: Floats, step_s: float) -> Floats:
-    """For each row, the time since the last in which a pump would have been seen."""
-    steps_s, known = np.zeros(len(times_s)), np.isfinite(light)
+def measured_steps_s(
+    times_s: Floats, light: Floats, step_s: float, states: NDArray[np.int8]
+) -> Floats:
+    """For each row, the time since the last in which a pump would surely have been seen."""
+    steps_s, known = np.zeros(len(times_s)), np.isfinite(light) & (states == SEEN)
     steps_s[known] = filmed_steps_s(times_s[known], step_s)
-    return steps_s
+    return np.where(steps_s > 2 * max(step_s, _EDGE_S), 0.0, steps_s)  # as when a camera slows
 
 
 def delta_f_over_f(times_s: Floats, light: Floats, step_s: float) -> Floats:
@@ -62,6 +64,7 @@ def delta_f_over_f(times_s: Floats, light: Floats, step_s: float) -> Floats:
 def with_pumps(rows: Rows, step_s: float, settings: TrackingSettings) -> Rows:
     """A track with each calcium peak marked on its nearest row."""
     rows = spooled(rows)
+    rows["light"][rows["state"] == PARTIAL] = np.nan
     dff = delta_f_over_f(rows["t_s"], rows["light"], step_s)
     pumps_s, nearest = find_pumps(rows["t_s"], dff, rows["state"] == CONTACT, step_s, settings)
     rows["pump_t_s"][nearest] = pumps_s

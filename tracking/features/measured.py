@@ -10,6 +10,7 @@ from gapless.tracking.features.behaviour import Columns, measure, trusted_midlin
 from gapless.tracking.features.calcium import delta_f_over_f, measured_steps_s
 from gapless.tracking.observations import Rows
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.spool import spooled
 from gapless.tracking.timeline import filmed_steps_s
 
 
@@ -28,7 +29,7 @@ class Measured:
     pumps_s: Floats
     """NaN in the rows without a pump."""
     trace_steps_s: Floats
-    """The same as `steps_s`, but only while its light was measured."""
+    """The same as `steps_s`, but only while its light was measured alone."""
 
     @classmethod
     def of(
@@ -41,16 +42,17 @@ class Measured:
     ) -> "Measured":
         times_s, midlines = rows["t_s"], trusted_midlines(rows)
         light = rows["light"] if settings.calcium else np.full(len(rows), np.nan)
-        return cls(
-            measure(rows, midlines, drift_um, step_s, settings) | {"burst": bursts},
+        track = measure(rows, midlines, drift_um, step_s, settings) | {"burst": bursts}
+        arrays = (
             midlines,
             rows["centre_um"] - drift_um,
             filmed_steps_s(times_s, step_s),
             light,
             delta_f_over_f(times_s, light, step_s),
             rows["pump_t_s"],
-            measured_steps_s(times_s, light, step_s),
+            measured_steps_s(times_s, light, step_s, rows["state"]),
         )
+        return cls({name: spooled(column) for name, column in track.items()}, *map(spooled, arrays))
 
     def __getitem__(self, rows: slice) -> "Measured":
         """A part that starts after a gap, such as a burst."""

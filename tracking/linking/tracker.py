@@ -13,7 +13,7 @@ import numpy as np
 from gapless.tracking.curves import Floats, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
-from gapless.tracking.detection.outline import Company, is_shapely, outlines
+from gapless.tracking.detection.outline import Company, has_a_joint, is_shapely, outlines
 from gapless.tracking.features.heads import asymmetry, bluntness
 from gapless.tracking.linking.animal import Animal, predicted_midlines, update_velocities
 from gapless.tracking.linking.association import Group, associate
@@ -92,7 +92,9 @@ class Tracker:
         blob, animal = group.blobs[0], next(iter(group.animals), None)
         if len(group.animals) > 1 or len(group.blobs) > 1 or not (posture := posture_of(blob)):
             return []
-        if not (animal and posture.length_um < _LONGEST * animal.body.length_um):
+        if not (animal and posture.length_um < _LONGEST * animal.body.length_um) and has_a_joint(
+            posture
+        ):
             whole_um = company.length_um(float(np.median(posture.widths_um)))
             if posture.length_um > _LONGEST * whole_um and company.could_be_animals(blob):
                 return []

@@ -7,8 +7,10 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import starmap
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,10 +26,11 @@ from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.features.regions import Region, load_regions, save_regions
 from gapless.tracking.footage.footage import FootageSettings
 from gapless.tracking.linking.identity import PossibleSwitch
-from gapless.tracking.observations import ROW, STATES, blank_rows, by_particle
+from gapless.tracking.observations import ROW, STATES, Rows, Tracks, blank_rows, by_particle
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import Edit
 from gapless.tracking.settings import TrackingSettings
+from gapless.tracking.spool import spooled_stream
 from gapless.version import VERSION
 
 FORMAT_VERSION = 3
@@ -98,11 +101,9 @@ def create(
     arrays: dict[str, Any] = {"numbers": automatic.numbers, "times_s": automatic.times_s}
     if automatic.drift_um is not None:
         arrays["drift_um"] = automatic.drift_um
-    rows = np.concatenate([blank_rows(0), *automatic.tracks.values()])
-    rows["particle"] = np.repeat(list(automatic.tracks), [*map(len, automatic.tracks.values())])
     with atomic_write(folder / OBSERVATIONS) as draft:
         with draft.open("wb") as file:
-            np.savez(file, rows=rows, **arrays)
+            np.savez(file, rows=_all_rows(automatic.tracks), **arrays)
         # The header goes first and comes back last, so that no mixture of two results opens.
         (folder / HEADER).unlink(missing_ok=True)
     if (folder / EDITS).exists() and b'"action"' in (folder / EDITS).read_bytes():
@@ -112,6 +113,26 @@ def create(
         set_aside(folder / REGIONS)
     write_regions(folder, regions)
     write_header(folder, automatic)
+
+
+def _all_rows(tracks: Tracks) -> Rows:
+    def named(particle: int, rows: Rows) -> Rows:
+        rows = rows.copy()
+        rows["particle"] = particle
+        return rows
+
+    count = sum(map(len, tracks.values()))
+    return spooled_stream(starmap(named, tracks.items()), blank_rows(0), count)
+
+
+def _read_rows(file: IO[bytes], size: int) -> Rows:
+    """Piece by piece, since they may not fit in memory."""
+    np.lib.format.read_magic(file)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype != ROW or shape != ((size - file.tell()) / ROW.itemsize,):
+        raise ValueError("its rows are of another type or number")
+    pieces = iter(partial(file.read, ROW.itemsize << 14), b"")
+    return spooled_stream((np.frombuffer(each, ROW) for each in pieces), blank_rows(0), shape[0])
 
 
 def write_header(folder: Path, automatic: Automatic) -> None:
@@ -195,9 +216,11 @@ def read_automatic(folder: Path) -> Automatic:
         with zipfile.ZipFile(file) as archive:
             if archive.testzip():
                 raise ValueError("its checksum is wrong")
+            with archive.open("rows.npy") as member:
+                rows = _read_rows(member, archive.getinfo(member.name).file_size)
         file.seek(0)
         with np.load(file, allow_pickle=False) as arrays:
-            rows, numbers, times_s = arrays["rows"], arrays["numbers"], arrays["times_s"]
+            numbers, times_s = arrays["numbers"], arrays["times_s"]
             newer["drift_um"] = drift_um = arrays.get("drift_um")
         _check_rows(rows, numbers, times_s)
         if drift_um is not None and drift_um.shape != (len(numbers), 2):
@@ -209,9 +232,9 @@ def read_automatic(folder: Path) -> Automatic:
 
 
 def _check_rows(rows: NDArray[Any], numbers: NDArray[Any], times_s: NDArray[Any]) -> None:
-    if rows.dtype != ROW or numbers.dtype != np.int64 or times_s.dtype != np.float64:
+    if numbers.dtype != np.int64 or times_s.dtype != np.float64:
         raise ValueError("its arrays are of other types")
-    if rows.ndim != 1 or numbers.ndim != 1 or numbers.shape != times_s.shape:
+    if numbers.ndim != 1 or numbers.shape != times_s.shape:
         raise ValueError("its arrays are of other shapes")
     if (np.diff(numbers) <= 0).any() or not np.isin(rows["frame"], numbers).all():
         raise ValueError("its frame numbers disagree")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,18 @@ from numpy.typing import NDArray
 
 from gapless.tracking.evidence import LeftOut
 from gapless.tracking.features import responses
-from gapless.tracking.features.behaviour import Columns
+from gapless.tracking.features.behaviour import MOTIONS, Columns
 from gapless.tracking.features.heads import UncertainHead
 from gapless.tracking.features.measured import Measured
 from gapless.tracking.features.regions import Region, region_times
 from gapless.tracking.features.summary import summarise, summary_columns
 from gapless.tracking.linking.identity import PossibleSwitch
-from gapless.tracking.observations import Rows, Tracks, blank_rows, row_at, with_gaps_filled
+from gapless.tracking.observations import STATES, Rows, Tracks, blank_rows, row_at, with_gaps_filled
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.edits import track_of
+from gapless.tracking.spool import spooled, spooled_stream
 
+_WORDS, _PIECE_ROWS = np.sort([*STATES, *MOTIONS]), 1 << 14
 _THREADS = 2  # a track's arrays are small, so more threads would mostly wait for the GIL
 
 
@@ -80,20 +83,34 @@ class Tables:
         frames = np.concatenate([each.measured.track["frame"] for each in self._all.values()])
         return np.argsort(frames, kind="stable")
 
-    def _stacked(self, columns: Callable[[Measured], Columns], particle_at: int) -> pd.DataFrame:
-        parts = [columns(each.measured) for each in self._all.values()]
-        table = pd.DataFrame({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
-        particles = np.repeat(list(self._all), [len(part["t_s"]) for part in parts])
-        table.insert(particle_at, "particle", particles)
-        return table
+    def _stacked(
+        self,
+        columns: Callable[[Measured], Columns],
+        particle_at: int,
+        order: NDArray[np.intp] | slice = np.s_[:],
+    ) -> pd.DataFrame:
+        """Built a column at a time, since a long video's table may not fit in memory."""
+        parts, table = [columns(each.measured) for each in self._all.values()], dict[str, Any]()
+        for place, name in enumerate(parts[0]):
+            if place == particle_at:
+                counts = [len(part["t_s"]) for part in parts]
+                table["particle"] = spooled(np.repeat(list(self._all), counts)[order])
+            if parts[0][name].dtype.kind == "U":  # so that all rows share a few words
+                codes = [np.searchsorted(_WORDS, part[name]).astype(np.int8) for part in parts]
+                table[name] = pd.Series(_WORDS).array.take(np.concatenate(codes)[order])
+            else:
+                table[name] = spooled(np.concatenate([part[name] for part in parts])[order])
+        return pd.DataFrame(table, copy=False)
 
     @cached_property
     def tracks(self) -> pd.DataFrame:
-        return self._stacked(lambda a: a.track, 2).take(self._order).reset_index(drop=True)
+        return self._stacked(lambda animal: animal.track, 2, self._order)
 
     @cached_property
     def midlines(self) -> NDArray[np.float32]:
-        return np.concatenate([each.measured.midlines for each in self._all.values()])[self._order]
+        lines = spooled(*(each.measured.midlines for each in self._all.values()))
+        pieces = np.array_split(self._order, 1 + len(lines) // _PIECE_ROWS)
+        return spooled_stream((lines[rows] for rows in pieces), lines, len(lines))
 
     @cached_property
     def traces(self) -> pd.DataFrame:

@@ -115,6 +115,14 @@ def test_larvae_of_every_age_are_counted_among_adults_with_no_preset():
     assert not results.warnings
 
 
+def test_specks_as_wide_as_a_worm_neither_count_nor_split_it():
+    places = [(y_um, x_um) for y_um in range(-2400, 2400, 600) for x_um in (-2000, 2000)]
+    specks = [crawler(place, 0, length_um=480, width_um=50, speed_um_s=0) for place in places]
+    adults = [crawler((y_um, 0), 0) for y_um in (-1000, 0)]
+    summary = track_reconstruction(Video(worms(*specks, *adults), np.arange(6) / 2)).summary
+    assert summary["length_um"].tolist() == pytest.approx([1000, 1000], rel=0.05)
+
+
 def test_many_larvae_do_not_change_what_counts_as_one_adult():
     larvae = [crawler((y, -1800), 0, length_um=400, width_um=30) for y in range(-2500, 2500, 400)]
     adults = [crawler((0, 0), 0), crawler((100, 150), 80), crawler((1500, 0), 0)]
