@@ -9,6 +9,8 @@ from .app.pipelines.calibrate import calibrate
 from .app.pipelines.compare import compare
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
+from .app.pipelines.notes import correct_notes
+from .app.pipelines.plates import analyze_plates, list_plates
 from .app.pipelines.reconstruct import reconstruct
 from .app.pipelines.simulate import simulate
 from .app.pipelines.track import track
@@ -28,15 +30,18 @@ __all__ = [
     "TrackingSettings",
     "acquire",
     "analyze",
+    "analyze_plates",
     "as_recording",
     "benchmark",
     "calibrate",
     "characterize",
     "compare",
+    "correct_notes",
     "describe",
     "doctor",
     "estimate_background",
     "export",
+    "list_plates",
     "live",
     "load_instrument",
     "load_results",

@@ -1,20 +1,25 @@
-"""File operations that survive a kill, a full disk and a file that is briefly locked."""
+"""File operations that survive a kill, a full disk, a brief lock and another run."""
 
 import codecs
 import contextlib
 import errno
+import glob
 import os
 import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
+
+import locket
 
 from gapless.errors import GaplessError
 
 _Result = TypeVar("_Result")
 
 PARTIAL_SUFFIX = ".partial"
+_LOCK_SUFFIX = ".writing"
 _HEAD_BYTES = 1 << 13
 # On Windows a virus scanner, an indexer or a reader holds a file for a moment.
 _RETRY_WAITS_S = (0.005, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
@@ -41,9 +46,81 @@ def write_at(path: Path, offset: int, parts: Iterable[bytes], *, durable: bool =
             os.fsync(file.fileno())
 
 
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """A hidden name that belongs to `path` alone, however long its name is."""
+    mark = f"{zlib.crc32(os.fsencode(path.name)):08x}" if len(path.name) > 48 else ""
+    return path.with_name(f".{path.name[:48]}{mark}{suffix}")
+
+
 def partial_path(path: Path) -> Path:
     """A hidden name beside `path` that no other process uses."""
-    return path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    return hidden_beside(path, f".{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+
+
+def _lock_path(path: Path, within: bool) -> Path:
+    return path / _LOCK_SUFFIX if within else hidden_beside(path, _LOCK_SUFFIX)
+
+
+@contextlib.contextmanager
+def writing_lock(path: Path, *, within: bool = False) -> Iterator[None]:
+    """Refuse an output that another run is writing, or keep others out. A kill lets go of it.
+
+    The lock lies beside `path`, or `within` a folder that is never swapped for another. Folders
+    that are made for it go again if they stay empty.
+    """
+    lock = _lock_path(path, within)
+    with contextlib.ExitStack() as held:
+        for folder in reversed([folder for folder in lock.parents if not folder.exists()]):
+            with explaining_write_failure(path):
+                folder.mkdir(exist_ok=True)
+            held.callback(_if_possible, folder.rmdir)
+        try:
+            holder = locket.lock_file(lock, timeout=1)
+            holder.acquire()
+        except locket.LockError:
+            raise still_being_written(path) from None
+        except OSError:  # some network drives cannot lock
+            held.callback(_if_possible, lock.unlink)
+        else:
+            held.callback(_if_possible, lock.unlink)
+            held.callback(holder.release)
+            pattern = f"{glob.escape(hidden_beside(path, '').name)}.{'?' * 8}{PARTIAL_SUFFIX}"
+            for left_by_kill in path.parent.glob(pattern):
+                _if_possible(left_by_kill.unlink)
+        yield
+
+
+def is_being_written(path: Path, *, within: bool = False) -> bool:
+    """Whether a run, in any process, holds the `writing_lock`."""
+    try:
+        if (lock := _lock_path(path, within)).is_file():
+            # Another reader may be testing it.
+            with locket.lock_file(lock, timeout=0.05, retry_period=0.01):
+                return False
+    except locket.LockError:
+        return True
+    except OSError:  # a folder that we may only read
+        pass
+    return False
+
+
+def still_being_written(path: Path) -> GaplessError:
+    return GaplessError(f"{path} is still being written; let it finish or choose another name")
+
+
+def _if_possible(action: Callable[[], object]) -> None:
+    with contextlib.suppress(OSError):
+        action()
+
+
+def check_folder_writable(folder: Path) -> None:
+    """Refuse, before any work, a folder that cannot be made or written to. Only a try can tell."""
+    with explaining_write_failure(folder):
+        nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+        if not nearest.is_dir():
+            raise GaplessError(f"{nearest} is a file, so it cannot hold more; choose another name")
+        (trial := partial_path(nearest / "trial")).touch()
+        retried(trial.unlink)
 
 
 @contextlib.contextmanager
@@ -61,8 +138,10 @@ def _replacing(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Lend a name to write to, which takes the place of `path` only if the writing succeeds."""
-    with explaining_write_failure(path), _replacing(path) as partial:
-        yield partial
+    with explaining_write_failure(path):
+        path.parent.stat()  # the lock would make a folder that is misspelt or gone
+        with writing_lock(path), _replacing(path) as partial:
+            yield partial
 
 
 def replace_file(path: Path, parts: list[bytes], *, durable: bool = False) -> None:
@@ -89,6 +168,9 @@ def check_new_file(
     """Refuse, before any work, a file that exists, unless it is ours, no input, and may go."""
     if not path.parent.is_dir():
         raise GaplessError(f"the folder {path.parent} does not exist; create it first")
+    check_folder_writable(path.parent)
+    if is_being_written(path):
+        raise still_being_written(path)
     if not path.exists():
         return
     for given in inputs:

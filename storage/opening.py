@@ -1,6 +1,8 @@
 """Opening a raw recording of any format, which its content tells."""
 
-from collections.abc import Iterator
+import contextlib
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gapless.errors import GaplessError
@@ -25,6 +27,7 @@ _OTHERS = {
     b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
 }
 _REMEDY = "give an MCAM netCDF file, a TIFF or a gapless recording"
+_SUFFIXES = (".nc", ".tif", ".tiff")
 _MAX_FOLDER_FILES = 1000
 
 
@@ -90,13 +93,40 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(16)
 
 
-def _recording_in(folder: Path) -> list[Path]:
-    """The file of the one recording in a folder, or the TIFFs that may each be a sensor's.
+def recordings_in(folder: Path, instrument: InstrumentLike | None = None) -> list[Path]:
+    """The separate recordings and reconstructions in a folder; none if it is one itself."""
+    if not folder.is_dir() or (folder / "zarr.json").exists():
+        return []
+    files, folders = _recording_files(folder), _entries(folder, Path.is_dir)
+    ours = [p for p in folders if p.suffix.lower() == ".zarr" or (p / "zarr.json").exists()]
+    if len(files) > 1 and _are_single_sensors(files, instrument):
+        files = [folder]
+    if len(files) == 1 and not ours:
+        return []
+    # A file that is cut short must be named as damaged, and not be passed over.
+    empty = [p for p in _entries(folder, Path.is_file) if p.suffix.lower() in _SUFFIXES]
+    empty = [p for p in empty if not _first_bytes(p).startswith((_HDF5, *_TIFF))]
+    others = [p for p in folders if p not in ours and os.access(p, os.R_OK) and _recording_files(p)]
+    return sorted({*files, *ours, *empty, *others} - {folder})
 
-    Metadata, previews and notes may lie beside them.
-    """
+
+def _are_single_sensors(files: list[Path], instrument: InstrumentLike | None) -> bool:
+    if any(_first_bytes(file).startswith(_HDF5) for file in files):
+        return False
+    for file in files[:3]:  # the first may be damaged
+        with contextlib.suppress(GaplessError), open_recording(file, instrument) as recording:
+            return recording.instrument.frame_shape[:2] == (1, 1)
+    return True
+
+
+def _entries(folder: Path, of_kind: Callable[[Path], bool]) -> list[Path]:
     with explaining_damage(folder):
-        files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+        return sorted(p for p in folder.iterdir() if of_kind(p) and not p.name.startswith("."))
+
+
+def _recording_files(folder: Path) -> list[Path]:
+    """A folder's netCDF files, else its TIFFs. Metadata, previews and notes may lie beside them."""
+    files = _entries(folder, Path.is_file)
     for file in files:
         if file.name.lower() == "mcam_dataset.nc":
             return [file]
@@ -105,15 +135,18 @@ def _recording_in(folder: Path) -> list[Path]:
     tiffs = [file for file, start in starts.items() if start.startswith(_TIFF)]
     if len(found) > 1 or len(tiffs) == 1:
         found = [file for file in found if file.name.lower() != "metadata.nc"]
-    if not found:
-        # Micro-Manager cuts a stack into files, each of which leads to the others.
-        stacks = {file.name.partition("_MMStack")[0] for file in tiffs}
-        if tiffs:
-            return tiffs[:1] if len(stacks) == 1 else tiffs
+    # Micro-Manager cuts a stack into files, each of which leads to the others.
+    stacks = {file.name.partition("_MMStack")[0]: file for file in reversed(tiffs)}
+    return found or (list(stacks.values()) if len(stacks) == 1 else tiffs)
+
+
+def _recording_in(folder: Path) -> list[Path]:
+    """The file of the one recording in a folder, or the TIFFs that may each be a sensor's."""
+    if not (found := _recording_files(folder)):
         ours = next((path.name for path in sorted(folder.iterdir()) if kind_of(path)), None)
         remedy = f"name what to open in it, such as {ours}" if ours else _REMEDY
         raise GaplessError(f"the folder {folder} is no recording; {remedy}")
-    if len(found) > 1:
+    if len(found) > 1 and _first_bytes(found[0]).startswith(_HDF5):
         from gapless.storage.importers.tiff_folder import several_recordings
 
         raise several_recordings(folder, found)

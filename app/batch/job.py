@@ -23,7 +23,6 @@ from gapless.recon.background.estimate import (
     method_name,
 )
 from gapless.storage import Reconstruction, ReconstructionWriter, Recording
-from gapless.storage.ome_zarr import metadata as ome
 
 _REMEDY = "repeat the first run's input and options, or start again with --overwrite"
 
@@ -91,11 +90,6 @@ class Job:
         progress: Progress,
     ) -> ReconstructionWriter:
         """Start the store with the `warnings` so far. The background is found if it is None."""
-        if self.out.exists() and not overwrite and not is_empty_folder(self.out):
-            raise GaplessError(
-                f"{self.out} exists; choose another name, or use --resume or --overwrite"
-            )
-        ome.check_replaceable(self.out, ome.RECONSTRUCTION, overwrite)  # before the long wait
         background = background or find_background(frames, self.background, progress)
         background = background.without_animals(self.instrument)
         background.announce()

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.recon.sampling import spread_indices
 from gapless.storage import Recording, load_calibration, open_recording
 from gapless.storage.recording import Pixels, check_size, fit_instrument
+
+if TYPE_CHECKING:
+    from gapless.tracking.results.images import Images
 
 
 class FrameArray(Protocol):
@@ -93,6 +96,11 @@ def fingerprint(frames: Recording) -> str:
     for index in spread_indices(len(frames), 3):
         checksum = zlib.crc32(np.ascontiguousarray(frames.read(index).pixels).data, checksum)
     return f"{len(frames)}-{checksum:08x}"
+
+
+def recording_identity(images: "Images") -> str:
+    """What all images of one recording share, whatever their frames and settings."""
+    return str(images.source.get("fingerprint") or images.identity)
 
 
 def slice_text(indices: range) -> str:

@@ -1,7 +1,7 @@
 """From a recording to tracks and a report: the one pipeline of the command and the window."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,33 +9,36 @@ from typing import Any
 from gapless.app import report as reports
 from gapless.app.batch.sources import Source, source_path
 from gapless.app.pipelines import calibrate as calibrating
-from gapless.app.pipelines.reconstruct import AUTO, Request, check_modes, describe_optics
+from gapless.app.pipelines.reconstruct import (
+    AUTO,
+    Request,
+    check_modes,
+    describe_optics,
+    undone_if_refused,
+    waiting_options,
+)
+from gapless.app.pipelines.tracking_plan import (
+    PLAN,
+    RECONSTRUCTION,
+    TrackingChoice,
+    TrackingPlan,
+    claiming,
+    stored_plan,
+)
 from gapless.errors import GaplessError
-from gapless.files import explaining_damage, explaining_write_failure, replace_file
 from gapless.optics import Instrument, InstrumentLike
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
 from gapless.recon.background.estimate import BackgroundMethod, find_background, parse_method
 from gapless.recon.calibration import CalibrationRefusedError, MisfitError
-from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
-from gapless.tracking import (
-    Region,
-    Results,
-    TrackingSettings,
-    is_results,
-    load_regions,
-    load_results,
-    track_reconstruction,
-)
+from gapless.tracking import Region, Results, TrackingSettings, load_regions
 from gapless.tracking.features.regions import with_distinct_names
-from gapless.tracking.results.folder import check_writable, fingerprint, read_regions
-from gapless.wording import counted
+from gapless.tracking.results.folder import check_writable
 
-CALIBRATION, RECONSTRUCTION, REPORT = "calibration.toml", "reconstruction.ome.zarr", reports.NAME
-_PLAN = ".tracking.json"
+__all__ = ["CALIBRATION", "RECONSTRUCTION", "REPORT", "Analysis", "analyze"]
 
-TrackingChoice = TrackingSettings | Mapping[str, Any] | str | None
+CALIBRATION, REPORT = "calibration.toml", reports.NAME
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +65,7 @@ def analyze(
     *,
     instrument: InstrumentLike | None = None,
     calibration: str | Path | Instrument | None = None,
-    calibrate: bool = True,
+    calibrate: bool | None = None,
     frames: str | slice | None = None,
     background: BackgroundMethod = AUTO,
     settings: SolverSettings | None = None,
@@ -74,6 +77,7 @@ def analyze(
     progress: Progress = no_progress,
     regions: str | Path | Iterable[Region] | None = None,
     regardless: bool = False,
+    preset: str | None = None,
 ) -> Analysis:
     """Calibrate, reconstruct and track, and write the results and ``report.html`` to `folder`.
 
@@ -87,7 +91,7 @@ def analyze(
         folder: Where to write. Other files in it are left alone.
         instrument: By default the recording's own, else ``darkfield``.
         calibration: One to use in place of calibrating.
-        calibrate: If false, use the instrument as it is.
+        calibrate: If false, use the instrument as it is. By default the optics are measured.
         frames: A slice, or ``"A:B:STEP"``.
         background: As for `reconstruct`.
         settings: The solver's settings.
@@ -101,56 +105,82 @@ def analyze(
             carries on.
         regions: Regions of the plate, or a file of them. By default the folder keeps its own.
         regardless: Go on with a warning if the optics do not explain the light.
+        preset: The animals, which `tracking` may then change.
     """
     check_modes(resume, overwrite)
     if regions is not None:
         regions = load_regions(regions) if isinstance(regions, str | Path) else regions
         regions = with_distinct_names(regions)
+    if preset is not None:
+        if isinstance(tracking, str | TrackingSettings):
+            raise GaplessError("preset and tracking both give whole settings; leave one out")
+        tracking = TrackingSettings.preset(preset).replace(**tracking or {})
     folder, path = Path(folder).resolve(), source_path(source)
-    if path is not None and kind_of(path) == "reconstruction":
-        options = (instrument, calibration, frames, settings, scheduler)
-        if background is not AUTO or any(option is not None for option in options):
-            raise GaplessError(
-                f"{path} is reconstructed already, so only tracking can be chosen; leave the "
-                "other options out, or give the raw recording"
-            )
-        images = open_reconstruction(path)
-        _check_folder(folder, (REPORT,), resume or overwrite)
-        plan = _plan_tracking(folder, images.instrument, tracking, regions, resume)
-        plan.check_place(path, images)
-        plan.store()
-    else:
-        request = Request(
-            source, folder / RECONSTRUCTION, instrument, calibration, frames, background,
-            settings, backend, scheduler, resume, overwrite,
-        ).checked()  # fmt: skip
-        _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
-        with request.open_source() as (recording, warnings):
-            plan = _plan_tracking(folder, recording.instrument, tracking, regions, resume)
-            plan.check_place(request.out, request.begun)
-            measure = calibrate and calibration is None and request.begun is None
-            if measure and (folder / CALIBRATION).exists():
-                calibrating.check_output(folder / CALIBRATION, resume or overwrite, (instrument,))
-            if request.begun is None:
-                request = replace(request, found=find_background(recording, background, progress))
+    request = Request(
+        source, folder / RECONSTRUCTION, instrument, calibration, frames, background, settings,
+        backend, scheduler, resume, overwrite,
+    )  # fmt: skip
+    with claiming(folder):
+        if not (earlier := stored_plan(folder) if resume else {}):
+            waiting_options(request.out).unlink(missing_ok=True)
+        run = {
+            "source": path,
+            "calibrate": earlier.get("calibrate", True) if calibrate is None else calibrate,
+            "regardless": regardless or earlier.get("regardless", False),
+        }
+
+        def plan_for(instrument: Instrument) -> TrackingPlan:
+            return TrackingPlan.make(folder, instrument, tracking, regions, resume, run)
+
+        if path is not None and kind_of(path) == "reconstruction":
+            options = (instrument, calibration, frames, settings, scheduler)
+            if background is not AUTO or any(option is not None for option in options):
+                raise GaplessError(
+                    f"{path} is reconstructed already, so only tracking can be chosen; leave the "
+                    "other options out, or give the raw recording"
+                )
+            images = open_reconstruction(path)
+            _check_folder(folder, (REPORT,), resume or overwrite)
+            plan = plan_for(images.instrument)
+            plan.check_place(path, images)
+            plan.store()
+        else:
+            _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
+            plan, images = _reconstruct(request, plan_for, progress)
+        results = plan.track(images, progress)
+        if not (folder / REPORT).exists():
+            reports.write_report(results, images, progress)
+        (folder / PLAN).unlink()
+    results.on_save.append(reports.refresh_report)
+    return Analysis(images, results, folder / REPORT)
+
+
+def _reconstruct(
+    request: Request, plan_for: Callable[[Instrument], TrackingPlan], progress: Progress
+) -> tuple[TrackingPlan, Reconstruction]:
+    with request.claimed() as request, request.open_source() as (recording, warnings):
+        plan, folder = plan_for(recording.instrument), request.out.parent
+        is_new = request.begun is None
+        plan.check_place(request.out, request.begun)
+        calibrate, regardless = plan.run["calibrate"], plan.run["regardless"]
+        measure = calibrate and request.calibration is None and is_new
+        if measure and (folder / CALIBRATION).exists():
+            may_go = request.resume or request.overwrite
+            calibrating.check_output(folder / CALIBRATION, may_go, (request.instrument,))
+        with undone_if_refused(folder / PLAN):
+            plan.store()
+            if is_new:
+                found = find_background(recording, request.background, progress)
+                request = replace(request, found=found)
             if measure:
                 optics = _measure(request, recording, regardless, progress)
             else:
                 optics = _known_optics(request, recording, calibrate)
                 _check_optics(request, recording, regardless, progress)
-            plan.store()
-            if request.begun is None:
-                (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
-            images = request.run(recording, optics, warnings, progress)
-    results = plan.track(images, progress)
-    try:
-        report = reports.write_report(results, images, progress)
-    except BaseException:
-        if results is not plan.earlier:
-            (folder / REPORT).unlink(missing_ok=True)  # it tells of the tracks that were replaced
-        raise
-    results.on_save.append(reports.refresh_report)
-    return Analysis(images, results, report)
+            job = request.job(recording, optics)
+        if is_new:
+            (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
+        return plan, request.run(job, recording, warnings, progress)
 
 
 def _check_folder(folder: Path, outputs: tuple[str, ...], may_hold_ours: bool) -> None:
@@ -162,114 +192,6 @@ def _check_folder(folder: Path, outputs: tuple[str, ...], may_hold_ours: bool) -
             )
     reports.check_replaceable(folder)
     check_writable(folder, overwrite=may_hold_ours)
-
-
-@dataclass(frozen=True)
-class _TrackingPlan:
-    """What to do once the images are there. It waits in the folder for a resumed run."""
-
-    folder: Path
-    settings: TrackingSettings
-    regions: tuple[Region, ...]
-    earlier: Results | None
-    """Results in the folder, which stay if they are what tracking would give."""
-
-    def check_place(self, path: Path, images: Reconstruction | None) -> None:
-        """Resuming may renew the tracks of the images at `path`, but never replace others."""
-        if self.earlier is None or self.earlier.reconstruction_path == path:
-            return
-        if images is None or not _are_of(self.earlier, images):
-            raise GaplessError(
-                f"{self.folder} holds the results of {self.earlier.reconstruction_path}; "
-                "choose another folder, or replace them with --overwrite"
-            )
-
-    def store(self) -> None:
-        with explaining_write_failure(self.folder):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            plan = {
-                "settings": self.settings,
-                "regions": self.regions,
-                "replace": self.earlier is None,
-                "results": fingerprint(self.folder),
-            }
-            replace_file(self.folder / _PLAN, [to_json(plan)])
-
-    def track(self, images: Reconstruction, progress: Progress) -> Results:
-        results = self.earlier
-        if results is not None and (difference := self._difference(results, images)):
-            _check_uncorrected(results, difference)
-            logger.info("Tracking again, since %s.", difference)
-            results = None
-        if results is None:
-            results = track_reconstruction(images, self.settings, progress)
-        else:
-            results.locate(images.path)
-            logger.info("The tracks are kept, with %s.", counted(len(results.edits), "correction"))
-        results.set_regions(self.regions)
-        results.save(self.folder, overwrite=True)
-        (self.folder / _PLAN).unlink(missing_ok=True)
-        return results
-
-    def _difference(self, results: Results, images: Reconstruction) -> str | None:
-        if results.settings != self.settings:
-            return "the tracking settings have changed"
-        if not _are_of(results, images):
-            return "the tracks are those of other images"
-        if len(results.numbers) != images.written().sum():
-            return "the tracks cover other frames than the reconstruction"
-        return None
-
-
-def _are_of(results: Results, images: Reconstruction) -> bool:
-    try:
-        results.check_images(images)
-    except GaplessError:
-        return False
-    return True
-
-
-def _plan_tracking(
-    folder: Path,
-    instrument: Instrument,
-    choice: TrackingChoice,
-    regions: tuple[Region, ...] | None,
-    resume: bool,
-) -> _TrackingPlan:
-    settings, earlier = TrackingSettings.for_instrument(instrument), None
-    if resume:
-        plan = _stored_plan(folder)
-        if is_results(folder) and not plan.get("replace"):
-            earlier = load_results(folder)
-            settings = earlier.settings
-        if plan:
-            settings = TrackingSettings(**plan["settings"])
-            regions = tuple(Region(**r) for r in plan["regions"]) if regions is None else regions
-    if isinstance(choice, str):
-        choice = TrackingSettings.preset(choice)
-    settings = choice if isinstance(choice, TrackingSettings) else settings.replace(**choice or {})
-    if earlier is not None and earlier.settings != settings:
-        _check_uncorrected(earlier, "the tracking settings have changed")
-    regions = read_regions(folder) if regions is None else regions
-    return _TrackingPlan(folder, settings, regions, earlier)
-
-
-def _stored_plan(folder: Path) -> dict[str, Any]:
-    """An interrupted run's plan, unless the folder has been tracked or corrected since."""
-    if not (folder / _PLAN).exists():
-        return {}
-    with explaining_damage(folder / _PLAN):
-        plan = dict(read_json(folder / _PLAN))
-        return plan if plan["results"] == fingerprint(folder) else {}
-
-
-def _check_uncorrected(results: Results, difference: str) -> None:
-    if results.edits:
-        raise GaplessError(
-            f"{difference}, but tracking again would lose the "
-            f"{counted(len(results.edits), 'correction')} in {results.folder}; "
-            "choose another folder, which may take this one's reconstruction as its input"
-        )
 
 
 def _known_optics(request: Request, recording: Recording, calibrate: bool) -> dict[str, Any]:
@@ -331,8 +253,6 @@ def _measure(
             error,
         )
         return {"origin": "refused"}
-    with explaining_write_failure(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
     calibrating.save(result, path, recording, request.frames, method)
     recording.instrument, metrics = result.instrument, result.figures()
     for warning in metrics.pop("warnings"):

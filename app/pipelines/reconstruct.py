@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -15,13 +15,16 @@ from gapless.app.batch.job import Job, is_empty_folder
 from gapless.app.batch.sources import Source, open_source, select_frames, source_path
 from gapless.app.pipelines.calibrate import read_figures, read_notes
 from gapless.errors import GaplessError
+from gapless.files import explaining_damage, hidden_beside, replace_file, writing_lock
 from gapless.logs import collecting_warnings
-from gapless.optics import Instrument, InstrumentLike
+from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon import Reconstructor, SolverSettings, backends
 from gapless.recon.backends import check_backend_name, worker_backends
 from gapless.recon.background.estimate import BackgroundEstimate, BackgroundMethod, parse_method
+from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
+from gapless.storage.ome_zarr import metadata as ome
 from gapless.wording import counted
 
 _STAGE = "Reconstructing"
@@ -72,9 +75,10 @@ def reconstruct(
     request = Request(
         source, Path(out).resolve(), instrument, calibration, frames, background, settings,
         backend, scheduler, resume, overwrite,
-    ).checked()  # fmt: skip
-    with request.open_source() as (recording, warnings):
-        return request.run(recording, describe_optics(recording, calibration), warnings, progress)
+    )  # fmt: skip
+    with request.claimed() as request, request.open_source() as (recording, warnings):
+        job = request.job(recording, describe_optics(recording, request.calibration))
+        return request.run(job, recording, warnings, progress)
 
 
 @dataclass(frozen=True)
@@ -97,8 +101,29 @@ class Request:
     found: BackgroundEstimate | None = None
     """What `background` gives, if calibration has needed it already."""
 
-    def checked(self) -> Self:
-        """Refuse options that cannot go together, and fill in those that a resumed run keeps."""
+    @contextmanager
+    def claimed(self) -> Iterator[Self]:
+        """Keep other runs off the output, and fill in the options that a resumed run keeps."""
+        self._check()
+        with writing_lock(self.out):
+            request = self
+            if self.resume and waiting_options(self.out).exists():
+                request = self._restarting()
+            elif self.resume and self.out.exists() and not is_empty_folder(self.out):
+                request = self._resuming(open_reconstruction(self.out))
+            if request.begun is not None:
+                yield request
+                return
+            if self.out.exists() and not request.overwrite and not is_empty_folder(self.out):
+                raise GaplessError(
+                    f"{self.out} exists; choose another name, or use --resume or --overwrite"
+                )
+            ome.check_replaceable(self.out, ome.RECONSTRUCTION, request.overwrite)
+            with undone_if_refused(waiting_options(self.out)):
+                request._store_options()
+                yield request
+
+    def _check(self) -> None:
         path, out = source_path(self.source), self.out
         check_modes(self.resume, self.overwrite)
         check_backend_name(self.backend)
@@ -115,9 +140,45 @@ class Request:
             )
         if path is not None and out.is_relative_to(path) and kind_of(path):
             raise GaplessError(f"{out} lies within the input; choose a name outside it")
-        if self.resume and out.exists() and not is_empty_folder(out):
-            return self._resuming(open_reconstruction(out))
-        return self
+
+    def _store_options(self) -> None:
+        """Finding the background and calibrating take minutes, in which the output holds none."""
+        background, frames = parse_method(self.background), self.frames
+        if isinstance(frames, slice):
+            ends = (frames.start, frames.stop, frames.step)
+            frames = ":".join("" if end is None else str(end) for end in ends)
+        options = {
+            "instrument": self.instrument and load_instrument(self.instrument),
+            "calibration": _absolute(self.calibration),
+            "frames": frames,
+            "background": None if isinstance(background, np.ndarray) else _absolute(background),
+            "settings": self.settings,
+            "overwrite": self.overwrite,
+        }
+        with suppress(OSError):  # beside a disk's own folder, we may not be allowed to write
+            replace_file(waiting_options(self.out), [to_json(options)])
+
+    def _restarting(self) -> Self:
+        with explaining_damage(waiting_options(self.out)):
+            kept = dict(read_json(waiting_options(self.out)))
+            kinds = {
+                "instrument": Instrument,
+                "calibration": Instrument,
+                "settings": SolverSettings,
+            }
+            for name, kind in kinds.items():
+                if (given := getattr(self, name)) is not None:
+                    kept[name] = given
+                elif isinstance(kept[name], dict):
+                    kept[name] = kind(**kept[name])
+            kept["frames"] = self.frames or kept["frames"]
+            if self.background is not AUTO:
+                del kept["background"]
+            elif kept["background"] is None:
+                raise GaplessError(
+                    f"cannot resume {self.out}: it was given a background; give that again"
+                )
+            return replace(self, **kept)
 
     @contextmanager
     def open_source(self) -> Iterator[tuple[Recording, list[str]]]:
@@ -142,14 +203,8 @@ class Request:
                 )
             yield recording, warnings
 
-    def run(
-        self,
-        recording: Recording,
-        optics: Mapping[str, Any],
-        warnings: Sequence[str],
-        progress: Progress,
-    ) -> Reconstruction:
-        """Solve the frames that the output lacks. `optics` becomes `Job.calibration`."""
+    def job(self, recording: Recording, optics: Mapping[str, Any]) -> Job:
+        """The work, unless it contradicts what is resumed. `optics` becomes `Job.calibration`."""
         indices = select_frames(self.frames, len(recording))
         job = Job(
             source_path(self.source), self.out, recording.instrument, indices,
@@ -157,9 +212,18 @@ class Request:
         )  # fmt: skip
         if self.begun is not None:
             job = job.continuing(self.begun, recording, any_background=self.background is AUTO)
+        return job
+
+    def run(
+        self, job: Job, recording: Recording, warnings: Sequence[str], progress: Progress
+    ) -> Reconstruction:
+        """Solve the frames that the output lacks."""
+        indices = job.indices
         with ExitStack() as stack:
             # Whatever can refuse comes first, so that it costs no wait and leaves no store behind.
-            if self.scheduler is None:
+            if self.begun is not None and self.begun.complete:
+                pass
+            elif self.scheduler is None:
                 paper = job.settings.solver == "paper"  # which runs on the CPU alone
                 names = [self.backend] if paper else worker_backends(self.backend)
                 solvers = [Reconstructor(job.instrument, job.settings, name) for name in names]
@@ -172,6 +236,7 @@ class Request:
                 if self.begun is None
                 else job.reopen(recording, progress)
             )
+            waiting_options(self.out).unlink(missing_ok=True)
             pending = np.flatnonzero(~writer.written()).tolist()
             done, shown = itertools.count(len(indices) - len(pending)), runs.WarningsOnce()
 
@@ -216,6 +281,30 @@ class Request:
         if self.background is AUTO and not str(stored["background"]).startswith("given"):
             kept["background"] = stored["background"]
         return replace(self, begun=begun, **kept)
+
+
+def waiting_options(out: Path) -> Path:
+    """Where a run's options wait until its output is begun."""
+    return hidden_beside(out, ".options")
+
+
+@contextmanager
+def undone_if_refused(path: Path) -> Iterator[None]:
+    """A run that is refused leaves a file that it changed as it was, unless it has removed it."""
+    before = path.read_bytes() if path.exists() else None
+    try:
+        yield
+    except GaplessError:
+        if before is None:
+            path.unlink(missing_ok=True)
+        elif path.exists():
+            replace_file(path, [before])
+        raise
+
+
+def _absolute(option: Any) -> Any:
+    is_file = isinstance(option, str | Path) and option not in ("auto", "none")
+    return Path(option).resolve() if is_file else option
 
 
 def check_modes(resume: bool, overwrite: bool) -> None:

@@ -4,8 +4,12 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from gapless.errors import GaplessError
-from gapless.files import atomic_write, check_new_file
+from gapless.files import (
+    atomic_write,
+    check_folder_writable,
+    check_new_file,
+    explaining_write_failure,
+)
 from gapless.records import plain_values
 from gapless.version import VERSION
 
@@ -15,9 +19,7 @@ _MAX_BYTES = 1 << 20
 
 def check_report(path: Path, overwrite: bool) -> None:
     """Refuse, before any work is done, to replace a file unasked, or one that is no report."""
-    nearest = next((folder for folder in path.parents if folder.exists()), None)
-    if nearest is not None and not nearest.is_dir():
-        raise GaplessError(f"{nearest} is a file, so it cannot hold {path}; choose another name")
+    check_folder_writable(path.parent)
     if path.exists():
         check_new_file(path, overwrite, is_ours=_is_report, foreign="is not a report")
 
@@ -25,8 +27,9 @@ def check_report(path: Path, overwrite: bool) -> None:
 def write_report(path: Path, values: Mapping[str, object]) -> None:
     """Write `values`, which hold `frames_acquired`, after the versions."""
     record = {"format_version": FORMAT_VERSION, "gapless_version": VERSION, **values}
-    with atomic_write(path) as partial:
+    with explaining_write_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as partial:
         partial.write_text(json.dumps(plain_values(record), indent=2) + "\n", encoding="utf-8")
 
 

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from gapless.app.report import refresh_report
+from gapless.app import report as reports
+from gapless.app.pipelines.notes import apply_corrected_notes
+from gapless.app.pipelines.tracking_plan import PLAN, claiming
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
 from gapless.storage import open_reconstruction
@@ -33,6 +35,7 @@ def track(
     fps: float | None = None,
     polarity: str | None = None,
     regions: str | Path | Iterable[Region] | None = None,
+    preset: str | None = None,
 ) -> Results:
     """Track the animals in a reconstruction or a video, and write the results to a folder.
 
@@ -48,24 +51,43 @@ def track(
         fps: A video's frame rate, in place of the one that its file says.
         polarity: Whether a video's animals are "dark" or "bright". By default that is measured.
         regions: Regions of the plate, or a file of them, in which to count time and entries.
+        preset: The animals, which `settings` may then change.
     """
     given, target = (
         FootageSettings().replace(pixel_um=pixel_um, fps=fps, polarity=polarity),
         Path(folder).resolve(),
     )
-    with _open(Path(reconstruction), given) as images:
+    with _open(Path(reconstruction), given) as images, claiming(target):
         if not isinstance(settings, TrackingSettings):
-            settings = TrackingSettings.for_instrument(images.instrument).replace(**settings or {})
+            usual = TrackingSettings.for_instrument(images.instrument)
+            usual = usual if preset is None else TrackingSettings.preset(preset)
+            settings = usual.replace(**settings or {})
+        elif preset is not None:
+            raise GaplessError("preset and settings both give whole settings; leave one out")
         check_writable(target, overwrite=overwrite)
         if isinstance(regions, str | Path):
             regions = load_regions(regions)
         regions = read_regions(target) if regions is None else with_distinct_names(regions)
+        apply_corrected_notes(images, target)
         results = track_reconstruction(images, settings, progress)
-    results.set_regions(regions)
-    results.save(folder, overwrite=overwrite)
-    refresh_report(results, progress)
-    results.on_save.append(refresh_report)
+        results.set_regions(regions)
+        had_report = _remove_report(target)
+        results.save(folder, overwrite=overwrite)
+        (target / PLAN).unlink(missing_ok=True)
+        if had_report:
+            reports.write_report(results, images, progress)
+    results.on_save.append(reports.refresh_report)
     return results
+
+
+def _remove_report(folder: Path) -> bool:
+    """It tells of the tracks that are being replaced. Somebody else's page stays."""
+    try:
+        reports.check_replaceable(folder)
+        (folder / reports.NAME).unlink()
+    except (GaplessError, FileNotFoundError):
+        return False
+    return True
 
 
 def _open(path: Path, given: FootageSettings) -> Images:

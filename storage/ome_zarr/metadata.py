@@ -8,15 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import locket
-
 from gapless.errors import GaplessError
 from gapless.files import (
+    check_folder_writable,
     explaining_damage,
     explaining_write_failure,
+    is_being_written,
     partial_path,
     replace_file,
     retried,
+    still_being_written,
     sync_folder,
 )
 from gapless.optics import Instrument
@@ -29,8 +30,6 @@ _log = logging.getLogger(__name__)
 RECORDING, RECONSTRUCTION = "recording", "reconstruction"
 
 _NEWEST_VERSIONS = {RECORDING: 2, RECONSTRUCTION: 1}
-_LOCK_NAME = ".writing"
-_LOCK_WAIT_S = 0.05  # another reader may be testing the lock
 
 _OUR_NAMES = {
     "zarr.json",
@@ -130,10 +129,11 @@ def read_header(path: Path, kind: str) -> tuple[Instrument, dict[str, Any]]:
 
 def check_replaceable(path: Path, kind: str, overwrite: bool) -> None:
     """Raise unless `path` is free, or is ours, of this kind, and meant to be replaced."""
+    check_folder_writable(path if _is_empty(path) else path.parent)
     if not path.exists() or _is_empty(path):
         return
-    if is_being_written(path):
-        raise GaplessError(f"{path} is still being written; let it finish or choose another name")
+    if is_being_written(path, within=True):
+        raise still_being_written(path)
     if not overwrite:
         raise GaplessError(f"{path} exists; choose another name or use --overwrite")
     if kind_of(path) != kind:
@@ -146,33 +146,6 @@ def check_replaceable(path: Path, kind: str, overwrite: bool) -> None:
                 f"{path} also holds {entry.name!r}, so it is kept; move that out or choose "
                 "another name"
             )
-
-
-@contextlib.contextmanager
-def writing_lock(folder: Path) -> Iterator[None]:
-    """Show every process that a folder is being written. The system lets go of it after a kill."""
-    with contextlib.ExitStack() as held:
-        held.callback(_remove_lock, folder)
-        with contextlib.suppress(OSError, locket.LockError):  # some network drives cannot lock
-            held.enter_context(locket.lock_file(folder / _LOCK_NAME, timeout=1))
-        yield
-
-
-def is_being_written(folder: Path) -> bool:
-    try:
-        if (folder / _LOCK_NAME).is_file():
-            with locket.lock_file(folder / _LOCK_NAME, timeout=_LOCK_WAIT_S, retry_period=0.01):
-                return False
-    except locket.LockError:
-        return True
-    except OSError:  # a folder that we may only read
-        pass
-    return False
-
-
-def _remove_lock(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        (folder / _LOCK_NAME).unlink()
 
 
 @contextlib.contextmanager

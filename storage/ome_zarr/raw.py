@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.files import explaining_damage
+from gapless.files import explaining_damage, is_being_written
 from gapless.optics import Instrument
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.journal import read_journal
@@ -34,7 +34,7 @@ class RawRecording(Recording):
 
     def __init__(self, path: Path, instrument: Instrument | None) -> None:
         stored, header = ome.read_header(path, ome.RECORDING)
-        being_written = ome.is_being_written(path)  # asked first, since it may end meanwhile
+        being_written = is_being_written(path, within=True)  # first, since it may end meanwhile
         with explaining_damage(path):
             dtype = np.dtype(str(header["dtype"]))
             check_size(path, 0, stored.frame_shape, dtype)

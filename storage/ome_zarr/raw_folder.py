@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gapless.files import retried, sync_folder, write_at
+from gapless.files import retried, sync_folder, write_at, writing_lock
 from gapless.optics import Instrument
 from gapless.storage.ome_zarr import metadata as ome
 from gapless.storage.ome_zarr.journal import JOURNAL_NAME, JournalWriter
@@ -96,7 +96,7 @@ class RawFolder:
                 ome.write_array(array.within(folder), 0)
             self._layout.prepare(folder)
             (folder / JOURNAL_NAME).touch()
-        self._locks.enter_context(ome.writing_lock(path))
+        self._locks.enter_context(writing_lock(path, within=True))
 
     def _describe(self, folder: Path, instrument: Instrument) -> None:
         pixel_um = instrument.pixel_um * self._layout.image_binning
