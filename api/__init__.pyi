@@ -7,6 +7,7 @@ from .app.pipelines.analyze import analyze
 from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
 from .app.pipelines.compare import compare
+from .app.pipelines.describe import describe
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
 from .app.pipelines.notes import correct_notes
@@ -19,7 +20,7 @@ from .errors import GaplessError
 from .optics import Instrument, load_instrument, save_instrument
 from .recon import SolverSettings
 from .recon.background import estimate_background
-from .storage import describe, open_reconstruction, open_recording
+from .storage import open_reconstruction, open_recording
 from .tracking import TrackingSettings
 
 __version__: str

@@ -1,9 +1,9 @@
 """File operations that survive a kill, a full disk, a brief lock and another run."""
 
-import codecs
 import contextlib
 import errno
 import glob
+import json
 import os
 import time
 import uuid
@@ -183,12 +183,9 @@ def check_new_file(
 
 
 def text_encoding(data: bytes) -> str:
-    """UTF-16 or UTF-8, with or without a byte-order mark, as an editor may have saved it."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+    """Which form of Unicode an editor saved some text in, with or without a byte-order mark."""
+    # A library that guesses by the letters takes a short UTF-8 table with "ΔF" for Western text.
+    return json.detect_encoding(data)
 
 
 def sync_folder(folder: Path) -> None:

@@ -15,6 +15,7 @@ from pathlib import Path
 import platformdirs
 
 from gapless.version import VERSION
+from gapless.wording import printable
 
 FOLDER_VARIABLE = "GAPLESS_LOG_DIR"
 FORMAT = "%(asctime)s %(process)d %(levelname)s %(name)s: %(message)s"
@@ -62,7 +63,9 @@ class _LogFile(RotatingFileHandler):
 
     def format(self, record: logging.LogRecord) -> str:
         # With each traceback, since the run's first line may have been rotated away.
-        return super().format(record) + (f"\n{versions()}" if record.exc_info else "")
+        entry = super().format(record) + (f"\n{versions()}" if record.exc_info else "")
+        # Only an entry begins at the margin, whatever the words that it quotes.
+        return printable(entry, keep="\n").replace("\n", "\n    ")
 
     def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
         if not isinstance(sys.exception(), OSError):

@@ -1,7 +1,10 @@
 """Names and numbers as a person would write them, for the terminal and the report."""
 
 import math
-from collections.abc import Iterator, Mapping
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from numbers import Integral, Real
 from typing import Any
@@ -29,6 +32,26 @@ _WORDS = {
     "dtype": "pixel type",
 }
 _DIGITS = 4
+_CONTROLS = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def name_key(name: str) -> str:
+    """What the spellings of one name share, whatever their case, spaces and dashes."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    plain = re.sub("[\u00ad\u200b-\u200f\u2060\ufeff]", "", plain)  # which are invisible
+    return " ".join(re.sub("[\u2010-\u2015\u2212]", "-", plain).split())
+
+
+def spelt_alike(names: Sequence[str]) -> list[str]:
+    """Each name in the commonest of its spellings."""
+    counts = Counter(" ".join(name.split()) for name in names)
+    usual = {name_key(name): name for name, _ in reversed(counts.most_common())}
+    return [usual[name_key(name)] for name in names]
+
+
+def printable(words: str, keep: str = "") -> str:
+    """With the characters spelt out that would begin a line or command a terminal."""
+    return _CONTROLS.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], words)
 
 
 def split_unit(name: str) -> tuple[str, str]:

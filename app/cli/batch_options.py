@@ -1,12 +1,20 @@
 """Options that calibrate, reconstruct, track and analyze share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-if TYPE_CHECKING:
-    from gapless.recon import SolverSettings
+from gapless.app.cli.options import (
+    BackendOption,
+    CalibrationOption,
+    InstrumentOption,
+    OverwriteOption,
+    expert_option,
+)
 
 SourceArgument = Annotated[
     Path, typer.Argument(metavar="IN", help="A recording: OME-Zarr, MCAM netCDF or TIFF.")
@@ -17,7 +25,7 @@ FramesOption = Annotated[
 ]
 BackgroundOption = Annotated[
     str | None,
-    typer.Option(
+    expert_option(
         "--background",
         metavar="auto|none|PERCENTILE|FILE",
         help="How to find the static light. Default: auto.",
@@ -25,27 +33,27 @@ BackgroundOption = Annotated[
 ]
 SolverOption = Annotated[
     str | None,
-    typer.Option("--solver", metavar="sparse|paper", help="paper is the slow, published method."),
+    expert_option("--solver", metavar="sparse|paper", help="paper is the slow, published method."),
 ]
 L1Option = Annotated[
-    float | None, typer.Option("--l1", help="The sparsity prior, as a multiple of the usual.")
+    float | None, expert_option("--l1", help="The sparsity prior, as a multiple of the usual.")
 ]
 TvOption = Annotated[
-    float | None, typer.Option("--tv", help="Total variation, as a multiple of the usual.")
+    float | None, expert_option("--tv", help="Total variation, as a multiple of the usual.")
 ]
 NonNegativeOption = Annotated[
     bool | None,
-    typer.Option("--non-negative/--allow-negative", help="Whether light must be at least zero."),
+    expert_option("--non-negative/--allow-negative", help="Whether light must be at least zero."),
 ]
 HotPixelsOption = Annotated[
     bool | None,
-    typer.Option(
+    expert_option(
         "--ignore-hot-pixels/--keep-hot-pixels", help="Whether lone bright pixels are faults."
     ),
 ]
 SchedulerOption = Annotated[
     str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster."),
+    expert_option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster."),
 ]
 ResumeOption = Annotated[
     bool, typer.Option("--resume", help="Carry on with an earlier run, and keep its settings.")
@@ -70,9 +78,38 @@ RegionsOption = Annotated[
 ]
 
 
-def solver_settings(**given: Any) -> "SolverSettings | None":
-    """The solver's defaults, changed by the options that were given. None if none was."""
-    from gapless.recon import SolverSettings
+def _reconstructing(
+    instrument: InstrumentOption = None,
+    calibration: CalibrationOption = None,
+    frames: FramesOption = None,
+    resume: ResumeOption = False,
+    overwrite: OverwriteOption = False,
+    background: BackgroundOption = None,
+    solver: SolverOption = None,
+    l1: L1Option = None,
+    tv: TvOption = None,
+    non_negative: NonNegativeOption = None,
+    ignore_hot_pixels: HotPixelsOption = None,
+    backend: BackendOption = "auto",
+    scheduler: SchedulerOption = None,
+) -> None:
+    """The options that `reconstruct` and `analyze` share."""
 
-    changes = {name: value for name, value in given.items() if value is not None}
-    return SolverSettings(**changes) if changes else None
+
+def with_reconstruction_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command those options. Its `**options` are the pipelines' arguments for them."""
+    *own, _ = inspect.signature(command).parameters.values()
+    shared = inspect.signature(_reconstructing).parameters.values()
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        from gapless.recon import SolverSettings
+
+        given = {name: value for name, value in options.items() if value is not None}
+        changes = {name: given.pop(name) for name in SolverSettings.model_fields if name in given}
+        command(**given, settings=SolverSettings(**changes) if changes else None)
+
+    parameters = [*own, *shared]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

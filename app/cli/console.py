@@ -16,9 +16,21 @@ from rich.text import Text
 from gapless import wording
 from gapless.progress import Progress
 
+
+class _Console(Console):
+    """Users' words can neither command the terminal nor pass for a message of their own."""
+
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(_inert(text, "  " if self.stderr else ""), **options)
+
+
+def _inert(text: str, indent: str) -> str:
+    return wording.printable(text, keep="\n").replace("\n", "\n" + indent)
+
+
 # File names may hold brackets and colons, and a message must stay on one line to be searched for.
-results = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
-notices = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+results = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+notices = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
 
 _PLAIN = {"µ": "u", "×": "x", "–": "-", "−": "-", "±": "+-", "°": " deg", "Δ": "d", "…": "..."}
 
@@ -44,11 +56,11 @@ def print_metrics(metrics: Mapping[str, Any], *, as_json: bool) -> None:
 
         print(json.dumps(plain_values(dict(metrics)), indent=2))
         return
-    rows = list(wording.rows(metrics))
+    rows = [(wording.printable(words), value) for words, value in wording.rows(metrics)]
     width = max((len(words) for words, _ in rows), default=0)
     # Not as a table, which would fold a path so that it could not be copied.
     for words, value in rows:
-        value = value.replace("\n", "\n" + " " * (width + 2))
+        value = _inert(value, " " * (width + 2))
         results.print(Text.assemble((words.ljust(width + 2), "bold"), value))
 
 

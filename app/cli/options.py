@@ -1,9 +1,12 @@
 """Options that several commands share, so that they mean the same in each."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+expert_option = partial(typer.Option, rich_help_panel="For experts")
 
 InstrumentOption = Annotated[
     str | None,
@@ -24,7 +27,7 @@ ConfigOption = Annotated[
     ),
 ]
 BackendOption = Annotated[
-    str, typer.Option("--backend", metavar="auto|cpu|cuda", help="Where to reconstruct.")
+    str, expert_option("--backend", metavar="auto|cpu|cuda", help="Where to reconstruct.")
 ]
 ReportOption = Annotated[
     Path | None, typer.Option("--report", metavar="R.json", help="Write the run's metrics here.")

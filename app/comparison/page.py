@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gapless import wording
-from gapless.app.comparison.statistics import separations
+from gapless.app.comparison.replicates import metric_heading
+from gapless.app.comparison.statistics import mean_curve, separations
 from gapless.app.report.pictures import data_address
-from gapless.files import atomic_write
 from gapless.tracking.plots import CURVES, plain
 from gapless.version import VERSION
 
@@ -19,34 +19,35 @@ _COLOURS = ("#555555", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#
 _PANELS_ACROSS, _MOST_HEADLINES, _SIGNIFICANT = 4, 4, 0.05
 
 
-def write_page(
-    path: Path,
+def render_page(
     plates: pd.DataFrame,
     groups: pd.DataFrame,
     curves: pd.DataFrame,
     order: list[str],
     warnings: Sequence[str],
-) -> None:
+) -> str:
     metrics = list(separations(plates, list(groups["metric"].unique())).index)
     rows = groups.set_index("metric").loc[metrics].reset_index()
     rows["control"] = rows.groupby("metric")["mean"].transform(lambda means: means.iloc[0])
     # Groups whose plates all agree have no p, and yet may differ as plainly as can be.
     enough = rows.groupby("metric")["plates"].transform("first").clip(upper=rows["plates"]) > 1
     plain_to_see = enough & rows["p"].isna() & (rows["difference"].abs() > 0)
-    rows["differs"] = (rows["p"] < _SIGNIFICANT) | plain_to_see
+    without_spread = rows[plain_to_see].to_dict("records")
+    rows["differs"] = rows["p_holm"] < _SIGNIFICANT
     standing_out = rows.groupby("metric")["differs"].transform("any")
     rows = pd.concat([rows[standing_out], rows[~standing_out]])
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
-    environment.filters |= {"heading": _heading, "shown": _shown, "number": wording.number}
-    page = environment.get_template("comparison.html").render(
+    environment.filters |= {"heading": metric_heading, "shown": _shown, "number": wording.number}
+    return environment.get_template("comparison.html").render(
         version=VERSION,
         order=order,
         sizes=plates["group"].value_counts(),
         plates=plates.to_dict("records"),
         rows=rows.to_dict("records"),
         headlines=rows[rows["differs"]].head(_MOST_HEADLINES).to_dict("records"),
+        without_spread=without_spread,
         tested=rows["p"].notna().any(),
         warnings=warnings,
         responses=[
@@ -54,13 +55,6 @@ def write_page(
         ],
         metrics=data_address(_plot_metrics(plates, rows, order)) if metrics else None,
     )
-    with atomic_write(path) as draft:
-        draft.write_text(page, encoding="utf-8")
-
-
-def _heading(metric: str) -> str:
-    subject, colon, name = metric.rpartition(": ")
-    return subject + colon + wording.heading(name)
 
 
 def _scale(metric: str) -> int:
@@ -94,7 +88,7 @@ def _plot_metrics(plates: pd.DataFrame, rows: pd.DataFrame, order: list[str]) ->
         )
         axes.update_datalim([(0, 0)])
         axes.autoscale(axis="y")
-        axes.set_title(plain(_heading(metric)), fontsize=10)
+        axes.set_title(plain(metric_heading(metric)), fontsize=10)
     return figure
 
 
@@ -108,7 +102,7 @@ def _plot_curves(curves: pd.DataFrame, event: str, order: list[str]) -> Figure:
             own = curves[curves["group"] == group]
             for _, plate in own.groupby("plate"):
                 axes.plot(plate["t_s"], plate[name], color=_colour(place), lw=0.7, alpha=0.5)
-            mean = own.groupby(own["t_s"].round(2))[name].mean()
+            mean = mean_curve(own, name)
             axes.plot(mean.index, mean, color=_colour(place), lw=2.5, label=plain(group))
         axes.axvline(0, color="black", lw=0.9, ls="--")
         axes.set(xlabel=f"time from {plain(event)} (s)", ylabel=CURVES[name], ylim=(0, None))

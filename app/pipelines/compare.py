@@ -1,25 +1,36 @@
 """From many results folders to one table and a report."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from glob import glob
 from pathlib import Path
 
 import pandas as pd
 
-from gapless.app.comparison import plates as reading
-from gapless.app.comparison.page import write_page
-from gapless.app.comparison.plates import Plate
+from gapless.app.comparison import replicates
+from gapless.app.comparison.groups import control_first, groups_by_notes, groups_by_table
+from gapless.app.comparison.page import render_page
+from gapless.app.comparison.replicates import Replicate
 from gapless.app.comparison.statistics import compare_groups
+from gapless.app.pipelines.notes import NOTES
+from gapless.app.pipelines.tracking_plan import State, state_of
 from gapless.errors import GaplessError
-from gapless.files import atomic_write, check_new_file, explaining_write_failure
+from gapless.files import atomic_write, check_folder_writable, check_new_file, writing_lock
 from gapless.progress import Progress, no_progress
-from gapless.tracking import is_results, load_results
+from gapless.storage.spreadsheets import write_table
+from gapless.tracking import Results, is_results, load_results
 
 PLATES, GROUPS, REPORT = "plates.csv", "groups.csv", "comparison.html"
 
-_USUAL_CONTROLS = ("control", "ctrl", "n2", "wild type", "wild-type", "wt")
+_UNFINISHED = {
+    State.NOT_ANALYSED: "is not analysed",
+    State.RUNNING: "is still being analysed",
+    State.INTERRUPTED: "was interrupted",
+    State.FAILED: "failed",
+}
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +53,7 @@ class Comparison:
 
 
 def compare(
-    folders: Iterable[str | Path] | str | Path,
+    folders: Iterable[str | Path | Results] | str | Path | Results,
     out: str | Path,
     *,
     by: str | Sequence[str] = (),
@@ -54,7 +65,7 @@ def compare(
     """Compare groups of plates, with the plate, not the animal, as the replicate.
 
     Args:
-        folders: Results folders, one for each plate, or folders that hold such.
+        folders: Results folders, one for each plate, folders that hold such, or saved `Results`.
         out: The folder to write ``plates.csv``, ``groups.csv`` and ``comparison.html`` to.
         by: The notes, or the columns of `groups`, that make a group. By default the strain and
             the condition.
@@ -64,111 +75,117 @@ def compare(
         overwrite: Replace an earlier comparison.
         progress: Told of each plate; an exception from it cancels, and nothing is written.
     """
-    places = _results_folders([folders] if isinstance(folders, str | Path) else folders)
-    by, out = [by] if isinstance(by, str) else list(by), Path(out).resolve()
+    found = _find_plates([folders] if isinstance(folders, str | Path | Results) else folders)
+    states = {place: state_of(place) for place in found}
+    names = dict(zip(found, _plate_names(list(found)), strict=True))
+    warnings = [
+        f"Left out: {names[place]}, which {_UNFINISHED[state]}."
+        for place, state in states.items()
+        if state != State.DONE
+    ]
+    if not (places := [place for place, state in states.items() if state == State.DONE]):
+        raise GaplessError(f"no analysis is finished; see 'gapless info {next(iter(found))}'")
+    by, out, labels = [by] if isinstance(by, str) else list(by), Path(out).resolve(), None
     _check_output(out, overwrite, groups)
-    labels = None
     if groups is not None:
-        labels = reading.groups_by_table(
-            places, reading.read_groups(Path(groups), by), Path(groups)
-        )
-    plates = []
-    for done, place in enumerate(places):
-        progress("Measuring plates", done, len(places))
-        plates.append(Plate.of(place, load_results(place)))
-    progress("Measuring plates", len(places), len(places))
-    _check_distinct(plates)
-    labels, names = labels or reading.groups_by_notes(plates, by), reading.plate_names(places)
-    order = _control_first(list(dict.fromkeys(labels)), control)
-    values = pd.DataFrame([plate.metrics for plate in plates])
+        labels, unused = groups_by_table(places, Path(groups), by)
+        if unused:
+            warnings.append(f"{groups} lists plates that are not compared: {', '.join(unused)}.")
+    with writing_lock(out, within=True):
+        plates = []
+        for done, place in enumerate(places):
+            progress("Measuring plates", done, len(places))
+            plates.append(Replicate.of(place, found[place] or load_results(place)))
+        progress("Measuring plates", len(places), len(places))
+        plates = replicates.named_alike(plates)
+        labels = labels or groups_by_notes(plates, by)
+        order = control_first(labels, control)
+        return _write(out, plates, [names[place] for place in places], labels, order, warnings)
+
+
+def _write(
+    out: Path,
+    plates: list[Replicate],
+    names: list[str],
+    labels: list[str],
+    order: list[str],
+    warnings: list[str],
+) -> Comparison:
+    values = pd.DataFrame([plate.metrics() for plate in plates])
     table = pd.DataFrame({"plate": names, "group": labels, "animals": [p.animals for p in plates]})
-    notes = pd.DataFrame([plate.notes for plate in plates]).drop(
-        columns=[*table, *values], errors="ignore"
-    )
+    notes = pd.DataFrame([plate.record.notes for plate in plates])
+    notes = notes.drop(columns=[*table, *values], errors="ignore")
     table = pd.concat([table, notes, values], axis=1)
-    statistics = compare_groups(table, list(values), order)
+    warnings, untested = [*warnings, *replicates.obstacles(plates, labels)], []
+    for metrics, warning in replicates.unlike_regions(plates):
+        untested += metrics
+        warnings.append(warning)
+    warnings += replicates.missing_values(values, names)
+    for warning in warnings:
+        _log.warning("%s", warning)
+    warnings += [f"{n}: {said}" for n, p in zip(names, plates, strict=True) for said in p.warnings]
+    statistics = compare_groups(table, list(values), order, untested)
     curves = pd.concat(
         plate.curves.assign(plate=name, group=label)
         for plate, name, label in zip(plates, names, labels, strict=True)
     )
-    warnings = list(_obstacles(plates, labels))
-    for warning in warnings:
-        _log.warning("%s", warning)
-    warnings += [f"{n}: {said}" for n, p in zip(names, plates, strict=True) for said in p.warnings]
-    with explaining_write_failure(out):
-        out.mkdir(parents=True, exist_ok=True)
-    write_page(out / REPORT, table, statistics, curves, order, warnings)
-    for name, content in ((PLATES, table), (GROUPS, statistics)):
-        with atomic_write(out / name) as draft:
-            content.to_csv(draft, index=False, float_format="%.6g", lineterminator="\n")
+    page = render_page(table, statistics, curves, order, warnings)
+    with ExitStack() as drafts:  # no file is replaced until all are written
+        for name, content in ((PLATES, table), (GROUPS, statistics)):
+            write_table(content, drafts.enter_context(atomic_write(out / name)), "%.6g")
+        drafts.enter_context(atomic_write(out / REPORT)).write_text(page, "utf-8", "replace")
     return Comparison(table, statistics, out / REPORT, tuple(warnings))
 
 
-def _results_folders(given: Iterable[str | Path]) -> list[Path]:
-    found: list[Path] = []
-    for path in map(Path, given):
+def _find_plates(given: Iterable[str | Path | Results]) -> dict[Path, Results | None]:
+    """Each folder in which an analysis was begun, with its results if those were given."""
+    found: dict[Path, Results | None] = {}
+    for each in given:
+        if isinstance(each, Results):
+            if each.folder is None:
+                raise GaplessError("some of the results have no folder yet; save them first")
+            found[each.folder] = each
+            continue
         # Windows' shells leave a pattern to the program.
-        matches = [path] if path.exists() else [Path(name) for name in sorted(glob(str(path)))]  # noqa: PTH207
-        places = [place for match in matches for place in _results_within(match)]
-        if not places:
+        matches = [each] if Path(each).exists() else sorted(glob(str(each)))  # noqa: PTH207
+        if not (places := [place for match in matches for place in _plates_within(Path(match))]):
             raise GaplessError(
-                f"{path} holds no results; name folders that 'gapless analyze' or 'track' wrote"
+                f"{each} holds no results; name folders that 'gapless analyze' or 'track' wrote"
             )
-        found += [place.resolve() for place in places]
+        for place in places:
+            found.setdefault(place.resolve())
     if not found:
         raise GaplessError("there is nothing to compare; name some results folders")
-    return list(dict.fromkeys(found))
+    return found
 
 
-def _results_within(path: Path) -> list[Path]:
-    if is_results(path):
+def _plates_within(path: Path) -> list[Path]:
+    def is_plate(place: Path) -> bool:
+        if not place.is_dir() or (place / "zarr.json").exists() or (place / REPORT).exists():
+            return is_results(place)
+        return state_of(place) != State.NOT_ANALYSED or (place / NOTES).exists()
+
+    if is_plate(path):
         return [path]
-    return [place for place in sorted([*path.glob("*"), *path.glob("*/*")]) if is_results(place)]
+    return [place for place in sorted([*path.glob("*"), *path.glob("*/*")]) if is_plate(place)]
+
+
+def _plate_names(folders: Sequence[Path]) -> list[str]:
+    """Each folder's path below the one that holds them all."""
+    try:
+        top = os.path.commonpath([folder.parent for folder in folders])
+    except ValueError:  # on several Windows drives
+        return [str(folder) for folder in folders]
+    return [folder.relative_to(top).as_posix() for folder in folders]
 
 
 def _check_output(out: Path, overwrite: bool, table: str | Path | None) -> None:
     if out.exists() and not out.is_dir():
         raise GaplessError(f"{out} is a file; name a folder for the comparison")
+    check_folder_writable(out)
     if out.exists():
         check_new_file(out / REPORT, overwrite)
         for name in (PLATES, GROUPS):
             check_new_file(
                 out / name, overwrite, [table], is_ours=lambda _: (out / REPORT).exists()
             )
-
-
-def _check_distinct(plates: Sequence[Plate]) -> None:
-    seen: dict[str, Plate] = {}
-    for plate in plates:
-        if plate.identity and (first := seen.setdefault(plate.identity, plate)) is not plate:
-            raise GaplessError(
-                f"{first.folder} and {plate.folder} are tracks of the same images, "
-                "which would count as two replicates; leave one out"
-            )
-
-
-def _control_first(groups: list[str], control: str | None) -> list[str]:
-    if control is None:
-        control = max(
-            groups, key=lambda g: sum(w in _USUAL_CONTROLS for w in g.lower().split(", "))
-        )
-    if control not in groups:
-        raise GaplessError(f"there is no group {control!r}; choose from {'; '.join(groups)}")
-    return [control, *(group for group in groups if group != control)]
-
-
-def _obstacles(plates: Sequence[Plate], labels: list[str]) -> Iterator[str]:
-    if lone := [label for label in labels if labels.count(label) == 1]:
-        yield f"One plate is too few to test a group; film more of {'; '.join(lone)}."
-    settings = [plate.settings.model_dump() for plate in plates]
-    if differing := [name for name in settings[0] if len({each[name] for each in settings}) > 1]:
-        yield (
-            f"The plates were tracked with different settings ({', '.join(differing)}), "
-            "which can make a difference by itself; track them alike."
-        )
-    steps_s = [plate.step_s for plate in plates if plate.step_s]
-    if steps_s and max(steps_s) > 1.5 * min(steps_s):
-        yield (
-            f"The plates were filmed at {1 / max(steps_s):.3g} to {1 / min(steps_s):.3g} fps, "
-            "and a slower video misses more reversals and pumps."
-        )

@@ -1,6 +1,5 @@
 """Corrections to a plate's notes. They lie with its results, and the recording never changes."""
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -48,11 +47,12 @@ def correct_notes(
             return corrected
         automatic = files.read_automatic(folder)
         record = replace(automatic.record, notes=_changed(automatic.record.notes, notes))
-        with contextlib.ExitStack() as stack:
-            images = None
-            with contextlib.suppress(GaplessError):  # they may have been archived
-                images = stack.enter_context(load_results(folder).open_images())
-            if images is not None:
+        try:
+            images = load_results(folder).open_images()
+        except GaplessError:  # they were archived, so only these results can take the notes
+            (folder / NOTES).unlink(missing_ok=True)
+        else:
+            with images:
                 _store(folder, images, record.notes)
         files.write_header(folder, replace(automatic, record=record))
         load_results(folder).save()

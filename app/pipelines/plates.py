@@ -6,14 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
 from gapless.app.pipelines.analyze import analyze
 from gapless.app.pipelines.notes import apply_corrected_notes, open_plate
 from gapless.app.pipelines.reconstruct import check_modes
-from gapless.app.pipelines.tracking_plan import PLAN, is_unfinished
+from gapless.app.pipelines.tracking_plan import FAILURE, PLAN, State, failure, state_of
 from gapless.errors import GaplessError
 from gapless.files import check_folder_writable, explaining_damage, is_being_written
 from gapless.logs import explain_unforeseen
@@ -22,23 +21,16 @@ from gapless.progress import Progress, no_progress
 from gapless.records import read_json
 from gapless.storage import Record, kind_of, open_reconstruction
 from gapless.storage.opening import recordings_in
-from gapless.tracking import is_results
+from gapless.tracking import is_results, load_regions
 from gapless.tracking.results.folder import HEADER
 
-FAILURE = "failed.txt"
+__all__ = [
+    "PLATES_STAGE", "Plate", "State", "analyze_plates", "list_plates", "plate_paths", "read_plate",
+]  # fmt: skip
+
 PLATES_STAGE = "Plates"
 
 _log = logging.getLogger(__name__)
-
-
-class State(StrEnum):
-    """How far a plate's analysis has come."""
-
-    NOT_ANALYSED = "not analysed"
-    RUNNING = "being analysed"
-    INTERRUPTED = "interrupted"
-    FAILED = "failed"
-    DONE = "done"
 
 
 @dataclass(frozen=True)
@@ -106,9 +98,7 @@ def read_plate(recording: Path, results: Path, instrument: InstrumentLike | None
     state, record, problem = State.FAILED, Record(), ""
     try:
         with explaining_damage(results):
-            state = _state(results)
-            if state == State.FAILED:
-                problem = (results / FAILURE).read_text("utf-8", "replace").strip()
+            state, problem = state_of(results), failure(results)
             if is_results(results):
                 record = Record.from_json(read_json(results / HEADER).get("record"))
         if not is_results(results):
@@ -147,6 +137,9 @@ def analyze_plates(
         raise GaplessError("the plates' results need a folder; name one")
     elif not (plates := list_plates(folder, results, options.get("instrument"))):
         raise GaplessError(f"{folder} is no folder of recordings; name one that holds them")
+    if isinstance(regions := options.get("regions"), str | Path):
+        regions = load_regions(regions)  # now, or every plate would fail for the same slip
+    options["regions"] = None if regions is None else tuple(regions)
     for place in {plate.results.parent for plate in plates}:
         check_folder_writable(place)
     for index, plate in enumerate(plates):
@@ -172,7 +165,6 @@ def _attempt(plate: Plate, options: dict[str, Any], progress: Progress) -> str:
     try:
         if is_being_written(plate.recording, within=True):
             raise GaplessError("it is still being recorded; analyse it when that has ended")
-        (plate.results / FAILURE).unlink(missing_ok=True)
         resume = not options["overwrite"]
         analyze(plate.recording, plate.results, resume=resume, progress=report, **options)
     except Exception as error:
@@ -183,22 +175,11 @@ def _attempt(plate: Plate, options: dict[str, Any], progress: Progress) -> str:
         _log.debug("%s", problem, exc_info=error)
         _log.warning("%s failed: %s", plate.name, problem)
         with contextlib.suppress(OSError, GaplessError):
-            if _state(plate.results) not in (State.RUNNING, State.DONE):
+            if state_of(plate.results) not in (State.RUNNING, State.DONE):
                 plate.results.mkdir(parents=True, exist_ok=True)
                 (plate.results / FAILURE).write_text(problem + "\n", "utf-8", "replace")
         return problem
     return ""
-
-
-def _state(results: Path) -> State:
-    if is_being_written(results, within=True):
-        return State.RUNNING
-    unfinished = is_unfinished(results)
-    if is_results(results) and not unfinished:
-        return State.DONE
-    if (results / FAILURE).exists():
-        return State.FAILED
-    return State.INTERRUPTED if unfinished else State.NOT_ANALYSED
 
 
 def _is_analysis(folder: Path) -> bool:

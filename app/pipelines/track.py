@@ -19,7 +19,7 @@ from gapless.tracking import (
     load_regions,
     track_reconstruction,
 )
-from gapless.tracking.features.regions import with_distinct_names
+from gapless.tracking.features.regions import check_regions, with_distinct_names
 from gapless.tracking.results.folder import check_writable, read_regions
 from gapless.tracking.results.images import Images
 
@@ -68,6 +68,7 @@ def track(
         if isinstance(regions, str | Path):
             regions = load_regions(regions)
         regions = read_regions(target) if regions is None else with_distinct_names(regions)
+        check_regions(regions, images.grids[0])
         apply_corrected_notes(images, target)
         results = track_reconstruction(images, settings, progress)
         results.set_regions(regions)

@@ -1,10 +1,11 @@
-"""How an analysis is to be tracked. The plan waits in the folder until the analysis is finished."""
+"""How an analysis is to be tracked, and how far it has come. The plan waits until its end."""
 
 import contextlib
 import logging
 import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from gapless.files import (
     replace_file,
     writing_lock,
 )
-from gapless.optics import Instrument
+from gapless.optics import Instrument, field_grid
 from gapless.progress import Progress
 from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction
@@ -31,14 +32,25 @@ from gapless.tracking import (
     load_results,
     track_reconstruction,
 )
+from gapless.tracking.features.regions import check_regions
 from gapless.tracking.results import folder as files
 from gapless.wording import counted
 
-PLAN, RECONSTRUCTION = ".tracking.json", "reconstruction.ome.zarr"
+PLAN, FAILURE, RECONSTRUCTION = ".tracking.json", ".failed", "reconstruction.ome.zarr"
 
 TrackingChoice = TrackingSettings | Mapping[str, Any] | str | None
 
 logger = logging.getLogger(__name__)
+
+
+class State(StrEnum):
+    """How far a plate's analysis has come."""
+
+    NOT_ANALYSED = "not analysed"
+    RUNNING = "being analysed"
+    INTERRUPTED = "interrupted"
+    FAILED = "failed"
+    DONE = "done"
 
 
 @contextlib.contextmanager
@@ -47,6 +59,7 @@ def claiming(folder: Path) -> Iterator[None]:
     files.check_writable(folder, overwrite=True)
     check_folder_writable(folder)
     with writing_lock(folder, within=True):
+        (folder / FAILURE).unlink(missing_ok=True)
         yield
 
 
@@ -59,12 +72,21 @@ def stored_plan(folder: Path) -> dict[str, Any]:
         return plan if plan["results"] == files.fingerprint(folder) else {}
 
 
-def is_unfinished(folder: Path) -> bool:
-    """Whether an analysis was begun in a folder, and has not come to its end."""
-    if is_being_written(folder, within=True) or stored_plan(folder):
-        return True
+def state_of(folder: Path) -> State:
+    if is_being_written(folder, within=True):
+        return State.RUNNING
+    if is_results(folder) and not stored_plan(folder):
+        return State.DONE
+    if (folder / FAILURE).exists():
+        return State.FAILED
     begun = any((folder / name).exists() for name in (PLAN, RECONSTRUCTION, files.OBSERVATIONS))
-    return begun and not is_results(folder)
+    return State.INTERRUPTED if begun else State.NOT_ANALYSED
+
+
+def failure(folder: Path) -> str:
+    """Why a plate's last analysis failed, if it did."""
+    path = folder / FAILURE
+    return path.read_text("utf-8", "replace").strip() if path.exists() else ""
 
 
 @dataclass(frozen=True)
@@ -106,6 +128,7 @@ class TrackingPlan:
         if earlier is not None and earlier.settings != choice:
             _check_uncorrected(earlier, "the tracking settings have changed")
         regions = files.read_regions(folder) if regions is None else regions
+        check_regions(regions, field_grid(instrument))
         return cls(folder, choice, regions, earlier, run)
 
     def check_place(self, path: Path, images: Reconstruction | None) -> None:

@@ -1,26 +1,29 @@
 """Named regions of the plate, their files, and the animals' visits to them."""
 
-import csv
-import io
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.path import Path as Outline
+from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from gapless.errors import GaplessError
-from gapless.files import atomic_write, text_encoding
+from gapless.files import atomic_write
+from gapless.optics import Grid
 from gapless.settings import Settings
+from gapless.storage.spreadsheets import read_numbers, read_table, write_table
 from gapless.tracking.curves import Floats
 from gapless.tracking.features.measured import Measured
 from gapless.tracking.timeline import row_times_s
+from gapless.wording import counted, spelt_alike
 
+_CORNER = ("region", "y_um", "x_um")
 _COLUMNS = ["particle", "region", "time_s", "share", "entries", "first_entry_s"]
 
 
@@ -46,6 +49,11 @@ class Region(Settings):
             centre_um: (y, x).
             radius_um: Its radius.
         """
+        if not radius_um > 0:
+            raise GaplessError(
+                f"the radius of {name!r} is {radius_um:g}; give a circle one above 0, and leave "
+                "it empty for corners"
+            )
         angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
         points_um = np.add(centre_um, radius_um * np.column_stack([np.sin(angles), np.cos(angles)]))
         return cls(name=name, points_um=points_um.round(3).tolist())
@@ -62,6 +70,12 @@ class Region(Settings):
         return cls(
             name=name, points_um=((top, left), (top, right), (bottom, right), (bottom, left))
         )
+
+    @property
+    def area_um2(self) -> float:
+        """The area within its outline."""
+        points_um = np.array(self.points_um)
+        return abs(float(_cross(points_um, np.roll(points_um, -1, axis=0)).sum())) / 2
 
     def contains(self, points_um: Floats) -> NDArray[np.bool_]:
         """Which points lie inside.
@@ -80,6 +94,40 @@ def with_distinct_names(regions: Iterable[Region]) -> tuple[Region, ...]:
     return regions
 
 
+def check_regions(regions: Iterable[Region], field: Grid | None = None) -> None:
+    """Refuse regions that cannot be what was meant."""
+    for region in regions:
+        if _crosses_itself(np.array(region.points_um)):
+            raise GaplessError(
+                f"the outline of the region {region.name!r} crosses itself; "
+                "give its corners in their order round it"
+            )
+        if field is not None:
+            low, high = field.to_um(np.array([(0, 0), field.shape]) - 0.5)
+            outline = Outline([*region.points_um, region.points_um[0]])
+            if not outline.intersects_bbox(Bbox([low, high])):
+                raise GaplessError(
+                    f"the region {region.name!r} lies off the field; place it within "
+                    f"y = {low[0]:.0f} to {high[0]:.0f} µm and x = {low[1]:.0f} to {high[1]:.0f} µm"
+                )
+
+
+def _cross(first: Floats, second: Floats) -> Floats:
+    return np.asarray(first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0])
+
+
+def _crosses_itself(starts: Floats) -> bool:
+    """Two edges cross if the ends of each lie on both sides of the other."""
+    ends = np.roll(starts, -1, axis=0)
+    edges = ends - starts
+    for start, end, edge in zip(starts, ends, edges, strict=True):
+        parts_them = _cross(edge, starts - start) * _cross(edge, ends - start) < 0
+        is_parted = _cross(edges, start - starts) * _cross(edges, end - starts) < 0
+        if (parts_them & is_parted).any():
+            return True
+    return False
+
+
 def load_regions(path: str | Path) -> tuple[Region, ...]:
     """Read a file of regions.
 
@@ -88,9 +136,10 @@ def load_regions(path: str | Path) -> tuple[Region, ...]:
             a `radius_um` is a circle; or a JSON file such as a results folder's `regions.json`.
     """
     path = Path(path)
-    rows = [] if path.suffix.lower() == ".json" else read_table(path)
+    entries = None if path.suffix.lower() == ".json" else _read_csv(path)
     try:
-        entries = _from_rows(rows) if rows else json.loads(path.read_bytes())["regions"]
+        if entries is None:
+            entries = json.loads(path.read_bytes())["regions"]
         return with_distinct_names(
             Region.circle(**entry) if "radius_um" in entry else Region(**entry) for entry in entries
         )
@@ -104,39 +153,31 @@ def load_regions(path: str | Path) -> tuple[Region, ...]:
         ) from None
 
 
-def read_table(path: Path) -> list[dict[str, str]]:
-    """The rows of a CSV file as any spreadsheet may have saved it, by lower-case headings."""
-    try:
-        data = path.read_bytes()
-        try:
-            text = data.decode(text_encoding(data))
-        except UnicodeDecodeError:
-            text = data.decode("cp1252")
-        separator = max(",;\t", key=text.partition("\n")[0].count)
-        lines = [
-            [cell.strip() for cell in line]
-            for line in csv.reader(io.StringIO(text, None), delimiter=separator)
-        ]
-        headings, *rows = [line for line in lines if any(line)] or [[]]
-    except (OSError, ValueError, csv.Error) as error:
-        raise GaplessError(f"{path} cannot be read ({error!s:.120}); give a CSV file") from None
-    if not rows:
-        raise GaplessError(f"{path} has no rows; give a CSV file with a line of headings, and rows")
-    return [
-        {name.lower(): cell for name, cell in zip_longest(headings, row, fillvalue="") if name}
-        for row in rows
-    ]
-
-
-def _from_rows(rows: list[dict[str, str]]) -> list[dict[str, Any]]:
+def _read_csv(path: Path) -> list[dict[str, Any]]:
+    table = read_table(path, _CORNER)
+    for heading in table:
+        if heading != "radius_um" and re.match("r(_|$)|rad|diam", heading):
+            raise GaplessError(
+                f"{path} has a column {heading!r}; give circles' radii in µm under radius_um"
+            )
+    numbers = read_numbers(table, table.filter([*_CORNER[1:], "radius_um"]))
+    rows = numbers.reindex(columns=[*_CORNER[1:], "radius_um"])
+    rows["region"] = [name or None for name in spelt_alike(table["region"].tolist())]
     circles, corners = [], dict[str, list[list[float]]]()
-    for row in rows:
-        point = [float(row[name].replace(",", ".")) for name in ("y_um", "x_um")]
-        if radius := row.get("radius_um"):
-            radius_um = float(radius.replace(",", "."))
-            circles.append({"name": row["region"], "centre_um": point, "radius_um": radius_um})
+    for line, row in rows.iterrows():
+        if (lacking := row[list(_CORNER)].isna()).any():
+            raise GaplessError(f"{path}, line {line}, has no {lacking.idxmax()}; fill it in")
+        name, point = row["region"], [row["y_um"], row["x_um"]]
+        if np.isnan(row["radius_um"]):
+            corners.setdefault(name, []).append(point)
         else:
-            corners.setdefault(row["region"], []).append(point)
+            circles.append({"name": name, "centre_um": point, "radius_um": row["radius_um"]})
+    for name, points in corners.items():
+        if len(points) < 3:
+            raise GaplessError(
+                f"{path}: the region {name!r} has {counted(len(points), 'corner')}; "
+                "give it three or more, or a radius_um"
+            )
     return circles + [{"name": name, "points_um": points} for name, points in corners.items()]
 
 
@@ -150,7 +191,7 @@ def save_regions(regions: Iterable[Region], path: str | Path) -> None:
     with atomic_write(Path(path)) as draft:
         if Path(path).suffix.lower() != ".json":
             rows = [(region.name, *point) for region in regions for point in region.points_um]
-            pd.DataFrame(rows, columns=["region", "y_um", "x_um"]).to_csv(draft, index=False)
+            write_table(pd.DataFrame(rows, columns=list(_CORNER)), draft)
         else:
             entries = [region.model_dump(mode="json") for region in regions]
             draft.write_text(json.dumps({"regions": entries}), encoding="utf-8")

@@ -1,5 +1,6 @@
 """A few metrics for each animal, and for the population."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import row_times_s
 
 _PAUSE = 2.0  # usual intervals between pumps
+_TURN_MARGIN_S = 1.0  # a turn shows only with this much of the track on either side
 _SAME_EVENT_S = 1.0  # a reversal or turn on both sides of a shorter gap is counted once
 
 _FIRST_COLUMNS = (
@@ -23,16 +25,19 @@ _FIRST_COLUMNS = (
 _PUMP_COLUMNS = ("pumps", "pump_rate_hz", "bout_rate_hz", "pauses", "ripple_hz")
 _SHARES = ("forward_share", "backward_share", "paused_share")
 _WAVE_COLUMNS = ("bend_frequency_hz", "amplitude_um", "wavelength_um")
+_RATES = {"reversals_per_min": "reversal_watch_s", "turns_per_min": "turn_watch_s"}
 
 
 def summary_columns(settings: TrackingSettings) -> list[str]:
-    return [*_FIRST_COLUMNS, *(_PUMP_COLUMNS if settings.calcium else ()), *_SHARES, *_WAVE_COLUMNS]
+    pumps = _PUMP_COLUMNS if settings.calcium else ()
+    return [*_FIRST_COLUMNS, *pumps, *_SHARES, *_WAVE_COLUMNS, *chain(*_RATES.items())]
 
 
 def summarise(animal: Measured, step_s: float, settings: TrackingSettings) -> tuple[float, ...]:
     """The values of `summary_columns`."""
     track = animal.track
-    motion = track["motion"][track["motion"] != "unknown"]
+    known = track["motion"] != "unknown"
+    motion = track["motion"][known]
     return (
         track["frame"][0],
         track["frame"][-1],
@@ -46,14 +51,37 @@ def summarise(animal: Measured, step_s: float, settings: TrackingSettings) -> tu
         of_known(np.mean, track["signed_speed_um_s"]),
         np.nan_to_num(track["speed_um_s"]) @ row_times_s(animal.steps_s),
         float(norm(animal.on_plate_um[-1] - animal.on_plate_um[0])),
-        track["reversing"].mean(),
+        of_known(np.mean, track["reversing"][known]),
         _count_events(animal, "reversing"),
         _count_events(animal, "turning"),
         of_known(np.median, track["brightness"]),
         *(_pumping(animal, step_s, settings) if settings.calcium else ()),
         *(of_known(np.mean, motion == name.removesuffix("_share")) for name in _SHARES),
         *(of_known(np.median, track[name]) for name in _WAVE_COLUMNS),
+        *_rate(animal, "reversing", known),
+        *_rate(animal, "turning", _shows_turns(animal, known, settings)),
     )
+
+
+def _rate(animal: Measured, column: str, watched: NDArray[np.bool_]) -> tuple[float, float]:
+    """The spells that were seen to begin, for each minute in which one could be; and that time."""
+    flags = animal.track[column]
+    steps_s = animal.steps_s[1:] * (watched[1:] & watched[:-1])
+    starts, watch_s = (flags[1:] & ~flags[:-1] & (steps_s > 0)).sum(), float(steps_s.sum())
+    return 60 * starts / watch_s if watch_s else np.nan, watch_s
+
+
+def _shows_turns(
+    animal: Measured, known: NDArray[np.bool_], settings: TrackingSettings
+) -> NDArray[np.bool_]:
+    """A coil has no known direction, and yet is a turn, so only the ends of a stretch count out."""
+    times_s, shows = animal.track["t_s"], np.zeros(len(known), bool)
+    margin_s = _TURN_MARGIN_S * (2 if settings.calcium else 1)
+    for rows in np.split(np.arange(len(known)), np.flatnonzero(animal.steps_s == 0)):
+        if len(known_s := times_s[rows][known[rows]]):
+            within_s = np.minimum(times_s[rows] - known_s[0], known_s[-1] - times_s[rows])
+            shows[rows] = within_s > margin_s
+    return shows
 
 
 def _count_events(animal: Measured, column: str) -> int:
@@ -79,7 +107,7 @@ def _pumping(animal: Measured, step_s: float, settings: TrackingSettings) -> tup
 
 
 def summarise_population(summary: pd.DataFrame) -> dict[str, float]:
-    """Means and standard deviations over animals, and events for each minute of track."""
+    """Means and standard deviations over animals, and events for each minute watched."""
 
     def spread(*names: str) -> dict[str, float]:
         return {
@@ -91,9 +119,9 @@ def summarise_population(summary: pd.DataFrame) -> dict[str, float]:
 
     metrics: dict[str, float] = {"animals": len(summary)}
     metrics |= spread("length_um", "width_um", "curvature_per_mm", "speed_um_s", "pump_rate_hz")
-    minutes = float(summary["duration_s"].sum()) / 60
-    for name in ("reversals", "turns"):
-        metrics[f"{name}_per_min"] = float(summary[name].sum()) / minutes if minutes else np.nan
+    for rate, watch in _RATES.items():
+        watch_s = float(summary[watch].sum())
+        metrics[rate] = float((summary[rate] * summary[watch]).sum()) / (watch_s or np.nan)
     return metrics | spread(*_SHARES, *_WAVE_COLUMNS)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gapless.files import atomic_write
+from gapless.storage.spreadsheets import write_table
 from gapless.tracking.features.responses import onsets
 from gapless.tracking.features.summary import summarise_population
 from gapless.tracking.results.automatic import Automatic
@@ -52,7 +53,7 @@ def write_exports(folder: Path, automatic: Automatic, tables: Tables) -> None:
             continue
         with atomic_write(path) as draft:
             if name in content:
-                _rounded(content[name]).to_csv(draft, index=False, lineterminator="\n")
+                write_table(_rounded(content[name]), draft)
             else:
                 _write_wcon(draft, automatic, tables)
             if (checksum := _checksum(draft)) not in ours:
@@ -91,17 +92,23 @@ def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
     with path.open("w", encoding="utf-8") as file:
         file.write(json.dumps(head).removesuffix("}") + ', "data": [')
         for count, (particle, rows) in enumerate(tables.tracks.groupby("particle")):
-            record = _record(particle, rows, tables.midlines[rows.index])
+            doubts = tables.uncertain_heads[tables.uncertain_heads["particle"] == particle]
+            record = _record(particle, rows, tables.midlines[rows.index], doubts)
             file.write(("," if count else "") + "\n" + json.dumps(record, separators=(",", ":")))
         file.write("\n]}\n")
 
 
-def _record(particle: int, rows: pd.DataFrame, midlines: NDArray[np.float32]) -> dict[str, Any]:
-    known = np.isfinite(midlines[:, 0, 0]).tolist()
+def _record(
+    particle: int, rows: pd.DataFrame, midlines: NDArray[np.float32], doubts: pd.DataFrame
+) -> dict[str, Any]:
+    known = np.isfinite(midlines[:, 0, 0])
+    certain = known.copy()
+    for doubt in doubts.itertuples():
+        certain &= ~rows["frame"].between(doubt.first_frame, doubt.last_frame).to_numpy()
     record = {
         "id": str(particle),
         "t": rows["t_s"].round(6).tolist(),
-        "head": ["L" if has_midline else "?" for has_midline in known],
+        "head": np.where(certain, "L", "?").tolist(),
         "@gapless": {"frame": rows["frame"].tolist(), "state": rows["state"].tolist()},
     }
     for axis, name in enumerate("yx"):

@@ -8,10 +8,7 @@ import typer
 from gapless.app.cli import batch_options as batch
 from gapless.app.cli.console import notices, progress_bars, results
 from gapless.app.cli.options import (
-    BackendOption,
-    CalibrationOption,
-    InstrumentOption,
-    OverwriteOption,
+    expert_option,
 )
 from gapless.wording import counted
 
@@ -26,63 +23,35 @@ _CalibrateOption = Annotated[
     ),
 ]
 _RegardlessOption = Annotated[
-    bool, typer.Option("--regardless", help="Go on even if the optics do not explain the light.")
+    bool, expert_option("--regardless", help="Go on even if the optics do not explain the light.")
 ]
 
 
 def register(cli: typer.Typer) -> None:
     @cli.command(epilog="Example: gapless analyze raw.ome.zarr results")
+    @batch.with_reconstruction_options
     def analyze(
         source: _SourceArgument,
         folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")],
-        instrument: InstrumentOption = None,
-        calibration: CalibrationOption = None,
-        calibrate: _CalibrateOption = None,
-        frames: batch.FramesOption = None,
-        background: batch.BackgroundOption = None,
-        solver: batch.SolverOption = None,
-        l1: batch.L1Option = None,
-        tv: batch.TvOption = None,
-        non_negative: batch.NonNegativeOption = None,
-        ignore_hot_pixels: batch.HotPixelsOption = None,
-        backend: BackendOption = "auto",
-        scheduler: batch.SchedulerOption = None,
-        resume: batch.ResumeOption = False,
-        overwrite: OverwriteOption = False,
         preset: batch.PresetOption = None,
         changes: batch.SetOption = None,
         regions: batch.RegionsOption = None,
+        calibrate: _CalibrateOption = None,
         regardless: _RegardlessOption = False,
+        **options: Any,
     ) -> None:
         """Calibrate, reconstruct, track and write a report, in one go."""
         from gapless.app.pipelines.analyze import analyze
         from gapless.app.pipelines.plates import analyze_plates, plate_paths
-        from gapless.app.pipelines.reconstruct import AUTO
         from gapless.tracking import TrackingSettings
 
-        settings = batch.solver_settings(
-            solver=solver,
-            l1=l1,
-            tv=tv,
-            non_negative=non_negative,
-            ignore_hot_pixels=ignore_hot_pixels,
-        )
-        options: dict[str, Any] = {
-            "instrument": instrument,
-            "calibration": calibration,
-            "calibrate": calibrate,
-            "frames": frames,
-            "background": AUTO if background is None else background,
-            "settings": settings,
+        options |= {
             "tracking": TrackingSettings.from_options(preset, changes),
             "regions": regions,
+            "calibrate": calibrate,
             "regardless": regardless,
-            "backend": backend,
-            "scheduler": scheduler,
-            "resume": resume,
-            "overwrite": overwrite,
         }
-        if plate_paths(source, instrument):
+        if plate_paths(source, options.get("instrument")):
             with progress_bars() as progress:
                 plates = analyze_plates(source, folder, progress=progress, **options)
             failed = [plate for plate in plates if plate.problem]

@@ -27,38 +27,19 @@ def info(
 ) -> None:
     """Describe a recording, a reconstruction or results, also during writing."""
     from gapless.app.cli.console import print_metrics
-    from gapless.storage import describe
+    from gapless.app.pipelines.describe import describe
 
-    if (path / "results.json").is_file():
-        found = _describe_results(path)
-        print_metrics(found if as_json else _results_for_people(found), as_json=as_json)
-    else:
-        found = describe(path, instrument)
-        print_metrics(found if as_json else _for_people(found), as_json=as_json)
+    found = describe(path, instrument)
+    if not as_json:
+        found = _for_people(found) if "rows" in found else _analysis_for_people(found)
+    print_metrics(found, as_json=as_json)
 
 
-def _describe_results(folder: Path) -> dict[str, Any]:
-    from gapless.tracking import load_results
-
-    results = load_results(folder)
-    return {
-        "path": str(results.folder),
-        "format": "tracking results",
-        "made_from": results.reconstruction_path,
-        "frames": len(results.numbers),
-        "tracks": len(results.summary),
-        "doubtful_joins": len(results.doubtful_joins),
-        "corrections": len(results.edits),
-        "settings": results.settings.model_dump(),
-        "record": results.record.to_json(),
-        "warnings": list(results.warnings),
-    }
-
-
-def _results_for_people(found: dict[str, Any]) -> dict[str, Any]:
-    rows = found | {"settings": text(found["settings"]), "warnings": _lines(found["warnings"])}
-    del rows["record"]
-    rows |= _record_rows(found["record"])
+def _analysis_for_people(found: dict[str, Any]) -> dict[str, Any]:
+    rows = dict(found)
+    if "record" in rows:
+        rows |= {"settings": text(found["settings"]), "warnings": _lines(found["warnings"])}
+        rows |= _record_rows(rows.pop("record"))
     return {name: value for name, value in rows.items() if value is not None}
 
 
@@ -82,6 +63,7 @@ def _for_people(found: dict[str, Any]) -> dict[str, Any]:
         "complete": "not yet; it is being written"
         if found.get("being_written")
         else found["complete"],
+        "next_step": found.get("next_step"),
         "lost_frames": found["lost_frames"],
         "lost": _lines(
             [f"{run['count']} from frame {run['first']}: {run['reason']}" for run in found["lost"]]

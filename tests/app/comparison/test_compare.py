@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from gapless import GaplessError, compare
-from gapless.app.comparison.statistics import compare_groups
+from gapless import GaplessError, compare, correct_notes, load_results
+from gapless.app.comparison import page
+from gapless.app.comparison.statistics import compare_groups, mean_curve
 from gapless.storage import Event, Record
+from gapless.tracking import Region
 from support.videos import crawler, true_results, worms
 
 
@@ -42,9 +44,10 @@ def test_the_plate_is_the_replicate_and_the_difference_leads_the_report(gapless,
     welch = stats.ttest_ind(table["speed_um_s"][:3], table["speed_um_s"][3:], equal_var=False)
     assert mutant.p == pytest.approx(welch.pvalue, rel=1e-2)
     assert mutant.difference_low == pytest.approx(welch.confidence_interval().low, rel=1e-2)
-    page = (tmp_path / "comparison.html").read_text("utf-8")
-    assert "LED: reversed (%)<b>100 → 0</b>" in page.partition("<h2>")[0]
-    assert "plate0: &lt;dim&gt;" in page
+    text = (tmp_path / "comparison.html").read_text("utf-8")
+    assert "LED: reversed (%) is 100 in N2 and 0 in lite-1" in text.partition("<h2>")[0]
+    assert text.count("<b>") == min((groups["p_holm"] < 0.05).sum(), 4)
+    assert "plate0: &lt;dim&gt;" in text
     assert "--overwrite" in gapless("compare", plates, "--out", tmp_path).err
 
 
@@ -70,6 +73,60 @@ def test_what_cannot_be_compared_is_refused(plates, tmp_path):
     with pytest.raises(GaplessError, match="two replicates"):
         compare([two[0], shutil.copytree(two[0], tmp_path / "copy")], tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.fixture
+def copied(plates, tmp_path, monkeypatch):
+    """To be changed. Their pages hold no pictures, which take the most time."""
+    monkeypatch.setattr(page, "data_address", lambda _: "")
+    return shutil.copytree(plates, tmp_path / "plates")
+
+
+def test_spellings_of_a_corrected_note_are_one_group_and_no_formula(gapless, copied, tmp_path):
+    assert gapless("note", copied / "plate0", "strain=n2", "condition=+ food").status == 0
+    correct_notes(copied / "plate1", {"strain": "Lite\u20131"})
+    done = compare(map(load_results, copied.iterdir()), tmp_path / "out", by="Strain", control="n2")
+    assert done.plates["group"].value_counts().tolist() == [4, 2]
+    assert done.groups["group"][0] == "N2"
+    assert ",'+ food," in (tmp_path / "out" / "plates.csv").read_text("utf-8")
+
+
+def test_no_plate_drops_out_in_silence(copied, tmp_path):
+    (copied / "plate5" / "results.json").unlink()
+    load_results(copied / "plate4").set_regions([Region.circle("food", (0, 0), 500)])
+    rows = "".join(f"plate{number},{number // 3}\n" for number in range(7))
+    (tmp_path / "groups.csv").write_text(f"Week 3\n\nplate,group\n{rows}")
+    said = " ".join(compare(copied, tmp_path / "out", groups=tmp_path / "groups.csv").warnings)
+    assert "plate5, which was interrupted" in said
+    assert "not compared: plate5, plate6" in said
+    assert "plate0, plate1, plate2, plate3, from food: time" in said
+
+
+def test_regions_of_unlike_sizes_are_not_tested(copied, tmp_path):
+    for number, folder in enumerate(sorted(copied.iterdir())):
+        lawn = Region.circle("Lawn" if number else "lawn", (0, 0), 200 if number < 3 else 400)
+        load_results(folder).set_regions([lawn, Region.circle("spot", (0, 0), 300)])
+    done = compare(copied, tmp_path / "out")
+    mutant = done.groups.query("group == 'lite-1'").set_index("metric")
+    assert mutant.loc["Lawn: time_share", "plates"] == 3
+    assert np.isnan(mutant["p"]["Lawn: time_share"])
+    assert mutant["p"]["spot: time_share"] > 0
+    assert "Lawn covers 0.126 to 0.502 mm²" in done.warnings[0]
+
+
+def test_a_stimulus_of_another_strength_on_another_plate_is_another_metric(copied, tmp_path):
+    record = Record(notes={"strain": "N2"}, events=(Event(3, 12, "stimulus", "led", 5.0),))
+    true_results(worms(crawler((0, 0), 0)), np.arange(26) / 4, record=record).save(tmp_path / "b")
+    shares = compare([copied / "plate3", tmp_path / "b"], tmp_path / "out", by="strain").plates
+    assert shares["LED: reversed_share"].tolist() == pytest.approx([1, np.nan], nan_ok=True)
+    assert shares["LED 5: reversed_share"].tolist() == pytest.approx([np.nan, 0], nan_ok=True)
+
+
+def test_a_mean_curve_is_of_all_plates_at_every_time():
+    fast = pd.DataFrame({"plate": "a", "t_s": [0.25, 0.75, 1.25, 1.75, 2.25], "speed": 1.0})
+    slow = pd.DataFrame({"plate": "b", "t_s": [0.5, 1.5], "speed": 0.0})
+    mean = mean_curve(pd.concat([fast, slow]), "speed")
+    assert mean.tolist() == pytest.approx([0.5] * 6 + [np.nan], nan_ok=True)
 
 
 def test_plates_that_differ_only_by_rounding_allow_no_test():

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 from gapless import GaplessError
+from gapless.optics import field_grid, load_instrument
 from gapless.tracking import Region, load_regions, load_results, plots, save_regions
+from gapless.tracking.features.regions import check_regions
 from support.videos import crawler, true_results, worms
 
 BAND = Region.rectangle("band", (-500, 200, 500, 600))
@@ -42,6 +44,20 @@ def test_regions_are_written_and_read(tmp_path, name):
     assert load_regions(tmp_path / name) == regions
 
 
+@pytest.mark.parametrize(
+    ("corners", "words"),
+    [
+        ([(0, 0), (0, 900), (900, 0), (900, 900)], "crosses itself"),
+        ([(9e4, 0), (9e4, 900), (8e4, 0)], "off the field"),
+    ],
+)
+def test_a_region_that_cannot_be_meant_is_refused(corners, words):
+    field = field_grid(load_instrument())
+    check_regions([BAND, Region.circle("all", (0, 0), 1e5)], field)
+    with pytest.raises(GaplessError, match=words):
+        check_regions([Region(name="food", points_um=corners)], field)
+
+
 def test_a_european_spreadsheet_gives_a_circle(tmp_path):
     text = "Region;y_um;x_um;radius_um\r\nsüd;0;1000,5;200\r\n;;;\r\n"
     (tmp_path / "r.csv").write_bytes(text.encode("cp1252"))
@@ -52,9 +68,12 @@ def test_a_european_spreadsheet_gives_a_circle(tmp_path):
     ("text", "words"),
     [
         ("", "no rows"),
-        ("name,y,x\na,1,2", "y_um"),
+        ("region,y,x\na,1,2", "y_um"),
         ("region,y_um,x_um\na,0,0\na,1,1\na,2,2", "no area"),
-        ("region,y_um,x_um\na,0,0\na,1,nan\na,2,5", "finite"),
+        ("region,y_um,x_um\na,0,0\na,1,nan\na,2,5", "line 3, has no x_um"),
+        ("region,y_um,x_um,radius\na,0,0,5", "radius_um"),
+        ("region,y_um,x_um,radius_um\na,0,0,0", "radius of 'a' is 0"),
+        ("region,y_um,x_um\nlawn,0,0\nLawn,5,0", "'lawn' has 2 corners"),
         ("region,y_um,x_um,radius_um\na,0,0,5\na,9,9,5", "two regions"),
     ],
 )
