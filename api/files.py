@@ -79,13 +79,15 @@ def writing_lock(path: Path, *, within: bool = False) -> Iterator[None]:
             holder.acquire()
         except locket.LockError:
             raise still_being_written(path) from None
+        except PermissionError:  # the writing itself will say so, if it matters
+            pass
         except OSError:  # some network drives cannot lock
             held.callback(_if_possible, lock.unlink)
         else:
             held.callback(_if_possible, lock.unlink)
             held.callback(holder.release)
-            pattern = f"{glob.escape(hidden_beside(path, '').name)}.{'?' * 8}{PARTIAL_SUFFIX}"
-            for left_by_kill in path.parent.glob(pattern):
+            drafts = f"{glob.escape(lock.stem)}.{'?' * 8}{PARTIAL_SUFFIX}"
+            for left_by_kill in () if within else path.parent.glob(drafts):
                 _if_possible(left_by_kill.unlink)
         yield
 

@@ -3,6 +3,7 @@
 python benchmarks/folder_of_plates.py [PLATES]      default: 50
 """
 
+import contextlib
 import subprocess
 import sys
 import tempfile
@@ -22,14 +23,10 @@ def cost(*arguments):
     command = [sys.executable, "-m", "gapless", "analyze", *map(str, arguments), "--no-calibrate"]
     run = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     seconds = peak = 0
-    while run.status() != psutil.STATUS_ZOMBIE:
-        try:
+    while run.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
             seconds, peak = sum(run.cpu_times()[:2]), max(peak, run.memory_info().rss)
-        except psutil.NoSuchProcess:
-            break
         time.sleep(0.05)
-        if run.poll() is not None:
-            break
     assert run.wait() == 0
     return np.array([seconds, peak / 1e6])
 

@@ -1,6 +1,7 @@
 """Opening a raw recording of any format, which its content tells."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,6 +28,7 @@ _OTHERS = {
     b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
 }
 _REMEDY = "give an MCAM netCDF file, a TIFF or a gapless recording"
+_DATASET = "mcam_dataset.nc"
 _SUFFIXES = (".nc", ".tif", ".tiff")
 _MAX_FOLDER_FILES = 1000
 
@@ -99,24 +101,34 @@ def recordings_in(folder: Path, instrument: InstrumentLike | None = None) -> lis
         return []
     files, folders = _recording_files(folder), _entries(folder, Path.is_dir)
     ours = [p for p in folders if p.suffix.lower() == ".zarr" or (p / "zarr.json").exists()]
-    if len(files) > 1 and _are_single_sensors(files, instrument):
-        files = [folder]
-    if len(files) == 1 and not ours:
+    tiffs = [file for file in files if _first_bytes(file).startswith(_TIFF)]
+    counts = (_count_sensors(file, instrument) for file in tiffs[:3])  # the first may be damaged
+    if len(tiffs) > 1 and next(filter(None, counts), 1) == 1:
+        if not ours:
+            return []
+        files = []
+    elif [file.name.lower() for file in files] == [_DATASET] and not ours:
         return []
-    # A file that is cut short must be named as damaged, and not be passed over.
-    empty = [p for p in _entries(folder, Path.is_file) if p.suffix.lower() in _SUFFIXES]
-    empty = [p for p in empty if not _first_bytes(p).startswith((_HDF5, *_TIFF))]
-    others = [p for p in folders if p not in ours and os.access(p, os.R_OK) and _recording_files(p)]
-    return sorted({*files, *ours, *empty, *others} - {folder})
+    for file in set(_entries(folder, Path.is_file)) - set(files):
+        if file.suffix.lower() in _SUFFIXES:
+            start = _first_bytes(file)
+            # One that is cut short must be named as damaged, and not be passed over.
+            if not start.startswith((_HDF5, *_TIFF)) or (
+                not tiffs and start.startswith(_TIFF) and _count_sensors(file, instrument) > 1
+            ):
+                files.append(file)
+    inner = {p: _recording_files(p) for p in folders if p not in ours and os.access(p, os.R_OK)}
+    datasets = [p for p, own in inner.items() if own and _first_bytes(own[0]).startswith(_HDF5)]
+    if len(files) == 1 and not (ours or datasets):  # a folder of TIFFs beside it holds previews
+        return []
+    return sorted([*files, *ours, *filter(inner.get, inner)])
 
 
-def _are_single_sensors(files: list[Path], instrument: InstrumentLike | None) -> bool:
-    if any(_first_bytes(file).startswith(_HDF5) for file in files):
-        return False
-    for file in files[:3]:  # the first may be damaged
-        with contextlib.suppress(GaplessError), open_recording(file, instrument) as recording:
-            return recording.instrument.frame_shape[:2] == (1, 1)
-    return True
+def _count_sensors(file: Path, instrument: InstrumentLike | None) -> int:
+    """0 for a file that is no recording."""
+    with contextlib.suppress(GaplessError), open_recording(file, instrument) as recording:
+        return math.prod(recording.instrument.frame_shape[:2])
+    return 0
 
 
 def _entries(folder: Path, of_kind: Callable[[Path], bool]) -> list[Path]:
@@ -128,7 +140,7 @@ def _recording_files(folder: Path) -> list[Path]:
     """A folder's netCDF files, else its TIFFs. Metadata, previews and notes may lie beside them."""
     files = _entries(folder, Path.is_file)
     for file in files:
-        if file.name.lower() == "mcam_dataset.nc":
+        if file.name.lower() == _DATASET:
             return [file]
     starts = {file: _first_bytes(file) for file in files[:_MAX_FOLDER_FILES]}
     found = [file for file, start in starts.items() if start.startswith(_HDF5)]
@@ -137,7 +149,7 @@ def _recording_files(folder: Path) -> list[Path]:
         found = [file for file in found if file.name.lower() != "metadata.nc"]
     # Micro-Manager cuts a stack into files, each of which leads to the others.
     stacks = {file.name.partition("_MMStack")[0]: file for file in reversed(tiffs)}
-    return found or (list(stacks.values()) if len(stacks) == 1 else tiffs)
+    return found or sorted(stacks.values())
 
 
 def _recording_in(folder: Path) -> list[Path]:

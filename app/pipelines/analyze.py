@@ -143,14 +143,15 @@ def analyze(
             _check_folder(folder, (REPORT,), resume or overwrite)
             plan = plan_for(images.instrument)
             plan.check_place(path, images)
-            plan.store()
+            if not plan.is_fulfilled(images):
+                plan.store()
         else:
             _check_folder(folder, (RECONSTRUCTION, REPORT), resume or overwrite)
             plan, images = _reconstruct(request, plan_for, progress)
         results = plan.track(images, progress)
         if not (folder / REPORT).exists():
             reports.write_report(results, images, progress)
-        (folder / PLAN).unlink()
+        (folder / PLAN).unlink(missing_ok=True)
     results.on_save.append(reports.refresh_report)
     return Analysis(images, results, folder / REPORT)
 
@@ -167,8 +168,10 @@ def _reconstruct(
         if measure and (folder / CALIBRATION).exists():
             may_go = request.resume or request.overwrite
             calibrating.check_output(folder / CALIBRATION, may_go, (request.instrument,))
-        with undone_if_refused(folder / PLAN):
-            plan.store()
+        with undone_if_refused(folder / PLAN), undone_if_refused(waiting_options(request.out)):
+            if not plan.is_fulfilled(request.begun):
+                plan.store()
+            request.store_options()
             if is_new:
                 found = find_background(recording, request.background, progress)
                 request = replace(request, found=found)

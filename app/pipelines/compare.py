@@ -161,13 +161,12 @@ def _find_plates(given: Iterable[str | Path | Results]) -> dict[Path, Results | 
 
 def _plates_within(path: Path) -> list[Path]:
     def is_plate(place: Path) -> bool:
-        if not place.is_dir() or (place / "zarr.json").exists() or (place / REPORT).exists():
-            return is_results(place)
-        return state_of(place) != State.NOT_ANALYSED or (place / NOTES).exists()
+        return (place / NOTES).exists() or state_of(place) != State.NOT_ANALYSED
 
-    if is_plate(path):
+    if is_results(path):
         return [path]
-    return [place for place in sorted([*path.glob("*"), *path.glob("*/*")]) if is_plate(place)]
+    within = [place for place in sorted([*path.glob("*"), *path.glob("*/*")]) if is_plate(place)]
+    return within or list(filter(is_plate, [path]))
 
 
 def _plate_names(folders: Sequence[Path]) -> list[str]:

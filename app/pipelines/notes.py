@@ -14,6 +14,7 @@ from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruct
 from gapless.tracking import is_results
 from gapless.tracking.results import folder as files
 from gapless.tracking.results.images import Images
+from gapless.wording import name_key
 
 NOTES = "notes.json"
 
@@ -76,7 +77,10 @@ def apply_corrected_notes(source: Recording | Images, folder: Path) -> None:
 
 
 def _changed(notes: Mapping[str, str], changes: Mapping[str, str]) -> dict[str, str]:
-    merged = {**notes, **{name.strip().lower(): text.strip() for name, text in changes.items()}}
+    known = {"note": "text", "notes": "text"} | {name_key(name): name for name in notes}
+    merged = dict(notes)
+    for name, text in changes.items():
+        merged[known.get(name_key(name), name_key(name))] = text.strip()
     return {name: text for name, text in merged.items() if name and text}
 
 

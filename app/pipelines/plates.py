@@ -22,7 +22,7 @@ from gapless.records import read_json
 from gapless.storage import Record, kind_of, open_reconstruction
 from gapless.storage.opening import recordings_in
 from gapless.tracking import is_results, load_regions
-from gapless.tracking.results.folder import HEADER
+from gapless.tracking.results.folder import HEADER, check_writable
 
 __all__ = [
     "PLATES_STAGE", "Plate", "State", "analyze_plates", "list_plates", "plate_paths", "read_plate",
@@ -81,7 +81,8 @@ def list_plates(
         results: The folder that holds, or will hold, a results folder for each.
         instrument: For recordings that do not hold their own.
     """
-    paths, results = plate_paths(folder, instrument), Path(results).resolve()
+    results = Path(results).resolve()
+    paths = [path for path in plate_paths(folder, instrument) if path != results]
     names = [re.sub(r"(?i)(?<=.)(\.ome)?\.(zarr|tiff?|nc)$", "", path.name) for path in paths]
     counts, plates = Counter(map(str.casefold, names)), []
     for path, name in zip(paths, names, strict=True):
@@ -175,6 +176,7 @@ def _attempt(plate: Plate, options: dict[str, Any], progress: Progress) -> str:
         _log.debug("%s", problem, exc_info=error)
         _log.warning("%s failed: %s", plate.name, problem)
         with contextlib.suppress(OSError, GaplessError):
+            check_writable(plate.results, overwrite=True)
             if state_of(plate.results) not in (State.RUNNING, State.DONE):
                 plate.results.mkdir(parents=True, exist_ok=True)
                 (plate.results / FAILURE).write_text(problem + "\n", "utf-8", "replace")

@@ -78,7 +78,9 @@ def reconstruct(
     )  # fmt: skip
     with request.claimed() as request, request.open_source() as (recording, warnings):
         job = request.job(recording, describe_optics(recording, request.calibration))
-        return request.run(job, recording, warnings, progress)
+        with undone_if_refused(waiting_options(request.out)):
+            request.store_options()
+            return request.run(job, recording, warnings, progress)
 
 
 @dataclass(frozen=True)
@@ -111,17 +113,13 @@ class Request:
                 request = self._restarting()
             elif self.resume and self.out.exists() and not is_empty_folder(self.out):
                 request = self._resuming(open_reconstruction(self.out))
-            if request.begun is not None:
-                yield request
-                return
-            if self.out.exists() and not request.overwrite and not is_empty_folder(self.out):
-                raise GaplessError(
-                    f"{self.out} exists; choose another name, or use --resume or --overwrite"
-                )
-            ome.check_replaceable(self.out, ome.RECONSTRUCTION, request.overwrite)
-            with undone_if_refused(waiting_options(self.out)):
-                request._store_options()
-                yield request
+            if request.begun is None:
+                if self.out.exists() and not request.overwrite and not is_empty_folder(self.out):
+                    raise GaplessError(
+                        f"{self.out} exists; choose another name, or use --resume or --overwrite"
+                    )
+                ome.check_replaceable(self.out, ome.RECONSTRUCTION, request.overwrite)
+            yield request
 
     def _check(self) -> None:
         path, out = source_path(self.source), self.out
@@ -141,8 +139,10 @@ class Request:
         if path is not None and out.is_relative_to(path) and kind_of(path):
             raise GaplessError(f"{out} lies within the input; choose a name outside it")
 
-    def _store_options(self) -> None:
+    def store_options(self) -> None:
         """Finding the background and calibrating take minutes, in which the output holds none."""
+        if self.begun is not None:
+            return
         background, frames = parse_method(self.background), self.frames
         if isinstance(frames, slice):
             ends = (frames.start, frames.stop, frames.step)

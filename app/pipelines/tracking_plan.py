@@ -141,6 +141,18 @@ class TrackingPlan:
                 "choose another folder, or replace them with --overwrite"
             )
 
+    def is_fulfilled(self, images: Reconstruction | None) -> bool:
+        """Whether the folder holds all that the run would make of these images."""
+        if (results := self.earlier) is None or images is None:
+            return False
+        return (
+            (results.regions, results.reconstruction_path) == (self.regions, images.path)
+            and (self.folder / REPORT).exists()
+            and not results.exports_are_stale
+            and images.complete
+            and self._difference(results, images) is None
+        )
+
     def store(self) -> None:
         plan = {
             **self.run,
@@ -156,6 +168,8 @@ class TrackingPlan:
         """Bring the folder's results up to date. A report that they outdate is removed."""
         results = self.earlier
         if results is not None and (difference := self._difference(results, images)):
+            if results.edits:  # they stay, and are as finished as they were
+                (self.folder / PLAN).unlink(missing_ok=True)
             _check_uncorrected(results, difference)
             logger.info("Tracking again, since %s.", difference)
             results = None
@@ -164,8 +178,7 @@ class TrackingPlan:
             results = track_reconstruction(images, self.settings, progress)
         else:
             logger.info("The tracks are kept, with %s.", counted(len(results.edits), "correction"))
-            same = (results.regions, results.reconstruction_path) == (self.regions, images.path)
-            if same and not results.exports_are_stale and (self.folder / REPORT).exists():
+            if self.is_fulfilled(images):
                 return results
             results.locate(images.path)
             if results.regions not in ((), self.regions):  # they may have been drawn by hand

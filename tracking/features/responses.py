@@ -101,10 +101,11 @@ def responses(
 def _first_reversal(animal: Measured, from_s: float, window_s: float, step_s: float) -> _Reversal:
     """Who is judged must not depend on the answer, or a chance would read high."""
     start, stop = np.searchsorted(animal.track["t_s"], from_s - _SMEAR_S + np.array([0, window_s]))
-    seen = animal[max(start - 1, 0) : stop]
+    follows_row = start < stop and animal.steps_s[start] > 0
+    seen = animal[start - follows_row : stop]
     steps_s, times_s, reversing = seen.steps_s[1:], seen.track["t_s"], seen.track["reversing"]
     least_s = _WATCHED * window_s
-    if start == stop or steps_s.sum() < least_s or times_s[0] > from_s or not steps_s[0]:
+    if start == stop or steps_s.sum() < least_s or times_s[0] > from_s + step_s:
         return _Reversal(why_empty="not filmed or followed for long enough")
     if reversing[0]:
         return _Reversal(why_empty="going backwards already")

@@ -106,3 +106,15 @@ def test_a_folder_of_one_recordings_sensors_is_no_folder_of_plates(tmp_path):
     assert len(plate_paths(tmp_path / "plates", SLOW)) == 2
     with pytest.raises(GaplessError, match="no folder of recordings"):
         analyze_plates(tmp_path / "sensors", tmp_path / "out", instrument=SLOW)
+
+
+def test_no_recording_in_a_folder_is_passed_over(tmp_path):
+    (tmp_path / "a.nc").write_bytes(b"\x89HDF\r\n\x1a\n")
+    tifffile.imwrite(tmp_path / "preview.tif", np.zeros((8, 8), np.uint8))
+    assert plate_paths(tmp_path, SLOW) == []
+    pixels = np.zeros((2, 2, 2, *SLOW.sensor_shape), np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="minisblack")
+    (tmp_path / "c").mkdir()
+    shutil.copy(tmp_path / "a.nc", tmp_path / "c" / "mcam_dataset.nc")
+    names = [plate.name for plate in list_plates(tmp_path, tmp_path, SLOW)]
+    assert names == ["a_nc", "a_tif", "c-results"]

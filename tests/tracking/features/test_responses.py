@@ -23,6 +23,13 @@ def test_a_clip_that_ends_too_soon_gives_no_chance_even_for_those_that_reversed(
     assert set(responses["why_empty"]) == {"not filmed or followed for long enough"}
 
 
+def test_a_burst_that_begins_with_the_stimulus_gives_the_chance_and_the_latency():
+    times_s = np.r_[0:1:0.1, 4.02:8:0.1]
+    responses = true_results(ONE_OF_TWO, times_s, record=FLASH).responses
+    assert responses["reversed"].tolist() == [1, 0]
+    assert responses["latency_s"][0] == pytest.approx(0.5, abs=0.15)
+
+
 def test_a_slow_video_gives_the_chance_but_no_latency():
     responses = true_results(ONE_OF_TWO, np.arange(16) / 2, record=FLASH).responses
     assert responses["reversed"].tolist() == [1, 0]
