@@ -92,7 +92,7 @@ def progress_bars() -> Iterator[Progress]:
         if stage not in tasks:
             bars.start()
             tasks[stage] = bars.add_task(stage, completed=done)
-        elif not done:  # the stage begins again, for another plate
+        elif done < bars.tasks[tasks[stage]].completed:  # it begins again, for another plate
             bars.reset(tasks[stage])
         bars.update(tasks[stage], completed=done, total=total)
 

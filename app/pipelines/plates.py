@@ -1,6 +1,7 @@
 """A folder of recordings, each with a results folder of its name."""
 
 import contextlib
+import gc
 import logging
 import re
 from collections import Counter
@@ -147,6 +148,7 @@ def analyze_plates(
         progress(PLATES_STAGE, index, len(plates))
         _log.info("Plate %d of %d: %s", index + 1, len(plates), plate.name)
         problem = _attempt(plate, options | {"overwrite": overwrite}, progress)
+        gc.collect()  # the report's figures refer to themselves, and would pile up
         now = read_plate(plate.recording, plate.results, options.get("instrument"))
         plates[index] = replace(now, problem=problem)
     progress(PLATES_STAGE, len(plates), len(plates))
