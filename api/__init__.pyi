@@ -7,8 +7,11 @@ from .app.pipelines.analyze import analyze
 from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
 from .app.pipelines.compare import compare
+from .app.pipelines.describe import describe
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
+from .app.pipelines.notes import correct_notes
+from .app.pipelines.plates import analyze_plates, list_plates
 from .app.pipelines.reconstruct import reconstruct
 from .app.pipelines.simulate import simulate
 from .app.pipelines.track import track
@@ -17,7 +20,7 @@ from .errors import GaplessError
 from .optics import Instrument, load_instrument, save_instrument
 from .recon import SolverSettings
 from .recon.background import estimate_background
-from .storage import describe, open_reconstruction, open_recording
+from .storage import open_reconstruction, open_recording
 from .tracking import TrackingSettings
 
 __version__: str
@@ -28,15 +31,18 @@ __all__ = [
     "TrackingSettings",
     "acquire",
     "analyze",
+    "analyze_plates",
     "as_recording",
     "benchmark",
     "calibrate",
     "characterize",
     "compare",
+    "correct_notes",
     "describe",
     "doctor",
     "estimate_background",
     "export",
+    "list_plates",
     "live",
     "load_instrument",
     "load_results",

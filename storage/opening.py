@@ -1,6 +1,9 @@
 """Opening a raw recording of any format, which its content tells."""
 
-from collections.abc import Iterator
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gapless.errors import GaplessError
@@ -25,6 +28,8 @@ _OTHERS = {
     b"version https://": "a Git LFS pointer ('git lfs pull' fetches the file)",
 }
 _REMEDY = "give an MCAM netCDF file, a TIFF or a gapless recording"
+_DATASET = "mcam_dataset.nc"
+_SUFFIXES = (".nc", ".tif", ".tiff")
 _MAX_FOLDER_FILES = 1000
 
 
@@ -90,30 +95,70 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(16)
 
 
-def _recording_in(folder: Path) -> list[Path]:
-    """The file of the one recording in a folder, or the TIFFs that may each be a sensor's.
+def recordings_in(folder: Path, instrument: InstrumentLike | None = None) -> list[Path]:
+    """The separate recordings and reconstructions in a folder; none if it is one itself."""
+    if not folder.is_dir() or (folder / "zarr.json").exists():
+        return []
+    files, folders = _recording_files(folder), _entries(folder, Path.is_dir)
+    ours = [p for p in folders if p.suffix.lower() == ".zarr" or (p / "zarr.json").exists()]
+    tiffs = [file for file in files if _first_bytes(file).startswith(_TIFF)]
+    counts = (_count_sensors(file, instrument) for file in tiffs[:3])  # the first may be damaged
+    if len(tiffs) > 1 and next(filter(None, counts), 1) == 1:
+        if not ours:
+            return []
+        files = []
+    elif [file.name.lower() for file in files] == [_DATASET] and not ours:
+        return []
+    for file in set(_entries(folder, Path.is_file)) - set(files):
+        if file.suffix.lower() in _SUFFIXES:
+            start = _first_bytes(file)
+            # One that is cut short must be named as damaged, and not be passed over.
+            if not start.startswith((_HDF5, *_TIFF)) or (
+                not tiffs and start.startswith(_TIFF) and _count_sensors(file, instrument) > 1
+            ):
+                files.append(file)
+    inner = {p: _recording_files(p) for p in folders if p not in ours and os.access(p, os.R_OK)}
+    datasets = [p for p, own in inner.items() if own and _first_bytes(own[0]).startswith(_HDF5)]
+    if len(files) == 1 and not (ours or datasets):  # a folder of TIFFs beside it holds previews
+        return []
+    return sorted([*files, *ours, *filter(inner.get, inner)])
 
-    Metadata, previews and notes may lie beside them.
-    """
+
+def _count_sensors(file: Path, instrument: InstrumentLike | None) -> int:
+    """0 for a file that is no recording."""
+    with contextlib.suppress(GaplessError), open_recording(file, instrument) as recording:
+        return math.prod(recording.instrument.frame_shape[:2])
+    return 0
+
+
+def _entries(folder: Path, of_kind: Callable[[Path], bool]) -> list[Path]:
     with explaining_damage(folder):
-        files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+        return sorted(p for p in folder.iterdir() if of_kind(p) and not p.name.startswith("."))
+
+
+def _recording_files(folder: Path) -> list[Path]:
+    """A folder's netCDF files, else its TIFFs. Metadata, previews and notes may lie beside them."""
+    files = _entries(folder, Path.is_file)
     for file in files:
-        if file.name.lower() == "mcam_dataset.nc":
+        if file.name.lower() == _DATASET:
             return [file]
     starts = {file: _first_bytes(file) for file in files[:_MAX_FOLDER_FILES]}
     found = [file for file, start in starts.items() if start.startswith(_HDF5)]
     tiffs = [file for file, start in starts.items() if start.startswith(_TIFF)]
     if len(found) > 1 or len(tiffs) == 1:
         found = [file for file in found if file.name.lower() != "metadata.nc"]
-    if not found:
-        # Micro-Manager cuts a stack into files, each of which leads to the others.
-        stacks = {file.name.partition("_MMStack")[0] for file in tiffs}
-        if tiffs:
-            return tiffs[:1] if len(stacks) == 1 else tiffs
+    # Micro-Manager cuts a stack into files, each of which leads to the others.
+    stacks = {file.name.partition("_MMStack")[0]: file for file in reversed(tiffs)}
+    return found or sorted(stacks.values())
+
+
+def _recording_in(folder: Path) -> list[Path]:
+    """The file of the one recording in a folder, or the TIFFs that may each be a sensor's."""
+    if not (found := _recording_files(folder)):
         ours = next((path.name for path in sorted(folder.iterdir()) if kind_of(path)), None)
         remedy = f"name what to open in it, such as {ours}" if ours else _REMEDY
         raise GaplessError(f"the folder {folder} is no recording; {remedy}")
-    if len(found) > 1:
+    if len(found) > 1 and _first_bytes(found[0]).startswith(_HDF5):
         from gapless.storage.importers.tiff_folder import several_recordings
 
         raise several_recordings(folder, found)
