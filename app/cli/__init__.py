@@ -22,6 +22,7 @@ from gapless.app.cli.commands import (
     export,
     info,
     live,
+    note,
     reconstruct,
     review,
     simulate,
@@ -43,8 +44,8 @@ cli = typer.Typer(
 )
 # In the order of an experiment, which is the order of the help.
 for _command in (
-    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, compare,
-    export, characterize, design, benchmark,
+    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, note,
+    compare, export, characterize, design, benchmark,
 ):  # fmt: skip
     _command.register(cli)
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from gapless.app.export import views
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
+from gapless.storage.spreadsheets import read_numbers, read_table
 
 if TYPE_CHECKING:
     from gapless.tracking.results.images import Images
@@ -35,6 +36,8 @@ def checked_tracks(tracks: pd.DataFrame | str | Path) -> pd.DataFrame:
         table = tracks if isinstance(tracks, pd.DataFrame) else _read_csv(Path(tracks))
         columns = _COLUMNS + [column for column in _OPTIONAL if column in table]
         table = table[columns].astype(float).reset_index(drop=True)
+    except GaplessError:
+        raise
     except (ValueError, KeyError) as error:
         cause = f" ({error})" if type(error) is ValueError else ""  # which quotes the cell
         raise GaplessError(
@@ -50,13 +53,8 @@ def _read_csv(path: Path) -> pd.DataFrame:
         table = pd.read_csv(path, usecols=lambda name: name in _COLUMNS + _OPTIONAL, dtype=float)
         if set(_COLUMNS) <= set(table):
             return table
-    from gapless.tracking.features.regions import read_table  # Trackpy is slow to import
-
-    return pd.DataFrame(read_table(path)).filter(_COLUMNS + _OPTIONAL).map(_number)
-
-
-def _number(cell: str) -> float:
-    return np.nan if cell in ("", "NA") else float(cell.replace(",", ".").replace("−", "-"))
+    table = read_table(path, _COLUMNS)
+    return read_numbers(table, table.filter(_COLUMNS + _OPTIONAL))
 
 
 def tails_at(

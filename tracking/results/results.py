@@ -6,7 +6,8 @@ from pathlib import Path
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_write_failure
-from gapless.tracking.features.regions import Region, with_distinct_names
+from gapless.optics import field_grid
+from gapless.tracking.features.regions import Region, check_regions, with_distinct_names
 from gapless.tracking.observations import Tracks
 from gapless.tracking.results import folder as files
 from gapless.tracking.results import images as sources
@@ -102,6 +103,8 @@ class Results(Readings):
             regions: Each with a name of its own. They may overlap.
         """
         chosen = with_distinct_names(regions)
+        field = None if self.from_footage else field_grid(self.instrument)
+        check_regions((region for region in chosen if region not in self.regions), field)
         self._store(lambda folder: files.write_regions(folder, chosen))
         self._tables = Tables(self._automatic, self._tracks, chosen, self._tables)
 
@@ -284,6 +287,7 @@ def load_results(folder: str | Path) -> Results:
             results._apply(edit)
         except GaplessError as error:
             raise GaplessError(f"{path / files.EDITS}, edit {number} ({edit}): {error}") from None
-    results.set_regions(files.read_regions(path))
+    # Not by set_regions, which refuses some that earlier releases stored.
+    results._tables = Tables(results._automatic, results._tracks, files.read_regions(path), None)
     results._attach(path)
     return results
