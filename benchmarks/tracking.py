@@ -2,8 +2,10 @@
 
 python benchmarks/tracking.py
 python benchmarks/tracking.py scaling
+python benchmarks/tracking.py memory
 """
 
+import math
 import statistics
 import sys
 import tempfile
@@ -22,7 +24,7 @@ from gapless.app.pipelines.track import track
 from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import field_grid, load_instrument
 from gapless.storage import ReconstructedFrame
-from gapless.tracking import LiveTracker, Results, track_reconstruction
+from gapless.tracking import LiveTracker, Results, load_results, track_reconstruction
 from gapless.tracking.linking.identity import PossibleSwitch
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -143,9 +145,34 @@ def scaling(frames=500):
         )
 
 
+def memory(animals=60):
+    """Memory that the system cannot page out, from tracking to the saved tables and back."""
+    side = math.ceil(math.sqrt(animals))
+    places = [(1500 * (k // side - side / 2), 1500 * (k % side - side / 2)) for k in range(animals)]
+    plate = worms(*(crawler(np.add(place, 750), 37 * k) for k, place in enumerate(places)))
+    clip = Video(plate, np.arange(20) / 10, pixel_um=12.7, reach_um=750 * side + 600)
+    track_reconstruction(clip)
+    rows, peaks = [], []
+    for frames in (600, 2400):
+        tracemalloc.start()
+        with tempfile.TemporaryDirectory() as folder:
+            track_reconstruction(Loop(clip, frames)).save(folder)
+            results = load_results(folder)
+            rows.append(min(len(results.tracks), len(results.midlines)))
+            del results
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        show(f"peak memory for {rows[-1]} rows", f"{peaks[-1] / 1e6:.0f} MB")
+    each = (peaks[1] - peaks[0]) / (rows[1] - rows[0])
+    hour = peaks[1] + each * (400 * 36_000 - rows[1])
+    show("  for each further row", f"{each:.0f} bytes")
+    show("  extrapolated to an hour of 400 animals at 10 fps", f"{hour / 1e9:.2f} GB")
+
+
 if __name__ == "__main__":
-    if sys.argv[1:] != ["scaling"]:
+    if sys.argv[1:]:
+        {"scaling": scaling, "memory": memory}[sys.argv[1]]()
+    else:
         live()
         with tempfile.TemporaryDirectory() as scratch:
             recorded(Path(scratch))
-    scaling()

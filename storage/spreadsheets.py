@@ -4,7 +4,7 @@ import io
 import logging
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +15,7 @@ from gapless.wording import name_key
 
 _SEPARATORS = ",;\t|"
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+_PIECE_ROWS = 1 << 14
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt"}
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _FORMULA = r"\s*[=+\-@]"
@@ -149,23 +150,33 @@ def read_numbers(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     return cells.map(values.get).astype(float)
 
 
-def write_table(table: pd.DataFrame, path: Path, float_format: str | None = None) -> None:
-    """Write a CSV file in which a spreadsheet finds no formula, and garbles no letter."""
-    words = {name: table[name].dropna().unique() for name in table.select_dtypes(exclude="number")}
+def write_table(
+    table: pd.DataFrame,
+    path: Path,
+    float_format: str | None = None,
+    prepare: Callable[[pd.DataFrame], pd.DataFrame] = lambda rows: rows,
+) -> None:
+    """Write a CSV file in which a spreadsheet finds no formula, and garbles no letter.
+
+    `prepare` is given a few rows at a time, since a copy of all may not fit in memory.
+    """
+    words = {
+        name: table[name].dropna().unique() for name in table[:0].select_dtypes(exclude="number")
+    }
     guarded = table.copy(deep=False)
     for name, found in words.items():
         if any(_as_text(word) != word for word in found):
             guarded[name] = table[name].map(_as_text)
     # Excel takes a file without a byte-order mark for one in the system's code page.
     plain = all(str(word).isascii() for found in (table, *words.values()) for word in found)
-    guarded.rename(columns=_as_text).to_csv(
-        path,
-        index=False,
-        float_format=float_format,
-        lineterminator="\n",
-        encoding="utf-8" if plain else "utf-8-sig",
-        errors="replace",
-    )
+    with path.open(
+        "w", encoding="utf-8" if plain else "utf-8-sig", errors="replace", newline=""
+    ) as file:
+        for start in range(0, max(len(table), 1), _PIECE_ROWS):
+            rows = prepare(guarded[start : start + _PIECE_ROWS]).rename(columns=_as_text)
+            rows.to_csv(
+                file, header=not start, index=False, float_format=float_format, lineterminator="\n"
+            )
 
 
 def _as_text(cell: object) -> object:

@@ -39,7 +39,7 @@ _log = logging.getLogger(__name__)
 
 _PIXELS_ACROSS = 6  # a body's width must span this many, and more only cost time
 _LOOK_AHEAD_S = 20.0
-_HELD_ROWS = 100_000
+_HELD_ROWS = 30_000
 
 _Shapes = Callable[[int], list[Blob]]
 

@@ -23,22 +23,21 @@ def distances_inside(mask: NDArray[np.bool_], start: int) -> Floats:
     """
     width, inside = mask.shape[1], mask.ravel()
     distances = np.full(inside.size, -1.0)
-    queue, waiting = np.empty(inside.size, np.int64), np.zeros(inside.size, np.bool_)
+    steps = np.array([-1, 1, -width, width, -width - 1, 1 - width, width - 1, width + 1])
+    queue, waiting = np.empty(inside.size + 1, np.int32), np.zeros(inside.size, np.bool_)
     distances[start], queue[0] = 0.0, start
     taken, added = 0, 1
-    while taken < added:
-        here = queue[taken % inside.size]
-        waiting[here] = False
-        taken += 1
-        for dy in range(-1, 2):
-            for dx in range(-1, 2):
-                there = here + dy * width + dx
-                way = distances[here] + (1.4142 if dy and dx else 1.0)
-                if inside[there] and not 0 <= distances[there] <= way + 1e-6:
-                    distances[there] = way
-                    if not waiting[there]:
-                        queue[added % inside.size], waiting[there] = there, True
-                        added += 1
+    while taken != added:  # the queue is a ring
+        here = np.uint64(queue[taken])
+        waiting[here], taken = False, taken + 1 if taken < inside.size else 0
+        so_far = distances[here]
+        for k in range(8):
+            there, way = np.uint64(np.int64(here) + steps[k]), so_far + (1.0 if k < 4 else 1.4142)
+            if inside[there] and not 0 <= distances[there] <= way + 1e-6:
+                distances[there] = way
+                if not waiting[there]:
+                    queue[added], waiting[there] = there, True
+                    added = added + 1 if added < inside.size else 0
     return distances
 
 
@@ -50,7 +49,8 @@ def trace_midline(
 
     The mask is one connected piece of `pixels` above `level`, with an empty border.
     """
-    line = _slice_centres(mask, 2 * nodes - 1)
+    ys, xs = np.nonzero(mask)
+    line, places = _slice_centres(mask, ys, xs, 2 * nodes - 1)
     for _ in range(2):
         _centre(pixels, line, level)
         _smooth(line)
@@ -59,18 +59,15 @@ def trace_midline(
     midline = _evenly(line, nodes)
     widths = _centre(pixels, midline.copy(), level)
     light = np.zeros(nodes)
-    stray = total = 0
-    for y in range(mask.shape[0]):
-        for x in range(mask.shape[1]):
-            if mask[y, x]:
-                node, distance = _nearest(midline, y, x)
-                light[node] += pixels[y, x]
-                total += 1
-                stray += distance > 0.75 * widths[min(max(node, 1), nodes - 2)] + 1.5
+    stray = 0
+    for k in range(len(ys)):
+        node, distance = _nearest(midline, ys[k], xs[k], int(places[k] * (nodes - 1) + 0.5))
+        light[node] += pixels[ys[k], xs[k]]
+        stray += distance > 0.75 * widths[min(max(node, 1), nodes - 2)] + 1.5
     length = 0.0
     for k in range(1, nodes):
         length += math.hypot(midline[k, 0] - midline[k - 1, 0], midline[k, 1] - midline[k - 1, 1])
-    return midline, widths, light, length, stray / total
+    return midline, widths, light, length, stray / len(ys)
 
 
 def widths_along(pixels: _Pixels, line: Floats) -> Floats:
@@ -81,37 +78,29 @@ def widths_along(pixels: _Pixels, line: Floats) -> Floats:
 
 
 @kernel
-def _slice_centres(mask: NDArray[np.bool_], most: int) -> Floats:
-    start = 0
-    while not mask.flat[start]:
-        start += 1
-    from_first = distances_inside(mask, _farthest(distances_inside(mask, start)))
-    last = _farthest(from_first)
-    from_last, span = distances_inside(mask, last), max(from_first[last], 1.0)
+def _slice_centres(
+    mask: NDArray[np.bool_], ys: NDArray[np.intp], xs: NDArray[np.intp], most: int
+) -> tuple[Floats, Floats]:
+    """Also gives each pixel's place between the tips, from 0 to 1."""
+    inside = ys * mask.shape[1] + xs
+    first = inside[distances_inside(mask, inside[0])[inside].argmax()]
+    from_first = distances_inside(mask, first)[inside]
+    from_last = distances_inside(mask, inside[from_first.argmax()])[inside]
+    span = max(from_first.max(), 1.0)
     count = max(3, min(most, int(span / 2)))
-    centres, weights = np.zeros((count, 2)), np.full(count, 1e-9)
-    for index in range(mask.size):
-        if from_first[index] >= 0:
-            place = (from_first[index] - from_last[index] + span) / (2 * span) * (count - 1)
-            low = min(max(int(place), 0), count - 2)
-            for node in range(low, low + 2):
-                weight = max(1 - abs(place - node), 0.0)
-                centres[node, 0] += weight * (index // mask.shape[1])
-                centres[node, 1] += weight * (index % mask.shape[1])
-                weights[node] += weight
+    centres, weights, places = np.zeros((count, 2)), np.full(count, 1e-9), np.empty(len(ys))
+    for k in range(len(ys)):
+        places[k] = min(max((from_first[k] - from_last[k] + span) / (2 * span), 0.0), 1.0)
+        low = min(int(places[k] * (count - 1)), count - 2)
+        for node in range(low, low + 2):
+            weight = 1 - abs(places[k] * (count - 1) - node)
+            centres[node, 0] += weight * ys[k]
+            centres[node, 1] += weight * xs[k]
+            weights[node] += weight
     for node in range(count):
         centres[node, 0] /= weights[node]
         centres[node, 1] /= weights[node]
-    return centres
-
-
-@kernel
-def _farthest(distances: Floats) -> int:
-    best = 0
-    for index in range(len(distances)):
-        if distances[index] > distances[best]:
-            best = index
-    return best
+    return centres, places
 
 
 @kernel
@@ -191,10 +180,10 @@ def _evenly(line: Floats, nodes: int) -> Floats:
 
 
 @kernel
-def _nearest(line: Floats, y: int, x: int) -> tuple[int, float]:
-    """The nearest node, and the distance from the line there."""
+def _nearest(line: Floats, y: int, x: int, about: int) -> tuple[int, float]:
+    """The nearest node round a given one, and the distance from the line there."""
     best, least = 0, 1e30
-    for k in range(len(line)):
+    for k in range(max(about - 2, 0), min(about + 3, len(line))):
         square = (line[k, 0] - y) ** 2 + (line[k, 1] - x) ** 2
         if square < least:
             best, least = k, square

@@ -54,6 +54,14 @@ class Measured:
         )
         return cls({name: spooled(column) for name, column in track.items()}, *map(spooled, arrays))
 
+    def pump_rate_hz(self, least_s: float) -> float:
+        """Of the time in which it lay alone; NaN if that is less than `least_s`."""
+        seconds = float(self.trace_steps_s.sum())
+        alone = (self.trace_steps_s > 0) | np.roll(self.trace_steps_s > 0, -1)
+        return (
+            int(np.isfinite(self.pumps_s[alone]).sum()) / seconds if seconds >= least_s else np.nan
+        )
+
     def __getitem__(self, rows: slice) -> "Measured":
         """A part that starts after a gap, such as a burst."""
         track, *arrays = vars(self).values()

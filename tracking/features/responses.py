@@ -91,7 +91,7 @@ def responses(
                     before.began,
                     after.began,
                     after.latency_s,
-                    *(_pump_rate_hz(side, window_s) if resolved else np.nan for side in sides),
+                    *(side.pump_rate_hz(window_s / 3) if resolved else np.nan for side in sides),
                     after.why_empty,
                 )
             )
@@ -124,11 +124,6 @@ def _first_reversal(animal: Measured, from_s: float, window_s: float, step_s: fl
     return _Reversal(1.0, max(times_s[first] - from_s, 0.0))
 
 
-def _pump_rate_hz(part: Measured, window_s: float) -> float:
-    measured_s = part.trace_steps_s.sum()
-    return np.isfinite(part.pumps_s).sum() / measured_s if measured_s >= window_s / 3 else np.nan
-
-
 def response_curves(
     animals: Mapping[int, Measured], record: Record, step_s: float, settings: TrackingSettings
 ) -> pd.DataFrame:
@@ -158,7 +153,7 @@ def _sums_between(animal: Measured, edges: NDArray[np.intp]) -> Floats:
     track, weights_s = animal.track, row_times_s(animal.steps_s)
     backward = np.where(track["motion"] == "unknown", np.nan, track["motion"] == "backward")
     values = np.array([track["speed_um_s"], track["signed_speed_um_s"], backward])
-    sums = [*(np.nan_to_num(values) * weights_s), np.isfinite(animal.pumps_s)]
+    sums = [*(np.nan_to_num(values) * weights_s), np.isfinite(animal.pumps_s) & (animal.trace_steps_s > 0)]
     times_s = [*(np.isfinite(values) * weights_s), animal.trace_steps_s]
     running = np.cumsum(np.pad([sums, times_s], ((0, 0), (0, 0), (1, 0))), axis=-1)
     return np.asarray(np.diff(running[..., edges], axis=-1).sum(axis=-2))

@@ -15,6 +15,7 @@ from gapless.tracking.timeline import row_times_s
 
 _PAUSE = 2.0  # usual intervals between pumps
 _TURN_MARGIN_S = 1.0  # a turn shows only with this much of the track on either side
+_LEAST_TRACE_S = 0.9
 _SAME_EVENT_S = 1.0  # a reversal or turn on both sides of a shorter gap is counted once
 
 _FIRST_COLUMNS = (
@@ -37,7 +38,14 @@ def summarise(animal: Measured, step_s: float, settings: TrackingSettings) -> tu
     """The values of `summary_columns`."""
     track = animal.track
     known = track["motion"] != "unknown"
-    motion = track["motion"][known]
+    times_s = row_times_s(animal.steps_s)
+
+    def over_time(values: NDArray[Any], where: NDArray[np.bool_] | None = None) -> float:
+        """The mean, in which slow frames count for longer."""
+        where = np.isfinite(values) if where is None else where
+        weights_s = times_s[where] + 1e-12
+        return float(np.average(values[where], weights=weights_s)) if where.any() else np.nan
+
     return (
         track["frame"][0],
         track["frame"][-1],
@@ -47,16 +55,16 @@ def summarise(animal: Measured, step_s: float, settings: TrackingSettings) -> tu
         of_known(np.median, track["length_um"]),
         of_known(np.median, track["width_um"]),
         of_known(np.mean, track["curvature_per_mm"]),
-        of_known(np.mean, track["speed_um_s"]),
-        of_known(np.mean, track["signed_speed_um_s"]),
-        np.nan_to_num(track["speed_um_s"]) @ row_times_s(animal.steps_s),
+        over_time(track["speed_um_s"]),
+        over_time(track["signed_speed_um_s"]),
+        np.nan_to_num(track["speed_um_s"]) @ times_s,
         float(norm(animal.on_plate_um[-1] - animal.on_plate_um[0])),
-        of_known(np.mean, track["reversing"][known]),
+        over_time(track["reversing"], known),
         _count_events(animal, "reversing"),
         _count_events(animal, "turning"),
         of_known(np.median, track["brightness"]),
         *(_pumping(animal, step_s, settings) if settings.calcium else ()),
-        *(of_known(np.mean, motion == name.removesuffix("_share")) for name in _SHARES),
+        *(over_time(track["motion"] == name.removesuffix("_share"), known) for name in _SHARES),
         *(of_known(np.median, track[name]) for name in _WAVE_COLUMNS),
         *_rate(animal, "reversing", known),
         *_rate(animal, "turning", _shows_turns(animal, known, settings)),
@@ -76,7 +84,7 @@ def _shows_turns(
 ) -> NDArray[np.bool_]:
     """A coil has no known direction, and yet is a turn, so only the ends of a stretch count out."""
     times_s, shows = animal.track["t_s"], np.zeros(len(known), bool)
-    margin_s = _TURN_MARGIN_S * (2 if settings.calcium else 1)
+    margin_s = _TURN_MARGIN_S * (1 if settings.anatomy.undulates else 2)
     for rows in np.split(np.arange(len(known)), np.flatnonzero(animal.steps_s == 0)):
         if len(known_s := times_s[rows][known[rows]]):
             within_s = np.minimum(times_s[rows] - known_s[0], known_s[-1] - times_s[rows])
@@ -92,14 +100,13 @@ def _count_events(animal: Measured, column: str) -> int:
 
 def _pumping(animal: Measured, step_s: float, settings: TrackingSettings) -> tuple[float, ...]:
     pumping = np.isfinite(animal.pumps_s)
-    pumps_s, measured_s = animal.pumps_s[pumping], animal.trace_steps_s.sum()
-    stretch = np.cumsum(np.isfinite(animal.light) & (animal.trace_steps_s == 0))
+    pumps_s, stretch = animal.pumps_s[pumping], np.cumsum(animal.trace_steps_s == 0)
     intervals_s = np.diff(pumps_s)[np.diff(stretch[pumping]) == 0]
     usual_s, resolved = of_known(np.median, intervals_s), resolves_pumps(step_s, settings)
     ripple = uncounted_ripple(animal.track["t_s"], animal.dff, pumps_s, step_s, settings)
     return (
         len(pumps_s),
-        len(pumps_s) / measured_s if resolved and measured_s > 0 else np.nan,
+        animal.pump_rate_hz(_LEAST_TRACE_S) if resolved else np.nan,
         1 / usual_s if resolved and usual_s > 0 else np.nan,
         int((intervals_s > _PAUSE * usual_s).sum()),
         ripple.rate_hz if ripple else np.nan,

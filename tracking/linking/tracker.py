@@ -130,12 +130,13 @@ class Tracker:
         explanation = Explanation(group.blobs, bodies, company, lamp, settings)
         step_s = max((abs(t_s - animal.t_s) for animal in group.animals), default=0.0)
         fit = explanation.tangle.fit(bodies, settings.max_speed_um_s * step_s)
-        doubtful = explanation.doubt(fit) > _DOUBTFUL
-        if retried := not known or any(
-            (doubtful or misfit > settings.anatomy.holding)
-            and (misfit > _WORSE * animal.misfit or abs(t_s - animal.doubted_s) >= _RETRY_S)
-            for animal, misfit in zip(group.animals, fit.own_misfits, strict=True)
-        ):
+        due = [
+            misfit
+            for animal, misfit in zip(group.animals, fit.own_misfits if known else (), strict=True)
+            if misfit > _WORSE * animal.misfit or abs(t_s - animal.doubted_s) >= _RETRY_S
+        ]
+        poor = due and (max(due) > settings.anatomy.holding or explanation.doubt(fit) > _DOUBTFUL)
+        if poor or not known:
             fit = explanation.best(fit, bodies, adding=adding)
         # Two animals do not keep the outline of one for long, so guesses in one lose their credit.
         plain = len(group.blobs) == 1 and group.blobs[0].posture
@@ -152,7 +153,7 @@ class Tracker:
                 animal.area_um2 = animal.area_um2 if body.measured else area_um2
             else:
                 animal = self._born(body, area_um2, t_s)
-            if retried:
+            if due or not known:
                 animal.doubted_s, animal.misfit = t_s, float(fit.own_misfits[k])
             lacks = max(group.area_um2 / animal.area_um2, fit.gains[k] / lamp) < _WHOLE
             state = PARTIAL if lacks or any(blob.cut for blob in group.blobs) else SEEN

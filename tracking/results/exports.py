@@ -53,7 +53,7 @@ def write_exports(folder: Path, automatic: Automatic, tables: Tables) -> None:
             continue
         with atomic_write(path) as draft:
             if name in content:
-                write_table(_rounded(content[name]), draft)
+                write_table(content[name], draft, prepare=_rounded)
             else:
                 _write_wcon(draft, automatic, tables)
             if (checksum := _checksum(draft)) not in ours:
@@ -91,9 +91,10 @@ def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
     }
     with path.open("w", encoding="utf-8") as file:
         file.write(json.dumps(head).removesuffix("}") + ', "data": [')
-        for count, (particle, rows) in enumerate(tables.tracks.groupby("particle")):
+        for count, particle in enumerate(tables.summary["particle"].tolist()):
+            animal = tables.animal(particle)
             doubts = tables.uncertain_heads[tables.uncertain_heads["particle"] == particle]
-            record = _record(particle, rows, tables.midlines[rows.index], doubts)
+            record = _record(particle, pd.DataFrame(animal.track), animal.midlines, doubts)
             file.write(("," if count else "") + "\n" + json.dumps(record, separators=(",", ":")))
         file.write("\n]}\n")
 
