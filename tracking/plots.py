@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -15,9 +14,11 @@ from gapless.tracking.features.behaviour import MOTIONS
 from gapless.tracking.features.responses import onsets
 from gapless.tracking.results.results import Results
 from gapless.tracking.straightening import Straightened
+from gapless.tracking.styling import legible, plain, track_colour
 from gapless.tracking.timeline import stretches, usual_step_s
 
 __all__ = [
+    "plain",
     "plot_kymograph",
     "plot_motion",
     "plot_regions",
@@ -26,6 +27,7 @@ __all__ = [
     "plot_straightened",
     "plot_traces",
     "plot_trajectories",
+    "track_colour",
 ]
 
 Colour = Callable[[int], Any]
@@ -41,11 +43,7 @@ CURVES = {
 }
 
 
-def _tab10(particle: int) -> Any:
-    return colormaps["tab10"](particle % 10)
-
-
-def plot_trajectories(results: Results, colour: Colour = _tab10) -> Figure:
+def plot_trajectories(results: Results, colour: Colour = track_colour) -> Figure:
     """Each animal's path as it lies in the image, with its ID at the end, and the regions.
 
     Args:
@@ -63,15 +61,15 @@ def plot_trajectories(results: Results, colour: Colour = _tab10) -> Figure:
     for region in results.regions:
         y_mm, x_mm = np.array(region.points_um).T / 1e3
         axes.fill(x_mm, y_mm, facecolor="0.93", edgecolor="0.5", zorder=0)
-        axes.text(x_mm.mean(), y_mm.min(), region.name, ha="center", va="bottom", parse_math=False)
+        axes.text(x_mm.mean(), y_mm.min(), plain(region.name), ha="center", va="bottom")
     axes.set(xlabel="x (mm)", ylabel="y (mm)", title="Trajectories")
     axes.set_aspect("equal", adjustable="datalim")
     axes.invert_yaxis()
     _note_if_empty(axes, len(results.tracks), "No animals")
-    return figure
+    return legible(figure)
 
 
-def plot_speeds(results: Results, colour: Colour = _tab10) -> Figure:
+def plot_speeds(results: Results, colour: Colour = track_colour) -> Figure:
     """Signed speed over time for each animal, and its distribution over all of them.
 
     Args:
@@ -82,12 +80,14 @@ def plot_speeds(results: Results, colour: Colour = _tab10) -> Figure:
     course, spread = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
     tracks = results.tracks
     for particle, rows in tracks.groupby("particle"):
-        line = _broken(results, rows["t_s"], rows["signed_speed_um_s"])
+        line = broken_line(results, rows["t_s"], rows["signed_speed_um_s"])
         course.plot(*line, color=colour(particle), lw=0.7, alpha=0.7)
     speeds = tracks["signed_speed_um_s"].dropna()
     if len(speeds):
         middle = tracks.groupby("t_s")["signed_speed_um_s"].median()
-        course.plot(*_broken(results, middle.index, middle), color="black", lw=1.8, label="median")
+        course.plot(
+            *broken_line(results, middle.index, middle), color="black", lw=1.8, label="median"
+        )
         course.legend(loc="lower right", frameon=False)
         span = speeds.min() - 0.5, speeds.max() + 0.5  # bins need room, even for one speed
         spread.hist(speeds, bins=50, range=span, orientation="horizontal", color="grey")
@@ -99,7 +99,7 @@ def plot_speeds(results: Results, colour: Colour = _tab10) -> Figure:
     return figure
 
 
-def plot_traces(results: Results, colour: Colour = _tab10) -> Figure:
+def plot_traces(results: Results, colour: Colour = track_colour) -> Figure:
     """ΔF/F of each pharynx, one above another, with a mark on each pump.
 
     Args:
@@ -116,12 +116,14 @@ def plot_traces(results: Results, colour: Colour = _tab10) -> Figure:
         trace = results.traces[results.traces["particle"] == particle]
         own = pumps[pumps["particle"] == particle]
         axes.plot(
-            *_broken(results, trace["t_s"], trace["dff"] + offset), color=colour(particle), lw=0.8
+            *broken_line(results, trace["t_s"], trace["dff"] + offset),
+            color=colour(particle),
+            lw=0.8,
         )
         heights = own["dff"].fillna(0) + offset + spacing / 10
         axes.plot(own["t_s"], heights, "v", color="black", markersize=2.5)
     _mark_events(axes, results)
-    axes.set_yticks(offsets, [str(particle) for particle in particles])
+    label_tracks(axes, offsets, particles, colour)
     axes.set(xlabel="time (s)", ylabel="track ID", title=f"ΔF/F, {spacing:.2g} from line to line")
     _note_if_empty(axes, len(traces), "No calcium traces")
     return figure
@@ -148,7 +150,7 @@ def plot_motion(results: Results) -> Figure:
         rows = len(particles) - 0.5, -0.5
         _over_time(axes, results, results.times_s, codes, rows, cmap=colours, vmin=-0.5, vmax=3.5)
         every = -(-len(particles) // 30)
-        axes.set_yticks(range(0, len(particles), every), map(str, particles[::every]), fontsize=7)
+        label_tracks(axes, range(0, len(particles), every), particles[::every], fontsize=7)
         keys = [
             Patch(color=c, label=name) for c, name in zip(_MOTION_COLOURS, MOTIONS, strict=True)
         ]
@@ -227,7 +229,7 @@ def plot_responses(results: Results) -> Figure:
     if len(curves):
         panels[0].legend(frameon=False)
     figure.suptitle("Responses")
-    return figure
+    return legible(figure)
 
 
 def plot_regions(results: Results) -> Figure:
@@ -240,17 +242,13 @@ def plot_regions(results: Results) -> Figure:
     axes, groups = figure.subplots(), results.region_times.groupby("region", sort=False)
     for place, (_, rows) in enumerate(groups):
         axes.barh(place, rows["share"].mean(), color="0.85")
-        axes.plot(rows["share"], place + np.linspace(-0.25, 0.25, len(rows)), "k.")
+        heights = place + np.linspace(-0.25, 0.25, len(rows))
+        axes.scatter(rows["share"], heights, 12, [*map(track_colour, rows["particle"])], zorder=2)
     labels = [f"{plain(name)} ({rows['entries'].sum()} entries)" for name, rows in groups]
     axes.set_yticks(range(len(labels)), labels)
     axes.set(xlabel="share of each animal's time", xlim=(-0.01, 1.01), title="Regions")
     _note_if_empty(axes, len(labels), "No regions")
-    return figure
-
-
-def plain(name: object) -> str:
-    """A user's word as a label, which matplotlib must neither hide nor read as mathematics."""
-    return str(name).replace("$", r"\$").lstrip("_")
+    return legible(figure)
 
 
 def _over_time(
@@ -273,11 +271,20 @@ def _over_time(
     return drawn
 
 
-def _broken(results: Results, times_s: Any, values: Any) -> Any:
+def broken_line(results: Results, times_s: Any, values: Any) -> Any:
     """A line that is not drawn across time that was not filmed."""
     line = np.array([times_s, values], float)
     starts = [part.start for part in stretches(line[0], usual_step_s(results.times_s))]
     return np.insert(line, starts[1:], np.nan, axis=1)
+
+
+def label_tracks(
+    axes: Axes, heights: Any, particles: Any, colour: Colour = track_colour, **style: Any
+) -> None:
+    """Write each track's ID on the y axis, in its colour."""
+    axes.set_yticks(heights, map(str, particles), **style)
+    for label, particle in zip(axes.get_yticklabels(), particles, strict=True):
+        label.set_color(colour(particle))
 
 
 def _mark_events(axes: Axes, results: Results) -> None:

@@ -1,33 +1,33 @@
 """What is drawn over a picture: scale bar, time, tracks and the sensors' outlines."""
 
-import colorsys
 import functools
 import math
-from pathlib import Path
+from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from gapless.optics import Grid, Instrument
 from gapless.optics.geometry import sensor_outlines_um
+from gapless.tracking.styling import font_with, printable, track_colour
 
 Colour = tuple[int, int, int]
 
 _WHITE, _BLACK, _OUTLINE = (255, 255, 255), (0, 0, 0), (60, 85, 120)
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+STIMULUS_COLOUR = "#3fa9ff"
 
 
 def particle_colour(particle: int) -> Colour:
-    """An animal's (r, g, b) from 0 to 255. Animals with near numbers get far hues.
+    """A track's colour as (r, g, b) from 0 to 255.
 
     Args:
         particle: Its track ID.
     """
-    red, green, blue = colorsys.hsv_to_rgb((0.08 + particle * _GOLDEN_RATIO) % 1, 0.6, 1.0)
-    return round(255 * red), round(255 * green), round(255 * blue)
+    red, green, blue = ImageColor.getrgb(track_colour(particle))[:3]
+    return red, green, blue
 
 
 def time_colours(shares: ArrayLike) -> NDArray[np.float32]:
@@ -43,6 +43,13 @@ def time_label(t_s: float, step_s: float = 0.01) -> str:
     return f"{t_s:.{decimals}f} s"
 
 
+def round_length(longest_um: float) -> tuple[float, str]:
+    """The longest scale bar of 1, 2 or 5 times a power of ten that fits, and its label."""
+    decade = 10.0 ** math.floor(math.log10(longest_um))
+    length_um = max(step for step in (1, 2, 5) if step * decade <= longest_um * 1.001) * decade
+    return length_um, f"{length_um / 1000:g} mm" if length_um >= 1000 else f"{length_um:g} µm"
+
+
 class Canvas:
     """Draws on an RGB picture whose pixels are those of `view`."""
 
@@ -56,17 +63,25 @@ class Canvas:
         """Write in the top left corner."""
         self._text((0.7 * self._em, 0.7 * self._em), text, "lt")
 
+    def stimuli(self, names: Sequence[str]) -> None:
+        """A coloured frame round the picture, with the names in the top right corner."""
+        em, (width, height) = self._em, self.picture.size
+        self._draw.rectangle((0, 0, width - 1, height - 1), None, STIMULUS_COLOUR, max(2, em // 4))
+        for line, name in enumerate(names):
+            right, base = width - 0.7 * em, (1.45 + 1.3 * line) * em
+            for letter in reversed(printable(name)):  # each may need a font of its own
+                font = _font(em, letter)
+                self._draw.text((right, base), letter, STIMULUS_COLOUR, font, "rs")
+                right -= self._draw.textlength(letter, font)
+
     def scale_bar(self) -> None:
         """A bar of a round length, in the bottom right corner."""
-        longest_um = self.picture.width * self._view.pixel_um / 4
-        decade = 10.0 ** math.floor(math.log10(longest_um))
-        length_um = max(step for step in (1, 2, 5) if step * decade <= longest_um * 1.001) * decade
+        length_um, label = round_length(self.picture.width * self._view.pixel_um / 4)
         length_px = round(length_um / self._view.pixel_um)
         right, bottom = (side - self._em for side in self.picture.size)
         top = bottom - max(2, self._em // 5)
         self._draw.rectangle((right - length_px - 1, top - 1, right, bottom + 1), _BLACK)
         self._draw.rectangle((right - length_px, top, right - 1, bottom), _WHITE)
-        label = f"{length_um / 1000:g} mm" if length_um >= 1000 else f"{length_um:g} µm"
         half = self._draw.textlength(label, _font(self._em)) / 2
         self._text(
             (min(right - length_px / 2, right + 4 - half), top - 0.4 * self._em), label, "ms"
@@ -119,7 +134,7 @@ class Canvas:
 
 
 @functools.cache
-def _font(size_px: int) -> ImageFont.FreeTypeFont:
-    """matplotlib's own font, which is on every machine and has a µ."""
-    path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-    return ImageFont.truetype(path, size_px)
+def _font(size_px: int, letter: str = "µ") -> ImageFont.FreeTypeFont:
+    entry = font_with(letter)
+    assert entry is not None
+    return ImageFont.truetype(entry.fname, size_px)

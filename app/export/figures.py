@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,12 @@ class Picture:
 
     rgb: NDArray[np.uint8]
     grid: Grid
+
+
+class CloseUp(NamedTuple):
+    counts: NDArray[np.float32]
+    view: Grid
+    t_s: float
 
 
 def draw_frame(
@@ -142,22 +148,56 @@ def animal_strip(
     if count < 1:
         raise GaplessError(f"a strip of {count} frames is empty; use 1 or more")
     indices = views.chosen_frames(reconstruction, frames)
-    regions_um = follow_animal(reconstruction, checked_tracks(tracks), particle, indices)
-    indices = views.spread(np.array(list(regions_um)), count)
-    grids = [views.view_of(regions_um[index], size_px) for index in indices]
-    panels = []
-    for index, view in zip(indices, grids, strict=True):
-        panels.append(views.read_view(reconstruction, index, view))
-        progress("Drawing", len(panels), len(indices))
-    white, (height, width) = views.white_level(panels), grids[0].shape
+    panels = close_ups(
+        reconstruction, checked_tracks(tracks), particle, indices, count, size_px, progress
+    )
+    white, (height, width) = views.white_level(p.counts for p in panels), panels[0].view.shape
     step = width + _STRIP_GAP_PX
     strip = np.full((height, len(panels) * step - _STRIP_GAP_PX, 3), _STRIP_GAP_GREY, np.uint8)
-    times_s = reconstruction.times_s[indices]
-    step_s = float(np.abs(np.diff(times_s)).min(initial=0.01))
-    for n, (counts, view) in enumerate(zip(panels, grids, strict=True)):
-        canvas = Canvas(views.to_grey(counts, white), view)
-        canvas.caption(time_label(times_s[n], step_s))
+    step_s = float(np.abs(np.diff([panel.t_s for panel in panels])).min(initial=0.01))
+    for n, panel in enumerate(panels):
+        canvas = Canvas(views.to_grey(panel.counts, white), panel.view)
+        canvas.caption(time_label(panel.t_s, step_s))
         if n == len(panels) - 1:
             canvas.scale_bar()
         strip[:, n * step : n * step + width] = np.asarray(canvas.picture)
     return strip
+
+
+def close_ups(
+    reconstruction: Images,
+    tracks: pd.DataFrame,
+    particle: int,
+    indices: NDArray[np.int64],
+    count: int,
+    size_px: int,
+    progress: Progress = no_progress,
+) -> list[CloseUp]:
+    """At most `count`, spread over those of the frames in which the animal is tracked."""
+    regions_um = follow_animal(reconstruction, tracks, particle, indices)
+    indices, found = views.spread(np.array(list(regions_um)), count), []
+    for index in indices:
+        view = views.view_of(regions_um[index], size_px)
+        counts = views.read_view(reconstruction, index, view)
+        found.append(CloseUp(counts, view, float(reconstruction.times_s[index])))
+        progress("Drawing", len(found), len(indices))
+    return found
+
+
+def with_stimuli(
+    pictures: Iterable[Image.Image], reconstruction: Images, indices: Sequence[int]
+) -> Iterator[Image.Image]:
+    """The frames' pictures, marked during a stimulus. One between two frames marks the next."""
+    times_s, stimuli = reconstruction.times_s, reconstruction.record.stimuli()
+    step_s = views.step_s(times_s[list(indices)] if len(indices) > 1 else times_s)
+    for index, picture in zip(indices, pictures, strict=True):
+        number = reconstruction.numbers[index]
+        names = {
+            onset.name
+            for onset, end in stimuli
+            if onset.frame <= number
+            and (end is None or number < end.frame or times_s[index] - onset.t_s < 0.999 * step_s)
+        }
+        if names:
+            Canvas(picture, reconstruction.grids[0]).stimuli(sorted(names))
+        yield picture

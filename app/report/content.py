@@ -59,7 +59,7 @@ def sections(results: Results, images: Images | None) -> dict[str, Any]:
     calibration = source.get("calibration", {})
     path = source.get("path") or results.reconstruction_path or results.folder
     settings = {
-        "Recording": _without_groups(source.get("settings", {})),
+        "Recording": _of_the_recording(source.get("settings", {})),
         "Video" if results.from_footage else "Reconstruction": made_with | solver,
         "Tracking": results.settings.model_dump(mode="json"),
         "Instrument": {} if results.from_footage else _instrument(results.instrument),
@@ -187,7 +187,10 @@ def _calibration(calibration: dict[str, Any]) -> Pairs:
     return list(wording.rows(values))
 
 
-def _without_groups(settings: dict[str, Any]) -> dict[str, Any]:
+def _of_the_recording(settings: dict[str, Any]) -> dict[str, Any]:
+    """Of a simulated one, only that it is. 'gapless info --json' has the simulator's settings."""
+    if "simulation" in settings:
+        return {"simulated_specimen": settings["simulation"].get("specimen")}
     return {name: wording.text(v) if isinstance(v, dict) else v for name, v in settings.items()}
 
 

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from PIL import Image
 from scipy import ndimage
 
-from gapless.app.export import animal_strip, draw_frame, particle_colour, time_projection
+from gapless.app.export import animal_strip, draw_frame, time_projection
 from gapless.app.report.calibration import plot_calibration
 from gapless.progress import Progress
 from gapless.storage import Reconstruction, TiledImage
 from gapless.tracking import Results, plots, straighten
 from gapless.tracking.results.images import Images
+from gapless.tracking.styling import legible
 
 OF_IMAGES = ("field", "detail", "projection", "quality", "calibration")
 """The pictures that follow from the images alone."""
@@ -53,12 +54,12 @@ def track_pictures(results: Results, images: Images | None, progress: Progress) 
     if results.tracks.empty:
         return {}
     plotters: dict[str, Callable[[], Figure]] = {
-        "trajectories": partial(plots.plot_trajectories, results, _colour)
+        "trajectories": partial(plots.plot_trajectories, results)
     }
     if len(results.numbers) > 1:
-        plotters["speeds"] = partial(plots.plot_speeds, results, _colour)
+        plotters["speeds"] = partial(plots.plot_speeds, results)
         if results.settings.calcium:
-            plotters["traces"] = partial(plots.plot_traces, results, _colour)
+            plotters["traces"] = partial(plots.plot_traces, results)
         elif len(shaped := _longest(results, "length_um")):
             plotters["motion"] = partial(plots.plot_motion, results)
             plotters["kymograph"] = partial(plots.plot_kymograph, results, shaped[0])
@@ -127,15 +128,10 @@ def _plot_quality(images: Reconstruction, indices: NDArray[np.intp]) -> Figure:
     return figure
 
 
-def _colour(particle: int) -> tuple[float, ...]:
-    """The hue that the animal has everywhere else, dark enough for white paper."""
-    return tuple(0.75 * level / 255 for level in particle_colour(particle))
-
-
 def data_address(picture: Image.Image | Figure) -> str:
     png = io.BytesIO()
     if isinstance(picture, Figure):
-        picture.savefig(png, format="png", dpi=_PLOT_DPI, metadata={"Software": None})
+        legible(picture).savefig(png, format="png", dpi=_PLOT_DPI, metadata={"Software": None})
     else:
         picture.save(png, "PNG")
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

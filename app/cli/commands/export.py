@@ -8,49 +8,79 @@ import typer
 from gapless.app.cli.batch_options import FramesOption
 from gapless.app.cli.options import OverwriteOption
 
+_EXPERTS = "For experts"
+
 
 def register(cli: typer.Typer) -> None:
-    example = "Example: gapless export recon.ome.zarr worm.mp4 --tracks results --follow 7"
-    cli.command(epilog=example)(export)
+    examples = (
+        "Examples: gapless export results figure.pdf --animal 3 --animal 7 --frames 100:140\n\n"
+        "gapless export results worm.mp4 --follow 7"
+    )
+    cli.command(epilog=examples)(export)
 
 
 def export(
     reconstruction: Annotated[
-        Path,
-        typer.Argument(metavar="RECON", help="A reconstruction, or any results folder."),
+        Path, typer.Argument(metavar="RESULTS", help="A results folder, or a reconstruction.")
     ],
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="Ends in .mp4, .ome.tif or .png.")],
-    tracks: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER|CSV", help="Draw the tracks of these results."),
-    ] = None,
+    out: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT", help="Ends in .mp4, .ome.tif or .png, or .pdf or .svg for the panels."
+        ),
+    ],
+    frames: FramesOption = None,
     follow: Annotated[
         int | None, typer.Option(metavar="ID", help="Stay close on the animal with this track ID.")
     ] = None,
-    frames: FramesOption = None,
+    animals: Annotated[
+        list[int] | None,
+        typer.Option("--animal", metavar="ID", help="Panels: number this animal. Repeat for more."),
+    ] = None,
     region_um: Annotated[
         tuple[float, float, float, float] | None,
         typer.Option(
-            "--region", metavar="TOP LEFT BOTTOM RIGHT", help="In sample µm. Default: the field."
+            "--region",
+            metavar="T L B R",
+            help="Top, left, bottom and right in sample µm. Default: the field.",
         ),
     ] = None,
     figure: Annotated[
-        str,
+        str | None,
+        typer.Option(metavar="KIND", help="PNG: frame (the default), projection, strip or panels."),
+    ] = None,
+    overwrite: OverwriteOption = False,
+    tracks: Annotated[
+        Path | None,
         typer.Option(
-            metavar="frame|projection|strip",
-            help="PNG: the first chosen frame, all coloured by time, or one animal's close-ups.",
+            metavar="FOLDER|CSV", help="Draw these tracks on the images.", rich_help_panel=_EXPERTS
         ),
-    ] = "frame",
+    ] = None,
+    recording: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RAW", help="Panels: the recording, if it has moved.", rich_help_panel=_EXPERTS
+        ),
+    ] = None,
     size_px: Annotated[
-        int | None, typer.Option("--size", metavar="PIXELS", help="MP4 and PNG: the longer side.")
+        int | None,
+        typer.Option(
+            "--size", metavar="PIXELS", help="An image's longer side.", rich_help_panel=_EXPERTS
+        ),
     ] = None,
     fps: Annotated[
-        float | None, typer.Option(help="MP4: how fast it plays. Default: real time, from 5 to 30.")
+        float | None,
+        typer.Option(
+            help="MP4: how fast it plays. Default: real time, from 5 to 30.",
+            rich_help_panel=_EXPERTS,
+        ),
     ] = None,
-    level: Annotated[int, typer.Option(help="OME-TIFF: each level halves the resolution.")] = 0,
-    overwrite: OverwriteOption = False,
+    level: Annotated[
+        int,
+        typer.Option(help="OME-TIFF: each level halves the resolution.", rich_help_panel=_EXPERTS),
+    ] = 0,
 ) -> None:
-    """Export a reconstruction as MP4, as OME-TIFF for Fiji, or as PNG."""
+    """Export a paper's figure, a movie, an image, or OME-TIFF for Fiji."""
     from gapless.app.cli.console import progress_bars, results
     from gapless.app.export import export
 
@@ -63,6 +93,8 @@ def export(
             frames=frames,
             region_um=region_um,
             figure=figure,
+            animals=animals,
+            recording=recording,
             size_px=size_px,
             fps=fps,
             level=level,
