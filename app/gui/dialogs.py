@@ -4,7 +4,14 @@ from pathlib import Path
 
 from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QApplication, QFileDialog, QInputDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QFileDialog,
+    QInputDialog,
+    QMessageBox,
+    QPlainTextEdit,
+    QWidget,
+)
 
 from gapless.errors import GaplessError
 
@@ -20,6 +27,15 @@ def show_file(path: Path) -> None:
         raise GaplessError(f"no program here would show {path}; open it yourself")
 
 
+def show_text(parent: QWidget, title: str, text: str) -> None:
+    page = QPlainTextEdit(text, parent.window(), readOnly=True)
+    page.setWindowFlag(Qt.WindowType.Dialog)
+    page.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    page.setWindowTitle(title)
+    page.resize(640, 420)
+    page.show()
+
+
 def ask_file(parent: QWidget, title: str, kinds: str = "") -> Path | None:
     name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
     return Path(name) if name else None
@@ -31,15 +47,16 @@ def ask_folder(parent: QWidget, title: str) -> Path | None:
 
 
 def ask_new_file(
-    parent: QWidget, title: str, suggestion: Path, suffix: str
+    parent: QWidget, title: str, suggestion: Path, *suffixes: str
 ) -> tuple[Path, bool] | None:
-    """A name that ends in `suffix`, and whether the user agreed to replace what has it."""
-    name, _ = QFileDialog.getSaveFileName(parent, title, str(suggestion), f"*{suffix}")
+    """A name that ends in one of `suffixes`, and whether the user agreed to replace what has it."""
+    kinds = ";;".join(f"*{suffix}" for suffix in suffixes)
+    name, kind = QFileDialog.getSaveFileName(parent, title, str(suggestion), kinds)
     if not name:
         return None
-    if name.lower().endswith(suffix):
+    if name.lower().endswith(suffixes):
         return Path(name), Path(name).exists()
-    return Path(name + suffix), False  # the dialog did not ask about this name
+    return Path(name + (kind[1:] or suffixes[0])), False  # the dialog did not ask about this name
 
 
 def ask_text(parent: QWidget, title: str, question: str, suggestion: str) -> str | None:

@@ -17,6 +17,7 @@ _MOUSE = {
     "Wheel, drag": "Zoom and pan the image",
     "Click": "Choose an animal",
     "Shift-click": "In Review, choose a second animal, to join or swap with",
+    "Drag on the strip": "In Review, select a range of time; Ctrl-wheel zooms",
     "Ctrl-click": "In Review, move the chosen animal; on the trace, add or remove a pump",
 }
 
@@ -70,7 +71,7 @@ def show_keys(panel: QWidget) -> None:
     """The list is read from the buttons themselves, so it cannot fall behind them."""
     keys = {
         keys: each.toolTip().removesuffix(f" ({keys})")
-        for each in panel.findChildren(QPushButton)
+        for each in panel.window().findChildren(QPushButton)
         if (keys := each.property("keys"))
     }
     ordered = sorted(keys.items(), key=lambda entry: not entry[0][1:].isdigit())  # F1... first

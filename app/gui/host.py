@@ -12,8 +12,6 @@ from qtpy.QtWidgets import (  # type: ignore[attr-defined]
     QWidget,
 )
 
-from gapless.app.plugin import is_readable
-
 _FOR_NAPARI = (
     QEvent.Type.Close,
     QEvent.Type.ToolTip,
@@ -40,10 +38,11 @@ class Host(QObject):
         *,
         may_close: Callable[[], bool],
         on_drop: Callable[[Path], None],
+        is_ours: Callable[[Path], bool],
         on_drawn: Callable[[], None],
     ) -> None:
         super().__init__(panel)
-        self.window = window
+        self.window, self._is_ours = window, is_ours
         self._may_close, self._on_drop, self._on_drawn = may_close, on_drop, on_drawn
         centre = window.centralWidget() or window
         self._targets = [each for each in centre.findChildren(QWidget) if each.acceptDrops()]
@@ -65,7 +64,7 @@ class Host(QObject):
                 Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()
             ]
             # On the canvas, other people's files are left to napari.
-            if len(paths) == 1 and (watched is self._panel or is_readable(paths[0])):
+            if len(paths) == 1 and (watched is self._panel or self._is_ours(paths[0])):
                 event.acceptProposedAction()
                 if kind == QEvent.Type.Drop:
                     self._on_drop(paths[0])

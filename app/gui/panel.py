@@ -7,25 +7,27 @@ from pathlib import Path
 from napari import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import QFrame, QMenu, QScrollArea, QSizePolicy, QTabWidget, QWidget
+from qtpy.QtWidgets import QBoxLayout, QFrame, QMenu, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.desktop.messages import Inbox
 from gapless.app.desktop.preferences import Preferences, load_preferences, save_preferences
 from gapless.app.gui import dialogs, remembering
 from gapless.app.gui.canvas.canvas import Canvas
-from gapless.app.gui.header import Header
+from gapless.app.gui.footer import Footer
 from gapless.app.gui.help import fill_help_menu
 from gapless.app.gui.host import Host, main_window
 from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.live.live_mode import LiveMode
 from gapless.app.gui.relay import follow
+from gapless.app.gui.review.plates_tab import PlatesTab
 from gapless.app.gui.review.review_tab import ReviewTab
-from gapless.app.gui.widgets import USERS_ACTION, button, column, holding, row
+from gapless.app.gui.widgets import USERS_ACTION, button, column, flat, holding, row
 from gapless.app.live import status
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
-from gapless.app.plugin import SOURCE_KEY
+from gapless.app.plugin import SOURCE_KEY, is_readable
+from gapless.app.review.plate_list import QUEUE
 from gapless.app.review.session import ANALYSIS, EXPORT, ReviewSession
 from gapless.logs import logging_to_file
 
@@ -69,19 +71,27 @@ class Panel(QWidget):
             lambda: self.live.preview.trails.value,
             lambda: live.recordings.finished[0] if live.recordings.finished else None,
         )
-        queues = [live.jobs, self.review.session.jobs, self.review.session.drawing]
-        self.header = Header(queues, self.inbox)
+        review = self.review.session
+        self.plates = PlatesTab(review, self.open)
+        queues = [live.jobs, review.jobs, review.plates.queue, review.drawing]
+        self.header = self.footer = Footer(queues, self.inbox)
         self.tabs = QTabWidget()
         ignore_stray_wheel(self.tabs.tabBar())
         self.tabs.tabBar().setFocusPolicy(Qt.FocusPolicy.TabFocus)
-        self._pages: dict[str, QWidget] = {**self.live.pages, "Review": self.review}
+        self._pages: dict[str, QWidget] = {
+            **self.live.pages,
+            "Plates": self.plates,
+            "Review": self.review,
+        }
+        self._camera_buttons = holding(self.live.buttons, 4)
         for name, page in self._pages.items():
             scroll = QScrollArea(widgetResizable=True)
             scroll.setFrameShape(QFrame.Shape.NoFrame)
             scroll.setWidget(page)
-            self.tabs.addTab(scroll, name)
-        self.tabs.currentChanged.connect(self._refresh_soon)
-        for signal in (live.changed, self.review.session.changed, self.review.session.jobs.changed):
+            self.tabs.addTab(holding(column(scroll)), name)
+        self.tabs.currentChanged.connect(self._on_page)
+        follow(review.listed, lambda: self.show_page(self.plates), self)
+        for signal in (live.changed, review.changed, review.jobs.changed):
             follow(signal, self._refresh_soon, self)
         menu = QMenu(self)
         fill_help_menu(menu, self)
@@ -91,9 +101,10 @@ class Panel(QWidget):
             lambda: menu.popup(self.help.mapToGlobal(self.help.rect().bottomLeft())),
             "F1",
         )
-        self.corner = row(self.help)
+        self.corner = row(flat(self.help))
         self.tabs.setCornerWidget(holding(self.corner))
-        layout = column(self.live.buttons, self.header, self.tabs)
+        layout = column(self.tabs, self.footer)
+        layout.setStretchFactor(self.tabs, 1)
         layout.setContentsMargins(4, 2, 4, 2)
         self.setLayout(layout)
         self.setMinimumWidth(WIDTH_PX - 20)
@@ -102,6 +113,7 @@ class Panel(QWidget):
         self._refreshed_s = 0.0
         self._timer = QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
+        self._on_page()
 
     def sizeHint(self) -> QSize:  # noqa: N802
         return QSize(WIDTH_PX, 640)
@@ -113,8 +125,11 @@ class Panel(QWidget):
                 window,
                 may_close=self._may_close,
                 on_drop=self.open,
+                is_ours=lambda path: (self.owns_window and path.is_dir()) or is_readable(path),
                 on_drawn=self.live.on_drawn,
             )
+            window.addDockWidget(Qt.DockWidgetArea.BottomDockWidgetArea, self.review.timeline.dock)
+            self.review.timeline.dock.hide()
             if self.host.canvas:
                 self.canvas.attach(self.host.canvas)
         self._carry_on_if_shown()
@@ -123,6 +138,7 @@ class Panel(QWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.shut_down()  # napari has removed the dock
             self.canvas.detach()
+            self.review.timeline.dock.setParent(self.review)
         return super().event(event)
 
     @property
@@ -130,11 +146,15 @@ class Panel(QWidget):
         """The tab in front."""
         return list(self._pages.values())[self.tabs.currentIndex()]
 
+    @property
+    def _after_the_experiment(self) -> bool:
+        return self.page in (self.plates, self.review)
+
     def show_page(self, page: QWidget) -> None:
         self.tabs.setCurrentIndex(list(self._pages.values()).index(page))
 
     def open(self, path: Path) -> None:
-        """Review a raw recording, a reconstruction or a results folder."""
+        """Review a raw recording, a reconstruction or results, or list a folder's plates."""
         self.review.session.open(path)
         self.show_page(self.review)
 
@@ -183,6 +203,20 @@ class Panel(QWidget):
             self._closing = False
             self.host.window.close()
 
+    def _on_page(self) -> None:
+        page = self.tabs.currentWidget().layout()
+        assert isinstance(page, QBoxLayout)
+        page.insertWidget(0, self._camera_buttons)
+        self._show_camera_buttons()
+        self._refresh_soon()
+
+    def _show_camera_buttons(self) -> bool:
+        """They are on the live pages, and on the others too while there is something to stop."""
+        session = self.live.session
+        wanted = not self._after_the_experiment or session.running or session.recordings.acquiring
+        self._camera_buttons.setVisible(wanted)
+        return wanted
+
     def _refresh_soon(self, *_: object) -> None:
         """At the next tick, so that many announcements cost one refresh."""
         self._refreshed_s = 0.0
@@ -190,18 +224,22 @@ class Panel(QWidget):
     def _refresh(self) -> None:
         self._refreshed_s, session = time.monotonic(), self.live.session
         self.live.refresh()
-        if self.page is self.review:
+        if self.page is self.plates:
+            self.plates.refresh()
+        if self._reviewing or self.page is self.review:
             self.review.refresh()
+        self.review.timeline.dock.setVisible(self._reviewing)
         dialogs.keep_our_keys(session.running or session.jobs.current is not None)
-        idle_review = self.page is self.review and not session.running
-        self.header.show_metrics("" if idle_review else status.metrics_line(session))
-        self.header.show_recording(status.recording_state(session.recordings))
-        self.header.show_warnings(self.canvas.scene.quality.warnings if self.canvas.scene else ())
-        self.header.show_work()
+        self.footer.show_metrics(
+            status.metrics_line(session) if self._show_camera_buttons() else ""
+        )
+        self.footer.show_recording(status.recording_state(session.recordings))
+        self.footer.show_warnings(self.canvas.scene.quality.warnings if self.canvas.scene else ())
+        self.footer.show_work()
 
     def _choose_mode(self) -> None:
-        reviewing = self.page is self.review and self.review.session.opened is not None
-        if reviewing == self._reviewing or (self._reviewing and self.page is self.review):
+        reviewing = self._after_the_experiment and self.review.session.opened is not None
+        if reviewing == self._reviewing or (self._reviewing and self._after_the_experiment):
             return
         self._reviewing = reviewing
         if not reviewing:
@@ -219,7 +257,7 @@ class Panel(QWidget):
             self.open(Path(opened[-1].metadata[SOURCE_KEY]))
 
     def _leave_review(self) -> None:
-        if self.page is self.review:
+        if self._after_the_experiment:
             self.show_page(self.live.operate)
 
     def _on_click(self, y_um: float, x_um: float, keys: set[str]) -> None:
@@ -247,9 +285,10 @@ class Panel(QWidget):
 
     def _may_leave_review(self) -> bool:
         session = self.review.session
-        if (job := session.jobs.current) and job.name in (ANALYSIS, EXPORT):
+        job = session.plates.queue.current or session.jobs.current
+        if job and job.name in (QUEUE, ANALYSIS, EXPORT):
             question = f"{job.name} is under way. Stop it and close?"
-            later = " Analyse carries on from here another time." if job.name == ANALYSIS else ""
+            later = " Analyse carries on from here another time." if job.name != EXPORT else ""
             if not dialogs.confirm(self, "Close", question + later):
                 return False
         if reason := session.why_unsaved():

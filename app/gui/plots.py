@@ -11,15 +11,17 @@ from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
+from gapless.app.export.drawing import STIMULUS_COLOUR
 from gapless.app.export.views import shades, white_level
 from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.aids import Exposure
 from gapless.app.viewing.images import Intensities
+from gapless.tracking.styling import track_colour
 
-EVENT_COLOURS = {"stimulus": "#3fa9ff", "mark": "#ffd23f", "change": "#b8bec6"}
+EVENT_COLOURS = {"stimulus": STIMULUS_COLOUR, "mark": "#ff8ac2", "change": "#b8bec6"}
 
-_PAPER, _INK = "#14161a", "#b8bec6"
+PAPER, INK = "#14161a", "#b8bec6"
 
 
 def to_pixmap(pixels: np.ndarray) -> QPixmap:
@@ -38,7 +40,7 @@ class CloseUp(QLabel):
         self.setFixedSize(side_px, side_px)
         self.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.setWordWrap(True)
-        self.setStyleSheet(f"QLabel {{ background: black; color: {_INK}; }}")
+        self.setStyleSheet(f"QLabel {{ background: black; color: {INK}; }}")
         self.setToolTip("A close-up that follows the chosen animal")
         self._white: tuple[int | None, float] = None, 0.0
         self.show_animal(None, None)
@@ -65,14 +67,15 @@ class CloseUp(QLabel):
 
 
 def _plot(tip: str, x_label: str) -> Any:
-    plot = pg.PlotWidget(background=_PAPER, enableMenu=False)
+    plot = pg.PlotWidget(background=PAPER, enableMenu=False)
     plot.setToolTip(tip)
     plot.setMinimumSize(120, 90)
     plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
     plot.hideButtons()
     plot.setMouseEnabled(x=False, y=False)
     for side in ("left", "bottom"):
-        plot.getAxis(side).setTextPen(_INK)
+        plot.getAxis(side).setTextPen(INK)
+        plot.getAxis(side).setStyle(maxTickLevel=1, tickLength=3)
         plot.getAxis(side).enableAutoSIPrefix(False)
     plot.setLabel("bottom", x_label)
     return plot
@@ -134,6 +137,9 @@ class TracePlot(QObject):
         if not self._fixed_times:
             self.widget.setXRange(*((times_s[0], times_s[-1]) if len(times_s) > 1 else (0, 1)))
 
+    def colour_for(self, particle: int | None) -> None:
+        self._curve.setPen(ACCENT if particle is None else track_colour(particle))
+
     def show_kymograph(self, label: str, values: np.ndarray, first_s: float, last_s: float) -> None:
         """Signed values shaped (time, place), the first place at the top. NaN is left blank."""
         self.show(label, [], [])
@@ -174,6 +180,7 @@ class TracePlot(QObject):
         axis = self.widget.getAxis("left")
         if axis.style["showValues"] != numbered:
             axis.setStyle(showValues=numbered)
+            axis.setTicks(None if numbered else [])
         if label != self._label:
             self._label = label
             self.widget.setLabel("left", label)

@@ -27,6 +27,8 @@ from gapless.app.gui.input import KeyEverywhere, NumberEntry, commit_typed, igno
 GOOD, CAUTION, BAD, ACCENT = "#2e8b57", "#b8730a", "#c62828", "#4fa3e0"
 USERS_ACTION = "the user's last action"
 
+_EDGE_PX = 3
+
 _Item = QWidget | QLayout | Widget | None
 
 
@@ -159,8 +161,33 @@ def heading(text: str) -> QLabel:
     return label
 
 
+def flat(control: QPushButton) -> QPushButton:
+    """For what is at hand but seldom needed: it looks like a button only under the pointer."""
+    control.setStyleSheet("QPushButton:!hover { background: transparent; border: 0; }")
+    return control
+
+
+def leading(control: QPushButton) -> QPushButton:
+    """For the one action that a page is there for."""
+    control.setStyleSheet("QPushButton:enabled { background: #2f6fb0; color: white; }")
+    return control
+
+
+def folded(title: str, tip: str, content: QWidget) -> QWidget:
+    """Controls that stay out of sight until their title is clicked."""
+
+    def toggle() -> None:
+        content.setVisible(content.isHidden())
+        handle.setText(f"{'▸' if content.isHidden() else '▾'} {title}")
+
+    handle = flat(button(f"▸ {title}", tip, toggle))
+    holder = holding(column(row(handle, None), content))
+    content.hide()
+    return holder
+
+
 class Note(QLabel):
-    """Plain text that wraps, on a colour when it needs attention, and never widens the panel."""
+    """Plain text that wraps, tinted when it needs attention, and never widens the panel."""
 
     def __init__(self, text: str = "", tip: str = "") -> None:
         super().__init__(text)
@@ -177,8 +204,7 @@ class Note(QLabel):
         self.setText(text)
         if colour != self._colour:
             self._colour = colour
-            style = f"background: {colour}; color: white; padding: 3px; border-radius: 3px;"
-            self.setStyleSheet(f"QLabel {{ {style} }}" if colour else "")
+            self.setStyleSheet(f"QLabel {{ {_tinted(colour)} }}" if colour else "")
 
 
 class Readout(QWidget):
@@ -206,13 +232,24 @@ class Readout(QWidget):
     def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
         with QPainter(self) as painter:
             if self._alarm:
-                painter.fillRect(self.rect(), QColor(BAD))
-                painter.setPen(QColor("white"))
+                painter.fillRect(self.rect(), _tint(BAD))
+                painter.fillRect(0, 0, _EDGE_PX, self.height(), QColor(BAD))
             metrics, cut = self.fontMetrics(), Qt.TextElideMode.ElideRight
             lines = (
                 metrics.elidedText(each, cut, self.width() - 4) for each in self._text.split("\n")
             )
             painter.drawText(self.rect().adjusted(4, 2, 0, 0), "\n".join(lines))
+
+
+def _tint(colour: str) -> QColor:
+    tint = QColor(colour)
+    tint.setAlpha(45)
+    return tint
+
+
+def _tinted(colour: str) -> str:
+    ground = _tint(colour).name(QColor.NameFormat.HexArgb)
+    return f"background: {ground}; border-left: {_EDGE_PX}px solid {colour}; padding: 3px;"
 
 
 def _fill(layout: QBoxLayout, items: tuple[_Item, ...], stretch: int) -> QBoxLayout:

@@ -21,7 +21,7 @@ from gapless.app.gui.help import fill_help_menu
 from gapless.app.gui.host import FreePainting, compose_apart, main_window
 from gapless.app.gui.panel import WIDTH_PX, Panel
 from gapless.app.gui.remembering import restore_docks, restore_geometry
-from gapless.app.gui.widgets import button, guarded, holding, row
+from gapless.app.gui.widgets import button, flat, guarded, holding, row
 from gapless.app.live.session import LiveSession
 from gapless.app.review.session import ReviewSession
 from gapless.errors import GaplessError
@@ -55,6 +55,7 @@ class Window:
         window = main_window(self.panel)
         assert window is not None
         self.qt: QMainWindow = window
+        window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
         FreePainting(window)
         compose_apart(window)
         self._destroyed = False
@@ -133,6 +134,7 @@ class Window:
         window.resizeDocks([dock], [width_px], Qt.Orientation.Horizontal)
         restore_docks(window, self.panel.preferences)
         dock.show()
+        self.panel.review.timeline.dock.hide()  # until something is reviewed
 
     def _add_stand_ins(self, dock: QDockWidget) -> None:
         """While the panel is hidden, the status bar can bring it back and stop the cameras."""
@@ -154,7 +156,7 @@ class Window:
             self.qt.resizeDocks(docks, [1] * len(docks), Qt.Orientation.Vertical)
 
         self.layers_button = button("Layers", "Show or hide napari's layers and contrast", toggle)
-        self.panel.corner.insertWidget(0, self.layers_button)
+        self.panel.corner.insertWidget(0, flat(self.layers_button))
         for dock in docks:
             dock.hide()
 
@@ -164,7 +166,10 @@ class Window:
             self.panel.review.ask_for_folder()
 
         menu = self.viewer.window.file_menu
-        first, self.open_action = menu.actions()[0], menu.addAction("Open Recording or Results…")
+        first, self.open_action = (
+            menu.actions()[0],
+            menu.addAction("Open Recording, Results or Plates…"),
+        )
         self.open_action.triggered.connect(guarded("Opening", ask))
         menu.insertAction(first, self.open_action)
 
@@ -191,7 +196,7 @@ def show_live(session: LiveSession, seconds: float | None, screenshot: Path | No
 def show_review(session: ReviewSession, screenshot: Path | None) -> None:
     """Review in a window, until it is closed or `screenshot` has been taken."""
     with closing(Window(review=session, remember=screenshot is None)) as window:
-        window.panel.show_page(window.panel.review)
+        window.panel.show_page(window.panel.review if session.opened else window.panel.plates)
         if screenshot is None:
             window.run()
             return

@@ -23,7 +23,7 @@ def review(
     screenshot: str | Path | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Show a raw recording, a reconstruction or a results folder until the window is closed.
+    """Show a recording, a reconstruction, results or a folder of plates until the window closes.
 
     Args:
         path: What to open. The results of an ordinary video open on that video.

@@ -8,7 +8,7 @@ from typing import Any
 from gapless.app.desktop.names import bare_name, numbered_path, numbered_paths
 from gapless.app.pipelines.analyze import Analysis, analyze
 from gapless.app.review.experiment import Experiment
-from gapless.optics import InstrumentLike
+from gapless.optics import InstrumentLike, load_instrument
 from gapless.progress import Progress
 from gapless.tracking import TrackingSettings, is_results
 
@@ -31,15 +31,29 @@ class AnalysisRequest:
     changes: Mapping[str, Any] = field(default_factory=dict)
     """The tracking settings that differ from the preset's."""
 
-    def preset_settings(self, experiment: Experiment) -> TrackingSettings:
+    def preset_settings(self, experiment: Experiment | None) -> TrackingSettings:
         if self.preset:
             return TrackingSettings.preset(self.preset)
+        if experiment is None:
+            return TrackingSettings.for_instrument(load_instrument(self.instrument or "darkfield"))
         if experiment.results:
             return experiment.results.settings
         return TrackingSettings.for_instrument(experiment.instrument)
 
     def tracking(self, experiment: Experiment) -> TrackingSettings:
         return self.preset_settings(experiment).replace(**self.changes)
+
+    def options(self) -> dict[str, Any]:
+        """Those of `analyze`, for any plate. Without a preset, each gets the one that suits it."""
+        tracking = (
+            self.preset_settings(None).replace(**self.changes) if self.preset else self.changes
+        )
+        usual = AnalysisRequest()
+        return {"tracking": tracking} | {
+            name: value
+            for name in _OF_RAW_RECORDINGS
+            if (value := getattr(self, name)) != getattr(usual, name)
+        }
 
     def run(self, experiment: Experiment, folder: Path, progress: Progress) -> Analysis:
         """Analyse into `folder`, or carry on with what that holds."""

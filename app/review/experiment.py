@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gapless import wording
 from gapless.app.pipelines.analyze import RECONSTRUCTION
@@ -91,6 +91,10 @@ class Experiment:
             )
             spans.append(Span(event.kind, text, event.t_s, end_s, first, max(first, after - 1)))
         return tuple(spans)
+
+    def indices(self, numbers: ArrayLike) -> list[int]:
+        """Where some frames lie among these."""
+        return list(np.searchsorted(self.numbers, np.asarray(numbers)).tolist())
 
     def index_at(self, t_s: float) -> int:
         """The frame nearest in time."""

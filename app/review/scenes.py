@@ -32,10 +32,7 @@ class SceneReader:
     def scene(self, index: int, request: ViewRequest, snapshot: ResultsSnapshot | None) -> Scene:
         experiment = self.experiment
         if snapshot:
-            marks, body_um = (
-                snapshot.marks(index, request.trail_s, request.chosen),
-                snapshot.body_um,
-            )
+            marks, body_um = snapshot.marks(index, request.trail_s), snapshot.body_um
         else:
             marks = Marks()
             body_um = TrackingSettings.for_instrument(experiment.instrument).length_um

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import TypeVar
@@ -12,10 +12,13 @@ from psygnal import Signal
 from gapless.app.desktop.jobs import Jobs
 from gapless.app.desktop.messages import about, withdraw
 from gapless.app.pipelines.analyze import REPORT
+from gapless.app.pipelines.notes import correct_notes
+from gapless.app.pipelines.plates import Plate
 from gapless.app.report import write_report
-from gapless.app.review.analysis import AnalysisRequest
+from gapless.app.review.analysis import AnalysisRequest, suggested_folder
 from gapless.app.review.corrections import Corrections
 from gapless.app.review.experiment import Experiment, open_experiment
+from gapless.app.review.plate_list import PlateList
 from gapless.app.review.state import ReviewState
 from gapless.app.viewing.scene import ViewRequest
 from gapless.errors import GaplessError
@@ -36,11 +39,14 @@ class ReviewSession:
 
     changed = Signal()
     """Another experiment is open, or its tracks have changed. Sent from any thread."""
+    listed = Signal()
+    """What was to be opened is a folder of plates, which `plates` now has."""
 
     def __init__(self, backend: str = "auto") -> None:
         self.request = AnalysisRequest(backend=backend)
         """How raw recordings are opened and analysed. Jobs take it as it is when they are asked."""
         self.jobs = Jobs()
+        self.plates = PlateList()
         self._opened: ReviewState | None = None
         self._unsaved: tuple[Corrections, ...] = ()
         self.drawing = Jobs()
@@ -57,7 +63,7 @@ class ReviewSession:
         return self._opened
 
     def open(self, path: str | Path) -> Future[None]:
-        """Open a recording, a reconstruction or results. If that fails, the last one stays."""
+        """Open an experiment, or list a folder of plates. If that fails, the last one stays."""
         request = self.request
         if (job := self.jobs.current) and job.name not in (_BACKGROUND, _OPENING):
             _log.info("%s opens when the work in hand ends, or after Cancel.", Path(path).name)
@@ -66,6 +72,9 @@ class ReviewSession:
     def open_now(self, path: str | Path, request: AnalysisRequest | None = None) -> None:
         """Open on this thread, and show it in place of the last, whose edits are saved first."""
         request, last = request or self.request, self._opened
+        if self.plates.read(Path(path).resolve(), None, request.instrument):
+            self.listed.emit()
+            return
         if last and last.corrections:
             last.corrections.save().result()  # it may be the same folder
         subject = f"{path} {time.monotonic()}"
@@ -105,6 +114,46 @@ class ReviewSession:
             return report
 
         return self._submit(ANALYSIS, work)
+
+    def list_plates(self, folder: Path, results: Path | None = None) -> Future[None]:
+        """List a folder's plates, whose results lie in `results`, or where they last did."""
+        instrument = self.request.instrument
+
+        def work(_: Progress) -> None:
+            if not self.plates.read(folder.resolve(), results and results.resolve(), instrument):
+                raise GaplessError(f"{folder} holds no plates; choose a folder of recordings")
+
+        return self._submit("Listing the plates", work)
+
+    def correct_notes(self, plate: Plate, notes: Mapping[str, str]) -> Future[None]:
+        instrument = self.request.instrument
+
+        def work(_: Progress) -> None:
+            self._save_all()
+            try:
+                correct_notes(
+                    plate.results, notes, recording=plate.recording, instrument=instrument
+                )
+            finally:  # the notes may be stored, though a table was locked
+                self.plates.read_again(plate)
+                if self._opened and self._opened.experiment.path == plate.results:
+                    self.open_now(plate.results)
+
+        return self._submit("Correcting the notes", work)
+
+    def compare(self, plates: Sequence[Plate], control: str | None) -> Future[Path]:
+        """The page that compares some of the listed plates, with every correction."""
+
+        def work(progress: Progress) -> Path:
+            self._save_all()
+            return self.plates.compare(plates, control, progress)
+
+        return self._submit("The comparison", work)
+
+    def results_folder(self, path: Path) -> Path:
+        """Where to analyse something: a listed plate belongs where the list looks for it."""
+        listed = (each.results for each in self.plates.plates if each.recording == path)
+        return next((place for place in listed if place != path), None) or suggested_folder(path)
 
     def report(self) -> Future[Path]:
         """The path of the open results' report, once that shows every correction."""
@@ -169,8 +218,10 @@ class ReviewSession:
 
     def close(self) -> None:
         """Cancel the jobs, and wait until every edit is on disk."""
-        self.jobs.cancel_all()
-        self.jobs.wait()
+        for queue in (self.plates.queue, self.jobs):
+            queue.cancel_all()
+        for queue in (self.plates.queue, self.jobs):
+            queue.wait()
         self._save_all()
         self._show(None)
         self._unsaved = ()

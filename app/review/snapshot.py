@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.tracking import Results
 
-_HEAD = ["head_y_um", "head_x_um"]
+STATES = ("seen", "forward", "paused", "turning", "backward", "touching", "not seen")
+"""What an animal is doing, or else how well it is seen; from the usual to the notable."""
+
 _GAP_STEPS = 1.5
 _MOST_KYMOGRAPH_STEPS = 20_000
 
@@ -46,16 +48,20 @@ class ResultsSnapshot:
         self.edits = tuple(map(str, results.edits))
         self.calcium = results.settings.calcium
         self.body_um = results.settings.length_um
-        self._traces, self._pumps = results.traces, results.pumps
+        self._traces, self.pumps = results.traces, results.pumps
         self._numbers, self._times_s = results.numbers, results.times_s
         self._step_s = np.median(np.diff(self._times_s)) if len(self._times_s) > 1 else 1.0
-        places = self.tracks[["frame", "particle", "y_um", "x_um", *_HEAD]]
+        self._midlines_um = results.midlines
+        self.particles = self.summary["particle"].to_numpy(np.int64)
+        self.states = self._states()
+        """(animal, frame): a place in `STATES`, or -1 outside the animal's track."""
+        places = self.tracks[["frame", "particle", "y_um", "x_um"]].reset_index(drop=True)
         self._places = places.sort_values("frame", kind="stable")
         self._frames = self._places["frame"].to_numpy()
         self.results = copy.copy(results)
         """For reading only. An edit replaces the parts of the original, and changes none."""
 
-    def marks(self, index: int, trail_s: float, chosen: int | None = None) -> Marks:
+    def marks(self, index: int, trail_s: float) -> Marks:
         """The animals in a frame, with trails, at a cost that does not grow with the video."""
         first = np.searchsorted(self._times_s, self._times_s[index] - trail_s)
         indices = np.unique(np.linspace(min(first, index), index, TRAIL_SEGMENTS + 1).astype(int))
@@ -63,9 +69,9 @@ class ResultsSnapshot:
         stops = np.searchsorted(self._frames, self._numbers[indices], "right")
         rows = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])
         now = self._places.iloc[starts[-1] : stops[-1]]
-        heads_um = now.loc[now["particle"] == chosen, _HEAD].dropna().to_numpy().tolist()
         marks = Marks.from_tables(now, self._places.iloc[rows])
-        return replace(marks, head_um=tuple(heads_um[0])) if heads_um else marks
+        own = pd.Series(now.index, now["particle"]).loc[marks.particles].to_numpy()
+        return replace(marks, midlines_um=self._midlines_um[own])
 
     def track(self, particle: int) -> pd.DataFrame:
         return self.tracks[self.tracks["particle"] == particle]
@@ -94,7 +100,22 @@ class ResultsSnapshot:
         return even.to_numpy(np.float64), first_s - step_s / 2, last_s + step_s / 2
 
     def pump_times_s(self, particle: int | None) -> list[float]:
-        return list(self._pumps.loc[self._pumps["particle"] == particle, "t_s"])
+        return list(self.pumps.loc[self.pumps["particle"] == particle, "t_s"])
+
+    def _states(self) -> NDArray[np.int8]:
+        tracks = self.tracks
+        flags = {
+            "not seen": tracks["state"] == "interpolated",
+            "touching": tracks["state"] == "contact",
+            "seen": (tracks["motion"] == "unknown") | self.calcium,
+            "turning": tracks["turning"].eq(True),
+        } | {name: tracks["motion"] == name for name in ("forward", "backward", "paused")}
+        states = np.full((len(self.particles), len(self._numbers)), -1, np.int8)
+        rows = pd.Index(self.particles).get_indexer(tracks["particle"])
+        states[rows, np.searchsorted(self._numbers, tracks["frame"])] = np.select(
+            [each.to_numpy(bool) for each in flags.values()], [*map(STATES.index, flags)]
+        )
+        return states
 
 
 def _checks(results: Results) -> list[Check]:

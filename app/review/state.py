@@ -24,6 +24,8 @@ class ReviewState:
         self.chosen: int | None = None
         self.other: int | None = None
         """The second animal of a join or a swap."""
+        self.range: tuple[int, int] | None = None
+        """The indices of the first and last frames to which edits and exports are limited."""
         self._check: Check | None = None
 
     @property
@@ -37,6 +39,15 @@ class ReviewState:
     @property
     def t_s(self) -> float:
         return float(self.experiment.times_s[self.index])
+
+    @property
+    def range_frames(self) -> tuple[int, ...]:
+        """The numbers of the range's first and last frames, or nothing."""
+        return tuple(int(self.experiment.numbers[index]) for index in self.range or ())
+
+    def describe_range(self) -> str:
+        first_s, last_s = self.experiment.times_s[list(self.range or (0, -1))]
+        return f"{first_s:.2f}–{last_s:.2f} s"
 
     def go_to(self, index: int) -> None:
         self.index = min(max(index, 0), len(self.experiment) - 1)
@@ -63,6 +74,9 @@ class ReviewState:
     def go_to_check(self, check: Check) -> None:
         self._check, self.chosen, self.other = check, check.particle, check.other
         self.go_to_frame(check.frame)
+        self.range = None
+        if check.last_frame is not None:
+            self.range = self.index, self.experiment.indices([check.last_frame])[0]
 
     def next_check(self, step: int) -> Check:
         """The stretch after (1) or before (-1) the last one, going round at the ends."""

@@ -1,4 +1,4 @@
-"""The track IDs and short trails that are drawn over the field."""
+"""The track IDs, midlines and short trails that are drawn over the field."""
 
 from dataclasses import dataclass, field
 
@@ -22,8 +22,8 @@ class Marks:
     segment_particles: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     segment_ages: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     """From 0 at the animal to 1 at the far end of its trail."""
-    head_um: tuple[float, float] | None = None
-    """The chosen animal's head, where that is known."""
+    midlines_um: NDArray[np.float32] | None = None
+    """Shaped (animal, head to tail, y and x), and NaN where a body's shape is not known."""
 
     @classmethod
     def from_tables(cls, animals: pd.DataFrame, trails: pd.DataFrame) -> "Marks":
@@ -54,9 +54,20 @@ class Marks:
         _, now, then = np.intersect1d(self.particles, earlier.particles, return_indices=True)
         return float(np.abs(self.points_um[now] - earlier.points_um[then]).max(initial=0))
 
+    def bodies_um(self) -> NDArray[np.float64]:
+        """(animal, point, y and x): each midline, or the animal's centre where there is none."""
+        centres_um = self.points_um[:, None].repeat(2, axis=1)
+        if self.midlines_um is None:
+            return centres_um
+        return np.where(np.isnan(self.midlines_um), centres_um[:, :1], self.midlines_um)
+
     def nearest(self, y_um: float, x_um: float, reach_um: float) -> int | None:
-        """The animal nearest to a point, if there is one within reach."""
-        distances_um = np.linalg.norm(self.points_um - (y_um, x_um), axis=1)
+        """The animal whose body is nearest to a point, if there is one within reach."""
+        bodies_um = self.bodies_um() - (y_um, x_um)
+        starts, steps = bodies_um[:, :-1], np.diff(bodies_um, axis=1)
+        along = -(starts * steps).sum(axis=2) / np.maximum((steps**2).sum(axis=2), 1e-12)
+        nearest_um = starts + np.clip(along, 0, 1)[..., None] * steps
+        distances_um = np.linalg.norm(nearest_um, axis=2).min(axis=1)
         if not (distances_um <= reach_um).any():
             return None
         return int(self.particles[distances_um.argmin()])

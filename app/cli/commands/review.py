@@ -14,16 +14,22 @@ from gapless.app.cli.options import (
 
 
 def register(cli: typer.Typer) -> None:
-    @cli.command(epilog="Example: gapless review results --screenshot review.png")
+    @cli.command(epilog="Example: gapless review results")
     def review(
         path: Annotated[
-            Path, typer.Argument(help="A raw recording, a reconstruction or a results folder.")
+            Path,
+            typer.Argument(help="A recording, a reconstruction, results or a folder of plates."),
         ],
         instrument: InstrumentOption = None,
         calibration: CalibrationOption = None,
         backend: BackendOption = "auto",
         screenshot: Annotated[
-            Path | None, typer.Option(metavar="P.png", help="Draw, save the window and exit.")
+            Path | None,
+            typer.Option(
+                metavar="P.png",
+                help="Draw, save the window and exit.",
+                rich_help_panel="For experts",
+            ),
         ] = None,
         overwrite: OverwriteOption = False,
     ) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, as_displayed, is_ours
-from gapless.app.gui.canvas.marks import IdOverlay, LineLayer
+from gapless.app.gui.canvas.marks import AnimalOverlay, LineLayer
 from gapless.app.gui.canvas.region_layer import RegionLayer
 from gapless.app.viewing.marks import Marks, colours_of
 from gapless.app.viewing.scene import Scene
@@ -20,18 +20,12 @@ from gapless.optics import Grid, Instrument
 from gapless.optics.geometry import sensor_outlines_um
 
 _OUTLINE_COLOUR = np.array([0.2, 0.32, 0.45, 1.0])
-_HEAD_COLOUR = (1.0, 0.7, 0.3, 1.0)
-_DIAMOND = 0.06 * np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])  # in body lengths
-_RING_COLOUR = (0.3, 0.8, 1.0, 1.0)  # seen on a dark field and on a bright plate
-_RING_BODIES, _LEAST_RING_PX = 0.6, 12
-_ANGLES = np.linspace(0, 2 * np.pi, 40, endpoint=False)
-_CIRCLE = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
 _NO_MARKS = Marks()
 _CLICK_SLOP_PX = 4
 _REACH_PX = 16
 _VISIBLE_MOVE_PX = 6.0
 _MARKS_KEPT_S = 1.0
-_TRAIL_OPACITY = (0.9, 0.3)  # at the animal, and at the far end
+_TRAIL_OPACITY = (0.7, 0.2)  # at the animal, and at the far end
 
 _Pair = tuple[int | None, int | None]
 
@@ -48,8 +42,8 @@ class Canvas:
         self.outlines = LineLayer(viewer, "Sensor outlines", width_px=1.0)
         self.trails = LineLayer(viewer, "Trails", width_px=1.4)
         self.animals = LineLayer(viewer, "Animals", width_px=1.6)
-        """The rings and the head's diamond. Hiding it hides the track IDs too."""
-        self.ids: IdOverlay | None = None
+        """It is empty, and stands for the overlay in the list of layers, where it can be hidden."""
+        self.ids: AnimalOverlay | None = None
         self.regions = RegionLayer(viewer)
         self.projection = OwnedLayer(viewer)
         self._viewer = viewer
@@ -69,16 +63,16 @@ class Canvas:
         Image(np.zeros((1, 1)), **IN_SAMPLE)
 
     def attach(self, surface: QWidget) -> None:
-        """Paint the track IDs over the widget that napari draws in."""
-        self.ids = IdOverlay(self._viewer, surface, self.animals)
+        """Paint the animals' marks over the widget that napari draws in."""
+        self.ids = AnimalOverlay(self._viewer, surface, self.animals)
         self._viewer.scene.camera.events.connect(self._follow)
 
     def show(
         self, scene: Scene, chosen: int | None, other: int | None = None, *, exact: bool = True
     ) -> None:
-        """Draw a scene, with a ring round `chosen` and a dashed one round `other`.
+        """Draw a scene, in which `chosen` and `other` stand out.
 
-        Unless `exact`, the marks stay until one would move visibly.
+        Unless `exact`, marks without midlines stay until one would move visibly.
         """
         last, self.scene = self.scene, scene
         had_sensors = self.sensors.present
@@ -93,7 +87,11 @@ class Canvas:
             self.fit()
         if scene.instrument is not self._outlined:
             self._show_outlines(scene)
-        if exact or self._marks_are_stale(scene.marks, (chosen, other)):
+        if (
+            exact
+            or scene.marks.midlines_um is not None
+            or self._marks_are_stale(scene.marks, (chosen, other))
+        ):
             self._show_marks(scene, (chosen, other))
         if moved:
             self._viewer.canvas.overlays.scale_bar.visible = True
@@ -184,38 +182,27 @@ class Canvas:
         else:
             self.outlines.remove()
 
-    def _show_marks(self, scene: Scene, ringed: _Pair) -> None:
+    def _show_marks(self, scene: Scene, picked: _Pair) -> None:
         marks = scene.marks
-        self._marked = marks, ringed, time.monotonic()
+        self._marked = marks, picked, time.monotonic()
         colours = colours_of(marks.segment_particles)
         colours[:, 3] = np.interp(marks.segment_ages, (0, 1), _TRAIL_OPACITY)
         self.trails.show(marks.segments_um, colours)
-        parts = [(np.zeros((0, 2, 2)), np.zeros((0, 4)))]
-        radius_um = max(
-            _RING_BODIES * scene.body_um, _LEAST_RING_PX / self._viewer.scene.camera.zoom
-        )
-        for particle, step in zip(ringed, (1, 2), strict=True):
-            if centre_um := marks.position_um(particle):
-                sides = _sides(centre_um + radius_um * _CIRCLE)[::step]
-                parts.append((sides, np.tile(_RING_COLOUR, (len(sides), 1))))
-        if marks.head_um:
-            sides = _sides(marks.head_um + scene.body_um * _DIAMOND)
-            parts.append((sides, np.tile(_HEAD_COLOUR, (len(sides), 1))))
-        self.animals.show(*map(np.concatenate, zip(*parts, strict=True)))
+        self.animals.show(np.zeros((0, 2, 2)), np.zeros((0, 4)))
         self._follow()
 
     def _follow(self, *_: object) -> None:
         if self.ids:
-            self.ids.follow(self._marked[0] if self._marked else _NO_MARKS)
+            self.ids.follow(*(self._marked[:2] if self._marked else (_NO_MARKS, (None, None))))
 
-    def _marks_are_stale(self, marks: Marks, ringed: _Pair) -> bool:
+    def _marks_are_stale(self, marks: Marks, picked: _Pair) -> bool:
         """Redrawing the marks costs more than the image, and most moves are a pixel or two."""
         if self._marked is None:
             return True
-        drawn, drawn_rings, drawn_s = self._marked
+        drawn, drawn_picks, drawn_s = self._marked
         move_px = marks.largest_move_um(drawn) * self._viewer.scene.camera.zoom
         too_old = time.monotonic() - drawn_s > _MARKS_KEPT_S
-        return ringed != drawn_rings or move_px > _VISIBLE_MOVE_PX or too_old
+        return picked != drawn_picks or move_px > _VISIBLE_MOVE_PX or too_old
 
     def _watch_press(self, _: Viewer, event: Any) -> Iterator[None]:
         """napari resumes this at each move and at the release. A drag pans; only a click counts."""

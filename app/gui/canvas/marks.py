@@ -1,4 +1,4 @@
-"""Trails, outlines and track IDs, drawn alike at every zoom."""
+"""Trails, outlines, midlines and track IDs, drawn alike at every zoom."""
 
 from functools import lru_cache
 
@@ -6,7 +6,7 @@ import numpy as np
 from napari import Viewer
 from napari.layers import Vectors
 from numpy.typing import NDArray
-from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtCore import QEvent, QObject, QPointF, Qt
 from qtpy.QtGui import (
     QColor,
     QFont,
@@ -15,17 +15,20 @@ from qtpy.QtGui import (
     QPainterPath,
     QPaintEvent,
     QPen,
+    QPolygonF,
     QResizeEvent,
 )
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.export import particle_colour
 from gapless.app.gui.canvas.layers import IN_SAMPLE, OwnedLayer, as_displayed
 from gapless.app.viewing.marks import Marks
+from gapless.tracking.styling import track_colour
 
 _Floats = NDArray[np.float64]
 
 _LIFT_PX, _ID_PX, _EDGE_PX = 17, 12, 2
+_MARGIN_PX, _CORNER_PX = 22, 7
+_EDGE = QColor(0, 0, 0, 150)
 
 
 class LineLayer(OwnedLayer):
@@ -69,8 +72,8 @@ class LineLayer(OwnedLayer):
                 self.layer.edge_width = width_um
 
 
-class IdOverlay(QWidget):
-    """Each animal's track ID above it, edged in black so that it is legible on any ground.
+class AnimalOverlay(QWidget):
+    """Each animal's midline, head and track ID, edged in black to be legible on any ground.
 
     Qt paints it over the canvas. As a layer's text, the IDs would be shaded afresh with every
     image, which in software OpenGL costs as much as all the rest.
@@ -79,6 +82,7 @@ class IdOverlay(QWidget):
     def __init__(self, viewer: Viewer, surface: QWidget, shown_with: OwnedLayer) -> None:
         super().__init__(surface)
         self.marks = Marks()
+        self._picked: tuple[int | None, int | None] = None, None
         self._viewer, self._shown_with = viewer, shown_with
         self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         surface.installEventFilter(self)
@@ -86,10 +90,10 @@ class IdOverlay(QWidget):
         self.show()
         self._drawn_for: tuple[object, ...] = ()
 
-    def follow(self, marks: Marks) -> None:
-        """Repaint if the marks or the view have changed."""
-        self.marks, camera = marks, self._viewer.scene.camera
-        state = (self.marks, camera.center, camera.zoom, self._viewer.dims.order, self._wanted())
+    def follow(self, marks: Marks, picked: tuple[int | None, int | None]) -> None:
+        """Repaint if the marks, the chosen animal and the other, or the view have changed."""
+        self.marks, self._picked, camera = marks, picked, self._viewer.scene.camera
+        state = (marks, picked, camera.center, camera.zoom, self._viewer.dims.order, self._wanted())
         if state != self._drawn_for:
             self._drawn_for = state
             self.update()
@@ -104,13 +108,24 @@ class IdOverlay(QWidget):
             return
         camera, size = self._viewer.scene.camera, np.array((self.height(), self.width()))
         signs = [-1 if way in ("up", "left") else 1 for way in camera.orientation2d]
-        offsets_um = as_displayed(self._viewer, self.marks.points_um) - camera.center[-2:]
-        places = offsets_um * signs * camera.zoom + size / 2 - (_LIFT_PX, 0)
-        seen = ((places > -_LIFT_PX) & (places < size + _LIFT_PX)).all(axis=1)
+        offsets_um = as_displayed(self._viewer, self.marks.bodies_um()) - camera.center[-2:]
+        bodies = offsets_um * signs * camera.zoom + size / 2
+        seen = ((bodies > -_LIFT_PX) & (bodies < size + _LIFT_PX)).all(axis=2).any(axis=1)
+        animals = list(zip(self.marks.particles[seen].tolist(), bodies[seen, :, ::-1], strict=True))
+        animals.sort(key=lambda animal: animal[0] in self._picked)
         with QPainter(self) as painter:
-            for particle, (y, x) in zip(self.marks.particles[seen], places[seen], strict=True):
-                label = _label(int(particle), self.devicePixelRatioF())
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            if self.marks.midlines_um is not None:
+                for particle, body in animals:
+                    _paint_body(painter, body, track_colour(particle), particle in self._picked)
+            for particle, body in animals:
+                if particle in self._picked:
+                    _paint_corners(
+                        painter, body, "white" if particle == self._picked[0] else "gray"
+                    )
+                label = _label(particle, particle in self._picked, self.devicePixelRatioF())
                 half = label.deviceIndependentSize() / 2
+                x, y = _label_place(body, np.array((half.width(), half.height())))
                 painter.drawImage(round(x - half.width()), round(y - half.height()), label)
 
     def _wanted(self) -> bool:
@@ -118,20 +133,58 @@ class IdOverlay(QWidget):
         return flat and self._shown_with.present and self._shown_with.layer.visible
 
 
+def _paint_body(painter: QPainter, body: _Floats, colour: str, picked: bool) -> None:
+    """A line with a dot at the head, from points (x, y). A body of unknown shape is a ring."""
+    head, extent_px = QPointF(*body[0]), float(np.ptp(body, axis=0).max())
+    width_px = float(np.interp(extent_px, (15, 150), (1.0, 2.0))) + picked
+    line = QPolygonF([QPointF(x, y) for x, y in body[:: 1 if extent_px > 40 else 3].tolist()])
+    painter.setBrush(Qt.BrushStyle.NoBrush)
+    for ink, wider_px in ((_EDGE, 1.5), (QColor(colour), 0)):
+        painter.setPen(QPen(ink, width_px + wider_px))
+        if extent_px:
+            painter.drawPolyline(line)
+        else:
+            painter.drawEllipse(head, 4, 4)
+    if extent_px:
+        painter.setPen(QPen(_EDGE, 1))
+        painter.setBrush(QColor(colour))
+        painter.drawEllipse(head, 1.4 * width_px + 1.2, 1.4 * width_px + 1.2)
+
+
+def _paint_corners(painter: QPainter, body: _Floats, colour: str) -> None:
+    low, high = body.min(axis=0) - _MARGIN_PX, body.max(axis=0) + _MARGIN_PX
+    for pen in (QPen(_EDGE, 3), QPen(QColor(colour), 1.3)):
+        painter.setPen(pen)
+        for x, across in ((low[0], _CORNER_PX), (high[0], -_CORNER_PX)):
+            for y, down in ((low[1], _CORNER_PX), (high[1], -_CORNER_PX)):
+                painter.drawPolyline([QPointF(x + across, y), QPointF(x, y), QPointF(x, y + down)])
+
+
+def _label_place(body: _Floats, half_px: _Floats) -> _Floats:
+    """Ahead of the head, where it belongs to one body even at a crossing; else above the centre."""
+    ahead = body[0] - body[len(body) // 6]
+    if not ahead.any():
+        return np.asarray(body[0] - (0, _LIFT_PX))
+    return np.asarray(body[0] + ahead / np.linalg.norm(ahead) * (half_px + 7))
+
+
 @lru_cache(maxsize=4096)
-def _label(particle: int, pixel_ratio: float) -> QImage:
-    font, text = QFont(), QPainterPath()
+def _label(particle: int, picked: bool, pixel_ratio: float) -> QImage:
+    font, text, colour = QFont(), QPainterPath(), QColor(track_colour(particle))
     font.setPixelSize(_ID_PX)
+    font.setBold(True)
     text.addText(0, 0, font, str(particle))
-    box = text.boundingRect().adjusted(-_EDGE_PX, -_EDGE_PX, _EDGE_PX + 1, _EDGE_PX + 1)
+    edge_px = _EDGE_PX + picked
+    box = text.boundingRect().adjusted(-edge_px, -edge_px, edge_px + 1, edge_px + 1)
     image = QImage((box.size() * pixel_ratio).toSize(), QImage.Format.Format_ARGB32_Premultiplied)
     image.setDevicePixelRatio(pixel_ratio)
-    image.fill(Qt.GlobalColor.transparent)
+    image.fill(colour if picked else Qt.GlobalColor.transparent)
     with QPainter(image) as painter:
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.translate(-box.topLeft().toPoint())
-        painter.strokePath(text, QPen(QColor("black"), 2 * _EDGE_PX))
+        if not picked:
+            painter.strokePath(text, QPen(QColor("black"), 2 * _EDGE_PX))
         painter.setFont(font)
-        painter.setPen(QColor(*particle_colour(particle)))
+        painter.setPen(QColor("black") if picked else colour)
         painter.drawText(0, 0, str(particle))
     return image

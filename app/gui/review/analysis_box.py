@@ -16,16 +16,19 @@ from gapless.app.gui.widgets import (
     button,
     choice,
     column,
+    folded,
     form,
     guarded,
     holding,
+    leading,
     number,
     offer,
     path_field,
     row,
+    set_quietly,
     tick_box,
 )
-from gapless.app.review.analysis import suggested_folder
+from gapless.app.review.analysis import AnalysisRequest
 from gapless.app.review.experiment import Experiment
 from gapless.app.review.session import ANALYSIS, ReviewSession
 from gapless.errors import GaplessError
@@ -37,7 +40,7 @@ AS_RECORDED, MEASURE, FILE, AUTO = "As recorded", "Measure it", "From a file…"
 _LARGEST = 1e9
 
 
-class AnalysisBox:
+class AnalysisChoices:
     """Its lists show the session's request. A raw frame is drawn with the optics chosen here."""
 
     def __init__(self, parent: QWidget, session: ReviewSession) -> None:
@@ -56,18 +59,13 @@ class AnalysisBox:
         self.preset = choice("Preset", "The kind of animal; auto suits the instrument")
         self.settings = button("Settings…", "Change the preset's sizes and limits", self._ask)
         self.changes = Note(tip="How the tracking settings differ from the preset")
-        self.folder = path_field("Results folder", "Where the results will be saved", mode="d")
-        self.analyse = button(
-            "Analyse",
-            "Calibrate, reconstruct, track and open the report; after Cancel it carries on",
-            self._analyse,
-        )
         self.dialog: SettingsDialog | None = None
-        optics = form(self.instrument, self.calibration), form(self.background, self.backend)
-        self._raw = holding(column(row(*optics, even=True), form(self.regardless)))
-        tracking = row(form(self.preset), row(self.settings, None), even=True)
-        self._run = holding(column(tracking, self.changes, form(self.folder), self.analyse))
-        self.widget = holding(column(self._raw, self._run, None), 4)
+        self._shown: AnalysisRequest | None = None
+        experts = holding(form(self.background, self.backend, self.regardless))
+        self._optics = holding(form(self.instrument, self.calibration))
+        self._experts = folded("For experts", "The background, the back end and more", experts)
+        self._tracking = holding(column(row(form(self.preset), self.settings), self.changes))
+        self.widget = holding(column(self._optics, self._tracking, self._experts))
         for control, choose in (
             (self.instrument, self._choose_instrument),
             (self.calibration, self._choose_calibration),
@@ -77,24 +75,18 @@ class AnalysisBox:
             (self.preset, self._choose_preset),
         ):
             control.changed.connect(guarded(f"Choosing the {control.label.lower()}", choose))
-        self.show_experiment(None)
-
-    def show_experiment(self, experiment: Experiment | None, *, same: bool = False) -> None:
-        """With nothing open the optics can be chosen, since some files do not open without."""
-        self._raw.setVisible(experiment is None or experiment.recording is not None)
-        self._run.setVisible(experiment is not None)
-        if experiment and not same:
-            self.folder.value = suggested_folder(experiment.path)
-        if experiment:
-            self.analyse.setText("Track again" if experiment.results else "Analyse")
         self._show_request()
 
     def refresh(self) -> None:
-        job = self._session.jobs.current
-        self.widget.setEnabled(job is None or job.name != ANALYSIS)
+        if self._session.request is not self._shown:
+            self._show_request()
+
+    def _experiment(self) -> Experiment | None:
+        """What the choices are for, unless that is any plate."""
+        return None
 
     def _show_request(self) -> None:
-        request = self._session.request
+        request = self._shown = self._session.request
         optics = "Custom" if isinstance(request.instrument, Instrument) else request.instrument
         presets = [AS_RECORDED, "darkfield", "fluorescence", FILE]
         offer(self.instrument, presets, Path(optics).name if optics else AS_RECORDED)
@@ -104,6 +96,7 @@ class AnalysisBox:
         offer(self.background, [AUTO, "none", FILE], Path(request.background).name)
         offer(self.backend, [AUTO, "cpu", "cuda"], request.backend)
         offer(self.preset, [AUTO, *PRESETS], request.preset or AUTO)
+        set_quietly(self.regardless, request.regardless)
         changes = ", ".join(f"{name} {value}" for name, value in wording.rows(request.changes))
         self.changes.say(f"With {changes}.")
         self.changes.setVisible(bool(changes))
@@ -146,7 +139,7 @@ class AnalysisBox:
         self._change(preset=None if self.preset.value == AUTO else self.preset.value, changes={})
 
     def _ask(self) -> None:
-        request, experiment = self._session.request, self._session.need_opened().experiment
+        request, experiment = self._session.request, self._experiment()
         dialog = self.dialog = SettingsDialog(
             self._parent, request.preset_settings(experiment), request.changes
         )
@@ -154,12 +147,46 @@ class AnalysisBox:
         dialog.finished.connect(dialog.deleteLater)
         dialog.open()
 
+
+class AnalysisBox(AnalysisChoices):
+    """The choices for what is open, and the button that analyses it."""
+
+    def __init__(self, parent: QWidget, session: ReviewSession) -> None:
+        super().__init__(parent, session)
+        self.folder = path_field("Results folder", "Where the results will be saved", mode="d")
+        self.analyse = button(
+            "Analyse",
+            "Calibrate, reconstruct, track and open the report; after Cancel it carries on",
+            self._analyse,
+        )
+        self._run = holding(column(form(self.folder), leading(self.analyse)))
+        self.widget = holding(column(self.widget, self._run, None), 4)
+        self.show_experiment(None)
+
+    def show_experiment(self, experiment: Experiment | None, *, same: bool = False) -> None:
+        """With nothing open the optics can be chosen, since some files do not open without."""
+        self._optics.setVisible(experiment is None or experiment.recording is not None)
+        self._experts.setVisible(experiment is not None and experiment.recording is not None)
+        for part in (self._tracking, self._run):
+            part.setVisible(experiment is not None)
+        if experiment and not same:
+            self.folder.value = self._session.results_folder(experiment.path)
+        if experiment:
+            self.analyse.setText("Track again" if experiment.results else "Analyse")
+
+    def refresh(self) -> None:
+        super().refresh()
+        job = self._session.jobs.current
+        self.widget.setEnabled(job is None or job.name != ANALYSIS)
+
+    def _experiment(self) -> Experiment:
+        return self._session.need_opened().experiment
+
     def _analyse(self) -> None:
         typed = self.folder.line_edit.value.strip()
         if not typed:
             raise GaplessError("Results folder is empty; choose one")
-        beside = self._session.need_opened().experiment.path.parent
-        analysis = self._session.analyse(beside / Path(typed).expanduser())
+        analysis = self._session.analyse(self._experiment().path.parent / Path(typed).expanduser())
         when_done(analysis, dialogs.show_file, self._parent)
         self.refresh()
 

@@ -1,17 +1,18 @@
-"""The chosen animal: its close-up, and its speed, calcium or curvature over time."""
+"""The chosen animal: its close-up beside its corrections, and its trace over time."""
 
 from qtpy.QtWidgets import QSizePolicy
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.gui.plots import CloseUp, TracePlot
 from gapless.app.gui.review.corrections_box import CorrectionsBox
-from gapless.app.gui.widgets import USERS_ACTION, choice, holding, offer, row
+from gapless.app.gui.widgets import USERS_ACTION, choice, column, holding, offer, row
 from gapless.app.review.session import ReviewSession
 from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.review.state import ReviewState
 
 SPEED, CALCIUM, CURVATURE = "Speed", "ΔF/F", "Curvature"
 _LABELS = {SPEED: "Speed (µm/s)", CALCIUM: "ΔF/F", CURVATURE: "Tail … head"}
+_SIDES_PX = (190, 330)
 _PUMP_REACH = 0.012  # of the plot's width
 
 
@@ -19,18 +20,28 @@ class AnimalView:
     def __init__(self, session: ReviewSession, corrections: CorrectionsBox) -> None:
         self._session, self._corrections = session, corrections
         self._traced: tuple[ResultsSnapshot, int | None, str] | None = None
-        self.close_up = CloseUp(120)
+        self.close_up = CloseUp(_SIDES_PX[0])
         self.measure = choice(
             "Trace", "What the trace shows. Curvature is red to one side and blue to the other"
         )
         self.measure.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.measure.native.setFixedWidth(118)
         self.trace = TracePlot(
             "Click: go to that time, after which the wheel zooms. Ctrl-click: add or remove a pump"
         )
         self.trace.clicked.connect(self._on_click)
-        layout = row(self.close_up, self.trace.widget)
-        layout.setStretch(1, 1)
+        layout = column(row(self.close_up, corrections.layout), self.trace.widget)
+        layout.setStretchFactor(self.trace.widget, 1)
         self.widget = holding(layout)
+        # It lies in the plot's corner, beside the time axis's label.
+        self.trace.widget.setLayout(column(None, row(None, self.measure)))
+        self.trace.widget.layout().setContentsMargins(0, 0, 0, 0)
+        self.measure.native.setStyleSheet("QComboBox { padding: 0 4px; }")
+
+    def fit(self, width_px: int, height_px: int) -> None:
+        """Give the close-up its share of a page of this size."""
+        side_px = min(max(min(width_px - 290, height_px // 3), _SIDES_PX[0]), _SIDES_PX[1])
+        self.close_up.setFixedSize(side_px, side_px)
 
     def show_experiment(self, opened: ReviewState) -> None:
         experiment = opened.experiment
@@ -45,6 +56,7 @@ class AnimalView:
         snapshot, chosen, measure = opened.snapshot, opened.chosen, self.measure.value
         if snapshot and (snapshot, chosen, measure) != self._traced:
             self._traced = snapshot, chosen, measure
+            self.trace.colour_for(chosen)
             if measure == CURVATURE:
                 self.trace.show_kymograph(_LABELS[measure], *snapshot.kymograph(chosen))
             else:

@@ -3,15 +3,25 @@
 from operator import methodcaller
 
 import pandas as pd
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.review.tables import Columns, Table
-from gapless.app.gui.widgets import Readout, button, column, guarded, row
+from gapless.app.gui.widgets import Note, Readout, button, column, flat, guarded, holding, row
 from gapless.app.review.session import ReviewSession
 from gapless.app.review.snapshot import Check, ResultsSnapshot
 from gapless.app.review.state import ReviewState
+from gapless.tracking.styling import track_colour
 
 _CHECK_BODIES = 4  # the width of the view of a stretch to check
+_TITLES = ("No animal", "Track", "Tracks")
+_HINTS = (
+    "Click an animal in the image or in the strip below it. The dot on its line is its head.",
+    "Shift-click another animal to swap or join. Ctrl-click moves this one. "
+    "Drag along the strip to select a range.",
+    "A swap holds from this frame on.",
+)
 _COLUMNS: Columns = {
     "t_s": ("Time (s)", 2),
     "particle": ("Track ID", 0),
@@ -21,26 +31,28 @@ _COLUMNS: Columns = {
 
 
 class CorrectionsBox:
-    """Every edit applies to the chosen animal, at or from the frame in view."""
+    """Every edit applies to the chosen animal, in the range or at the frame in view."""
 
     def __init__(self, session: ReviewSession, canvas: Canvas) -> None:
         self._session, self._canvas = session, canvas
         self._listed: list[Check] = []
         self.checks = Table("To check", "Possible ID switches and uncertain heads; click to go")
         self.checks.picked.connect(guarded("Going there", self._go_to_row))
-        self.last_check = button("◀", "The stretch to check before", lambda: self._step(-1), "B")
-        self.next_check = button("Check ▶", "The next stretch to check", lambda: self._step(1), "N")
-        self.picks = Readout("", "Click: choose. Shift-click: the other. Ctrl-click: move", lines=2)
-        self.join = button("Join", "Make the other track a part of the chosen one", self._join)
-        self.swap = button("Swap", "Exchange the two track IDs from this frame on", self._swap)
-        self.split = button("Split", "Give the track a new ID from this frame on", self._split)
-        self.flip = button(
-            "Flip", "Exchange head and tail in the stretch being checked, or else all", self._flip
+        self.last_check = button("◀", "The place to check before", lambda: self._step(-1), "B")
+        self.next_check = button("Check", "The next place to check", lambda: self._step(1), "N")
+        self.title = QLabel()
+        self.hint = Note(tip="What to do next")
+        self.hint.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.hint.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.join = button("Join tracks", "Make the other track a part of the chosen", self._join)
+        self.swap = button("Swap IDs", "Exchange the two track IDs from this frame on", self._swap)
+        self.split = button("Split here", "Give the track a new ID from this frame on", self._split)
+        self.flip = button("Flip", "Exchange head and tail, in the range or else all", self._flip)
+        self.delete = button(
+            "Delete", "Remove the track, or its frames in the range", self._delete, "Del"
         )
-        self.flip_on = button("Flip ▸", "Exchange head and tail from this frame on", self._flip_on)
-        self.delete = button("Delete", "Remove the chosen track", self._delete, "Del")
         self.pump = button(
-            "± Pump",
+            "Add pump",
             "Add a pump at this frame, or remove the one there; or Ctrl-click the trace",
             lambda: self.toggle_pump(self._paused().t_s, 0),
         )
@@ -48,36 +60,52 @@ class CorrectionsBox:
         self.redo = button(
             "Redo", "Make the edit again", lambda: self._edit("redo"), "Ctrl+Y, Ctrl+Shift+Z"
         )
-        edits = (self.join, self.swap, self.split, self.flip, self.flip_on, self.delete, self.pump)
-        self.layout = column(
-            row(self.last_check, self.next_check, self.picks),
-            row(*edits, self.undo, self.redo, even=True),
+        self.saved = Readout("", "The last edit, which is saved")
+        self._of_two = holding(row(self.swap, self.join, even=True))
+        self._of_one = holding(
+            column(row(self.flip, self.split, even=True), row(self.pump, self.delete, even=True))
         )
+        self._stepping = holding(row(flat(self.last_check), self.next_check))
+        self.layout = column(
+            row(self.title, None, self._stepping),
+            self.hint,
+            self._of_two,
+            self._of_one,
+            row(self.saved, flat(self.undo), flat(self.redo)),
+        )
+        self.layout.setStretchFactor(self.hint, 1)
 
     def show_snapshot(self, snapshot: ResultsSnapshot) -> None:
         self._listed = snapshot.checks
         table = pd.DataFrame(snapshot.checks, columns=Check._fields)
         self.checks.fill(table, _COLUMNS, range(len(table)))
         self.pump.setVisible(snapshot.calcium)
+        self.saved.say(f"{len(edits)}: {edits[-1]}" if (edits := snapshot.edits) else "")
 
     def refresh(self, opened: ReviewState) -> None:
-        if not (snapshot := opened.snapshot):
-            self.picks.say("Measuring the tracks…")
-            return
-        if opened.chosen is None:
-            picks = "Click an animal to correct it."
-        elif opened.other is None:
-            picks = f"Track {opened.chosen}. Shift-click another, or Ctrl-click to move it."
-        else:
-            picks = f"Track {opened.chosen}, with {opened.other}."
-        check, edits = opened.check, snapshot.edits
+        """Offer only the edits that what is picked allows."""
+        snapshot, check = opened.snapshot, opened.check
+        picked = [each for each in (opened.chosen, opened.other) if snapshot and each is not None]
+        names = [f'<span style="color: {track_colour(each)}">{each}</span>' for each in picked]
+        self.title.setText(f"<b>{_TITLES[len(picked)]} {' and '.join(names)}</b>")
+        self._of_one.setVisible(len(picked) == 1)
+        self._of_two.setVisible(len(picked) == 2)
+        self._stepping.setVisible(bool(snapshot and snapshot.checks))
         place = next(
             (n for n, each in enumerate(self._listed) if check and each.order == check.order), None
         )
-        if check and place is not None:
-            picks = f"{place + 1} of {len(self._listed)}. {check.reason}"
         self.checks.highlight(place)
-        self.picks.say(f"{picks}\nSaved edit {len(edits)}: {edits[-1]}" if edits else picks)
+        self.next_check.setText(
+            "Check ▶" if place is None else f"{place + 1}/{len(self._listed)} ▶"
+        )
+        hint = _HINTS[len(picked)] if snapshot else "Measuring the tracks…"
+        self.hint.say(f"{check.reason}." if check else hint)
+        part = "range" if opened.range else "track"
+        self.flip.setText(f"Flip {part}")
+        self.delete.setText(f"Delete {part}")
+        if snapshot and snapshot.calcium:
+            pumps = map(opened.experiment.index_at, snapshot.pump_times_s(opened.chosen))
+            self.pump.setText("Remove pump" if opened.index in pumps else "Add pump")
 
     def move(self, y_um: float, x_um: float) -> None:
         opened, scene = self._paused(), self._canvas.scene
@@ -131,15 +159,10 @@ class CorrectionsBox:
 
     def _flip(self) -> None:
         opened = self._paused()
-        check = opened.check
-        frames = (check.frame, check.last_frame) if check and check.last_frame is not None else ()
-        self._edit("flip", opened.need_animal(), *frames)
-
-    def _flip_on(self) -> None:
-        opened = self._paused()
-        self._edit("flip", opened.need_animal(), opened.number)
+        self._edit("flip", opened.need_animal(), *opened.range_frames)
 
     def _delete(self) -> None:
         opened = self._paused()
-        self._edit("delete", opened.need_animal())
-        opened.chosen = opened.other = None
+        self._edit("delete", opened.need_animal(), *opened.range_frames)
+        if not opened.range:
+            opened.chosen = None

@@ -5,8 +5,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QShortcut  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QSizePolicy, QSplitter, QTabWidget, QTextBrowser, QWidget
+from qtpy.QtGui import QResizeEvent, QShortcut  # type: ignore[attr-defined]
+from qtpy.QtWidgets import (
+    QApplication,
+    QDockWidget,
+    QMenu,
+    QSizePolicy,
+    QSplitter,
+    QTabWidget,
+    QTextBrowser,
+    QWidget,
+)
 
 from gapless import wording
 from gapless.app.desktop.messages import for_the_window
@@ -21,7 +30,7 @@ from gapless.app.gui.review.export_box import ExportBox
 from gapless.app.gui.review.regions_box import RegionsBox
 from gapless.app.gui.review.tables import CRAWLING, PUMPING, Table
 from gapless.app.gui.review.timeline import Timeline
-from gapless.app.gui.widgets import Readout, button, column, guarded, holding, row, tick_box
+from gapless.app.gui.widgets import ACCENT, Readout, button, column, flat, guarded, row
 from gapless.app.review.experiment import Experiment
 from gapless.app.review.session import ReviewSession
 from gapless.app.review.snapshot import ResultsSnapshot
@@ -30,6 +39,12 @@ from gapless.app.viewing.scene import ViewRequest
 from gapless.storage.summary import record_values
 
 _INVITATION = "Open a recording or results,\nor drop them here."
+_PARTS_STYLE = f"""
+QTabWidget::pane {{ border: 0; }}
+QTabBar::tab {{ background: transparent; border: 0; border-bottom: 2px solid transparent;
+    border-radius: 0; padding: 4px 5px; }}
+QTabBar::tab:selected {{ color: {ACCENT}; border-bottom: 2px solid {ACCENT}; }}
+"""
 _FOREIGN_IMAGE_S = 1.0  # how long the last image may stay while the first of another run is made
 
 
@@ -46,18 +61,22 @@ class ReviewTab(QWidget):
         self._trail_s, self._last_recording = trail_s, last_recording
         self._opened: ReviewState | None = None
         self._listed: ResultsSnapshot | None = None
-        self._ringed: tuple[int | None, int | None] = None, None
+        self._picked: tuple[int | None, int | None] = None, None
         self.title = Readout(_INVITATION, "What is open", lines=2)
         self.report = button("Report", "Open the report, with every correction", self._open_report)
         self.locate = button("Locate…", "Find the images of these results", self._locate)
         self.last = button("Last recording", "Open what was recorded last", self._open_last)
-        self.open = button("Open…", "A recording, reconstruction or results", self.ask_for_folder)
-        self.open_file = button("File…", "A recording as netCDF or TIFF", self._ask_for_file)
-        self.timeline = Timeline(session, canvas.fit)
-        self.sensors = tick_box("Raw sensors", "Show the raw sensors beside the field")
-        self.sensors.native.setText(self.sensors.label)
+        self._openers = QMenu(self)
+        for text, ask in {
+            "Recording, results or folder of plates…": self.ask_for_folder,
+            "netCDF or TIFF file…": self._ask_for_file,
+        }.items():
+            self._openers.addAction(text).triggered.connect(guarded("Opening", ask))
+        self.open = button("Open ▾", "A recording, a reconstruction or results", self._offer_open)
+        self.timeline = Timeline(self, session, canvas.fit, self.refresh)
+        self.timeline.slider.chosen.connect(self._go_to_animal)
         self.table = Table("Animals", "Click a row to go to that animal, or a title to sort")
-        self.table.picked.connect(guarded("Going to the animal", self._go_to_row))
+        self.table.picked.connect(self._go_to_animal)
         self.corrections = CorrectionsBox(session, canvas)
         self.animal = AnimalView(session, self.corrections)
         self.regions = RegionsBox(self, session, canvas)
@@ -69,11 +88,6 @@ class ReviewTab(QWidget):
         self._show_parts(None)
 
     def _lay_out(self) -> None:
-        self.sensors.native.setSizePolicy(self.last.sizePolicy())
-        for beside_the_time in (self.sensors, self.animal.measure):
-            self.timeline.steps.addWidget(beside_the_time.native)
-        self._time = holding(self.timeline.layout)
-        self._edits = holding(self.corrections.layout)
         for title, page in {
             "Animals": self.table,
             "To check": self.corrections.checks,
@@ -84,6 +98,7 @@ class ReviewTab(QWidget):
         }.items():
             self.parts.addTab(page, title)
         ignore_stray_wheel(self.parts.tabBar())
+        self.parts.setStyleSheet(_PARTS_STYLE)
         # A hidden tab would ask for the width of buttons that the theme has not narrowed yet.
         self.parts.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
         self.parts.currentChanged.connect(lambda _: self.regions.finish())
@@ -92,17 +107,21 @@ class ReviewTab(QWidget):
         for share, part in ((1, self.animal.widget), (2, self.parts)):
             self.splitter.addWidget(part)
             self.splitter.setStretchFactor(self.splitter.indexOf(part), share)
-        self.splitter.setSizes([120, 200])
-        top = row(self.title, self.locate, self.report, self.last, self.open, self.open_file)
-        layout = column(top, self._time, self.splitter, self._edits)
+        self.splitter.setChildrenCollapsible(False)
+        self.splitter.setSizes([330, 260])
+        top = row(self.title, self.locate, self.last, flat(self.report), flat(self.open))
+        layout = column(top, self.splitter)
         layout.setStretchFactor(self.splitter, 1)
         layout.setContentsMargins(4, 4, 4, 2)
         layout.setSpacing(3)
         self.setLayout(layout)
         self._keys = self.findChildren(QShortcut)
 
+    def resizeEvent(self, event: QResizeEvent) -> None:  # noqa: N802
+        self.animal.fit(self.width(), self.window().height() - 130)
+
     def ask_for_folder(self) -> None:
-        if path := dialogs.ask_folder(self, "A recording, a reconstruction or results"):
+        if path := dialogs.ask_folder(self, "A recording, results or a folder of plates"):
             self.session.open(path)
 
     def draw_next(self) -> bool:
@@ -110,22 +129,24 @@ class ReviewTab(QWidget):
         opened, canvas = self._current(), self._canvas
         if opened is None:
             return False
-        has_the_keys = canvas.has_the_keys
+        has_the_keys = canvas.has_the_keys and self._has_the_keyboard()
         for key in self._keys:
             key.setEnabled(has_the_keys)
-        scene, ringed = opened.scene, (opened.chosen, opened.other)
-        arrived = scene is not None and (scene is not canvas.scene or ringed != self._ringed)
+        scene, picked = opened.scene, (opened.chosen, opened.other)
+        arrived = scene is not None and (scene is not canvas.scene or picked != self._picked)
         if scene and arrived:
             if canvas.scene is None:
                 self._listed = None  # so that the regions are drawn again
-            self._ringed = ringed
-            canvas.show(scene, *ringed, exact=not self.session.playing)
+            self._picked = picked
+            canvas.show(scene, *picked, exact=not self.session.playing)
             self.animal.close_up.show_animal(opened.chosen, scene.close_up)
         job = self.session.drawing.current
         if not scene and canvas.scene and job and job.age_s > _FOREIGN_IMAGE_S:
             canvas.clear()
         view = canvas.field.view()
-        self.session.update(ViewRequest(view, opened.chosen, self.sensors.value, self._trail_s()))
+        self.session.update(
+            ViewRequest(view, opened.chosen, self.timeline.sensors.value, self._trail_s())
+        )
         return arrived
 
     def refresh(self) -> None:
@@ -138,6 +159,7 @@ class ReviewTab(QWidget):
         if (snapshot := opened.snapshot) and snapshot is not self._listed:
             self._show_snapshot(snapshot)
         self.timeline.refresh()
+        self.exports.refresh(opened)
         if opened.corrections:
             self.table.highlight(opened.chosen)
             self.corrections.refresh(opened)
@@ -157,7 +179,7 @@ class ReviewTab(QWidget):
             self.corrections.move(y_um, x_um)
         elif "Shift" in keys:
             other = self._canvas.animal_at(y_um, x_um)
-            opened.other = None if other == opened.chosen else other
+            opened.other = None if opened.chosen in (None, other) else other
         else:
             opened.chosen, opened.other = self._canvas.animal_at(y_um, x_um), None
 
@@ -189,12 +211,9 @@ class ReviewTab(QWidget):
         tracked, animals = results is not None, results is not None and not results.notice
         self.title.say(experiment.describe() if experiment else _INVITATION)
         self.title.setToolTip(str(experiment.path) if experiment else "What is open")
-        self._time.setVisible(experiment is not None)
-        self.sensors.native.setVisible(raw)
         self.locate.setVisible(tracked and not images)
         self.report.setVisible(tracked)
-        for part in (self.animal.widget, self.animal.measure.native, self._edits):
-            part.setVisible(animals)
+        self.animal.widget.setVisible(animals)
         self.analysis.show_experiment(experiment, same=same)
         self.exports.show_experiment(experiment)
         analysable = experiment is None or raw or (images and experiment.from_array)
@@ -202,6 +221,7 @@ class ReviewTab(QWidget):
         for index, visible in enumerate(shown):
             self.parts.setTabVisible(index, visible)
         self.parts.setCurrentIndex(shown.index(True))
+        self.parts.tabBar().setVisible(experiment is not None)
         if tracked and not animals:
             self.parts.setCurrentWidget(self.notes)  # which say why
         self.notes.setHtml(_notes(experiment) if experiment else "")
@@ -220,11 +240,21 @@ class ReviewTab(QWidget):
         title = self.parts.tabText(index).partition(" (")[0]
         self.parts.setTabText(index, f"{title} ({sign}{count})" if count else title)
 
-    def _go_to_row(self) -> None:
+    def _has_the_keyboard(self) -> bool:
+        """Not while another dock or the list of regions has it, where Delete is meant for that."""
+        above = focus = QApplication.focusWidget()
+        while above is not None and not isinstance(above, QDockWidget):
+            above = above.parentWidget()
+        ours = above is None or above is self.timeline.dock or above.isAncestorOf(self)
+        return ours and focus is not self.regions.table
+
+    def _go_to_animal(self, particle: int) -> None:
         self.session.pause()
-        opened, particle = self.session.need_opened(), self.table.selected
-        if particle is not None and (position_um := opened.go_to_animal(particle)):
+        if (opened := self.session.opened) and (position_um := opened.go_to_animal(particle)):
             self._canvas.bring_into_view(*position_um)
+
+    def _offer_open(self) -> None:
+        self._openers.popup(self.open.mapToGlobal(self.open.rect().bottomLeft()))
 
     def _open_report(self) -> None:
         when_done(self.session.report(), dialogs.show_file, self)

@@ -1,10 +1,12 @@
 """The sortable tables of review mode."""
 
+import html
 import math
 from collections.abc import Sequence
 
 import pandas as pd
 from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtGui import QColor
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QHeaderView,
@@ -12,6 +14,8 @@ from qtpy.QtWidgets import (
     QTableWidget,
     QTableWidgetItem,
 )
+
+from gapless.tracking.styling import track_colour
 
 Columns = dict[str, tuple[str, int | None]]
 """For each column shown: its title, and its decimals, which are None for text."""
@@ -47,6 +51,12 @@ class Table(QTableWidget):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setWordWrap(False)
+        self.setShowGrid(False)
+        self.setStyleSheet(
+            "QHeaderView::section { background: transparent; border: 0; font-weight: normal;"
+            " color: #9aa3ad; padding: 2px 8px; } QTableView::item { padding: 0 6px; }"
+        )
+        self.horizontalHeader().setHighlightSections(False)
         self.setMinimumHeight(70)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.verticalHeader().hide()
@@ -69,16 +79,25 @@ class Table(QTableWidget):
             self.horizontalHeader().setSectionResizeMode(
                 place, QHeaderView.ResizeMode.Fixed if narrow else QHeaderView.ResizeMode.Stretch
             )
+            title = self.horizontalHeaderItem(place)
+            if title and decimals is None:
+                title.setTextAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
             if narrow:
                 self.setColumnWidth(place, self.horizontalHeader().sectionSizeHint(place))
             for row, (key, value) in enumerate(zip(keys, table[name].tolist(), strict=True)):
-                self.setItem(row, place, _cell(key, value, decimals))
+                item = _cell(key, value, decimals)
+                if name in ("particle", "other") and item.text():
+                    item.setForeground(QColor(track_colour(value)))
+                self.setItem(row, place, item)
         self.setSortingEnabled(True)
         self.blockSignals(False)
         self.verticalScrollBar().setValue(scrolled)
 
     def key_in(self, row: int) -> int:
         return int(self.model().index(row, 0).data(_KEY))
+
+    def key_of(self, item: QTableWidgetItem) -> int:
+        return int(item.data(_KEY))
 
     @property
     def selected(self) -> int | None:
@@ -104,7 +123,7 @@ def _cell(key: int, value: float | str | None, decimals: int | None) -> QTableWi
     item.setData(_KEY, int(key))
     if isinstance(value, str):
         item.setText(value)
-        item.setToolTip(value)
+        item.setToolTip(f"<p>{html.escape(value)}</p>" if value else "")
     elif value is not None and math.isfinite(value):  # stored as a number, so that it sorts as one
         item.setData(Qt.ItemDataRole.DisplayRole, round(value, decimals or None))
         item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)

@@ -1,66 +1,34 @@
-"""Scrubbing and playing, with the recording's events along the way."""
+"""What lies under the canvas in review: the controls of time, and the strip of states."""
 
 from collections.abc import Callable
 
-from qtpy.QtCore import QRect, Qt
-from qtpy.QtGui import QColor, QPainter, QPaintEvent
-from qtpy.QtWidgets import QComboBox, QSlider, QStyle, QStyleOptionSlider
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QDockWidget, QSizePolicy, QWidget
 
 from gapless.app.gui.input import ignore_stray_wheel
-from gapless.app.gui.plots import EVENT_COLOURS
-from gapless.app.gui.widgets import Readout, button, column, row
-from gapless.app.review.experiment import Experiment, Span
+from gapless.app.gui.review.state_strip import StateStrip
+from gapless.app.gui.widgets import Readout, button, column, flat, holding, row, tick_box
+from gapless.app.review.experiment import Experiment
 from gapless.app.review.session import ReviewSession
 
 _SPEEDS = (0.1, 0.25, 1.0, 4.0)
-_MARK_PX = 5
-_MOST_IN_TIP = 20
-
-
-class EventSlider(QSlider):
-    """A slider over the frames, with a bar beneath it for each stimulus, mark and change."""
-
-    def __init__(self) -> None:
-        super().__init__(Qt.Orientation.Horizontal)
-        self.spans: tuple[Span, ...] = ()
-        self.setAccessibleName("Frame")
-        self.setFixedHeight(16 + 2 * _MARK_PX)
-        ignore_stray_wheel(self)
-        self.show_spans(())
-
-    def show_spans(self, spans: tuple[Span, ...]) -> None:
-        self.spans = spans
-        listed = [f"{span.t_s:.2f} s: {span.text}" for span in spans[:_MOST_IN_TIP]]
-        self.setToolTip("\n".join(["Drag to move through time", *listed]))
-        self.update()
-
-    def bar_of(self, span: Span) -> QRect:
-        options = QStyleOptionSlider()
-        self.initStyleOption(options)
-        parts = QStyle.ComplexControl.CC_Slider, options, QStyle.SubControl.SC_SliderHandle
-        handle_px = self.style().subControlRect(*parts, self).width()
-        left, right = (
-            handle_px // 2
-            + QStyle.sliderPositionFromValue(0, self.maximum(), index, self.width() - handle_px)
-            for index in (span.first, span.last)
-        )
-        return QRect(left - 1, self.height() - _MARK_PX, right - left + 3, _MARK_PX)
-
-    def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
-        super().paintEvent(event)
-        with QPainter(self) as painter:
-            for span in self.spans:
-                painter.fillRect(self.bar_of(span), QColor(EVENT_COLOURS[span.kind]))
 
 
 class Timeline:
-    def __init__(self, session: ReviewSession, fit: Callable[[], None]) -> None:
-        self._session = session
+    def __init__(
+        self,
+        parent: QWidget,
+        session: ReviewSession,
+        fit: Callable[[], None],
+        changed: Callable[[], None],
+    ) -> None:
+        self._session, self._changed = session, changed
         self.back = button("◀", "The frame before", lambda: self._step(-1), "Left")
         self.play = button("Play", "Play or pause", self._play_or_pause, "Space")
         self.forward = button("▶", "The next frame", lambda: self._step(1), "Right")
-        self.slider = EventSlider()
+        self.slider = StateStrip()
         self.slider.valueChanged.connect(self._scrub)
+        self.slider.ranged.connect(self._select)
         self.speed = QComboBox()
         self.speed.setAccessibleName("Playing speed (×)")
         self.speed.setToolTip("How fast to play, as a multiple of real time")
@@ -69,29 +37,50 @@ class Timeline:
         self.speed.activated.connect(lambda _: self._play() if session.playing else None)
         ignore_stray_wheel(self.speed)
         self.moment = Readout("", "The frame's number and time, and any event in it")
-        self.event = button("Event ▶", "The next stimulus, mark or change", self._next_event, "E")
+        self.event = button(
+            "Next event", "The next stimulus, mark or change", self._next_event, "E"
+        )
         self.whole = button("Whole field", "Zoom out to see everything", fit, "Home")
-        self.play.setFixedWidth(50)
-        self.steps = row(self.back, self.play, self.forward, self.speed, self.moment)
-        self.layout = column(row(self.slider, self.event, self.whole), self.steps)
-        self.layout.setSpacing(2)
+        self.range = button("Range", "Forget the selected range", self._forget_range, "Esc")
+        self.sensors = tick_box("Raw sensors", "Show the raw sensors beside the field")
+        self.sensors.native.setText(self.sensors.label)
+        self.sensors.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.play.setFixedWidth(56)
+        controls = row(
+            flat(self.back), self.play, flat(self.forward), self.speed, self.moment,
+            self.range, self.sensors, flat(self.event), flat(self.whole),
+        )  # fmt: skip
+        self.dock = QDockWidget(parent)
+        self.dock.setObjectName("gapless timeline")
+        self.dock.setAllowedAreas(Qt.DockWidgetArea.BottomDockWidgetArea)
+        self.dock.setFeatures(QDockWidget.DockWidgetFeature.NoDockWidgetFeatures)
+        self.dock.setTitleBarWidget(QWidget())
+        self.dock.setWidget(holding(column(controls, row(self.slider, self.slider.rows)), 3))
+        self.dock.hide()
 
     def show_experiment(self, experiment: Experiment) -> None:
-        self.slider.blockSignals(True)
-        self.slider.setMaximum(len(experiment) - 1)
-        self.slider.blockSignals(False)
-        self.slider.show_spans(experiment.spans)
+        self.slider.show_experiment(experiment)
         self.event.setVisible(bool(experiment.spans))
+        self.sensors.native.setVisible(experiment.recording is not None)
 
     def refresh(self) -> None:
         if not (opened := self._session.opened):
             return
-        self.slider.blockSignals(True)
-        self.slider.setValue(opened.index)
-        self.slider.blockSignals(False)
-        now = [span.text for span in self.slider.spans if span.first <= opened.index <= span.last]
+        self.slider.show_state(opened.index, opened.snapshot, opened.chosen, opened.range)
+        spans = opened.experiment.spans
+        now = [span.text for span in spans if span.first <= opened.index <= span.last]
         self.moment.say(" · ".join([f"Frame {opened.number}, {opened.t_s:.3f} s", *now]))
         self.play.setText("Pause" if self._session.playing else "Play")
+        self.range.setText(f"{opened.describe_range()}  ✕")
+        self.range.setVisible(opened.range is not None)
+
+    def _select(self, first: int, last: int) -> None:
+        self._session.need_opened().range = first, last
+        self._changed()
+
+    def _forget_range(self) -> None:
+        self._session.need_opened().range = None
+        self._changed()
 
     def _scrub(self, index: int) -> None:
         self._session.pause()
@@ -103,8 +92,8 @@ class Timeline:
         self._scrub(self._session.need_opened().index + frames)
 
     def _next_event(self) -> None:
-        firsts = [span.first for span in self.slider.spans]
-        index = self._session.need_opened().index
+        opened = self._session.need_opened()
+        firsts, index = [span.first for span in opened.experiment.spans], opened.index
         self._scrub(next((first for first in firsts if first > index), firsts[0]))
 
     def _play(self) -> None:

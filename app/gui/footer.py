@@ -1,49 +1,57 @@
-"""The top of the panel, seen in every mode: rates, a recording's state, work in hand, messages.
+"""The foot of the panel, seen in every mode: messages, work in hand, a recording's state, rates.
 
-Its height is fixed, so that no control moves under the pointer when something is said.
+It grows upwards into the room that pages leave free, so no control moves when something is said.
 """
 
-import html
 import logging
+import textwrap
 import time
 from collections.abc import Sequence
+from itertools import accumulate
 
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFrame, QProgressBar, QTextBrowser, QWidget
+from qtpy.QtWidgets import QProgressBar, QWidget
 
 from gapless.app.desktop.jobs import Job, Jobs
 from gapless.app.desktop.messages import Inbox, for_the_window
+from gapless.app.gui import dialogs
 from gapless.app.gui.relay import follow
-from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, Readout, button, column, holding, row
+from gapless.app.gui.widgets import (
+    ACCENT,
+    BAD,
+    CAUTION,
+    GOOD,
+    Note,
+    Readout,
+    button,
+    column,
+    flat,
+    holding,
+    row,
+)
 from gapless.app.live.status import RecordingState
 from gapless.logs import warning_kind
 
-_LINES = 5  # the messages have those that the rest leaves free
+_MOST_SHOWN, _MOST_LETTERS = 2, 320  # the other messages are a click away
 _BRIEF_JOB_S = 0.7
 _WARNING_S = 3.0  # a frame's warning stays this long, so that one which flickers can be read
 _COLOURS = {"OK": GOOD, "at risk": CAUTION, "lost": BAD}
 
 
-class Header(QWidget):
+class Footer(QWidget):
     def __init__(self, queues: Sequence[Jobs], inbox: Inbox) -> None:
         super().__init__()
         self._queues, self._inbox = queues, inbox
         self._frame_warnings: dict[str, tuple[str, float]] = {}
-        self._shown_html = ""
+        self._lines: list[tuple[str, int]] = []
         self.metrics = Readout("", "Rates, and the time from exposure to display")
         self.work = Readout("", "The work in hand")
         self.progress = _bar("%p%", "How far the work has come")
         self.cancel = button("Cancel", "Stop this work", self._cancel)
         self.recording = Note(tip="The recording, and any frames that it lost")
         self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
-        self.messages = QTextBrowser()
-        self.messages.setAccessibleName("Messages")
-        self.messages.setFrameShape(QFrame.Shape.NoFrame)
-        self.messages.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
-        self.messages.setStyleSheet("QTextBrowser { background: transparent; padding: 0; }")
-        self.messages.setMinimumHeight(1)
-        self.messages.document().setDocumentMargin(0)
-        self.dismiss = button("✕", "Dismiss the messages", self._dismiss)
+        self.messages = [Note() for _ in range(_MOST_SHOWN)]
+        self.more = flat(button("", "Read every message", self._show_all))
+        self.dismiss = flat(button("✕", "Dismiss the messages", self._dismiss))
         self._lay_out()
         follow(inbox.changed, self.show_messages, self)
         for queue in queues:
@@ -53,14 +61,13 @@ class Header(QWidget):
         self._work_row = _text_row(self.work, self.progress, self.cancel)
         self._recording_row = _text_row(self.recording, self.buffer)
         self.cancel.setStyleSheet("padding: 1px 6px;")
-        said = _text_row(self.messages, holding(column(self.dismiss, None)))
-        layout = column(self.metrics, self._recording_row, self._work_row, said)
-        layout.setSpacing(2)
-        layout.setStretch(3, 1)
+        texts = holding(column(*self.messages, row(self.more, None)))
+        self._said = _text_row(texts, holding(column(self.dismiss, None)))
+        layout = column(self._said, self._work_row, self._recording_row, self.metrics)
+        layout.setSpacing(3)
         layout.setContentsMargins(0, 0, 0, 0)
         self.setLayout(layout)
-        self.setFixedHeight(_LINES * (self.fontMetrics().lineSpacing() + 5))
-        for part in (self._work_row, self._recording_row, self.dismiss):
+        for part in (self._said, self._work_row, self._recording_row):
             part.hide()
 
     def show_metrics(self, text: str) -> None:
@@ -78,10 +85,21 @@ class Header(QWidget):
             if time.monotonic() < until_s and kind not in kinds
         ]
         lines.sort(key=lambda line: line[1] < logging.ERROR)
-        if (text := "".join(_paragraph(*line) for line in lines)) != self._shown_html:
-            self._shown_html = text
-            self.messages.setHtml(text)
-        self.dismiss.setVisible(any(each.level >= logging.WARNING for each in logged))
+        if lines == self._lines:
+            return
+        self._lines = lines
+        lengths = accumulate(len(text) for text, _ in lines[:_MOST_SHOWN])
+        shown = max(sum(length <= _MOST_LETTERS for length in lengths), bool(lines))
+        for place, note in enumerate(self.messages):
+            note.setVisible(place < shown)
+            if place < shown:
+                text, level = lines[place]
+                colour = BAD if level >= logging.ERROR else CAUTION
+                brief = textwrap.shorten(text, _MOST_LETTERS, placeholder=" …")
+                note.say(brief, colour if level >= logging.WARNING else ACCENT)
+        self.more.setText(f"{len(lines) - shown} more…" if len(lines) > shown else "Read all…")
+        self.more.setVisible(len(lines) > shown or any(len(t) > _MOST_LETTERS for t, _ in lines))
+        self._said.setVisible(bool(lines))
 
     def show_warnings(self, warnings: Sequence[str]) -> None:
         """Say why the frame in view should not be trusted."""
@@ -115,15 +133,13 @@ class Header(QWidget):
         if job := self._job():
             job.cancel()
 
+    def _show_all(self) -> None:
+        dialogs.show_text(self, "Messages", "\n\n".join(text for text, _ in self._lines))
+
     def _dismiss(self) -> None:
         self._inbox.clear()
+        self._frame_warnings.clear()
         self.show_messages()
-
-
-def _paragraph(text: str, level: int) -> str:
-    colour = BAD if level >= logging.ERROR else CAUTION
-    style = f"background-color: {colour}; color: white;" if level >= logging.WARNING else ""
-    return f'<p style="margin: 0 0 2px 0; {style}">{html.escape(text)}</p>'
 
 
 def _text_row(text: QWidget, *others: QWidget) -> QWidget:
