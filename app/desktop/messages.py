@@ -57,6 +57,9 @@ _CONTROLS = {
     r"^(\w+)(?= is )": lambda match: _NAMES.get(match[1], match[0]),
 }
 
+UNSHOWN = "unshown"
+"""A subject for `about`, whose messages reach only the log file, since a report repeats them."""
+
 _withdrawn = SignalInstance((str,))
 _subject = ContextVar("subject", default="")
 
@@ -123,6 +126,8 @@ class Inbox(logging.Handler):
         _withdrawn.disconnect(self._withdraw)
 
     def emit(self, record: logging.LogRecord) -> None:
+        if _subject.get() == UNSHOWN:
+            return
         text, now_s = for_the_window(record.getMessage()), time.monotonic()
         until_s = math.inf if record.levelno >= logging.WARNING else now_s + _NEWS_S
         why = getattr(record, "cause", text)

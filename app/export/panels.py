@@ -84,7 +84,9 @@ class Panels:
             sheet.title(left_mm := next(lefts_mm), _TITLE_MM, title)
             return sheet.axes(left_mm, _TITLE_MM, width_mm, width_mm * aspect)
 
-        moment = time_label(self.images.times_s[self.indices[0]], views.step_s(self.images.times_s))
+        moment = time_label(
+            self.images.times_s[self.indices[0]], min(views.step_s(self.images.times_s), 0.01)
+        )
         if self.raw is not None:
             self._draw_raw(panel(f"Raw sensors, {moment}"), self.raw)
         self._draw_field(panel(f"Field, {moment}"))

@@ -16,7 +16,6 @@ from gapless.app.desktop.messages import Inbox, for_the_window
 from gapless.app.gui import dialogs
 from gapless.app.gui.relay import follow
 from gapless.app.gui.widgets import (
-    ACCENT,
     BAD,
     CAUTION,
     GOOD,
@@ -50,7 +49,7 @@ class Footer(QWidget):
         self.recording = Note(tip="The recording, and any frames that it lost")
         self.buffer = _bar("Buffer %p%", "The share of the reserved memory that awaits the disk")
         self.messages = [Note() for _ in range(_MOST_SHOWN)]
-        self.more = flat(button("", "Read every message", self._show_all))
+        self.more = flat(button("More…", "Read every message", self._show_all))
         self.dismiss = flat(button("✕", "Dismiss the messages", self._dismiss))
         self._lay_out()
         follow(inbox.changed, self.show_messages, self)
@@ -96,7 +95,7 @@ class Footer(QWidget):
                 text, level = lines[place]
                 colour = BAD if level >= logging.ERROR else CAUTION
                 brief = textwrap.shorten(text, _MOST_LETTERS, placeholder=" …")
-                note.say(brief, colour if level >= logging.WARNING else ACCENT)
+                note.say(brief, colour if level >= logging.WARNING else None)
         self.more.setText(f"{len(lines) - shown} more…" if len(lines) > shown else "Read all…")
         self.more.setVisible(len(lines) > shown or any(len(t) > _MOST_LETTERS for t, _ in lines))
         self._said.setVisible(bool(lines))

@@ -77,6 +77,7 @@ class Panel(QWidget):
         self.header = self.footer = Footer(queues, self.inbox)
         self.tabs = QTabWidget()
         ignore_stray_wheel(self.tabs.tabBar())
+        self.tabs.tabBar().setStyleSheet("QTabBar::tab { padding: 5px 6px; }")
         self.tabs.tabBar().setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self._pages: dict[str, QWidget] = {
             **self.live.pages,
@@ -228,7 +229,6 @@ class Panel(QWidget):
             self.plates.refresh()
         if self._reviewing or self.page is self.review:
             self.review.refresh()
-        self.review.timeline.dock.setVisible(self._reviewing)
         dialogs.keep_our_keys(session.running or session.jobs.current is not None)
         self.footer.show_metrics(
             status.metrics_line(session) if self._show_camera_buttons() else ""
@@ -242,6 +242,7 @@ class Panel(QWidget):
         if reviewing == self._reviewing or (self._reviewing and self._after_the_experiment):
             return
         self._reviewing = reviewing
+        self.review.timeline.dock.setVisible(reviewing)
         if not reviewing:
             self.review.leave()
             self.live.resume()

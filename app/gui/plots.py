@@ -78,6 +78,7 @@ def _plot(tip: str, x_label: str) -> Any:
         plot.getAxis(side).setStyle(maxTickLevel=1, tickLength=3)
         plot.getAxis(side).enableAutoSIPrefix(False)
     plot.setLabel("bottom", x_label)
+    plot.getPlotItem().layout.setContentsMargins(2, 4, 2, 4)
     return plot
 
 
@@ -126,7 +127,7 @@ class TracePlot(QObject):
         self, label: str, times_s: ArrayLike, values: ArrayLike, pumps_s: Sequence[float] = ()
     ) -> None:
         times_s, values = np.asarray(times_s, float), np.asarray(values, float)
-        self._name_axis(label, numbered=True)
+        self._name_axis(label, numbered=len(times_s) > 0)
         self._kymograph.hide()
         known = values[np.isfinite(values)]
         low, high = known.min(initial=0), known.max(initial=0)
@@ -143,7 +144,6 @@ class TracePlot(QObject):
     def show_kymograph(self, label: str, values: np.ndarray, first_s: float, last_s: float) -> None:
         """Signed values shaped (time, place), the first place at the top. NaN is left blank."""
         self.show(label, [], [])
-        self._name_axis(label, numbered=False)
         if len(known := np.abs(values[np.isfinite(values)])):
             reach = max(float(np.percentile(known, 98)), 1e-6)
             self._kymograph.setImage(values[:, ::-1], levels=(-reach, reach), axisOrder="col-major")

@@ -8,7 +8,7 @@ from pathlib import Path
 from psygnal import Signal
 
 from gapless.app.desktop.jobs import Jobs
-from gapless.app.desktop.messages import about, cause, withdraw
+from gapless.app.desktop.messages import UNSHOWN, about, cause
 from gapless.app.desktop.names import numbered_path
 from gapless.app.pipelines.compare import compare
 from gapless.app.pipelines.plates import (
@@ -93,7 +93,6 @@ class PlateList:
                     name = plates[current].name
                     progress(f"{name}, {current + 1} of {len(plates)}: {stage}", done, total)
                     return
-                withdraw(QUEUE)  # each plate keeps its warnings, and shows them when it is opened
                 if done:
                     self._leave_queue(plates[done - 1])
                 if done < total:
@@ -101,7 +100,7 @@ class PlateList:
                     self.changed.emit()
                     progress(f"{plates[done].name}, {done + 1} of {total}", 0, 1)
 
-            with about(QUEUE):
+            with about(UNSHOWN):
                 ended = analyze_plates(plates, progress=report, **request.options())
             if failed := [plate for plate in ended if plate.problem]:
                 names = ", ".join(plate.name for plate in failed)
@@ -132,9 +131,8 @@ class PlateList:
                 f"not analysed yet: {', '.join(unready)}; analyse them, or select those to compare"
             )
         out, folders = numbered_path(self.results, "comparison"), [each.results for each in plates]
-        with about("comparison"):
+        with about(UNSHOWN):
             report = compare(folders, out, control=control, progress=progress).report
-        withdraw("comparison")  # the page has the warnings
         _log.info("The comparison is in %s.", out)
         return report
 

@@ -28,6 +28,7 @@ _Floats = NDArray[np.float64]
 
 _LIFT_PX, _ID_PX, _EDGE_PX = 17, 12, 2
 _MARGIN_PX, _CORNER_PX = 22, 7
+_FREE = 2.0  # half-sizes of a label, beyond which nothing is in its way
 _EDGE = QColor(0, 0, 0, 150)
 
 
@@ -118,14 +119,19 @@ class AnimalOverlay(QWidget):
             if self.marks.midlines_um is not None:
                 for particle, body in animals:
                     _paint_body(painter, body, track_colour(particle), particle in self._picked)
-            for particle, body in animals:
+            # The heads, and then the labels.
+            taken = np.array([[body[0] for _, body in animals]] * 2).reshape(2, -1, 2)
+            for place, (particle, body) in enumerate(animals):
                 if particle in self._picked:
                     _paint_corners(
                         painter, body, "white" if particle == self._picked[0] else "gray"
                     )
                 label = _label(particle, particle in self._picked, self.devicePixelRatioF())
                 half = label.deviceIndependentSize() / 2
-                x, y = _label_place(body, np.array((half.width(), half.height())))
+                others = np.delete(taken, place, axis=1).reshape(-1, 2)
+                x, y = taken[1, place] = _label_place(
+                    body, np.array((half.width(), half.height())), others
+                )
                 painter.drawImage(round(x - half.width()), round(y - half.height()), label)
 
     def _wanted(self) -> bool:
@@ -160,12 +166,14 @@ def _paint_corners(painter: QPainter, body: _Floats, colour: str) -> None:
                 painter.drawPolyline([QPointF(x + across, y), QPointF(x, y), QPointF(x, y + down)])
 
 
-def _label_place(body: _Floats, half_px: _Floats) -> _Floats:
-    """Ahead of the head, where it belongs to one body even at a crossing; else above the centre."""
-    ahead = body[0] - body[len(body) // 6]
-    if not ahead.any():
+def _label_place(body: _Floats, half_px: _Floats, taken: _Floats) -> _Floats:
+    """Ahead of the head, or else behind the tail, if that is freer of the points `taken`."""
+    ends, inner = body[[0, -1]], body[[len(body) // 6, -1 - len(body) // 6]]
+    if not (lengths := np.linalg.norm(ends - inner, axis=1, keepdims=True)).all():
         return np.asarray(body[0] - (0, _LIFT_PX))
-    return np.asarray(body[0] + ahead / np.linalg.norm(ahead) * (half_px + 7))
+    places = ends + (ends - inner) / lengths * (half_px + 7)
+    room = (np.abs(places[:, None] - taken) / half_px).max(axis=2).min(axis=1, initial=_FREE)
+    return np.asarray(places[room.argmax()])
 
 
 @lru_cache(maxsize=4096)

@@ -15,7 +15,7 @@ from gapless.app.review.state import ReviewState
 from gapless.tracking.styling import track_colour
 
 _CHECK_BODIES = 4  # the width of the view of a stretch to check
-_TITLES = ("No animal", "Track", "Tracks")
+_TITLES = ("No animal chosen", "Track", "Tracks")
 _HINTS = (
     "Click an animal in the image or in the strip below it. The dot on its line is its head.",
     "Shift-click another animal to swap or join. Ctrl-click moves this one. "
@@ -80,6 +80,7 @@ class CorrectionsBox:
         table = pd.DataFrame(snapshot.checks, columns=Check._fields)
         self.checks.fill(table, _COLUMNS, range(len(table)))
         self.pump.setVisible(snapshot.calcium)
+        self.undo.setEnabled(bool(snapshot.edits))
         self.saved.say(f"{len(edits)}: {edits[-1]}" if (edits := snapshot.edits) else "")
 
     def refresh(self, opened: ReviewState) -> None:

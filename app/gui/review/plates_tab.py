@@ -60,6 +60,7 @@ class PlatesTab(QWidget):
         triggers = QAbstractItemView.EditTrigger
         self.table.setEditTriggers(triggers.DoubleClicked | triggers.EditKeyPressed)
         self.table.verticalHeader().setDefaultSectionSize(26)
+        self.table.setStyleSheet(self.table.styleSheet() + "::item { padding-right: 14px; }")
         self.table.itemChanged.connect(self._on_edit)
         self.table.itemDoubleClicked.connect(self._on_double_click)
         self.table.itemSelectionChanged.connect(self.refresh)
@@ -78,12 +79,14 @@ class PlatesTab(QWidget):
         self.move_results = flat(button("Change…", "Use another folder", self._ask_results))
         settings = holding(column(self.choices.widget, form(self.control)))
         body = column(
+            row(self.where, self.move_results),
+            folded("Settings", "How plates are analysed and compared", settings),
             row(leading(self.analyse), self.review, self.compare, even=True),
             self.table,
             self.about,
-            row(self.where, self.move_results),
-            folded("Settings", "How plates are analysed and compared", settings),
         )
+        for each in (self.analyse, self.review, self.compare):
+            each.setFixedHeight(28)  # the theme would change it with the button's state
         body.setStretchFactor(self.table, 1)
         self._body = holding(body)
         layout = column(row(self.title, self.folder), self._body)

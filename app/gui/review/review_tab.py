@@ -41,6 +41,7 @@ from gapless.storage.summary import record_values
 _INVITATION = "Open a recording or results,\nor drop them here."
 _PARTS_STYLE = f"""
 QTabWidget::pane {{ border: 0; }}
+QTabBar {{ background: transparent; border: 0; qproperty-drawBase: 0; }}
 QTabBar::tab {{ background: transparent; border: 0; border-bottom: 2px solid transparent;
     border-radius: 0; padding: 4px 5px; }}
 QTabBar::tab:selected {{ color: {ACCENT}; border-bottom: 2px solid {ACCENT}; }}

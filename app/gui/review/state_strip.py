@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
-from qtpy.QtCore import QPointF, QRect, QRectF, QSize, Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import QPointF, QRect, QRectF, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPixmap, QWheelEvent
 from qtpy.QtWidgets import QAbstractSlider, QScrollBar, QSizePolicy
 
@@ -22,7 +22,7 @@ _COLOURS = {
 }
 _CHECK_COLOUR, _PUMP_COLOUR = "#ffd23f", "#e8e8e8"
 _IDS_PX, _RULER_PX, _ROW_PX, _KEY_PX, _MARGIN_PX, _DRAG_PX = 34, 20, 14, 18, 12, 4
-_USUAL_ROWS, _FEWEST_IN_VIEW = 7, 10
+_SCREEN_PX_PER_ROW, _FEWEST_IN_VIEW = 115, 10
 
 
 class StateStrip(QAbstractSlider):
@@ -43,7 +43,6 @@ class StateStrip(QAbstractSlider):
         )
         self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
-        self.setMinimumHeight(_RULER_PX + _ROW_PX + _KEY_PX)
         self.rows = QScrollBar(Qt.Orientation.Vertical)
         self.rows.setStyleSheet("QScrollBar { margin: 0; } ::add-line, ::sub-line { height: 0; }")
         self.rows.valueChanged.connect(self.update)
@@ -56,17 +55,16 @@ class StateStrip(QAbstractSlider):
         self._dragged = False
         self._painted: tuple[object, QPixmap] = None, QPixmap()
 
-    def sizeHint(self) -> QSize:  # noqa: N802
-        results = self._experiment.results if self._experiment else None
-        rows = _USUAL_ROWS if results and not results.notice else 1
-        return QSize(400, _RULER_PX + rows * _ROW_PX + _KEY_PX)
-
     def show_experiment(self, experiment: Experiment) -> None:
         self._experiment, self._snapshot, self._in_view = experiment, None, (0, len(experiment))
         self.blockSignals(True)
         self.setMaximum(len(experiment) - 1)
         self.blockSignals(False)
-        self.updateGeometry()
+        tracked = experiment.results and not experiment.results.notice
+        rows = (
+            max(self.screen().availableSize().height() // _SCREEN_PX_PER_ROW, 1) if tracked else 1
+        )
+        self.setMinimumHeight(_RULER_PX + rows * _ROW_PX + _KEY_PX)
 
     def show_state(
         self,

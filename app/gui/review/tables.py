@@ -54,7 +54,7 @@ class Table(QTableWidget):
         self.setShowGrid(False)
         self.setStyleSheet(
             "QHeaderView::section { background: transparent; border: 0; font-weight: normal;"
-            " color: #9aa3ad; padding: 2px 8px; } QTableView::item { padding: 0 6px; }"
+            " color: #9aa3ad; padding: 2px 3px; }"
         )
         self.horizontalHeader().setHighlightSections(False)
         self.setMinimumHeight(70)

@@ -150,7 +150,7 @@ def test_an_unfinished_reconstruction_gives_the_frames_that_it_has(gapless, tmp_
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("a.avi", ".mp4, .ome.tif or .png"),
+        ("a.avi", ".mp4, .ome.tif, .png, .pdf or .svg"),
         ("a.mp4 --follow 7", "--tracks"),
         ("a.mp4 --follow 8 --tracks CSV", "no track ID 8; choose one such as 7"),
         ("a.mp4 --tracks nothing.csv", "does not exist"),
@@ -160,6 +160,10 @@ def test_an_unfinished_reconstruction_gives_the_frames_that_it_has(gapless, tmp_
         ("a.mp4 --level 1", "--level is for OME-TIFF"),
         ("a.png --figure strip", "--follow"),
         ("a.png --figure movie", "frame, projection, strip"),
+        ("a.pdf --figure frame", "is for PNG"),
+        ("a.pdf --animal 7", "needs their results"),
+        ("a.svg --follow 7", "--animal"),
+        ("a.mp4 --animal 7", "for the panels"),
         ("a.png --region 9000 0 9900 10", "none of the field"),
         ("a.ome.tif --level 9", "use 0 to 3"),
     ],
@@ -197,7 +201,7 @@ def test_a_file_is_replaced_only_when_asked_and_only_by_a_whole_one(recon, tmp_p
     assert export(recon, out, overwrite=True).read_bytes() != earlier
 
 
-@pytest.mark.parametrize("name", ["a.mp4", "a.ome.tif", "a.png"])
+@pytest.mark.parametrize("name", ["a.mp4", "a.ome.tif", "a.png", "a.pdf", "a.svg"])
 def test_only_an_export_is_ever_replaced(recon, tmp_path, name):
     out = export(recon, tmp_path / name, frames=0)
     export(recon, out, frames=0, overwrite=True)

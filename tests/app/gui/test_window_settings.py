@@ -1,7 +1,7 @@
 import json
 import logging
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import (
     QAbstractButton,
     QAbstractSlider,
@@ -9,6 +9,8 @@ from qtpy.QtWidgets import (
     QApplication,
     QComboBox,
     QLineEdit,
+    QPlainTextEdit,
+    QScrollArea,
     QScrollBar,
     QTabBar,
     QTableView,
@@ -64,7 +66,7 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
     reviewed(window)
     for tab in range(panel.tabs.count()):
         panel.tabs.setCurrentIndex(tab)
-        page = panel.tabs.currentWidget()
+        page = panel.tabs.currentWidget().findChild(QScrollArea)
         wait(window, page.widget().isVisible)
         needed = page.widget().minimumSizeHint()
         assert needed.width() <= page.width()
@@ -73,7 +75,7 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
 
     controls = [
         widget
-        for widget in panel.findChildren(QWidget)
+        for widget in panel.findChildren(QWidget) + panel.review.timeline.dock.findChildren(QWidget)
         if isinstance(widget, CONTROLS)
         and not isinstance(widget, QScrollBar)
         and not any(isinstance(above, PARTS_OF_CONTROLS) for above in ancestors(widget))
@@ -97,13 +99,20 @@ def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
     panel, session = window.panel, window.panel.live.session
     assert window.qt.size() == window.qt.screen().availableSize()
     QApplication.processEvents()
-    tabs = panel.tabs.geometry()
+    corner = panel.page.mapToGlobal(QPoint())
     for number in range(6):
         logging.getLogger("gapless").error("fault %d: %s", number, "a long story " * 30)
     press(window, panel.live.start)
     previews(window)
-    assert "Fault 5" in panel.header.messages.toPlainText()
-    assert panel.tabs.geometry() == tabs
+    newest = panel.footer.messages[0]
+    assert "Fault 5" in newest.text()
+    assert newest.height() >= newest.heightForWidth(newest.width())  # no line is cut
+    assert panel.page.mapToGlobal(QPoint()) == corner
+    press(window, panel.footer.more)
+    assert "Fault 0" in window.qt.findChild(QPlainTextEdit).toPlainText()
+    window.qt.findChild(QPlainTextEdit).close()
+    panel.show_page(panel.review)
+    assert panel.live.stop.isVisible()
 
     actions = {action.text(): action for action in window.viewer.window.help_menu.actions()}
     actions["Keys and Mouse"].trigger()
@@ -117,5 +126,8 @@ def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
     assert window.stop.isVisible()
     type_key(window, Qt.Key.Key_F8)
     wait(window, lambda: not session.running)
+    panel.parent().show()
+    wait(window, lambda: not panel.live.stop.isVisible())  # review has only its own controls
+    panel.parent().hide()
     window.close()
     assert open_window(None, remember=True).panel.isVisible()

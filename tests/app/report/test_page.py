@@ -45,11 +45,15 @@ def test_it_tells_the_experiment_in_words_and_follows_corrections(tmp_path, monk
         {"strain": "N2", "text": "dry plate"},
         events=(Event(0.4, 2, "stimulus", "blue light", 1),),
     )
-    source, food = write(tmp_path / "r", record=record), Region.circle("food", (-120, -250), 150)
+    simulator = {"specimen": "worms", "imaging": {"read_noise": 1.234}}
+    source = write(tmp_path / "r", record=record, source={"settings": {"simulation": simulator}})
+    food = Region.circle("food", (-120, -250), 150)
     done = gapless.analyze(source, tmp_path / "out", tracking=SMALL, regions=[food])
     page = Page(done.report)
     for words in ("There were no warnings", "2025-03-14 09:26", "dry plate", "blue light", "food"):
         assert words in page.text
+    assert "simulated specimen" in page.text
+    assert "1.234" not in page.text
     assert page.pictures >= {"field", "calibration", "motion", "kymograph", "responses", "regions"}
     assert not re.search(r"\w_(um|s|hz|share)\b|\bnan\b|None|particle", page.labels)
     # One speed: the headline is the mean of the table's column.

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,16 @@ def test_tails_are_thinned_end_at_their_animal_and_never_join_two():
     assert np.ptp(marks.segments_um[..., 0], axis=1).max() == 0
     assert marks.segments_um[[0, -1], [0, 1], 1].tolist() == [0, 499]
     assert marks.segment_ages[-1] == 0 < marks.segment_ages[0]
+
+
+def test_a_click_picks_the_body_under_it_though_another_centre_is_nearer():
+    table = pd.DataFrame([(1, 0.0, 0.0), (2, 100.0, 450.0), (3, -90.0, 0.0)], columns=COLUMNS)
+    midlines_um = np.array(
+        [[(0, -500), (0, 500)], [(-400, 400), (600, 500)], np.full((2, 2), np.nan)]
+    )
+    marks = replace(Marks.from_tables(table, table), midlines_um=midlines_um)
+    clicks = [(0, 490), (5, 250), (300, 460), (-80, 0), (900, 0)]
+    assert [marks.nearest(*click, 200) for click in clicks] == [1, 1, 2, 3, None]
 
 
 def test_no_animals_single_points_and_unknown_positions_are_harmless():

@@ -2,16 +2,30 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
-from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
+from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QInputDialog, QLabel, QPushButton
+from qtpy.QtWidgets import QApplication, QInputDialog, QLabel, QListView, QPushButton, QWidget
 
+from gapless.app.review.snapshot import STATES
 from gapless.drivers.simulation import Animals
 from gapless.tracking import load_results
+from gapless.tracking.styling import track_colour
 from support.experiments import PHARYNX, PUMPS_S, write_doubted_copy, write_results
-from support.window import click_at, drag, drawn_at, press, problem, reviewed, type_key, wait
+from support.window import (
+    bring_forward,
+    click_at,
+    drag,
+    drawn_at,
+    point_at,
+    press,
+    problem,
+    reviewed,
+    type_key,
+    wait,
+)
 
 LEFT, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier
 CONTROL = Qt.KeyboardModifier.ControlModifier
@@ -81,15 +95,13 @@ def test_possible_id_switches_are_stepped_through_and_corrected_with_the_mouse(
     review, opened = show(window, folder)
     assert review.corrections.checks.rowCount() == 2
     box = review.corrections
-    press(window, box.swap)
-    wait(window, lambda: "Shift-click" in problem(window))
+    assert not any(each.isVisible() for each in (box.swap, box.flip, box.delete))
 
     seen = []
     for button in (box.next_check, box.next_check, box.next_check, box.last_check):
         press(window, button)
         seen.append(opened.number)
     assert seen == [2, 7, 2, 7]
-    wait(window, lambda: not problem(window).count("Shift-click"))
     before = reviewed(window).scene.marks
     assert window.viewer.scene.camera.center[1:] == pytest.approx(before.position_um(opened.chosen))
     press(window, box.swap)
@@ -102,14 +114,74 @@ def test_possible_id_switches_are_stepped_through_and_corrected_with_the_mouse(
     press(window, box.undo)
 
     window.panel.canvas.fit()
+    click_at(window, *reviewed(window).scene.marks.position_um(opened.chosen))
     press(window, box.split)
     new_track = int(reviewed(window).snapshot.summary["particle"].max())
     click_at(window, *opened.scene.marks.position_um(new_track), SHIFT)
     press(window, box.join)
+    reviewed(window)
     type_key(window, Qt.Key.Key_Delete)
     reviewed(window)
     assert [edit.action for edit in load_results(folder).edits] == ["split", "join", "delete"]
     assert review.table.rowCount() == 2
+
+
+def test_each_head_is_drawn_in_its_tracks_colour_and_a_click_on_it_picks_that_animal(
+    window, results
+):
+    _, opened = show(window, results)
+    marks, overlay = opened.scene.marks, window.panel.canvas.ids
+    for particle, midline_um in zip(marks.particles, marks.midlines_um, strict=True):
+        click_at(window, *midline_um[0])
+        assert reviewed(window).chosen == particle
+        drawn = overlay.grab().toImage().pixelColor(point_at(window, *midline_um[0]))
+        assert drawn.name() == track_colour(particle)
+
+
+def test_the_strip_goes_to_an_animal_and_its_range_limits_edits_and_exports(
+    window, results, answer, tmp_path
+):
+    review, opened = show(window, results)
+    strip, particles = review.timeline.slider, opened.snapshot.particles
+    assert strip.mapToGlobal(QPoint()).y() > window.panel.host.canvas.geometry().bottom()
+    assert "forward" in {STATES[code] for code in opened.snapshot.states.flat}
+    QTest.mouseClick(strip, LEFT, pos=strip.place_of(5, row=2).toPoint())
+    assert (reviewed(window).chosen, opened.index) == (particles[2], 5)
+
+    QTest.mousePress(strip, LEFT, pos=strip.place_of(4).toPoint())
+    QTest.mouseMove(strip, strip.place_of(2).toPoint())
+    QTest.mouseRelease(strip, LEFT, pos=strip.place_of(2).toPoint())
+    assert (reviewed(window).chosen, opened.range_frames) == (particles[2], (2, 6))
+    answer(tmp_path / "part.ome.tif")
+    review.exports.part.value = "Chosen animal"
+    press(window, review.exports.tiff)
+    wait(window, (tmp_path / "part.ome.tif").exists)
+    assert len(tifffile.imread(tmp_path / "part.ome.tif")) == 3
+    answer(tmp_path / "figure.svg")
+    press(window, review.exports.panels)
+    wait(window, (tmp_path / "figure.svg").exists)
+    assert "Field, 0.50 s" in (tmp_path / "figure.svg").read_text("utf-8")
+
+    press(window, review.corrections.delete)
+    hidden = reviewed(window).snapshot.states[2] == STATES.index("not seen")
+    assert np.flatnonzero(hidden).tolist() == [2, 3, 4]
+    type_key(window, Qt.Key.Key_Escape)
+    assert opened.range is None
+
+
+def test_delete_in_another_list_leaves_the_chosen_track_alone(window, results):
+    review, opened = show(window, results)
+    review.table.selectRow(0)
+    press(window, window.layers_button)
+    layers = window.qt.findChild(QWidget, "layer list").findChild(QListView)
+    bring_forward(review.regions.table)
+    for focus, edits in ((layers, 0), (review.regions.table, 0), (review.timeline.slider, 1)):
+        type_key(window, Qt.Key.Key_Shift)
+        focus.setFocus()
+        reviewed(window)
+        type_key(window, Qt.Key.Key_Delete)
+        wait(window, lambda: review.session.idle)
+        assert len(opened.snapshot.edits) == edits
 
 
 def test_regions_are_drawn_and_nothing_else_can_be_dragged(window, results, monkeypatch):
@@ -180,7 +252,8 @@ def test_no_tracks_a_wrong_folder_and_moved_or_exchanged_images(window, results,
     assert "without their images" in problem(window)
     assert len(opened.scene.marks.particles) == 3
 
-    window.panel.open(tmp_path)
+    (tmp_path / "nothing").mkdir()
+    window.panel.open(tmp_path / "nothing")
     wait(window, lambda: "is no recording" in problem(window))
     answer(empty / video)
     press(window, review.locate)
@@ -214,6 +287,6 @@ def test_the_review_command_draws_saves_and_exits(gapless, results, tmp_path):
     picture = tmp_path / "review.png"
     assert gapless("review", results, "--screenshot", picture).status == 0
     with Image.open(picture) as saved:
-        canvas = np.asarray(saved.convert("L"))[60:650, 20:780]
+        canvas = np.asarray(saved.convert("L"))[60:500, 20:780]
     assert 0.0005 < (canvas > 150).mean() < 0.05  # a few worms on black
     assert "exists" in gapless("review", results, "--screenshot", picture).err
