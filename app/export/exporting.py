@@ -121,7 +121,7 @@ def export(
             from gapless.app.export.panels import Panels, chosen_animals  # it needs Trackpy
 
             view = views.view_of(region, size_px)
-            shown = chosen_animals(results, animals, source.numbers[indices])
+            shown = chosen_animals(results, animals, source.numbers[indices], view)
             raw = _raw_panel(source, recording, indices[0], view, progress)
             at_pumps = frames is None and results is not None and results.settings.calcium
             panels = Panels(source, results, indices, view, raw, shown, at_pumps)
@@ -201,12 +201,14 @@ def _open(
     given = tracks if isinstance(tracks, str | Path) else None
     results = load_results(given) if given and Path(given).is_dir() else None
     results = tracks if isinstance(tracks, Results) else results
-    if isinstance(source, str | Path) and is_results(source):
-        source = load_results(source)
     if isinstance(source, Results):
-        source, results = source.open_images(), source if tracks is None else results
-    elif isinstance(source, str | Path):
-        if (
+        results = source if tracks is None else results
+        source = source.open_images()
+    if isinstance(source, str | Path):
+        if is_results(source):
+            own = load_results(source)
+            source, results = own.open_images(), own if tracks is None else results
+        elif (
             results
             and results.from_footage
             and results.reconstruction_path == Path(source).resolve()

@@ -1,13 +1,12 @@
 """A paper's figure of one plate, whose text stays text in PDF and SVG.
 
 The top row has the raw sensors, the field and time in colour. Below are some animals' close-ups
-and their traces. Everything is placed in millimetres, as journals count.
+and their traces.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from string import ascii_lowercase
 from typing import Any
 
 import matplotlib
@@ -21,6 +20,7 @@ from gapless.app.export import views
 from gapless.app.export.drawing import STIMULUS_COLOUR, round_length, time_colours, time_label
 from gapless.app.export.figures import CloseUp, close_ups, time_projection
 from gapless.app.export.following import checked_tracks
+from gapless.app.export.sheet import GROUND, WIDTH_MM, Sheet, scale_bar, show, write
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.optics.geometry import sensor_outlines_um
@@ -30,7 +30,7 @@ from gapless.tracking.plots import broken_line, label_tracks
 from gapless.tracking.results.images import Images
 from gapless.tracking.styling import legible, plain, track_colour
 
-_WIDTH_MM, _GAP_MM, _TITLE_MM, _AXIS_MM, _TALLEST_MM = 180.0, 3.0, 5.0, 9.0, 85.0
+_GAP_MM, _TITLE_MM, _AXIS_MM, _TALLEST_MM = 3.0, 5.0, 9.0, 85.0
 _ID_MM, _STRIPS_MM, _SEAM_MM = 5.0, 102.0, 0.5
 _STRIP_FRAMES, _MOST_STRIPS, _MOST_PHARYNGES, _CLOSE_UP_PX = 6, 5, 12, 256
 _PUMP_S = (-0.05, 0.075)  # round its peak
@@ -43,7 +43,6 @@ _STYLE: Any = {
     "xtick.major.width": 0.5,
     "xtick.major.size": 2,
 }
-_GROUND = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
 _PROVENANCE_KEYS = {"pdf": "Subject", "svg": "Description", "png": "gapless"}
 
 
@@ -72,12 +71,12 @@ class Panels:
     def _drawn(self, strips: dict[int, list[CloseUp]], progress: Progress) -> Figure:
         moves = self.images.written().sum() > 1
         count, aspect = 1 + (self.raw is not None) + moves, np.divide(*self.view.shape)
-        width_mm = min((_WIDTH_MM - _GAP_MM * (count - 1)) / count, _TALLEST_MM / aspect)
+        width_mm = min((WIDTH_MM - _GAP_MM * (count - 1)) / count, _TALLEST_MM / aspect)
         top_mm = _TITLE_MM + width_mm * aspect + (_AXIS_MM if moves else 0)
         side_mm = (_STRIPS_MM - _ID_MM) / _STRIP_FRAMES
         rows_mm = max(len(strips) * side_mm, 5.0 * len(self.animals), 25.0)
         has_rows = bool(strips) and moves
-        sheet = _Sheet(top_mm + (_TITLE_MM + rows_mm + _AXIS_MM if has_rows else 0))
+        sheet = Sheet(top_mm + (_TITLE_MM + rows_mm + _AXIS_MM if has_rows else 0))
         lefts_mm = iter((width_mm + _GAP_MM) * np.arange(count))
 
         def panel(title: str) -> Axes:
@@ -102,15 +101,15 @@ class Panels:
         return sheet.figure
 
     def _draw_raw(self, axes: Axes, counts: NDArray[np.float32]) -> None:
-        _show(axes, views.shades(counts, views.white_level([counts])), self.view)
+        show(axes, views.shades(counts, views.white_level([counts])), self.view)
         for corners_um in sensor_outlines_um(self.images.instrument):
             axes.add_patch(Polygon(corners_um[:, ::-1], fill=False, ec=_SENSOR_COLOUR, lw=0.5))
-        _scale_bar(axes)
+        scale_bar(axes)
 
     def _draw_field(self, axes: Axes) -> None:
         counts = views.read_view(self.images, self.indices[0], self.view)
-        _show(axes, views.shades(counts, views.white_level([counts])), self.view)
-        _scale_bar(axes)
+        show(axes, views.shades(counts, views.white_level([counts])), self.view)
+        scale_bar(axes)
         if self.results is None:
             return
         tracks = checked_tracks(self.results.tracks)
@@ -123,7 +122,7 @@ class Panels:
             colour, inwards = track_colour(particle), np.where(share < 0.9, 1, -1)
             axes.add_patch(Circle(place_um, radius_um, fill=False, ec=colour, lw=0.7))
             axes.annotate(
-                str(particle), place_um + 0.7 * radius_um * inwards * (1, -1), 4.0 * inwards,
+                str(particle), place_um + 0.7 * radius_um * inwards * (1, -1), tuple(4.0 * inwards),
                 textcoords="offset points", color=colour, weight="bold", ha="center", va="center",
             )  # fmt: skip
         if present:
@@ -135,8 +134,8 @@ class Panels:
             self.images, size_px=max(self.view.shape), region_um=views.extent_um(self.view),
             annotate=False, progress=progress,
         )  # fmt: skip
-        _show(axes, projection.rgb, projection.grid)
-        _scale_bar(axes)
+        show(axes, projection.rgb, projection.grid)
+        scale_bar(axes)
         first_s, last_s = self.images.times_s[self.images.written()][[0, -1]]
         mm = 25.4 / axes.figure.dpi * axes.bbox.height
         key = axes.inset_axes((0.03, -2.5 / mm, 0.94, 1.5 / mm), yticks=[])
@@ -163,31 +162,23 @@ class Panels:
         return strips
 
     def _draw_strip(
-        self, sheet: "_Sheet", top_mm: float, side_mm: float, particle: int, strip: list[CloseUp]
+        self, sheet: Sheet, top_mm: float, side_mm: float, particle: int, strip: list[CloseUp]
     ) -> None:
         white = views.white_level(each.counts for each in strip)
         step_s = min(np.diff([each.t_s for each in strip]), default=0.1) / 10
         for place, each in enumerate(strip):
             size_mm = side_mm - _SEAM_MM
             axes = sheet.axes(_ID_MM + place * side_mm, top_mm, size_mm, size_mm)
-            _show(axes, views.shades(each.counts, white), each.view)
-            _write(
-                axes,
-                0.05,
-                0.95,
-                time_label(each.t_s, step_s),
-                va="top",
-                color="w",
-                size=5,
-                bbox=_GROUND,
-            )
+            show(axes, views.shades(each.counts, white), each.view)
+            caption = time_label(each.t_s, step_s)
+            write(axes, 0.05, 0.95, caption, va="top", color="w", size=5, bbox=GROUND)
             if place == 0:
                 style = {"color": track_colour(particle), "weight": "bold", "size": 7.5}
-                _write(axes, -0.07, 0.5, str(particle), ha="right", va="center", **style)
-        _scale_bar(axes, share=0.35, size=5)
+                write(axes, -0.07, 0.5, str(particle), ha="right", va="center", **style)
+        scale_bar(axes, share=0.35, size=5)
 
     def _draw_traces(
-        self, sheet: "_Sheet", top_mm: float, height_mm: float, strips: dict[int, list[CloseUp]]
+        self, sheet: Sheet, top_mm: float, height_mm: float, strips: dict[int, list[CloseUp]]
     ) -> None:
         results = self.results
         assert results is not None
@@ -197,7 +188,7 @@ class Panels:
             unit = " µm/s"
         sheet.title(_STRIPS_MM + _GAP_MM, top_mm, title)
         left_mm = _STRIPS_MM + _GAP_MM + _ID_MM
-        axes = sheet.axes(left_mm, top_mm, _WIDTH_MM - left_mm - 6, height_mm - _SEAM_MM)
+        axes = sheet.axes(left_mm, top_mm, WIDTH_MM - left_mm - 6, height_mm - _SEAM_MM)
         table = table[table["particle"].isin(self.animals)]
         known = table[column].dropna()
         low, high = np.percentile([*known, 0], [0.2, 99.8])
@@ -215,18 +206,12 @@ class Panels:
                 window_s = shown_s[0], shown_s[-1]
                 edges = -spacing * (row + np.array([0.47, -0.47]))
                 axes.fill_betweenx(edges, *window_s, color=_WINDOW_COLOUR, lw=0.5, zorder=0)
-        named = set()
-        for onset, end in results.record.stimuli():
-            end_s = end.t_s if end else last_s
-            axes.axvspan(onset.t_s, end_s, color=STIMULUS_COLOUR, alpha=0.15, lw=0.3)
-            if onset.name not in named and first_s <= onset.t_s <= last_s:
-                across = axes.get_xaxis_transform()
-                style: Any = {"va": "top", "color": "#1b6fb5", "size": 5.5, "transform": across}
-                axes.text(onset.t_s, 1 - 0.03 * len(named), plain(onset.name), **style)
-                named.add(onset.name)
+        _draw_stimuli(axes, results)
         label_tracks(axes, zeros, self.animals, weight="bold")
+        names = {onset.name for onset, _ in results.record.stimuli()}
+        headroom = 2.8 * len(names) * len(self.animals) / height_mm
         bottom = -spacing * (len(self.animals) - 0.5)
-        axes.set(xlim=(first_s, last_s), ylim=(bottom, 0.5 * spacing))
+        axes.set(xlim=(first_s, last_s), ylim=(bottom, (0.5 + headroom) * spacing))
         axes.set_xlabel("time (s)", labelpad=1)
         axes.tick_params(left=False, axis="y", pad=0)
         axes.spines[["left", "top", "right"]].set_visible(False)
@@ -236,7 +221,7 @@ class Panels:
 
 
 def chosen_animals(
-    results: Results | None, given: Sequence[int] | None, numbers: NDArray[np.int64]
+    results: Results | None, given: Sequence[int] | None, numbers: NDArray[np.int64], view: Grid
 ) -> list[int]:
     """Those given, or else those of the first frame that are seen alone for longest."""
     if results is None:
@@ -244,8 +229,12 @@ def chosen_animals(
             raise GaplessError("numbering animals needs their results; give the results folder")
         return []
     if given:
+        if unknown := set(given) - set(results.summary["particle"]):
+            raise GaplessError(f"the tracks have no track ID {min(unknown)}; leave it out")
         return list(dict.fromkeys(map(int, given)))
-    tracks = results.tracks[results.tracks["frame"].isin(numbers)].dropna(subset="y_um")
+    tracks, (top, left, bottom, right) = results.tracks, views.extent_um(view)
+    in_view = tracks["y_um"].between(top, bottom) & tracks["x_um"].between(left, right)
+    tracks = tracks[in_view & tracks["frame"].isin(numbers)]
     tracks = tracks.assign(alone=tracks["state"] == "seen")
     ranks = tracks.groupby("particle").agg(first=("frame", "min"), alone=("alone", "sum"))
     ranks["pumps"] = ranks.index.isin(results.pumps["particle"])
@@ -254,62 +243,35 @@ def chosen_animals(
     return [*sorted(best[:_MOST_STRIPS]), *sorted(further)]
 
 
-@dataclass
-class _Sheet:
-    """A figure on which things are placed in millimetres from the top left corner."""
-
-    height_mm: float
-    letters: Iterator[str] = field(default_factory=lambda: iter(ascii_lowercase))
-
-    def __post_init__(self) -> None:
-        self.figure = Figure(figsize=(_WIDTH_MM / 25.4, self.height_mm / 25.4))
-
-    def axes(self, left_mm: float, top_mm: float, width_mm: float, height_mm: float) -> Axes:
-        x, y = self._shares(left_mm, top_mm + height_mm)
-        return self.figure.add_axes((x, y, width_mm / _WIDTH_MM, height_mm / self.height_mm))
-
-    def title(self, left_mm: float, above_mm: float, text: str) -> None:
-        """The next letter, and a title beside it."""
-        letter = next(self.letters)
-        self.figure.text(*self._shares(left_mm, above_mm - 1.3), letter, size=9, weight="bold")
-        self.figure.text(*self._shares(left_mm + 4, above_mm - 1.3), text, size=7)
-
-    def _shares(self, x_mm: float, y_mm: float) -> tuple[float, float]:
-        return x_mm / _WIDTH_MM, 1 - y_mm / self.height_mm
-
-
-def _show(axes: Axes, pixels: NDArray[Any], view: Grid) -> None:
-    """Shades from 0 to 1, or RGB, on axes that count in sample µm."""
-    top, left, bottom, right = views.extent_um(view)
-    style: Any = {"cmap": "gray", "vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "none"}
-    axes.imshow(pixels, extent=(left, right, bottom, top), **style)
-    axes.set(xticks=[], yticks=[], autoscale_on=False)
-    axes.spines[:].set_visible(False)
-
-
 def _draw_inset(axes: Axes, particle: int, close_up: CloseUp, animals: NDArray[Any]) -> None:
     """In the corner that is farthest from the `animals`, but not in the scale bar's."""
-    size = 0.38 * min(axes.bbox.size) / axes.bbox.size
+    size = 0.38 * min(axes.bbox.size) / np.array(axes.bbox.size)
     corners = np.array([(0, 1), (1, 1), (0, 0)]) * (0.97 - size) + 0.015
     clearance = (np.abs(animals[:, None] - corners - size / 2) / size).max(axis=2).min(axis=0)
     left, bottom = corners[clearance.argmax()]
     inset, colour = axes.inset_axes((left, bottom, size[0], size[1])), track_colour(particle)
-    _show(inset, views.shades(close_up.counts, views.white_level([close_up.counts])), close_up.view)
+    show(inset, views.shades(close_up.counts, views.white_level([close_up.counts])), close_up.view)
     inset.spines[:].set(visible=True, color=colour, linewidth=0.8)
-    _write(inset, 0.05, 0.95, str(particle), va="top", color=colour, weight="bold")
-    _scale_bar(inset, share=0.35, size=5)
+    write(inset, 0.05, 0.95, str(particle), va="top", color=colour, weight="bold")
+    scale_bar(inset, share=0.35, size=5)
 
 
-def _scale_bar(axes: Axes, share: float = 0.22, size: float = 6) -> None:
-    width_um = np.ptp(axes.get_xlim())
-    length_um, label = round_length(share * width_um)
-    ends, height = [0.95 - length_um / width_um, 0.95], 0.05 * np.divide(*axes.bbox.size)
-    axes.plot(ends, [height] * 2, "w", lw=1.3, solid_capstyle="butt", transform=axes.transAxes)
-    axes.annotate(
-        label, (0.95, height), (0, 1.5), "axes fraction", "offset points",
-        ha="right", va="bottom", color="w", size=size, bbox=_GROUND,
-    )  # fmt: skip
-
-
-def _write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
-    axes.text(x, y, text, transform=axes.transAxes, **style)
+def _draw_stimuli(axes: Axes, results: Results) -> None:
+    """A line of bars above the traces for each name, and a thin line down from each onset."""
+    (first_s, last_s), across = results.times_s[[0, -1]], axes.get_xaxis_transform()
+    line, heights = 8 / 72 * axes.figure.dpi / axes.bbox.height, dict[str, float]()
+    for onset, end in results.record.stimuli():
+        start_s, end_s = np.clip([onset.t_s, end.t_s if end else last_s], first_s, last_s)
+        if onset.t_s > last_s or (end and end.t_s < first_s):
+            continue
+        if onset.name not in heights:
+            heights[onset.name] = 1 - line * (len(heights) + 0.5)
+            style: Any = {"va": "center", "color": "#1b6fb5", "size": 5.5}
+            axes.annotate(
+                plain(onset.name), (end_s, heights[onset.name]), (2, 0), across, "offset points",
+                **style,
+            )  # fmt: skip
+        height = heights[onset.name]
+        style = {"color": STIMULUS_COLOUR, "transform": across, "solid_capstyle": "butt"}
+        axes.plot([start_s, end_s], [height] * 2, lw=3, **style)
+        axes.plot([start_s] * 2, [0, height], lw=0.4, zorder=1, **style)

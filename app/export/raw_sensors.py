@@ -47,4 +47,4 @@ def raw_mosaic(
         height, width = np.maximum(last - first, 1).tolist()
         pixels = Image.fromarray(counts[divmod(sensor, counts.shape[1])])
         mosaic.paste(pixels.resize((width, height), Image.Resampling.BOX), first[::-1].tolist())
-    return np.maximum(np.asarray(mosaic), 0)
+    return np.asarray(mosaic, np.float32).clip(0)

@@ -127,9 +127,9 @@ class TracePlot(QObject):
         self, label: str, times_s: ArrayLike, values: ArrayLike, pumps_s: Sequence[float] = ()
     ) -> None:
         times_s, values = np.asarray(times_s, float), np.asarray(values, float)
-        self._name_axis(label, numbered=len(times_s) > 0)
         self._kymograph.hide()
         known = values[np.isfinite(values)]
+        self._name_axis(label, numbered=len(known) > 0)
         low, high = known.min(initial=0), known.max(initial=0)
         high = high + 0.15 * (high - low) if high > low else 1
         self._curve.setData(times_s, values)

@@ -127,14 +127,15 @@ def set_quietly(control: Any, value: object) -> None:
             control.value = value
 
 
-def form(*controls: Any) -> QFormLayout:
-    """Controls under one another, each beside its label."""
+def form(*controls: Any, label_px: int = 0) -> QFormLayout:
+    """Controls under one another, each beside its label. `label_px` lines up several forms."""
     layout = QFormLayout()
     layout.setVerticalSpacing(4)
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for control in controls:
         label = QLabel(control.label)
         label.setToolTip(control.tooltip)
+        label.setMinimumWidth(label_px)
         layout.addRow(label, control.native)
     return layout
 

@@ -6,9 +6,7 @@ from typing import Annotated
 import typer
 
 from gapless.app.cli.batch_options import FramesOption
-from gapless.app.cli.options import OverwriteOption
-
-_EXPERTS = "For experts"
+from gapless.app.cli.options import OverwriteOption, expert_option
 
 
 def register(cli: typer.Typer) -> None:
@@ -52,32 +50,23 @@ def export(
     overwrite: OverwriteOption = False,
     tracks: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FOLDER|CSV", help="Draw these tracks on the images.", rich_help_panel=_EXPERTS
-        ),
+        expert_option(metavar="FOLDER|CSV", help="Draw these tracks on the images."),
     ] = None,
     recording: Annotated[
         Path | None,
-        typer.Option(
-            metavar="RAW", help="Panels: the recording, if it has moved.", rich_help_panel=_EXPERTS
-        ),
+        expert_option(metavar="RAW", help="Panels: the recording, if it has moved."),
     ] = None,
     size_px: Annotated[
         int | None,
-        typer.Option(
-            "--size", metavar="PIXELS", help="An image's longer side.", rich_help_panel=_EXPERTS
-        ),
+        expert_option("--size", metavar="PIXELS", help="An image's longer side."),
     ] = None,
     fps: Annotated[
         float | None,
-        typer.Option(
-            help="MP4: how fast it plays. Default: real time, from 5 to 30.",
-            rich_help_panel=_EXPERTS,
-        ),
+        expert_option(help="MP4: how fast it plays. Default: real time, from 5 to 30."),
     ] = None,
     level: Annotated[
         int,
-        typer.Option(help="OME-TIFF: each level halves the resolution.", rich_help_panel=_EXPERTS),
+        expert_option(help="OME-TIFF: each level halves the resolution."),
     ] = 0,
 ) -> None:
     """Export a paper's figure, a movie, an image, or OME-TIFF for Fiji."""

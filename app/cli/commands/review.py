@@ -10,6 +10,7 @@ from gapless.app.cli.options import (
     CalibrationOption,
     InstrumentOption,
     OverwriteOption,
+    expert_option,
 )
 
 
@@ -25,11 +26,7 @@ def register(cli: typer.Typer) -> None:
         backend: BackendOption = "auto",
         screenshot: Annotated[
             Path | None,
-            typer.Option(
-                metavar="P.png",
-                help="Draw, save the window and exit.",
-                rich_help_panel="For experts",
-            ),
+            expert_option(metavar="P.png", help="Draw, save the window and exit."),
         ] = None,
         overwrite: OverwriteOption = False,
     ) -> None:

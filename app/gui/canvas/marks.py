@@ -119,20 +119,21 @@ class AnimalOverlay(QWidget):
             if self.marks.midlines_um is not None:
                 for particle, body in animals:
                     _paint_body(painter, body, track_colour(particle), particle in self._picked)
-            # The heads, and then the labels.
-            taken = np.array([[body[0] for _, body in animals]] * 2).reshape(2, -1, 2)
-            for place, (particle, body) in enumerate(animals):
-                if particle in self._picked:
-                    _paint_corners(
-                        painter, body, "white" if particle == self._picked[0] else "gray"
-                    )
-                label = _label(particle, particle in self._picked, self.devicePixelRatioF())
-                half = label.deviceIndependentSize() / 2
-                others = np.delete(taken, place, axis=1).reshape(-1, 2)
-                x, y = taken[1, place] = _label_place(
-                    body, np.array((half.width(), half.height())), others
-                )
-                painter.drawImage(round(x - half.width()), round(y - half.height()), label)
+            self._paint_labels(painter, animals)
+
+    def _paint_labels(self, painter: QPainter, animals: list[tuple[int, _Floats]]) -> None:
+        heads = np.reshape([body[0] for _, body in animals], (-1, 2))
+        places = heads - (0, _LIFT_PX)
+        for row, (particle, body) in enumerate(animals):
+            if particle in self._picked:
+                _paint_corners(painter, body, "white" if particle == self._picked[0] else "gray")
+            label = _label(particle, particle in self._picked, self.devicePixelRatioF())
+            half = label.deviceIndependentSize() / 2
+            if self.marks.midlines_um is not None:
+                taken = np.vstack([places[:row], heads[:row], heads[row + 1 :]])
+                places[row] = _label_place(body, np.array((half.width(), half.height())), taken)
+            x, y = places[row].tolist()
+            painter.drawImage(round(x - half.width()), round(y - half.height()), label)
 
     def _wanted(self) -> bool:
         flat = self._viewer.dims.ndisplay == 2 and not self._viewer.canvas.grid.enabled

@@ -37,6 +37,7 @@ from gapless.tracking import TrackingSettings
 from gapless.tracking.settings import PRESETS
 
 AS_RECORDED, MEASURE, FILE, AUTO = "As recorded", "Measure it", "From a file…", "auto"
+LABEL_PX = 100
 _LARGEST = 1e9
 
 
@@ -61,10 +62,13 @@ class AnalysisChoices:
         self.changes = Note(tip="How the tracking settings differ from the preset")
         self.dialog: SettingsDialog | None = None
         self._shown: AnalysisRequest | None = None
-        experts = holding(form(self.background, self.backend, self.regardless))
-        self._optics = holding(form(self.instrument, self.calibration))
+        experts = holding(form(self.background, self.backend, self.regardless, label_px=LABEL_PX))
+        self._optics = holding(form(self.instrument, self.calibration, label_px=LABEL_PX))
         self._experts = folded("For experts", "The background, the back end and more", experts)
-        self._tracking = holding(column(row(form(self.preset), self.settings), self.changes))
+        self.settings.setFixedWidth(90)
+        self._tracking = holding(
+            column(row(form(self.preset, label_px=LABEL_PX), self.settings), self.changes)
+        )
         self.widget = holding(column(self._optics, self._tracking, self._experts))
         for control, choose in (
             (self.instrument, self._choose_instrument),
@@ -159,7 +163,7 @@ class AnalysisBox(AnalysisChoices):
             "Calibrate, reconstruct, track and open the report; after Cancel it carries on",
             self._analyse,
         )
-        self._run = holding(column(form(self.folder), leading(self.analyse)))
+        self._run = holding(column(form(self.folder, label_px=LABEL_PX), leading(self.analyse)))
         self.widget = holding(column(self.widget, self._run, None), 4)
         self.show_experiment(None)
 

@@ -63,7 +63,7 @@ class CorrectionsBox:
         self.saved = Readout("", "The last edit, which is saved")
         self._of_two = holding(row(self.swap, self.join, even=True))
         self._of_one = holding(
-            column(row(self.flip, self.split, even=True), row(self.pump, self.delete, even=True))
+            column(row(self.flip, self.split, even=True), row(self.pump, None, flat(self.delete)))
         )
         self._stepping = holding(row(flat(self.last_check), self.next_check))
         self.layout = column(

@@ -28,8 +28,8 @@ from gapless.app.gui.widgets import (
     choice,
     column,
     field,
-    flat,
     form,
+    heading,
     holding,
     leading,
     offer,
@@ -81,9 +81,11 @@ class ExportBox:
         self._listed = holding(form(self.animals))
         self._of_animals = (self.strip, self.kymograph, self.straightened, self._listed)
         files = row(leading(self.panels), self.mp4, self.png, self.tiff, even=True)
-        views = row(QLabel("Show"), *map(flat, (self.projection, *self._of_animals[:3])), None)
+        views = row(self.projection, *self._of_animals[:3], even=True)
         choices = row(form(self.part), self._listed, even=True)
-        self.widget = holding(column(choices, self.times, files, views, None), 4)
+        self.widget = holding(
+            column(choices, self.times, files, heading("Look at"), views, None), 4
+        )
 
     def show_experiment(self, experiment: Experiment | None) -> None:
         tracked = experiment is not None and experiment.results is not None

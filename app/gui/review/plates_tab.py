@@ -13,7 +13,7 @@ from gapless import wording
 from gapless.app.desktop.messages import for_the_window
 from gapless.app.gui import dialogs
 from gapless.app.gui.relay import follow, when_done
-from gapless.app.gui.review.analysis_box import AnalysisChoices
+from gapless.app.gui.review.analysis_box import LABEL_PX, AnalysisChoices
 from gapless.app.gui.review.tables import Columns, Table
 from gapless.app.gui.widgets import (
     ACCENT,
@@ -77,10 +77,10 @@ class PlatesTab(QWidget):
         self.control.native.setPlaceholderText("N2, or one named like a control")
         self.where = Readout("", "Each plate's results lie in a folder of its name within this one")
         self.move_results = flat(button("Change…", "Use another folder", self._ask_results))
-        settings = holding(column(self.choices.widget, form(self.control)))
+        settings = holding(column(self.choices.widget, form(self.control, label_px=LABEL_PX)))
         body = column(
             row(self.where, self.move_results),
-            folded("Settings", "How plates are analysed and compared", settings),
+            folded("Options", "How plates are analysed and compared", settings),
             row(leading(self.analyse), self.review, self.compare, even=True),
             self.table,
             self.about,
