@@ -20,7 +20,16 @@ from gapless.app.export import views
 from gapless.app.export.drawing import STIMULUS_COLOUR, round_length, time_colours, time_label
 from gapless.app.export.figures import CloseUp, close_ups, time_projection
 from gapless.app.export.following import checked_tracks
-from gapless.app.export.sheet import GROUND, WIDTH_MM, Sheet, scale_bar, show, write
+from gapless.app.export.sheet import (
+    GROUND,
+    TEXT_PT,
+    WIDTH_MM,
+    Sheet,
+    scale_bar,
+    show,
+    time_axis,
+    write,
+)
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.optics.geometry import sensor_outlines_um
@@ -35,14 +44,7 @@ _ID_MM, _STRIPS_MM, _SEAM_MM = 5.0, 102.0, 0.5
 _STRIP_FRAMES, _MOST_STRIPS, _MOST_PHARYNGES, _CLOSE_UP_PX = 6, 5, 12, 256
 _PUMP_S = (-0.05, 0.075)  # round its peak
 _SENSOR_COLOUR, _WINDOW_COLOUR = "#3f6fd1", "#c9ebcd"
-_STYLE: Any = {
-    "pdf.fonttype": 42,
-    "svg.fonttype": "none",
-    "font.size": 6.5,
-    "axes.linewidth": 0.5,
-    "xtick.major.width": 0.5,
-    "xtick.major.size": 2,
-}
+_TEXT_AS_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}
 _PROVENANCE_KEYS = {"pdf": "Subject", "svg": "Description", "png": "gapless"}
 
 
@@ -64,8 +66,8 @@ class Panels:
         strips = self._strips(progress)
         # In any other encoding, a PDF would not show that it is ours to replace.
         metadata = {_PROVENANCE_KEYS[kind]: provenance.encode("ascii", "backslashreplace").decode()}
-        with matplotlib.rc_context(_STYLE):
-            figure = legible(self._drawn(strips, progress))
+        figure = legible(self._drawn(strips, progress))
+        with matplotlib.rc_context(_TEXT_AS_TEXT):
             figure.savefig(path, format=kind, dpi=300, metadata=metadata, facecolor="white")
 
     def _drawn(self, strips: dict[int, list[CloseUp]], progress: Progress) -> Figure:
@@ -117,17 +119,15 @@ class Panels:
         present = [particle for particle in self.animals if particle in now.index]
         radius_um = max(0.6 * self.results.settings.length_um, 0.018 * np.ptp(axes.get_xlim()))
         places_um = now.loc[present, ["x_um", "y_um"]].to_numpy()
-        shares = axes.transLimits.transform(places_um)
-        for particle, place_um, share in zip(present, places_um, shares, strict=True):
-            colour, inwards = track_colour(particle), np.where(share < 0.9, 1, -1)
+        for particle, place_um in zip(present, places_um, strict=True):
+            colour = track_colour(particle)
             axes.add_patch(Circle(place_um, radius_um, fill=False, ec=colour, lw=0.7))
-            axes.annotate(
-                str(particle), place_um + 0.7 * radius_um * inwards * (1, -1), tuple(4.0 * inwards),
-                textcoords="offset points", color=colour, weight="bold", ha="center", va="center",
-            )  # fmt: skip
+        for particle, (x, y) in zip(present, _beside(axes, places_um, radius_um), strict=True):
+            style: Any = {"weight": "bold", "size": TEXT_PT, "ha": "center", "va": "center"}
+            axes.text(x, y, str(particle), color=track_colour(particle), clip_on=True, **style)
         if present:
             (first,) = close_ups(self.images, tracks, present[0], self.indices[:1], 1, 512)
-            _draw_inset(axes, present[0], first, shares)
+            _draw_inset(axes, present[0], first, axes.transLimits.transform(places_um))
 
     def _draw_projection(self, axes: Axes, progress: Progress) -> None:
         projection = time_projection(
@@ -141,7 +141,7 @@ class Panels:
         key = axes.inset_axes((0.03, -2.5 / mm, 0.94, 1.5 / mm), yticks=[])
         colours = time_colours(np.linspace(0, 1, 256)[None])
         key.imshow(colours, extent=(first_s, last_s, 0, 1), aspect="auto")
-        key.set_xlabel("time (s)", labelpad=1)
+        time_axis(key)
 
     def _strips(self, progress: Progress) -> dict[int, list[CloseUp]]:
         if self.results is None:
@@ -212,12 +212,20 @@ class Panels:
         headroom = 2.8 * len(names) * len(self.animals) / height_mm
         bottom = -spacing * (len(self.animals) - 0.5)
         axes.set(xlim=(first_s, last_s), ylim=(bottom, (0.5 + headroom) * spacing))
-        axes.set_xlabel("time (s)", labelpad=1)
+        time_axis(axes)
         axes.tick_params(left=False, axis="y", pad=0)
         axes.spines[["left", "top", "right"]].set_visible(False)
         length, beside = round_length(spacing)[0], axes.get_yaxis_transform()
         axes.plot([1.02] * 2, [bottom, bottom + length], "k", lw=1, transform=beside, clip_on=False)
-        axes.text(1.04, bottom, f"{length:g}{unit}", rotation=90, va="bottom", transform=beside)
+        axes.text(
+            1.04,
+            bottom,
+            f"{length:g}{unit}",
+            rotation=90,
+            size=TEXT_PT,
+            va="bottom",
+            transform=beside,
+        )
 
 
 def chosen_animals(
@@ -241,6 +249,19 @@ def chosen_animals(
     best = ranks.sort_values(["first", "pumps", "alone"], ascending=[True, False, False]).index
     further = best[_MOST_STRIPS : _MOST_PHARYNGES if results.settings.calcium else 0]
     return [*sorted(best[:_MOST_STRIPS]), *sorted(further)]
+
+
+def _beside(axes: Axes, places_um: NDArray[Any], radius_um: float) -> list[NDArray[Any]]:
+    """For each circle, the place beside it that is inside the axes and freest of the rest."""
+    reach_um = radius_um + 0.035 * np.ptp(axes.get_xlim())
+    angles = np.pi / 4 * np.arange(1, 9)
+    ways, found = np.column_stack([np.cos(angles), -np.sin(angles)]), list[NDArray[Any]]()
+    for place_um in places_um:
+        options_um = place_um + reach_um * ways
+        apart_um = np.linalg.norm(options_um[:, None] - np.array([*places_um, *found]), axis=2)
+        inside = (np.abs(axes.transLimits.transform(options_um) - 0.5) < 0.48).all(axis=1)
+        found.append(options_um[(inside * (apart_um.min(axis=1) / reach_um).round(2)).argmax()])
+    return found
 
 
 def _draw_inset(axes: Axes, particle: int, close_up: CloseUp, animals: NDArray[Any]) -> None:

@@ -14,7 +14,7 @@ from gapless.app.export import views
 from gapless.app.export.drawing import round_length
 from gapless.optics import Grid
 
-WIDTH_MM = 180.0
+WIDTH_MM, TEXT_PT = 180.0, 6.5
 GROUND = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
 """Behind white text, where an animal may lie."""
 
@@ -63,5 +63,11 @@ def scale_bar(axes: Axes, share: float = 0.22, size: float = 6) -> None:
     )  # fmt: skip
 
 
+def time_axis(axes: Axes) -> None:
+    axes.set_xlabel("time (s)", labelpad=1, size=TEXT_PT)
+    axes.tick_params(labelsize=TEXT_PT, width=0.5, length=2)
+    axes.spines[:].set_linewidth(0.5)
+
+
 def write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
-    axes.text(x, y, text, transform=axes.transAxes, **style)
+    axes.text(x, y, text, transform=axes.transAxes, **{"size": TEXT_PT} | style)

@@ -67,6 +67,7 @@ class Window:
         self._add_stand_ins(dock)
         for keys in _KEYS_THAT_TURN_THE_FIELD:
             self.viewer.bind_key(keys, lambda _: None, overwrite=True)
+        self.viewer.events.help.connect(self._offer_no_locked_tools)
         self._place(dock)
 
     @property
@@ -121,6 +122,11 @@ class Window:
 
     def _note_destroyed(self) -> None:
         self._destroyed = True
+
+    def _offer_no_locked_tools(self) -> None:
+        """napari's status bar would name the key that moves a layer, which ours refuse."""
+        if (layer := self.viewer.layers.selection.active) is not None and not layer.editable:
+            self.viewer.help = ""
 
     def _place(self, dock: QDockWidget) -> None:
         """Fill the screen, or go where the window was last; in either case with the panel."""

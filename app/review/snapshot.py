@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.tracking import Results
 
-STATES = ("seen", "forward", "paused", "turning", "backward", "touching", "not seen")
+STATES = ("seen", "forward", "paused", "turning", "backward", "not seen")
 """What an animal is doing, or else how well it is seen; from the usual to the notable."""
 
 _GAP_STEPS = 1.5
@@ -55,6 +55,7 @@ class ResultsSnapshot:
         self.particles = self.summary["particle"].to_numpy(np.int64)
         self.states = self._states()
         """(animal, frame): a place in `STATES`, or -1 outside the animal's track."""
+        self.touching = self._by_frame(self.tracks["state"] == "contact") > 0
         places = self.tracks[["frame", "particle", "y_um", "x_um"]].reset_index(drop=True)
         self._places = places.sort_values("frame", kind="stable")
         self._frames = self._places["frame"].to_numpy()
@@ -106,16 +107,17 @@ class ResultsSnapshot:
         tracks = self.tracks
         flags = {
             "not seen": tracks["state"] == "interpolated",
-            "touching": tracks["state"] == "contact",
             "seen": (tracks["motion"] == "unknown") | self.calcium,
             "turning": tracks["turning"].eq(True),
         } | {name: tracks["motion"] == name for name in ("forward", "backward", "paused")}
-        states = np.full((len(self.particles), len(self._numbers)), -1, np.int8)
-        rows = pd.Index(self.particles).get_indexer(tracks["particle"])
-        states[rows, np.searchsorted(self._numbers, tracks["frame"])] = np.select(
-            [each.to_numpy(bool) for each in flags.values()], [*map(STATES.index, flags)]
-        )
-        return states
+        found = [each.to_numpy(bool) for each in flags.values()]
+        return self._by_frame(np.select(found, [*map(STATES.index, flags)]))
+
+    def _by_frame(self, codes: ArrayLike) -> NDArray[np.int8]:
+        table = np.full((len(self.particles), len(self._numbers)), -1, np.int8)
+        rows = pd.Index(self.particles).get_indexer(self.tracks["particle"])
+        table[rows, np.searchsorted(self._numbers, self.tracks["frame"])] = codes
+        return table
 
 
 def _checks(results: Results) -> list[Check]:

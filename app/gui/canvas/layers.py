@@ -66,7 +66,6 @@ class OwnedLayer:
         """A layer that was dragged or edited would no longer lie on what it marks."""
         if self.layer is not None:
             self.layer.editable = False
-            self.layer.help = ""  # which would offer the tools for that
 
     def _redraw(self) -> None:
         """Show data that was changed in place. Assigning it would cost several times as much."""

@@ -122,16 +122,19 @@ class AnimalOverlay(QWidget):
             self._paint_labels(painter, animals)
 
     def _paint_labels(self, painter: QPainter, animals: list[tuple[int, _Floats]]) -> None:
-        heads = np.reshape([body[0] for _, body in animals], (-1, 2))
-        places = heads - (0, _LIFT_PX)
+        size_px = np.array((self.width(), self.height()), float)
+        points = np.array([body[::2] for _, body in animals])
+        places = np.reshape([body[0] for _, body in animals], (-1, 2)) - (0, _LIFT_PX)
         for row, (particle, body) in enumerate(animals):
             if particle in self._picked:
                 _paint_corners(painter, body, "white" if particle == self._picked[0] else "gray")
             label = _label(particle, particle in self._picked, self.devicePixelRatioF())
             half = label.deviceIndependentSize() / 2
             if self.marks.midlines_um is not None:
-                taken = np.vstack([places[:row], heads[:row], heads[row + 1 :]])
-                places[row] = _label_place(body, np.array((half.width(), half.height())), taken)
+                taken = np.vstack([places[:row], np.delete(points, row, axis=0).reshape(-1, 2)])
+                places[row] = _label_place(
+                    body, np.array((half.width(), half.height())), taken, size_px
+                )
             x, y = places[row].tolist()
             painter.drawImage(round(x - half.width()), round(y - half.height()), label)
 
@@ -167,14 +170,15 @@ def _paint_corners(painter: QPainter, body: _Floats, colour: str) -> None:
                 painter.drawPolyline([QPointF(x + across, y), QPointF(x, y), QPointF(x, y + down)])
 
 
-def _label_place(body: _Floats, half_px: _Floats, taken: _Floats) -> _Floats:
-    """Ahead of the head, or else behind the tail, if that is freer of the points `taken`."""
+def _label_place(body: _Floats, half_px: _Floats, taken: _Floats, size_px: _Floats) -> _Floats:
+    """Ahead of the head, or behind the tail if that is more in view or freer of `taken`."""
     ends, inner = body[[0, -1]], body[[len(body) // 6, -1 - len(body) // 6]]
     if not (lengths := np.linalg.norm(ends - inner, axis=1, keepdims=True)).all():
         return np.asarray(body[0] - (0, _LIFT_PX))
     places = ends + (ends - inner) / lengths * (half_px + 7)
     room = (np.abs(places[:, None] - taken) / half_px).max(axis=2).min(axis=1, initial=_FREE)
-    return np.asarray(places[room.argmax()])
+    in_view = ((places > half_px) & (places < size_px - half_px)).all(axis=1)
+    return np.asarray(places[(room + _FREE * in_view).argmax()])
 
 
 @lru_cache(maxsize=4096)

@@ -59,7 +59,7 @@ class ExportBox:
         self.projection = button(
             "Projection", "Show the whole video in one image, coloured by time", self._project
         )
-        self.strip = button("Strip", "Frames of the chosen animal side by side", self._strip)
+        self.strip = button("Close-ups", "Frames of the chosen animal side by side", self._strip)
         self.kymograph = button(
             "Kymograph", "The chosen animal's curvature along its body over time", self._kymograph
         )
@@ -122,7 +122,7 @@ class ExportBox:
         frames = _frames(opened)
         draw = partial(animal_strip, video, opened.need_snapshot().tracks, particle, frames=frames)
         self._show_figure(
-            "The strip",
+            "The close-ups",
             lambda progress: draw(size_px=_STRIP_PANEL_PX, progress=progress),
             lambda _: self._export(opened, ".png", frames=frames, follow=particle, figure="strip"),
         )

@@ -12,7 +12,7 @@ from gapless.app.gui import dialogs
 from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.relay import when_done
 from gapless.app.gui.review.tables import Columns, Table
-from gapless.app.gui.widgets import button, column, guarded, holding, row
+from gapless.app.gui.widgets import button, column, flat, guarded, holding, row
 from gapless.app.review.session import ReviewSession
 from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.errors import GaplessError
@@ -48,7 +48,7 @@ class RegionsBox:
         self.rename = button("Rename…", "Name the region whose row is selected", self._rename)
         self.remove = button("Remove", "Remove the region whose row is selected", self._remove)
         self.load = button("Load…", "Add regions from a file, such as another plate's", self._load)
-        buttons = row(*self.tools.values(), self.rename, self.remove, self.load)
+        buttons = row(*self.tools.values(), None, *map(flat, (self.rename, self.remove, self.load)))
         layout = column(buttons, self.table)
         layout.setStretch(1, 1)
         self.widget = holding(layout, 2)

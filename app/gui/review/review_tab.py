@@ -76,6 +76,7 @@ class ReviewTab(QWidget):
         self.open = button("Open ▾", "A recording, a reconstruction or results", self._offer_open)
         self.timeline = Timeline(self, session, canvas.fit, self.refresh)
         self.timeline.slider.chosen.connect(self._go_to_animal)
+        self.timeline.slider.paired.connect(self._pair_with)
         self.table = Table("Animals", "Click a row to go to that animal, or a title to sort")
         self.table.picked.connect(self._go_to_animal)
         self.corrections = CorrectionsBox(session, canvas)
@@ -179,8 +180,7 @@ class ReviewTab(QWidget):
         if keys & {"Control", "Meta"}:
             self.corrections.move(y_um, x_um)
         elif "Shift" in keys:
-            other = self._canvas.animal_at(y_um, x_um)
-            opened.other = None if opened.chosen in (None, other) else other
+            self._pair_with(self._canvas.animal_at(y_um, x_um))
         else:
             opened.chosen, opened.other = self._canvas.animal_at(y_um, x_um), None
 
@@ -254,6 +254,10 @@ class ReviewTab(QWidget):
         if (opened := self.session.opened) and (position_um := opened.go_to_animal(particle)):
             self._canvas.bring_into_view(*position_um)
 
+    def _pair_with(self, other: int | None) -> None:
+        opened = self.session.need_opened()
+        opened.other = None if opened.chosen in (None, other) else other
+
     def _offer_open(self) -> None:
         self._openers.popup(self.open.mapToGlobal(self.open.rect().bottomLeft()))
 
@@ -292,7 +296,7 @@ def _notes(experiment: Experiment) -> str:
     }
     return (
         "".join(
-            f"<b>{title}</b><br>" + "".join(f"{html.escape(line)}<br>" for line in lines)
+            f"<p><b>{title}</b><br>{'<br>'.join(map(html.escape, lines))}</p>"
             for title, lines in sections.items()
             if lines
         )

@@ -17,12 +17,12 @@ _COLOURS = {
     "paused": "#7d838c",
     "turning": "#9a74c9",
     "seen": "#39414b",
-    "touching": "#3f9c85",
+    "touching": "#55c4a6",
     "not seen": "#5c2a30",
 }
 _CHECK_COLOUR, _PUMP_COLOUR = "#ffd23f", "#e8e8e8"
 _IDS_PX, _RULER_PX, _ROW_PX, _KEY_PX, _MARGIN_PX, _DRAG_PX = 34, 20, 14, 18, 12, 4
-_SCREEN_PX_PER_ROW, _FEWEST_IN_VIEW = 115, 10
+_TOUCHING_PX, _SCREEN_PX_PER_ROW, _FEWEST_IN_VIEW = 3, 115, 10
 
 
 class StateStrip(QAbstractSlider):
@@ -30,6 +30,8 @@ class StateStrip(QAbstractSlider):
 
     chosen = Signal(int)
     """The track ID whose row was clicked."""
+    paired = Signal(int)
+    """The same with Shift."""
     ranged = Signal(int, int)
     """The indices of the first and the last frame that were dragged over."""
 
@@ -118,7 +120,10 @@ class StateStrip(QAbstractSlider):
         if x >= _IDS_PX:
             self.setValue(self._index_at(x))
         if self._snapshot and row < min(self._row_count, len(self._snapshot.particles)):
-            self.chosen.emit(int(self._snapshot.particles[row + self.rows.value()]))
+            shift = event.modifiers() & Qt.KeyboardModifier.ShiftModifier
+            (self.paired if shift else self.chosen).emit(
+                int(self._snapshot.particles[row + self.rows.value()])
+            )
 
     def wheelEvent(self, event: QWheelEvent) -> None:  # noqa: N802
         notches = event.angleDelta().y() / 120
@@ -149,7 +154,7 @@ class StateStrip(QAbstractSlider):
             painter.setClipRect(_IDS_PX, 0, self._width_px, bottom)
             if self._range:
                 band = self._band(*self._range, -1, bottom + 1)
-                painter.fillRect(band, QColor(255, 255, 255, 55))
+                painter.fillRect(band, QColor(255, 255, 255, 35))
                 painter.setPen(QColor(INK))
                 painter.drawRect(band)
             x = self.place_of(self.value()).x()
@@ -220,15 +225,19 @@ class StateStrip(QAbstractSlider):
         """Return the names and colours of what these results have."""
         shown = slice(self.rows.value(), self.rows.value() + self._row_count)
         rows = {particle: shown.start + n for n, particle in enumerate(snapshot.particles[shown])}
-        colours = [QColor(_COLOURS[name]) for name in STATES] + [QColor(PAPER)]
+        colours = [*(QColor(_COLOURS[name]) for name in (*STATES, "touching")), QColor(PAPER)]
         palette = np.array([(c.red(), c.green(), c.blue()) for c in colours], np.uint8)
         # Where frames share a pixel the rarer state shows, so that no brief one is missed.
         columns = np.linspace(*self._in_view, self._width_px, endpoint=False).astype(int)
-        states = snapshot.states[shown, : int(np.ceil(self._in_view[1]))]
-        for (particle, row), own in zip(rows.items(), states, strict=True):
+        states, touching = (
+            np.maximum.reduceat(each[shown, : int(np.ceil(self._in_view[1]))], columns, axis=1)
+            for each in (snapshot.states, snapshot.touching)
+        )
+        pixels = palette[states][:, None].repeat(_ROW_PX - 2, axis=1)
+        for (particle, row), own, touches in zip(rows.items(), pixels, touching, strict=True):
             top = round(self.place_of(0, row).y() - _ROW_PX / 2)
-            line = to_pixmap(palette[np.maximum.reduceat(own, columns)][None])
-            painter.drawPixmap(QRect(_IDS_PX, top + 1, self._width_px, _ROW_PX - 2), line)
+            own[-_TOUCHING_PX:, touches] = palette[-2]
+            painter.drawPixmap(_IDS_PX, top + 1, to_pixmap(own))
             painter.setPen(QColor(track_colour(particle)))
             right = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
             painter.drawText(QRect(0, top, _IDS_PX - 5, _ROW_PX), right, str(particle))
@@ -251,6 +260,7 @@ class StateStrip(QAbstractSlider):
                 _paint_diamond(painter, middle)
         painter.setClipping(False)
         present = [name for code, name in enumerate(STATES) if (snapshot.states == code).any()]
+        present += ["touching"] if snapshot.touching.any() else []
         keys = {name: _COLOURS[name] for name in present}
         keys |= {"pump": _PUMP_COLOUR} if len(snapshot.pumps) else {}
         return keys | ({"to check": _CHECK_COLOUR} if snapshot.checks else {})

@@ -148,6 +148,10 @@ def test_the_strip_goes_to_an_animal_and_its_range_limits_edits_and_exports(
     QTest.mouseClick(strip, LEFT, pos=strip.place_of(5, row=2).toPoint())
     assert (reviewed(window).chosen, opened.index) == (particles[2], 5)
 
+    QTest.mouseClick(strip, LEFT, SHIFT, strip.place_of(5, row=0).toPoint())
+    assert (opened.chosen, opened.other) == (particles[2], particles[0])
+    QTest.mouseClick(strip, LEFT, pos=strip.place_of(5, row=2).toPoint())
+
     QTest.mousePress(strip, LEFT, pos=strip.place_of(4).toPoint())
     QTest.mouseMove(strip, strip.place_of(2).toPoint())
     QTest.mouseRelease(strip, LEFT, pos=strip.place_of(2).toPoint())
