@@ -56,8 +56,8 @@ def plot_trajectories(results: Results, colour: Colour = track_colour) -> Figure
         y_mm, x_mm = rows[["y_um", "x_um"]].to_numpy().T / 1e3
         axes.plot(x_mm, y_mm, "-o", color=colour(particle), lw=1, markersize=3, markevery=[-1])
         if len(results.summary) <= _MOST_LABELS:
-            end = x_mm[-1], y_mm[-1]
-            axes.annotate(str(particle), end, (3, 3), textcoords="offset points", fontsize=7)
+            end, style = (x_mm[-1], y_mm[-1]), {"color": colour(particle), "fontsize": 8}
+            axes.annotate(str(particle), end, (3, 3), textcoords="offset points", **style)
     for region in results.regions:
         y_mm, x_mm = np.array(region.points_um).T / 1e3
         axes.fill(x_mm, y_mm, facecolor="0.93", edgecolor="0.5", zorder=0)

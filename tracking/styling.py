@@ -1,9 +1,11 @@
 """How tracks and users' words look, alike on the screen, in plots and in exports."""
 
+import contextlib
 import functools
 import logging
 from pathlib import Path
 
+import matplotlib
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -53,16 +55,30 @@ def legible(figure: Figure) -> Figure:
 @functools.cache
 def font_with(letter: str) -> font_manager.FontEntry | None:
     """The usual font if it has a letter, or else another upright one that does."""
-    fonts = sorted(
-        (font for font in font_manager.fontManager.ttflist if font.style == "normal"),
-        key=lambda font: (font.name != _USUAL_FAMILY, font.weight != 400, font.name),
-    )
-    for font in fonts:
-        # The last resort has every letter, as a box. matplotlib's list outlives removed fonts.
-        usable = not font.name.startswith("Last Resort") and Path(font.fname).exists()
-        if usable and font_manager.get_font(font.fname).get_char_index(ord(letter)):
-            return font
+    for fonts in (_usual_font, _installed_fonts):
+        for font in fonts():
+            if font_manager.get_font(font.fname).get_char_index(ord(letter)):
+                return font
     return None
+
+
+def _usual_font() -> list[font_manager.FontEntry]:
+    path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    return [font_manager.FontEntry(str(path), _USUAL_FAMILY)]
+
+
+@functools.cache
+def _installed_fonts() -> list[font_manager.FontEntry]:
+    """matplotlib's own list is made once, and misses what was installed or removed since."""
+    manager = font_manager.fontManager
+    for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
+        with contextlib.suppress(OSError, RuntimeError):  # as for a font of bitmaps
+            manager.addfont(path)
+    fonts = [
+        font for font in manager.ttflist if font.style == "normal" and Path(font.fname).exists()
+    ]
+    real = [font for font in fonts if not font.name.startswith("Last Resort")]  # which draws boxes
+    return sorted(real, key=lambda font: (font.weight != 400, font.name))
 
 
 @functools.cache

@@ -127,7 +127,9 @@ class Panels:
             axes.text(x, y, str(particle), color=track_colour(particle), clip_on=True, **style)
         if present:
             (first,) = close_ups(self.images, tracks, present[0], self.indices[:1], 1, 512)
-            _draw_inset(axes, present[0], first, axes.transLimits.transform(places_um))
+            shares = axes.transLimits.transform(now[["x_um", "y_um"]].to_numpy())
+            weights = np.where(now.index.isin(present), len(now), 1)
+            _draw_inset(axes, present[0], first, shares, weights)
 
     def _draw_projection(self, axes: Axes, progress: Progress) -> None:
         projection = time_projection(
@@ -175,7 +177,7 @@ class Panels:
             if place == 0:
                 style = {"color": track_colour(particle), "weight": "bold", "size": 7.5}
                 write(axes, -0.07, 0.5, str(particle), ha="right", va="center", **style)
-        scale_bar(axes, share=0.35, size=5)
+        scale_bar(axes, share=0.45, size=5)
 
     def _draw_traces(
         self, sheet: Sheet, top_mm: float, height_mm: float, strips: dict[int, list[CloseUp]]
@@ -246,7 +248,9 @@ def chosen_animals(
     tracks = tracks.assign(alone=tracks["state"] == "seen")
     ranks = tracks.groupby("particle").agg(first=("frame", "min"), alone=("alone", "sum"))
     ranks["pumps"] = ranks.index.isin(results.pumps["particle"])
-    best = ranks.sort_values(["first", "pumps", "alone"], ascending=[True, False, False]).index
+    ranks["first"] *= -1
+    ranks["scatter"] = ranks.index * 0.618 % 1  # IDs run down the field, and equals should not
+    best = ranks.sort_values(["first", "pumps", "alone", "scatter"], ascending=False).index
     further = best[_MOST_STRIPS : _MOST_PHARYNGES if results.settings.calcium else 0]
     return [*sorted(best[:_MOST_STRIPS]), *sorted(further)]
 
@@ -264,17 +268,19 @@ def _beside(axes: Axes, places_um: NDArray[Any], radius_um: float) -> list[NDArr
     return found
 
 
-def _draw_inset(axes: Axes, particle: int, close_up: CloseUp, animals: NDArray[Any]) -> None:
-    """In the corner that is farthest from the `animals`, but not in the scale bar's."""
+def _draw_inset(
+    axes: Axes, particle: int, close_up: CloseUp, animals: NDArray[Any], weights: NDArray[Any]
+) -> None:
+    """In the corner where it hides the least weight of `animals`, but not in the scale bar's."""
     size = 0.38 * min(axes.bbox.size) / np.array(axes.bbox.size)
     corners = np.array([(0, 1), (1, 1), (0, 0)]) * (0.97 - size) + 0.015
-    clearance = (np.abs(animals[:, None] - corners - size / 2) / size).max(axis=2).min(axis=0)
-    left, bottom = corners[clearance.argmax()]
+    hidden = (np.abs(animals[:, None] - corners - size / 2) < 0.65 * size).all(axis=2)
+    left, bottom = corners[(weights @ hidden).argmin()]
     inset, colour = axes.inset_axes((left, bottom, size[0], size[1])), track_colour(particle)
     show(inset, views.shades(close_up.counts, views.white_level([close_up.counts])), close_up.view)
     inset.spines[:].set(visible=True, color=colour, linewidth=0.8)
     write(inset, 0.05, 0.95, str(particle), va="top", color=colour, weight="bold")
-    scale_bar(inset, share=0.35, size=5)
+    scale_bar(inset, share=0.45, size=5)
 
 
 def _draw_stimuli(axes: Axes, results: Results) -> None:

@@ -56,7 +56,10 @@ def scale_bar(axes: Axes, share: float = 0.22, size: float = 6) -> None:
     width_um = np.ptp(axes.get_xlim())
     length_um, label = round_length(share * width_um)
     ends, height = [0.95 - length_um / width_um, 0.95], 0.05 * np.divide(*axes.bbox.size)
-    axes.plot(ends, [height] * 2, "w", lw=1.3, solid_capstyle="butt", transform=axes.transAxes)
+    for colour, width in (("k", 2.3), ("w", 1.3)):  # so that it shows on a bright plate too
+        axes.plot(
+            ends, [height] * 2, colour, lw=width, solid_capstyle="butt", transform=axes.transAxes
+        )
     axes.annotate(
         label, (0.95, height), (0, 1.5), "axes fraction", "offset points",
         ha="right", va="bottom", color="w", size=size, bbox=GROUND,

@@ -75,7 +75,8 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
 
     controls = [
         widget
-        for widget in panel.findChildren(QWidget) + panel.review.timeline.dock.findChildren(QWidget)
+        for widget in panel.findChildren(QWidget)
+        + panel.review.timeline.dock.widget().findChildren(QWidget)
         if isinstance(widget, CONTROLS)
         and not isinstance(widget, QScrollBar)
         and not any(isinstance(above, PARTS_OF_CONTROLS) for above in ancestors(widget))
