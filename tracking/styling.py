@@ -64,7 +64,7 @@ def font_with(letter: str) -> font_manager.FontEntry | None:
 
 def _usual_font() -> list[font_manager.FontEntry]:
     path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-    return [font_manager.FontEntry(str(path), _USUAL_FAMILY)]
+    return [font_manager.FontEntry(fname=str(path), name=_USUAL_FAMILY)]
 
 
 @functools.cache

@@ -72,5 +72,5 @@ def time_axis(axes: Axes) -> None:
     axes.spines[:].set_linewidth(0.5)
 
 
-def write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
-    axes.text(x, y, text, transform=axes.transAxes, **{"size": TEXT_PT} | style)
+def write(axes: Axes, x: float, y: float, text: str, size: float = TEXT_PT, **style: Any) -> None:
+    axes.text(x, y, text, transform=axes.transAxes, size=size, **style)

@@ -21,4 +21,5 @@ def test_any_name_is_drawn_in_a_font_that_has_it_or_gets_one_notice(caplog):
     assert plain(names[1]) == r"ⓐ \$5"  # only a further font of matplotlib's has it
     assert (plain(names[0]) == names[0]) == bool(font_with("野"))
     assert plain(names[3]) == "x\N{REPLACEMENT CHARACTER}"
-    assert caplog.text.count("install a font") <= 1
+    assert all("install a font" in message for message in caplog.messages)
+    assert len(caplog.messages) <= 1
