@@ -175,7 +175,7 @@ class Panels:
             caption = time_label(each.t_s, step_s)
             write(axes, 0.05, 0.95, caption, va="top", color="w", size=5, bbox=GROUND)
             if place == 0:
-                style = {"color": track_colour(particle), "weight": "bold", "size": 7.5}
+                style: Any = {"color": track_colour(particle), "weight": "bold", "size": 7.5}
                 write(axes, -0.07, 0.5, str(particle), ha="right", va="center", **style)
         scale_bar(axes, share=0.45, size=5)
 
