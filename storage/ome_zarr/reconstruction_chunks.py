@@ -8,12 +8,14 @@ An LZ4 block is a series of sequences: literal bytes, and then a repeat of earli
 literals end with one zero pixel, which the repeat prolongs.
 """
 
-import itertools
-import struct
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 import google_crc32c
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from gapless.jit import inlined, kernel
@@ -22,24 +24,26 @@ from gapless.storage.ome_zarr.pyramid import CHUNK_PX
 from gapless.storage.ome_zarr.shards import ShardedArray
 from gapless.storage.tiles import TiledImage
 
-# Blosc's header: its format, LZ4's format, flags (LZ4, one stream for each block) and item size;
-# the bytes before compression, in a block, and after; the one block's offset and length.
-_HEADER, _FORMAT = struct.Struct("<4B5I"), (2, 1, 0x30, 4)
-_CHECKSUM = struct.Struct("<I")
-_HEADER_BYTES, _CHECKSUM_BYTES = _HEADER.size, _CHECKSUM.size
 _CHUNK_BYTES = 4 * CHUNK_PX**2
-_MOST_CHUNK_BYTES = _CHUNK_BYTES * 256 // 255 + 64  # a length takes a byte for every 255
+# Blosc's header. The first word holds its format, LZ4's format, flags (LZ4, one stream for each
+# block) and the item size. Then come the bytes before compression, in a block, and after, and the
+# one block's offset and length.
+_HEADER = np.array([0x04_30_01_02, _CHUNK_BYTES, _CHUNK_BYTES, 0, 20, 0], "<u4")
+_HEADER_BYTES, _CHECKSUM_BYTES = _HEADER.nbytes, 4
+_RUN = 16  # pixels that are tested or copied at once; a copy may write that many too far
+_MOST_CHUNK_BYTES = _CHUNK_BYTES * 256 // 255 + 128  # a length takes a byte for every 255
 _LEAST_REPEATS = 2  # pixels; a sequence costs as much as fewer would
 _LAST_LITERALS = 3  # pixels; LZ4 wants no repeat within 12 bytes of a block's end
 
+_VECTOR = ir.VectorType(ir.IntType(32), _RUN)
 _Bytes = NDArray[np.uint8]
 _Words = NDArray[np.uint32]
 
 
 def encode_image(array: ShardedArray, image: TiledImage, buffers: BufferPool) -> list[bytes]:
     """The parts of the shard that holds an image. Chunks without a tile are left out."""
-    places, tiles = _within_chunks(image)
-    across = CHUNK_PX // tiles.shape[-1]
+    places, tiles = _in_runs(image)
+    across = CHUNK_PX // _RUN
     chunk_places, within = np.divmod(places.astype(np.int64), across)
     inside = np.flatnonzero(((chunk_places >= 0) & (chunk_places < array.chunk_counts)).all(axis=1))
     tile_chunks = chunk_places[inside] @ (array.chunk_counts[1], 1)
@@ -49,34 +53,74 @@ def encode_image(array: ShardedArray, image: TiledImage, buffers: BufferPool) ->
     # Only the pages that are written take memory.
     out = buffers.take((len(numbers) * _MOST_CHUNK_BYTES,), np.dtype(np.uint8))
     words = np.ascontiguousarray(tiles, np.float32).view(np.uint32)
-    held, ends = np.empty(CHUNK_PX**2, np.uint32), np.empty(len(layouts), np.int64)
-    _compress(words, layouts, held, held.view(np.uint8), out, ends)
-    chunks: list[Any] = []  # a file takes a view of bytes as it takes bytes
-    for layout, (start, end) in zip(layouts, itertools.pairwise([0, *ends.tolist()]), strict=True):
-        length = end - start - _CHECKSUM_BYTES
-        if length - _HEADER.size >= _CHUNK_BYTES:  # lit all over, which Blosc marks otherwise
-            dense = np.where(layout[..., None, None] >= 0, tiles[layout], 0).swapaxes(1, 2)
-            chunks.append(array.encode(dense))
-            continue
-        sizes = _CHUNK_BYTES, _CHUNK_BYTES, length, _HEADER.size - 4, length - _HEADER.size
-        _HEADER.pack_into(out.data, start, *_FORMAT, *sizes)
-        _CHECKSUM.pack_into(out.data, start + length, google_crc32c.value(out[start:end][:length]))
-        chunks.append(out[start:end])
-    parts = array.assemble(numbers, chunks)
-    if len(chunks) and not any(isinstance(chunk, bytes) for chunk in chunks):
-        parts[:-1] = [cast(bytes, out[: ends[-1]])]  # in one piece, which is one call of the system
-    return parts
+    held, ends = np.empty(CHUNK_PX**2 + 2 * _RUN, np.uint32), np.empty(len(layouts), np.int64)
+    _compress(words, layouts, held, out, ends)
+    lengths = np.diff(ends, prepend=0)
+    starts, bodies = ends - lengths, ends - _CHECKSUM_BYTES
+    headers = np.tile(_HEADER, (len(ends), 1))
+    headers[:, 3], headers[:, 5] = bodies - starts, bodies - starts - _HEADER_BYTES
+    out[starts[:, None] + np.arange(_HEADER_BYTES)] = headers.view(np.uint8)
+    spans = zip(starts.tolist(), bodies.tolist(), strict=True)
+    checksums = np.array([google_crc32c.value(out[start:end]) for start, end in spans], "<u4")
+    out[bodies[:, None] + np.arange(_CHECKSUM_BYTES)] = checksums[:, None].view(np.uint8)
+
+    parts: list[Any] = []  # a file takes a view of bytes as it takes bytes
+    done = 0
+    for chunk in np.flatnonzero(headers[:, 5] >= _CHUNK_BYTES):  # which Blosc marks otherwise
+        layout = layouts[chunk]
+        dense = np.where(layout[..., None, None] >= 0, tiles[layout], 0).swapaxes(1, 2)
+        parts += [out[done : starts[chunk]], array.encode(dense)]
+        done, lengths[chunk] = ends[chunk], len(parts[-1])
+    return [*parts, out[done : ends.max(initial=0)], array.index(numbers, lengths)]
 
 
-def _within_chunks(image: TiledImage) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-    """An image's places and tiles, with tiles that are larger than a chunk cut up."""
-    parts = image.tile_size // CHUNK_PX
-    if parts <= 1:
-        return image.places, image.tiles
-    offsets = np.argwhere(np.ones((parts, parts))).astype(np.int32)
-    tiles = image.tiles.reshape(-1, parts, CHUNK_PX, parts, CHUNK_PX).swapaxes(2, 3)
-    places = image.places[:, None] * parts + offsets
-    return places.reshape(-1, 2), tiles.reshape(-1, CHUNK_PX, CHUNK_PX)
+def _in_runs(image: TiledImage) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+    """An image's places and tiles, cut up or joined so that a tile's row is one run."""
+    places, tiles, size = image.places, image.tiles, image.tile_size
+    if size > _RUN:
+        parts = size // _RUN
+        offsets = np.argwhere(np.ones((parts, parts))).astype(np.int32)
+        tiles = tiles.reshape(-1, parts, _RUN, parts, _RUN).swapaxes(2, 3)
+        return (places[:, None] * parts + offsets).reshape(-1, 2), tiles.reshape(-1, _RUN, _RUN)
+    if size < _RUN:
+        parts = _RUN // size
+        parents, within = np.divmod(places, parts)
+        places, parent = np.unique(parents, axis=0, return_inverse=True)
+        joined = np.zeros((len(places), parts, size, parts, size), np.float32)
+        joined[parent.ravel(), within[:, 0], :, within[:, 1]] = tiles
+        tiles = joined.reshape(-1, _RUN, _RUN)
+    return places, tiles
+
+
+def _run_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _define_copy(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        run = builder.load(_run_at(context, builder, source, *values[:2]), align=1, typ=_VECTOR)
+        builder.store(run, _run_at(context, builder, target, *values[2:]), align=1)
+
+    return types.void(source, types.intp, target, types.intp), build
+
+
+def _define_margins(typing: Any, source: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        run = builder.load(_run_at(context, builder, source, *values), align=1, typ=_VECTOR)
+        lit = builder.bitcast(builder.icmp_unsigned("!=", run, _VECTOR(None)), ir.IntType(_RUN))
+        counts = (count(lit, ir.IntType(1)(0)) for count in (builder.cttz, builder.ctlz))
+        widened = [builder.zext(count, values[1].type) for count in counts]
+        return context.make_tuple(builder, signature.return_type, widened)
+
+    return types.UniTuple(types.intp, 2)(source, types.intp), build
+
+
+# Loops as short as these would cost a mispredicted branch each, which is most of the time.
+_copy_run: Callable[[Any, int, Any, int], None] = intrinsic(_define_copy)
+"""From one array's flat index to another's."""
+_dark_margins: Callable[[_Words, int], tuple[int, int]] = intrinsic(_define_margins)
+"""How many zeros the run at a flat index begins with, and how many it ends with."""
 
 
 @inlined
@@ -90,13 +134,13 @@ def _put_length(out: _Bytes, at: int, length: int) -> int:
 
 
 @inlined
-def _put_sequence(out: _Bytes, at: int, literals: _Bytes, pixels: int, repeats: int) -> int:
+def _put_sequence(out: _Bytes, at: int, literals: _Words, pixels: int, repeats: int) -> int:
     """`pixels` literal pixels, and the last of them `repeats` times more."""
     extra = max(4 * repeats - 4, 0)  # a repeat is at least 4 bytes long
     out[at] = min(4 * pixels, 15) << 4 | min(extra, 15)
     at = _put_length(out, at + 1, 4 * pixels)
-    for n in range(np.uint64(4 * pixels)):  # unsigned indices let the loop vectorise
-        out[np.uint64(at) + n] = literals[n]
+    for first in range(0, pixels, _RUN):
+        _copy_run(literals, first, out, at + 4 * first)
     at += 4 * pixels
     if repeats:
         out[at], out[at + 1] = 4, 0  # from 4 bytes back
@@ -104,48 +148,54 @@ def _put_sequence(out: _Bytes, at: int, literals: _Bytes, pixels: int, repeats: 
     return at
 
 
+@inlined
+def _put_zeros(
+    out: _Bytes, at: int, held: _Words, count: int, zeros: int, left: int
+) -> tuple[int, int]:
+    """Follow `count` held literals by zeros, of the `left` pixels of a chunk; give both anew."""
+    repeats = min(zeros, left - _LAST_LITERALS) - 1
+    if repeats >= _LEAST_REPEATS:
+        held[count] = 0
+        at, count, zeros = _put_sequence(out, at, held, count + 1, repeats), 0, zeros - repeats - 1
+    for n in range(zeros):
+        held[count + n] = 0
+    return at, count + zeros
+
+
 @kernel
 def _compress(
-    tiles: _Words, layouts: NDArray[np.int32], held: _Words, held_bytes: _Bytes, out: _Bytes,
-    ends: NDArray[np.int64],
-) -> None:  # fmt: skip
+    tiles: _Words, layouts: NDArray[np.int32], held: _Words, out: _Bytes, ends: NDArray[np.int64]
+) -> None:
     """Write each chunk's block to `out`, with room for a header and a checksum, and its end.
 
     `tiles` holds the bits of float32 pixels. `layouts`, shaped (chunk, row, column), holds the
-    number of the tile at each place of each chunk, or -1. `held` and `held_bytes` are one buffer
-    of a chunk's size, for the literals of the sequence to come.
+    number of the tile at each place of each chunk, or -1. `held` is a buffer of a chunk's size and
+    two runs, for the literals of the sequence to come.
     """
-    size, across = tiles.shape[1], layouts.shape[1]
-    total, shift, at = CHUNK_PX * CHUNK_PX, int(np.log2(size)), 0
+    total, at, columns = CHUNK_PX * CHUNK_PX, 0, np.empty(layouts.shape[2], np.int64)
+    piece = np.zeros(2 * _RUN, np.uint32)
     for chunk in range(len(layouts)):
         at, count, done = at + _HEADER_BYTES, 0, 0
-        # Each piece is one row of one tile. A last, empty one closes the block.
-        y, column = 0, -1
-        while done < total:
-            y, column = (y + 1, 0) if column + 1 == across else (y, column + 1)
-            tile, row, first, last = 0, 0, 0, 0
-            if y < CHUNK_PX:
-                tile, row, last = layouts[chunk, y >> shift, column], y & size - 1, size
-                if tile < 0:
-                    continue
-                while first < last and tiles[tile, row, first] == 0:
-                    first += 1
-                while first < last and tiles[tile, row, last - 1] == 0:
-                    last -= 1
-                if first == last:
-                    continue
-            zeros = (y * across + column) * size + first - done
-            repeats = min(zeros, total - done - _LAST_LITERALS) - 1
-            done += zeros + last - first
-            if repeats >= _LEAST_REPEATS:
-                held[count] = 0
-                at = _put_sequence(out, at, held_bytes, count + 1, repeats)
-                count, zeros = 0, zeros - repeats - 1
-            for n in range(zeros):
-                held[count + n] = 0
-            count += zeros
-            for k in range(np.uint64(last - first)):
-                held[np.uint64(count) + k] = tiles[tile, row, np.uint64(first) + k]
-            count += last - first
-        at = _put_sequence(out, at, held_bytes, count, 0) + _CHECKSUM_BYTES
-        ends[chunk] = at
+        for band in range(layouts.shape[1]):
+            present = 0
+            for column in range(len(columns)):
+                columns[present] = column
+                present += layouts[chunk, band, column] >= 0
+            for row in range(_RUN if present else 0):
+                for index in range(present):
+                    start = (layouts[chunk, band, columns[index]] * _RUN + row) * _RUN
+                    first, after = _dark_margins(tiles, start)
+                    length = _RUN - first - after
+                    if length <= 0:
+                        continue
+                    zeros = (band * _RUN + row) * CHUNK_PX + columns[index] * _RUN + first - done
+                    if zeros:
+                        at, count = _put_zeros(out, at, held, count, zeros, total - done)
+                    if start + first + _RUN <= tiles.size:
+                        _copy_run(tiles, start + first, held, count)
+                    else:
+                        _copy_run(tiles, start, piece, 0)
+                        _copy_run(piece, first, held, count)
+                    count, done = count + length, done + zeros + length
+        at, count = _put_zeros(out, at, held, count, total - done, total - done)
+        at = ends[chunk] = _put_sequence(out, at, held, count, 0) + _CHECKSUM_BYTES

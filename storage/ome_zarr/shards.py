@@ -8,15 +8,17 @@ length and the index's own CRC-32C.
 """
 
 import math
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from io import FileIO
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 import google_crc32c
 import numpy as np
 from numcodecs import blosc
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gapless.files import retried
 
@@ -26,6 +28,9 @@ _SHUFFLES = {"noshuffle": 0, "bitshuffle": 2}
 # Sensor noise fills only the low bits, so counts are bit-shuffled. Reconstructions are runs of
 # zeros between incompressible floats: shuffling them is several times slower and gains nothing.
 _LEVELS = {"noshuffle": 3, "bitshuffle": 9}
+# Of Blosc's header: its flags, and the bytes in an item, in the chunk and in a block.
+_HEADER, _FLAGS_AT = struct.Struct("<2x2B2I"), 2
+_COPIED, _BIT_SHUFFLED = 2, 4
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 # Blosc's own threads share one global lock; without them any thread can compress at any time.
@@ -99,17 +104,21 @@ class ShardedArray:
 
     def assemble(self, numbers: Iterable[int], chunks: list[bytes]) -> list[bytes]:
         """The parts of a shard file that holds the encoded chunks with these row-major numbers."""
+        return [*chunks, self.index(list(numbers), [*map(len, chunks)])]
+
+    def index(self, numbers: ArrayLike, lengths: ArrayLike) -> bytes:
+        """The end of a shard file, after chunks with these row-major numbers and lengths."""
         index = np.full((math.prod(self.chunk_counts), 2), _ABSENT, "<u8")
-        lengths = np.array([len(chunk) for chunk in chunks], np.uint64)
-        index[list(numbers)] = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
-        return [*chunks, _with_crc(index.tobytes())]
+        sizes = np.asarray(lengths, np.uint64)
+        index[np.asarray(numbers, np.intp)] = np.stack([np.cumsum(sizes) - sizes, sizes], axis=1)
+        return _with_crc(index.tobytes())
 
 
 class Shard:
     """One shard file, open for reading by one thread. Damage raises `ValueError`."""
 
     def __init__(self, array: ShardedArray, index: int) -> None:
-        self._file: BinaryIO = retried(lambda: array.shard_path(index).open("rb", buffering=0))
+        self._file: FileIO = retried(lambda: array.shard_path(index).open("rb", buffering=0))
         try:
             index_bytes = 16 * math.prod(array.chunk_counts) + _CRC_BYTES
             self._file.seek(max(0, self._file.seek(0, 2) - index_bytes))
@@ -124,9 +133,19 @@ class Shard:
         offset, length = self._index[number].tolist()
         self._file.seek(offset)
         data = self._read_checked(length)
-        if int.from_bytes(data[4:8], "little") != out.nbytes:  # Blosc's header holds the size
+        header = data[: _HEADER.size].tobytes().ljust(_HEADER.size, b"\0")
+        flags, item_bytes, size, block_bytes = _HEADER.unpack(header)
+        if size != out.nbytes:
             raise ValueError("a chunk has the wrong size")
-        blosc.decompress(data, out)
+        in_planes = flags & (_COPIED | _BIT_SHUFFLED) == _BIT_SHUFFLED
+        if not in_planes or item_bytes > 1 or size % 8 or block_bytes % 8:
+            blosc.decompress(data, out)
+            return
+        from gapless.storage.ome_zarr.bit_planes import join_planes  # imports numba
+
+        data[_FLAGS_AT], planes = flags - _BIT_SHUFFLED, np.empty(size, np.uint8)
+        blosc.decompress(data, planes)
+        join_planes(planes, block_bytes, out.reshape(-1).view(np.uint64))
 
     def __enter__(self) -> Self:
         return self
@@ -134,14 +153,15 @@ class Shard:
     def __exit__(self, *exception: object) -> None:
         self._file.close()
 
-    def _read_checked(self, length: int) -> bytes:
-        body = self._file.read(max(0, length - _CRC_BYTES))
-        if self._file.read(_CRC_BYTES) != _crc(body):
+    def _read_checked(self, length: int) -> NDArray[np.uint8]:
+        data = np.empty(length, np.uint8)
+        body, checksum = data[:-_CRC_BYTES], data[-_CRC_BYTES:]
+        if self._file.readinto(data.data) != length or checksum.tobytes() != _crc(body):
             raise ValueError("a checksum does not match")
         return body
 
 
-def _crc(data: bytes) -> bytes:
+def _crc(data: Any) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(_CRC_BYTES, "little")
 
 
