@@ -42,7 +42,7 @@ def report(title, counted):
     rows = {
         "launches": [each.launches.total() for each in counted],
         "waits": [each.waits.total() for each in counted],
-        "steps": [each.launches["descend"] for each in counted],
+        "steps": [each.kernels["descend"] for each in counted],
         **{f"{kind} MB": [each.bytes[kind] / 1e6 for each in counted] for kind in TRANSFERS},
         "device MB": [
             sum(size for kind, size in each.bytes.items() if kind not in TRANSFERS) / 1e6

@@ -14,7 +14,7 @@ from typing import Any
 from gapless.errors import GaplessError
 from gapless.recon.backends.cpu import CpuBackend
 from gapless.recon.backends.cuda import CudaBackend, DeviceError
-from gapless.recon.backends.interface import Backend
+from gapless.recon.backends.operations import Backend
 from gapless.recon.backends.self_check import disagreement
 
 _NO_CUPY = "CuPy is not installed"

@@ -17,7 +17,6 @@ from gapless.recon.backends.interface import (
     WIDEST_KERNEL,
     WIDEST_NORMAL,
     Array,
-    Backend,
     Data,
     Descent,
     Filters,
@@ -30,8 +29,8 @@ from gapless.recon.backends.interface import (
     Texture,
     Thresholds,
     Warp,
-    no_array,
 )
+from gapless.recon.backends.operations import Backend, no_array
 from gapless.recon.backends.tiling import Shifts, TileSet
 
 _Results = Iterator[tuple[str, list[Array]]]
@@ -55,7 +54,7 @@ def disagreement(backend: Backend) -> str | None:
 
 def results(backend: Backend, seed: int = 0) -> list[tuple[str, NDArray[Any]]]:
     """Each kernel's name and what it computes from seeded random input."""
-    with backend.in_use():
+    with backend.in_use(), backend.batched():
         check = _Check(backend, np.random.default_rng(seed))
         return [
             (kernel, backend.to_host(array).copy())
@@ -83,8 +82,12 @@ class _Check:
         backend, objects, sensed = self._backend, self._objects, self._sensed
         yield "number_tiles", [objects.places, objects.table, sensed.places, sensed.table]
         large = backend.to_device(self._rng.random(_LARGE_TABLE) < 0.3)
-        yield "number_tiles", list(backend.number_tiles(large))
+        numbering = backend.number_tiles(large)
+        yield "number_tiles", [numbering.places(), numbering.table]
         pool, out = self._pool(sensed), sensed.pool()
+        lit = backend.to_device(np.arange(len(sensed)) % 3 == 1)
+        packed = backend.download_lit(sensed.places, pool[1:-1], lit)()
+        yield "download_lit", [*map(backend.to_device, packed)]
         for zoom in (2, 4, 8):
             backend.enlarge(pool, sensed.table, sensed.places, zoom, out)
             yield "enlarge", [out]

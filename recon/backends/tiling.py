@@ -8,15 +8,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gapless.optics.psf import spline_taps
-from gapless.recon.backends.interface import TILE, Array, Backend, Stencil, no_array
+from gapless.recon.backends.interface import TILE, Array, Stencil
+from gapless.recon.backends.operations import Backend, no_array
 
 
 class TileSet:
-    """Some of a plane's tiles, in row order. `Backend` describes places, tables and pools."""
+    """Some of a plane's tiles, in row order. `interface` describes places, tables and pools."""
 
     def __init__(self, backend: Backend, chosen: Array) -> None:
         self.backend, self.chosen = backend, chosen
-        self.places, self.table = backend.number_tiles(chosen)
+        self.numbering = backend.number_tiles(chosen)
+        self.table = self.numbering.table
+        self._places: Array | None = None
+
+    @property
+    def places(self) -> Array:
+        if self._places is None:
+            self._places = self.numbering.places()
+        return self._places
 
     def __len__(self) -> int:
         return len(self.places)
@@ -26,9 +35,8 @@ class TileSet:
         return self.pools(1)[0]
 
     def pools(self, count: int) -> list[Array]:
-        """Several such pools, for the price of one on a GPU."""
         pools = self.backend.empty((count, len(self) + 2, TILE, TILE))
-        pools[:, :: len(self) + 1] = 0  # the first slot and the last
+        self.backend.clear_ends(pools)
         return [pools[index] for index in range(count)]
 
     def adopt(self, pool: Array, owner: "TileSet", out: Array, zoom: int = 1) -> Array:
@@ -106,5 +114,5 @@ class Shifts:
         backend = out.backend
         reached = backend.zeros(shape, bool)
         amounts = no_array(backend, 1) if amounts is None else amounts
-        backend.mark_reach(out.places, amounts, self.boxes, reached)
+        backend.mark_reach(out.numbering, amounts, self.boxes, reached)
         return reached

@@ -13,14 +13,14 @@ all light is unexplained.
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from gapless.recon.backends.interface import Array, Data, Ghosts, Sensors, Thresholds
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import Fit, Problem, motion, nothing_folded
+from gapless.recon.solver.fit import Fit, Problem, Sequel, motion, nothing_folded
 from gapless.recon.solver.level import Level
 
 # Brightness, in standard deviations of a dark coarse pixel.
@@ -91,14 +91,16 @@ class CoarseSolve:
         self.level, self._model, self._l1, self._quick = level, model, l1, quick
         self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
         self._levels = Thresholds(_DARK * noise, _LIT * noise, _FAINT * noise, _MODEL_ERROR)
-        light, trust, weight, self._misfit = level.sensed.pools(4)
-        level.sample(measurement.binned, level.sensed, 1.0, light, trust)
-        if shown is not None:
-            light *= shown
-            trust *= shown
-        self.data = Data(level.sensed.places, level.transmission, light, trust, weight)
-        self._tile_sums = backend.empty((len(level.sensed), 5))
-        backend.weigh_coarse(self.data, self._levels, self._tile_sums)
+        with backend.batched():
+            light, trust, weight, self._misfit = level.sensed.pools(4)
+            level.sample(measurement.binned, level.sensed, 1.0, light, trust)
+            if shown is not None:
+                backend.flush()
+                light *= shown
+                trust *= shown
+            self.data = Data(level.sensed.places, level.transmission, light, trust, weight)
+            self._tile_sums = backend.empty((len(level.sensed), 5))
+            backend.weigh_coarse(self.data, self._levels, self._tile_sums)
 
         self.rounds = 0
         self.unrest, self.unexplained = math.inf, 1.0
@@ -113,7 +115,7 @@ class CoarseSolve:
             self.typical: float = previous.typical
             """The brightness of the lit data, weighted by itself."""
             self.tiles, self.estimate = previous.tiles, previous.estimate
-            self._next: Array = previous._next
+            self._next: TileSet = previous._next
 
     def _note_sums(self, tile_sums: Array) -> None:
         total, squares, dark, trusted, saturated = tile_sums.sum(axis=0, dtype=float).tolist()
@@ -133,26 +135,21 @@ class CoarseSolve:
         level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
         return chosen
 
-    def advance(self) -> None:
+    def advance(self, sequel: Sequel[Any] | None = None) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
-        backend, copies = self.level.backend, self._model.copies
-        tiles = TileSet(backend, self._next)
-        scale = max(self.noise, self.typical / _BEST_CONTRAST)
-        fit = Fit(tiles, _FAINT * scale)
-        tiles.adopt(self.estimate, self.tiles, fit.estimate)
-        before = self.estimate if self._before is None else self._before
-        tiles.adopt(before, self.tiles, fit.previous)
-        forward = copies.forward.between(tiles.table, self.level.sensed)
-        adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
-        problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
-        self._reweight(fit, problem, scale)
-        fit.advance(problem, range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS), _RAMP_STEPS)
-        self.tiles, self.estimate, self._before = tiles, fit.estimate, fit.previous
-
-        backend.gather(forward, fit.estimate, self._misfit)
-        left = self._cast_ballots()
-        lit = (fit.estimate > _LIT * self.noise).sum(dtype=np.float32)
-        survey, found, tile_sums, lit = backend.download(fit.survey(), left, self._tile_sums, lit)
+        backend = self.level.backend
+        with backend.batched():
+            survey = self._take_steps()
+            left, chosen = self._cast_ballots(), backend.zeros(self.level.object_tiles, bool)
+            dark = spilling = _DARK * self.noise
+            if not self.warm and (self.rounds + 1) * _STEPS <= _RAMP_STEPS:
+                dark, spilling = max(dark, _GLIMMER * self.typical), math.inf
+            backend.mark_lit(self.estimate, self.tiles.places, dark, spilling, chosen)
+            self._next = self._with_woken(chosen, left)
+            if sequel:
+                sequel.foresee(backend.remote and self.warm)
+        lit = (self.estimate > _LIT * self.noise).sum(dtype=np.float32)
+        survey, found, tile_sums, lit = backend.download(survey, left, self._tile_sums, lit)
         if not self.rounds:
             self._note_sums(tile_sums)
         self.rounds, self.unexplained = self.rounds + 1, float(found.sum()) / self._total
@@ -165,24 +162,33 @@ class CoarseSolve:
         self.lit_share = float(lit) / math.prod(self.level.object_grid.shape)
         if self.warm and self.unexplained > _STALE:
             self._restart()
-            return
-        self._next = backend.zeros(self.level.object_tiles, bool)
-        dark = spilling = _DARK * self.noise
-        if not self.warm and self.rounds * _STEPS <= _RAMP_STEPS:
-            dark, spilling = max(dark, _GLIMMER * self.typical), math.inf
-        backend.mark_lit(self.estimate, tiles.places, dark, spilling, self._next)
-        if self.unexplained:
-            self._wake(left)
+
+    def _take_steps(self) -> Array:
+        """Leave the prediction in `_misfit`, and give the last step's survey."""
+        backend, copies, tiles = self.level.backend, self._model.copies, self._next
+        scale = max(self.noise, self.typical / _BEST_CONTRAST)
+        fit = Fit(tiles, _FAINT * scale)
+        tiles.adopt(self.estimate, self.tiles, fit.estimate)
+        before = self.estimate if self._before is None else self._before
+        tiles.adopt(before, self.tiles, fit.previous)
+        forward = copies.forward.between(tiles.table, self.level.sensed)
+        adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
+        problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
+        self._reweight(fit, problem, scale)
+        fit.advance(problem, range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS), _RAMP_STEPS)
+        self.tiles, self.estimate, self._before = tiles, fit.estimate, fit.previous
+        backend.gather(forward, fit.estimate, self._misfit)
+        return fit.survey()
 
     def _restart(self) -> None:
         """Forget the previous frame's estimate."""
-        backend = self.level.backend
-        self._next = backend.zeros(self.level.object_tiles, bool)
-        self.tiles = TileSet(backend, self._next)
-        self.estimate, self._before = self.tiles.pool(), None
+        backend, shape = self.level.backend, self.level.object_tiles
         self.warm, self.unrest, self.rounds, self.unexplained = False, math.inf, 0, 1.0
         self._misfit.fill(0)
-        self._wake(self._cast_ballots())
+        with backend.batched():
+            self.tiles = TileSet(backend, backend.zeros(shape, bool))
+            self._next = self._with_woken(backend.zeros(shape, bool), self._cast_ballots())
+            self.estimate, self._before = self.tiles.pool(), None
 
     def _reweight(self, fit: Fit, problem: Problem, scale: float) -> None:
         backend, tiles = self.level.backend, fit.tiles
@@ -211,10 +217,15 @@ class CoarseSolve:
         self.level.backend.cast_ballots(self.data, self._levels, self._misfit, left)
         return left
 
-    def _wake(self, left: Array) -> None:
+    def _with_woken(self, chosen: Array, left: Array) -> TileSet:
         """Add the tiles with a point whose copies have more unexplained light than vetoes."""
         level, backend, copies = self.level, self.level.backend, self._model.copies
-        suspects = TileSet(backend, copies.forward.reach(level.sensed, level.object_tiles, left))
+        if backend.remote:  # counting the suspects would take a wait
+            suspects = level.everywhere
+        else:
+            reached = copies.forward.reach(level.sensed, level.object_tiles, left)
+            suspects = TileSet(backend, reached)
         votes = suspects.pool()
         backend.gather(copies.adjoint.between(level.sensed.table, suspects), self._misfit, votes)
-        backend.mark_under(votes, suspects.places, 0.0, 1, self._next)
+        backend.mark_under(votes, suspects.places, 0.0, 1, chosen)
+        return TileSet(backend, chosen)

@@ -13,13 +13,8 @@ from scipy import signal
 
 from gapless.optics import Instrument
 from gapless.optics.psf import blur_reach_um, copy_kernels, spline_taps
-from gapless.recon.backends.interface import (
-    COARSE,
-    WIDEST_KERNEL,
-    WIDEST_NORMAL,
-    Array,
-    Backend,
-)
+from gapless.recon.backends.interface import COARSE, WIDEST_KERNEL, WIDEST_NORMAL, Array
+from gapless.recon.backends.operations import Backend
 from gapless.recon.backends.tiling import Shifts
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.softness import Softness

@@ -8,7 +8,8 @@ the steps touch only the object and the few tiles where copies overlap.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from gapless.recon.backends.interface import (
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.fit import SAMPLED_TILES, Fit, Problem, motion, nothing_folded
+from gapless.recon.solver.fit import SAMPLED_TILES, Fit, Problem, Sequel, motion, nothing_folded
 from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.halo import MovingHalos, halos_of
 from gapless.recon.solver.level import Level
@@ -73,32 +74,60 @@ class FineSolve:
         start: Previous | Later | None = None,
     ) -> None:
         """Without a `start`, it begins with the coarse object alone."""
-        model, level, backend = footprint.model, footprint.model.level, full.backend
-        self._model, self._full, self._settings = model, full, settings
-        variance, shot = measurement.variances
-        self._noise = math.sqrt(variance)
-        self.tiles = tiles = footprint.tiles
+        self._model, self._full, self._settings = footprint.model, full, settings
+        self.tiles, self.sensed, self._field = footprint.tiles, footprint.sensed, footprint.field
+        self._noise, self._carried = math.sqrt(measurement.variances[0]), start is not None
+        self.rounds, self.unrest = 0, math.inf
+        self.unexplained = 0.0
+        """The residual as a share of the light, both as root mean squares, without the noise."""
         # Binning halves the noise, and doubles the step from one pixel to the next.
-        knee = _TV_KNEE * self._noise * level.factor
-        self._fit = fit = Fit(tiles, knee, non_negative=settings.non_negative)
-        sensors, self._halos = measurement.sensors, None
-        if isinstance(start, Later):
-            sensors, fit.estimate[...], self._halos = start
-        else:
-            self._start_from(coarse, start)
-        self._carried = start is not None
-        fit.previous[...] = fit.estimate
+        knee = _TV_KNEE * self._noise * footprint.model.level.factor
+        with full.backend.batched():
+            self._fit = fit = Fit(self.tiles, knee, non_negative=settings.non_negative)
+            sensors, self._halos = measurement.sensors, None
+            if isinstance(start, Later):
+                sensors, estimate, self._halos = start
+                for pool in (fit.estimate, fit.previous):
+                    self.tiles.adopt(estimate, self.tiles, pool)
+            else:
+                self._start_from(coarse, start)
+            self._forward = footprint.forward
+            self._set_problem(sensors, *measurement.variances)
+        # Only what the cores have to explain is left in the data.
+        light, spare = self.data.light, self._problem.misfit
+        if self._halos:
+            self._whole_light = light.copy()
+        elif self._model.halo is not None:
+            light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed, spare)
 
-        self.sensed = sensed = footprint.sensed
-        light, weight, misfit = sensed.pools(3)
-        sample(full, level, sensors, sensed, light, weight)
+    @property
+    def estimate(self) -> Array:
+        return self._fit.estimate
+
+    def _start_from(self, coarse: CoarseSolve, previous: Previous | None) -> None:
+        """The first step has no momentum, so `fit.previous` need only be finite."""
+        fit, tiles, zoom = self._fit, self.tiles, COARSE // self._model.level.factor
+        backend, change = tiles.backend, coarse.estimate
+        if previous:
+            before = coarse.tiles.adopt(*previous.coarse, coarse.tiles.pool())
+            backend.flush()
+            change = change - before
+        backend.enlarge(change, coarse.tiles.table, tiles.places, zoom, fit.estimate)
+        tiles.adopt(*(previous.fine if previous else (fit.estimate, tiles)), fit.previous)
+        if previous:
+            backend.flush()
+            fit.estimate += fit.previous
+
+    def _set_problem(self, sensors: Sensors, variance: float, shot: float) -> None:
+        model, tiles, sensed, forward = self._model, self.tiles, self.sensed, self._forward
+        level, backend, (light, weight, misfit) = model.level, tiles.backend, sensed.pools(3)
+        sample(self._full, level, sensors, sensed, light, weight)
         self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
-        self._forward = forward = footprint.forward
         tables = backend.zeros((2, *level.data_tiles), np.int32)
         self._sharing = sharing = Sharing(
-            tables[0], tables[1], backend.xp.empty_like(forward.links)
+            tables[0], tables[1], backend.xp.empty(len(sensed), np.uint64)
         )
-        backend.weigh_fine(forward, fit.estimate, data, shot / variance, misfit, sharing)
+        backend.weigh_fine(forward, self.estimate, data, shot / variance, misfit, sharing)
         self._detail_seen: Array | None = None
         if model.halo is None and model.softness is None and model.copies.normals is not None:
             self._problem = self._folded(misfit, sharing)
@@ -107,27 +136,6 @@ class FineSolve:
             soft = SoftData(model.softness, sensed) if model.softness else None
             self._problem = Problem(data, forward, adjoint, misfit, nothing_folded(backend), soft)
             self._detail_seen = soft.detail_seen(adjoint, weight, tiles) if soft else None
-        # Only what the cores have to explain is left in the data.
-        if self._halos:
-            self._whole_light = light.copy()
-        elif model.halo is not None:
-            light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed, misfit)
-        self.rounds, self.unrest = 0, math.inf
-        self.unexplained = 0.0
-        """The residual as a share of the light, both as root mean squares, without the noise."""
-
-    @property
-    def estimate(self) -> Array:
-        return self._fit.estimate
-
-    def _start_from(self, coarse: CoarseSolve, previous: Previous | None) -> None:
-        fit, tiles, zoom = self._fit, self.tiles, COARSE // self._model.level.factor
-        change = coarse.estimate
-        if previous:
-            change = change - coarse.tiles.adopt(*previous.coarse, coarse.tiles.pool())
-        tiles.backend.enlarge(change, coarse.tiles.table, tiles.places, zoom, fit.estimate)
-        if previous:
-            fit.estimate += tiles.adopt(*previous.fine, fit.previous)
 
     def _folded(self, misfit: Array, sharing: Sharing) -> Problem:
         tiles, copies, backend = self.tiles, self._model.copies, self.tiles.backend
@@ -141,8 +149,17 @@ class FineSolve:
         adjoint = copies.adjoint.between(sharing.shared_table, tiles)
         return Problem(self.data, forward, adjoint, misfit, fold)
 
-    def advance(self) -> None:
+    def advance(self, sequel: Sequel[Any] | None = None) -> None:
         """Reweight, and take some steps."""
+        backend = self.tiles.backend
+        with backend.batched():
+            self._take_steps()
+            stock = self._fit.survey(), self._correlate_residual()
+            if sequel:
+                sequel.foresee(backend.remote and self._carried)
+        self._take_stock(*backend.download(*stock))
+
+    def _take_steps(self) -> None:
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
         if self.rounds == 1 and self._problem.fold.normals.size:
             # A fold is exact only at the estimate that it was made at.
@@ -154,27 +171,30 @@ class FineSolve:
         texture = Texture(l1, _L1_HALF * noise, tv, _TV_HALF * noise)
         tiles.backend.reweight_fine(tiles.places, tiles.table, fit.estimate, texture, fit.priors)
         if self._detail_seen is not None:  # a soft sensor's own blur does some of the smoothing
+            tiles.backend.flush()
             tiles.backend.xp.multiply(fit.priors.tv, self._detail_seen, out=fit.priors.tv)
         fit.choose_steps(self._problem)
         for step in range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS):
             if self._halos:
                 halos = self._halos.given(fit.estimate)
+                tiles.backend.flush()
                 tiles.backend.xp.subtract(self._whole_light, halos, out=self.data.light)
             fit.advance(self._problem, range(step, step + 1), _RAMP_STEPS)
         self.rounds += 1
-        self._take_stock()
 
-    def image(self, region_um: RegionLike | None) -> TiledImage:
-        """The result in the field, whole or round a region."""
-        within = None if region_um is None else self._full.tiles_under(region_um)
-        signed = not self._settings.non_negative
-        return self._full.to_field(*self._at_full_resolution(), signed=signed, within=within)
+    def image(self, region_um: RegionLike | None) -> Callable[[], TiledImage]:
+        """Start on the result in the field, whole or round a region. Call what it gives."""
+        full, field, (tiles, pool) = self._full, self._field, self._at_full_resolution()
+        if region_um is not None:
+            field = full.field_tiles(tiles, full.tiles_under(region_um))
+        return full.to_field(tiles, pool, field, signed=not self._settings.non_negative)
 
     def _at_full_resolution(self) -> tuple[TileSet, Array]:
         """The object's tiles and their pool, on the level that the result is made from."""
         backend, zoom = self.tiles.backend, self._model.level.factor
         if zoom == 1:
             return self.tiles, self.estimate
+        backend.flush()
         chosen = backend.zeros(self._full.object_tiles, bool)
         backend.mark_under(abs(self.estimate), self.tiles.places, 0.0, zoom, chosen)
         tiles = TileSet(backend, chosen)
@@ -182,7 +202,7 @@ class FineSolve:
         backend.enlarge(self.estimate, self.tiles.table, tiles.places, zoom, pool)
         return tiles, pool
 
-    def _take_stock(self) -> None:
+    def _correlate_residual(self) -> Array:
         """Residuals a knight's move apart are multiplied. A misfit stays in that, while noise
         averages out, even what a whole row or column shares."""
         backend, count = self.tiles.backend, len(self.sensed)
@@ -192,7 +212,9 @@ class FineSolve:
         if soft := self._problem.soft:
             stencil, source = soft.identity, soft.prediction(stencil, source)
         backend.correlate_residual(stencil, source, self.data, every, sums)
-        survey, sums = backend.download(self._fit.survey(), sums)
+        return sums
+
+    def _take_stock(self, survey: Array, sums: Array) -> None:
         shared, energy = sums.sum(axis=0, dtype=float)
         # Detail that is carried along never comes to rest. Under a blur, it moves slowly long
         # before it is right.
@@ -210,10 +232,12 @@ def sample(
         full.sample(sensors, tiles, 0.0, light, trust)
         return
     backend, zoom, (rows, columns) = full.backend, level.factor, full.data_tiles
+    backend.flush()
     under = tiles.chosen.repeat(zoom, axis=0).repeat(zoom, axis=1)[:rows, :columns]
     small = TileSet(backend, under & full.on_sensors)
     fine_light, fine_trust = small.pools(2)
     full.sample(sensors, small, 0.0, fine_light, fine_trust)
     tiles.adopt(fine_light, small, light, zoom)
     tiles.adopt(fine_trust, small, trust, zoom)
+    backend.flush()
     trust *= abs(trust) > _WHOLLY_KNOWN

@@ -9,25 +9,20 @@ bound. Some of the data may have been folded into the object's frame, and then c
 but a small kernel.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from gapless.recon.backends.interface import (
-    Array,
-    Backend,
-    Data,
-    Descent,
-    Fold,
-    Priors,
-    Stencil,
-    no_array,
-)
+from gapless.recon.backends.interface import Array, Data, Descent, Fold, Priors, Stencil
+from gapless.recon.backends.operations import Backend, no_array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.softness import SoftData
 
 SAMPLED_TILES = 1024  # enough to judge a whole field by
 _LIVE_ROUNDS, _MOST_ROUNDS = 6, 40
+
+_Made = TypeVar("_Made")
 
 
 class Problem(NamedTuple):
@@ -42,6 +37,25 @@ class Problem(NamedTuple):
     soft: SoftData | None = None
 
 
+class Sequel(Generic[_Made]):
+    """What is made of a solve once it has settled.
+
+    In a video the first round is mostly the last. So a GPU is given this work before the host waits
+    to judge the round, and that one wait serves both.
+    """
+
+    def __init__(self, make: Callable[[], _Made]) -> None:
+        self._make = make
+        self._made: _Made | None = None
+
+    def foresee(self, worthwhile: bool) -> None:
+        """Call it in each round, once the estimate has changed."""
+        self._made = self._make() if worthwhile else None
+
+    def result(self) -> _Made:
+        return self._make() if self._made is None else self._made
+
+
 class Solve(Protocol):
     """An estimate that is improved in rounds, each of which begins by reweighting the priors."""
 
@@ -49,13 +63,15 @@ class Solve(Protocol):
     unrest: float
     """How much the last round still moved, as a multiple of what is taken for settled."""
 
-    def advance(self) -> None: ...
+    def advance(self, sequel: Sequel[Any] | None = None) -> None: ...
 
 
-def settle(solve: Solve, *, live: bool = False, slack: float = 1.0) -> bool:
+def settle(
+    solve: Solve, sequel: Sequel[Any] | None = None, *, live: bool = False, slack: float = 1.0
+) -> bool:
     """The one stopping rule. Someone who watches `live` does not wait for a hopeless frame."""
     while solve.unrest > slack and solve.rounds < (_LIVE_ROUNDS if live else _MOST_ROUNDS):
-        solve.advance()
+        solve.advance(sequel)
     return solve.unrest <= slack
 
 

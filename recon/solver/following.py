@@ -14,6 +14,7 @@ from gapless.recon.backends.interface import COARSE, Array
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
+from gapless.recon.solver.excerpt import Excerpt
 from gapless.recon.solver.fine import FineSolve, Later
 from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours, with_room
 from gapless.recon.solver.halo import MovingHalos
@@ -56,6 +57,7 @@ class FollowedRegion:
 
     _footprint: Footprint
     _halos: MovingHalos | None
+    _excerpt: Excerpt | None
 
     def __init__(
         self,
@@ -105,10 +107,11 @@ class FollowedRegion:
         """Take those of the field's lit tiles that the region needs."""
         model, backend = self._model, self._full.backend
         # The data ahead of an animal must not be left out, since they may be all that sees it.
-        ahead = with_room(backend, in_region(model, lit, self._region_um))
-        chosen = with_room(backend, with_neighbours(model, lit, ahead))
+        ahead = with_room(model.level, in_region(model, lit, self._region_um))
+        chosen = with_room(model.level, with_neighbours(model, lit, ahead))
         self._footprint = Footprint.among(model, chosen, lit)
         self._halos = MovingHalos(self._footprint, self.overview.coarse) if model.halo else None
+        self._excerpt = Excerpt(self._footprint) if backend.remote else None
 
     def _enlarged(self) -> Array:
         """The overview's object on the footprint's tiles."""
@@ -118,7 +121,8 @@ class FollowedRegion:
         return pool
 
     def _later(self, frame: Frame, estimate: Array) -> Later:
-        sensors = self.overview.measurement.sensors_of(frame)
+        upload = self._excerpt.upload if self._excerpt else self._full.backend.to_device
+        sensors = self.overview.measurement.sensors_of(frame, upload(frame.pixels))
         return Later(sensors, estimate, self._halos)
 
     def _solve(self, start: Later | None) -> FineSolve:

@@ -6,11 +6,11 @@ link, by leaving out the data on which anything unsolved shines. Left in, that l
 for the neighbours', and they would pass the error on to the region.
 """
 
-import numpy as np
+from functools import cached_property
 
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import Array, Backend
-from gapless.recon.backends.tiling import Shifts, TileSet, restricted
+from gapless.recon.backends.interface import Array, Stencil
+from gapless.recon.backends.tiling import TileSet, restricted
 from gapless.recon.solver.copies import Copies, FineModel
 from gapless.recon.solver.level import Level
 
@@ -22,7 +22,20 @@ class Footprint:
         """`usable` is a boolean table of the data's tiles, which by default all are."""
         self.model, self.tiles = model, TileSet(model.level.backend, chosen)
         self.sensed = data_seeing(model.level, model.copies, self.tiles, usable)
-        self.forward = model.copies.forward.between(self.tiles.table, self.sensed)
+        self.field: TileSet | None = None
+        """The result's tiles, if they are known already."""
+
+    @cached_property
+    def forward(self) -> Stencil:
+        return self.model.copies.forward.between(self.tiles.table, self.sensed)
+
+    @classmethod
+    def whole(cls, model: FineModel, lit: Array) -> "Footprint":
+        """Of the whole field. A GPU counts all of its tiles for one wait."""
+        footprint = cls(model, lit)
+        if model.level.factor == 1:
+            footprint.field = model.level.field_tiles(footprint.tiles)
+        return footprint
 
     @classmethod
     def among(cls, model: FineModel, chosen: Array, lit: Array) -> "Footprint":
@@ -31,17 +44,18 @@ class Footprint:
         return cls(model, chosen, ~model.copies.adjoint.reach(others, model.level.data_tiles))
 
 
-def with_room(backend: Backend, chosen: Array) -> Array:
+def with_room(level: Level, chosen: Array) -> Array:
     """Some tiles, and those that touch them."""
-    next_door = Shifts.sharp(np.zeros((1, 2)), [1]).on(backend)
-    return next_door.reach(TileSet(backend, chosen), chosen.shape)
+    return level.with_room(TileSet(level.backend, chosen))
 
 
 def data_seeing(
     level: Level, copies: Copies, tiles: TileSet, usable: Array | None = None
 ) -> TileSet:
     """The tiles of the data on which some tiles of the object shine."""
-    seeing = copies.adjoint.reach(tiles, level.data_tiles) & level.on_sensors
+    seeing = copies.adjoint.reach(tiles, level.data_tiles)
+    level.backend.flush()
+    seeing &= level.on_sensors
     return TileSet(level.backend, seeing if usable is None else seeing & usable)
 
 

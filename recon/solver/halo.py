@@ -3,7 +3,7 @@
 from gapless.recon.backends.interface import COARSE, Array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.footprint import Footprint, with_room
+from gapless.recon.solver.footprint import Footprint
 
 
 def halos_of(
@@ -36,7 +36,7 @@ class MovingHalos:
         self._still *= 1 - self._binned(inside)
         self._moving: Array | None = None
         # Enlarging reads a little beyond each tile.
-        seen = self._coarser(with_room(backend, footprint.sensed.chosen), level.data_tiles)
+        seen = self._coarser(footprint.model.level.with_room(footprint.sensed), level.data_tiles)
         self._sensed = TileSet(backend, seen & level.on_sensors)
 
     def given(self, estimate: Array) -> Array:
@@ -48,7 +48,9 @@ class MovingHalos:
         return halos_of(*source, footprint, self._sensed, footprint.sensed.pool())
 
     def _binned(self, pool: Array) -> Array:
-        return self._tiles.adopt(pool, self._footprint.tiles, self._tiles.pool(), self._zoom)
+        binned = self._tiles.adopt(pool, self._footprint.tiles, self._tiles.pool(), self._zoom)
+        self._tiles.backend.flush()
+        return binned
 
     def _coarser(self, chosen: Array, shape: tuple[int, int]) -> Array:
         (rows, columns), zoom = shape, self._zoom

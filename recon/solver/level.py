@@ -19,8 +19,9 @@ from gapless.optics.geometry import (
 )
 from gapless.optics.grid import RegionLike
 from gapless.optics.psf import GAUSSIAN_REACH
-from gapless.recon.backends.interface import COARSE, TILE, Array, Backend, Sensors, Warp
-from gapless.recon.backends.tiling import TileSet, restricted
+from gapless.recon.backends.interface import COARSE, TILE, Array, Sensors, Warp
+from gapless.recon.backends.operations import Backend
+from gapless.recon.backends.tiling import Shifts, TileSet, restricted
 from gapless.storage import TiledImage
 
 _Points = NDArray[np.float64]
@@ -85,6 +86,19 @@ class Level:
     def sensed(self) -> TileSet:
         """All tiles of the data that lie on a sensor."""
         return TileSet(self.backend, self.on_sensors)
+
+    @cached_property
+    def everywhere(self) -> TileSet:
+        """All tiles of the object."""
+        return TileSet(self.backend, self.backend.to_device(np.ones(self.object_tiles, bool)))
+
+    def with_room(self, tiles: TileSet) -> Array:
+        """The boolean table of some tiles, and of those that touch them."""
+        return self._next_door.reach(tiles, tiles.chosen.shape)
+
+    @cached_property
+    def _next_door(self) -> Shifts:
+        return Shifts.sharp(np.zeros((1, 2)), [1]).on(self.backend)
 
     def nearest_sensors(self) -> NDArray[np.int32]:
         """For each of the data's tiles, the number of the sensor that it is on or beside."""
@@ -172,27 +186,27 @@ class Level:
         first, last = np.maximum(tiles.min(axis=0) - 1, 0), tiles.max(axis=0) + 1
         return slice(int(first[0]), int(last[0]) + 1), slice(int(first[1]), int(last[1]) + 1)
 
-    def to_field(
-        self,
-        tiles: TileSet,
-        pool: Array,
-        *,
-        signed: bool = False,
-        within: tuple[slice, slice] | None = None,
-    ) -> TiledImage:
-        """Take an object through the objective, and bring its lit tiles to the host."""
-        backend, (lattice, under) = self.backend, self._to_object
-        near = backend.zeros(self.object_tiles, bool)
-        backend.mark_lit(pool, tiles.places, 0.0, -1.0, near)
+    def field_tiles(self, tiles: TileSet, within: tuple[slice, slice] | None = None) -> TileSet:
+        """Those of the field on which some of the object's may fall."""
+        near = self.with_room(tiles)
+        self.backend.flush()
         if within is not None:
-            near = restricted(backend, near, within)
-        field = TileSet(backend, near.reshape(-1).take(under))
-        out, lit = backend.empty((len(field), TILE, TILE)), backend.xp.empty(len(field), bool)
-        warp = Warp(field.places, lattice, self._spacing, _OUTPUT_SOFTNESS)
-        backend.resample(pool, tiles.table, warp, -np.inf if signed else 0.0, out, lit)
-        kept = backend.number_tiles(lit[None])[0][:, 1]
-        places, pixels = backend.download(field.places.take(kept, axis=0), out.take(kept, axis=0))
-        return TiledImage(self.field_grid, places, pixels)
+            near = restricted(self.backend, near, within)
+        return TileSet(self.backend, near.reshape(-1).take(self._to_object[1]))
+
+    def to_field(
+        self, tiles: TileSet, pool: Array, field: TileSet | None = None, *, signed: bool = False
+    ) -> Callable[[], TiledImage]:
+        """Take an object through the objective, into its `field_tiles`. Call the result for those
+        that are lit, on the host."""
+        backend, (lattice, _) = self.backend, self._to_object
+        with backend.batched():
+            field = self.field_tiles(tiles) if field is None else field
+            out, lit = backend.empty((len(field), TILE, TILE)), backend.xp.empty(len(field), bool)
+            warp = Warp(field.places, lattice, self._spacing, _OUTPUT_SOFTNESS)
+            backend.resample(pool, tiles.table, warp, -np.inf if signed else 0.0, out, lit)
+            arriving = backend.download_lit(field.places, out, lit)
+        return lambda: TiledImage(self.field_grid, *arriving())
 
     def _to_object_px(self, sample_um: _Points) -> _Points:
         image_um = sample_um * self.instrument.magnification

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.jit import kernel, prefetch
-from gapless.recon.backends.interface import Array, Backend, Sensors
+from gapless.recon.backends.interface import Array, Sensors
+from gapless.recon.backends.operations import Backend
 from gapless.recon.solver.sensors import as_sensors, bin_sensors, binned_sensors
 from gapless.recon.solver.static import DeviceBackground, Motion
 from gapless.recon.stalling import dead_sensors
@@ -115,8 +116,11 @@ class Measurement:
         dark += 0.0 if background is None else shot * float(np.median(light))
         return dark * motion.scale**2, shot * motion.scale
 
-    def sensors_of(self, later: Frame) -> Sensors:
-        """Those of a frame of a moment later, whose noise and black level are taken to be alike."""
+    def sensors_of(self, later: Frame, pixels: Array) -> Sensors:
+        """Those of a frame of a moment later, with these `pixels` on the device.
+
+        Its noise and its black level are taken to be alike.
+        """
         backend, missing, background = self.backend, self.arrival.missing, self.arrival.background
         missing = missing if later.missing is None else missing | later.missing
         black, motion = np.where(missing, np.float32(np.nan), self.black), Motion()
@@ -124,7 +128,7 @@ class Measurement:
             motion, _ = background.follow(later.pixels, missing, self.arrival.noise)
             black -= (motion.lamp - self.arrival.motion.lamp) * background.floors
         return self.sensors._replace(
-            pixels=backend.upload(later.pixels)(),
+            pixels=pixels,
             black=backend.to_device(black),
             lamp=motion.lamp,
             drift_y=motion.drift_y_px,

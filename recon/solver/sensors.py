@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gapless.recon.backends.interface import COARSE, Array, Backend, Sensors, Static, no_array
+from gapless.recon.backends.interface import COARSE, Array, Sensors, Static
+from gapless.recon.backends.operations import Backend, no_array
 from gapless.storage.cells import Floats
 from gapless.storage.static.posing import HOT_SIGMAS
 

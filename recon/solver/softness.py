@@ -69,10 +69,13 @@ class SoftData:
         """A pool of the object's tiles: the weighted mean of `Softness.detail` over its copies."""
         backend, places = tiles.backend, self._sensed.places
         seen, whole = tiles.pools(2)
+        backend.flush()
         backend.xp.abs(weight, out=self._sharp)
         backend.gather(adjoint, self._sharp, whole)
+        backend.flush()
         self._sharp[1:-1] *= self._softness.detail[places[:, 0], places[:, 1]][:, None, None]
         backend.gather(adjoint, self._sharp, seen)
+        backend.flush()
         return (seen + np.float32(1e-6)) / (whole + np.float32(1e-6))
 
     def _blur(self, source: Array, out: Array) -> None:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,12 +13,13 @@ from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.optics.grid import RegionLike
-from gapless.recon.backends.interface import COARSE, Backend
+from gapless.recon.backends.interface import COARSE
+from gapless.recon.backends.operations import Backend
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
 from gapless.recon.solver.fine import FineSolve, Previous
-from gapless.recon.solver.fit import settle
+from gapless.recon.solver.fit import Sequel, settle
 from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
 from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours
 from gapless.recon.solver.level import Level
@@ -99,14 +101,16 @@ class SparseSolver:
         self._measurement, model, l1 = measurement, self._coarse_model, self._settings.l1
         self._coarse = CoarseSolve(model, measurement, l1, self._start, quick=self._quick)
 
-    def _settled(self, *, live: bool, slack: float = 1.0) -> bool:
+    def _settled(
+        self, sequel: Sequel[Any] | None = None, *, live: bool, slack: float = 1.0
+    ) -> bool:
         """Solve coarsely, and again if a sensor proves to be the cause of unexplained light.
 
         Unless it is `live`, what is found depends on no other frame.
         """
 
         def solve() -> bool:
-            return settle(self._loaded()[1], live=live, slack=slack)
+            return settle(self._loaded()[1], sequel, live=live, slack=slack)
 
         if self._is_screened:
             return solve()
@@ -141,25 +145,28 @@ class SparseSolver:
     def preview(self) -> tuple[TiledImage, Quality]:
         converged = self._settled(live=True, slack=_PREVIEW_SLACK)
         _, coarse = self._loaded()
-        image = coarse.level.to_field(coarse.tiles, coarse.estimate)
+        image = coarse.level.to_field(coarse.tiles, coarse.estimate)()
         return image, self._quality(converged, 0.0)
 
     def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]:
-        converged = self._settled(live=region_um is not None)
+        model = self._fine_model
+        whole = Sequel(lambda: Footprint.whole(model, self._loaded()[1].tiles_lit(model.level)))
+        converged = self._settled(whole if region_um is None else None, live=region_um is not None)
         measurement, coarse = self._loaded()
-        model, lit = self._fine_model, coarse.tiles_lit(self._fine_model.level)
         if region_um is None:
-            footprint = Footprint(model, lit)
+            footprint = whole.result()
         else:
+            lit = coarse.tiles_lit(model.level)
             chosen = with_neighbours(model, lit, in_region(model, lit, region_um))
             footprint = Footprint.among(model, chosen, lit)
         previous = self._recent_detail() if coarse.warm else None
         fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)
-        converged &= settle(fine, live=region_um is not None)
+        image = Sequel(lambda: fine.image(region_um))
+        converged &= settle(fine, image, live=region_um is not None)
         if region_um is None:
             solved = Previous((fine.estimate, fine.tiles), (coarse.estimate, coarse.tiles))
             self._previous = self._t_s, solved
-        return fine.image(region_um), self._quality(converged, fine.unexplained)
+        return image.result()(), self._quality(converged, fine.unexplained)
 
     def overview(self) -> Overview | None:
         if self._coarse is None or not self._coarse.rounds:
@@ -194,7 +201,7 @@ class SparseSolver:
             followed.carry_on(frame, region_um, overview)
         settle(followed.fine, live=True, slack=_PREVIEW_SLACK if followed is self._followed else 1)
         self._followed = followed
-        return followed.fine.image(region_um), followed.quality
+        return followed.fine.image(region_um)(), followed.quality
 
     def _recent_detail(self) -> Previous | None:
         if self._previous and 0 < self._t_s - self._previous[0] <= _DETAIL_LASTS_S:

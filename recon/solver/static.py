@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.recon.backends.interface import Array, Backend, Static
+from gapless.recon.backends.interface import Array, Static
+from gapless.recon.backends.operations import Backend
 from gapless.recon.solver.sensors import as_sensors, bin_sensors
 from gapless.storage.cells import Floats
 from gapless.storage.static.landmarks import DIM, Landmarks, Sighting

@@ -21,6 +21,7 @@ from gapless.recon.backends.interface import (
     Filters,
     Fold,
     Ghosts,
+    Numbering,
     Priors,
     Sensors,
     Sharing,
@@ -75,12 +76,19 @@ class CpuBackend:
     name = "cpu"
     xp: Any = np
     failures: tuple[type[Exception], ...] = ()
+    remote = False
 
     def __init__(self) -> None:
         self._memory: dict[int, BufferPool] = defaultdict(lambda: BufferPool(spare=6))
 
     def in_use(self) -> AbstractContextManager[None]:
         return nullcontext()
+
+    def batched(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def flush(self) -> None:
+        pass
 
     def empty(self, shape: tuple[int, ...]) -> Array:
         return self._take(shape, np.dtype(np.float32))
@@ -89,6 +97,9 @@ class CpuBackend:
         array = self._take(shape, np.dtype(dtype))
         array.fill(0)
         return array
+
+    def clear_ends(self, pools: Array) -> None:
+        pools[:, :: pools.shape[1] - 1] = 0
 
     def _take(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         size = math.prod(shape) * dtype.itemsize
@@ -110,6 +121,11 @@ class CpuBackend:
 
     def download(self, *arrays: Array) -> list[NDArray[Any]]:
         return list(arrays)
+
+    def download_lit(
+        self, places: Array, tiles: Array, lit: Array
+    ) -> Callable[[], list[NDArray[Any]]]:
+        return lambda: [each.compress(lit, axis=0) for each in (places, tiles)]
 
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
@@ -137,13 +153,14 @@ class CpuBackend:
     ) -> None:
         _over_tiles(tiles.filter_tiles, places, source, table, places, filters, out)
 
-    def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
+    def number_tiles(self, chosen: Array) -> Numbering:
         flat = np.flatnonzero(chosen)
         places, table = np.empty((len(flat), 2), np.int32), self.zeros(chosen.shape, np.int32)
         _quickly(tiles.number_tiles, places, flat, places, table)
-        return places, table
+        return Numbering(table, lambda: places)
 
-    def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
+    def mark_reach(self, marking: Numbering, amounts: Array, boxes: Array, reached: Array) -> None:
+        places = marking.places()
         _quickly(tiles.mark_reach, places, places, amounts, boxes, reached)
 
     def mark_lit(

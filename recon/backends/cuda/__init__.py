@@ -1,9 +1,11 @@
 """The back end that runs on an NVIDIA GPU, through CuPy."""
 
 import logging
+import math
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,9 @@ from gapless.recon.backends.cuda.kernels import (
     PIXEL_TYPES,
     STRIP,
     THREADS,
-    Kernels,
     window_bytes,
 )
+from gapless.recon.backends.cuda.launching import Launcher, pinned
 from gapless.recon.backends.cuda.transfers import Transfers
 from gapless.recon.backends.interface import (
     COARSE,
@@ -28,6 +30,7 @@ from gapless.recon.backends.interface import (
     Filters,
     Fold,
     Ghosts,
+    Numbering,
     Priors,
     Sensors,
     Sharing,
@@ -40,6 +43,9 @@ from gapless.recon.backends.interface import (
 
 _STRIPS, _PIXELS = (TILE, TILE // STRIP), (TILE, TILE)  # the two shapes of a tile's block
 _TILES_PER_BLOCK = 128  # in the kernels that have a thread for each tile
+# A follower works with a preview's arrays, which know the preview's back end. As with CuPy's
+# current stream, whatever a thread launches goes to the back end that it has in use.
+_in_use: ContextVar[Launcher] = ContextVar("launcher")
 
 
 class DeviceError(Exception):
@@ -47,20 +53,32 @@ class DeviceError(Exception):
 
 
 class CudaBackend:
-    """`Backend` on the CuPy arrays of one device."""
+    """`Backend` on the CuPy arrays of one device, with a stream of its own."""
 
     failures: tuple[type[Exception], ...] = (DeviceError,)
+    remote = True
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.name, self.xp, self._device = f"cuda:{device}", cupy, device
-        with self.in_use():
-            self._launch = Kernels(cupy).launch
-            self._transfers = Transfers(cupy)
+        with self._on_device():
+            self._stream = cupy.cuda.Stream(non_blocking=True)
+            with self._stream:
+                self._own_launcher = Launcher(cupy)
+            self._transfers = Transfers(cupy, self._stream)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
+        token = _in_use.set(self._own_launcher)
         try:
-            with self.xp.cuda.Device(self._device), self.xp.cuda.Stream.null:
+            with self._on_device(), self._stream:
+                yield
+        finally:
+            _in_use.reset(token)
+
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        try:
+            with self.xp.cuda.Device(self._device):
                 yield
         except Exception as error:
             if not _is_the_devices(error):
@@ -68,30 +86,61 @@ class CudaBackend:
             logging.getLogger(__name__).debug("%s failed.", self.name, exc_info=True)
             raise DeviceError(str(error) or type(error).__name__) from error
 
+    @property
+    def _launcher(self) -> Launcher:
+        return _in_use.get(self._own_launcher)
+
+    def batched(self) -> AbstractContextManager[None]:
+        return self._launcher.batched()
+
+    def flush(self) -> None:
+        self._launcher.flush()
+
     def empty(self, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, np.float32)
 
     def zeros(self, shape: tuple[int, ...], dtype: type) -> Array:
-        return self.xp.zeros(shape, dtype)
+        memory = self.xp.empty(math.prod(shape) * np.dtype(dtype).itemsize, np.uint8)
+        grid = (-(-memory.size // (THREADS * ENTRIES_PER_THREAD)),)
+        self._launcher.launch("clear_bytes", grid, (THREADS,), memory, memory.size)
+        return memory.view(dtype).reshape(shape)
+
+    def clear_ends(self, pools: Array) -> None:
+        self._launcher.launch("clear_ends", (len(pools),), (TILE**2,), pools, pools.shape[1])
 
     def to_device(self, array: NDArray[Any]) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array))
 
     def upload(self, pixels: NDArray[Any]) -> Callable[[], Array]:
-        with self.in_use():
+        with self._on_device():
             return self._transfers.upload(pixels)
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return self.download(array)[0]
 
     def download(self, *arrays: Array) -> list[NDArray[Any]]:
-        return self._transfers.download(arrays)
+        self.flush()
+        copies = [pinned(self.xp, array.shape, array.dtype) for array in arrays]
+        for array, copy in zip(arrays, copies, strict=True):
+            if array.size:
+                array.get(out=copy, blocking=False)
+        self._launcher.wait()
+        return [*map(self._transfers.to_keep, copies)]
+
+    def download_lit(
+        self, places: Array, tiles: Array, lit: Array
+    ) -> Callable[[], list[NDArray[Any]]]:
+        # A copy would need their number, so a kernel writes them to the host.
+        kept, given = self.number_tiles(lit[None]), (places, tiles)
+        packed = [pinned(self.xp, each.shape, each.dtype) for each in given]
+        self._launcher.launch("pack_tiles", (len(places),), (TILE**2,), kept.table, *given, *packed)
+        return lambda: [self._transfers.to_keep(each, len(kept.places())) for each in packed]
 
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
     ) -> None:
         pixels, (rows, columns, height, width) = sensors.pixels, means.shape
-        self._launch(
+        self._launcher.launch(
             _for_pixels("bin_sensors", pixels),
             (-(-width // (BIN_THREADS // COARSE - 1)), height, rows * columns),
             (BIN_THREADS,),
@@ -101,7 +150,7 @@ class CudaBackend:
         )
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
-        self._launch(
+        self._launcher.launch(
             _for_pixels("sample_sensors", sensors.pixels),
             (len(warp.places),),
             _PIXELS,
@@ -119,7 +168,7 @@ class CudaBackend:
         self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
     ) -> None:
         arguments = (source, *_shaped(table), *_warp(warp), float(floor), out, lit)
-        self._launch("resample", (len(warp.places),), _PIXELS, *arguments)
+        self._launcher.launch("resample", (len(warp.places),), _PIXELS, *arguments)
 
     def enlarge(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
         self._over_tiles("enlarge", places, source, *_shaped(table), places, zoom, out)
@@ -133,18 +182,27 @@ class CudaBackend:
         arguments = (*_shaped(table), places, *filters, filters.taps.shape[1], out)
         self._over_tiles("filter_tiles", places, source, *arguments)
 
-    def number_tiles(self, chosen: Array) -> tuple[Array, Array]:
+    def number_tiles(self, chosen: Array) -> Numbering:
         xp, blocks = self.xp, -(-chosen.size // (THREADS * ENTRIES_PER_THREAD))
         counts, table = xp.empty(blocks, np.int32), xp.empty(chosen.shape, np.int32)
-        self._over_tiles("count_tiles", counts, chosen, chosen.size, counts)
-        places = xp.empty((int(self.to_host(counts).sum()), 2), np.int32)
-        arguments = (chosen, chosen.size, chosen.shape[1], counts, places, table)
-        self._over_tiles("number_tiles", counts, *arguments)
-        return places, table
+        room, total = xp.empty((chosen.size, 2), np.int32), pinned(xp, (1,), np.int32)
+        launcher, total[0] = self._launcher, 0
+        with launcher.batched():
+            self._over_tiles("count_tiles", counts, chosen, chosen.size, counts)
+            arguments = (chosen, chosen.size, chosen.shape[1], counts, room, table, total)
+            self._over_tiles("number_tiles", counts, *arguments)
+        waits = launcher.waits
 
-    def mark_reach(self, places: Array, amounts: Array, boxes: Array, reached: Array) -> None:
+        def places() -> Array:
+            if launcher.waits == waits:
+                launcher.wait()
+            return room[: int(total[0])]
+
+        return Numbering(table, places)
+
+    def mark_reach(self, marking: Numbering, amounts: Array, boxes: Array, reached: Array) -> None:
         arguments = (*_optional(amounts), boxes, len(boxes), *_shaped(reached))
-        self._for_each_tile("mark_reach", places, *arguments)
+        self._for_each("mark_reach", marking.table.size, *_shaped(marking.table), *arguments)
 
     def mark_lit(
         self, pool: Array, places: Array, least: float, spill: float, chosen: Array
@@ -158,7 +216,8 @@ class CudaBackend:
 
     def link(self, stencil: Stencil) -> None:
         arguments = (*_shaped(stencil.table), stencil.boxes, len(stencil.boxes), stencil.links)
-        self._for_each_tile("link_tiles", stencil.places, *arguments)
+        count = len(stencil.places)
+        self._for_each("link_tiles", count, stencil.places, count, *arguments)
 
     def gather(self, stencil: Stencil, source: Array, out: Array) -> None:
         self._apply("gather", stencil, source, out)
@@ -250,7 +309,7 @@ class CudaBackend:
     ) -> None:
         """Launch a block for each `every`-th tile of a stencil, with room for its widest window."""
         shape = stencil.kernels.shape[1:]
-        self._launch(
+        self._launcher.launch(
             name,
             (-(-len(stencil.places) // every),),
             _STRIPS,
@@ -260,11 +319,12 @@ class CudaBackend:
         )
 
     def _over_tiles(self, name: str, tiles: Array, *arguments: Any) -> None:
-        self._launch(name, (len(tiles),), _STRIPS, *arguments)
+        self._launcher.launch(name, (len(tiles),), _STRIPS, *arguments)
 
-    def _for_each_tile(self, name: str, tiles: Array, *arguments: Any) -> None:
-        grid = (-(-len(tiles) // _TILES_PER_BLOCK),)
-        self._launch(name, grid, (_TILES_PER_BLOCK,), tiles, len(tiles), *arguments)
+    def _for_each(self, name: str, count: int, *arguments: Any) -> None:
+        self._launcher.launch(
+            name, (-(-count // _TILES_PER_BLOCK),), (_TILES_PER_BLOCK,), *arguments
+        )
 
 
 def _is_the_devices(error: Exception) -> bool:

@@ -1,4 +1,4 @@
-// What all kernels share. `Backend` in interface.py describes pools, tables and places, and gives
+// What all kernels share. interface.py describes pools, tables and places, and operations.py gives
 // each kernel's equation. The other files are compiled after this one, with the constants that
 // kernels.py defines. Nothing here needs a header, an atomic or double precision.
 //
@@ -12,6 +12,43 @@ using Strip = float[STRIP];
 using In = const float* __restrict__;
 using Out = float* __restrict__;
 using Indices = const int* __restrict__;
+
+// A graph fixes its kernels' arguments and grids, and ours change with every frame. So the device
+// launches `run<kernel>`, which reads the call from memory: a word with the number of blocks along
+// x, and a word for each argument. The grid may have more blocks than that. An integer takes its
+// word's lower half and a float the upper, so that tests can tell which of them was given.
+#define KERNEL __device__ __forceinline__ void
+
+struct Argument {
+    unsigned long long word;
+
+    template <typename Item>
+    __device__ __forceinline__ operator Item*() const {
+        return (Item*)__cvta_global_to_generic(word);
+    }
+    __device__ __forceinline__ operator int() const { return (int)word; }
+    __device__ __forceinline__ operator bool() const { return (int)word != 0; }
+    __device__ __forceinline__ operator float() const { return __int_as_float((int)(word >> 32)); }
+};
+
+template <typename Function> struct Parameters;
+template <typename... Types> struct Parameters<void (*)(Types...)> {
+    static constexpr int COUNT = sizeof...(Types);
+};
+
+template <auto kernel, typename... Read>
+__device__ __forceinline__ void call_with(const unsigned long long* words, Read... read) {
+    if constexpr (sizeof...(Read) == Parameters<decltype(kernel)>::COUNT) {
+        kernel(read...);
+    } else {
+        call_with<kernel>(words + 1, read..., Argument{*words});
+    }
+}
+
+template <auto kernel>
+__global__ void run(const unsigned long long* __restrict__ call) {
+    if (blockIdx.x < call[0]) call_with<kernel>(call + 1);
+}
 
 // Both round down, also for negative pixels.
 __device__ __forceinline__ int tile_of(int pixel) { return pixel >> 4; }

@@ -1,9 +1,6 @@
-"""The CUDA source, and launching its kernels."""
+"""The CUDA source, and what it is compiled with."""
 
 from importlib.resources import files
-from typing import Any
-
-import numpy as np
 
 from gapless.recon.backends import interface
 from gapless.recon.backends.interface import TILE
@@ -14,12 +11,13 @@ STRIP = 4
 THREADS = TILE * TILE // STRIP
 BIN_THREADS = 128
 ENTRIES_PER_THREAD = 16
-"""Of a table whose tiles are being numbered."""
+"""Of a table that is being numbered or cleared."""
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
 NAMES = (
     *("enlarge", "shrink", "filter_tiles", "mark_lit", "mark_under", "survey"),
     *("count_tiles", "number_tiles", "link_tiles", "mark_reach"),
+    *("clear_bytes", "clear_ends", "pack_tiles"),
     *("gather", "misfit", "descend", "choose_steps", "weigh_fine", "fold", "correlate_residual"),
     *("weigh_coarse", "cast_ballots", "reweight_coarse", "reweight_fine", "resample"),
     *(
@@ -28,6 +26,8 @@ NAMES = (
         for pixel in PIXEL_TYPES.values()
     ),
 )
+ENTRIES = {name: f"run<{name}>" for name in NAMES}
+"""What the device launches for each kernel; common.cu says why."""
 OPTIONS = (
     "--std=c++17",
     f"-DTILE={TILE}",
@@ -57,33 +57,3 @@ def window_bytes(height: int, width: int) -> int:
     """The shared memory in which a block filters a tile with a kernel of that many taps."""
     stride = (TILE + width + 2) // 8 * 8 + 4  # as `window_stride` in stencils.cu
     return 4 * (TILE + height - 1) * stride if height else 0
-
-
-class Kernels:
-    """The kernels, compiled for the current device. CuPy keeps the result on disk."""
-
-    def __init__(self, cupy: Any) -> None:
-        module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=NAMES)
-        self._functions = {name: module.get_function(name) for name in NAMES}
-
-    def launch(
-        self,
-        name: str,
-        grid: tuple[int, ...],
-        block: tuple[int, ...],
-        *arguments: Any,
-        shared_bytes: int = 0,
-    ) -> None:
-        """Queue a kernel on the current stream, unless there is nothing for it to do."""
-        if all(grid):
-            narrowed = tuple(map(_narrowed, arguments))
-            self._functions[name](grid, block, narrowed, shared_mem=shared_bytes)
-
-
-def _narrowed(argument: Any) -> Any:
-    """CuPy would pass Python's numbers in 64 bits, whatever the kernel expects."""
-    if isinstance(argument, bool | np.bool_):
-        return np.bool_(argument)
-    if isinstance(argument, int | np.integer):
-        return np.int32(argument)
-    return np.float32(argument) if isinstance(argument, float) else argument

@@ -47,7 +47,7 @@ __device__ __forceinline__ float triangle(int i) { return COARSE - fabsf(i - (TI
 // The grid is (runs of coarse pixels, coarse rows, sensors). Each thread sums one raw column, and
 // then the first few add up the columns of one coarse pixel each.
 template <typename Pixel>
-__global__ void bin_sensors(
+KERNEL bin_sensors(
     const Pixel* __restrict__ pixels, int height, int width, In hot_above, int shift_y, int shift_x,
     In images, int image_count, float share_0, float share_1, float share_2, float share_3,
     Out means, Out peaks) {
@@ -183,7 +183,7 @@ struct Window {
 #define WARP_PARAMETERS Indices places, In nodes, int node_columns, int spacing, float softness
 
 // out(p) = max(source(warp(p)), lowest), cubic
-__global__ void resample(
+KERNEL resample(
     In source, TABLE_PARAMETERS, WARP_PARAMETERS, float lowest, Out out, bool* __restrict__ lit) {
     __shared__ Window window;
     const Lattice lattice{nodes, node_columns, spacing};
@@ -257,7 +257,7 @@ __device__ __forceinline__ float drifted(In pixel, int width, const Drift& ys, c
 // light(p) = ((pixels - lamp background - black) known)(warp(p)) / known(warp(p)) / gain / shade
 // trust(p) = known(warp(p)), negated beside saturated pixels; both are zero where that is under 1/2
 template <typename Pixel>
-__global__ void sample_sensors(
+KERNEL sample_sensors(
     const Pixel* __restrict__ pixels, int rows, int columns, int height, int width, In background,
     bool has_background, float lamp, float drift_y, float drift_x, In black, In hot_above,
     float saturation, int pitch_y, float pitch_y_rest, int pitch_x, float pitch_x_rest,

@@ -79,7 +79,7 @@ struct Stencil {
 #define STENCIL (Stencil{places, TABLE, boxes, taps, kernels, spans, height, width})
 
 // out = stencil(source)
-__global__ void gather(STENCIL_PARAMETERS, In source, Out out) {
+KERNEL gather(STENCIL_PARAMETERS, In source, Out out) {
     const int tile = blockIdx.x;
     Strip sums;
     STENCIL.apply(tile, links[tile], source, sums);
@@ -88,7 +88,7 @@ __global__ void gather(STENCIL_PARAMETERS, In source, Out out) {
 }
 
 // out = |weight| (stencil(source) - data), at most zero where weight is negative
-__global__ void misfit(STENCIL_PARAMETERS, In source, In data, bool has_data, In weight, Out out) {
+KERNEL misfit(STENCIL_PARAMETERS, In source, In data, bool has_data, In weight, Out out) {
     const int tile = blockIdx.x;
     if (!links[tile]) return;
     Strip sums;
@@ -127,7 +127,7 @@ __device__ __forceinline__ void add_normal(
 
 // slope = stencil(residual) + curvature normal(estimate) - target + tv variation_slope
 // previous = shrink(estimate + momentum (estimate - previous) - s slope, s penalty); s = stride step
-__global__ void descend(
+KERNEL descend(
     STENCIL_PARAMETERS, In residual, In curvature, In target, In normals, int side,
     Indices own_slots, int own_rows, int own_columns, In estimate, Out previous,
     In step, In penalty, In tv, float momentum, float stride, float knee, bool non_negative) {
@@ -164,7 +164,7 @@ __global__ void descend(
 }
 
 // step = 1 / max(stencil(residual) / size + curvature + 8 tv / knee, 1e-12)
-__global__ void choose_steps(
+KERNEL choose_steps(
     STENCIL_PARAMETERS, In residual, In curvature, bool folded, In size, In tv, float knee,
     Out step) {
     const int tile = blockIdx.x;
@@ -179,7 +179,7 @@ __global__ void choose_steps(
 }
 
 // light /= T; weight *= T^2 / (1 + shot T max(predicted, 0)); out = weight (predicted - light)
-__global__ void weigh_fine(
+KERNEL weigh_fine(
     STENCIL_PARAMETERS, In source, In transmission, int data_columns, Out light, Out weight,
     float shot, Out out, int* __restrict__ own_slots, int* __restrict__ shared_slots,
     unsigned long long* __restrict__ shared_links) {
@@ -206,7 +206,7 @@ __global__ void weigh_fine(
 // curvature = sum over k of n_k = sqrt(sum of normals[k]) term_k(weight)
 // blend = the mean of normals[k] / its sum, weighted by the sum of n_k
 // target = curvature blend(estimate) - stencil(residual)
-__global__ void fold(
+KERNEL fold(
     STENCIL_PARAMETERS, In residual, In weight, In normals, int side, Indices own_slots,
     int own_rows, int own_columns, In estimate, Out curvature, Out target, Out blends) {
     __shared__ float blend[WIDEST_NORMAL * WIDEST_NORMAL];  // a thread keeps every THREADS-th tap
@@ -245,7 +245,7 @@ __global__ void fold(
 
 // With w = max(weight, 0) and r = sqrt(w) (stencil(source) - light), over each `every`-th tile:
 // sums = the sums of r(y, x) (r(y + 2, x + 1) + r(y + 1, x + 2)) and of w light^2
-__global__ void correlate_residual(
+KERNEL correlate_residual(
     STENCIL_PARAMETERS, In source, In light, In weight, int every, Out sums) {
     __shared__ float residuals[TILE][TILE];
     const int tile = blockIdx.x * every, top = threadIdx.y * STRIP, x = threadIdx.x;

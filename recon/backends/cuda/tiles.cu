@@ -2,7 +2,7 @@
 // entry of a boolean table all write the same value.
 
 // out(y, x) = source((y, x) / zoom), bilinear between the pixels' centres
-__global__ void enlarge(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
+KERNEL enlarge(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
     const int tile = blockIdx.x, x = strip_x(places, tile) + zoom / 2;
     const float rightward = (x % zoom + 0.5f) / zoom;
 #pragma unroll
@@ -20,7 +20,7 @@ __global__ void enlarge(In source, TABLE_PARAMETERS, Indices places, int zoom, O
 }
 
 // out(y, x) = the mean of zoom x zoom pixels of the source, from zoom (y, x) on
-__global__ void shrink(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
+KERNEL shrink(In source, TABLE_PARAMETERS, Indices places, int zoom, Out out) {
     const int tile = blockIdx.x;
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
@@ -35,7 +35,7 @@ __global__ void shrink(In source, TABLE_PARAMETERS, Indices places, int zoom, Ou
 }
 
 // out(y, x) = the sum of taps[i] taps[j] source((y, x) + (i, j) - side / 2), with each tile's taps
-__global__ void filter_tiles(
+KERNEL filter_tiles(
     In source, TABLE_PARAMETERS, Indices places, Indices choices, In all_taps, int side, Out out) {
     __shared__ float between[TILE + WIDEST_KERNEL - 1][TILE];
     const int tile = blockIdx.x, x = strip_x(places, tile);
@@ -59,7 +59,7 @@ __global__ void filter_tiles(
 }
 
 // Marks each tile with |pool| > least, and its neighbours that touch a pixel with |pool| > spill.
-__global__ void mark_lit(
+KERNEL mark_lit(
     In pool, Indices places, float least, float spill, bool* chosen, int rows, int columns) {
     const int tile = blockIdx.x;
     Strip values;
@@ -85,7 +85,7 @@ __global__ void mark_lit(
 }
 
 // Marks the tiles, of a plane with `zoom` times smaller pixels, that lie under pool > least.
-__global__ void mark_under(
+KERNEL mark_under(
     In pool, Indices places, float least, int zoom, bool* chosen, int rows, int columns) {
     const int tile = blockIdx.x, column = tile_of(strip_x(places, tile) * zoom);
 #pragma unroll
@@ -98,7 +98,7 @@ __global__ void mark_under(
 }
 
 // sums = the sums of |estimate| and of |previous - estimate| over each `every`-th tile
-__global__ void survey(In estimate, In previous, int every, Out sums) {
+KERNEL survey(In estimate, In previous, int every, Out sums) {
     float found[2] = {};
 #pragma unroll
     for (int i = 0; i < STRIP; ++i) {
@@ -126,16 +126,17 @@ struct Run {
 };
 
 // counts = the tiles among each block's entries
-__global__ void count_tiles(
+KERNEL count_tiles(
     const bool* __restrict__ chosen, int entries, int* __restrict__ counts) {
     int found[1] = {Run(entries).count(chosen)};
     write_sums(found, counts);
 }
 
 // slots = each tile's number from 1 on, and 0 where there is none; places = its row and column
-__global__ void number_tiles(
+// total = how many there are, in the host's memory
+KERNEL number_tiles(
     const bool* __restrict__ chosen, int entries, int columns, Indices counts,
-    int* __restrict__ places, int* __restrict__ slots) {
+    int* __restrict__ places, int* __restrict__ slots, int* __restrict__ total) {
     __shared__ int in_run[THREADS];
     const Run run(entries);
     const int thread = thread_number();
@@ -148,6 +149,7 @@ __global__ void number_tiles(
     for (int at = run.first; at < run.end; ++at) {
         if (chosen[at]) places[2 * tile] = at / columns, places[2 * tile + 1] = at % columns;
         slots[at] = chosen[at] ? ++tile : 0;
+        if (at == entries - 1) *total = tile;
     }
 }
 
@@ -155,12 +157,35 @@ __global__ void number_tiles(
 
 __device__ __forceinline__ int item_number() { return blockIdx.x * blockDim.x + threadIdx.x; }
 
+KERNEL clear_bytes(unsigned char* __restrict__ bytes, int count) {
+    const int first = blockIdx.x * blockDim.x * ENTRIES_PER_THREAD + threadIdx.x;
+    for (int i = 0; i < ENTRIES_PER_THREAD; ++i) {
+        const int at = first + i * blockDim.x;
+        if (at < count) bytes[at] = 0;
+    }
+}
+
+// A block has one pool, and a thread one pixel of its first and its last slot.
+KERNEL clear_ends(Out pools, int slots) {
+    float* pool = pools + (long long)blockIdx.x * slots * AREA;
+    pool[threadIdx.x] = pool[(slots - 1) * AREA + threadIdx.x] = 0.0f;
+}
+
+// Copies each tile that has a slot, and its place, to the host's memory. A thread has one pixel.
+KERNEL pack_tiles(
+    Indices slots, Indices places, In tiles, int* __restrict__ packed_places, Out packed) {
+    const int tile = blockIdx.x, to = slots[tile] - 1, pixel = threadIdx.x;
+    if (to < 0) return;
+    packed[to * AREA + pixel] = tiles[tile * AREA + pixel];
+    if (pixel < 2) packed_places[2 * to + pixel] = places[2 * tile + pixel];
+}
+
 // The rows and columns of a table that one term of a stencil reads for one tile, ends included.
 struct Reach {
     int top, left, bottom, right;
 
-    __device__ __forceinline__ Reach(Indices place, Indices box, int rows, int columns) {
-        const int y = place[0] * TILE + box[0], x = place[1] * TILE + box[1];
+    __device__ __forceinline__ Reach(int row, int column, Indices box, int rows, int columns) {
+        const int y = row * TILE + box[0], x = column * TILE + box[1];
         top = max(tile_of(y), 0);
         left = max(tile_of(x), 0);
         bottom = min(tile_of(y + TILE + box[2] - 2), rows - 1);
@@ -169,14 +194,14 @@ struct Reach {
 };
 
 // Bit k of a tile's links says whether term k reads any tile of the source. A thread has one tile.
-__global__ void link_tiles(
+KERNEL link_tiles(
     Indices places, int tiles, TABLE_PARAMETERS, Indices boxes, int terms,
     unsigned long long* __restrict__ links) {
     const int tile = item_number();
     if (tile >= tiles) return;
     unsigned long long found = 0;
     for (int k = 0; k < terms; ++k) {
-        const Reach reach(places + 2 * tile, boxes + 4 * k, rows, columns);
+        const Reach reach(places[2 * tile], places[2 * tile + 1], boxes + 4 * k, rows, columns);
         for (int row = reach.top; row <= reach.bottom; ++row) {
             for (int column = reach.left; column <= reach.right; ++column) {
                 if (slots[row * columns + column]) found |= 1ull << k;
@@ -186,14 +211,16 @@ __global__ void link_tiles(
     links[tile] = found;
 }
 
-// Marks the tiles that any term reads. A thread has one tile.
-__global__ void mark_reach(
-    Indices places, int tiles, In amounts, bool has_amounts, Indices boxes, int terms,
-    bool* reached, int rows, int columns) {
-    const int tile = item_number();
-    if (tile >= tiles || (has_amounts && !(amounts[tile] > 0.0f))) return;
+// Marks the tiles that any term reads. A thread has one entry of the marking tiles' table, since
+// the host may not know yet how many they are.
+KERNEL mark_reach(
+    Indices own_slots, int own_rows, int own_columns, In amounts, bool has_amounts, Indices boxes,
+    int terms, bool* reached, int rows, int columns) {
+    const int entry = item_number();
+    const int tile = entry < own_rows * own_columns ? own_slots[entry] - 1 : -1;
+    if (tile < 0 || (has_amounts && !(amounts[tile] > 0.0f))) return;
     for (int k = 0; k < terms; ++k) {
-        const Reach reach(places + 2 * tile, boxes + 4 * k, rows, columns);
+        const Reach reach(entry / own_columns, entry % own_columns, boxes + 4 * k, rows, columns);
         for (int row = reach.top; row <= reach.bottom; ++row) {
             for (int column = reach.left; column <= reach.right; ++column) {
                 reached[row * columns + column] = true;

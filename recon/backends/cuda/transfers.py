@@ -1,15 +1,14 @@
 """Moving frames to the device and results back, through pinned host memory."""
 
-import math
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakValueDictionary
 
-import numpy as np
 from numpy.typing import NDArray
 
+from gapless.recon.backends.cuda.launching import pinned
 from gapless.recon.backends.interface import Array
 
 _STAGING_BUFFERS = 2  # one is filled while the other is on its way
@@ -18,11 +17,10 @@ _MOST_PINNED_RESULTS = 8  # pinned memory cannot be swapped, so results that are
 
 
 class Transfers:
-    """The copies of one device. Kernels run on its default stream, and uploads beside them."""
+    """The copies of one back end. Its kernels run on the stream `work`, and uploads beside them."""
 
-    def __init__(self, cupy: Any) -> None:
-        self._cupy = cupy
-        self._work = cupy.cuda.Stream.null
+    def __init__(self, cupy: Any, work: Any) -> None:
+        self._cupy, self._work = cupy, work
         self._uploads = cupy.cuda.Stream(non_blocking=True)
         self._staging: deque[tuple[NDArray[Any], Any]] = deque()
         self._lock = threading.Lock()
@@ -42,25 +40,18 @@ class Transfers:
             self._staging.append((staging, arrived))
 
         def claim() -> Array:
-            self._work.wait_event(arrived)
+            self._cupy.cuda.get_current_stream().wait_event(arrived)
             return array
 
         return claim
 
-    def download(self, arrays: Sequence[Array]) -> list[NDArray[Any]]:
-        """Queue a copy of each array to the host, and wait once for them and all work before."""
-        copies = [self._pinned(array.shape, array.dtype) for array in arrays]
-        for array, copy in zip(arrays, copies, strict=True):
-            if array.size:
-                array.get(out=copy, blocking=False)
-        self._work.synchronize()
-        return [self._to_keep(copy) for copy in copies]
-
-    def _to_keep(self, pinned: NDArray[Any]) -> NDArray[Any]:
-        if pinned.nbytes < _WORTH_PINNING_BYTES or len(self._results) >= _MOST_PINNED_RESULTS:
-            return pinned.copy()
-        self._results[id(pinned)] = pinned
-        return pinned
+    def to_keep(self, result: NDArray[Any], count: int | None = None) -> NDArray[Any]:
+        """A pinned array, or its first `count` items, for a caller who may hold it for long."""
+        wanted = result if count is None else result[:count]
+        if wanted.nbytes < _WORTH_PINNING_BYTES or len(self._results) >= _MOST_PINNED_RESULTS:
+            return wanted.copy()
+        self._results[id(result)] = result
+        return wanted
 
     def _free_staging(self, pixels: NDArray[Any]) -> NDArray[Any]:
         if len(self._staging) == _STAGING_BUFFERS:
@@ -69,9 +60,4 @@ class Transfers:
                 arrived.synchronize()
             if (staging.shape, staging.dtype) == (pixels.shape, pixels.dtype):
                 return staging
-        return self._pinned(pixels.shape, pixels.dtype)
-
-    def _pinned(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-        """CuPy pools this memory, and takes it back when the last view of the array goes."""
-        memory = self._cupy.cuda.alloc_pinned_memory(max(math.prod(shape), 1) * dtype.itemsize)
-        return np.ndarray(shape, dtype, memory)
+        return pinned(self._cupy, pixels.shape, pixels.dtype)

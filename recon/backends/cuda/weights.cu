@@ -1,7 +1,7 @@
 // Kernels that weigh the data and the priors between rounds.
 
 // weight = T trust |trust|^3 / (max(light, 0) + faint); trust = |trust|; light /= T
-__global__ void weigh_coarse(
+KERNEL weigh_coarse(
     Indices places, In transmission, int columns, Out light, Out trust, Out weight, float dark,
     float significant, float faint, Out sums) {
     enum { BRIGHT, SQUARES, DARK, WHOLE, CLIPPED, SUMS };
@@ -24,7 +24,7 @@ __global__ void weigh_coarse(
 
 // left = T (light trust - (1 + model_error) predicted)
 // predicted = [left is significant] - [T light is dark and trusted]
-__global__ void cast_ballots(
+KERNEL cast_ballots(
     Indices places, In transmission, int columns, In light, In trust, float dark,
     float significant, float model_error, Out predicted, Out sums) {
     const int tile = blockIdx.x;
@@ -48,7 +48,7 @@ __device__ __forceinline__ float box_twice(const float* middle, int stride) {
 }
 
 // The priors of `Ghosts`.
-__global__ void reweight_coarse(
+KERNEL reweight_coarse(
     Indices places, TABLE_PARAMETERS, In estimate, In sums, In copies, In place_penalty, float l1,
     float half_lit, float body, float ridge_share, float near_share, float lone, float relief,
     float least_size, float smoothing, Out penalty, Out tv, Out size) {
@@ -100,7 +100,7 @@ __global__ void reweight_coarse(
 }
 
 // The priors of `Texture`.
-__global__ void reweight_fine(
+KERNEL reweight_fine(
     Indices places, TABLE_PARAMETERS, In estimate, float l1, float l1_half, float smoothing,
     float tv_half, Out penalty, Out tv, Out size) {
     const int tile = blockIdx.x;

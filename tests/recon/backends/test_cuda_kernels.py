@@ -25,7 +25,8 @@ def test_every_kernel_compiles_with_nvrtc_and_keeps_to_its_registers(architectur
     require(installed_cupy(), "CuPy")
     nvrtc = installed_cupy().cuda.nvrtc
     program = nvrtc.createProgram(kernels.source(), "kernels.cu", [], [])
-    for name in kernels.NAMES:
+    entries = kernels.ENTRIES.values()
+    for name in entries:
         nvrtc.addNameExpression(program, name)
     options = [*kernels.OPTIONS, f"-arch={architecture}"]
     options += ["--ptxas-options=--verbose", "--ptxas-options=--warn-on-double-precision-use"]
@@ -34,7 +35,7 @@ def test_every_kernel_compiles_with_nvrtc_and_keeps_to_its_registers(architectur
     finally:
         print(log := nvrtc.getProgramLog(program))
     binary = nvrtc.getCUBIN(program)
-    assert all(nvrtc.getLoweredName(program, name).encode() in binary for name in kernels.NAMES)
+    assert all(nvrtc.getLoweredName(program, name).encode() in binary for name in entries)
     assert "warning" not in log
     assert re.findall(r"(\d+) bytes stack frame", log) == ["0"] * len(kernels.NAMES)
 
@@ -44,7 +45,7 @@ def test_the_self_check_runs_every_kernel_in_the_source(monkeypatch):
     cupy.after_launch = lambda kernel, *_: launched.add(kernel.name)
     results(CudaBackend(cupy, 0))
     assert launched == set(kernels.NAMES)
-    written = re.findall(r"__global__ void (\w+)", kernels.source())
+    written = re.findall(r"^KERNEL (\w+)", kernels.source(), re.MULTILINE)
     assert {name.partition("<")[0] for name in launched} == set(written)
 
 
@@ -88,8 +89,8 @@ cupy = StrictCupy(flags=SANITIZED)
 backend = CudaBackend(cupy, 0)
 results(backend)
 print("all kernels ran", flush=True)
-places, boxes = cupy.zeros((1, 2), "i4"), cupy.zeros((3, 1), "i4")
-backend.mark_reach(places, cupy.ones(1, "f4"), boxes, cupy.zeros((2, 2), bool))
+marking, boxes = backend.number_tiles(cupy.ones((1, 1), bool)), cupy.zeros((3, 1), "i4")
+backend.mark_reach(marking, cupy.ones(1, "f4"), boxes, cupy.zeros((2, 2), bool))
 """
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from gapless.recon.backends.cuda import CudaBackend
+from gapless.recon.backends.cuda.launching import Launcher
 from support.gpu import install_stand_in
 
 HOST = np.ones(4, np.float32)
@@ -90,3 +92,64 @@ def test_a_copy_on_a_stream_has_not_happened_until_it_is_waited_for(xp):
     assert not x.any()
     xp.cuda.Stream.null.wait_event(stream.record())
     assert x.all()
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda xp, x, stream: xp.empty(4, "f4"),
+        lambda xp, x, stream: xp.cuda.alloc_pinned_memory(16),
+        lambda xp, x, stream: xp.asarray(HOST),
+        lambda xp, x, stream: x.get(),
+        lambda xp, x, stream: x.set(HOST),
+        lambda xp, x, stream: stream.synchronize(),
+        lambda xp, x, stream: stream.begin_capture(),
+    ],
+)
+def test_a_capture_takes_no_allocation_copy_or_wait(xp, mistake):
+    stream, x = xp.cuda.Stream(non_blocking=True), xp.asarray(HOST)
+    stream.begin_capture()
+    with stream, pytest.raises(RuntimeError, match="captured"):
+        mistake(xp, x, stream)
+
+
+def test_a_graph_runs_only_when_it_is_launched_and_does_not_keep_its_arrays(xp):
+    stream, x, out = xp.cuda.Stream(non_blocking=True), xp.asarray(HOST), xp.zeros(4, "f4")
+    with stream:
+        stream.begin_capture()
+        kernel(xp, "scale")(x, np.float32(2), out)
+        graph = stream.end_capture()
+    assert not out.any()
+    x += 1
+    graph.launch()
+    assert (out.get() == 4).all()
+    del x
+    with pytest.raises(RuntimeError, match="freed"):
+        graph.launch()
+
+
+def test_cupy_may_not_overtake_a_kernel_that_is_held_back(xp):
+    backend = CudaBackend(xp, 0)
+    with backend.in_use(), backend.batched():
+        table = backend.zeros((3, 3), bool)
+        with pytest.raises(AssertionError, match="yet to be launched"):
+            table.any()
+        backend.flush()
+        assert not table.any()
+
+
+@pytest.mark.parametrize("wrong", [lambda x: (x, 3.0), lambda x: (x.astype("i4"), 3)])
+def test_a_call_in_memory_is_checked_like_any_other(xp, wrong):
+    with pytest.raises(TypeError, match="clear_ends takes"):
+        Launcher(xp).launch("clear_ends", (1,), (256,), *wrong(xp.ones((3, 16, 16), "f4")))
+
+
+def test_a_graph_serves_other_arrays_and_is_captured_anew_for_far_more_or_fewer_tiles(xp):
+    backend, captures = CudaBackend(xp, 0), []
+    for rows in (40, 50, 30, 3000, 1):
+        xp.ledger.launches.clear()
+        with backend.in_use(), backend.batched():
+            tables = [backend.zeros((rows, 1024), bool) for _ in range(2)]
+        assert not any(table.any() for table in tables)
+        captures.append(xp.ledger.launches["capture"])
+    assert captures == [2, 0, 0, 2, 2]

@@ -8,7 +8,8 @@ from gapless.optics import Lens, Spectrum, Vignetting, field_grid
 from gapless.optics.geometry import with_sensors
 from gapless.optics.lens import Shading
 from gapless.recon.backends import open_backend
-from gapless.recon.backends.interface import Data, Descent, Fold, Sensors, Sharing, no_array
+from gapless.recon.backends.interface import Data, Descent, Fold, Sensors, Sharing
+from gapless.recon.backends.operations import no_array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.baseline.operator import ShiftVariantOperator
 from gapless.recon.solver.copies import whole_copies
@@ -109,7 +110,7 @@ def smooth_object(name):
     tiles = picture.reshape(rows, 16, columns, 16).swapaxes(1, 2).reshape(-1, 16, 16)
     pool = np.pad(tiles, [(1, 1), (0, 0), (0, 0)])
     objects = TileSet(level.backend, np.ones(level.object_tiles, bool))
-    field = level.to_field(objects, pool, signed=True).dense()
+    field = level.to_field(objects, pool, signed=True)().dense()
     frame = plain_frame(level.instrument, field_grid(level.instrument), field, order=1)
     return pool, frame.astype(np.float32)
 

@@ -389,7 +389,7 @@ def test_no_data_are_left_out_that_see_the_tiles_which_a_followed_animal_may_ent
         follower.reconstruct_region(frame, region := round_animal(CROWD, animal, side_um=600))
         model, followed = follower._solver._fine_model, follower._solver._followed
         own = in_region(model, followed.overview.coarse.tiles_lit(model.level), region)
-        ahead = Footprint(model, with_room(model.level.backend, own))
+        ahead = Footprint(model, with_room(model.level, own))
         assert followed.fine.sensed.chosen[ahead.sensed.chosen].all()
 
 

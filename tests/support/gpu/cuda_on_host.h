@@ -2,6 +2,7 @@
 // fibers. It shows neither speed nor every race, but threads can run in either order.
 
 #include <math.h>
+#include <string.h>
 #include <ucontext.h>
 
 #include <algorithm>
@@ -21,6 +22,8 @@ static inline int min(int a, int b) { return a < b ? a : b; }
 static inline int max(int a, int b) { return a > b ? a : b; }
 static inline int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 static inline float rsqrtf(float x) { return 1.0f / sqrtf(x); }
+static inline float __int_as_float(int bits) { float x; memcpy(&x, &bits, 4); return x; }
+static inline void* __cvta_global_to_generic(size_t address) { return (void*)address; }
 #define fminf(a, b) host::lesser(a, b)  // the library's are calls, and several times slower
 #define fmaxf(a, b) host::greater(a, b)
 
@@ -160,6 +163,7 @@ extern "C" bool launch(void (*body)(void**), const Index* grid, const Index* blo
     return !host::diverged;
 }
 
-#define EXPORT_KERNEL(number, ...)                                                               \
-    extern "C" const char* signature_##number() { return host::Kernel<__VA_ARGS__>::signature(); } \
-    extern "C" void body_##number(void** values) { host::Kernel<__VA_ARGS__>::call(values); }
+#define EXPORT_SIGNATURE(name, ...) \
+    extern "C" const char* name() { return host::Kernel<__VA_ARGS__>::signature(); }
+#define EXPORT_BODY(name, ...) \
+    extern "C" void name(void** values) { host::Kernel<__VA_ARGS__>::call(values); }

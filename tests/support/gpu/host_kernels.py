@@ -23,7 +23,11 @@ _LARGEST_GRID = (2**31 - 1, 65535, 65535)
 def compile_kernels(code, options, names, flags=None):
     """Each kernel of `code` by its name."""
     code = re.sub(r"extern __shared__ float (\w+)\[\];", r"#define \1 host::dynamic_shared", code)
-    exports = "".join(f"\nEXPORT_KERNEL({number}, {name})" for number, name in enumerate(names))
+    exports = "".join(
+        f"\nEXPORT_BODY(body_{number}, {name}) EXPORT_SIGNATURE(signature_{number}, {name})"
+        f" EXPORT_SIGNATURE(inner_signature_{number}, {_inner(name)})"
+        for number, name in enumerate(names)
+    )
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder, ignore_errors=True)  # the sanitizer reads lines from it
     path = Path(folder, "kernels.so")
@@ -36,22 +40,33 @@ def compile_kernels(code, options, names, flags=None):
     return {name: HostKernel(library, number, name) for number, name in enumerate(names)}
 
 
+def _inner(name):
+    """The kernel whose call `run<kernel>` reads from memory."""
+    return re.sub(r"\Arun<(.*)>\Z", r"\1", name)
+
+
 class HostKernel:
     def __init__(self, library, number, name):
-        self.name, self._launch, self._body = name, library.launch, library[f"body_{number}"]
-        signature = library[f"signature_{number}"]
-        signature.restype = ctypes.c_char_p
-        self.parameters = signature().decode().split()
+        self._launch, self._body = library.launch, library[f"body_{number}"]
+        self.name, self.reads_its_call = _inner(name), _inner(name) != name
+        signatures = [library[f"{kind}signature_{number}"] for kind in ("", "inner_")]
+        for signature in signatures:
+            signature.restype = ctypes.c_char_p
+        self._launched_with, self.parameters = (each().decode().split() for each in signatures)
+
+    def check(self, arguments):
+        """`arguments` are NumPy arrays and scalars. A GPU would misread a wrong one silently."""
+        for pair in zip(self.parameters, arguments, strict=True):
+            self._checked(*pair)
+        self._refuse_aliases(arguments)
 
     def run(self, grid, block, arguments, shared_bytes, backwards):
-        """`arguments` are NumPy arrays and scalars. A GPU would misread a wrong one silently."""
         grid, block = (*grid, 1, 1)[:3], (*block, 1, 1)[:3]
         if not (min(*grid, *block) > 0 and np.less_equal(grid, _LARGEST_GRID).all()):
             raise ValueError(f"{self.name} cannot have the grid {grid} of {block}")
         if math.prod(block) > 1024 or shared_bytes > _MOST_SHARED_BYTES:
             raise ValueError(f"{self.name} cannot have a block of {block} and {shared_bytes} bytes")
-        values = [self._checked(*pair) for pair in zip(self.parameters, arguments, strict=True)]
-        self._refuse_aliases(arguments)
+        values = [self._checked(*pair) for pair in zip(self._launched_with, arguments, strict=True)]
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         shapes = [(ctypes.c_uint * 3)(*shape) for shape in (grid, block)]
         if not self._launch(self._body, *shapes, pointers, shared_bytes, ctypes.c_bool(backwards)):

@@ -3,7 +3,9 @@
 import inspect
 import operator
 import re
+import weakref
 from functools import cache
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
@@ -37,6 +39,31 @@ def check_call(real, arguments, keywords):
 _signature = cache(inspect.signature)
 
 
+class Pointer:
+    """As on a device, it does not keep its memory from being freed."""
+
+    def __init__(self, array):
+        owner = array
+        while isinstance(owner.base, np.ndarray):
+            owner = owner.base
+        self.address, self._owner = array.ctypes.data if array.size else 0, weakref.ref(owner)
+        self._interface, self._dtype, self._shape = (
+            array.__array_interface__,
+            array.dtype,
+            array.shape,
+        )
+
+    def overlaps(self, array):
+        return self._owner() is not None and np.may_share_memory(self.followed(), array)
+
+    def followed(self):
+        if not self.address:
+            return np.empty(self._shape, self._dtype)
+        if (owner := self._owner()) is None:
+            raise RuntimeError("a kernel was given memory that has been freed since")
+        return np.asarray(SimpleNamespace(__array_interface__=self._interface, owner=owner))
+
+
 def unwrapped(value, gpu, seen):
     """NumPy's version of an argument. The device arrays in it are added to `seen`."""
     if isinstance(value, StrictArray):
@@ -63,6 +90,7 @@ def compute(gpu, name, function, arguments, keywords):
     if name in _VIEWS and not any(item.size for item in made):
         return StrictArray(gpu, results[0])
     gpu.allocate(sum(item.nbytes for item in made))
+    gpu.refuse_overtaking(given)
     if name in ("take", "pick"):  # these read only what they return
         given[0] = results[0]
     moved = sum(item.nbytes for item in (*given, *(made if "out" in keywords else results)))
@@ -96,6 +124,12 @@ class StrictArray:
 
         return method
 
+    @property
+    def data(self):
+        pointer = Pointer(unwrapped(self, self._gpu, []))
+        self._gpu.current.addressed.append(pointer)
+        return SimpleNamespace(ptr=pointer.address)
+
     def __len__(self):
         return len(self.memory)
 
@@ -119,6 +153,8 @@ class StrictArray:
         assert (stream, order) == (None, "C")
         if out is not None and (out.shape, out.dtype) != (self.shape, self.dtype):
             raise TypeError("the host array differs in shape or type")
+        self._gpu.refuse_capture("a copy")
+        self._gpu.refuse_overtaking([self.memory])
         self._gpu.ledger.note("download", 1, blocking, self.nbytes)
         if not blocking:
             self._gpu.current.stream.copy_later(out, unwrapped(self, self._gpu, []).copy(), out)
@@ -132,6 +168,7 @@ class StrictArray:
             raise TypeError("only a NumPy array of the same shape and type can be uploaded")
         if not self.flags.c_contiguous:
             raise RuntimeError("cannot set an array that is not contiguous")
+        self._gpu.refuse_capture("a copy", stream)
         self._gpu.ledger.note("upload", 1, 0, self.nbytes)
         (stream or self._gpu.current.stream).copy_later(unwrapped(self, self._gpu, []), arr, arr)
 
