@@ -77,10 +77,10 @@ class Backend(Protocol):
         """`to_host` of several arrays, for one wait."""
 
     def download_lit(
-        self, places: Array, tiles: Array, lit: Array
+        self, places: Array, pixels: Array, lit: Array
     ) -> Callable[[], list[NDArray[Any]]]:
-        """Start bringing the places and the tiles that are `lit` to the host. Call the result for
-        them, which costs no wait if there has been one since."""
+        """Start bringing the places and the pixels of the `lit` tiles to the host. Call the result
+        for them, which costs no wait if there has been one since."""
 
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array
@@ -194,7 +194,7 @@ class Backend(Protocol):
         """Prepare sampled light for the fine solve. `data.weight` is its own trust at first.
 
         With predicted = stencil(source): light becomes light / T, weight becomes
-        weight · T² / (1 + shot · T · max(predicted, 0)), and out = weight · (predicted − light).
+        weight · T² / (1 + shot · T · max(predicted, 0)), and `out` is the `misfit`.
         A tile is shared if it has more than one link, or a negative weight.
         """
 

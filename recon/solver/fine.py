@@ -161,7 +161,8 @@ class FineSolve:
 
     def _take_steps(self) -> None:
         fit, tiles, noise, settings = self._fit, self.tiles, self._noise, self._settings
-        if self.rounds == 1 and self._problem.fold.normals.size:
+        folding = self.rounds <= 1 and bool(self._problem.fold.normals.size)
+        if folding and self.rounds:
             # A fold is exact only at the estimate that it was made at.
             data, misfit = self.data, self._problem.misfit
             tiles.backend.misfit(self._forward, self.estimate, data.light, data.weight, misfit)
@@ -173,13 +174,17 @@ class FineSolve:
         if self._detail_seen is not None:  # a soft sensor's own blur does some of the smoothing
             tiles.backend.flush()
             tiles.backend.xp.multiply(fit.priors.tv, self._detail_seen, out=fit.priors.tv)
-        fit.choose_steps(self._problem)
-        for step in range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS):
+        # The misfit that a fold was made from serves the first step too.
+        spare = self.sensed.pool() if folding else self._problem.misfit
+        fit.choose_steps(self._problem._replace(misfit=spare))
+        steps = range(self.rounds * _STEPS, (self.rounds + 1) * _STEPS)
+        for step in steps:
             if self._halos:
                 halos = self._halos.given(fit.estimate)
                 tiles.backend.flush()
                 tiles.backend.xp.subtract(self._whole_light, halos, out=self.data.light)
-            fit.advance(self._problem, range(step, step + 1), _RAMP_STEPS)
+            fresh = folding and step == steps.start
+            fit.advance(self._problem, range(step, step + 1), _RAMP_STEPS, fresh=fresh)
         self.rounds += 1
 
     def image(self, region_um: RegionLike | None) -> Callable[[], TiledImage]:

@@ -112,11 +112,15 @@ class Fit:
         )
         backend.choose_steps(adjoint, misfit, fold, self.priors, self._tv_knee, self._step)
 
-    def advance(self, problem: Problem, steps: range, ramp: int) -> None:
-        """Take some steps, numbered from 0 at the start of the solve."""
+    def advance(self, problem: Problem, steps: range, ramp: int, *, fresh: bool = False) -> None:
+        """Take some steps, numbered from 0 at the start of the solve.
+
+        If the problem's misfit is `fresh`, it is already the estimate's.
+        """
         backend, (data, forward, adjoint, misfit, fold, soft) = self._backend, problem
         for number in steps:
-            (soft or backend).misfit(forward, self.estimate, data.light, data.weight, misfit)
+            if not (fresh and number == steps.start):
+                (soft or backend).misfit(forward, self.estimate, data.light, data.weight, misfit)
             descent = Descent(
                 self.tiles.table,
                 self.estimate,

@@ -123,9 +123,12 @@ class CpuBackend:
         return list(arrays)
 
     def download_lit(
-        self, places: Array, tiles: Array, lit: Array
+        self, places: Array, pixels: Array, lit: Array
     ) -> Callable[[], list[NDArray[Any]]]:
-        return lambda: [each.compress(lit, axis=0) for each in (places, tiles)]
+        kept = np.flatnonzero(lit)
+        out = self.empty((len(kept), *pixels.shape[1:]))
+        _quickly(tiles.pick, kept, pixels, kept, out)
+        return lambda: [places.take(kept, axis=0), out]
 
     def bin_sensors(
         self, sensors: Sensors, shift: tuple[int, int], static: Static, means: Array, peaks: Array

@@ -25,7 +25,7 @@ from gapless.recon.backends.cpu.simd import (
     where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
-from gapless.recon.backends.cpu.tiles import AREA, halves, read_window, seam_at, slot_at
+from gapless.recon.backends.cpu.tiles import AREA, NEXT_ROW, halves, read_window, seam_at, slot_at
 from gapless.recon.backends.interface import (
     TILE,
     WIDEST_KERNEL,
@@ -43,7 +43,6 @@ _SPAN = TILE + 2  # the pixels that three taps read along one side of a tile
 _WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a blurred term's window
 _NEAR = TILE + WIDEST_NORMAL - 1  # the stride of the window round an estimate's tile
 _SMALL = 9  # in a kernel no wider, looking for dark parts of the window saves nothing
-_NEXT_ROW = 48  # so many tiles on, the one below this has most often been passed
 _BLOCK = 4  # rows that are summed at once, as many as the registers hold
 
 
@@ -58,12 +57,12 @@ def _add_sharp(stencil: Stencil, k: int, top: int, x: int, source: Array, sums: 
         row, within = (top + line) // TILE, (top + line) % TILE
         a, b = halves(table, row, column, within, skip)
         c, d = halves(table, row, column + 1, within, skip)
-        count = min(TILE - within, _SPAN - line)
+        count, ahead = min(TILE - within, _SPAN - line), max(a, c) - skip + 2 * AREA
         # Where there are no tiles, only the two lines above still have something to give.
         dark = max(a, c) < AREA and (skip < TILE - 1 or not slot_at(table, row, column + 2))
         for i in range(min(count, 2 if line else 0) if dark else count):
             at = i * TILE
-            prefetch(source, d + at + TILE)  # the next tile will want it
+            prefetch(source, ahead + at)  # slots are in row order, so a later tile will want it
             first = where_negative(seam, load(source, a + at), load(source, b + at))
             rest = where_negative(seam, load(source, c + at), load(source, d + at))
             below = first * x0 + slide_1(first, rest) * x1 + slide_2(first, rest) * x2
@@ -203,10 +202,21 @@ def _read_around(
 @subroutine
 def _filter(window: Array, normals: Array, tile: int, out: Array) -> None:
     """Apply a tile's own kernel to the window round it."""
-    side = normals.shape[1]
-    for line in range(TILE):
-        store(out, line * TILE, 0.0)
-    _add_taps(window, _NEAR, flat(normals), tile * side * side, (side, side, side), out)
+    side, taps = normals.shape[1], flat(normals)
+    first = tile * side * side
+    if side != 3:
+        for line in range(TILE):
+            store(out, line * TILE, 0.0)
+        _add_taps(window, _NEAR, taps, first, (side, side, side), out)
+        return
+    upper = middle = full(0.0)  # what the two lines above have given to the next two sums
+    for line in range(_SPAN):
+        at = line * _NEAR
+        a, b, c = load(window, at), load(window, at + 1), load(window, at + 2)
+        whole = middle + a * taps[first + 6] + b * taps[first + 7] + c * taps[first + 8]
+        middle = upper + a * taps[first + 3] + b * taps[first + 4] + c * taps[first + 5]
+        upper = a * taps[first] + b * taps[first + 1] + c * taps[first + 2]
+        store(out, max(line - 2, 0) * TILE, whole)
 
 
 @helper
@@ -230,7 +240,14 @@ def descend(queue: Queue, stencil: Stencil, misfit: Array, fold: Fold, descent: 
         flow_above, _ = _flows(window, (reach - 1) * _NEAR + reach, knee)
         for line in range(TILE):
             at, here = (tile + 1) * AREA + line * TILE, (reach + line) * _NEAR + reach
-            prefetch(descent.estimate, at + _NEXT_ROW * AREA)
+            prefetch(descent.estimate, at + NEXT_ROW * AREA)
+            prefetch(descent.tv, at + AREA)
+            prefetch(descent.step, at + AREA)
+            prefetch(descent.penalty, at + AREA)
+            prefetch(descent.previous, at + AREA)
+            if fold.normals.size:
+                prefetch(fold.curvature, at + AREA)
+                prefetch(fold.target, at + AREA)
             flow_down, flow_across = _flows(window, here, knee)
             variation = flow_above - flow_down - flow_across + _flows(window, here - 1, knee)[1]
             slope, flow_above = (
@@ -296,7 +313,8 @@ def weigh_fine(
             clipped = maximum(clipped, 0.0 - trust)
             store(data.light, at, light)
             store(data.weight, at, weight)
-            store(out, at, weight * (predicted - light))
+            excess = predicted - light
+            store(out, at, absolute(weight) * where_less(trust, 0.0, minimum(excess, 0.0), excess))
         if links & (links - np.uint64(1)) or largest(clipped) > 0:
             sharing.shared_table[row, column], sharing.shared_links[tile] = tile + 1, links
         else:
@@ -326,6 +344,9 @@ def fold(
         base, whole = (tile + 1) * AREA, np.float32(0)
         for line in range(0, AREA, TILE):
             store(out.curvature, base + line, 0.0)
+            prefetch(out.curvature, base + line + AREA)
+            prefetch(out.target, base + line + AREA)
+            prefetch(estimate, base + line + NEXT_ROW * AREA)
         for i in range(count):
             blends[tile * count + i] = 0
         for k in range(len(normals)):

@@ -24,6 +24,8 @@ from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_ke
 from gapless.recon.backends.interface import TILE, WIDEST_KERNEL, Array, Filters, Stencil
 
 AREA = TILE * TILE
+NEXT_ROW = 48
+"""So many tiles on, the one below this has most often been passed."""
 _WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a filter's window
 
 
@@ -172,6 +174,13 @@ def mark_under(
                     column = places[tile, 1] * zoom + x * zoom // TILE
                     if pool[tile + 1, y, x] > least and column < chosen.shape[1]:
                         chosen[row, column] = True
+
+
+@shared_kernel
+def pick(queue: Queue, tiles: Array, indices: Array, out: Array) -> None:
+    for item in claimed(queue):
+        for at in range(0, AREA, TILE):
+            store(out, item * AREA + at, load(tiles, indices[item] * AREA + at))
 
 
 @shared_kernel

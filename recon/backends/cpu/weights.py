@@ -1,5 +1,6 @@
 """Kernels that weigh the data and the priors between rounds. `Backend` gives their equations."""
 
+from gapless.jit import prefetch
 from gapless.recon.backends.cpu.simd import (
     Row,
     absolute,
@@ -15,7 +16,7 @@ from gapless.recon.backends.cpu.simd import (
     where_less,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
-from gapless.recon.backends.cpu.tiles import AREA, read_window, slot_at
+from gapless.recon.backends.cpu.tiles import AREA, NEXT_ROW, read_window, slot_at
 from gapless.recon.backends.interface import (
     LINE_STEPS,
     TILE,
@@ -155,6 +156,10 @@ def reweight_fine(
         _blur(window, 0, (1 / 3, 1 / 3, 1 / 3), means)
         for line in range(0, AREA, TILE):
             at, local = (tile + 1) * AREA + line, absolute(load(means, line))
+            prefetch(estimate, at + NEXT_ROW * AREA)
+            prefetch(out.penalty, at + 2 * AREA)
+            prefetch(out.tv, at + 2 * AREA)
+            prefetch(out.size, at + 2 * AREA)
             store(out.penalty, at, texture.l1 / (local + texture.l1_half))
             store(out.tv, at, texture.tv / (local + texture.tv_half))
             store(out.size, at, local + texture.tv_half)

@@ -128,10 +128,10 @@ class CudaBackend:
         return [*map(self._transfers.to_keep, copies)]
 
     def download_lit(
-        self, places: Array, tiles: Array, lit: Array
+        self, places: Array, pixels: Array, lit: Array
     ) -> Callable[[], list[NDArray[Any]]]:
         # A copy would need their number, so a kernel writes them to the host.
-        kept, given = self.number_tiles(lit[None]), (places, tiles)
+        kept, given = self.number_tiles(lit[None]), (places, pixels)
         packed = [pinned(self.xp, each.shape, each.dtype) for each in given]
         self._launcher.launch("pack_tiles", (len(places),), (TILE**2,), kept.table, *given, *packed)
         return lambda: [self._transfers.to_keep(each, len(kept.places())) for each in packed]

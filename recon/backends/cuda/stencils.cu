@@ -178,7 +178,7 @@ KERNEL choose_steps(
     }
 }
 
-// light /= T; weight *= T^2 / (1 + shot T max(predicted, 0)); out = weight (predicted - light)
+// light /= T; weight *= T^2 / (1 + shot T max(predicted, 0)); out is as in misfit
 KERNEL weigh_fine(
     STENCIL_PARAMETERS, In source, In transmission, int data_columns, Out light, Out weight,
     float shot, Out out, int* __restrict__ own_slots, int* __restrict__ shared_slots,
@@ -195,7 +195,8 @@ KERNEL weigh_fine(
         clipped |= weight[at] < 0.0f;
         light[at] /= passed;
         weight[at] *= passed * passed / (1.0f + shot * passed * fmaxf(predicted[i], 0.0f));
-        out[at] = weight[at] * (predicted[i] - light[at]);
+        const float excess = predicted[i] - light[at];
+        out[at] = fabsf(weight[at]) * (weight[at] < 0.0f ? fminf(excess, 0.0f) : excess);
     }
     const bool shared = __syncthreads_or(clipped) || (terms & (terms - 1));
     if (thread_number()) return;
