@@ -1,8 +1,11 @@
 """What reading and writing a frame cost, and how a run grows with its video.
 
-python benchmarks/batch.py [files] [background] [length] [cluster]      default: all
+python benchmarks/batch.py [files] [background] [length] [cluster] [--backend B]
+
+With no argument it runs all four.
 """
 
+import argparse
 import os
 import statistics
 import subprocess
@@ -31,7 +34,7 @@ def files():
     """The processor's time, which competes with the solver's although it is on other threads."""
     instrument, unit_s = gapless.load_instrument(), pass_seconds()
     frame = Imager(instrument, make_specimen("worms", instrument)).frame()
-    solved = Reconstructor(instrument, backend="cpu").reconstruct(frame)
+    solved = Reconstructor(instrument, backend=OPTIONS.backend).reconstruct(frame)
 
     def report(name, step):
         times_s = []
@@ -68,6 +71,7 @@ def run(source, out):
     """The seconds and the most resident megabytes of ``gapless reconstruct``."""
     start, peak = time.perf_counter(), 0
     command = [sys.executable, "-m", "gapless", "reconstruct", source, out]
+    command += ["--backend", OPTIONS.backend]
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
@@ -88,7 +92,9 @@ def length():
                 folder / f"raw{frames}", specimen=chip, frames=frames, instrument=instrument,
                 frame_rate_fps=1,
             )  # fmt: skip
-        gapless.reconstruct(folder / f"raw{SHORT_FRAMES}", folder / "compiled", frames=":2")
+        gapless.reconstruct(
+            folder / f"raw{SHORT_FRAMES}", folder / "compiled", frames=":2", backend=OPTIONS.backend
+        )
         short, long = (
             run(folder / f"raw{frames}", folder / f"out{frames}")
             for frames in (SHORT_FRAMES, 10 * SHORT_FRAMES)
@@ -127,7 +133,13 @@ def cluster():
                 for number in range(frames):
                     writer.submit(Frame(pixels, number, number / instrument.frame_rate_fps))
             start_s, looks[0], os.stat = time.process_time(), 0, counting_stat
-            gapless.reconstruct(raw, out, background="none", scheduler=workers.scheduler_address)
+            gapless.reconstruct(
+                raw,
+                out,
+                background="none",
+                scheduler=workers.scheduler_address,
+                backend=OPTIONS.backend,
+            )
             os.stat = stat
             costs.append((frames, time.process_time() - start_s, looks[0]))
     print("on a cluster   processor seconds   looks at files")
@@ -138,5 +150,9 @@ def cluster():
 
 if __name__ == "__main__":
     parts = {"files": files, "background": running_background, "length": length, "cluster": cluster}
-    for part in sys.argv[1:] or parts:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("parts", nargs="*", default=parts)
+    parser.add_argument("--backend", default="cpu")
+    OPTIONS = parser.parse_args()
+    for part in OPTIONS.parts:
         parts[part]()

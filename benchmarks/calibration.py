@@ -1,9 +1,11 @@
 """What calibrating costs, how near it comes to the true optics, and whether it ever does harm.
 
-python benchmarks/calibration.py [mounted|built|harm]      default: all
+python benchmarks/calibration.py [mounted] [built] [harm] [--backend B]
+
+With no argument it runs all three.
 """
 
-import sys
+import argparse
 import time
 
 import numpy as np
@@ -35,7 +37,7 @@ def mounted(design, turn_deg, scale, mirrored=False):
 
 def report(label, pixels, design, true, unit_s):
     start = time.perf_counter()
-    found = gapless.calibrate(pixels, instrument=design, whole_field=False)
+    found = gapless.calibrate(pixels, instrument=design, whole_field=False, backend=OPTIONS.backend)
     passes = (time.perf_counter() - start) / unit_s
     spots, sensors, drawn_um = sample_pairs(true, 100_000)
     tied = ~np.isin(sensors, found.unplaced).any(axis=1)
@@ -87,11 +89,11 @@ def change_of_error(seed):
             frames = [array.snap() for _ in range(count) if not time.sleep(0.2)]
 
     def error(instrument):
-        image = Reconstructor(instrument, backend="cpu").reconstruct(scored).image
+        image = Reconstructor(instrument, backend=OPTIONS.backend).reconstruct(scored).image
         return nrmse(image, align_truth(truth_image(specimen, 0, image.grid), image))
 
     try:
-        found = calibrate_frames(design, frames, whole_field=False)
+        found = calibrate_frames(design, frames, whole_field=False, backend=OPTIONS.backend)
     except CalibrationRefusedError as refusal:
         print(f"{seed:3} {grid} {name}: {refusal}")
         return 0.0
@@ -102,7 +104,11 @@ def change_of_error(seed):
 
 
 if __name__ == "__main__":
-    chosen, unit_s = sys.argv[1:] or ["mounted", "built", "harm"], pass_seconds()
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("parts", nargs="*", default=["mounted", "built", "harm"])
+    parser.add_argument("--backend", default="cpu")
+    OPTIONS = parser.parse_args()
+    chosen, unit_s = OPTIONS.parts, pass_seconds()
     if {"mounted", "built"} & set(chosen):
         print(f"{'':44} passes  untied  place (px)  wiring")
     if "mounted" in chosen:

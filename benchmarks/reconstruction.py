@@ -126,7 +126,9 @@ def built(one_pass: float) -> None:
             )
             with open_recording(raw) as recording:
                 background = estimate_background(recording)
-            seconds, found = timed(calibrate, raw, background=background, whole_field=False)
+            seconds, found = timed(
+                calibrate, raw, background=background, whole_field=False, backend=backend()
+            )
             print(f"{mode}: calibrating takes {seconds:.0f} s, {seconds / one_pass:.0f} passes")
             for solver in ("sparse", "paper"):
                 job = (raw, found.instrument, background, solver)

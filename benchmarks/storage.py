@@ -1,9 +1,9 @@
 """What reading and writing a full-size frame costs, and what sparse recording saves and loses.
 
-python benchmarks/storage.py [FOLDER]      FOLDER is on the disk to measure; default: temporary
+python benchmarks/storage.py [FOLDER] [--backend B]
 """
 
-import sys
+import argparse
 import tempfile
 import time
 from pathlib import Path
@@ -64,7 +64,7 @@ def write_foreign_files(folder, pixels):
     return paths
 
 
-def main(folder):
+def main(folder, backend):
     pass_s = pass_seconds()
     specimen = make_specimen("worms", INSTRUMENT)
     imager = Imager(INSTRUMENT, specimen)
@@ -86,7 +86,7 @@ def main(folder):
     for name, path in (write_foreign_files(folder, frames[0].pixels) | paths).items():
         with open_recording(path) as recording:
             read_s = cpu_seconds(lambda: recording.read(0))
-            solved = Reconstructor(INSTRUMENT).reconstruct(recording.read(0))
+            solved = Reconstructor(INSTRUMENT, backend=backend).reconstruct(recording.read(0))
         error = nrmse(solved.image, truth_image(specimen, 0, solved.image.grid))
         print(f"{name:<28}{read_s / pass_s:>10.2f}{read_s / copy_s:>10.1f}{error:>12.4f}")
 
@@ -109,5 +109,9 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(dir=sys.argv[1] if len(sys.argv) > 1 else None) as scratch:
-        main(Path(scratch))
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", nargs="?", help="on the disk to measure; default: temporary")
+    parser.add_argument("--backend", default="cpu")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
+        main(Path(scratch), options.backend)

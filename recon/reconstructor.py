@@ -1,6 +1,5 @@
 """Reconstructing the frames of a video, each from the one before."""
 
-import logging
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,7 +14,7 @@ from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.optics.grid import RegionLike
 from gapless.optics.wiring import Wiring
-from gapless.recon.backends import check_backend_name, first_line, open_backend
+from gapless.recon.backends import ChosenBackend, check_backend_name
 from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.following import Overview
@@ -78,8 +77,7 @@ class Reconstructor:
             if backend.startswith("cuda"):
                 raise GaplessError("the paper solver runs on the CPU only; use --backend cpu")
             backend = "cpu"
-        self._may_fall_back = backend.startswith("auto")
-        self._backend = open_backend(backend)
+        self._backend = ChosenBackend(backend)
         self._background: NDArray[np.float32] | None = None
         self._solver: _Solver | None = None
         self._background_changed = False
@@ -94,7 +92,7 @@ class Reconstructor:
     @property
     def backend_name(self) -> str:
         """The back end in use: ``cpu``, or a GPU such as ``cuda:0``."""
-        return self._backend.name
+        return self._backend.current.name
 
     @property
     def background(self) -> NDArray[np.float32] | None:
@@ -115,7 +113,7 @@ class Reconstructor:
         Unlike the other methods, it may be called from a second thread during a solve. Leave the
         frame's pixels as they are until it is solved.
         """
-        backend, solver = self._backend, self._solver
+        backend, solver = self._backend.current, self._solver
         with suppress(GaplessError, *backend.failures):  # solving the frame reports these
             self._check_frame(frame)
             admitted = self._admitted_ahead[frame] = self._admit(frame)
@@ -192,8 +190,7 @@ class Reconstructor:
         small = self.instrument.with_array(1, 1).replace(sensor=sensor)
         pixels = np.random.default_rng(0).integers(3, 6, small.frame_shape).astype(dtype)
         pixels[..., 24:40, 24:40] += 50
-        name = self.backend_name.replace("cuda", "auto" if self._may_fall_back else "cuda")
-        solver = Reconstructor(small, backend=name)
+        solver = Reconstructor(small, backend=self._backend.name)
         if full_resolution:
             solver.background = np.full(small.frame_shape, 4, np.float32)
             solver.reconstruct(Frame(pixels))
@@ -210,21 +207,19 @@ class Reconstructor:
     def _solve(
         self, frame: Frame, work: Callable[[_Solver], tuple[TiledImage, Quality]], load: bool = True
     ) -> ReconstructedFrame:
-        try:
-            with self._backend.in_use():
-                image, quality = work(solver := self._solver_for(frame, load))
-        except self._backend.failures as error:
-            cause, self._solver, self._loaded = first_line(error), None, None
-            if not self._may_fall_back:
-                raise GaplessError(f"the GPU failed ({cause}); use --backend cpu") from error
-            logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
-            self._backend = open_backend("cpu")
-            return self._solve(frame, work, load)
+        def attempt(_: object) -> tuple[_Solver, TiledImage, Quality]:
+            solver = self._solver_for(frame, load)
+            return solver, *work(solver)
+
+        solver, image, quality = self._backend.run(attempt, self._forget_solver)
         faults = {int(self._wiring.sources[place]): each for place, each in solver.faults.items()}
         self.faults = faults | dict.fromkeys(self._frozen, Fault("frozen"))
         warnings = sensor_warnings(self.instrument, self.faults) + quality.warnings
         quality = replace(quality, warnings=warnings)
         return ReconstructedFrame(image, frame.number, frame.t_s, quality)
+
+    def _forget_solver(self) -> None:
+        self._solver = self._loaded = None
 
     def _solver_for(self, frame: Frame, load: bool) -> _Solver:
         if self._solver is None:
@@ -253,7 +248,7 @@ class Reconstructor:
     def _new_solver(self) -> _Solver:
         if self.settings.solver == "paper":
             return PaperSolver(self.instrument, self.settings)
-        return SparseSolver(self._backend, self.instrument, self.settings)
+        return SparseSolver(self._backend.current, self.instrument, self.settings)
 
     def _check_frame(self, frame: Frame) -> None:
         self._check_shape("frame", frame.pixels.shape)

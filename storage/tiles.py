@@ -11,6 +11,7 @@ from gapless.errors import GaplessError
 from gapless.optics.grid import Grid
 
 _Pixels = NDArray[np.float32]
+_CACHED_PIXELS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +106,19 @@ class TiledImage:
             )
 
     def _halved(self) -> "TiledImage":
-        from gapless.storage.halving import halve_tiles  # imports numba
-
+        half = self.tile_size // 2
         parents, quarter = np.divmod(self.places.astype(np.int64), 2)
         _, first, parent = np.unique(
             parents[:, 0] << 32 | parents[:, 1], return_index=True, return_inverse=True
         )
-        tiles = np.zeros((len(first), *self.tiles.shape[1:]), np.float32)
-        halve_tiles(np.ascontiguousarray(self.tiles, np.float32), parent, quarter, tiles)
+        merged = np.zeros((len(first), 2, half, 2, half), np.float32)
+        step = max(_CACHED_PIXELS // self.tile_size**2, 1)
+        for part in (slice(start, start + step) for start in range(0, len(parent), step)):
+            # Flat, since NumPy is slow along short axes.
+            rows = (self.tiles[part, ::2] + self.tiles[part, 1::2]).ravel()
+            small = ((rows[::2] + rows[1::2]) * np.float32(0.25)).reshape(-1, half, half)
+            merged[parent[part], quarter[part, 0], :, quarter[part, 1]] = small
+        tiles = merged.reshape(-1, 2 * half, 2 * half)
         return TiledImage(self.grid.coarser(2), parents[first].astype(np.int32), tiles)
 
 

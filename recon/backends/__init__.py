@@ -8,8 +8,9 @@ import importlib
 import logging
 import os
 import re
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from gapless.errors import GaplessError
 from gapless.recon.backends.cpu import CpuBackend
@@ -20,6 +21,8 @@ from gapless.recon.backends.self_check import disagreement
 _NO_CUPY = "CuPy is not installed"
 _INSTALL = "install gapless[cuda12] or gapless[cuda13]"
 _checked: set[int] = set()
+
+_Result = TypeVar("_Result")
 
 
 class _UnusableError(Exception):
@@ -50,6 +53,35 @@ def open_backend(name: str = "auto") -> Backend:
             if not error.expected:
                 _say_once(error.cause)
     return CpuBackend()
+
+
+class ChosenBackend:
+    """The back end of a name. With ``auto``, the CPU takes over for good when the GPU fails."""
+
+    def __init__(self, name: str) -> None:
+        self._may_fall_back, self.current = name.startswith("auto"), open_backend(name)
+        self.cpu = self.current if isinstance(self.current, CpuBackend) else CpuBackend()
+
+    @property
+    def name(self) -> str:
+        """One that opens what is in use now, and falls back as this does."""
+        return self.current.name.replace("cuda", "auto" if self._may_fall_back else "cuda")
+
+    def run(
+        self, work: Callable[[Backend], _Result], forget: Callable[[], None] = lambda: None
+    ) -> _Result:
+        """`forget` is called when the device fails, to drop what was kept on it."""
+        try:
+            with self.current.in_use():
+                return work(self.current)
+        except self.current.failures as error:
+            cause = first_line(error)
+            forget()
+            if not self._may_fall_back:
+                raise GaplessError(f"the GPU failed ({cause}); use --backend cpu") from error
+        logging.getLogger(__name__).warning("The GPU failed (%s); using the CPU.", cause)
+        self.current = self.cpu
+        return self.run(work)
 
 
 def worker_backends(name: str = "auto") -> list[str]:

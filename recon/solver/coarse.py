@@ -126,6 +126,13 @@ class CoarseSolve:
         self.saturated_share: float = saturated / self._total if total else 0.0
         """The share of the light that lies in or beside saturated pixels."""
 
+    def move_to(self, level: Level) -> None:
+        """Bring the result to the same level on another back end. No round can follow."""
+        if level is not self.level:
+            found = self.level.backend.download(self.tiles.chosen, self.estimate)
+            chosen, self.estimate = map(level.backend.to_device, found)
+            self.level, self.tiles = level, TileSet(level.backend, chosen)
+
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
         chosen, zoom = (
