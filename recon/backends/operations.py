@@ -40,6 +40,8 @@ class Backend(Protocol):
     """Whether it has memory of its own and lags behind the host. Then a wait or a transfer is
     dearer than some work that proves needless."""
 
+    def __hash__(self) -> int: ...
+
     def in_use(self) -> AbstractContextManager[None]:
         """Make the device this thread's. Everything but `upload` happens inside this context."""
 

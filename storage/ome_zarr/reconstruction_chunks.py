@@ -71,7 +71,8 @@ def encode_image(array: ShardedArray, image: TiledImage, buffers: BufferPool) ->
         dense = np.where(layout[..., None, None] >= 0, tiles[layout], 0).swapaxes(1, 2)
         parts += [out[done : starts[chunk]], array.encode(dense)]
         done, lengths[chunk] = ends[chunk], len(parts[-1])
-    return [*parts, out[done : ends.max(initial=0)], array.index(numbers, lengths)]
+    parts += [out[done : ends.max(initial=0)], array.index(numbers, lengths)]
+    return parts
 
 
 def _in_runs(image: TiledImage) -> tuple[NDArray[np.int32], NDArray[np.float32]]:

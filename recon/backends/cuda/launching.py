@@ -150,7 +150,7 @@ def pinned(cupy: Any, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
 @cache
 def _layout(types: tuple[type, ...]) -> tuple[struct.Struct, list[int], list[int]]:
     """How to pack a call's words, and which arguments are arrays on the device and on the host."""
-    codes, on_device, on_host = "<Q", [], []
+    codes, on_device, on_host = "<Q", list[int](), list[int]()
     for index, kind in enumerate(types):
         if issubclass(kind, float | np.floating):
             codes += "4xf"
