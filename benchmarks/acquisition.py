@@ -80,7 +80,7 @@ def stream(folder):
         torn, metrics, _ = stream_with(array, changes_on_loan)
         show(f"{STREAM_FRAMES} frames into the ring, by the wall clock", metrics)
         show("  torn, of the frames borrowed for 0.2 s", f"{sum(torn)} of {len(torn)}")
-        solver = Reconstructor(array.instrument)
+        solver = Reconstructor(array.instrument, backend=arguments.backend)
         solver.preview(array.snap())
         previews, metrics, seconds = stream_with(array, lambda frame: solver.preview(frame).number)
         show("  with the preview running", metrics)
@@ -269,22 +269,19 @@ def quality(folder):
                 for frame in frames:
                     writer.append(frame)
             with open_recording(folder / "r") as recording:
-                solver = Reconstructor(INSTRUMENT)
+                solver = Reconstructor(INSTRUMENT, backend=arguments.backend)
                 solver.background = background
                 errors.append(nrmse(solver.reconstruct(recording.read(1)).image, truth))
         show(f"{name}: nrmse, sparse against lossless", f"{errors[1]:.4f} against {errors[0]:.4f}")
 
 
-def main():
+if __name__ == "__main__":
     parts = {part.__name__: part for part in (stream, native, burst, sparse, pillared, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--folder", help="the disk to write to; default: the temporary folder")
+    parser.add_argument("--backend", default="cpu")
     arguments = parser.parse_args()
     for name in arguments.parts or parts:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             parts[name](Path(folder))
-
-
-if __name__ == "__main__":
-    main()

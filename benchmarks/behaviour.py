@@ -42,7 +42,7 @@ def filmed(folder, name, seconds, fps, seed, flashes_s=()):
         raw, frames = folder / "raw.ome.zarr", round(seconds * fps)
         options = {"instrument": INSTRUMENT, "frames": frames, "frame_rate_fps": fps, "seed": seed}
         gapless.simulate(raw, specimen=specimen, overwrite=True, **options)
-        gapless.reconstruct(raw, path, background="none")
+        gapless.reconstruct(raw, path, background="none", backend=arguments.backend)
     return specimen, track_reconstruction(gapless.open_reconstruction(path))
 
 
@@ -145,6 +145,7 @@ if __name__ == "__main__":
     parser.add_argument("paths", type=Path, nargs="*")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="Keep the reconstructions here, and reuse them.")
+    parser.add_argument("--backend", default="cpu")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         simulated = (arguments.keep or Path(scratch), arguments.seed)

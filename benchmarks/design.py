@@ -11,6 +11,7 @@ simulator     the time that the simulator takes
 Each topic takes up to about two minutes. With none, all run.
 """
 
+import argparse
 import sys
 import tempfile
 import time
@@ -48,7 +49,7 @@ def timed(work):
 
 
 def scores(instrument, specimen, frame):
-    image = Reconstructor(instrument).reconstruct(frame).image
+    image = Reconstructor(instrument, backend=arguments.backend).reconstruct(frame).image
     truth = truth_image(specimen, 0.0, image.grid)
     return {"nrmse": nrmse(image, truth), "ghost_light": ghost_light(image, truth)}
 
@@ -184,8 +185,12 @@ TOPICS = {
 }
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(TOPICS):
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("topics", nargs="*", default=TOPICS)
+    parser.add_argument("--backend", default="cpu")
+    arguments = parser.parse_args()
+    if not set(arguments.topics) <= set(TOPICS):
         sys.exit(__doc__)
-    for topic in sys.argv[1:] or TOPICS:
+    for topic in arguments.topics:
         print(f"\n{topic}")
         TOPICS[topic]()

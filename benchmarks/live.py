@@ -109,8 +109,8 @@ def follow(window: Window, track_id: int) -> None:
     window.run(lambda: bool(worker.previewer.follower.patch) or time.perf_counter() > deadline_s)
 
 
-def simulator(minutes: int) -> None:
-    with closing(Window(WatchedSession(Setup()), remember=False)) as window:
+def simulator(minutes: int, backend: str) -> None:
+    with closing(Window(WatchedSession(Setup(backend=backend)), remember=False)) as window:
         session = go_live(window)
         if minutes:
             memory_mb = [measure(window, f"minute {n + 1}", 60) for n in range(minutes)]
@@ -135,7 +135,7 @@ def within_pass_s(session: LiveSession) -> float:
     return float(session.last.trails["t_s"].max() - session.array.pass_began_t_s)
 
 
-def pumps(folder: Path, seed: int, built: bool) -> None:
+def pumps(folder: Path, seed: int, built: bool, backend: str) -> None:
     """Follow each pumping pharynx of a replayed 3×3 recording, and compare its live pump rate."""
     instrument, path = load_instrument("fluorescence").with_array(3, 3), folder / "raw.ome.zarr"
     frames = round(_REPLAY_S * instrument.frame_rate_fps)
@@ -144,7 +144,7 @@ def pumps(folder: Path, seed: int, built: bool) -> None:
     )
     assert isinstance(specimen, Animals)
     true_s = specimen.pumps(_REPLAY_S).groupby("animal")["t_s"]
-    setup = Setup(replay=path, calibration=folder / "true.toml" if built else None)
+    setup = Setup(replay=path, calibration=folder / "true.toml" if built else None, backend=backend)
     if setup.calibration:
         save_instrument(as_built(instrument, seed), setup.calibration)
     with closing(Window(WatchedSession(setup), remember=False)) as window:
@@ -191,12 +191,13 @@ def main() -> None:
     parser.add_argument("--pumps", action="store_true", help="follow pharynges in a replay")
     parser.add_argument("--seed", type=int, default=0, help="of those pharynges")
     parser.add_argument("--built", action="store_true", help="film them with the filter's blur")
+    parser.add_argument("--backend", default="cpu")
     arguments = parser.parse_args()
     if arguments.pumps:
         with tempfile.TemporaryDirectory() as folder:
-            pumps(Path(folder), arguments.seed, arguments.built)
+            pumps(Path(folder), arguments.seed, arguments.built, arguments.backend)
     else:
-        simulator(arguments.minutes)
+        simulator(arguments.minutes, arguments.backend)
 
 
 if __name__ == "__main__":

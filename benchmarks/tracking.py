@@ -5,17 +5,20 @@ python benchmarks/tracking.py scaling
 python benchmarks/tracking.py memory
 """
 
+import argparse
 import math
 import statistics
 import sys
 import tempfile
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.app.pipelines.reconstruct import reconstruct
@@ -63,9 +66,11 @@ def recorded(folder, frames=80):
     instrument = load_instrument().with_array(3, 3).replace(frame_rate_fps=10)
     raw, whole, short = (folder / f"{name}.ome.zarr" for name in ("raw", "whole", "short"))
     specimen = simulate(raw, frames=frames, seed=1, instrument=instrument)
-    reconstruct(raw, short, frames=slice(0, frames // 4), background="none")
+    reconstruct(
+        raw, short, frames=slice(0, frames // 4), background="none", backend=arguments.backend
+    )
     track(short, folder / "compiled")
-    _, solving_s = timed(reconstruct, raw, whole, background="none")
+    _, solving_s = timed(reconstruct, raw, whole, background="none", backend=arguments.backend)
     results, tracking_s = timed(track, whole, folder / "results")
     rows = beside_truth(results.tracks, specimen)
     show(f"{frames} frames of {len(specimen.animals)} worms: tracks", len(results.summary))
@@ -146,33 +151,42 @@ def scaling(frames=500):
 
 
 def memory(animals=60):
-    """Memory that the system cannot page out, from tracking to the saved tables and back."""
+    """Memory that the system cannot page out, from tracking to the saved tables and back (Linux)."""
     side = math.ceil(math.sqrt(animals))
     places = [(1500 * (k // side - side / 2), 1500 * (k % side - side / 2)) for k in range(animals)]
     plate = worms(*(crawler(np.add(place, 750), 37 * k) for k, place in enumerate(places)))
     clip = Video(plate, np.arange(20) / 10, pixel_um=12.7, reach_um=750 * side + 600)
     track_reconstruction(clip)
     rows, peaks = [], []
-    for frames in (600, 2400):
-        tracemalloc.start()
-        with tempfile.TemporaryDirectory() as folder:
-            track_reconstruction(Loop(clip, frames)).save(folder)
-            results = load_results(folder)
-            rows.append(min(len(results.tracks), len(results.midlines)))
-            del results
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        show(f"peak memory for {rows[-1]} rows", f"{peaks[-1] / 1e6:.0f} MB")
+    for frames in (1000, 5000):
+        with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
+            work, peak = pool.submit(track_save_and_open, Loop(clip, frames), folder), 0
+            while not wait([work], 0.005).done:
+                used = psutil.Process().memory_info()
+                peak = max(peak, used.rss - used.shared)
+        rows.append(work.result())
+        peaks.append(peak)
+        show(f"peak memory for {rows[-1]} rows", f"{peak / 1e6:.0f} MB")
     each = (peaks[1] - peaks[0]) / (rows[1] - rows[0])
     hour = peaks[1] + each * (400 * 36_000 - rows[1])
     show("  for each further row", f"{each:.0f} bytes")
     show("  extrapolated to an hour of 400 animals at 10 fps", f"{hour / 1e9:.2f} GB")
 
 
+def track_save_and_open(video, folder):
+    track_reconstruction(video).save(folder)
+    results = load_results(folder)
+    return min(len(results.tracks), len(results.midlines))
+
+
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        {"scaling": scaling, "memory": memory}[sys.argv[1]]()
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("only", nargs="?", choices=["scaling", "memory"])
+    parser.add_argument("--backend", default="cpu")
+    arguments = parser.parse_args()
+    if arguments.only:
+        globals()[arguments.only]()
     else:
         live()
         with tempfile.TemporaryDirectory() as scratch:
-            recorded(Path(scratch))
+            recorded(Path(scratch), arguments.backend)

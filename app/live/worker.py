@@ -166,6 +166,8 @@ class PreviewWorker:
 
     def _preview(self, frame: Frame, request: ViewRequest) -> Preview | None:
         streaming = self._array.running
+        if streaming:  # it travels to a GPU while the exposure is measured
+            self.previewer.solver.prefetch(frame)
         if self._simulator:
             self._simulator.move_soon()
         if time.perf_counter() - self._measured_s >= _AIDS_EVERY_S or not streaming:

@@ -222,10 +222,17 @@ def _check_optics(
     if request.found is None:  # the run that is being resumed has passed this
         return
     try:
-        calibrating.check(recording, request.frames, request.found, progress)
+        calibrating.check(
+            recording, request.frames, request.found, progress, _backend_here(request)
+        )
     except MisfitError as error:
         _stop_unless(regardless, error)
         logger.warning("Expect ghosts, and do not trust the tracks: %s.", error)
+
+
+def _backend_here(request: Request) -> str:
+    """A cluster's workers may have GPUs although this machine has none."""
+    return request.backend.replace("cuda", "auto") if request.scheduler else request.backend
 
 
 def _stop_unless(regardless: bool, error: CalibrationRefusedError) -> None:
@@ -246,6 +253,7 @@ def _measure(
             whole_field=False,
             progress=progress,
             found=request.found,
+            backend=_backend_here(request),
         )
     except CalibrationRefusedError as error:
         _stop_unless(regardless, error)

@@ -47,6 +47,7 @@ def calibrate(
     progress: Progress = no_progress,
     plot: str | Path | None = None,
     found: BackgroundEstimate | None = None,
+    backend: str = "auto",
 ) -> Calibration:
     """Measure how the DOE and the sensors are mounted and wired, from any specimen.
 
@@ -66,6 +67,7 @@ def calibrate(
         progress: Is told of each step.
         plot: A PNG file in which to show the result.
         found: What `find_background` gave for `background`, if the caller has it already.
+        backend: Where to reconstruct, as for `reconstruct`.
     """
     method = parse_method(background)
     if out is not None:
@@ -79,7 +81,13 @@ def calibrate(
         before = _Frames(recording, [abs(n - 1) for n in sample.indices if len(recording) > 1])
         static = (found or find_background(recording, method, progress)).for_calibration(given)
         result = calibrate_frames(
-            given, sample, static, progress, whole_field=whole_field, neighbours=before
+            given,
+            sample,
+            static,
+            progress,
+            whole_field=whole_field,
+            neighbours=before,
+            backend=backend,
         )
     if out is not None:
         save(result, Path(out), recording, frames, method)
@@ -106,13 +114,16 @@ class _Frames(Sequence[Frame]):
 
 
 def check(
-    recording: Recording, frames: str | slice | None, found: BackgroundEstimate, progress: Progress
+    recording: Recording,
+    frames: str | slice | None,
+    found: BackgroundEstimate,
+    progress: Progress,
+    backend: str,
 ) -> None:
     """Raise `MisfitError` unless the recording's optics explain its light."""
     sample = _sample(recording, frames, _CHECKED_FRAMES)
-    check_optics(
-        recording.instrument, sample, found.for_calibration(recording.instrument), progress
-    )
+    static = found.for_calibration(recording.instrument)
+    check_optics(recording.instrument, sample, static, progress, backend)
 
 
 def _sample(recording: Recording, frames: str | slice | None, most: int) -> _Frames:

@@ -7,7 +7,7 @@ import numpy as np
 from gapless.optics import Instrument, Spectrum
 from gapless.optics.psf import blur_reach_um
 from gapless.optics.spectrum import PUBLISHED_FILTERS
-from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.band import OUTLINE, STREAK, Band, BandFit, Effort, streak_um_nm
 from gapless.recon.calibration.images import FINE, MEDIUM, Pyramid
 from gapless.recon.calibration.scenes import Microscope, Scene
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 class Filter:
     """The band of some frames, for one guess of the other optics after another."""
 
-    def __init__(self, pyramid: Pyramid, backend: CpuBackend) -> None:
+    def __init__(self, pyramid: Pyramid, backend: ChosenBackend) -> None:
         self._pyramid, self._backend = pyramid, backend
         images = pyramid.at(MEDIUM)
         # Where the solver cannot separate the copies, any blur helps to explain what it has missed.

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from gapless.optics import Instrument
 from gapless.optics.geometry import drawn_centres_um, sensor_poses, with_sensors
 from gapless.optics.wiring import Wiring
-from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.images import MEDIUM, ROUGH, Flags, Images, Indices, Pyramid
 from gapless.recon.calibration.jigsaw import neighbours, on_seams, solve_jigsaw
 from gapless.recon.calibration.prediction import Prediction, predict_hidden
@@ -42,7 +42,7 @@ class Mounting:
     """The places whose images the data could not choose."""
 
 
-def find_mounting(given: Instrument, pyramid: Pyramid, backend: CpuBackend) -> Mounting:
+def find_mounting(given: Instrument, pyramid: Pyramid, backend: ChosenBackend) -> Mounting:
     rough, medium = pyramid.at(ROUGH), pyramid.at(MEDIUM)
     sensors = rough.missing[0].size
 
@@ -86,7 +86,7 @@ def _with_affine(instrument: Instrument, affine: ArrayLike) -> Instrument:
 
 
 def _assembled(
-    given: Instrument, start: Instrument, images: Images, backend: CpuBackend
+    given: Instrument, start: Instrument, images: Images, backend: ChosenBackend
 ) -> tuple[Instrument, Wiring, Seams, Flags]:
     """The wiring that the sensors' own views propose, with the DOE that goes with it.
 

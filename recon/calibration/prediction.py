@@ -96,7 +96,7 @@ def check_fit(microscope: Microscope, images: Images, remedy: str) -> float:
     """
     instrument, share = microscope.instrument, predict_hidden(microscope, images).share
     doe = instrument.doe.replace(affine=(_CHANCE_TURN @ instrument.doe.affine).tolist())
-    wrong = Microscope(instrument.replace(doe=doe), microscope.backend)
+    wrong = Microscope(instrument.replace(doe=doe), microscope.chosen)
     # Any optics predict a dense specimen's even glow, so only what lies beyond that counts.
     chance = max(predict_hidden(wrong, images).share, 0)
     logger.debug("The optics predict %.3f, and wrong ones %.3f.", share, chance)

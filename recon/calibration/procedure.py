@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
-from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.band import EVERYTHING, OUTLINE
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.filter import Filter
@@ -50,6 +50,7 @@ def calibrate_frames(
     *,
     whole_field: bool = True,
     neighbours: Sequence[Frame] = (),
+    backend: str = "auto",
 ) -> Calibration:
     """Measure how the DOE and the sensors are mounted and wired, and what the lenses do.
 
@@ -64,6 +65,7 @@ def calibrate_frames(
         whole_field: If false, accept a calibration that holds only where this specimen lies.
         neighbours: For each frame, the one just before or after it. With them a rolling shutter is
             measured and undone, if animals move fast enough to show it.
+        backend: Where to reconstruct, as for `Reconstructor`. The fits run on the CPU.
 
     Raises:
         CalibrationRefusedError: If the frames cannot determine the optics. It is a `MisfitError`
@@ -75,17 +77,22 @@ def calibrate_frames(
         )
     frames = _as_frames(frames, instrument)
     flows, start = _flows(instrument, frames, neighbours, background), instrument
+    chosen = ChosenBackend(backend)
 
     def calibrated() -> Calibration:
         steady = [flow.at_one_moment(start) for flow in flows if start.rolling_shutter]
-        return _calibrated(instrument, start, steady or frames, background, progress, whole_field)
+        return _calibrated(
+            instrument, start, steady or frames, background, progress, whole_field, chosen
+        )
 
     # The readout is judged through the optics, and the optics on frames that show one moment.
     for _ in range(_SHUTTER_ROUNDS if flows else 0):
         result = None
         with suppress(CalibrationRefusedError):
             result = calibrated()
-        readout_s = measure_readout(result.instrument if result else start, flows, background)
+        readout_s = measure_readout(
+            result.instrument if result else start, flows, background, chosen.name
+        )
         if readout_s is None and result:
             return result
         if readout_s is None:
@@ -117,9 +124,9 @@ def _calibrated(
     background: Floats | None,
     progress: Progress,
     whole_field: bool,
+    backend: ChosenBackend,
 ) -> Calibration:
     """`instrument` is the `given` one with its readout measured."""
-    backend = CpuBackend()
     pyramid = Pyramid(instrument, frames, background, progress)
     if not pyramid.at(MEDIUM).lit.any():
         raise CalibrationRefusedError(
@@ -142,17 +149,27 @@ def _calibrated(
 
 
 def check_optics(
-    instrument: Instrument, frames: Frames, background: Floats | None, progress: Progress
+    instrument: Instrument,
+    frames: Frames,
+    background: Floats | None,
+    progress: Progress,
+    backend: str = "auto",
 ) -> None:
     """Raise `MisfitError` if a reconstruction with this instrument would be a field of ghosts."""
     if len(set(instrument.doe.spots_um)) > 1:
         pyramid = Pyramid(instrument, _as_frames(frames, instrument), background, progress)
         remedy = "calibrate on this recording, or check that they are this microscope's"
-        check_fit(Microscope(instrument, CpuBackend()), pyramid.at(MEDIUM).brightest(), remedy)
+        check_fit(
+            Microscope(instrument, ChosenBackend(backend)), pyramid.at(MEDIUM).brightest(), remedy
+        )
 
 
 def _refine(
-    given: Instrument, mounting: Mounting, pyramid: Pyramid, backend: CpuBackend, progress: Progress
+    given: Instrument,
+    mounting: Mounting,
+    pyramid: Pyramid,
+    backend: ChosenBackend,
+    progress: Progress,
 ) -> Step:
     """From coarse to fine. The band is fitted by turns with the rest, as each biases the other."""
     start, band = mounting.instrument, Filter(pyramid, backend)

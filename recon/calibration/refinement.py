@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
-from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.images import ROUGH, Flags, Points, Pyramid
 from gapless.recon.calibration.pairs import CHANNELS, Pairs, compare_copies
@@ -87,7 +87,7 @@ class Refinement:
     """Fits all but the band, by Gauss-Newton steps in which the specimen is eliminated."""
 
     def __init__(
-        self, given: Instrument, free: Collection[str], pyramid: Pyramid, backend: CpuBackend
+        self, given: Instrument, free: Collection[str], pyramid: Pyramid, backend: ChosenBackend
     ) -> None:
         """The `free` groups of parameters may differ from the `given` ones from the start."""
         self._given, self._parameters = given, Parameters(given)

@@ -4,15 +4,16 @@ The solver's priors would bias what is measured, so calibration keeps only their
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
-from gapless.recon.backends.cpu import CpuBackend
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.backends.interface import Sensors
+from gapless.recon.backends.operations import Backend
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.calibration.images import MEDIUM, Flags, Images, Pyramid
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
@@ -38,20 +39,27 @@ class _Binned(NamedTuple):
 class Microscope:
     """One guess of the instrument, and frames as it would solve them."""
 
-    def __init__(self, instrument: Instrument, backend: CpuBackend) -> None:
-        self.instrument, self.backend = instrument, backend
-        self.level = level = cache(lambda factor: Level(backend, instrument, factor))
-        self.model = cache(lambda factor: CoarseModel(level(factor)))
+    def __init__(self, instrument: Instrument, backend: ChosenBackend) -> None:
+        self.instrument, self.chosen, self.backend = instrument, backend, backend.cpu
+        level = cache(lambda device, factor: Level(device, instrument, factor))
+        self._model_on = model = cache(lambda device, factor: CoarseModel(level(device, factor)))
+        self.level, self.model = partial(level, backend.cpu), partial(model, backend.cpu)
 
     def solve(
         self, images: Images, frame: int, shown: Flags | None = None, rounds: int = _ROUNDS
     ) -> CoarseSolve:
         """Choose among the copies, from all of the data or from a pool's `shown` pixels."""
-        binned = _Binned(self.sensors(images, frame), images.noise)
-        coarse = CoarseSolve(self.model(images.factor), binned, 1.0, None, shown)
-        while coarse.unrest > 1 and coarse.rounds < rounds:
-            coarse.advance()
-        return coarse
+
+        def solve_on(device: Backend) -> CoarseSolve:
+            binned = _Binned(self.sensors(images, frame, device), images.noise)
+            given = None if shown is None else device.to_device(shown)
+            coarse = CoarseSolve(self._model_on(device, images.factor), binned, 1.0, None, given)
+            while coarse.unrest > 1 and coarse.rounds < rounds:
+                coarse.advance()
+            coarse.move_to(self.level(images.factor))
+            return coarse
+
+        return self.chosen.run(solve_on)
 
     def scenes(
         self, pyramid: Pyramid, factor: int, widest: Copies, frames: Iterable[int] | None = None
@@ -68,17 +76,18 @@ class Microscope:
         The B-spline blurs all copies alike, and the object takes on that blur.
         """
         level, (light, trust) = self.level(images.factor), tiles.pools(2)
-        level.sample(self.sensors(images, frame), tiles, 1.0, light, trust)
+        level.sample(self.sensors(images, frame, self.backend), tiles, 1.0, light, trust)
         passed = np.pad(level.transmission[*tiles.places.T], 1, constant_values=1)[:, None, None]
         light /= passed
         return light, (trust > WHOLLY_KNOWN) * passed**2
 
-    def sensors(self, images: Images, frame: int) -> Sensors:
+    def sensors(self, images: Images, frame: int, device: Backend) -> Sensors:
         light, saturated = images.light[frame], images.saturated[frame]
         black = np.where(images.missing[frame], np.float32(np.nan), np.float32(0))
+        given = device, device.to_device(light), device.to_device(black)
         if not saturated.any():
-            return binned_sensors(self.backend, light, black, None, np.inf)
-        return binned_sensors(self.backend, light, black, saturated, 2 * float(abs(light).max()))
+            return binned_sensors(*given, None, np.inf)
+        return binned_sensors(*given, device.to_device(saturated), 2 * float(abs(light).max()))
 
 
 class Scene:

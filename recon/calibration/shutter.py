@@ -31,10 +31,10 @@ def shows_shutter(
 
 
 def measure_readout(
-    instrument: Instrument, flows: Sequence[Flow], background: Floats | None
+    instrument: Instrument, flows: Sequence[Flow], background: Floats | None, backend: str
 ) -> float | None:
     """None unless it fits a flow that was held out better than the instrument's own does."""
-    solver, (held_out, *others) = Reconstructor(instrument, backend="cpu"), flows
+    solver, (held_out, *others) = Reconstructor(instrument, backend=backend), flows
     solver.background, sensors = background, instrument.array.rows * instrument.array.columns
     used = [others[index] for index in spread_indices(len(others), -(-_IMAGES // sensors))]
 

@@ -25,7 +25,7 @@ class Views:
         offsets_px = instrument.doe.offsets_um / pixel_um
         seen_px = instrument.sensor_size_um / pixel_um + np.ptp(offsets_px, axis=0)
         self._shape = np.ceil(seen_px).astype(int) + _MARGIN_PX
-        self._apart = Microscope(_apart(instrument, self._shape * pixel_um), microscope.backend)
+        self._apart = Microscope(_apart(instrument, self._shape * pixel_um), microscope.chosen)
         self._brightest = np.zeros(self._shape, np.float32)
         """The largest weight with which the sensor sees each point."""
         height, width = images.light.shape[-2:]

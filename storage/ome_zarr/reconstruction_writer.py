@@ -128,7 +128,8 @@ class ReconstructionWriter:
             index: Its place in the reconstruction.
             frame: On the instrument's whole field.
         """
-        from gapless.storage.ome_zarr.reconstruction_chunks import encode_image  # imports numba
+        from gapless.storage.ome_zarr.halving import halved  # both import numba
+        from gapless.storage.ome_zarr.reconstruction_chunks import encode_image
 
         index = check_index(index, len(self.numbers), self.path)
         image = frame.image
@@ -141,7 +142,7 @@ class ReconstructionWriter:
         with explaining_write_failure(self.path, "Frames written so far are kept for --resume"):
             retried(lambda: marker.unlink(missing_ok=True))
             for level, array in enumerate(self._arrays):
-                image = image.binned(2) if level else image
+                image = halved(image) if level else image
                 parts = encode_image(array, image, self._buffers)
                 replace_file(array.shard_path(index), parts)
                 sizes.append(sum(map(len, parts)))

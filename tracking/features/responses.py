@@ -153,7 +153,10 @@ def _sums_between(animal: Measured, edges: NDArray[np.intp]) -> Floats:
     track, weights_s = animal.track, row_times_s(animal.steps_s)
     backward = np.where(track["motion"] == "unknown", np.nan, track["motion"] == "backward")
     values = np.array([track["speed_um_s"], track["signed_speed_um_s"], backward])
-    sums = [*(np.nan_to_num(values) * weights_s), np.isfinite(animal.pumps_s) & (animal.trace_steps_s > 0)]
+    sums = [
+        *(np.nan_to_num(values) * weights_s),
+        np.isfinite(animal.pumps_s) & (animal.trace_steps_s > 0),
+    ]
     times_s = [*(np.isfinite(values) * weights_s), animal.trace_steps_s]
     running = np.cumsum(np.pad([sums, times_s], ((0, 0), (0, 0), (1, 0))), axis=-1)
     return np.asarray(np.diff(running[..., edges], axis=-1).sum(axis=-2))

@@ -8,6 +8,7 @@ import typer
 from gapless.app.cli import batch_options as batch
 from gapless.app.cli.console import notices, print_metrics, progress_bars
 from gapless.app.cli.options import (
+    BackendOption,
     CalibrationOption,
     InstrumentOption,
     JsonOption,
@@ -24,6 +25,7 @@ def register(cli: typer.Typer) -> None:
         calibration: CalibrationOption = None,
         frames: batch.FramesOption = None,
         background: batch.BackgroundOption = "auto",
+        backend: BackendOption = "auto",
         as_json: JsonOption = False,
         overwrite: OverwriteOption = False,
         plot: Annotated[
@@ -45,6 +47,7 @@ def register(cli: typer.Typer) -> None:
                 overwrite=overwrite,
                 progress=progress,
                 plot=plot,
+                backend=backend,
             )
         figures = result.figures()
         if not as_json:
