@@ -62,15 +62,13 @@ def live():
     )
 
 
-def recorded(folder, frames=80):
+def recorded(folder, backend, frames=80):
     instrument = load_instrument().with_array(3, 3).replace(frame_rate_fps=10)
     raw, whole, short = (folder / f"{name}.ome.zarr" for name in ("raw", "whole", "short"))
     specimen = simulate(raw, frames=frames, seed=1, instrument=instrument)
-    reconstruct(
-        raw, short, frames=slice(0, frames // 4), background="none", backend=arguments.backend
-    )
+    reconstruct(raw, short, frames=slice(0, frames // 4), background="none", backend=backend)
     track(short, folder / "compiled")
-    _, solving_s = timed(reconstruct, raw, whole, background="none", backend=arguments.backend)
+    _, solving_s = timed(reconstruct, raw, whole, background="none", backend=backend)
     results, tracking_s = timed(track, whole, folder / "results")
     rows = beside_truth(results.tracks, specimen)
     show(f"{frames} frames of {len(specimen.animals)} worms: tracks", len(results.summary))

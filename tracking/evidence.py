@@ -67,6 +67,7 @@ class Signs(NamedTuple):
     brief: bool
     """Whether it neither stays nor is measured for `min_duration_s`."""
     shapely: bool
+    measured: bool = False
     moves: bool = False
     steady: bool = False
     """Whether it is there in most frames, and of one length."""
@@ -108,7 +109,13 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
         moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
     steady = stays and present and len(lines) >= _STEADY * (rows["state"] == SEEN).sum()
     return Signs(
-        brightness, *size, brief, bool(is_shapely(outline, settings)), bool(moves), bool(steady)
+        brightness,
+        *size,
+        brief,
+        bool(is_shapely(outline, settings)),
+        True,
+        bool(moves),
+        bool(steady),
     )
 
 
@@ -135,12 +142,15 @@ def objections(
     usual = np.quantile(levels, 0.5, weights=levels * areas_um2 + 1e-9, method="inverted_cdf")
     least = settings.ghost_share * usual
     moving = (levels >= least) & [each.moves for each in likely]
+    thinnest_um = min(widths_um[(levels >= least) & [each.measured for each in likely]], default=0)
     typical_um2 = _LARGER * settings.length_um * settings.width_um
 
     def is_of_their_size(own: Signs) -> bool:
-        """Whether a still body is no speck and no wall's edge, beside those that move."""
+        """Whether a still body is no fibre, no speck and no wall's edge, beside the others."""
         whole_um = whole_lengths_um(own.width_um, widths_um[moving], lengths_um[moving])
         large = own.width_um * own.length_um > _LARGER * areas_um2[moving].max(initial=typical_um2)
+        if not own.measured and own.width_um < STUB * thinnest_um:
+            return False
         return not moving.any() or not (large or own.length_um < STUB * min(whole_um, default=0))
 
     for name in judged:

@@ -9,8 +9,6 @@ from gapless.tracking.curves import Floats
 _Pixels = NDArray[np.float32]
 
 _OUTLINE = 0.25  # of the brightest light nearby: low enough to keep dim tips
-_ATTACHED = 0.2  # of a shape's own brightness
-_LIT, _BRIGHT, _FAINT = -1, -2, -3
 
 
 @kernel
@@ -54,16 +52,8 @@ def segment(
         glare[here] = max(values[here], fading * max(glare[here - 1], glare[here - width]))
     for here in lit[:count][::-1]:
         glare[here] = max(glare[here], fading * max(glare[here + 1], glare[here + width]))
-        labels[here] = _LIT if values[here] > _OUTLINE * glare[here] else 0
+        labels[here] = -1 if values[here] > _OUTLINE * glare[here] else 0
     shape, table = np.empty(count + 1, np.int64), np.empty((count // least + 1, 11))
-    for start in lit[:count]:  # a faint trail that a dim tail leads into is a shape of its own
-        if labels[start] == _LIT:
-            area, total, squares = _flood(labels, width, start, _BRIGHT, shape), 0.0, 0.0
-            for here in shape[:area]:
-                total, squares = total + values[here], squares + values[here] ** 2
-            for here in shape[:area]:
-                if values[here] * total < _ATTACHED * squares:
-                    labels[here] = _FAINT
     label = rows = 0
     for start in lit[:count]:
         if labels[start] < 0:
@@ -80,15 +70,14 @@ def segment(
 def _flood(
     labels: NDArray[np.int32], width: int, start: int, label: int, found: NDArray[np.int64]
 ) -> int:
-    """Label the pixels that connect with `start` and are marked alike; list and count them."""
-    mark = labels[start]
+    """Label the pixels marked -1 that connect with `start`; list and count them."""
     labels[start], found[0] = label, start
     taken, count = 0, 1
     while taken < count:
         for dy in range(-1, 2):
             for dx in range(-1, 2):
                 there = found[taken] + dy * width + dx
-                if labels[there] == mark:
+                if labels[there] < 0:
                     labels[there], found[count] = label, there
                     count += 1
         taken += 1
