@@ -2,6 +2,7 @@ from .array import SensorArray
 from .buffer.ring import RingBuffer
 from .controls import Controls
 from .health import ArrayStatus, SensorHealth
+from .micromanager.burst_camera import BurstCamera
 from .micromanager.properties import DeviceProperty
 from .opening import open_array
 from .recording.preflight import Plan, plan_recording
@@ -14,6 +15,7 @@ from .termination import stop_on_termination
 
 __all__ = [
     "ArrayStatus",
+    "BurstCamera",
     "Controls",
     "DeviceProperty",
     "FaultSettings",

@@ -102,7 +102,7 @@ class SensorArray:
 
     @property
     def light_on(self) -> bool:
-        """What was last sent to the shutter."""
+        """What the shutter last confirmed."""
         return self._devices.light.is_on
 
     @property
@@ -112,6 +112,28 @@ class SensorArray:
     @property
     def running(self) -> bool:
         return self._restarting or (self._run is not None and not self._run.ended.is_set())
+
+    @property
+    def run(self) -> AcquisitionThread | None:
+        """For a recorder: the cameras' present run, or else their last."""
+        return self._run
+
+    @property
+    def works_in_bursts(self) -> bool:
+        """Whether its camera is a `BurstCamera`, which previews by snapshots."""
+        return self._devices.burst_camera is not None
+
+    @property
+    def streams_every_frame(self) -> bool:
+        """Whether a recording can be taken from the live stream, or needs a run of its own."""
+        if not (self._run and self.running) or self.works_in_bursts:
+            return False
+        return not self._devices.may_work_in_bursts or self._run.keeps_the_rate
+
+    @property
+    def stage_um(self) -> tuple[float, float] | None:
+        """Where the XY stage says that it is, (y, x). None if there is none."""
+        return self._devices.stages.xy_um()
 
     @property
     def error(self) -> GaplessError | None:
@@ -157,9 +179,9 @@ class SensorArray:
     def stop(self) -> None:
         """Stop the cameras and switch the light off."""
         with self._operating:
-            if self._run:
-                self._run.stop()
-                wait_interruptibly(self._run.ended, 4 * self.faults.timeout_s + 30)
+            if run := self._run:
+                run.stop()
+                wait_interruptibly(run.ended, run.burst_s + 4 * self.faults.timeout_s + 30)
 
     def snap(self) -> Frame:
         """A copy of one frame that is exposed from now on."""
@@ -192,6 +214,28 @@ class SensorArray:
             with self._paused() if also or wanted != before.replace(**gentle) else ExitStack():
                 self._devices.apply(wanted, also)
         self._announce_controls(before)
+
+    def focus_reach_um(self, low_um: float, high_um: float) -> tuple[float, float]:
+        """The part of a range that the focus stage can reach. It tries both ends, and goes back.
+
+        Args:
+            low_um: The lowest position that is wanted.
+            high_um: The highest.
+        """
+        with self._operating:
+            return self._devices.stages.reach_um(low_um), self._devices.stages.reach_um(high_um)
+
+    def move_stage(self, y_um: float, x_um: float) -> tuple[float, float]:
+        """Move the XY stage, and return where it then is.
+
+        Args:
+            y_um: The position along the stage's own y.
+            x_um: Along its x.
+        """
+        with self._operating:
+            before, after = self.stage_um, self._devices.stages.move_xy(y_um, x_um)
+        self._announce("stage_um", before, after)
+        return after
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each control whose range is known."""

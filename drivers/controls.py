@@ -8,6 +8,7 @@ from pydantic import Field
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.settings import Settings
+from gapless.storage.recording import MAX_FRAME_BYTES
 
 BINNINGS = (1, 2, 4)
 
@@ -73,7 +74,18 @@ def controlled(instrument: Instrument, controls: Controls, bytes_per_pixel: int 
             f"{rate_fps:g} fps is more than {limited_by} allows at binning {controls.binning}; "
             f"use at most {round_down(limit_fps):g} fps"
         )
-    return instrument.with_binning(controls.binning).replace(frame_rate_fps=rate_fps)
+    binned = instrument.with_binning(controls.binning)
+    check_frame_size(binned, bytes_per_pixel)
+    return binned.replace(frame_rate_fps=rate_fps)
+
+
+def check_frame_size(instrument: Instrument, bytes_per_pixel: int = 1) -> None:
+    """Refuse frames that no recording can hold, before anything is allocated."""
+    if (frame_bytes := math.prod(instrument.frame_shape) * bytes_per_pixel) > MAX_FRAME_BYTES:
+        raise GaplessError(
+            f"a frame of this instrument takes {frame_bytes / 1e9:,.1f} GB, over the limit of "
+            f"{MAX_FRAME_BYTES / 1e9:g} GB; use fewer sensors or more binning"
+        )
 
 
 def round_down(value: float) -> float:

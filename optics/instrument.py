@@ -111,6 +111,28 @@ class Doe(Settings):
         """affine · spot for each spot, shaped (spots, 2)."""
         return np.asarray(np.array(self.spots_um) @ np.array(self.affine).T)
 
+    @property
+    def mirrored(self) -> bool:
+        """Whether it lies face down against its design."""
+        return bool(np.linalg.det(self.affine) < 0)
+
+    @property
+    def rotation_deg(self) -> float:
+        """From y towards x. A mirrored one has its x reversed first."""
+        (yy, yx), (xy, xx) = np.array(self.affine) * (1, 1 - 2 * self.mirrored)
+        return float(np.degrees(np.arctan2(xy - yx, yy + xx)))
+
+    @property
+    def scale(self) -> float:
+        """The spots' distances over those of the design."""
+        return float(np.sqrt(abs(np.linalg.det(self.affine))))
+
+    def mounted(self, rotation_deg: float, mirrored: bool = False) -> Self:
+        """The same element at the same scale, lying another way."""
+        cos, sin = np.cos(np.deg2rad(rotation_deg)), np.sin(np.deg2rad(rotation_deg))
+        affine = self.scale * np.array([(cos, -sin), (sin, cos)]) * (1, 1 - 2 * mirrored)
+        return self.replace(affine=affine.tolist())
+
 
 class Camera(Settings):
     """The place in the array of a Micro-Manager camera, and how its image is set upright."""
@@ -281,6 +303,16 @@ class Instrument(_Extended):
         return (
             shutter.line_us * self.sensor_shape[0] / (1e6 if shutter.direction == "down" else -1e6)
         )
+
+    def sensor_name(self, number: int) -> str:
+        """A sensor's camera's label, or else its (row, column) in a frame as delivered.
+
+        Args:
+            number: Its number in such a frame, row by row.
+        """
+        place = divmod(number, self.array.columns)
+        labels = {(camera.row, camera.column): camera.label for camera in self.cameras}
+        return labels[place] if len(labels) > 1 and place in labels else str(place)
 
     def with_readout(self, readout_s: float) -> Self:
         """The same instrument with the rolling shutter that gives this `readout_s`."""

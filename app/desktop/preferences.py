@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 from pathlib import Path
 
 import platformdirs
@@ -13,10 +12,10 @@ from gapless.files import atomic_write
 from gapless.recon.backends import check_backend_name
 from gapless.records import check_format_version
 from gapless.settings import Settings
+from gapless.user_folder import FOLDER_VARIABLE, settings_folder
 from gapless.version import VERSION
 
 FORMAT_VERSION = 2
-FOLDER_VARIABLE = "GAPLESS_SETTINGS_DIR"
 
 _log = logging.getLogger(__name__)
 
@@ -51,8 +50,7 @@ class Preferences(Settings):
 
 
 def preferences_path() -> Path:
-    folder = os.environ.get(FOLDER_VARIABLE) or platformdirs.user_config_dir("gapless", False)
-    return Path(folder) / "window.json"
+    return settings_folder() / "window.json"
 
 
 def default_folder() -> Path:

@@ -11,6 +11,7 @@ import numpy as np
 from numcodecs import blosc
 
 from gapless import wording
+from gapless.drivers.controls import check_frame_size
 from gapless.drivers.simulation import (
     Animals,
     Imager,
@@ -73,6 +74,7 @@ def simulate(
     if frames < 1:
         raise GaplessError(f"frames is {frames}, but it must be at least 1")
     instrument, imaging = load_instrument(instrument), imaging or ImagingSettings()
+    check_frame_size(instrument, math.ceil(imaging.bits / 8))
     if frame_rate_fps is not None:
         instrument = instrument.replace(frame_rate_fps=frame_rate_fps)
     true = as_built(instrument, seed) if built else instrument

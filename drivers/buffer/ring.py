@@ -35,6 +35,9 @@ class Listener(Protocol):
     def reserved(self) -> int:
         """The most slots that it will hold at once from now on."""
 
+    def has_room(self) -> bool:
+        """Whether it could keep the next frame."""
+
     def offer(self, slot: Slot, frame: Frame) -> None: ...
 
     def note_loss(self, lost: LostFrames) -> None: ...
@@ -111,6 +114,13 @@ class RingBuffer:
         finally:
             if slot:
                 self.release(slot)
+
+    def wait_for_room(self, timeout_s: float) -> bool:
+        """For a writer that can wait: whether every listener can keep the next frame by then."""
+        with self.changed:
+            return self.changed.wait_for(
+                lambda: all(each.has_room() for each in self._listeners), timeout_s
+            )
 
     def claim(self) -> Slot | None:
         """Take a slot that nobody holds, to fill and then `publish` or `release` it.

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -11,7 +11,7 @@ import numpy as np
 from pymmcore_plus import CMMCorePlus, DeviceInitializationState, DeviceType
 from pymmcore_plus import Metadata as Metadata
 from pymmcore_plus.experimental.unicore import CameraDevice as CameraDevice
-from pymmcore_plus.experimental.unicore import UniMMCore
+from pymmcore_plus.experimental.unicore import Device, UniMMCore
 from pymmcore_plus.experimental.unicore.core._config import load_from_string
 
 from gapless.drivers.buffer.ring import Pixels
@@ -195,6 +195,14 @@ class ArrayCore(UniMMCore):
         loaded = self.getLoadedDevicesOfType(DeviceType.Camera)
         cameras = [line.label for line in lines if line.label and line.label in loaded]
         return [label for label in cameras if not self._joins_cameras(label)]
+
+    def load_devices(self, devices: Mapping[str, Device]) -> None:
+        """Load and start Python devices, by their labels."""
+        for label, device in devices.items():
+            self.loadPyDevice(label, device)
+        self.initializeAllDevices()
+        for label in devices:
+            self._require_initialised(label)
 
     def joined_cameras(self) -> list[str]:
         """The cameras that the Multi Camera devices join, in the order of their channels."""

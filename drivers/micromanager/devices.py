@@ -6,12 +6,15 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from gapless.drivers.controls import Controls, controlled
+from gapless.drivers.micromanager.burst_camera import BurstCamera
 from gapless.drivers.micromanager.camera_settings import CAMERA_CONTROLS, CameraSettings
 from gapless.drivers.micromanager.core import ArrayCore, Setting, device_errors
 from gapless.drivers.micromanager.layout import Place, arrange
 from gapless.drivers.micromanager.light import Light
+from gapless.drivers.micromanager.paced_camera import PacedCamera
+from gapless.drivers.micromanager.stages import Stages
 from gapless.errors import GaplessError
-from gapless.optics import Instrument
+from gapless.optics import Camera, Instrument
 
 logger = logging.getLogger(__name__)
 
@@ -28,12 +31,13 @@ class Devices:
         """The instrument as it was described, before any control changed it."""
         self._labels = cameras
         self._taken_fps: float | None = None
-        self.light = Light(core)
+        self.light, self.stages = Light(core), Stages(core)
         self.has_trigger = core.isConfigDefined(TRIGGER_GROUP, "Start")
         with device_errors("set the devices up"):
             self.controls = Controls()
             self._read_back()
-            if (rate_fps := self.cameras.lowest_rate()) < self.instrument.frame_rate_fps:
+            rate_fps = math.inf if self.burst_camera else self.cameras.lowest_rate()
+            if rate_fps < self.instrument.frame_rate_fps:
                 self.controls = self.controls.replace(frame_rate_fps=rate_fps)
             self._set_rate()
 
@@ -42,6 +46,17 @@ class Devices:
         """The instrument at the current binning, and at the rate that the cameras took."""
         asked = controlled(self.design, self.controls, self.dtype.itemsize)
         return asked.replace(frame_rate_fps=self._taken_fps) if self._taken_fps else asked
+
+    @property
+    def burst_camera(self) -> BurstCamera | None:
+        camera = self.core.python_camera(next(iter(self.places)))
+        return camera if isinstance(camera, BurstCamera) else None
+
+    @property
+    def may_work_in_bursts(self) -> bool:
+        """A lone Python camera is told how many frames are wanted, and may wait for them all."""
+        camera = self.core.python_camera(next(iter(self.places)))
+        return len(self.places) == 1 and camera is not None and not isinstance(camera, PacedCamera)
 
     @property
     def places_in_use(self) -> dict[str, Place]:
@@ -140,7 +155,21 @@ class Devices:
                     f"instrument's sensor at binning {binning}; clear its region of interest, or "
                     "correct [sensor] in an --instrument file"
                 )
+        silent = [label for label in places if not self.core.states_binning(label)]
+        if silent and binning not in (1, self.design.sensor.binning):
+            raise GaplessError(
+                f"camera '{silent[0]}' states no binning, and its image may be cropped or binned "
+                f"by {binning}; clear its region of interest, or correct [sensor] in an "
+                "--instrument file"
+            )
         self.places, self.cameras = places, cameras
+        if len(places) > 1 and not self.design.cameras:  # so that messages and files can name them
+            columns = self.design.array.columns
+            named = [
+                Camera(label=label, row=number // columns, column=number % columns)
+                for number, label in enumerate(places)
+            ]
+            self.design = self.design.replace(cameras=named)
         self.dtype, self.bit_depth = formats[first].dtype, formats[first].bit_depth
         found = {name: cameras.read(name).get(first) for name in ("exposure_ms", "gain")}
         values = {name: value for name, value in found.items() if value is not None}
@@ -154,17 +183,13 @@ class Devices:
         self.controls = self.controls.replace(**values)
 
     def _send(self, new: Controls, names: Collection[str]) -> None:
-        core = self.core
         for control in CAMERA_CONTROLS:
             if control in names:
                 self.cameras.send(control, getattr(new, control))
         if "illumination" in names:
             self.light.dim(new.illumination)
         if "focus_um" in names:
-            stage = core.getFocusDevice()
-            with device_errors(f"move the focus stage '{stage}'", "choose another position"):
-                core.setPosition(stage, new.focus_um)
-                core.waitForDevice(stage)
+            new = new.replace(focus_um=self.stages.move_focus(new.focus_um))
         self.controls = new
         if {*names} - {"illumination", "focus_um"}:
             with device_errors("read the cameras' settings"):
@@ -186,7 +211,14 @@ class Devices:
         """False if something else sets the cameras' pace."""
         self._taken_fps = None
         asked_fps = self.instrument.frame_rate_fps
-        taken_fps = self.cameras.set_rate(asked_fps, triggered=self.has_trigger)
+        try:
+            taken_fps = self.cameras.set_rate(asked_fps, triggered=self.has_trigger)
+        except GaplessError:
+            # Some cameras state no limit. Unless the user chose this rate, theirs will do.
+            own_fps = self.cameras.lowest_rate()
+            if self.controls.frame_rate_fps or own_fps >= asked_fps:
+                raise
+            taken_fps = self.cameras.set_rate(own_fps, triggered=self.has_trigger)
         if taken_fps and not math.isclose(taken_fps, asked_fps, rel_tol=1e-4):
             self._taken_fps = taken_fps
             differs = not math.isclose(taken_fps, asked_fps, rel_tol=_RATE_TOLERANCE)

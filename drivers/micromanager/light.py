@@ -1,12 +1,14 @@
 """The light and the stimuli: all that must be put back however the work ends."""
 
 import threading
+import time
 from collections.abc import Iterable, Sequence
 
 from gapless.drivers.micromanager.core import ArrayCore, Setting, device_errors
 from gapless.errors import GaplessError
 
 _POWER_PROPERTIES = ("Intensity", "Power", "Brightness")  # Micro-Manager has no standard name
+_TRIES, _RETRY_AFTER_S = 4, 0.1
 
 
 class Light:
@@ -14,7 +16,7 @@ class Light:
 
     def __init__(self, core: ArrayCore) -> None:
         self.is_on = False
-        """What was last sent to the shutter."""
+        """What the shutter last confirmed. One that does not answer counts as open."""
         self.shutter = ""
         self._core, self._power = core, ""
         self._wanted, self._dimmed_out, self._closed = False, False, False
@@ -101,8 +103,19 @@ class Light:
         return self._core.limits_of(self.shutter, self._power) if self._power else None
 
     def _send(self, on: bool) -> None:
-        if self.shutter:
-            with device_errors(f"switch the light '{self.shutter}'"):
-                self._core.setShutterOpen(self.shutter, on)
-                self._core.waitForDevice(self.shutter)
+        """A command can be lost on its way, so it is repeated until the shutter confirms it."""
+        core, shutter, state = self._core, self.shutter, "on" if on else "off"
+        self.is_on |= on
+        for tries_left in reversed(range(_TRIES if shutter else 0)):
+            try:
+                with device_errors(f"switch the light '{shutter}' {state}"):
+                    core.setShutterOpen(shutter, on)
+                    core.waitForDevice(shutter)
+                    if bool(core.getShutterOpen(shutter)) != on:
+                        raise RuntimeError("it reports that it has not moved")
+                break
+            except GaplessError:
+                if not tries_left:
+                    raise
+                time.sleep(_RETRY_AFTER_S)
         self.is_on = on

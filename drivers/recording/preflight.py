@@ -8,6 +8,7 @@ from pathlib import Path
 from gapless.drivers.array import SensorArray
 from gapless.drivers.buffer.memory import usable_memory_bytes
 from gapless.drivers.controls import round_down
+from gapless.drivers.recording.bursts import check_protocol
 from gapless.drivers.recording.protocols import Protocol
 from gapless.drivers.recording.speed import (
     LONGEST_WATCH_S,
@@ -29,6 +30,7 @@ _THINNING_TRUSTED = 0.8
 _THINNING_STUMBLE_S = 0.5  # a pause of the thinning that a sparse recording must survive
 _FEW_FRAMES = 32  # for which a learned background takes more room than it saves
 _SHORTEST_WATCH_S = 1.0
+_HANDED_OVER_SLOTS = 8  # which keep the disk busy
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Budget:
     """The frames that memory can hold."""
     free_bytes: int
     speed: DiskSpeed
+    in_bursts: bool = False
+    """The camera keeps a whole burst in its own buffer, where it can wait for the disk."""
 
     @property
     def sustained_fps(self) -> float:
@@ -52,6 +56,8 @@ class Budget:
 
     def whole_slots(self, frames: int, rate_fps: float) -> int:
         """The most frames of a burst that wait whole at once, for the disk or to be thinned."""
+        if self.in_bursts:
+            return min(frames, _HANDED_OVER_SLOTS)
         taken_fps, stumble_s = self.sustained_fps, _STUMBLE_S
         if self.speed.kept_share:
             taken_fps, stumble_s = self.speed.thinning_fps * _THINNING_TRUSTED, _THINNING_STUMBLE_S
@@ -67,7 +73,8 @@ class Budget:
 
     def slots_needed(self, frames: int, rate_fps: float) -> int:
         """The memory that a burst needs, counted in whole frames."""
-        return self.whole_slots(frames, rate_fps) + math.ceil(self.thinned_slots(frames, rate_fps))
+        waiting = frames if self.in_bursts else math.ceil(self.thinned_slots(frames, rate_fps))
+        return self.whole_slots(frames, rate_fps) + waiting
 
     def longest_burst(self, rate_fps: float) -> int:
         """The most frames at this rate that memory can bridge and the disk can hold."""
@@ -135,6 +142,7 @@ def plan_recording(
     The measurement takes a second, and one frame if the array is not live. It is kept for a while.
     The arguments are those of `Recorder`.
     """
+    check_protocol(array, protocol)
     budget = measure_budget(
         array, path, sparse=sparse, background=background, watch_s=_watch_s(array, protocol)
     )
@@ -157,7 +165,8 @@ def prepare_recording(
     """
     ring, held = array.ring, holding.held if holding else 0
     slots = free_slots(array) + max(0, held - ring.history_frames)
-    worst = Budget(slots, free_bytes(path.resolve().parent), DiskSpeed(0, ring.frame_bytes))
+    uncompressed = DiskSpeed(0, ring.frame_bytes)
+    worst = Budget(slots, free_bytes(path.resolve().parent), uncompressed, array.works_in_bursts)
     plan = _plan(array, protocol, worst, sparse)
     learns = sparse and background is None and plan.frames > _FEW_FRAMES
     if plan.fits and plan.size_bytes <= _ALWAYS_HELD_BYTES and not learns:
@@ -168,7 +177,7 @@ def prepare_recording(
     plan = _plan(array, protocol, budget, sparse)
     if not sparse:
         return Preparation(plan)
-    spare = max(0, budget.slots - plan.slots)
+    spare = max(0, budget.slots - plan.slots - protocol.frames * budget.in_bursts)
     expected = min(spare, budget.thinned_slots(protocol.frames, array.instrument.frame_rate_fps))
     sizes = round(expected * ring.frame_bytes), spare * ring.frame_bytes
     return Preparation(plan, budget.speed.thinner, *sizes)
@@ -185,7 +194,7 @@ def measure_budget(
     """Measure what is free for a recording at `path`, and how quickly it would be written."""
     folder = existing_folder(Path(path).resolve().parent)
     speed = disk_speed(array, folder, sparse, background, watch_s)
-    return Budget(free_slots(array), free_bytes(folder), speed)
+    return Budget(free_slots(array), free_bytes(folder), speed, array.works_in_bursts)
 
 
 def free_slots(array: SensorArray) -> int:
@@ -238,7 +247,9 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
         slower_fps = budget.highest_rate(protocol.frames, rate_fps)
         slower = f", and the highest rate for this one is {slower_fps:g} fps" if slower_fps else ""
         limit = f"the disk takes {budget.sustained_fps:.3g} fps"
-        if budget.speed.kept_share:
+        if budget.in_bursts:
+            limit, other = "the camera holds them all", ""
+        elif budget.speed.kept_share:
             limit = (
                 f"{budget.speed.kept_share:.0%} of each is kept, "
                 f"{budget.speed.thinning_fps:.3g} are thinned a second and {limit}"
@@ -248,13 +259,13 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
             f"{needed * array.ring.frame_bytes / 1e9:.3g} GB of memory while {limit}, and "
             f"{(budget.slots + past) * array.ring.frame_bytes / 1e9:.3g} GB is free; the longest "
             f"burst that fits is {longest} frames ({longest / rate_fps:.3g} s){slower}; "
-            f"shorten it, slow it down{other}"
+            f"shorten it{'' if budget.in_bursts else ', slow it down'}{other}"
         )
     return Plan(
         frames=frames,
         duration_s=duration_s,
         size_bytes=size_bytes,
-        slots=min(frames, budget.slots + past, generous),
+        slots=min(frames, budget.slots + past - protocol.frames * budget.in_bursts, generous),
         burst_slots=whole,
         longest_frames=longest,
         sustained_fps=budget.sustained_fps,

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from gapless.drivers.array import SensorArray, wait_interruptibly
-from gapless.drivers.recording.bursts import BurstTaker
+from gapless.drivers.recording.bursts import BurstTaker, check_protocol, check_travel
 from gapless.drivers.recording.preflight import Preparation, free_slots, prepare_recording
 from gapless.drivers.recording.protocols import Protocol
 from gapless.drivers.recording.speed import StaticCounts
@@ -86,11 +86,11 @@ class Recorder:
         if not retry_s >= 0:
             raise GaplessError(f"the time to retry is {retry_s:g} s, but it must be at least 0")
         ome.check_replaceable(self.path, ome.RECORDING, overwrite)
-        if protocol.z_plan is not None and not array.core.getFocusDevice():
-            raise GaplessError("a z-stack needs a focus stage; add 'Property,Core,Focus,LABEL'")
+        check_protocol(array, protocol)
         array.lock_format()
         self._listen()
         try:
+            check_travel(array, protocol)
             self._prepare(calibration)
         except BaseException:
             self._give_up_unstarted()
@@ -185,8 +185,8 @@ class Recorder:
             if self._writing:
                 self._writing.policy.abandoned |= abandon
                 self._writing.policy.wake.set()
-                self._queue.end()
                 self._stimuli.cancel()
+                self._queue.end() if abandon else self._taker.stop()
             elif not self._done.is_set():
                 self._give_up_unstarted()
 
@@ -211,7 +211,7 @@ class Recorder:
     def _prepare(self, calibration: Instrument | None) -> None:
         array, protocol = self._array, self.protocol
         self._instrument = array.instrument.with_calibration(calibration or array.instrument)
-        if self._clicked_s is not None and array.running and protocol.is_single_burst:
+        if self._clicked_s is not None and array.streams_every_frame and protocol.is_single_burst:
             seconds = protocol.pre_trigger_s + _PREPARING_S
             wanted = math.ceil(seconds * array.instrument.frame_rate_fps)
             self._queue.slots = max(1, min(wanted, free_slots(array)))
@@ -293,6 +293,8 @@ class Recorder:
 
     def _record(self, writing: WriterThread) -> None:
         def write_events() -> None:
+            if self._taker.has_filmed_all:
+                self._stimuli.cancel()
             for entry in self._events.ready():
                 writing.add_line(entry)
 

@@ -63,7 +63,10 @@ class EventLog:
             t_s = self._events[0].t_s - first_t_s
             if (frame := self._queue.frame_at(t_s)) is None:
                 return
-            yield dataclasses.replace(self._events.popleft(), t_s=t_s, frame=frame)
+            event = self._events.popleft()
+            if event.kind == "stimulus" and t_s < -_LATE_S and not event.ends:
+                self.warn(f"the stimulus '{event.name}' came {-t_s:.2f} s before the first frame")
+            yield dataclasses.replace(event, t_s=t_s, frame=frame)
 
     def _hear(self, event: Event) -> None:
         self._events.append(event)
@@ -107,13 +110,16 @@ class StimulusThread(threading.Thread):
         self._ending.set()
 
     def _follow_schedule(self) -> None:
-        while self._switches and (zero_s := self._zero_s()) is None:
+        while self._switches and self._zero_s() is None:
             if self._ending.wait(_POLL_S):
                 return
         told_late = False
         for t_s, on, stimulus in self._switches:
-            due_s = (zero_s or 0) + t_s
-            if self._ending.wait(max(0.0, due_s - time.perf_counter())):
+            # The first frame may yet put the start more exactly.
+            while (left_s := (due_s := (self._zero_s() or 0) + t_s) - time.perf_counter()) > 0:
+                if self._ending.wait(min(left_s, _LATE_S)):
+                    return
+            if self._ending.is_set():
                 return
             self._begin(stimulus) if on else self._end(stimulus)
             if (late_s := time.perf_counter() - due_s) > _LATE_S and not told_late:

@@ -136,11 +136,15 @@ class WriteQueue:
             self.wanted, self.ended = 0, True
             self._ring.changed.notify_all()
 
+    def has_room(self) -> bool:
+        if self.wanted:
+            self.starved = self.held >= self.slots
+        return not (self.wanted and self.starved)
+
     def offer(self, slot: Slot, frame: Frame) -> None:
         if not self.wanted:
             return
-        self.starved = self.held >= self.slots
-        if self.starved:
+        if not self.has_room():
             self._lose(1, self.overflow_reason())
             return
         self._note_delay(frame)

@@ -1,26 +1,27 @@
-"""The simulated array as Micro-Manager devices: a tiled camera, a light, a stage and an LED."""
+"""The simulated array as Micro-Manager devices: a tiled camera, a light, stages and an LED."""
 
 import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 from pymmcore_plus.experimental.unicore import (
+    Device,
     GenericDevice,
     ShutterDevice,
     StageDevice,
+    XYStageDevice,
     pymm_property,
 )
 
 from gapless.drivers.buffer.ring import Pixels
 from gapless.drivers.micromanager.core import ArrayCore
 from gapless.drivers.micromanager.paced_camera import TIME_TAG, PacedCamera
-from gapless.drivers.simulation import Animals, ImagingSettings, Specimen, make_specimen
+from gapless.drivers.simulation import Animals, ImagingSettings, Specimen
 from gapless.drivers.simulation.imaging.projection import Projector
 from gapless.drivers.simulation.posing import Poser
 from gapless.drivers.simulation.repainting import Exposure, Repainter
@@ -41,6 +42,7 @@ class SimulatedCamera(PacedCamera):
         super().__init__(instrument)
         self.set_property_limits("Exposure", (0.01, 10_000))
         self.set_property_limits("Gain", (0.1, 16))
+        self._built = instrument
         self._poser = Poser(Projector(instrument, specimen, ImagingSettings()))
         self._repainter = Repainter(seed, instrument.array.rows * instrument.array.columns)
         self._rate_fps = instrument.frame_rate_fps
@@ -50,14 +52,19 @@ class SimulatedCamera(PacedCamera):
         self._exposure = Exposure.of(None, self._poser.projector.settings)
         self.adjust()  # compiles the kernels before any clock runs
 
-    def adjust(self, **changes: float) -> None:
+    def adjust(self, **changes: object) -> None:
         """Draw the specimen as it is now, with some of the `ImagingSettings` changed."""
         with self._drawing:
             old = self._poser.projector
             settings = old.settings.replace(**changes) if changes else old.settings
-            if (old.instrument, old.settings) != (self.instrument, settings):
-                self._poser = Poser(Projector(self.instrument, old.specimen, settings))
+            if (old.instrument, old.settings) != (self._built, settings):
+                self._poser = Poser(Projector(self._built, old.specimen, settings))
             self._exposure = self._poser.exposure(time.perf_counter() - self._born_s)
+
+    def rebuild(self, built: Instrument, **changes: object) -> None:
+        """Film through other optics than those that the software is told of."""
+        self._built = built.with_binning(self.get_binning())
+        self.adjust(**changes)
 
     def move_soon(self) -> None:
         """Someone has taken a frame to look at, so let the next that they take differ from it."""
@@ -87,6 +94,7 @@ class SimulatedCamera(PacedCamera):
         if self._exposure.settings.illumination:
             raise RuntimeError("the binning can change only while the light is off")
         self.instrument = self.instrument.with_binning(int(binning))
+        self._built = self._built.with_binning(int(binning))
 
     @pymm_property(name="FrameRate", property_type=float, limits=(1e-3, 1e6))
     def rate_fps(self) -> float:
@@ -193,6 +201,36 @@ class SimulatedStage(StageDevice):
         """It is never under way: a move has ended when the call returns."""
 
 
+class SimulatedXyStage(XYStageDevice):
+    """It carries the specimen, and stops without a word at the end of its travel."""
+
+    def __init__(self, camera: SimulatedCamera) -> None:
+        super().__init__()
+        self._camera, self._at_um, self._origin_um = camera, np.zeros(2), np.zeros(2)
+
+    def get_position_um(self) -> tuple[float, float]:
+        y_um, x_um = (self._at_um - self._origin_um).tolist()
+        return x_um, y_um
+
+    def set_position_um(self, x: float, y: float) -> None:
+        self._at_um = np.clip(np.add((y, x), self._origin_um), -_TRAVEL_UM, _TRAVEL_UM)
+        # A move is a drift that is over at once. At home the settings are the quick defaults.
+        time_s = 1e-6 if self._at_um.any() else ImagingSettings().drift_time_s
+        self._camera.adjust(drift_um=tuple(self._at_um.tolist()), drift_time_s=time_s)
+
+    def set_origin_x(self) -> None:
+        self._origin_um[1] = self._at_um[1]
+
+    def set_origin_y(self) -> None:
+        self._origin_um[0] = self._at_um[0]
+
+    def home(self) -> None:
+        self.set_position_um(*-self._origin_um[::-1])
+
+    def stop(self) -> None:
+        """It is never under way: a move has ended when the call returns."""
+
+
 class SimulatedLed(GenericDevice):
     """A blue LED, from which worms back away. Its own light is filtered out of the image."""
 
@@ -211,20 +249,21 @@ class SimulatedLed(GenericDevice):
         self._state = state
 
 
-def load_simulator(
-    core: ArrayCore, instrument: Instrument, specimen: str | Path, seed: int
-) -> list[str]:
+def load_simulator(core: ArrayCore, camera: SimulatedCamera, **others: Device) -> list[str]:
     """Load the simulated devices into a core, and return the cameras' labels."""
-    camera = SimulatedCamera(instrument, make_specimen(specimen, instrument, seed=seed), seed)
-    core.loadPyDevice(_CAMERA, camera)
-    core.loadPyDevice("Light", SimulatedLight(camera))
-    core.loadPyDevice("Focus", SimulatedStage(camera))
-    core.loadPyDevice("LED", SimulatedLed(camera))
-    core.initializeAllDevices()
+    devices = {
+        _CAMERA: camera,
+        "Light": SimulatedLight(camera),
+        "Focus": SimulatedStage(camera),
+        "XY": SimulatedXyStage(camera),
+        "LED": SimulatedLed(camera),
+    }
+    core.load_devices(devices | others)
     for preset, state in (("Off", "0"), ("On", "1")):
         core.defineConfig("Stimulus", preset, "LED", "State", state)
     core.setShutterDevice("Light")
     core.setFocusDevice("Focus")
+    core.setXYStageDevice("XY")
     return [_CAMERA]
 
 

@@ -1,6 +1,7 @@
 """One run of the cameras, from light on to light off, watched for faults."""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter, deque
@@ -11,6 +12,7 @@ from pydantic import Field
 
 from gapless.drivers.buffer.ring import RingBuffer
 from gapless.drivers.micromanager.adapters import NUMBER_TAG, adapter_for
+from gapless.drivers.micromanager.core import device_errors
 from gapless.drivers.micromanager.devices import Devices
 from gapless.drivers.streaming.alignment import Aligner
 from gapless.drivers.streaming.assembler import SKIPPED, Assembler
@@ -26,6 +28,8 @@ _LAST_IMAGES_S = 1.0
 _ARMING_S = 1.0  # allowed to a Python camera that gives no sign of being armed
 _QUIET_S, _QUIET_PERIODS = 0.5, 12  # without an image, after which no clump is still to come
 _MOST_NAMED = 8
+_OVERRUN_S = 0.25
+_SLOW_STREAM = 0.8  # of the rate that was set
 
 
 class FaultSettings(Settings):
@@ -72,6 +76,9 @@ class AcquisitionThread(threading.Thread):
         self._state = FeedState(ring, self.assembler, exposure_s, faults.counter_tag)
         self._steps: Counter[str] = Counter()
         self._period_s = 1 / devices.instrument.frame_rate_fps
+        self._burst_camera = devices.burst_camera if frames and frames > 1 else None
+        if frames and frames > 1 and devices.may_work_in_bursts:
+            self._state.burst_s = frames * self._period_s
         self._stop_asked = threading.Event()
         self._told_of_overflow = self._told_of_gap = False
         self._progress: deque[tuple[float, int]] = deque(maxlen=round(2 / _TICK_S))
@@ -84,10 +91,39 @@ class AcquisitionThread(threading.Thread):
         (then_s, before), (now_s, published) = self._progress[0], self._progress[-1]
         return (published - before) / (now_s - then_s)
 
+    @property
+    def keeps_the_rate(self) -> bool:
+        """Whether its frames have been seen to come at the rate that was set."""
+        assembler = self.assembler
+        span_s = assembler.last_t_s - (assembler.first_t_s or 0)
+        return 0 < _SLOW_STREAM * span_s < (assembler.settled - 1) * self._period_s
+
+    @property
+    def burst_s(self) -> float:
+        """How long the run lasts if its camera may be unable to end it early, and else 0."""
+        return self._state.burst_s
+
+    @property
+    def burst_began_s(self) -> float | None:
+        """On `time.perf_counter()`, for a camera whose first image may come only at the end."""
+        waits_for_pulses = self._devices.has_trigger and not self._burst_camera
+        return self._state.armed_s if self._state.burst_s and not waits_for_pulses else None
+
+    @property
+    def is_handing_over(self) -> bool:
+        """Whether a burst has been filmed, and its frames are still coming from the camera."""
+        return bool(self._burst_camera and self._state.handed_over_s) and not self.ended.is_set()
+
+    @property
+    def holds_frames(self) -> bool:
+        """Whether filmed frames lie in the camera, so that stopping must wait for them."""
+        return bool(self._burst_camera and self._state.armed_s) and not self.ended.is_set()
+
     def stop(self) -> None:
-        """Ask it to end once the frames already begun are whole."""
+        """Ask it to end once the frames already begun are whole, or those filmed are fetched."""
+        filmed_s = time.perf_counter() - (self._state.armed_s or 0) if self.holds_frames else 0
         self._stop_asked.set()
-        self.assembler.end_at(0)
+        self.assembler.end_at(math.floor(filmed_s / self._period_s))
 
     def run(self) -> None:
         try:
@@ -113,10 +149,15 @@ class AcquisitionThread(threading.Thread):
     def _stream(self) -> None:
         devices, state = self._devices, self._state
         feeds = self._make_feeds()
-        with ExitStack() as stack:
-            stack.callback(self._stop_feeds, feeds)  # last, since a camera that hangs delays it
-            stack.callback(devices.light.switch, False)
+        if self._burst_camera:
+            with device_errors("reserve the burst's memory in the camera", "shorten the burst"):
+                self._burst_camera.reserve(self.assembler.end)
+            if self._stop_asked.is_set():
+                return
+        with ExitStack() as stack:  # in reverse
             stack.callback(devices.switch_trigger, on=False)
+            stack.callback(self._stop_feeds, feeds)  # some cameras stop only at their next pulse
+            stack.callback(devices.light.switch, False)  # a camera that hangs must not delay this
             stack.callback(self._stop_delivering)
             devices.switch_trigger(on=False)
             devices.light.switch(True)
@@ -125,6 +166,8 @@ class AcquisitionThread(threading.Thread):
                 feed.start()
             self._watch(feeds)
         self._tell_of_first_gap(state)
+        if self._burst_camera and state.armed_s and state.handed_over_s:
+            self._tell_of_overrun(state.handed_over_s - state.armed_s - state.burst_s)
 
     def _make_feeds(self) -> list[Feed]:
         devices, state, core = self._devices, self._state, self._devices.core
@@ -151,7 +194,9 @@ class AcquisitionThread(threading.Thread):
         while not assembler.done.wait(_TICK_S):
             self._progress.append((time.perf_counter(), assembler.published))
             waited_s += _TICK_S
-            if self._stop_asked.is_set():
+            if self.holds_frames:
+                self._go_dark_after_burst()
+            elif self._stop_asked.is_set():
                 stopping_s += _TICK_S
                 if stopping_s > _LAST_IMAGES_S:
                     return
@@ -168,6 +213,19 @@ class AcquisitionThread(threading.Thread):
                     state.silence_s.update(dict.fromkeys(state.silence_s, 0.0))
             self._find_faults(arming)
             self._tell_of_first_gap(state)
+
+    def _go_dark_after_burst(self) -> None:
+        light = self._devices.light
+        if light.is_on and (self._stop_asked.is_set() or self.is_handing_over):
+            light.switch(False)
+            self._announce()
+
+    def _tell_of_overrun(self, overrun_s: float) -> None:
+        if overrun_s > _OVERRUN_S:
+            self._warn(
+                f"the burst took {overrun_s:.2f} s longer than its frames explain, so it may have "
+                "begun that much later than its events suppose, or have dropped frames"
+            )
 
     def _tell_of_step(self, label: str, what: str) -> None:
         self._steps[label] += 1
@@ -208,7 +266,8 @@ class AcquisitionThread(threading.Thread):
                 state.aligner.settle()
         for label in labels:
             fault = state.failures.get(label)
-            if fault is None and state.silence_s[label] > self._faults.timeout_s + self._period_s:
+            due_s = self._period_s if state.images[label] else max(state.burst_s, self._period_s)
+            if fault is None and state.silence_s[label] > self._faults.timeout_s + due_s:
                 fault = f"delivered nothing for {self._faults.timeout_s:g} s"
             if fault and state.aligner:
                 state.aligner.remove(label)
@@ -258,7 +317,9 @@ class AcquisitionThread(threading.Thread):
                 self._join(feed)
 
     def _join(self, feed: Feed) -> None:
-        label = None
+        state, label = self._state, None
+        if state.armed_s and not any(state.images.values()):  # a burst cannot be cut short
+            feed.join(max(0.0, state.armed_s + state.burst_s - time.perf_counter()))
         while feed.is_alive() and feed.busy_with != label:  # go on while it makes progress
             label = feed.busy_with
             feed.join(self._faults.timeout_s)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gapless.drivers.buffer.ring import Pixels, RingBuffer, Slot
 from gapless.drivers.micromanager.adapters import CLOCK_TAG, NUMBER_TAG
+from gapless.drivers.micromanager.burst_camera import BurstCamera
 from gapless.drivers.micromanager.core import CameraDevice, root_cause
 from gapless.drivers.micromanager.layout import Place
 from gapless.drivers.micromanager.paced_camera import MISSING_TAG, TIME_TAG, PacedCamera
@@ -19,6 +20,8 @@ from gapless.drivers.streaming.assembler import ENDLESS, Assembler
 from gapless.drivers.streaming.counters import Clock, Counter
 
 _SPARE_BUFFERS = 8
+_POLL_S = 0.05
+_WHOLE_BURST = 0.9  # of its length: a first image that comes so late was kept until the end
 
 
 class Delivery(NamedTuple):
@@ -46,6 +49,12 @@ class FeedState:
         """How many each camera has delivered."""
         self.failures: dict[str, str] = {}
         self.overflowed = False
+        self.armed_s: float | None = None
+        """When a Python camera first asked for a buffer, on `time.perf_counter()`."""
+        self.burst_s = 0.0
+        """How long the run lasts, if its camera may keep every image until the end."""
+        self.handed_over_s: float | None = None
+        """When it began to deliver, if it did keep them."""
         self.stopping = threading.Event()
         self.clocks: defaultdict[str, Clock] = defaultdict(Clock)
         self._counters: defaultdict[str, Counter] = defaultdict(Counter)
@@ -132,6 +141,8 @@ class PythonFeed(Feed):
         images = self._camera.start_sequence(count, self._buffer)
         try:
             for arrivals, tags in enumerate(images):
+                if state.burst_s:
+                    self._pace_burst(arrivals)
                 if state.stopping.is_set() or not self._deliver(arrivals, tags):
                     return
             state.failures.setdefault(self.busy_with, "stopped")
@@ -142,8 +153,20 @@ class PythonFeed(Feed):
             if hasattr(images, "close"):
                 images.close()
 
+    def _pace_burst(self, arrivals: int) -> None:
+        """A burst that has ended is safe in its camera, so it waits for a disk that is slower."""
+        state, now_s = self._state, time.perf_counter()
+        kept_all = now_s - (state.armed_s or now_s) > _WHOLE_BURST * state.burst_s
+        if not arrivals and (kept_all or isinstance(self._camera, BurstCamera)):
+            state.handed_over_s = now_s
+        while state.handed_over_s and not state.stopping.is_set():
+            state.silence_s[self.busy_with] = 0.0
+            if state.ring.wait_for_room(_POLL_S):
+                return
+
     def _buffer(self, shape: Sequence[int], dtype: DTypeLike) -> Pixels:
         ring, self.armed = self._state.ring, True
+        self._state.armed_s = self._state.armed_s or time.perf_counter()
         if np.dtype(dtype) != ring.dtype:
             raise TypeError(f"its pixel type changed to {np.dtype(dtype)}")
         if self._fills_slots and (slot := ring.claim()):

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
+from gapless.optics.geometry import sensor_poses, with_sensors
 from gapless.storage.record import Record
 from gapless.storage.recording import (
     Pixels,
@@ -31,6 +32,8 @@ _log = logging.getLogger(__name__)
 _IMAGE_NAMES = ("images", "mcam_data")
 _AXIS_ORDER = {"image_y": 1, "camera_y": 1, "image_x": 2, "camera_x": 2, "y": 3, "x": 4}
 _SECONDS = {"nanoseconds": 1e-9, "microseconds": 1e-6, "milliseconds": 1e-3, "seconds": 1.0}
+_WHOLE_SENSOR_PX = 3136, 4224  # which the files do not state
+_STAMP_ROUNDING_S = 1e-6
 _SETTINGS = {"exposure": "exposure_s", "analog_gain": "analog_gain", "digital_gain": "digital_gain"}
 
 
@@ -68,8 +71,13 @@ class McamRecording(Recording):
         times_s, rate_fps = self._times_s(claimed, frames), self._typical("frame_rate_setpoint")
         if rate_fps is None and times_s is not None and frames > 1:
             rate_fps = float(np.median(np.diff(numbers) / np.diff(times_s)))
-        instrument = fit_instrument(instrument, path, shape, self._binning(path, shape), rate_fps)
-        instrument = self._with_own_pitch(path, instrument)
+        binning = self._binning(path, shape)
+        offsets_px = self._window_offsets_px(shape, binning or 0)
+        if binning and offsets_px is not None:
+            size = {"height_px": shape[2] * binning, "width_px": shape[3] * binning}
+            instrument = instrument.replace(sensor=instrument.sensor.replace(**size))
+        instrument = fit_instrument(instrument, path, shape, binning, rate_fps)
+        instrument = _with_windows(path, self._with_own_pitch(path, instrument), offsets_px)
         if times_s is None:
             if frames > 1 and "software_timestamp" in self._file:
                 _log.warning("the time stamps of %s do not rise, so its frame rate is used", path)
@@ -86,6 +94,8 @@ class McamRecording(Recording):
             )
         self.complete = frames == claimed
         self.lost = lost_between(self.numbers)
+        # The maker's library computes its stamps from the rate, and its numbers simply count.
+        self.shows_losses = frames < 2 or float(np.ptp(np.diff(self.times_s))) > _STAMP_ROUNDING_S
         settings = {ours: self._typical(theirs) for theirs, ours in _SETTINGS.items()}
         self.settings = {name: value for name, value in settings.items() if value is not None}
         valid = self._values("valid_data", shape[:2])
@@ -104,7 +114,7 @@ class McamRecording(Recording):
             self._images.read_direct(out, np.s_[index] if self._images.ndim == 5 else None)
             for sensor in sensors:
                 stored[:] = sensor
-                _reverse(stored, sensor)
+                copy_turned(stored, sensor)
             return
         # Past HDF5 and its global lock, a sensor at a time, so that it is turned in the cache.
         with self.path.open("rb") as file:
@@ -112,7 +122,7 @@ class McamRecording(Recording):
             for sensor in sensors:
                 if file.readinto(stored.data) != stored.nbytes:
                     raise EOFError("the file ends inside the frame")
-                _reverse(stored, sensor)
+                copy_turned(stored, sensor)
 
     def _values(self, name: str, shape: tuple[int, ...] | None = None) -> NDArray[Any] | None:
         """A numeric variable, if it is there with this shape or, given none, is small."""
@@ -198,6 +208,18 @@ class McamRecording(Recording):
             _log.info("%s, which is used in place of the instrument's.", stated)
         return instrument
 
+    def _window_offsets_px(self, shape: tuple[int, ...], binning: int) -> NDArray[Any] | None:
+        """(sensor, 2): how far off centre each window lies, if the images are those windows."""
+        offsets = []
+        for letter, length, whole in zip("yx", shape[2:], _WHOLE_SENSOR_PX, strict=True):
+            start, end = (self._values(f"{e}_pixel_{letter}", shape[:2]) for e in ("start", "end"))
+            if start is None or end is None or not binning:
+                return None
+            if (end - start != length * binning).any():
+                return None
+            offsets.append((start + (length * binning - whole) / 2).ravel())
+        return np.column_stack(offsets)
+
     def _binning(self, path: Path, shape: tuple[int, ...]) -> int | None:
         steps: set[float] = set()
         for name, length in zip("yx", shape[2:], strict=True):
@@ -209,6 +231,22 @@ class McamRecording(Recording):
                 "binning is unknown; record with the same binning along both"
             )
         return int(steps.pop()) if steps else None
+
+
+def _with_windows(
+    path: Path, instrument: Instrument, offsets_px: NDArray[Any] | None
+) -> Instrument:
+    """A window that is off centre is a sensor out of place, unless those have been measured."""
+    if offsets_px is None or not offsets_px.any() or instrument.placements:
+        return instrument
+    poses = sensor_poses(instrument)
+    poses[:, :2] = -offsets_px * instrument.sensor.pixel_um  # each image is turned by 180°
+    try:
+        return with_sensors(instrument, poses)
+    except GaplessError as error:
+        raise GaplessError(
+            f"the sensor windows of {path} lie too far off centre: {error}"
+        ) from None
 
 
 def _decoded(value: object) -> str:
@@ -268,7 +306,7 @@ def _stored_frames(images: h5py.Dataset, claimed: int) -> int:
     return min(frames, claimed)
 
 
-def _reverse(source: Pixels, out: Pixels) -> None:
+def copy_turned(source: Pixels, out: Pixels) -> None:
     """Copy a flattened image backwards, which turns it by 180°."""
     if source.itemsize == 1 and source.size % 8 == 0:
         # Words in reverse order, with their bytes swapped: as quick as a plain copy.

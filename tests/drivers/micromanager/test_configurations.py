@@ -179,7 +179,7 @@ def test_controls_reach_native_devices_while_live(tmp_path):
         assert (core.getProperty("Cam2", "Binning"), array.running) == ("2", True)
 
 
-def test_the_trigger_runs_only_while_every_camera_is_armed(tmp_path):
+def test_the_trigger_starts_after_the_cameras_and_stops_after_them(tmp_path):
     presets = [f"ConfigGroup,Trigger,{p},Cam0,Offset,{v}" for p, v in (("Start", 7), ("Stop", 3))]
     with open_array(TINY, write_config(tmp_path, [*demo_lines(), *presets])) as array:
         seen, core = [], array.core
@@ -192,5 +192,5 @@ def test_the_trigger_runs_only_while_every_camera_is_armed(tmp_path):
         core.setConfig = watched
         array.start(30)
         array.wait()
-        assert seen == [("Stop", False), ("Start", True), ("Stop", True)]
+        assert seen == [("Stop", False), ("Start", True), ("Stop", False)]
         assert core.getProperty("Cam0", "Offset") == "3"

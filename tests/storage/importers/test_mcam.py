@@ -207,3 +207,22 @@ def test_an_exported_folder_is_refused_as_what_it_is(tmp_path, suffix):
         (tmp_path / f"{name}.{suffix}").write_bytes(b"II*\0" if suffix == "tif" else b"\0" * 9)
     with pytest.raises(GaplessError, match=rf"MCAM export \(multi_{suffix}\).*mcam_dataset.nc"):
         open_recording(tmp_path, MICRO)
+
+
+@pytest.mark.parametrize(("steps", "shown"), [([0, 1, 2], False), ([0, 1, 3], True)])
+def test_computed_time_stamps_cannot_show_a_lost_frame(tmp_path, steps, shown):
+    variables = {"software_timestamp": (("frame_number",), np.array(steps) * 22222469)}
+    path = write_mcam(tmp_path / "a.nc", noise_video(3), variables=variables)
+    with open_recording(path, MICRO) as recording:
+        assert recording.shows_losses == shown
+
+
+def test_sensor_windows_give_the_size_and_one_off_centre_moves_its_sensor(tmp_path):
+    video, variables = noise_video(1, (1, 2, 20, 30)), {}
+    for letter, size, starts in (("y", 80, [1528, 1428]), ("x", 120, [2052, 2052])):
+        variables[f"start_pixel_{letter}"] = SENSORS, [starts]
+        variables[f"end_pixel_{letter}"] = SENSORS, np.add([starts], size)
+    with open_recording(write_mcam(tmp_path / "a.nc", video, variables=variables)) as recording:
+        (moved,) = recording.instrument.placements
+        assert recording.instrument.sensor_shape == (20, 30)
+        assert (moved.column, *moved.shift_um) == pytest.approx((1, 110, 0))
