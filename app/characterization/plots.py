@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gapless.app.characterization.result import Characterization
 
 _MAPS = {
+    "best_focus_um": "Best focus, with its tilt (µm)",
     "focal_shift_um": "Best focus without tilt (µm)",
     "depth_of_field_um": "Depth of field (µm)",
     "astigmatism_um": "Split between two foci (µm)",
@@ -19,8 +20,9 @@ _MOST_LABELS = 100
 
 def plot_characterization(result: Characterization) -> Figure:
     """A map over the sensors for each figure, and sharpness along the middle row and column."""
-    figure = Figure(figsize=(15, 8), layout="constrained")
+    figure = Figure(figsize=(17, 8), layout="constrained")
     maps, curves = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 2)).flat
+    maps.suptitle(" ".join(result.advice()), wrap=True)
     shape = result.instrument.frame_shape[:2]
     for axes, (name, title) in zip(maps.subplots(1, len(_MAPS)), _MAPS.items(), strict=True):
         _draw_map(axes, result.sensors[name].to_numpy(np.float64).reshape(shape), title)

@@ -1,14 +1,13 @@
 """What a characterisation found."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gapless.app.characterization.levelling import describe_surface, fit_surface
 from gapless.optics import Instrument
-from gapless.optics.characterization.focus import sag_um, without_tilt
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +22,11 @@ class Characterization:
     sharpness: pd.DataFrame
     """`row`, `column`, `z_um` and `sharpness`: the mean square gradient, less that of the noise."""
 
+    def advice(self) -> list[str]:
+        """The tilt and the curvature in sentences, which say which side to raise."""
+        focus_um, depth_um = self.sensors["best_focus_um"], self.sensors["depth_of_field_um"]
+        return describe_surface(self.instrument, focus_um.to_numpy(), depth_um.to_numpy())
+
     def figures(self) -> dict[str, Any]:
         """The whole field in a few numbers, with None for those not measured.
 
@@ -30,14 +34,13 @@ class Characterization:
         corner of the array's footprint. The depth of field and the resolution are medians.
         """
         table = self.sensors
-        points_um, focus_um = table[["y_um", "x_um"]].to_numpy(), table["best_focus_um"].to_numpy()
-        corner_um = math.hypot(*self.instrument.hull_um / 2) / self.instrument.magnification
-        tilt_y, tilt_x = without_tilt(points_um, focus_um)[1]
+        focus_um = table["best_focus_um"].to_numpy()
+        (tilt_y, tilt_x), _, curvature_um = fit_surface(self.instrument, focus_um)
         metrics = {
             "best_focus_um": table["best_focus_um"].dropna().median(),
             "tilt_y_um_per_mm": tilt_y * 1e3,
             "tilt_x_um_per_mm": tilt_x * 1e3,
-            "field_curvature_um": sag_um(points_um, focus_um, corner_um),
+            "field_curvature_um": curvature_um,
             "focal_shift_range_um": table["focal_shift_um"].max() - table["focal_shift_um"].min(),
             "depth_of_field_um": table["depth_of_field_um"].dropna().median(),
             "least_depth_of_field_um": table["depth_of_field_um"].min(),

@@ -16,6 +16,7 @@ from gapless.app.cli.commands import (
     benchmark,
     calibrate,
     characterize,
+    check,
     compare,
     design,
     doctor,
@@ -43,8 +44,8 @@ cli = typer.Typer(
 )
 # In the order of an experiment, which is the order of the help.
 for _command in (
-    doctor, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review, compare,
-    export, characterize, design, benchmark,
+    doctor, check, live, acquire, simulate, info, analyze, calibrate, reconstruct, track, review,
+    compare, export, characterize, design, benchmark,
 ):  # fmt: skip
     _command.register(cli)
 

@@ -1,6 +1,5 @@
 """Between the window and the settings that it remembers."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +8,12 @@ from qtpy.QtWidgets import QMainWindow
 
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.live.session import LiveSession
-from gapless.app.live.setup import Setup
+from gapless.app.live.setup import remembered_setup as remembered_setup
+from gapless.drivers.opening import lasting_name
 from gapless.optics import Instrument
 
 # Not the focus: a stage must not move because a window opened.
 _CONTROLS = {"exposure_ms", "gain", "binning", "frame_rate_fps", "illumination"}
-
-
-def remembered_setup(preferences: Preferences) -> Setup:
-    config, calibration = preferences.config, preferences.calibration
-    return replace(
-        Setup(preferences.instrument, backend=preferences.backend),
-        config=Path(config) if config else None,
-        calibration=Path(calibration) if calibration else None,
-    )
 
 
 def setup_to_remember(session: LiveSession) -> dict[str, Any]:
@@ -33,7 +24,7 @@ def setup_to_remember(session: LiveSession) -> dict[str, Any]:
     instrument = str(setup.instrument or "darkfield")
     return {
         "instrument": str(Path(instrument).resolve()) if Path(instrument).is_file() else instrument,
-        "config": str(setup.config.resolve()) if setup.config else "",
+        "config": lasting_name(setup.config),
         "calibration": str(setup.calibration.resolve()) if setup.calibration else "",
         "backend": setup.backend,
         "controls": session.array.controls.model_dump(include=_CONTROLS, exclude_none=True),

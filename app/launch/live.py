@@ -6,11 +6,12 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from gapless.app.desktop.messages import EarlyInbox
+from gapless.app.desktop.preferences import load_preferences
 from gapless.app.desktop.screen import why_no_window
 from gapless.app.live.meter import ENOUGH_COVERED
 from gapless.app.live.outputs import Outputs
 from gapless.app.live.session import LiveSession
-from gapless.app.live.setup import Setup
+from gapless.app.live.setup import Setup, with_remembered_calibration
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers import FaultSettings, stop_on_termination
 from gapless.errors import GaplessError
@@ -48,7 +49,7 @@ def live(
     Args:
         instrument: A preset's name, a TOML file or an `Instrument`. By default a replayed
             recording's own, else darkfield.
-        config: A Micro-Manager configuration. By default the simulator images `specimen`.
+        config: A Micro-Manager configuration, "mcam" or "unpacked". By default the simulator.
         replay: A recording to play as if it were the camera.
         calibration: Measured optics, as a TOML or `.mat` file.
         specimen: A name or an image file. By default worms, or pharynges in fluorescence.
@@ -79,6 +80,8 @@ def live(
     obstacle = None if headless else why_no_window()
     if seconds is None and (obstacle or screenshot):
         seconds = _UNATTENDED_S
+    if config and not (calibration or headless or seconds):
+        setup = with_remembered_calibration(setup, load_preferences())
     with stop_on_termination(), LiveSession(setup, follow) as session:
         # What was asked for by name must work or be refused before a window opens. A timed run
         # is a measurement, so it does not depend on what the window remembers.

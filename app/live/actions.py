@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from gapless.app.desktop.names import numbered_path
-from gapless.app.live.aids import autofocus
+from gapless.app.live.aids import auto_exposure, autofocus
 from gapless.app.live.session import LiveSession
-from gapless.drivers import Controls, DeviceProperty
+from gapless.app.live.worker import PreviewWorker
+from gapless.app.pipelines.calibrate import write_calibration
+from gapless.drivers import Controls, DeviceProperty, SensorArray
 from gapless.errors import GaplessError
-from gapless.optics import save_instrument
+from gapless.optics import Instrument
 from gapless.progress import Progress
-from gapless.recon.calibration import calibrate_frames, frames_wanted
+from gapless.recon.calibration import Calibration, calibrate_frames, frames_wanted
 
 _BACKGROUND_FRAMES = 16
+_DIM, _BRIGHT = 0.4, 0.9  # of full scale
 _CALIBRATION_FRAMES = 4  # they come in a moment, in which nothing moves, so more would add little
 
 _log = logging.getLogger(__name__)
@@ -33,6 +36,9 @@ class DeviceChoices:
     others: tuple[str, ...] = ()
     settable: tuple[DeviceProperty, ...] = ()
     """The writable properties of the devices that are not cameras."""
+    has_focus_stage: bool = True
+    stage_um: tuple[float, float] | None = None
+    """Where the XY stage is, if there is one."""
 
 
 def read_choices(session: LiveSession) -> DeviceChoices:
@@ -47,6 +53,8 @@ def read_choices(session: LiveSession) -> DeviceChoices:
         cameras,
         others,
         tuple(each for label in others for each in array.properties(label) if not each.read_only),
+        bool(array.core.getFocusDevice()),
+        array.stage_um,
     )
 
 
@@ -77,6 +85,18 @@ def focus(session: LiveSession, progress: Progress) -> None:
     _log.info("The focus is at %g µm.", autofocus(session.connected()[0], progress=progress))
 
 
+def expose(session: LiveSession, progress: Progress) -> None:
+    session.refuse_while_recording("Auto exposure")
+    array, _ = session.connected()
+    peak = auto_exposure(array, progress)
+    remedy = "; for more, raise the light or the gain, or lower the frame rate" * (peak < _DIM)
+    remedy += "; lower the light or the gain" * (peak > _BRIGHT)
+    _log.info(
+        "At %.3g ms the brightest parts reach %.0f%% of full scale%s.",
+        *(array.controls.exposure_ms, 100 * peak, remedy),
+    )
+
+
 def capture_background(session: LiveSession, progress: Progress) -> None:
     """Freeze the mean of a few frames as the background: all that is in view now will vanish."""
     array, worker = session.connected()
@@ -90,27 +110,39 @@ def capture_background(session: LiveSession, progress: Progress) -> None:
     _log.info("All that was in view is now background. Reset brings it back.")
 
 
-def calibrate_now(session: LiveSession, folder: Path, progress: Progress) -> None:
-    """Measure the optics from the specimen in view, use them, and save them in `folder`."""
+def calibrate_now(
+    session: LiveSession, folder: Path, progress: Progress, *, beads: bool = False
+) -> Calibration:
+    """Measure the optics from the specimen in view, use them, and save them in `folder`.
+
+    Args:
+        beads: One snapshot will do, and what stands still is no background.
+    """
     array, worker = session.connected()
     session.refuse_while_recording("Calibrate now")
-    frames, count = [], min(frames_wanted(array.instrument), _CALIBRATION_FRAMES)
+    frames, count = [], 1 if beads else min(frames_wanted(array.instrument), _CALIBRATION_FRAMES)
     for done in range(count):
         progress("Taking frames", done, count)
         frames.append(array.snap())
-    previewer = worker.previewer
-    found = calibrate_frames(previewer.instrument, frames, previewer.background.counts, progress)
+    background = None if beads else worker.background.counts
+    found = calibrate_frames(optics_in_use(array, worker), frames, background, progress)
     path = numbered_path(folder, "calibration", ".toml")
-    folder.mkdir(parents=True, exist_ok=True)
-    save_instrument(found.instrument, path, notes={"figures": found.figures()})
+    write_calibration(found.instrument, path, {"figures": found.figures()})
     session.switch(replace(session.setup, calibration=path))
-    for warning in found.warnings:
-        _log.warning("%s", warning)
-    if found.undetermined:
-        _log.info("%s", " ".join(found.undetermined))
+    if not beads:  # Set-up has a place of its own for them
+        for warning in found.warnings:
+            _log.warning("%s", warning)
+        if found.undetermined:
+            _log.info("%s", " ".join(found.undetermined))
     _log.info(
         "Calibrated: copies were %.2g pixels apart, and are now %.2g. Saved as %s.",
         found.residual_before_px,
         found.residual_after_px,
         path,
     )
+    return found
+
+
+def optics_in_use(array: SensorArray, worker: PreviewWorker) -> Instrument:
+    """The array's instrument with its calibration, also before a preview has taken that up."""
+    return array.instrument.with_calibration(worker.calibration or array.instrument)

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gapless.drivers import Controls, SensorArray
+from gapless.drivers.controls import round_down
 from gapless.drivers.health import saturated_share
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
@@ -19,6 +20,10 @@ _PATCH_SAMPLES = 4
 _PATCHES = 96
 _FOCUS_STEPS = 9
 _FOCUS_ROUNDS = 2
+_EXPOSURE_ROUNDS = 8
+_PEAK_QUANTILE = 0.9999  # above nearly all of a sparse specimen, and below hot pixels
+_WANTED_PEAK, _CLOSE_ENOUGH = 0.6, 1.15  # of full scale, which leaves room for copies that overlap
+_EXPOSED_SHARE = 0.95  # of a frame's period
 _LEAST_CONTRAST = 1.15  # between the best and worst score of a sweep
 
 _log = logging.getLogger(__name__)
@@ -77,21 +82,54 @@ def _block_sums(pixels: NDArray[np.generic], side: int) -> NDArray[np.float32]:
     return np.asarray(np.sum(parts, axis=0, dtype=np.float32))
 
 
+def auto_exposure(array: SensorArray, progress: Progress = no_progress) -> float:
+    """Expose the brightest of the specimen to 60% of full scale, as far as the frame rate allows.
+
+    Return the share of full scale that it has then.
+    """
+    shortest_ms, longest_ms = array.limits().get("exposure_ms", (0.01, np.inf))
+    longest_ms = min(longest_ms, 1e3 * _EXPOSED_SHARE / array.instrument.frame_rate_fps)
+    asked_ms = start_ms = array.controls.exposure_ms
+    for done in range(_EXPOSURE_ROUNDS):
+        progress("Setting the exposure", done, _EXPOSURE_ROUNDS)
+        frame = array.snap()
+        exposure = measure_exposure(frame, array.bit_depth)
+        sample = frame.pixels[:, :, ::3, ::3].reshape(frame.pixels[..., 0, 0].size, -1)
+        sample = sample[frame.present_sensors()]
+        dark, black, peak = np.quantile(sample, (1 - _PEAK_QUANTILE, 0.5, _PEAK_QUANTILE))
+        factor = (_WANTED_PEAK * exposure.edges[-1] - black) / max(peak - black, 1)
+        if exposure.saturated_share > 1 - _PEAK_QUANTILE:
+            factor = 0.3  # the peak is unknown
+        wanted_ms = round_down(min(max(factor * asked_ms, shortest_ms), longest_ms))
+        if 1 / _CLOSE_ENOUGH < factor < _CLOSE_ENOUGH or wanted_ms == asked_ms:
+            break
+        array.apply(Controls(exposure_ms=max(asked_ms := wanted_ms, shortest_ms)))
+    if peak - black <= 2 * max(black - dark, 1) and not exposure.saturated_share:
+        array.apply(Controls(exposure_ms=start_ms))
+        raise GaplessError(
+            "nothing is lit, so the exposure stays; check the light and the specimen"
+        )
+    return float(peak / exposure.edges[-1])
+
+
 def autofocus(
     array: SensorArray, reach_um: float = 400.0, progress: Progress = no_progress
 ) -> float:
     """Move the stage to the sharpest place within `reach_um` of where it is, and return that.
 
-    If it finds none, or is cancelled, the stage goes back.
+    It keeps within the stage's travel. If it finds none, or is cancelled, the stage goes back.
     """
     start_um = best_um = array.controls.focus_um
+    ends_um = array.focus_reach_um(start_um - reach_um, start_um + reach_um)
     try:
         for sweep in range(_FOCUS_ROUNDS):
-            places_um = best_um + np.linspace(-reach_um, reach_um, _FOCUS_STEPS)
+            low_um, high_um = np.clip((best_um - reach_um, best_um + reach_um), *ends_um)
+            places_um = np.linspace(low_um, high_um, _FOCUS_STEPS)
             scores = np.zeros(_FOCUS_STEPS)
             for step, place_um in enumerate(places_um):
                 progress("Focusing", sweep * _FOCUS_STEPS + step, _FOCUS_ROUNDS * _FOCUS_STEPS)
                 array.apply(Controls(focus_um=float(place_um)))
+                places_um[step] = array.controls.focus_um
                 scores[step] = measure_exposure(array.snap(), array.bit_depth).focus_score
             if sweep == 0:
                 _check_sweep(scores)
@@ -104,7 +142,7 @@ def autofocus(
             array.apply(Controls(focus_um=start_um))
         raise
     array.apply(Controls(focus_um=best_um))
-    return best_um
+    return array.controls.focus_um
 
 
 def _check_sweep(scores: NDArray[np.float64]) -> None:

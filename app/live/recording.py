@@ -174,7 +174,7 @@ class Recordings:
         request = click.request
         path, protocol = request.next_path(), request.protocol(array.instrument)
         request.folder.mkdir(parents=True, exist_ok=True)
-        has_frames = array.running and protocol.is_single_burst
+        has_frames = array.streams_every_frame and protocol.is_single_burst
         # A value that was typed just before the click took effect only after it.
         since_s = click.at_s if click.controls == array.controls else time.perf_counter()
         recorder = Recorder(
@@ -279,7 +279,7 @@ def _measure_space(
     array: SensorArray, request: RecordingRequest, background: Intensities | None
 ) -> SpaceCheck:
     path, protocol = request.next_path(), request.protocol(array.instrument)
-    array.keep_history(protocol.pre_trigger_s)
+    array.keep_history(0 if array.works_in_bursts else protocol.pre_trigger_s)
     plan = plan_recording(array, path, protocol, sparse=request.sparse, background=background)
     if plan.refusal:
         return SpaceCheck(False, f"Will not fit: {plan.refusal}.")

@@ -4,7 +4,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from gapless.app.desktop.preferences import Preferences
 from gapless.drivers import FaultSettings, ReplayArray, SensorArray, open_array
+from gapless.drivers.opening import UNPACKED, lasting_name
+from gapless.drivers.simulation.specimens.catalogue import default_specimen
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.recon.backends import check_backend_name
@@ -21,7 +24,7 @@ class Setup:
     replay: Path | None = None
     calibration: Path | None = None
     specimen: str | None = None
-    """None: worms in darkfield, pharynges in fluorescence."""
+    """None: worms in darkfield, pharynges in fluorescence, beads on the unpacked simulator."""
     seed: int = 0
     backend: str = "auto"
     faults: FaultSettings = field(default_factory=FaultSettings)
@@ -43,9 +46,32 @@ class Setup:
             recording = stack.enter_context(open_recording(self.replay, self.instrument))
             return stack.enter_context(ReplayArray(recording))
         instrument = load_instrument(self.instrument or "darkfield")
-        specimen = self.specimen or ("pharynges" if instrument.mode == "fluorescence" else "worms")
+        usual = "beads" if self.config == UNPACKED else default_specimen(instrument)
+        specimen = self.specimen or usual
         return stack.enter_context(
             open_array(
                 instrument, self.config, specimen=specimen, seed=self.seed, faults=self.faults
             )
         )
+
+
+def remembered_setup(preferences: Preferences) -> Setup:
+    config, calibration = preferences.config, preferences.calibration
+    return replace(
+        Setup(preferences.instrument, backend=preferences.backend),
+        config=Path(config) if config else None,
+        calibration=Path(calibration) if calibration else None,
+    )
+
+
+def with_remembered_calibration(setup: Setup, preferences: Preferences) -> Setup:
+    """A calibration belongs to its microscope, also when the command line names that."""
+    last = remembered_setup(preferences)
+    if lasting_name(setup.config) != preferences.config or last.calibration is None:
+        return setup
+    try:
+        mode = load_instrument(last.calibration).mode
+    except GaplessError:  # it is gone, or it is a .mat file, which names no mode
+        return setup
+    same_mode = mode == load_instrument(setup.instrument or "darkfield").mode
+    return replace(setup, calibration=last.calibration) if same_mode else setup

@@ -1,9 +1,16 @@
 """The live metrics and the state of a recording, in words."""
 
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 from gapless.app.live.recording import Recordings, duration
 from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.app.pipelines.calibrate import read_date
+from gapless.drivers.opening import MCAM, UNPACKED
+
+SOURCES = {None: "Simulator", UNPACKED: "Simulator, just unpacked", MCAM: "Ramona MCAM"}
+"""Those that need no file, by their `Setup.config`."""
 
 _FULL_BUFFER = 0.8
 
@@ -15,6 +22,20 @@ class RecordingState(NamedTuple):
     """None once it is on disk."""
 
 
+def source_name(setup: Setup) -> str:
+    source = setup.config or setup.replay
+    return SOURCES.get(source) or Path(source or "").name
+
+
+def source_line(setup: Setup) -> str:
+    """What is being used, and how old its calibration is."""
+    calibration = "no calibration"
+    if path := setup.calibration:
+        date = read_date(path)
+        calibration = f"calibrated on {date:%Y-%m-%d at %H:%M}" if date else path.name
+    return f"{source_name(setup)} · {calibration}"
+
+
 def metrics_line(session: LiveSession) -> str:
     array, worker, last = session.array, session.worker, session.last
     if array is None or worker is None:
@@ -22,6 +43,9 @@ def metrics_line(session: LiveSession) -> str:
     if worker.compiled:
         return f"First run: compiling for about a minute · {worker.compiled} routines done"
     backend = worker.previewer.solver.backend_name
+    if array.run and array.run.holds_frames:
+        doing = "Fetching the burst" if array.run.is_handing_over else "Filming a burst"
+        return f"{doing} · the preview returns afterwards"
     if last is None:
         return "Preparing the first preview…" if array.running else "Ready. Press Live."
     animals = f"{len(last.scene.marks.particles)} animals"

@@ -1,8 +1,9 @@
 """From a recording of any specimen to the optics that made it."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -156,10 +157,24 @@ def save(
     """Write an instrument file, with notes on how it was measured. `check_output` comes first."""
     source = str(source_path(recording) or "an array")
     notes = {
-        "made_by": _MAKER,
         "source": source.encode(errors="replace").decode(),  # a file's name need not be Unicode
         "frames": slice_text(select_frames(frames, len(recording))),
         "background": method_name(method),
         "figures": result.figures(),
     }
-    save_instrument(result.instrument, out, overwrite=True, notes=notes)
+    write_calibration(result.instrument, out, notes)
+
+
+def write_calibration(instrument: Instrument, out: Path, notes: Mapping[str, Any]) -> None:
+    """With today's date. The caller has made sure that `out` may be replaced."""
+    out.parent.mkdir(parents=True, exist_ok=True)
+    header = {"made_by": _MAKER, "date": datetime.now().astimezone().isoformat(timespec="seconds")}
+    save_instrument(instrument, out, overwrite=True, notes=header | dict(notes))
+
+
+def read_date(path: Path) -> datetime | None:
+    """When a calibration was made, if its file says."""
+    try:
+        return datetime.fromisoformat(str(read_notes(path).get("date")))
+    except (ValueError, OSError):
+        return None

@@ -43,7 +43,7 @@ class Parameters:
         diffracted = np.any(instrument.doe.spots_um, axis=1)
         corner = np.hypot(*instrument.hull_um / 2) / RADIUS_UNIT_UM
         powers = corner ** -(2.0 * np.arange(1, _TERMS + 1))
-        mirrored = bool(np.linalg.det(instrument.doe.affine) < 0)
+        mirrored = instrument.doe.mirrored
         kinds: dict[str, tuple[ArrayLike, bool]] = {
             "DOE": (np.roll([0.03, 0.03, 0.002, 0.002], 2 * mirrored), False),
             "distortion": ([0.01, 0.001, 0.3, 0.3], False),

@@ -44,17 +44,17 @@ def blind_share(instrument: Instrument, turn_deg: float = 0) -> float:
 def blind_warning(instrument: Instrument) -> str | None:
     """If the DOE's mounting leaves more blind than its design: how much, and what to do."""
     design = instrument.replace(doe=instrument.doe.replace(affine=((1, 0), (0, 1))))
-    enough, blind = blind_share(design) + _NEGLIGIBLE_BLIND, blind_share(instrument)
-    if blind <= enough:
+    least, blind = blind_share(design), blind_share(instrument)
+    if blind <= least + _NEGLIGIBLE_BLIND:
         return None
     shares = {}
     for turn_deg in _TURNS_DEG:
         shares[turn_deg] = blind_share(instrument, turn_deg)
-        if shares[turn_deg] <= enough:
+        if shares[turn_deg] <= least:
             break
     best = min(shares, key=lambda turn_deg: shares[turn_deg] + 1e-5 * abs(turn_deg))
     remedy = "No turn mends that; move the DOE along the axis until its scale is nearer to 1"
-    if shares[best] < blind - _NEGLIGIBLE_BLIND:
+    if shares[best] <= max(least + _NEGLIGIBLE_BLIND, blind - _NEGLIGIBLE_BLIND):
         remedy = (
             f"Turn it by {abs(best)}° {'anticlockwise' if best > 0 else 'clockwise'}, as the "
             f"reconstruction is shown, which leaves {shares[best]:.1%}"

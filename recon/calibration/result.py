@@ -44,22 +44,23 @@ class Calibration:
     """What has left its given value, because that predicts held-out data better."""
     predicted_share: float = np.nan
     """How much of the light in hidden pixels `instrument` predicts from the other pixels."""
+    doubtful: bool = False
+    """Whether `uncertainty_px` is so large that the copies visibly disagree."""
 
     @property
     def mirrored(self) -> bool:
         """Whether the DOE lies face down against its design."""
-        return bool(np.linalg.det(self.instrument.doe.affine) < 0)
+        return self.instrument.doe.mirrored
 
     @property
     def rotation_deg(self) -> float:
         """The DOE's rotation, from y towards x. A mirrored one has its x reversed first."""
-        (yy, yx), (xy, xx) = np.array(self.instrument.doe.affine) * (1, 1 - 2 * self.mirrored)
-        return float(np.degrees(np.arctan2(xy - yx, yy + xx)))
+        return self.instrument.doe.rotation_deg
 
     @property
     def scale(self) -> float:
         """The spots' distances over those of the design."""
-        return float(np.sqrt(abs(np.linalg.det(self.instrument.doe.affine))))
+        return self.instrument.doe.scale
 
     def figures(self) -> dict[str, Any]:
         """What a report shows. What was not measured is left out."""
@@ -122,9 +123,10 @@ def describe(
     )
     if whole_field and not uncertainty_px <= _REFUSED * step.factor:
         raise CalibrationRefusedError(f"{uncertain}; {MORE_SPECIMEN}")
-    if whole_field and uncertainty_px > _DOUBTFUL * step.factor:
+    doubtful = bool(uncertainty_px > _DOUBTFUL * step.factor)
+    if whole_field and doubtful:
         warnings.append(f"{uncertain}; {MORE_SPECIMEN}.")
-    elif uncertainty_px > _DOUBTFUL * step.factor:
+    elif doubtful:
         notices.append(f"This calibration is for this recording alone: {uncertain}.")
     unplaced = np.flatnonzero(~step.tied).tolist()
     if unplaced:
@@ -145,6 +147,7 @@ def describe(
         tuple(unplaced),
         tuple(name for name, changed in changes.items() if changed),
         predicted_share,
+        doubtful,
     )
 
 
@@ -224,4 +227,4 @@ def _unplaced(instrument: Instrument, tied: Flags) -> str:
 def _names(instrument: Instrument, places: Iterable[int]) -> str:
     """By where their images arrive, as in all messages."""
     sources = sorted(Wiring.of(instrument).sources[list(places)].tolist())
-    return ", ".join(str(divmod(source, instrument.array.columns)) for source in sources)
+    return ", ".join(map(instrument.sensor_name, sources))

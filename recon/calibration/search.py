@@ -4,11 +4,15 @@ They peak at every difference of two spots, whatever the specimen is and whereve
 They cannot tell an affine from its negative.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from gapless.optics import Instrument
-from gapless.recon.calibration.images import LIT, Floats, Images, Points
+from gapless.optics import Doe, Instrument
+from gapless.progress import no_progress
+from gapless.recon.calibration.images import LIT, MEDIUM, Floats, Images, Points, Pyramid
+from gapless.storage import Frame
 
 MOST_SCALE = 0.125
 """The logarithm of the largest change of scale that is sought."""
@@ -16,11 +20,36 @@ MOST_SCALE = 0.125
 _SHORTEST_SHARE = 0.06  # of the spots' extent; over less, a long body matches itself
 _STEP_PX = 0.8
 _MOST_PROPOSALS = 4
+_GLIMPSED_SENSORS, _GLIMPSED_SCALE = 10, 0.03
+_CLEAR_PEAK = 7.0  # chance reaches about 4.5 among so many
 _RIVAL = 0.7  # a peak with this share of the best one's height may yet be the right one
 
 
-def propose_affines(instrument: Instrument, images: Images) -> list[Points]:
-    """The likeliest affines at any angle, mirrored or not, and near the given scale; best first."""
+def glimpse_doe(instrument: Instrument, frame: Frame) -> Doe | None:
+    """How the DOE lies in one frame, quickly enough to follow a hand. None if that does not show.
+
+    Of two mountings half a turn apart, it is the one nearer to the instrument's.
+    """
+    missing = np.ones(frame.pixels.shape[:2], bool)
+    present = np.asarray(frame.present_sensors())
+    missing.flat[present[:: len(present) // _GLIMPSED_SENSORS + 1]] = False
+    pyramid = Pyramid(instrument, [replace(frame, missing=missing)], None, no_progress)
+    if len(set(instrument.doe.spots_um)) < 2 or not pyramid.at(MEDIUM).lit.any():
+        return None
+    for affine in propose_affines(instrument, pyramid.at(MEDIUM), _GLIMPSED_SCALE, _CLEAR_PEAK):
+        sign = 1 if np.vdot(affine, instrument.doe.affine) >= 0 else -1
+        return instrument.doe.replace(affine=(sign * affine).tolist())
+    return None
+
+
+def propose_affines(
+    instrument: Instrument, images: Images, most_scale: float = MOST_SCALE, least_peak: float = 0
+) -> list[Points]:
+    """The likeliest affines at any angle, mirrored or not, and near the given scale; best first.
+
+    Args:
+        least_peak: How far one must stand out, in standard deviations of all that are tried.
+    """
     offsets_px = instrument.doe.offsets_um / (instrument.pixel_um * images.factor)
     first, second = np.triu_indices(len(offsets_px), 1)
     lags_px = offsets_px[first] - offsets_px[second]
@@ -36,12 +65,12 @@ def propose_affines(instrument: Instrument, images: Images) -> list[Points]:
     turns = np.arange(0, np.pi, step)
     cos, sin = np.cos(turns), np.sin(turns)
     rotations = np.moveaxis(np.array([(cos, -sin), (sin, cos)]), -1, 0)
-    scales = np.exp(np.arange(-MOST_SCALE, MOST_SCALE + step, step))[:, None, None, None]
+    scales = np.exp(np.arange(-most_scale, most_scale + step, step))[:, None, None, None]
     changes = np.array([scales * rotations, scales * rotations * (1, -1)])
     scores = np.array([[score(row) for row in half] for half in changes])
     scores -= scores.mean()
     peaks = scores == ndimage.maximum_filter(scores, (1, 5, 5), mode=("nearest", "nearest", "wrap"))
-    peaks &= scores >= _RIVAL * scores.max()
+    peaks &= scores >= max(_RIVAL * scores.max(), least_peak * scores.std())
     proposals = []
     for change in changes[peaks][np.argsort(-scores[peaks])[:_MOST_PROPOSALS]]:
         (a, b), (c, d) = change

@@ -14,6 +14,7 @@ from gapless.app.cli.options import (
 )
 from gapless.errors import GaplessError
 
+EXPERTS = "For experts"
 _EXAMPLES = """Examples:
 
 gapless acquire raw.ome.zarr --frames 240 --config lab.cfg
@@ -30,16 +31,16 @@ def _option(panel: str, flag: str, metavar: str | None, text: str) -> Any:
 
 
 TimeoutOption = Annotated[
-    float, _option("Faults", "--timeout", "S", "How long a camera may stay silent.")
+    float, _option(EXPERTS, "--timeout", "S", "How long a camera may stay silent.")
 ]
 KeepGoingOption = Annotated[
-    bool, _option("Faults", "--keep-going", None, "Go on without a camera that fails.")
+    bool, _option(EXPERTS, "--keep-going", None, "Go on without a camera that fails.")
 ]
 CounterTagOption = Annotated[
-    str, _option("Faults", "--counter-tag", "TAG", "The tag that holds a camera's own counter.")
+    str, _option(EXPERTS, "--counter-tag", "TAG", "The tag that holds a camera's own counter.")
 ]
 FreeRunningOption = Annotated[
-    bool, _option("Faults", "--free-running", None, "The cameras share no trigger: do not compare.")
+    bool, _option(EXPERTS, "--free-running", None, "The cameras share no trigger: do not compare.")
 ]
 
 
@@ -115,11 +116,11 @@ def _acquire(
     note: Annotated[str, _option("Notes", "--note", "TEXT", "Anything else.")] = "",
     free_running: FreeRunningOption = False,
     fallback: Annotated[
-        Path | None, _option("Faults", "--fallback", "FOLDER", "Where to go on if the disk fails.")
+        Path | None, _option(EXPERTS, "--fallback", "FOLDER", "Where to go on if the disk fails.")
     ] = None,
     retry_s: Annotated[
         float | None,
-        _option("Faults", "--retry", "S", "How long a bad disk is tried. Default: 60, or ask."),
+        _option(EXPERTS, "--retry", "S", "How long a bad disk is tried. Default: 60, or ask."),
     ] = None,
 ) -> None:
     """Record a snapshot, a burst, a time-lapse or a z-stack."""

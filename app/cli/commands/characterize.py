@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gapless.app.cli.console import notices, print_metrics, progress_bars
+from gapless.app.cli.console import notices, print_metrics, progress_bars, results
 from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption
 from gapless.app.cli.tables import print_rows
 
@@ -19,7 +19,11 @@ def characterize(
     stacks: Annotated[list[Path], typer.Argument(help="Z-stacks of a target, from acquire.")],
     instrument: InstrumentOption = None,
     window: Annotated[
-        float, typer.Option(help="The share of a sensor's height and width that is used.")
+        float,
+        typer.Option(
+            help="The share of a sensor's height and width that is used.",
+            rich_help_panel="For experts",
+        ),
     ] = 0.5,
     first_group: Annotated[
         int, typer.Option(help="The coarsest whole USAF group within that window.")
@@ -59,4 +63,6 @@ def characterize(
             name: "not measured" if value is None else value for name, value in metrics.items()
         }
         print_metrics(shown, as_json=False)
+        for sentence in result.advice():
+            results.print(sentence)
     notices.print(f"Wrote {plot}")

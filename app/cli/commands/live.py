@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from gapless.app.cli.commands.acquire import (
+    EXPERTS,
     CounterTagOption,
     FreeRunningOption,
     KeepGoingOption,
@@ -39,10 +40,17 @@ def register(cli: typer.Typer) -> None:
                 help="What the simulator images. Default: worms, or pharynges in fluorescence.",
             ),
         ] = None,
-        seed: Annotated[int, typer.Option(min=0, help="The simulated specimen's seed.")] = 0,
+        seed: Annotated[
+            int, typer.Option(min=0, help="The simulated specimen's seed.", rich_help_panel=EXPERTS)
+        ] = 0,
         backend: BackendOption = "auto",
         headless: Annotated[
-            bool, typer.Option("--headless", help="Run the same pipeline without a window.")
+            bool,
+            typer.Option(
+                "--headless",
+                help="Run the same pipeline without a window.",
+                rich_help_panel=EXPERTS,
+            ),
         ] = False,
         seconds: Annotated[
             float | None,
@@ -56,7 +64,12 @@ def register(cli: typer.Typer) -> None:
         overwrite: OverwriteOption = False,
         follow: Annotated[
             int | None,
-            typer.Option(metavar="ID", min=0, help="Follow this track closely, and report on it."),
+            typer.Option(
+                metavar="ID",
+                min=0,
+                help="Follow this track closely, and report on it.",
+                rich_help_panel=EXPERTS,
+            ),
         ] = None,
         timeout_s: TimeoutOption = 5.0,
         keep_going: KeepGoingOption = False,

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from gapless.app.cli.commands.acquire import EXPERTS
 from gapless.app.cli.console import notices, progress_bars
 from gapless.app.cli.options import InstrumentOption, OverwriteOption
 from gapless.errors import GaplessError
@@ -31,13 +32,16 @@ def simulate(
     seed: Annotated[int, typer.Option(help="Chooses the specimen and the noise.")] = 0,
     instrument: InstrumentOption = None,
     count: Annotated[int | None, typer.Option(help="How many objects, such as animals.")] = None,
-    brightness: Annotated[float, typer.Option(help="Multiplies the specimen's counts.")] = 1.0,
+    brightness: Annotated[
+        float, typer.Option(help="Multiplies the specimen's counts.", rich_help_panel=EXPERTS)
+    ] = 1.0,
     fps: Annotated[float | None, typer.Option(help="Default: the instrument's rate.")] = None,
     imaging: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME=VALUE",
             help="An imaging setting, such as bandwidth_nm=2 or vignetting=0.3. May be repeated.",
+            rich_help_panel=EXPERTS,
         ),
     ] = None,
     z_stack: Annotated[
@@ -53,7 +57,13 @@ def simulate(
         typer.Option(metavar="SECONDS", help="Flash an LED at this time. May be repeated."),
     ] = None,
     response_chance: Annotated[
-        float, typer.Option(min=0, max=1, help="The chance that an animal backs away from a flash.")
+        float,
+        typer.Option(
+            min=0,
+            max=1,
+            help="The chance that an animal backs away from a flash.",
+            rich_help_panel=EXPERTS,
+        ),
     ] = 1.0,
     strain: Annotated[str | None, typer.Option(help="A note for the record.")] = None,
     condition: Annotated[str | None, typer.Option(help="A note for the record.")] = None,

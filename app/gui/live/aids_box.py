@@ -1,4 +1,4 @@
-"""The histogram, the focus score, the sensors' health, the background and calibration."""
+"""The histogram, the focus score, the sensors' health, and the background."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,16 +30,6 @@ class AidsBox:
         self.saturated = Readout("Saturated: –", "The share of pixels at their ceiling")
         self.sharpness = Readout("Focus score: –", "Higher is sharper, at one exposure and gain")
         self.background = Note("Background: –", "The static light that the preview removes")
-        self.autofocus = button(
-            "Autofocus",
-            "Search ±400 µm for the highest focus score",
-            lambda: self._run("Autofocus", partial(actions.focus, session)),
-        )
-        self.calibrate = button(
-            "Calibrate now",
-            "Measure the optics from the specimen in view, and save them with the recordings",
-            lambda: self._run("Calibration", partial(actions.calibrate_now, session, folder())),
-        )
         self.capture = button(
             "Capture",
             "Take all that is in view as background; do it before the animals go in",
@@ -50,7 +40,7 @@ class AidsBox:
         self.reset = button("Reset", "Forget the background, and learn it afresh", self._reset)
         self.load = button("Load…", "Use a saved background", self._load)
         self.save = button("Save…", "Save the background for another day", self._save)
-        scores = column(self.saturated, self.sharpness, None, self.autofocus, self.calibrate)
+        scores = column(self.saturated, self.sharpness, None)
         top = row(self.histogram.widget, scores, self.sensors)
         top.setStretch(0, 3)
         top.setStretch(1, 2)
@@ -62,9 +52,8 @@ class AidsBox:
     def refresh(self) -> None:
         array, worker = self._session.array, self._session.worker
         acquiring = self._session.recordings.acquiring
-        for control in (self.capture, self.calibrate, self.sensors):
+        for control in (self.capture, self.sensors):
             control.setEnabled(not acquiring)
-        self.autofocus.setEnabled(not (acquiring or self._session.setup.replay))
         if array is None or worker is None:
             return
         background, exposure = worker.background, worker.exposure

@@ -1,23 +1,41 @@
 """Exposure, gain, binning, frame rate, sensors, light and focus."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import LineEdit
 
 from gapless.app.gui.live.fields import is_being_typed, on_finished
-from gapless.app.gui.widgets import choice, field, form, guarded, number, offer, set_quietly
+from gapless.app.gui.widgets import (
+    button,
+    choice,
+    column,
+    field,
+    form,
+    guarded,
+    number,
+    offer,
+    row,
+    set_quietly,
+)
 from gapless.app.live import actions
+from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
 from gapless.drivers import Controls
 from gapless.drivers.controls import BINNINGS, parse_sensors
+from gapless.progress import Progress
 
 
 class ControlsBox:
-    """Shows what the array has, so a value that it refuses springs back."""
+    """Shows what the array has, so a value that it refuses springs back.
 
-    def __init__(self, session: LiveSession) -> None:
-        self._session = session
+    Args:
+        for_aligning: Show only the exposure, the light and the focus.
+    """
+
+    def __init__(self, session: LiveSession, *, for_aligning: bool = False) -> None:
+        self._session, self._has_stage = session, True
         self._shown: Controls | None = None
         self.exposure = number("Exposure (ms)", "How long each frame gathers light", 0.01, 600_000)
         self.gain = number("Gain (×)", "Amplification; a real camera has its own unit", -100, 1e4)
@@ -36,7 +54,21 @@ class ControlsBox:
             self.rate,
             self.sensors,
         )
-        self.layout = form(*self._of_the_cameras, self.light, self.focus)
+        self.auto_exposure = button(
+            "Auto exposure",
+            "Bring the brightest parts to 60% of full scale, as far as the frame rate allows",
+            partial(self._run, "Auto exposure", actions.expose),
+        )
+        self.autofocus = button(
+            "Autofocus",
+            "Search ±400 µm for the highest focus score",
+            partial(self._run, "Autofocus", actions.focus),
+        )
+        left, right = [self.exposure, self.light], [self.focus]
+        if not for_aligning:
+            left, right = [*left, self.gain, self.binning], [*right, self.rate, self.sensors]
+        aids = row(self.auto_exposure, self.autofocus, even=True)
+        self.layout = row(column(form(*left), None), column(form(*right), aids, None), even=True)
         self._show(Controls())
         self._send(self.exposure, "exposure_ms", lambda: self.exposure.value)
         self._send(self.gain, "gain", lambda: self.gain.value)
@@ -50,6 +82,9 @@ class ControlsBox:
             lambda: parse_sensors(self.sensors.value),
         )
 
+    def show_choices(self, choices: DeviceChoices) -> None:
+        self._has_stage = choices.has_focus_stage
+
     def refresh(self) -> None:
         session, array = self._session, self._session.array
         recorder, replay = session.recordings.current, bool(session.setup.replay)
@@ -57,9 +92,14 @@ class ControlsBox:
         for control in self._of_the_cameras:
             control.enabled = not acquiring and (control is self.sensors or not replay)
         moves_stage = acquiring and recorder is not None and recorder.protocol.z_plan is not None
-        self.light.enabled, self.focus.enabled = not replay, not (replay or moves_stage)
+        self.light.enabled, self.focus.enabled = not replay, self._has_stage and not moves_stage
+        self.auto_exposure.setEnabled(not (acquiring or replay))
+        self.autofocus.setEnabled(self._has_stage and not acquiring)
         if array and array.controls != self._shown and not session.jobs.current:
             self._show(array.controls)
+
+    def _run(self, name: str, action: Callable[[LiveSession, Progress], None]) -> None:
+        self._session.jobs.submit(name, partial(action, self._session), supersede=True)
 
     def _show(self, controls: Controls) -> None:
         self._shown = controls

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.live.operate_tab import OperateTab
 from gapless.app.gui.live.preview_tab import PreviewTab
 from gapless.app.gui.live.record_tab import RecordTab
+from gapless.app.gui.live.setup_tab import SetUpTab
 from gapless.app.gui.relay import follow, when_done
 from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, button, row
 from gapless.app.live.actions import DeviceChoices, read_choices
@@ -34,9 +36,15 @@ class LiveMode:
     ) -> None:
         self.session, self._canvas, self._come_forward = session, canvas, come_forward
         self.recording = RecordTab(session, preferences)
-        self.operate = OperateTab(session, preferences, self.recording.chosen_folder)
+        self.set_up = SetUpTab(session, canvas, preferences, self.recording.chosen_folder)
+        self.operate = OperateTab(session, self.recording.chosen_folder)
         self.preview = PreviewTab(session, canvas, preferences)
-        self.pages = {"Operate": self.operate, "Record": self.recording, "Preview": self.preview}
+        self.pages = {
+            "Operate": self.operate,
+            "Record": self.recording,
+            "Preview": self.preview,
+            "Set-up": self.set_up,
+        }
         self.start = button("▶ Live", "Acquire and preview without saving", self._start, "F5")
         self.snap = button("Snap", "Show one frame, without saving it", self._snap, "F6")
         self.record = button("● Record", "Save frames as set on the Record tab", self._record, "F7")
@@ -63,7 +71,8 @@ class LiveMode:
         tab, worker = self.preview, self.session.worker
         if worker is None:
             return False
-        worker.ask_for(tab.request())
+        request = tab.request()
+        worker.ask_for(replace(request, sensors=True) if self.set_up.isVisible() else request)
         preview = None if self._on_its_way else self.session.take()
         if preview:
             self._on_its_way = preview, time.perf_counter()
@@ -99,6 +108,7 @@ class LiveMode:
         _colour(self.record, BAD if acquiring else None)
         self.light.say("Light on" if lit else "Light off", CAUTION if lit else None)
         self.operate.refresh()
+        self.set_up.refresh()
         self.recording.refresh()  # also while hidden: it keeps the frames for a pre-trigger
         if session.last and self.preview.isVisible():
             self.preview.refresh(session.last)
@@ -106,13 +116,14 @@ class LiveMode:
     def remembered(self) -> dict[str, Any]:
         """Fields of `Preferences`."""
         values = self.recording.remembered()
-        values["live"]["faults"] = self.operate.faults.remembered()
+        values["live"]["faults"] = self.set_up.cameras.faults.remembered()
         shown = {"show_sensors": self.preview.sensors.value, "tail_s": self.preview.trails.value}
         return values | shown
 
     def _read_choices(self) -> None:
         def show(choices: DeviceChoices) -> None:
-            self.operate.presets.show_choices(choices)
+            self.operate.show_choices(choices)
+            self.set_up.show_choices(choices)
             self.recording.stimuli.show_choices(choices)
 
         reading = self.session.later("Reading the presets", partial(read_choices, self.session))

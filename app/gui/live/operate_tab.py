@@ -1,57 +1,68 @@
-"""The Operate tab: the camera, its controls and presets, and the aids."""
+"""The Operate tab: the daily controls, the presets and the aids."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.live.aids_box import AidsBox
 from gapless.app.gui.live.controls_box import ControlsBox
-from gapless.app.gui.live.devices_box import FaultsBox, PresetsBox
-from gapless.app.gui.live.properties import PropertyDialog
-from gapless.app.gui.live.source_box import SourceBox
-from gapless.app.gui.widgets import button, column, heading, row
+from gapless.app.gui.live.devices_box import PresetsBox
+from gapless.app.gui.live.stage_box import StageBox
+from gapless.app.gui.widgets import CAUTION, Note, button, column, heading, holding, row
+from gapless.app.live import actions, status
+from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
+from gapless.app.live.setup import Setup
+from gapless.recon.trust import MISFIT_COARSE
+
+_LASTING = 3  # refreshes in a row, since one frame can misfit while the light changes
 
 
 class OperateTab(QWidget):
-    def __init__(
-        self, session: LiveSession, preferences: Preferences, folder: Callable[[], Path]
-    ) -> None:
+    def __init__(self, session: LiveSession, folder: Callable[[], Path]) -> None:
         super().__init__()
-        self._session = session
-        self.faults = FaultsBox(session, preferences.live.get("faults"))
-        self.source = SourceBox(self, session)
+        self._session, self._folder, self._misfits = session, folder, 0
+        self._described: Setup | None = None
+        self.source = Note(tip="The Set-up tab changes these")
         self.controls = ControlsBox(session)
+        self.stage = StageBox(session)
         self.presets = PresetsBox(session)
         self.aids = AidsBox(self, session, folder)
-        self.properties = button(
-            "Device properties…",
-            "Every other Micro-Manager property of the devices",
-            self._show_properties,
+        self.calibrate = button(
+            "Calibrate now",
+            "Measure the optics from the specimen in view, and save them with the recordings",
+            self._calibrate,
         )
-        source = column(
-            heading("Source"),
-            self.source.layout,
-            heading("If a camera fails"),
-            self.faults.layout,
-            None,
+        misfit = Note()
+        misfit.say("The preview does not fit. If the optics may have moved, calibrate.", CAUTION)
+        offering = row(misfit, self.calibrate)
+        offering.setStretch(0, 1)
+        self._offer = holding(offering)
+        self._offer.hide()
+        controls = heading("Controls"), self.controls.layout, self.stage, self.presets
+        self.setLayout(
+            column(self.source, self._offer, *controls, heading("Aids"), self.aids.layout, None)
         )
-        controls = column(
-            heading("Controls"), self.controls.layout, self.presets, self.properties, None
-        )
-        top = row(source, controls, even=True)
-        top.setSpacing(14)
-        self.setLayout(column(top, heading("Aids"), self.aids.layout, None))
+
+    def show_choices(self, choices: DeviceChoices) -> None:
+        for box in (self.controls, self.stage, self.presets):
+            box.show_choices(choices)
 
     def refresh(self) -> None:
-        for box in (self.source, self.faults, self.controls):
-            box.refresh()
+        session = self._session
+        if session.setup is not self._described:
+            self._described = session.setup
+            self.source.say(status.source_line(session.setup))
+        self.controls.refresh()
+        quality = session.last.scene.quality if session.last else None
+        misfits = quality and quality.warnings and quality.unexplained_light > MISFIT_COARSE
+        self._misfits = self._misfits + 1 if misfits else 0
+        self._offer.setVisible(self._misfits >= _LASTING and not session.recordings.acquiring)
         if self.isVisible():
             self.aids.refresh()
 
-    def _show_properties(self) -> None:
-        dialog = self.findChild(PropertyDialog) or PropertyDialog(self, self._session)
-        dialog.show()
-        dialog.raise_()
+    def _calibrate(self) -> None:
+        work = partial(actions.calibrate_now, self._session, self._folder())
+        self._session.jobs.submit("Calibration", work, supersede=True)

@@ -104,6 +104,9 @@ class RecordTab(QWidget):
         recordings = self._session.recordings
         self._settings.setEnabled(not recordings.acquiring)
         self._rescue.setVisible(recordings.stuck is not None)
+        if (array := self._session.array) and array.works_in_bursts:
+            self.pre_trigger.value = 0
+        self._enable_what_applies()
         try:
             self._show_space()
         except GaplessError as error:
@@ -165,7 +168,9 @@ class RecordTab(QWidget):
 
     def _enable_what_applies(self, *_: object) -> None:
         self.interval.enabled, self.z_step.enabled = self.bursts.value > 1, self.z_range.value > 0
-        self.pre_trigger.enabled = self.bursts.value == 1 and not self.z_range.value
+        is_single = self.bursts.value == 1 and not self.z_range.value
+        array = self._session.array
+        self.pre_trigger.enabled = is_single and not (array and array.works_in_bursts)
 
     def _move(self) -> None:
         recorder = self._session.recordings.stuck

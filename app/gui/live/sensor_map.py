@@ -82,7 +82,9 @@ class SensorMap(QWidget):
             number = self._number_at(QPointF(event.pos()))
             if number is not None:
                 sensor = self._sensors[number]
-                words = f"Sensor ({sensor.row}, {sensor.column}): {self._verdicts[number][1]}"
+                has_own_camera = self._sensors[0].camera != self._sensors[-1].camera
+                name = sensor.camera if has_own_camera else (sensor.row, sensor.column)
+                words = f"Sensor {name}: {self._verdicts[number][1]}"
                 QToolTip.showText(event.globalPos(), f"{words}\n{self.toolTip()}")
                 return True
         return super().event(event)

@@ -10,9 +10,10 @@ from gapless.app.gui import dialogs
 from gapless.app.gui.widgets import choice, form, guarded, offer
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
+from gapless.app.live.status import SOURCES, source_name
 from gapless.optics import Instrument
 
-SIMULATOR = "Simulator"
+SIMULATOR = SOURCES[None]
 CONFIG = "Micro-Manager file…"
 REPLAY_FOLDER = "Replay a recording…"
 REPLAY_FILE = "Replay .nc or TIFF…"
@@ -31,7 +32,7 @@ class SourceBox:
         self.instrument = choice("Instrument", "The optics: a preset or a TOML file")
         self.calibration = choice("Calibration", "Measured optics, as TOML or .mat")
         self.backend = choice("Back end", "Where to reconstruct; cuda needs CuPy")
-        self.layout = form(self.camera, self.instrument, self.calibration, self.backend)
+        self.layout = form(self.camera, self.instrument, self.calibration)
         self.refresh()
         self.camera.changed.connect(guarded("Choosing the camera", self._choose_camera))
         self.instrument.changed.connect(guarded("Choosing the optics", self._choose_instrument))
@@ -44,12 +45,12 @@ class SourceBox:
         if setup is self._shown or (self._shown and self._session.jobs.current):
             return
         self._shown = setup
-        source, optics = setup.config or setup.replay, setup.instrument
+        optics = setup.instrument
         if optics is None:
             optics = "As recorded" if setup.replay else "darkfield"
         optics = "Custom" if isinstance(optics, Instrument) else Path(optics).name
-        cameras = [SIMULATOR, CONFIG, REPLAY_FOLDER, REPLAY_FILE]
-        offer(self.camera, cameras, source.name if source else SIMULATOR)
+        cameras = [*SOURCES.values(), CONFIG, REPLAY_FOLDER, REPLAY_FILE]
+        offer(self.camera, cameras, source_name(setup))
         offer(self.instrument, [*_PRESETS, FILE], optics)
         calibration = setup.calibration.name if setup.calibration else NO_CALIBRATION
         offer(self.calibration, [NO_CALIBRATION, FILE], calibration)
@@ -57,11 +58,13 @@ class SourceBox:
 
     def _choose_camera(self) -> None:
         picked, parent = self.camera.value, self._parent
-        if picked == SIMULATOR:
-            self._switch(config=None, replay=None)
+        # A calibration is of one microscope, so it does not go along to another.
+        configs = {name: config for config, name in SOURCES.items()}
+        if picked in configs:
+            self._switch(config=configs[picked], replay=None, calibration=None, specimen=None)
         elif picked == CONFIG:
             if path := dialogs.ask_file(parent, "Micro-Manager configuration", "*.cfg"):
-                self._switch(config=path, replay=None)
+                self._switch(config=path, replay=None, calibration=None)
         elif picked in (REPLAY_FOLDER, REPLAY_FILE):
             ask = dialogs.ask_folder if picked == REPLAY_FOLDER else dialogs.ask_file
             if path := ask(parent, "Recording to replay"):

@@ -43,7 +43,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
 
     second = open_window(None, remember=True)
     live = second.panel.live
-    assert (live.recording.name.value, live.operate.source.instrument.value) == (
+    assert (live.recording.name.value, live.set_up.cameras.source.instrument.value) == (
         "mutants",
         "slow.toml",
     )

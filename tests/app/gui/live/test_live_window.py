@@ -88,11 +88,13 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     assert not problem(window)
 
     answer(tmp_path / "absent.cfg")
-    operate.source.camera.value = source_box.CONFIG
+    cameras = live.set_up.cameras
+    window.panel.show_page(live.set_up)
+    cameras.source.camera.value = source_box.CONFIG
     wait(window, lambda: "absent.cfg" in problem(window))
-    wait(window, lambda: operate.source.camera.value == source_box.SIMULATOR)
+    wait(window, lambda: cameras.source.camera.value == source_box.SIMULATOR)
 
-    press(window, operate.aids.calibrate)
+    press(window, cameras.calibrate)
     wait(window, lambda: "field is empty" in problem(window))
     live.recording.name.value = "a/b"
     press(window, live.record)
@@ -141,7 +143,7 @@ def test_the_aids_and_the_devices_properties_act_on_the_array(window):
     )
     wait(window, lambda: live.operate.controls.sensors.value == "0, 2-3")
 
-    press(window, live.operate.properties)
+    live.set_up.cameras.properties.click()
     dialog = window.panel.findChild(PropertyDialog)
     wait(window, lambda: "Gain" in dialog.editors)
     dialog.editors["Gain"].setText("16")

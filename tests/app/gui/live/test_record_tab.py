@@ -94,14 +94,14 @@ def test_notes_a_stimulus_a_mark_and_a_change_reach_the_file_as_they_were_typed(
     wait(window, lambda: any(event.ends for event in live.session.array.recent_events.copy()))
     assert live.session.recordings.current.protocol.frames == 2000
 
-    live.operate.properties.click()
+    live.set_up.cameras.properties.click()
     dialog, operate = window.panel.findChild(PropertyDialog), live.operate
     wait(window, lambda: "Gain" in dialog.editors)
     fixed = (
         tab.length,
         tab.strain,
-        operate.source.camera,
-        operate.faults.timeout,
+        live.set_up.cameras.source.camera,
+        live.set_up.cameras.faults.timeout,
         operate.controls.gain,
     )
     assert not any(each.native.isEnabled() for each in fixed)

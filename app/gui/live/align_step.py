@@ -1,0 +1,100 @@
+"""Set-up's second step: what is watched while screws are turned."""
+
+import math
+from functools import partial
+
+import numpy as np
+from qtpy.QtWidgets import QWidget
+
+from gapless.app.gui.live.controls_box import ControlsBox
+from gapless.app.gui.live.tile_map import TileMap
+from gapless.app.gui.relay import when_done
+from gapless.app.gui.widgets import (
+    BAD,
+    CAUTION,
+    GOOD,
+    Note,
+    button,
+    choice,
+    column,
+    form,
+    number,
+    row,
+)
+from gapless.app.live import bring_up
+from gapless.app.live.actions import DeviceChoices
+from gapless.app.live.gauges import Gauges, Reading
+from gapless.app.live.session import LiveSession
+
+FOCUS, LEVEL, SATURATION = "Focus (bead width)", "Level (counts)", "Saturation"
+_SHARP, _SOFT = 1.2, 1.6  # times the sharpest sensor's width; the first halves the sharpness
+_ALIKE, _UNLIKE = 1.5, 3.0  # times the median level, either way
+_FEW_SATURATED, _MANY_SATURATED = 1e-4, 1e-3
+
+
+class AlignStep(QWidget):
+    def __init__(self, session: LiveSession, gauges: Gauges) -> None:
+        super().__init__()
+        self._session, self._gauges, self._has_stage = session, gauges, True
+        self.controls = ControlsBox(session, for_aligning=True)
+        self.shown = choice("Map", "What each sensor's strip shows", [FOCUS, LEVEL, SATURATION])
+        self.shown.changed.connect(self.refresh)
+        self.tiles = TileMap("Green is like the best sensors, amber is less so, and red is not")
+        self.doe = Note("DOE: –", "Measured from the newest frame, whatever the calibration says")
+        self.range = number("Z range (µm)", "The sweep's span round the focus", 0, 1e5, 50, 0)
+        self.range.native.setSpecialValueText("auto")
+        self.sweep = button("Sweep the focus", "Measure the tilt and the curvature", self._sweep)
+        self.advice = Note("A sweep says which side of the specimen to raise.")
+        layout = column(
+            self.controls.layout,
+            form(self.shown),
+            self.tiles,
+            self.doe,
+            row(self.sweep, form(self.range), even=True),
+            self.advice,
+        )
+        layout.setContentsMargins(0, 4, 0, 0)
+        self.setLayout(layout)
+
+    def range_um(self) -> float | None:
+        return self.range.value or None
+
+    def show_choices(self, choices: DeviceChoices) -> None:
+        self._has_stage = choices.has_focus_stage
+        self.controls.show_choices(choices)
+
+    def refresh(self) -> None:
+        self.controls.refresh()
+        self.sweep.setEnabled(self._has_stage and not self._session.recordings.acquiring)
+        if not ((reading := self._gauges.reading) and self.isVisible()):
+            return
+        self.tiles.show_reading(reading, _captions(reading, self.shown.value))
+        if reading.doe is None:
+            self.doe.say("DOE: its angle does not show; put beads in focus.")
+            return
+        lying = f"DOE: {reading.doe.rotation_deg:.1f}°{', mirrored' * reading.doe.mirrored}."
+        blind = reading.blind_warning or f"{reading.blind:.1%} of the field is blind."
+        self.doe.say(f"{lying} {blind}", CAUTION if reading.blind_warning else None)
+
+    def _sweep(self) -> None:
+        work = partial(bring_up.sweep, self._session, self.range_um())
+        sweeping = self._session.jobs.submit("The sweep", work, supersede=True)
+        when_done(sweeping, lambda sentences: self.advice.say(" ".join(sentences)), self)
+
+
+def _captions(reading: Reading, shown: str) -> list[tuple[str, str]]:
+    if shown == FOCUS:
+        values, form_, limits = reading.width_um, "{:.1f} µm", (_SHARP, _SOFT)
+        badness = values / np.nanmin(values, initial=np.inf)
+    elif shown == LEVEL:
+        values, form_, limits = reading.level, "{:.0f}", (_ALIKE, _UNLIKE)
+        known = values[np.isfinite(values)]
+        ratios = np.maximum(values, 1) / max(np.median(known) if len(known) else 1, 1)
+        badness = np.maximum(ratios, 1 / ratios)
+    else:
+        values, form_, limits = reading.saturated, "{:.2%}", (_FEW_SATURATED, _MANY_SATURATED)
+        badness = values
+    return [
+        ("–" if math.isnan(value) else form_.format(value), (GOOD, CAUTION, BAD)[grade])
+        for value, grade in zip(values, np.searchsorted(limits, badness), strict=True)
+    ]

@@ -1,0 +1,110 @@
+"""What is watched while screws are turned: each sensor's image and figures, and the DOE."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless.app.characterization.sweep import bead_measures
+from gapless.app.desktop.jobs import Jobs
+from gapless.app.live.actions import optics_in_use
+from gapless.app.live.session import LiveSession
+from gapless.drivers.health import saturated_share
+from gapless.optics import Doe, Instrument
+from gapless.optics.wiring import Wiring
+from gapless.recon.calibration.places import blind_share, blind_warning
+from gapless.recon.calibration.search import glimpse_doe
+from gapless.storage import Frame
+
+_THUMBNAIL_PX = 128
+_LEVEL_QUANTILE = 0.9999
+_SHORTEST_REST_S = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Of one frame. Its arrays begin with the sensor, row by row in their true places."""
+
+    optics: Instrument
+    names: list[str]
+    thumbnails: NDArray[np.uint8]
+    width_um: NDArray[np.float64]
+    """Of the beads; NaN where none shows."""
+    level: NDArray[np.float64]
+    """The counts of the brightest parts; NaN for a sensor that delivered nothing."""
+    saturated: NDArray[np.float64]
+    doe: Doe | None
+    blind: float
+    """The share of the field that is blind as the DOE lies."""
+    blind_warning: str | None
+
+
+class Gauges:
+    """Reads the newest frame beside the preview, for at most half of the time."""
+
+    def __init__(self, session: LiveSession) -> None:
+        self.reading: Reading | None = None
+        self._session, self._jobs = session, Jobs()
+        self._read: tuple[object, ...] = ()
+        self._rested_s = 0.0
+
+    def renew(self) -> None:
+        """Call often. It returns at once, and `reading` changes later."""
+        array, worker = self._session.array, self._session.worker
+        if not (array and worker) or self._jobs.current or time.monotonic() < self._rested_s:
+            return
+        if self._session.recordings.acquiring:  # which needs the processor more
+            return
+        newest = array.ring.clock_origin_s, array.ring.next_number, id(worker.calibration)
+        if newest == self._read:
+            return
+        optics = optics_in_use(array, worker)
+        with array.ring.newest(timeout_s=0) as frame:
+            if frame and frame.pixels.shape == optics.frame_shape:
+                self._read, own = newest, replace(frame, pixels=frame.pixels.copy())
+                bit_depth = array.bit_depth
+                self._jobs.submit(
+                    "Reading the sensors", lambda _: self._take(optics, own, bit_depth)
+                )
+
+    def _take(self, optics: Instrument, frame: Frame, bit_depth: int) -> None:
+        began_s = time.monotonic()
+        self.reading = read_gauges(optics, frame, bit_depth)
+        self._rested_s = time.monotonic() + max(time.monotonic() - began_s, _SHORTEST_REST_S)
+
+
+def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
+    wiring, doe = Wiring.of(optics), glimpse_doe(optics, frame)
+    frame = frame.arranged(wiring)
+    images = frame.pixels.reshape(-1, *frame.pixels.shape[2:])
+    level, saturated = np.full((2, len(images)), np.nan)
+    for sensor in frame.present_sensors():
+        sample = images[sensor, ::2, ::2].ravel()
+        level[sensor] = np.quantile(sample, _LEVEL_QUANTILE)
+        saturated[sensor] = saturated_share(sample[None], bit_depth)
+    as_it_lies = optics.replace(doe=doe) if doe else optics
+    return Reading(
+        optics,
+        [optics.sensor_name(source) for source in wiring.sources.tolist()],
+        _thumbnails(images, np.nanmax(level, initial=0)),
+        bead_measures(optics, frame)[..., 1].ravel(),
+        level,
+        saturated,
+        doe,
+        blind_share(as_it_lies),
+        blind_warning(as_it_lies) if doe else None,
+    )
+
+
+def _thumbnails(images: NDArray[np.generic], white: float) -> NDArray[np.uint8]:
+    """The brightest of each block, since a mean would lose the beads. All share one scale."""
+    count, height, width = images.shape
+    step = max(width // _THUMBNAIL_PX, 1)
+    height, width = height // step, width // step
+    rows = images[:, : height * step, : width * step].reshape(count, height, step, -1).max(axis=2)
+    peaks = rows.reshape(count, height, width, step).max(axis=3).astype(np.float32)
+    black = float(np.median(peaks))
+    return np.asarray(
+        np.clip((peaks - black) / max(white - black, 10), 0, 1) ** 0.6 * 255, np.uint8
+    )
