@@ -187,15 +187,18 @@ class SensorArray:
         """A copy of one frame that is exposed from now on."""
         with self._operating:
             after = self.ring.next_number  # that one may be exposed already
+            asked_t_s, latest = time.perf_counter() - self.ring.clock_origin_s, after + _MAX_WINDOW
             if not self.running:
-                after -= 1
+                after = latest = after - 1
                 self.start(1)
                 self.wait()
         while True:
             ended = not self.running
             with self.ring.newest(after, timeout_s=0.1) as frame:
-                if frame:
+                # Frames can be on their way for a while, as from before a stage's move.
+                if frame and (frame.t_s >= asked_t_s or frame.number > latest):
                     return replace(frame, pixels=frame.pixels.copy())
+                after = frame.number if frame else after
             if ended:
                 raise self.error or GaplessError("the array stopped before the frame; try again")
 

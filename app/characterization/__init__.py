@@ -1,6 +1,7 @@
-"""Measuring a built microscope from z-stacks of a target."""
+"""Measuring a built microscope from z-stacks of a target, and judging it from beads."""
 
 from gapless.app.characterization.result import Characterization
 from gapless.app.characterization.stacks import characterize
+from gapless.app.characterization.verdict import Verdict
 
-__all__ = ["Characterization", "characterize"]
+__all__ = ["Characterization", "Verdict", "characterize"]

@@ -75,6 +75,13 @@ def judge(
     )
 
 
+def widest_bead_um(instrument: Instrument) -> float:
+    """The widest that a bead may appear in a microscope that is good."""
+    pixel_um = instrument.pixel_um / instrument.magnification
+    widest_px = _WIDEST_BEAD_PX * usual_pixel_um(instrument) / pixel_um
+    return pixel_um * width_through_band_px(instrument, widest_px)
+
+
 def sensor_names(instrument: Instrument, places: NDArray[np.bool_]) -> str:
     """Of the sensors at some true places."""
     sources = sorted(Wiring.of(instrument).sources[places.ravel()].tolist())
@@ -108,12 +115,9 @@ def _resolution(instrument: Instrument, width_um: NDArray[np.float64]) -> Criter
         return Criterion(
             "Resolution", False, f"{finding} Check the focus, the cable and the light."
         )
-    pixel_um = instrument.pixel_um / instrument.magnification
-    widest_px = _WIDEST_BEAD_PX * usual_pixel_um(instrument) / pixel_um
-    limit_um = pixel_um * width_through_band_px(instrument, widest_px)
+    limit_um = widest_bead_um(instrument)
     finding = (
-        f"Beads are {width_um.min():.1f} to {width_um.max():.1f} µm wide, and up to "
-        f"{limit_um:.1f} µm is good."
+        f"Beads are at most {width_um.max():.1f} µm wide, and up to {limit_um:.1f} µm is good."
     )
     if (soft := width_um > limit_um).any():
         finding += f" They are too wide on {sensor_names(instrument, soft)}."

@@ -11,7 +11,7 @@ from gapless.app.desktop.screen import why_no_window
 from gapless.app.live.meter import ENOUGH_COVERED
 from gapless.app.live.outputs import Outputs
 from gapless.app.live.session import LiveSession
-from gapless.app.live.setup import Setup, with_remembered_calibration
+from gapless.app.live.setup import Setup, with_remembered_optics
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers import FaultSettings, stop_on_termination
 from gapless.errors import GaplessError
@@ -80,8 +80,8 @@ def live(
     obstacle = None if headless else why_no_window()
     if seconds is None and (obstacle or screenshot):
         seconds = _UNATTENDED_S
-    if config and not (calibration or headless or seconds):
-        setup = with_remembered_calibration(setup, load_preferences())
+    if config and not (headless or seconds):
+        setup = with_remembered_optics(setup, load_preferences())
     with stop_on_termination(), LiveSession(setup, follow) as session:
         # What was asked for by name must work or be refused before a window opens. A timed run
         # is a measurement, so it does not depend on what the window remembers.

@@ -135,7 +135,7 @@ def calibrate_now(
         if found.undetermined:
             _log.info("%s", " ".join(found.undetermined))
     _log.info(
-        "Calibrated: copies were %.2g pixels apart, and are now %.2g. Saved as %s.",
+        "Calibrated: copies were %.1f pixels apart, and are now %.2f. Saved as %s.",
         found.residual_before_px,
         found.residual_after_px,
         path,

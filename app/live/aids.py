@@ -21,7 +21,7 @@ _PATCHES = 96
 _FOCUS_STEPS = 9
 _FOCUS_ROUNDS = 2
 _EXPOSURE_ROUNDS = 8
-_PEAK_QUANTILE = 0.9999  # above nearly all of a sparse specimen, and below hot pixels
+_PEAK_QUANTILE = 0.99999  # above nearly all of a specimen as sparse as beads
 _WANTED_PEAK, _CLOSE_ENOUGH = 0.6, 1.15  # of full scale, which leaves room for copies that overlap
 _EXPOSED_SHARE = 0.95  # of a frame's period
 _LEAST_CONTRAST = 1.15  # between the best and worst score of a sweep
@@ -94,17 +94,18 @@ def auto_exposure(array: SensorArray, progress: Progress = no_progress) -> float
         progress("Setting the exposure", done, _EXPOSURE_ROUNDS)
         frame = array.snap()
         exposure = measure_exposure(frame, array.bit_depth)
-        sample = frame.pixels[:, :, ::3, ::3].reshape(frame.pixels[..., 0, 0].size, -1)
-        sample = sample[frame.present_sensors()]
+        # The lesser of two neighbours, since a hot pixel stands alone.
+        sample = np.minimum(frame.pixels[:, :, ::2, :-1:2], frame.pixels[:, :, ::2, 1::2])
+        sample = sample.reshape(sample[..., 0, 0].size, -1)[frame.present_sensors()]
         dark, black, peak = np.quantile(sample, (1 - _PEAK_QUANTILE, 0.5, _PEAK_QUANTILE))
         factor = (_WANTED_PEAK * exposure.edges[-1] - black) / max(peak - black, 1)
-        if exposure.saturated_share > 1 - _PEAK_QUANTILE:
+        if saturated := exposure.saturated_share > 0.001 or peak >= exposure.edges[-1] - 1:
             factor = 0.3  # the peak is unknown
         wanted_ms = round_down(min(max(factor * asked_ms, shortest_ms), longest_ms))
         if 1 / _CLOSE_ENOUGH < factor < _CLOSE_ENOUGH or wanted_ms == asked_ms:
             break
         array.apply(Controls(exposure_ms=max(asked_ms := wanted_ms, shortest_ms)))
-    if peak - black <= 2 * max(black - dark, 1) and not exposure.saturated_share:
+    if peak - black <= 2 * max(black - dark, 1) and not saturated:
         array.apply(Controls(exposure_ms=start_ms))
         raise GaplessError(
             "nothing is lit, so the exposure stays; check the light and the specimen"

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from gapless.app.characterization.verdict import Verdict
 from gapless.app.desktop.names import numbered_path
 from gapless.app.live.actions import optics_in_use
 from gapless.app.live.session import LiveSession
+from gapless.app.live.worker import PreviewWorker
 from gapless.app.pipelines.calibrate import read_notes, write_calibration
 from gapless.app.pipelines.checkup import check_array
 from gapless.drivers import Controls, SensorArray
@@ -59,8 +61,9 @@ def sweep(session: LiveSession, range_um: float | None, progress: Progress) -> l
     session.refuse_while_recording("A sweep")
     array, worker = session.connected()
     optics = optics_in_use(array, worker)
-    found = sweep_focus(array, range_um, progress).arranged(optics)
-    array.apply(Controls(focus_um=found.middle_um))
+    with _relearning(worker):
+        found = sweep_focus(array, range_um, progress).arranged(optics)
+        array.apply(Controls(focus_um=found.middle_um))
     sentences = [*found.advice(optics), f"The focus is now at {array.controls.focus_um:g} µm."]
     if missed := int(np.isnan(found.best_um).sum()):
         sentences.append(f"{missed} of the sensors did not come into focus within the sweep.")
@@ -106,7 +109,7 @@ def use_magnification(session: LiveSession, folder: Path, magnification: float) 
     path = numbered_path(folder, "instrument", ".toml")
     folder.mkdir(parents=True, exist_ok=True)
     save_instrument(load_instrument(stated).replace(magnification=round(magnification, 4)), path)
-    session.switch(replace(setup, instrument=path))
+    session.switch(replace(setup, instrument=path), keep_controls=True)
     _log.info("The instrument is saved as %s, and in use.", path)
 
 
@@ -115,8 +118,19 @@ def check_now(
 ) -> Verdict:
     """The calibration that it measures is used from now on."""
     session.refuse_while_recording("A check")
-    array, setup = session.connected()[0], session.setup
+    (array, worker), setup = session.connected(), session.setup
     source = setup.config or setup.replay
-    verdict = check_array(array, folder, source, setup.calibration, range_um, progress)
+    with _relearning(worker):
+        verdict = check_array(array, folder, source, setup.calibration, range_um, progress)
     session.switch(replace(session.setup, calibration=verdict.calibration))
     return verdict
+
+
+@contextmanager
+def _relearning(worker: PreviewWorker) -> Iterator[None]:
+    """Beads that go through focus seem to move, and what is learnt from them fits nothing."""
+    try:
+        yield
+    finally:
+        if not worker.background.frozen:
+            worker.background.reset()

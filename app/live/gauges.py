@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.app.characterization.sweep import bead_measures
+from gapless.app.characterization.verdict import widest_bead_um
 from gapless.app.desktop.jobs import Jobs
 from gapless.app.live.actions import optics_in_use
 from gapless.app.live.session import LiveSession
@@ -31,6 +32,8 @@ class Reading:
     thumbnails: NDArray[np.uint8]
     width_um: NDArray[np.float64]
     """Of the beads; NaN where none shows."""
+    widest_um: float
+    """What the verdict allows."""
     level: NDArray[np.float64]
     """The counts of the brightest parts; NaN for a sensor that delivered nothing."""
     saturated: NDArray[np.float64]
@@ -41,7 +44,7 @@ class Reading:
 
 
 class Gauges:
-    """Reads the newest frame beside the preview, for at most half of the time."""
+    """Reads the newest frame beside the preview, with at most half of one core."""
 
     def __init__(self, session: LiveSession) -> None:
         self.reading: Reading | None = None
@@ -52,7 +55,11 @@ class Gauges:
     def renew(self) -> None:
         """Call often. It returns at once, and `reading` changes later."""
         array, worker = self._session.array, self._session.worker
-        if not (array and worker) or self._jobs.current or time.monotonic() < self._rested_s:
+        if not (array and worker) or self._jobs.current:
+            return
+        if self._read[:1] != (array.ring.clock_origin_s,):  # which tells one array from another
+            self.reading = None
+        elif time.monotonic() < self._rested_s:
             return
         if self._session.recordings.acquiring:  # which needs the processor more
             return
@@ -69,9 +76,9 @@ class Gauges:
                 )
 
     def _take(self, optics: Instrument, frame: Frame, bit_depth: int) -> None:
-        began_s = time.monotonic()
+        began_s = time.thread_time()
         self.reading = read_gauges(optics, frame, bit_depth)
-        self._rested_s = time.monotonic() + max(time.monotonic() - began_s, _SHORTEST_REST_S)
+        self._rested_s = time.monotonic() + max(time.thread_time() - began_s, _SHORTEST_REST_S)
 
 
 def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
@@ -89,6 +96,7 @@ def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
         [optics.sensor_name(source) for source in wiring.sources.tolist()],
         _thumbnails(images, np.nanmax(level, initial=0)),
         bead_measures(optics, frame)[..., 1].ravel(),
+        widest_bead_um(optics),
         level,
         saturated,
         doe,

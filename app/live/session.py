@@ -104,11 +104,11 @@ class LiveSession:
         """The array and its preview, which are opened if need be."""
         return self._connection or self._open(self.setup)
 
-    def switch(self, setup: Setup) -> None:
+    def switch(self, setup: Setup, *, keep_controls: bool = False) -> None:
         """Take another set-up, live if it was. If that fails, an open array stays.
 
         The cameras, their settings, the tracks and the background stay too, unless the cameras or
-        the instrument are what changes.
+        the instrument are what changes. Then `keep_controls` still carries the settings over.
         """
         connection, was_running = self._connection, self.running
         if connection and setup.has_cameras_of(self.setup):
@@ -124,6 +124,8 @@ class LiveSession:
         elif setup.config and self.setup.config:
             controls = connection.array.controls.model_dump()
             self._disconnect()  # both may name the same hardware, which only one can hold
+        if connection and keep_controls:
+            self.initial_controls = connection.array.controls.model_dump()
         try:
             self._open(setup)
         finally:

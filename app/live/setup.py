@@ -64,14 +64,18 @@ def remembered_setup(preferences: Preferences) -> Setup:
     )
 
 
-def with_remembered_calibration(setup: Setup, preferences: Preferences) -> Setup:
-    """A calibration belongs to its microscope, also when the command line names that."""
+def with_remembered_optics(setup: Setup, preferences: Preferences) -> Setup:
+    """What was measured belongs to its microscope, also when the command line names that."""
     last = remembered_setup(preferences)
-    if lasting_name(setup.config) != preferences.config or last.calibration is None:
+    if lasting_name(setup.config) != preferences.config:
         return setup
     try:
-        mode = load_instrument(last.calibration).mode
-    except GaplessError:  # it is gone, or it is a .mat file, which names no mode
+        then = load_instrument(preferences.instrument)
+        now = load_instrument(setup.instrument or then)
+    except GaplessError:  # the remembered file is gone
         return setup
-    same_mode = mode == load_instrument(setup.instrument or "darkfield").mode
-    return replace(setup, calibration=last.calibration) if same_mode else setup
+    if (now.mode, now.array) != (then.mode, then.array):
+        return setup
+    kept = last.calibration if last.calibration and last.calibration.is_file() else None
+    instrument, calibration = setup.instrument or last.instrument, setup.calibration or kept
+    return replace(setup, instrument=instrument, calibration=calibration)

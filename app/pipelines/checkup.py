@@ -81,6 +81,8 @@ def check_array(
     if last:
         moved = moved_optics(load_calibration(last, design), optics)
         moved += moved_focus(read_notes(last).get("focus", {}), figures)
+    if calibration and not moved and moved_optics(start, optics):
+        moved = [f"The optics are no longer those of the calibration in use, {calibration.name}."]
     date = datetime.now().astimezone()
     stem = folder / f"check-{date:%Y-%m-%d-%H%M%S}"
     paths = stem.with_suffix(".toml"), stem.with_suffix(".html")
@@ -96,7 +98,7 @@ def check_array(
 
 
 def _last_check(folder: Path, source: str, design: Instrument) -> Path | None:
-    """Of this microscope. A file that has been damaged is passed over."""
+    """Of this microscope, among those of others."""
     for path in sorted(folder.glob("check-*.toml"), reverse=True):
         if read_notes(path).get("source") == source:
             then = load_instrument(path)

@@ -31,7 +31,7 @@ BENCH = "Bench"
 MAGNIFICATION_ERROR = 1.03  # over the preset's
 
 _MOST_SENSORS = 3  # along each side, so that any computer keeps up
-_LOW_UM = 45.0, -60.0  # by how much the bottom and the right side lie too low
+_LOW_UM = 45.0, 60.0  # by how much the bottom and the left side lie too low
 _CURVATURE_UM = 6.0
 
 
@@ -40,7 +40,7 @@ class Screws(Settings):
 
     doe_angle_deg: float = Field(default=25.0, ge=-180, le=180)
     raise_bottom_um: float = Field(default=0.0, ge=-500, le=500)
-    raise_right_um: float = Field(default=0.0, ge=-500, le=500)
+    raise_left_um: float = Field(default=0.0, ge=-500, le=500)
 
 
 class SimulatedBench(GenericDevice):
@@ -76,10 +76,10 @@ class SimulatedBench(GenericDevice):
 
     def _mount(self) -> None:
         built, screws = self._built, self._screws
-        low_um = np.subtract(_LOW_UM, (screws.raise_bottom_um, screws.raise_right_um))
+        low_um = np.subtract(_LOW_UM, (screws.raise_bottom_um, screws.raise_left_um))
         self._camera.rebuild(
             built.replace(doe=built.doe.mounted(screws.doe_angle_deg)),
-            tilt=tuple((low_um / (built.hull_um / built.magnification)).tolist()),
+            tilt=tuple(((1, -1) * low_um / (built.hull_um / built.magnification)).tolist()),
             field_curvature_um=_CURVATURE_UM,
         )
 

@@ -46,3 +46,10 @@ TINY = misaligned(
     )
 )
 """The real layout at an eighth of its size, for formats and dense arithmetic."""
+
+HALF = Instrument(
+    array=Array(rows=3, columns=3, pitch_um=4500),
+    sensor=Sensor(height_px=1568, width_px=2048),
+    doe=Doe(spots_um=(np.array(Doe().spots_um) / 2).tolist()),
+)
+"""The real layout at half its size, which leaves room for a target on each sensor."""

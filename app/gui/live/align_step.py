@@ -26,7 +26,7 @@ from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.gauges import Gauges, Reading
 from gapless.app.live.session import LiveSession
 
-FOCUS, LEVEL, SATURATION = "Focus (bead width)", "Level (counts)", "Saturation"
+FOCUS, LEVEL, SATURATION = "Focus", "Level", "Saturation"
 _SHARP, _SOFT = 1.2, 1.6  # times the sharpest sensor's width; the first halves the sharpness
 _ALIKE, _UNLIKE = 1.5, 3.0  # times the median level, either way
 _FEW_SATURATED, _MANY_SATURATED = 1e-4, 1e-3
@@ -37,7 +37,11 @@ class AlignStep(QWidget):
         super().__init__()
         self._session, self._gauges, self._has_stage = session, gauges, True
         self.controls = ControlsBox(session, for_aligning=True)
-        self.shown = choice("Map", "What each sensor's strip shows", [FOCUS, LEVEL, SATURATION])
+        self.shown = choice(
+            "Map",
+            "The beads' width, their counts, or the saturated share",
+            [FOCUS, LEVEL, SATURATION],
+        )
         self.shown.changed.connect(self.refresh)
         self.tiles = TileMap("Green is like the best sensors, amber is less so, and red is not")
         self.doe = Note("DOE: –", "Measured from the newest frame, whatever the calibration says")
@@ -47,12 +51,12 @@ class AlignStep(QWidget):
         self.advice = Note("A sweep says which side of the specimen to raise.")
         layout = column(
             self.controls.layout,
-            form(self.shown),
             self.tiles,
             self.doe,
-            row(self.sweep, form(self.range), even=True),
+            row(form(self.shown), form(self.range), self.sweep, even=True),
             self.advice,
         )
+        layout.setStretchFactor(self.tiles, 1)
         layout.setContentsMargins(0, 4, 0, 0)
         self.setLayout(layout)
 
@@ -67,6 +71,7 @@ class AlignStep(QWidget):
         self.controls.refresh()
         self.sweep.setEnabled(self._has_stage and not self._session.recordings.acquiring)
         if not ((reading := self._gauges.reading) and self.isVisible()):
+            self.tiles.show_reading(None)
             return
         self.tiles.show_reading(reading, _captions(reading, self.shown.value))
         if reading.doe is None:
@@ -85,7 +90,7 @@ class AlignStep(QWidget):
 def _captions(reading: Reading, shown: str) -> list[tuple[str, str]]:
     if shown == FOCUS:
         values, form_, limits = reading.width_um, "{:.1f} µm", (_SHARP, _SOFT)
-        badness = values / np.nanmin(values, initial=np.inf)
+        badness = values / np.nanmin(values, initial=reading.widest_um / _SHARP)
     elif shown == LEVEL:
         values, form_, limits = reading.level, "{:.0f}", (_ALIKE, _UNLIKE)
         known = values[np.isfinite(values)]

@@ -24,9 +24,9 @@ class BenchBox(QWidget):
         self.slide.changed.connect(self._change_slide)
         lower = "A negative value raises the opposite side"
         self.screws = {
-            "doe_angle_deg": number("Turn the DOE (°)", "Anticlockwise", -180, 180, 1, 1),
+            "doe_angle_deg": number("DOE at (°)", "Anticlockwise", -180, 180, 1, 1),
             "raise_bottom_um": number("Raise bottom (µm)", lower, -500, 500, 5, 0),
-            "raise_right_um": number("Raise right (µm)", lower, -500, 500, 5, 0),
+            "raise_left_um": number("Raise left (µm)", lower, -500, 500, 5, 0),
         }
         for name, control in self.screws.items():
             control.changed.connect(partial(self._turn, name))
@@ -61,6 +61,8 @@ class BenchBox(QWidget):
 
     def _change_slide(self, specimen: str) -> None:
         session = self._session
-        session.later(
-            "Changing the slide", lambda: session.switch(replace(session.setup, specimen=specimen))
-        )
+
+        def work() -> None:
+            session.switch(replace(session.setup, specimen=specimen), keep_controls=True)
+
+        session.later("Changing the slide", work)

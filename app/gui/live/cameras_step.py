@@ -6,7 +6,6 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QDialog, QWidget
 
-from gapless import wording
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.live.devices_box import FaultsBox
 from gapless.app.gui.live.fields import is_being_typed
@@ -76,13 +75,16 @@ class CamerasStep(QWidget):
             column(form(self.source.backend), heading("If a camera fails"), self.faults.layout)
         )
         self.experts = button("For experts…", "The back end, and time-outs", self._dialog.show)
+        source = row(self.source.layout, column(self.properties, self.experts))
+        source.setStretch(0, 1)
         layout = column(
-            row(self.source.layout, column(self.properties, self.experts, None)),
+            source,
             self.tiles,
             row(self.calibrate, None, *self.flips),
             row(form(self.angle), form(self.mirrored), even=True),
             self.found,
         )
+        layout.setStretchFactor(self.tiles, 1)
         layout.setContentsMargins(0, 4, 0, 0)
         self.setLayout(layout)
 
@@ -98,7 +100,7 @@ class CamerasStep(QWidget):
             self.mirrored.native,
         ):
             control.setEnabled(not session.recordings.acquiring)
-        if reading and self.isVisible():
+        if self.isVisible():
             self.tiles.show_reading(reading)
         array, worker = session.array, session.worker
         if array and worker and not (session.jobs.current or is_being_typed(self.angle)):
@@ -111,10 +113,8 @@ class CamerasStep(QWidget):
         when_done(self._session.jobs.submit("Calibration", work, supersede=True), self._tell, self)
 
     def _tell(self, found: Calibration) -> None:
-        wires = wording.counted(len(found.instrument.wiring), "image")
         summary = (
-            f"The DOE lies at {found.rotation_deg:.2f}°{', mirrored' * found.mirrored}, and "
-            f"{wires} had to be moved or flipped."
+            f"Calibrated. The DOE lies at {found.rotation_deg:.2f}°{', mirrored' * found.mirrored}."
         )
         unlinked = found.undetermined[:1] if found.unplaced else ()
         doubts = [*found.warnings, *unlinked]

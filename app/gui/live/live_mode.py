@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -71,8 +70,7 @@ class LiveMode:
         tab, worker = self.preview, self.session.worker
         if worker is None:
             return False
-        request = tab.request()
-        worker.ask_for(replace(request, sensors=True) if self.set_up.isVisible() else request)
+        worker.ask_for(tab.request())
         preview = None if self._on_its_way else self.session.take()
         if preview:
             self._on_its_way = preview, time.perf_counter()

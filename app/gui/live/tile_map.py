@@ -10,7 +10,7 @@ from gapless.app.gui.widgets import ACCENT
 from gapless.app.live.gauges import Reading
 
 _GAP_PX, _LINE_PX = 3, 15
-_HEIGHT_PX, _LEAST_ROW_PX = 216, 38
+_HEIGHT_PX, _LEAST_ROW_PX = 186, 34
 _NAME_GROUND = QColor(0, 0, 0, 170)
 
 
@@ -31,13 +31,21 @@ class TileMap(QWidget):
         self.setMinimumHeight(_HEIGHT_PX)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
 
-    def show_reading(self, reading: Reading, captions: Sequence[tuple[str, str]] = ()) -> None:
+    @property
+    def names(self) -> list[str]:
+        """Of the tiles that are shown, row by row."""
+        return self._reading.names if self._reading else []
+
+    def show_reading(
+        self, reading: Reading | None, captions: Sequence[tuple[str, str]] = ()
+    ) -> None:
         """A caption is a text and the colour behind it."""
         if (reading, captions) != (self._reading, self._captions):
             self._reading, self._captions = reading, captions
-            if (self.chosen or 0) >= len(reading.names):
+            if reading is None or (self.chosen or 0) >= len(reading.names):
                 self.chosen = None
-            self.setMinimumHeight(max(_HEIGHT_PX, _LEAST_ROW_PX * reading.optics.array.rows))
+            rows = reading.optics.array.rows if reading else 0
+            self.setMinimumHeight(max(_HEIGHT_PX, _LEAST_ROW_PX * rows))
             self.update()
 
     def cell(self, place: int) -> QRectF:
@@ -53,14 +61,14 @@ class TileMap(QWidget):
     def paintEvent(self, event: QPaintEvent) -> None:  # noqa: N802
         with QPainter(self) as painter:
             if self._reading is None:
-                text = "Press Live to see the sensors."
+                text = "The sensors appear here once the cameras are live."
                 painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, text)
                 return
             font = painter.font()
             font.setPixelSize(11)
             painter.setFont(font)
             painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
-            for place in range(len(self._reading.names)):
+            for place in range(len(self.names)):
                 self._paint_tile(painter, self._reading, place)
 
     def mousePressEvent(self, event: QMouseEvent) -> None:  # noqa: N802
@@ -96,5 +104,5 @@ class TileMap(QWidget):
             painter.drawRect(cell.adjusted(1, 1, -1, -1))
 
     def _place_at(self, point: QPointF) -> int | None:
-        places = range(len(self._reading.names) if self._reading else 0)
+        places = range(len(self.names))
         return next((place for place in places if self.cell(place).contains(point)), None)

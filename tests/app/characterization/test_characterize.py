@@ -6,19 +6,13 @@ import pytest
 from gapless.app.characterization import characterize
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import ImagingSettings, Scene, make_specimen
-from gapless.optics import Array, Doe, Instrument, Sensor, save_instrument
+from gapless.optics import save_instrument
 from gapless.optics.wiring import Wiring
+from support import instruments
 from support.instruments import TINY, misaligned
 from support.through_focus import expected_depth_um
 
-# The real layout at half its size, which leaves room for a target on each sensor.
-HALF = misaligned(
-    Instrument(
-        array=Array(rows=3, columns=3, pitch_um=4500),
-        sensor=Sensor(height_px=1568, width_px=2048),
-        doe=Doe(spots_um=(np.array(Doe().spots_um) / 2).tolist()),
-    )
-)
+HALF = misaligned(instruments.HALF)
 ROW = Wiring(np.array([1, 0]), np.eye(2, dtype=bool)).on(HALF.with_array(1, 2))
 """Its two sensors arrive exchanged and mirrored."""
 OPTICS = ImagingSettings(spot_um=1.2, defocus_slope=0.08)
