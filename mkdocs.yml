@@ -22,6 +22,7 @@ nav:
       - first-experiment.md
       - pumping.md
       - preparing-a-plate.md
+      - bringing-up.md
   - Do:
       - operating.md
       - acquisition.md

@@ -6,6 +6,7 @@ from .app.pipelines.acquire import acquire
 from .app.pipelines.analyze import analyze
 from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
+from .app.pipelines.checkup import check
 from .app.pipelines.compare import compare
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
@@ -32,6 +33,7 @@ __all__ = [
     "benchmark",
     "calibrate",
     "characterize",
+    "check",
     "compare",
     "describe",
     "doctor",

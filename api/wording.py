@@ -8,8 +8,8 @@ from typing import Any
 
 # Longer endings come first, so that "_um_s" is not taken for "_s".
 _UNITS = {
-    "_um_s": "µm/s", "_mb_s": "MB/s", "_gb_s": "GB/s", "_per_mm": "1/mm", "_per_min": "1/min",
-    "_um_per_nm": "µm/nm", "_percent": "%",
+    "_um_s": "µm/s", "_mb_s": "MB/s", "_gb_s": "GB/s", "_um_per_mm": "µm/mm",
+    "_per_mm": "1/mm", "_per_min": "1/min", "_um_per_nm": "µm/nm", "_percent": "%",
     "_um": "µm", "_nm": "nm", "_mm": "mm", "_px": "px", "_deg": "°", "_hz": "Hz", "_fps": "fps",
     "_ms": "ms", "_s": "s", "_mb": "MB", "_gb": "GB", "_share": "%",
 }  # fmt: skip

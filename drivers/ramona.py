@@ -29,6 +29,13 @@ class Mcam(BurstCamera):
 
     def __init__(self) -> None:
         super().__init__()
+        try:
+            self._connect = importlib.import_module("owl.instruments").MCAM
+        except ImportError as error:
+            raise GaplessError(
+                f"an MCAM needs Ramona Optics' library owl ({error}); run gapless in the "
+                "environment that has it"
+            ) from None
         self._owl: Any = None
         self._instrument = Instrument()
         self._selected: tuple[slice, ...] = ()
@@ -46,14 +53,8 @@ class Mcam(BurstCamera):
         )
 
     def initialize(self) -> None:
-        try:
-            instruments = importlib.import_module("owl.instruments")
-        except ImportError as error:
-            raise GaplessError(
-                f"an MCAM needs Ramona Optics' library owl, which cannot be imported: {error}"
-            ) from None
         # Its own stages cannot be driven from here, so they are left alone.
-        self._owl = instruments.MCAM(with_x_stage=False, with_y_stage=False, with_z_stage=False)
+        self._owl = self._connect(with_x_stage=False, with_y_stage=False, with_z_stage=False)
         self._owl.interlaced_hdr = False
 
     def shutdown(self) -> None:

@@ -90,7 +90,7 @@ def sensor_warnings(instrument: Instrument, faults: Mapping[int, Fault]) -> tupl
         alike[fault._replace(factor=round(fault.factor))].append(sensor)
     warnings = []
     for fault, sensors in alike.items():
-        places = [str(divmod(sensor, instrument.array.columns)) for sensor in sensors[:_MOST_NAMED]]
+        places = [instrument.sensor_name(sensor) for sensor in sensors[:_MOST_NAMED]]
         names = ", ".join(places) + (" and more" if len(sensors) > _MOST_NAMED else "")
         if fault.corrected:
             outcome = "That is corrected"

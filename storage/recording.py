@@ -57,6 +57,8 @@ class Recording(ABC):
     """
 
     format_name: str
+    shows_losses = True
+    """False if a frame could have been lost without a trace in the file."""
 
     def __init__(
         self,

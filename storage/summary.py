@@ -52,6 +52,8 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "frames_with_missing_sensors": sum(sensors is not None for sensors in missing),
         "missing_sensor_frames": sum(int(s.sum()) for s in missing if s is not None),
     }
+    if not recording.shows_losses:
+        values |= {"lost_frames": None, "lost": []}
     if recording.bursts is not None:
         values["bursts"] = len(np.unique(recording.bursts))
     if recording.z_um is not None:

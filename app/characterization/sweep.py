@@ -95,6 +95,6 @@ def sweep_focus(array: SensorArray, range_um: float | None, progress: Progress) 
     if np.isnan(best_um).all():
         raise GaplessError(
             f"no beads came into focus between {low_um:.0f} and {high_um:.0f} µm; put beads on "
-            "the stage and focus them roughly, or widen the range"
+            "the stage and focus them roughly, expose them for longer, or widen the range"
         )
     return FocusSweep(best_um, depth_um, width_um)

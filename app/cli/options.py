@@ -20,7 +20,10 @@ CalibrationOption = Annotated[
 ConfigOption = Annotated[
     Path | None,
     typer.Option(
-        "--config", metavar="MM.cfg", help="A Micro-Manager configuration. Default: the simulator."
+        "--config",
+        metavar="MM.cfg|mcam",
+        help="A Micro-Manager configuration, mcam for Ramona's array, or unpacked for a simulator "
+        "to practise setting up on. Default: the simulator.",
     ),
 ]
 BackendOption = Annotated[

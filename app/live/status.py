@@ -76,7 +76,8 @@ def recording_state(recordings: Recordings) -> RecordingState | None:
         )
         if status.frames_lost:
             return RecordingState(f"{text}{status.frames_lost} LOST", "lost", status.buffer_fill)
-        at_risk = status.write_error or (status.filming and status.buffer_fill > _FULL_BUFFER)
+        is_filling = status.filming and recorder.can_overflow and status.buffer_fill > _FULL_BUFFER
+        at_risk = status.write_error or is_filling
         return RecordingState(f"{text}0 lost", "at risk" if at_risk else "OK", status.buffer_fill)
     if recordings.finished and recordings.finished[1].frames_lost:
         path, status = recordings.finished

@@ -103,6 +103,11 @@ class Recorder:
         self.close()
 
     @property
+    def can_overflow(self) -> bool:
+        """False if the frames wait in their camera while the buffer is full."""
+        return not self._array.works_in_bursts
+
+    @property
     def status(self) -> RecorderStatus:
         done, queue, writing = self._done.is_set(), self._queue, self._writing
         if writing is None:
@@ -112,7 +117,7 @@ class Recorder:
         frames_per_s, bytes_per_s = writing.recent_rates()
         left_s = (planned - stored - lost) / frames_per_s if frames_per_s else 0.0
         if not queue.ended:
-            ends_s = self._taker.started_s + self.plan.duration_s
+            ends_s = (self._taker.zero_s() or self._taker.started_s) + self.plan.duration_s
             left_s = max(left_s, ends_s - time.perf_counter())
         failing = writing.policy.error
         return RecorderStatus(

@@ -318,7 +318,9 @@ class AcquisitionThread(threading.Thread):
 
     def _join(self, feed: Feed) -> None:
         state, label = self._state, None
-        if state.armed_s and not any(state.images.values()):  # a burst cannot be cut short
+        if self._burst_camera:  # it cannot cut a burst short, and has its memory to give back
+            feed.join(state.burst_s)
+        elif state.armed_s and not any(state.images.values()):
             feed.join(max(0.0, state.armed_s + state.burst_s - time.perf_counter()))
         while feed.is_alive() and feed.busy_with != label:  # go on while it makes progress
             label = feed.busy_with

@@ -164,3 +164,12 @@ def test_a_burst_that_began_late_is_on_the_record(array, opened, tmp_path):
     record(array, tmp_path / "a.zarr", Protocol(frames=4))
     with open_recording(tmp_path / "a.zarr") as recording:
         assert any("longer than its frames explain" in each for each in recording.warnings)
+
+
+def test_a_sparse_time_lapse_reserves_the_cameras_buffer_for_each_burst(array, opened, tmp_path):
+    protocol = Protocol.time_lapse(2, 0.5, frames=6)
+    with Recorder(array, tmp_path / "a.zarr", protocol, sparse=True) as recorder:
+        recorder.start()
+        recorder.wait()
+    assert (recorder.status.frames_stored, recorder.status.frames_lost) == (12, 0)
+    assert [burst.frames for burst in opened[0].bursts] == [6, 6]

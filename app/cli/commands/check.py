@@ -31,8 +31,9 @@ def check(
 ) -> None:
     """Judge the microscope from a slide of beads, and say what has moved since the last check.
 
-    Without --config or --instrument it checks the microscope that the window used last. It exits
-    with 1 if that fails, or if something has moved.
+    Without --config or --instrument, it checks what the window used last.
+
+    It exits with 1 if the microscope fails, or if something has moved.
     """
     from gapless.app.desktop.preferences import default_folder, load_preferences
     from gapless.app.live.setup import remembered_setup
