@@ -6,6 +6,7 @@ from .app.pipelines.acquire import acquire
 from .app.pipelines.analyze import analyze
 from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
+from .app.pipelines.checkup import check
 from .app.pipelines.compare import compare
 from .app.pipelines.describe import describe
 from .app.pipelines.doctor import doctor
@@ -36,6 +37,7 @@ __all__ = [
     "benchmark",
     "calibrate",
     "characterize",
+    "check",
     "compare",
     "correct_notes",
     "describe",

@@ -4,7 +4,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from gapless.app.desktop.preferences import Preferences
 from gapless.drivers import FaultSettings, ReplayArray, SensorArray, open_array
+from gapless.drivers.opening import UNPACKED, lasting_name
+from gapless.drivers.simulation.specimens.catalogue import default_specimen
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
 from gapless.recon.backends import check_backend_name
@@ -21,7 +24,7 @@ class Setup:
     replay: Path | None = None
     calibration: Path | None = None
     specimen: str | None = None
-    """None: worms in darkfield, pharynges in fluorescence."""
+    """None: worms in darkfield, pharynges in fluorescence, beads on the unpacked simulator."""
     seed: int = 0
     backend: str = "auto"
     faults: FaultSettings = field(default_factory=FaultSettings)
@@ -43,9 +46,36 @@ class Setup:
             recording = stack.enter_context(open_recording(self.replay, self.instrument))
             return stack.enter_context(ReplayArray(recording))
         instrument = load_instrument(self.instrument or "darkfield")
-        specimen = self.specimen or ("pharynges" if instrument.mode == "fluorescence" else "worms")
+        usual = "beads" if self.config == UNPACKED else default_specimen(instrument)
+        specimen = self.specimen or usual
         return stack.enter_context(
             open_array(
                 instrument, self.config, specimen=specimen, seed=self.seed, faults=self.faults
             )
         )
+
+
+def remembered_setup(preferences: Preferences) -> Setup:
+    config, calibration = preferences.config, preferences.calibration
+    return replace(
+        Setup(preferences.instrument, backend=preferences.backend),
+        config=Path(config) if config else None,
+        calibration=Path(calibration) if calibration else None,
+    )
+
+
+def with_remembered_optics(setup: Setup, preferences: Preferences) -> Setup:
+    """What was measured belongs to its microscope, also when the command line names that."""
+    last = remembered_setup(preferences)
+    if lasting_name(setup.config) != preferences.config:
+        return setup
+    try:
+        then = load_instrument(preferences.instrument)
+        now = load_instrument(setup.instrument or then)
+    except GaplessError:  # the remembered file is gone
+        return setup
+    if (now.mode, now.array) != (then.mode, then.array):
+        return setup
+    kept = last.calibration if last.calibration and last.calibration.is_file() else None
+    instrument, calibration = setup.instrument or last.instrument, setup.calibration or kept
+    return replace(setup, instrument=instrument, calibration=calibration)
