@@ -149,7 +149,7 @@ def scaling(frames=500):
 
 
 def memory(animals=60):
-    """Memory that the system cannot page out, from tracking to the saved tables and back (Linux)."""
+    """Memory that cannot be paged out, from tracking to the saved tables and back (Linux)."""
     side = math.ceil(math.sqrt(animals))
     places = [(1500 * (k // side - side / 2), 1500 * (k % side - side / 2)) for k in range(animals)]
     plate = worms(*(crawler(np.add(place, 750), 37 * k) for k, place in enumerate(places)))
