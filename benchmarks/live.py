@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from gapless.app.gui.window import Window
-from gapless.app.live.meter import ENOUGH_COVERED
+from gapless.app.live.meter import why_no_pump_rate
 from gapless.app.live.preview import Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
@@ -160,7 +160,7 @@ def pumps(folder: Path, seed: int, built: bool, backend: str) -> None:
                 print(f"pharynx {animal} has no track")
                 continue
             follow(window, found)
-            run_for(window, (5 if built else 1) * _REPLAY_S)  # it is traced back meanwhile
+            run_for(window, _REPLAY_S)
             measure(window, f"following pharynx {animal}", _TRACE_S)
             compare_pumps(session, specimen, pumps_s.to_numpy())
 
@@ -177,12 +177,8 @@ def compare_pumps(session: LiveSession, specimen: Animals, pumps_s: np.ndarray) 
         f"{metrics.get('pump_rate_hz', np.nan):.2f} Hz, and in truth at "
         f"{len(pumps_s) / _REPLAY_S:.2f} Hz"
     )
-    if metrics.get("followed_in_contact"):
-        print("    it warns of a contact")
-    if metrics.get("followed_too_seldom"):
-        print("    it warns that this is too seldom")
-    if (share := metrics.get("followed_share", 1)) < ENOUGH_COVERED:
-        print(f"    it warns that this is of {share:.0%} of the time")
+    if "pump_rate_hz" not in metrics:
+        print(f"    no rate is shown, since {why_no_pump_rate(metrics)}")
 
 
 def main() -> None:

@@ -28,8 +28,9 @@ _STRIDE_S = 1.5  # over less, the previews' jitter would count as travel
 class Window:
     """Follows bodies through images as they come, and names those that are animals."""
 
-    def __init__(self, settings: TrackingSettings, instrument: Instrument | None = None) -> None:
-        self._settings, self._instrument = settings, instrument
+    def __init__(self, settings: TrackingSettings) -> None:
+        self._settings = settings
+        self.instrument: Instrument | None = None
         self._tracker, self._times_s = Tracker(settings), deque[float]()
         self._tracks: Tracks = {}
         self._fresh: list[Rows] = []
@@ -84,9 +85,7 @@ class Window:
             new, old = evidence.signs(tracks[name], times_s, settings), self._signs.get(name)
             self._signs[name] = new.after(old) if old else new
         alive = self._tracker.alive or bool(self._ids)
-        refused = evidence.objections(
-            tracks, self._signs, judged, alive, self._instrument, settings
-        )
+        refused = evidence.objections(tracks, self._signs, judged, alive, self.instrument, settings)
         animals = [name for name in judged if name not in refused and name not in self._ids]
         self._ids = {name: each for name, each in self._ids.items() if name not in refused}
         self._ids |= dict(zip(animals, self._unused_ids, strict=False))
@@ -110,7 +109,7 @@ class LiveTracker:
     def __init__(
         self, settings: TrackingSettings | None = None, instrument: Instrument | None = None
     ) -> None:
-        self.settings, self._instrument = settings or TrackingSettings(), instrument
+        self.settings, self.instrument = settings or TrackingSettings(), instrument
         self._history: deque[tuple[float, Floats]] = deque()
         self._lock = threading.Lock()
         self.reset()
@@ -130,6 +129,7 @@ class LiveTracker:
         if restarted:
             self.reset()
         window, paths = self._window, self._paths
+        window.instrument = self.instrument
         rows = window.add(frame.image, frame.number, frame.t_s)
         speeds, latest = [], dict[int, list[tuple[float, ...]]]()
         middles_um = rows["midline_um"].mean(axis=1).tolist()
@@ -166,7 +166,7 @@ class LiveTracker:
     def reset(self) -> None:
         """Forget every animal."""
         with self._lock:
-            self._window = Window(self.settings, self._instrument)
+            self._window = Window(self.settings)
             self._paths: dict[int, list[tuple[float, ...]]] = {}
             self._history.clear()
 

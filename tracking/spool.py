@@ -5,6 +5,7 @@ import mmap
 import tempfile
 import threading
 from collections.abc import Iterable
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class _Spool:
         self._open: tuple[IO[bytes], mmap.mmap] | None = None
 
     def write(self, parts: Iterable[NDArray[Any]], size: int) -> memoryview:
-        with self._lock, explaining_write_failure(tempfile.gettempdir()):
+        with self._lock, explaining_write_failure(Path(tempfile.gettempdir())):
             if self._open is None or self._used + size > len(self._open[1]):
                 self.close()
                 file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115 (closed when it is full)
@@ -33,7 +34,7 @@ class _Spool:
             (file, mapped), start = self._open, self._used
             self._used += -(-size // 64) * 64
             file.seek(start)  # written through the file, since a full disk would crash a mapping
-            file.writelines(np.ascontiguousarray(part).reshape(-1).view(np.uint8) for part in parts)
+            file.writelines(np.ravel(part).view(np.uint8).data for part in parts)
             file.flush()
             return memoryview(mapped)[start : start + size]
 

@@ -53,6 +53,8 @@ class LiveTrace:
     def __init__(self, settings: TrackingSettings, centre_um: Sequence[float]) -> None:
         self._settings, self._samples = settings, deque[tuple[float, float, bool]]()
         self._lock, self._frames = threading.Lock(), 0
+        self._centre_um: list[float]
+        self._particle: int | None
         self.move_to(centre_um)
 
     def add(self, image: TiledImage, t_s: float) -> tuple[float, float] | None:
@@ -104,25 +106,28 @@ class LiveTrace:
             samples = list(self._samples)
         recent = [sample for sample in samples if sample[0] >= samples[-1][0] - seconds]
         times_s, light, touching = np.array(recent, float).reshape(-1, 3).T
-        step_s, settings = usual_step_s(times_s), self._settings
-        dff = calcium.delta_f_over_f(times_s, light, step_s)
-        filled_s = _bridged(times_s, step_s)
-        filled, touches = (
-            np.interp(filled_s, times_s, each) if step_s else each for each in (dff, touching)
-        )
-        pumps_s, _ = calcium.find_pumps(filled_s, filled, touches > 0, step_s, settings)
-        alone_s = filled_s[touches == 0]
-        rate_fps = covered = 0.0
-        if step_s:
-            span_s = float(np.ptp(times_s))
-            rate_fps = (len(times_s) - 1) / span_s
-            covered = float(filmed_steps_s(alone_s, step_s).sum()) / span_s
-        too_seldom = 1.001 * rate_fps < covered * calcium.catching_fps(settings)
-        rate_hz = math.nan
-        if settings.calcium and covered >= ENOUGH_COVERED and not too_seldom:
-            rate_hz = calcium.rate_between_gaps_hz(alone_s, pumps_s, step_s)
-        touched = bool(touching.any())
-        return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, touched, covered, too_seldom)
+        return trace_of(times_s, light, touching, self._settings)
+
+
+def trace_of(times_s: Floats, light: Floats, touching: Floats, settings: TrackingSettings) -> Trace:
+    """From an animal's light, and 1 or 0 for whether it touched another, at uneven times."""
+    step_s = usual_step_s(times_s)
+    dff = calcium.delta_f_over_f(times_s, light, step_s)
+    filled_s = _bridged(times_s, step_s)
+    filled, touches = (np.interp(filled_s, times_s, e) if step_s else e for e in (dff, touching))
+    pumps_s, _ = calcium.find_pumps(filled_s, filled, touches > 0, step_s, settings)
+    alone_s = filled_s[touches == 0]
+    rate_fps = covered = 0.0
+    if step_s:
+        span_s = float(np.ptp(times_s))
+        rate_fps = (len(times_s) - 1) / span_s
+        covered = float(filmed_steps_s(alone_s, step_s).sum()) / span_s
+    too_seldom = settings.calcium and 1.001 * rate_fps < covered * calcium.catching_fps(settings)
+    rate_hz = math.nan
+    if settings.calcium and covered >= ENOUGH_COVERED and not too_seldom:
+        rate_hz = calcium.rate_between_gaps_hz(alone_s, pumps_s, step_s)
+    touched = bool(touching.any())
+    return Trace(times_s, dff, pumps_s, rate_hz, rate_fps, touched, covered, too_seldom)
 
 
 def _bridged(times_s: Floats, step_s: float) -> Floats:

@@ -2,21 +2,24 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 from gapless.app.desktop.messages import EarlyInbox
 from gapless.app.desktop.preferences import load_preferences
 from gapless.app.desktop.screen import why_no_window
-from gapless.app.live.meter import ENOUGH_COVERED
+from gapless.app.live.meter import why_no_pump_rate
 from gapless.app.live.outputs import Outputs
-from gapless.app.live.session import LiveSession
+from gapless.app.live.session import LiveSession, Outcome
 from gapless.app.live.setup import Setup, with_remembered_optics
 from gapless.app.viewing.scene import ViewRequest
 from gapless.drivers import FaultSettings, stop_on_termination
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
 from gapless.progress import Progress, no_progress
+from gapless.tracking import TrackingSettings
 
 _UNATTENDED_S = 10.0
 
@@ -40,6 +43,8 @@ def live(
     progress: Progress = no_progress,
     faults: FaultSettings | None = None,
     follow: int | None = None,
+    preset: str | None = None,
+    settings: TrackingSettings | Mapping[str, Any] | None = None,
 ) -> dict[str, float]:
     """Acquire, reconstruct and track as it happens, and return the run's metrics.
 
@@ -64,8 +69,10 @@ def live(
         progress: Told how many seconds a headless run has lasted.
         faults: How a camera's faults are noticed, and what follows.
         follow: The track ID of an animal to follow closely from the start. The metrics then hold
-            `followed_fps`, `followed_share`, `followed_in_contact` and, in fluorescence,
-            `pump_rate_hz` and `followed_too_seldom`.
+            `followed_fps`, `followed_share`, `followed_in_contact`, `followed_too_seldom` and,
+            for a pharynx that was measured well enough, `pump_rate_hz`.
+        preset: The animals. By default adults in darkfield, and pharynges in fluorescence.
+        settings: Whole tracking settings, or changes to the preset.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -75,6 +82,7 @@ def live(
     )
     faults = faults or FaultSettings()
     setup = Setup(instrument, config, replay, calibration, specimen, seed, backend, faults)
+    tracking = TrackingSettings.from_options(preset, None) | dict(settings or {})
     outputs = Outputs(report, screenshot)
     outputs.check(overwrite)
     obstacle = None if headless else why_no_window()
@@ -82,10 +90,10 @@ def live(
         seconds = _UNATTENDED_S
     if config and not (headless or seconds):
         setup = with_remembered_optics(setup, load_preferences())
-    with stop_on_termination(), LiveSession(setup, follow) as session:
+    with stop_on_termination(), LiveSession(setup, follow, tracking) as session:
         # What was asked for by name must work or be refused before a window opens. A timed run
         # is a measurement, so it does not depend on what the window remembers.
-        if headless or obstacle or seconds or setup != Setup():
+        if headless or obstacle or seconds or tracking or setup != Setup():
             with nullcontext() if headless or obstacle else EarlyInbox():
                 session.connected()
         if obstacle:
@@ -102,32 +110,16 @@ def live(
             show_live(session, seconds, screenshot)
         outcome = session.conclude()
     outputs.write_report(outcome)
-    _warn_about_following(follow, outcome.metrics)
+    if follow is not None:
+        _warn_about_following(follow, outcome)
     return outcome.metrics
 
 
-def _warn_about_following(follow: int | None, metrics: dict[str, float]) -> None:
-    if follow is not None and "followed_fps" not in metrics:
+def _warn_about_following(follow: int, outcome: Outcome) -> None:
+    if "followed_fps" not in outcome.metrics:
         _log.warning("No animal with track ID %d was being followed at the end.", follow)
-    if "pump_rate_hz" not in metrics:
-        return
-    if metrics["followed_in_contact"]:
-        _log.warning(
-            "The followed animal touched another in the last 10 s, so the pump rate may be partly "
-            "that one's."
-        )
-    if metrics["followed_too_seldom"]:
-        _log.warning(
-            "The followed animal was measured only %.0f times a second, so pumps may have been "
-            "missed and the pump rate may be too low.",
-            metrics["followed_fps"],
-        )
-    if metrics["followed_share"] < ENOUGH_COVERED:
-        _log.warning(
-            "The followed animal was measured for only %.0f%% of the time, and the pump rate is "
-            "that of this part alone.",
-            100 * metrics["followed_share"],
-        )
+    elif outcome.context["tracking"]["calcium"] and "pump_rate_hz" not in outcome.metrics:
+        _log.warning("The animal has no pump rate, since %s.", why_no_pump_rate(outcome.metrics))
 
 
 def _watch(session: LiveSession, seconds: float | None, progress: Progress) -> None:

@@ -77,3 +77,11 @@ def followed_metrics(trace: Trace, now_t_s: float) -> dict[str, float]:
     }
     metrics = {name: round(float(rate), 2) for name, rate in rates.items() if math.isfinite(rate)}
     return metrics | {"followed_too_seldom": trace.too_seldom, "followed_in_contact": trace.touched}
+
+
+def why_no_pump_rate(metrics: dict[str, float]) -> str:
+    if metrics.get("followed_too_seldom"):
+        return f"it was measured only {metrics['followed_fps']:.0f} times a second"
+    if (share := metrics.get("followed_share", 1)) < ENOUGH_COVERED:
+        return f"it was measured alone for only {share:.0%} of the time"
+    return "its trace is too short"

@@ -10,8 +10,8 @@ import pandas as pd
 
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.budget import DetailBudget, lit_tiles
-from gapless.app.live.followed import AGREEING_BODIES, Place
-from gapless.app.live.following import AnimalFollower, pass_began_t_s
+from gapless.app.live.followed_animal import AGREEING_BODIES, Place
+from gapless.app.live.follower import AnimalFollower, pass_began_t_s
 from gapless.app.live.side_tasks import SideTasks
 from gapless.app.viewing.images import FieldImage, View
 from gapless.app.viewing.marks import Marks

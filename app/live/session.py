@@ -19,6 +19,7 @@ from gapless.drivers import Controls, SensorArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.storage import load_calibration
+from gapless.tracking import TrackingSettings
 
 _T = TypeVar("_T")
 
@@ -50,8 +51,12 @@ class LiveSession:
     devices_changed = Signal()
     """There are other devices, or their properties and presets may have other values."""
 
-    def __init__(self, setup: Setup, follow: int | None = None) -> None:
+    def __init__(
+        self, setup: Setup, follow: int | None = None, tracking: Mapping[str, Any] | None = None
+    ) -> None:
         self.setup = setup
+        self.tracking = tracking or {}
+        """The changes to the tracking settings that suit the instrument."""
         self.follow = follow
         """The track ID of the animal to follow from the start."""
         self.recordings = Recordings()
@@ -135,6 +140,12 @@ class LiveSession:
             if was_running:
                 self.start()
             self._announce()
+
+    def track_as(self, changes: Mapping[str, Any]) -> None:
+        """Take the animals for another kind, which starts their tracks afresh."""
+        if connection := self._connection:
+            connection.worker.track_as(_settings(changes, connection.array))
+        self.tracking = changes
 
     def start(self) -> None:
         array, _ = self.connected()
@@ -242,6 +253,7 @@ class LiveSession:
             context: dict[str, Any] = {"settings": settings}
             if self.array and self.worker:
                 settings |= self.array.controls.model_dump()
+                context["tracking"] = self.worker.previewer.tracker.settings.model_dump()
                 context["backend"] = self.worker.previewer.solver.backend_name
                 context["instrument"] = self.worker.previewer.instrument.model_dump(mode="json")
             self.outcome = Outcome(self.metrics(), context)
@@ -292,10 +304,8 @@ class LiveSession:
         new_faults = setup.faults != before.faults and not setup.replay
         if new_faults:
             self.refuse_while_recording("Restarting the cameras")
-        if (setup.calibration, setup.backend) != (
-            before.calibration,
-            before.backend,
-        ) or not new_faults:
+        same = setup.calibration == before.calibration and setup.backend == before.backend
+        if not (same and new_faults):
             worker.solve_with(_calibration(setup, array), setup.backend)
         self.setup = setup
         if new_faults:
@@ -311,7 +321,8 @@ class LiveSession:
             if self.initial_controls:
                 with reported("Restoring the controls"):
                     array.apply(Controls(**self.initial_controls))
-            worker = PreviewWorker(array, setup.backend, _calibration(setup, array))
+            optics = _calibration(setup, array)
+            worker = PreviewWorker(array, setup.backend, optics, _settings(self.tracking, array))
             stack.callback(worker.close)
             stack.callback(array.stop)  # the worker may be compiling, and the light must not wait
             self._disconnect()
@@ -329,6 +340,10 @@ class LiveSession:
     def _disconnect(self) -> None:
         self._connection = None
         self._stack.close()
+
+
+def _settings(changes: Mapping[str, Any], array: SensorArray) -> TrackingSettings:
+    return TrackingSettings.for_instrument(array.instrument).replace(**changes)
 
 
 def _calibration(setup: Setup, array: SensorArray) -> Instrument | None:

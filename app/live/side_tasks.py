@@ -19,8 +19,8 @@ _PAUSE_S = 2.0
 class SideTasks:
     """One thread calls its methods. Each task gets only a share of the time."""
 
-    def __init__(self, instrument: Instrument) -> None:
-        self.tracker = LiveTracker(TrackingSettings.for_instrument(instrument))
+    def __init__(self) -> None:
+        self.tracker = LiveTracker()
         self._threads = ThreadPoolExecutor(3, thread_name_prefix="gapless-side-tasks")
         self._tracking_time = TimeShare(0.12, longest_wait_s=0.5)
         self._learning_time = TimeShare(0.04, longest_wait_s=1.5)
@@ -54,6 +54,14 @@ class SideTasks:
             self._number, self._tracking = coarse.number, self._threads.submit(work)
             self._collect(wait=not hurried)
         return self._animals
+
+    def track_as(self, settings: TrackingSettings, optics: Instrument) -> None:
+        """The tracks stay, unless the animals are of another kind."""
+        self._collect(wait=True)
+        self.tracker.instrument = optics
+        if settings != self.tracker.settings:
+            self.tracker.settings = settings
+            self.restart_tracks()
 
     def restart_tracks(self) -> None:
         self._collect(wait=True)

@@ -22,6 +22,7 @@ from gapless.optics import Instrument
 from gapless.recon import reserve_cores
 from gapless.recon.backends import open_backend
 from gapless.storage import Frame
+from gapless.tracking import TrackingSettings
 
 _POLL_S = 0.05
 _SHORTEST_PERIOD_S = 1 / 30
@@ -38,15 +39,22 @@ _log = logging.getLogger(__name__)
 class _Solving(NamedTuple):
     calibration: Instrument | None
     backend: str
+    tracking: TrackingSettings
 
 
 class PreviewWorker:
     """Works one preview ahead of whoever takes them, so that none is made in vain.
 
-    Only its own threads change its attributes. Others call `ask_for` and `solve_with`.
+    Only its own threads change its attributes. Others call its methods.
     """
 
-    def __init__(self, array: SensorArray, backend: str, calibration: Instrument | None) -> None:
+    def __init__(
+        self,
+        array: SensorArray,
+        backend: str,
+        calibration: Instrument | None,
+        tracking: TrackingSettings,
+    ) -> None:
         self.background = LiveBackground(array)
         self.exposure: Exposure | None = None
         self.error: str | None = None
@@ -57,8 +65,8 @@ class PreviewWorker:
         """How many routines have been compiled so far for the first preview."""
         self._array, self._request = array, ViewRequest()
         self._simulator = simulated_camera(array.core)
-        self._tasks = SideTasks(array.instrument)
-        self._solving = self._built_for = _Solving(calibration, backend)
+        self._tasks = SideTasks()
+        self._solving = self._built_for = _Solving(calibration, backend, tracking)
         self.previewer = self._new_previewer(array.instrument, self._solving)
         self._ready: Preview | None = None
         self._changed = threading.Condition()
@@ -99,7 +107,10 @@ class PreviewWorker:
         """Change the optics or the back end, and keep the tracks and the background."""
         _calibrated(self._array.instrument, calibration)  # both may be refused
         open_backend(backend)
-        self._solving = _Solving(calibration, backend)
+        self._solving = self._solving._replace(calibration=calibration, backend=backend)
+
+    def track_as(self, settings: TrackingSettings) -> None:
+        self._solving = self._solving._replace(tracking=settings)
 
     def take(self, timeout_s: float = 0.0) -> Preview | None:
         """The preview that is waiting, if any. Taking it starts the next."""
@@ -200,6 +211,7 @@ class PreviewWorker:
 
     def _new_previewer(self, instrument: Instrument, solving: _Solving) -> Previewer:
         optics = _calibrated(instrument, solving.calibration)
+        self._tasks.track_as(solving.tracking, optics)
         return Previewer(self._array, optics, solving.backend, self.background, self._tasks)
 
     def _fail(self, error: Exception) -> None:

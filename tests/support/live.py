@@ -1,8 +1,13 @@
 """Driving a live session without a window."""
 
 import time
+from types import SimpleNamespace
 
-from gapless.tracking import LiveTrace
+import numpy as np
+
+from gapless.optics import load_instrument
+from gapless.tracking import TrackingSettings
+from gapless.tracking.trace import trace_of
 from support.cameras import wait_until
 
 PATIENCE_S = 240  # the first preview may have to compile, on a busy machine
@@ -33,16 +38,9 @@ def recorded(session, request):
     return session.recordings.finished
 
 
-def long_trace(touched=False, hidden=range(0)):
+def long_trace(mode="fluorescence", hidden=range(0)):
     """In place of `AnimalFollower.trace`: 10 s of pumps at 2 Hz, but for some `hidden` frames."""
-
-    def made(follower):
-        trace = LiveTrace(follower._settings, (0, 0))
-        trace._samples.extend(
-            (1e4 + n / 60, 1 + (n % 30 < 5), touched and n == 99)
-            for n in range(600)
-            if n not in hidden
-        )
-        return trace
-
-    return property(made)
+    frames = np.setdiff1d(np.arange(600), hidden)
+    settings = TrackingSettings.for_instrument(load_instrument(mode))
+    trace = trace_of(1e4 + frames / 60, 1.0 + (frames % 30 < 5), 0.0 * frames, settings)
+    return SimpleNamespace(recent=lambda: trace)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.tracking.anatomy import Anatomy
 from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection.detection import Blob, Posture
 from gapless.tracking.settings import TrackingSettings
@@ -112,3 +113,21 @@ def has_a_joint(posture: Posture) -> bool:
     """Whether a long shape narrows or swells on its way, as where two animals meet."""
     trunk_um = posture.widths_um[_TRUNK]
     return bool(np.ptp(trunk_um) > _JOINT * np.median(trunk_um))
+
+
+def bluntness(widths_um: Floats, anatomy: Anatomy) -> Floats:
+    """A worm's tail is its more pointed end; a pharynx's terminal bulb is at its back."""
+    span = widths_um.shape[1] // (5 if anatomy.undulates else 3)
+    front, back = widths_um[:, :span].sum(axis=1), widths_um[:, -span:].sum(axis=1)
+    contrast = 5 * (front - back) / np.maximum(front + back, 1e-9)
+    return np.asarray(np.clip(contrast if anatomy.undulates else -contrast, -1, 1))
+
+
+def asymmetry(widths_um: Floats, light: Floats) -> Floats:
+    """The log ratios of width and of brightness between four bands of each half of a body."""
+    halves = np.array(
+        [[each[:, : NODES // 2], each[:, : NODES // 2 : -1]] for each in (widths_um, light)]
+    )
+    bands = np.log(np.maximum(halves.reshape(2, 2, len(light), 4, -1).sum(axis=-1), 1e-9))
+    wider, more_light = bands[:, 0] - bands[:, 1]
+    return np.asarray(np.hstack([wider, more_light - wider]).clip(-1.5, 1.5))

@@ -50,7 +50,8 @@ def _shifts(
     """The plate's shift into each of some frames, whether enough animals agree on these, and
     whether the bodies move as rigid things."""
     shifts_um, typical = np.zeros((len(frames), 2)), np.inf
-    inverse, first = np.zeros((len(frames), 2, 2)), 0.0
+    inverse: Floats = np.zeros((len(frames), 2, 2))
+    first = 0.0
     for turn in range(4):
         hold, pull = np.zeros((len(frames), 2, 2)), np.zeros((len(frames), 2))
         counts, left, scatter = np.zeros(len(frames), int), [np.zeros(1)], 0.0
@@ -70,7 +71,7 @@ def _shifts(
             counts[steps] += 1
             scatter += float((np.einsum("kij,kj->ki", inverse[steps], pulls) ** 2).sum())
         typical, total = float(np.median(np.concatenate(left))), sum(map(np.sum, left))
-        inverse = np.linalg.pinv(hold, rtol=0.01)  # parallel, straight bodies tell only one axis
+        inverse[:] = np.linalg.pinv(hold, rtol=0.01)  # parallel, straight bodies tell one axis
         shifts_um += np.einsum("kij,kj->ki", inverse, pull)
         first = first or total
     many = counts >= _LEAST_ANIMALS

@@ -12,9 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from gapless.tracking.anatomy import Anatomy
 from gapless.tracking.curves import (
-    NODES,
     Floats,
     lengths,
     norm,
@@ -101,24 +99,6 @@ def settle_heads(
             y_um, x_um = first["centre_um"].tolist()
             uncertain.append(UncertainHead(particle, *place, y_um, x_um, confidence))
     return settled, uncertain
-
-
-def bluntness(widths_um: Floats, anatomy: Anatomy) -> Floats:
-    """A worm's tail is its more pointed end; a pharynx's terminal bulb is at its back."""
-    span = widths_um.shape[1] // (5 if anatomy.undulates else 3)
-    front, back = widths_um[:, :span].sum(axis=1), widths_um[:, -span:].sum(axis=1)
-    contrast = 5 * (front - back) / np.maximum(front + back, 1e-9)
-    return np.asarray(np.clip(contrast if anatomy.undulates else -contrast, -1, 1))
-
-
-def asymmetry(widths_um: Floats, light: Floats) -> Floats:
-    """The log ratios of width and of brightness between four bands of each half of a body."""
-    halves = np.array(
-        [[each[:, : NODES // 2], each[:, : NODES // 2 : -1]] for each in (widths_um, light)]
-    )
-    bands = np.log(np.maximum(halves.reshape(2, 2, len(light), 4, -1).sum(axis=-1), 1e-9))
-    wider, more_light = bands[:, 0] - bands[:, 1]
-    return np.asarray(np.hstack([wider, more_light - wider]).clip(-1.5, 1.5))
 
 
 def _continuous(rows: Rows) -> Rows:

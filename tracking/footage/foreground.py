@@ -66,7 +66,7 @@ class Foreground:
 
     def read(self, index: int) -> TiledImage:
         pixels = self._video.grey(index, self._level)
-        self._checksums[index] = zlib.crc32(np.ascontiguousarray(pixels))
+        self._checksums[index] = zlib.crc32(pixels.ravel().data)
         self.repeated[index] = index > 0 and self._checksums[index] == self._checksums[index - 1]
         if not self._video.exported:
             contrast, self.levels[index] = self._contrast(pixels)
@@ -92,7 +92,7 @@ class Foreground:
         square = np.ones((2 * reach + 1,) * 2, np.uint8)
         plate = cv2.morphologyEx(np.pad(smooth, reach, "edge"), wipe, square)
         plate = plate[reach:-reach, reach:-reach]
-        plate += np.median((smooth - plate)[::3, ::3])  # wiping rides on the noise's peaks
+        plate = plate + np.median((smooth - plate)[::3, ::3])  # wiping rides on the noise's peaks
         level = float(plate.mean())
         if not self.dark:
             return np.asarray(smooth - plate), level

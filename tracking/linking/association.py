@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -116,7 +117,7 @@ def _with_contacts(
         if animal in linked:
             continue
         boxed = ((low < nodes.max(axis=0)) & (high > nodes.min(axis=0))).all(axis=1)
-        near = [blobs[k] for k in np.flatnonzero(boxed) if _could_hold(blobs[k], animal, lamp)]
+        near = [blob for blob in compress(blobs, boxed) if _could_hold(blob, animal, lamp)]
         if not near:
             continue
         distances = np.array([cdist(nodes, blob.points_um).min(axis=1) for blob in near])

@@ -75,7 +75,7 @@ class Blurred:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class BodyFit:
     bodies: list[Body]
     gains: Floats
     """Each body's brightness relative to its model's."""
@@ -128,14 +128,14 @@ class Tangle:
             self._pictures[blur] = Blurred(self._blobs, blur * self._width_um)
         return self._pictures[blur]
 
-    def fit(self, bodies: Sequence[Body], astray_um: float = np.inf) -> Fit:
+    def fit(self, bodies: Sequence[Body], astray_um: float = np.inf) -> BodyFit:
         """Move and bend bodies until the sum of their light looks like the blobs.
 
         Heavier blurs come first, as far as the bodies may be astray, since they draw them in.
         """
         finest, anatomy = self.picture(), self._anatomy
         if not bodies:
-            return Fit([], np.empty(0), finest, finest.image)
+            return BodyFit([], np.empty(0), finest, finest.image)
         predicted_um = midlines_um = np.array([body.midline_um for body in bodies])
         light = np.array([body.light for body in bodies])
         spacings_um = np.array([body.length_um for body in bodies]) / (NODES - 1)
@@ -161,4 +161,4 @@ class Tangle:
             settle_chains(*chains, 0.0 if anatomy.steady else least_gain, least_gain)
             midlines_um = picture.to_um(nodes)
         moved = [replace(b, midline_um=m) for b, m in zip(bodies, midlines_um, strict=True)]
-        return Fit(moved, gains, finest, residual)
+        return BodyFit(moved, gains, finest, residual)

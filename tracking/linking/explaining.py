@@ -17,7 +17,7 @@ from scipy import ndimage
 from gapless.tracking.curves import Floats, facing, lengths, norm, slid
 from gapless.tracking.detection.detection import Blob
 from gapless.tracking.detection.outline import Company
-from gapless.tracking.linking.body import Body, Fit, Tangle
+from gapless.tracking.linking.body import Body, BodyFit, Tangle
 from gapless.tracking.linking.untangle import next_body
 from gapless.tracking.settings import TrackingSettings
 
@@ -47,11 +47,11 @@ class Explanation:
         scale_um = max([self._width_um, *(body.width_um for body in known)])
         self.tangle = Tangle(blobs, min(scale_um, settings.width_um), settings.anatomy)
 
-    def doubt(self, fit: Fit) -> float:
+    def doubt(self, fit: BodyFit) -> float:
         """The part of the cost that the right bodies, rightly laid, would not have."""
         return self._cost(fit) + _KEEP * len(fit.bodies)
 
-    def best(self, fit: Fit, predicted: Sequence[Body], *, adding: bool) -> Fit:
+    def best(self, fit: BodyFit, predicted: Sequence[Body], *, adding: bool) -> BodyFit:
         """The cheapest of a fit of the predicted bodies and of other starts."""
         for start in self._slid(fit, predicted) if predicted else ():
             fit = min(fit, self.tangle.fit(start), key=self._cost)
@@ -70,7 +70,7 @@ class Explanation:
                     fit = again
         return fit
 
-    def _cost(self, fit: Fit) -> float:
+    def _cost(self, fit: BodyFit) -> float:
         prices = map(self._price, fit.bodies, fit.gains.tolist())
         return fit.unexplained_um / self._length_um + sum(prices)
 
@@ -81,14 +81,14 @@ class Explanation:
         kept = (change if self._steady else min(change, 0)) ** 2 - _KEEP
         return price + _GUESS + body.credit * (kept - _GUESS)
 
-    def _slid(self, fit: Fit, predicted: Sequence[Body]) -> Iterator[list[Body]]:
+    def _slid(self, fit: BodyFit, predicted: Sequence[Body]) -> Iterator[list[Body]]:
         for k in np.argsort(-fit.own_misfits)[:_MOST_SLID].tolist():
             body = predicted[k]
             for slide in _SLIDES if fit.own_misfits[k] > _HOLDING else ():
                 line = slid(body.midline_um[None], np.array([slide * body.length_um]))[0]
                 yield [*fit.bodies[:k], replace(body, midline_um=line), *fit.bodies[k + 1 :]]
 
-    def _without(self, fit: Fit, lifted: Sequence[Body]) -> Fit:
+    def _without(self, fit: BodyFit, lifted: Sequence[Body]) -> BodyFit:
         """With the light of some bodies given back, and nothing moved."""
         kept = [body not in lifted for body in fit.bodies]
         residual = fit.residual + sum(
@@ -97,14 +97,16 @@ class Explanation:
             if body in lifted
         )
         bodies = [body for body in fit.bodies if body not in lifted]
-        return Fit(bodies, fit.gains[kept], fit.picture, residual)
+        return BodyFit(bodies, fit.gains[kept], fit.picture, residual)
 
-    def _filled(self, fit: Fit, lifted: Sequence[Body]) -> Fit:
+    def _filled(self, fit: BodyFit, lifted: Sequence[Body]) -> BodyFit:
         """With as many more bodies as pay for themselves. Lifted ones take their places first."""
         filled, guesses = fit, list[Body]()
         while guess := next_body(fit.picture, filled.residual, self._length_um, self._width_um):
             residual = filled.residual - fit.picture.draw(guess)
-            more = Fit([*filled.bodies, guess], np.append(filled.gains, 1), fit.picture, residual)
+            more = BodyFit(
+                [*filled.bodies, guess], np.append(filled.gains, 1), fit.picture, residual
+            )
             due = self._price(guess, 1) if len(guesses) >= len(lifted) else 0.0
             if filled.unexplained_um - more.unexplained_um <= due * self._length_um:
                 break
@@ -117,7 +119,7 @@ class Explanation:
             filled = self.tangle.fit(self.learnt(filled, 1.0), astray_um=0)
         return filled if lifted else min(fit, filled, key=self._cost)
 
-    def _thinned(self, fit: Fit) -> Fit:
+    def _thinned(self, fit: BodyFit) -> BodyFit:
         """Without the bodies that do not pay for themselves, the dearest first."""
         while fit.bodies:
             rest = min((self._without(fit, [body]) for body in fit.bodies), key=self._cost)
@@ -128,7 +130,7 @@ class Explanation:
             fit = rest
         return fit
 
-    def learnt(self, fit: Fit, share: float, earned: float = 0.0) -> list[Body]:
+    def learnt(self, fit: BodyFit, share: float, earned: float = 0.0) -> list[Body]:
         """The bodies, with the guesses among them a little more like the light that they lie on."""
         bodies = list(fit.bodies)
         for k in (k for k, body in enumerate(bodies) if not body.measured):

@@ -108,19 +108,20 @@ def rejoined(
         row = rows[row_at(rows, cuts[link]) if link in cuts else link[1].first]
         return _possible_switch(row, owners.of(link[1]), other, reason, expit(odds))
 
-    switches, before = {}, {two: one for one, two in chosen.items()}
+    switches: dict[frozenset[_Piece], PossibleSwitch] = {}
+    before = {two: one for one, two in chosen.items()}
     for one, rival in cuts:  # how much worse it would be for two links to change partners
-        two, other = chosen.get(one), before.get(rival)
-        exchanged = two is rival and one.after in before and bool(one.after)
+        own, other = chosen.get(one), before.get(rival)
+        exchanged = own is rival and one.after in before
         if exchanged and one.after:
-            two, rival, other = rival, one.after, before[one.after]
-        if two and other and two is not rival and (other, two) in costs:
-            odds = costs[one, rival] + costs[other, two] - costs[one, two] - costs[other, rival]
+            rival, other = one.after, before[one.after]
+        if own and other and own is not rival and (other, own) in costs:
+            odds = costs[one, rival] + costs[other, own] - costs[one, own] - costs[other, rival]
             if exchanged or expit(odds) < _SURE:
-                link = (one, two) if exchanged else (one, rival)
+                link = (one, own) if exchanged else (one, rival)
                 reason = "IDs exchanged after a contact" if exchanged else "contact"
-                listed = switch(link, owners.of(rival if exchanged else two), reason, odds)
-                switches.setdefault(frozenset((two, rival)), listed)
+                listed = switch(link, owners.of(rival if exchanged else own), reason, odds)
+                switches.setdefault(frozenset((own, rival)), listed)
     for one, two in (dict(carried) | chosen).items():
         unseen_s = two.lead_in["t_s"][0] - one.lead_out["t_s"][-1]
         if two is one.after:
@@ -152,7 +153,7 @@ class _Owners:
             self._changes[track].append((frame, name))
 
     def parts(self) -> dict[int, list[Rows]]:
-        parts = defaultdict(list)
+        parts: dict[int, list[Rows]] = defaultdict(list)
         for track, changes in self._changes.items():
             rows = self._tracks[track]
             starts = [0, *(row_at(rows, frame) for frame, _ in changes[1:]), len(rows)]

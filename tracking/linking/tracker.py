@@ -13,8 +13,14 @@ import numpy as np
 from gapless.tracking.curves import Floats, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
-from gapless.tracking.detection.outline import Company, has_a_joint, is_shapely, outlines
-from gapless.tracking.features.heads import asymmetry, bluntness
+from gapless.tracking.detection.outline import (
+    Company,
+    asymmetry,
+    bluntness,
+    has_a_joint,
+    is_shapely,
+    outlines,
+)
 from gapless.tracking.linking.animal import Animal, predicted_midlines, update_velocities
 from gapless.tracking.linking.association import Group, associate
 from gapless.tracking.linking.body import NEW, Body
@@ -67,10 +73,8 @@ class Tracker:
         ]
         predicted = predicted_midlines(self._animals, t_s, settings)
         before = {animal: animal.body.midline_um for animal in predicted}
-        (groups, lamp), company = (
-            associate(predicted, blobs, t_s, settings),
-            Company(blobs, settings),
-        )
+        groups, lamp = associate(predicted, blobs, t_s, settings)
+        company = Company(blobs, settings)
         self.alive, self._previous_s = company.alive or settings.track_anything, t_s
         found, claimed = list[_Found](), set[Blob]()
         for group in groups:
@@ -92,9 +96,8 @@ class Tracker:
         blob, animal = group.blobs[0], next(iter(group.animals), None)
         if len(group.animals) > 1 or len(group.blobs) > 1 or not (posture := posture_of(blob)):
             return []
-        if not (animal and posture.length_um < _LONGEST * animal.body.length_um) and has_a_joint(
-            posture
-        ):
+        familiar = animal and posture.length_um < _LONGEST * animal.body.length_um
+        if not familiar and has_a_joint(posture):
             whole_um = company.length_um(float(np.median(posture.widths_um)))
             if posture.length_um > _LONGEST * whole_um and company.could_be_animals(blob):
                 return []

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from gapless.app.cli.batch_options import PresetOption, SetOption
 from gapless.app.cli.commands.acquire import (
     EXPERTS,
     CounterTagOption,
@@ -33,6 +34,8 @@ def register(cli: typer.Typer) -> None:
             typer.Option(metavar="RECORDING", help="Play a recording as if it were the camera."),
         ] = None,
         calibration: CalibrationOption = None,
+        preset: PresetOption = None,
+        changes: SetOption = None,
         specimen: Annotated[
             str | None,
             typer.Option(
@@ -79,6 +82,7 @@ def register(cli: typer.Typer) -> None:
         """Watch the field live, with tracks, and record it."""
         from gapless.app.launch.live import live
         from gapless.drivers import FaultSettings
+        from gapless.tracking import TrackingSettings
 
         faults = FaultSettings(
             timeout_s=timeout_s,
@@ -103,5 +107,6 @@ def register(cli: typer.Typer) -> None:
                 progress=progress,
                 faults=faults,
                 follow=follow,
+                settings=TrackingSettings.from_options(preset, changes),
             )
         print_metrics(metrics, as_json=False)

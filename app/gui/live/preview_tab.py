@@ -1,6 +1,8 @@
 """The Preview tab: what is drawn over the field, and one animal followed closely."""
 
-import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +15,22 @@ from gapless.app.gui.widgets import (
     Note,
     Readout,
     button,
+    choice,
     column,
     form,
+    guarded,
     heading,
     number,
     row,
     tick_box,
 )
-from gapless.app.live.following import Patch
-from gapless.app.live.meter import ENOUGH_COVERED
+from gapless.app.live.follower import Patch
+from gapless.app.live.meter import followed_metrics, why_no_pump_rate
 from gapless.app.live.preview import NO_TRACK, Preview
 from gapless.app.live.session import LiveSession
 from gapless.app.viewing.scene import PREVIEW_LEVEL, ViewRequest
-from gapless.tracking import LiveTrace
+from gapless.tracking import LiveTrace, TrackingSettings
+from gapless.tracking.settings import PRESETS
 
 _GAP_S = 0.3
 _UNREFINED = {
@@ -46,6 +51,12 @@ class PreviewTab(QWidget):
         )
         self.trails = number("Trails (s)", "How much of each track is drawn", 0, 60, 5, 0)
         self.trails.value = preferences.tail_s
+        given = {"as given" if session.tracking else "auto": session.tracking}
+        kinds = given | {name: TrackingSettings.from_options(name, None) for name in PRESETS}
+        self.preset = choice("Preset", "The kind of animal; auto suits the instrument", [*kinds])
+        self.preset.changed.connect(
+            guarded("Changing the preset", lambda: self._track_as(kinds[self.preset.value]))
+        )
         self.whole = button("Whole field", "Zoom out to see everything", canvas.fit)
         self.resolution = Note(tip="Zoom in, and what is in view is refined")
         self.close_up = CloseUp(280)
@@ -54,7 +65,7 @@ class PreviewTab(QWidget):
         self.trace = TracePlot("The chosen animal's speed, or its calcium and pumps")
         self._patch: Patch | None = None
         shown = row(form(self.sensors), form(self.trails), self.whole, even=True)
-        animal = row(self.close_up, column(self.facts, None, self.deselect))
+        animal = row(self.close_up, column(form(self.preset), self.facts, None, self.deselect))
         layout = column(
             heading("Field"), shown, self.resolution, heading("Animal"), animal, self.trace.widget
         )
@@ -98,31 +109,27 @@ class PreviewTab(QWidget):
         self.deselect.setEnabled(self.chosen is not None)
         worker, history = self._session.worker, preview.history
         trace = worker.previewer.follower.trace if worker else None
-        calcium = preview.scene.instrument.mode == "fluorescence"
+        calcium = worker and worker.previewer.tracker.settings.calcium
         facts = "" if preview.chosen is None else _describe_animal(preview)
         if calcium:
-            facts += self._show_calcium(trace)
+            facts += self._show_calcium(trace, preview.scene.t_s)
         elif history is None:
             self.trace.show("Speed (µm/s)", [], [])
         else:
             self.trace.show("Speed (µm/s)", *_with_gaps(history["t_s"], history["speed_um_s"]))
         self.facts.say(facts)
 
-    def _show_calcium(self, trace: LiveTrace | None) -> str:
+    def _show_calcium(self, trace: LiveTrace | None, now_t_s: float) -> str:
         if trace is None:
             self.trace.show("ΔF/F", [], [])
             return ""
         recent = trace.recent()
         self.trace.show("ΔF/F", *_with_gaps(recent.times_s, recent.dff), recent.pumps_s.tolist())
-        rate, measured = "too few points", f"{recent.rate_fps:.0f} times a second"
-        if not math.isnan(recent.pump_rate_hz):
-            rate = f"{recent.pump_rate_hz:.2f} Hz"
-            if recent.covered < ENOUGH_COVERED:
-                rate += f",\nin only {recent.covered:.0%} of the time"
-            if recent.too_seldom:
-                measured += ",\nwhich can miss pumps"
-        caution = "\nIt touched another,\nand may be that one." if recent.touched else ""
-        return f"\n\nPump rate: {rate}\nMeasured: {measured}{caution}"
+        metrics = followed_metrics(recent, now_t_s)
+        if "pump_rate_hz" not in metrics:
+            return "\n\n" + textwrap.fill(f"No pump rate: {why_no_pump_rate(metrics)}.", 24)
+        rate_hz, rate_fps = metrics["pump_rate_hz"], metrics["followed_fps"]
+        return f"\n\nPump rate: {rate_hz:.2f} Hz\nMeasured: {rate_fps:.0f} times a second"
 
     def _describe_resolution(self, preview: Preview) -> str:
         view, pixel_um = self._canvas.field.view(), preview.scene.field.grid.pixel_um
@@ -132,6 +139,10 @@ class PreviewTab(QWidget):
         if view is None or view.level >= PREVIEW_LEVEL:
             return f"{coarse} Zoom in for full resolution."
         return f"Full resolution, {pixel_um:.3g} µm a pixel."
+
+    def _track_as(self, changes: Mapping[str, Any]) -> None:
+        self._deselect()
+        self._session.track_as(changes)
 
     def _deselect(self) -> None:
         self.chosen = None

@@ -1,3 +1,4 @@
+import json
 import math
 from contextlib import closing
 
@@ -6,8 +7,8 @@ import pytest
 
 from gapless.app.launch.live import live
 from gapless.app.live.background import LiveBackground
-from gapless.app.live.followed import FollowedAnimal, Place
-from gapless.app.live.following import AnimalFollower
+from gapless.app.live.followed_animal import FollowedAnimal, Place
+from gapless.app.live.follower import AnimalFollower
 from gapless.app.live.meter import followed_metrics
 from gapless.app.live.preview import Previewer
 from gapless.app.live.session import LiveSession
@@ -65,7 +66,7 @@ def test_a_late_request_under_an_old_track_id_does_not_choose_another_animal(mon
     """The followed animal's ID changes twice before the window has heard of the first change."""
     monkeypatch.setattr(Previewer, "_present_id", lambda _, chosen, *__: chosen + 1)
     instrument = ONE_SENSOR.replace(sensor=Sensor(height_px=1024, width_px=1024))
-    with open_array(instrument) as array, closing(SideTasks(instrument)) as tasks:
+    with open_array(instrument) as array, closing(SideTasks()) as tasks:
         frame = array.snap()
         with closing(Previewer(array, instrument, "cpu", LiveBackground(array), tasks)) as shown:
             chosen = [
@@ -87,11 +88,19 @@ def test_a_late_request_under_an_old_track_id_does_not_choose_another_animal(mon
 def test_the_command_gives_a_pump_rate_or_says_why_not(
     monkeypatch, caplog, mode, hidden, rate_hz, words
 ):
-    monkeypatch.setattr(AnimalFollower, "trace", long_trace(hidden=hidden))
+    monkeypatch.setattr(AnimalFollower, "trace", long_trace(mode, hidden))
     small = load_instrument(mode).with_array(1, 1)
     metrics = live(small, backend="cpu", headless=True, seconds=0.2, follow=0)
     assert metrics.get("pump_rate_hz") == pytest.approx(rate_hz, abs=0.11)
     assert words in caplog.text if words else "pump rate" not in caplog.text
+
+
+def test_live_takes_the_presets_and_settings_of_recordings(tmp_path):
+    small, report = load_instrument().with_array(1, 1), tmp_path / "report.json"
+    options = {"backend": "cpu", "headless": True, "seconds": 0.1, "report": report}
+    live(small, preset="larva", settings={"width_um": 20}, **options)
+    used = json.loads(report.read_bytes())["tracking"]
+    assert (used["length_um"], used["width_um"]) == (400, 20)
 
 
 class Watched:

@@ -9,7 +9,7 @@ from qtpy.QtTest import QTest
 from gapless.app.gui.live import source_box
 from gapless.app.gui.live.properties import PropertyDialog
 from gapless.app.live import status, worker
-from gapless.app.live.following import AnimalFollower
+from gapless.app.live.follower import AnimalFollower
 from gapless.optics import load_instrument
 from gapless.recon import Reconstructor
 from gapless.storage import open_recording
@@ -47,14 +47,22 @@ def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so
     window = open_window(load_instrument("fluorescence").with_array(1, 1).replace(frame_rate_fps=4))
     tab = go_live(window)[0].preview
     window.panel.show_page(tab)
-    wait(window, lambda: "in only 60% of the time" in tab.facts.text())
+    wait(window, lambda: "only 60% of the time" in " ".join(tab.facts.text().split()))
     times_s, dff = tab.trace._curve.getData()
     assert times_s[np.isnan(dff)] == pytest.approx([1e4 + 435 / 60])
-    assert "can miss pumps" not in tab.facts.text()
+    assert "Hz" not in tab.facts.text()
     monkeypatch.setattr(
         AnimalFollower, "trace", long_trace(hidden=[n for n in range(600) if n % 4])
     )
-    wait(window, lambda: "15 times a second,\nwhich can miss pumps" in tab.facts.text())
+    wait(window, lambda: "only 15 times a second" in " ".join(tab.facts.text().split()))
+
+
+def test_a_preset_is_chosen_while_live(window):
+    live, _ = go_live(window)
+    live.preview.preset.value = "larva"
+    wait(window, lambda: live.session.worker.previewer.tracker.settings.length_um == 400)
+    previews(window, 2)
+    assert not problem(window)
 
 
 def test_a_change_of_binning_and_repeated_starts_and_stops_are_harmless(window):

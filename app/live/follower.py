@@ -10,7 +10,7 @@ import numpy as np
 
 from gapless.app.desktop.jobs import reported
 from gapless.app.live.background import LiveBackground
-from gapless.app.live.followed import FollowedAnimal, Place
+from gapless.app.live.followed_animal import FollowedAnimal, Place
 from gapless.app.viewing.images import Intensities
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.scene import close_up_view
