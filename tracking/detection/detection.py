@@ -24,7 +24,6 @@ _Mask = NDArray[np.bool_]
 _BLUR = 0.1  # of a width: enough to join a bright cuticle and a grainy gut into one body
 _GLARE = 3.0  # widths, over which a bright body hides fainter light beside it
 _MAX_STRAY = 0.05  # of a shape's area may lie off its midline; an egg is about this much
-_TRAILING = 0.1  # of the light at a body's middle, which its last nodes exceed
 _MAX_TANGLE = 50  # body lengths; beyond this a shape is a pattern, or a heap past telling apart
 _MIN_ELONGATION = 4.0  # area over squared thickness, which is π for a disc
 _COILED = 1 / 3  # of the typical length over width, which a tight coil still has
@@ -211,15 +210,6 @@ def _blobs_in_patch(
 
 def _posture(grid: Grid, window: _Pixels, mask: _Mask, level: float) -> Posture | None:
     line, widths, light, length, stray = trace_midline(window, mask, level, NODES)
-    if min(light[:3].max(), light[-3:].max()) < _TRAILING * light[NODES // 2]:
-        # The outline has run on from a dim tail into a trail, which is cut off.
-        level = max(level, 2 * _TRAILING * float(np.quantile(window[mask], 0.8)))
-        parts, _ = ndimage.label(mask & (window > level), np.ones((3, 3)))
-        sizes = np.bincount(parts.ravel(), window.ravel())[1:]
-        if len(sizes) and sizes.max() > _WHOLE * light.sum():
-            line, widths, light, length, stray = trace_midline(
-                window, parts == 1 + sizes.argmax(), level, NODES
-            )
     if stray > _MAX_STRAY or not widths[2:-2].all():
         return None
     pixel_um = grid.pixel_um

@@ -13,6 +13,8 @@ from gapless.tracking.settings import TrackingSettings
 
 MAX_LENGTH_CHANGE = 0.12
 """A midline this much off its animal's usual length has taken a short cut through a coil."""
+UNLIKE = 4.0
+"""What is so many times dimmer or brighter than an animal is something else."""
 _MAX_SWELLING = 1.35
 """A body this much wider anywhere than it usually is at its widest is lying against itself."""
 

@@ -10,12 +10,11 @@ from scipy.spatial.distance import cdist
 
 from gapless.tracking.curves import NODES, Floats, norm
 from gapless.tracking.detection.detection import Blob
-from gapless.tracking.linking.animal import Animal
+from gapless.tracking.linking.animal import UNLIKE, Animal
 from gapless.tracking.linking.pairing import link
 from gapless.tracking.settings import TrackingSettings
 
 _SAME_SIZE = 1.25  # a blob within this factor of an animal's area is that animal and no more
-_UNLIKE = 4.0  # a blob so many times dimmer or brighter than an animal does not show it
 
 
 @dataclass(eq=False)
@@ -93,7 +92,7 @@ def _linked(
 def _could_hold(blob: Blob, animal: Animal, lamp: float) -> bool:
     """A shape that could start no track may still carry one on."""
     gain = blob.brightness * animal.area_um2 / animal.body.light.sum() / lamp
-    return blob.rejection != "vast" and 1 / _UNLIKE < gain < _UNLIKE
+    return blob.rejection != "vast" and 1 / UNLIKE < gain < UNLIKE
 
 
 def _with_contacts(

@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import expit
 
 from gapless.tracking.curves import Floats, lengths, norm
+from gapless.tracking.linking.animal import UNLIKE
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, row_at, runs
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import usual_step_s
@@ -51,6 +52,7 @@ class _Side(NamedTuple):
     centre_um: Floats
     velocity_um_s: Floats
     looks: Floats
+    brightness: float
     rows: int
 
 
@@ -90,7 +92,11 @@ def rejoined(
     """Each animal's parts of the tracks, under its first track's number, and possible switches."""
     step_s = usual_step_s(times_s)
     pieces = [piece for item in tracks.items() for piece in _pieces(*item, times_s, step_s)]
-    cuts = dict(_crossovers(pieces, step_s, settings))
+    cuts = {
+        (one, two): frame
+        for (one, two), frame in _crossovers(pieces, step_s, settings)
+        if one.end.brightness / UNLIKE <= two.start.brightness <= one.end.brightness * UNLIKE
+    }
     involved = {piece for link in cuts for piece in link}
     carried = [(piece, piece.after) for piece in pieces if piece.after]
     links = [*cuts, *(link for link in carried if link[0] in involved or link[1] in involved)]
@@ -254,7 +260,8 @@ def _side(rows: Rows) -> _Side:
     if np.ptp(times_s) > _WINDOW_S / 5:
         velocity_um_s = offsets_s @ near["centre_um"] / (offsets_s @ offsets_s)
     centre_um = near["centre_um"].mean(axis=0)
-    return _Side(times_s.mean(), centre_um, velocity_um_s, np.log(looks), len(near))
+    brightness = float(np.median(near["brightness"]))
+    return _Side(times_s.mean(), centre_um, velocity_um_s, np.log(looks), brightness, len(near))
 
 
 def _change(past: _Side, future: _Side, settings: TrackingSettings) -> Floats:

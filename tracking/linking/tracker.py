@@ -156,7 +156,7 @@ class Tracker:
                 animal.area_um2 = animal.area_um2 if body.measured else area_um2
             else:
                 animal = self._born(body, area_um2, t_s)
-            if due or not known:
+            if due or not group.animals:
                 animal.doubted_s, animal.misfit = t_s, float(fit.own_misfits[k])
             lacks = max(group.area_um2 / animal.area_um2, fit.gains[k] / lamp) < _WHOLE
             state = PARTIAL if lacks or any(blob.cut for blob in group.blobs) else SEEN
@@ -174,7 +174,8 @@ class Tracker:
                     misfit=fit.misfit,
                 )
             )
-        for animal in known.values():  # a guess that has lost its place is forgotten
+        for animal in known.values():  # which have lost their places, and must earn them again
+            animal.doubted_s = -np.inf
             if not animal.body.measured:
                 self._animals.remove(animal)
         return found
