@@ -24,7 +24,6 @@ from fft_models import FullFft, PatchFft
 
 from gapless.app.pipelines.benchmark import pass_seconds
 from gapless.app.pipelines.calibrate import calibrate
-from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import Imager, Specimen, make_specimen, pillars, truth_image
 from gapless.drivers.simulation.imaging.built import as_built, built_imaging
@@ -78,20 +77,6 @@ def with_peak_memory(work: Callable[[], Any]) -> tuple[float, Any]:
 def in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
-
-
-def file_to_file(source: Path, out: Path) -> tuple[float, float]:
-    """The seconds for each further frame, and the peak memory."""
-    finished_at = {}
-
-    def note(stage: str, done: int, total: int) -> None:
-        finished_at[done] = time.perf_counter()
-
-    memory, result = with_peak_memory(
-        lambda: reconstruct(source, out, background="none", backend=backend(), progress=note)
-    )
-    first = min(done for done in finished_at if done >= 2)
-    return (finished_at[len(result)] - finished_at[first]) / (len(result) - first), memory
 
 
 def built_frame(raw: Path, optics: Instrument, background: Any, solver: str) -> Any:
@@ -195,20 +180,6 @@ def speed(one_pass: float) -> None:
         print(row + errors(last.image, specimen, last.t_s), flush=True)
     built_video("darkfield", "worms")
     built_video("fluorescence", "pharynges")
-    with tempfile.TemporaryDirectory() as folder:
-        raw = Path(folder, "raw.ome.zarr")
-        simulate(raw, specimen=specimen, frames=72, instrument=FULL)
-        memories = []
-
-        def trial() -> float:
-            out = Path(folder, f"out-{len(memories)}.ome.zarr")
-            if hasattr(os, "sync"):
-                os.sync()  # or the system would still be writing
-            seconds, memory = in_own_process(file_to_file, raw, out)
-            memories.append(memory)
-            return seconds
-
-        print(timing("file to file, each further frame", trial, 3) + f"{max(memories):.2f} GB")
 
 
 def quality(one_pass: float) -> None:
