@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from gapless.files import atomic_write
 from gapless.storage.spreadsheets import write_table
@@ -18,6 +19,8 @@ from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.results.folder import CHECKSUMS, EXPORTS, set_aside
 from gapless.tracking.results.tables import Tables
 from gapless.version import VERSION
+
+_QUICKLY = TypeAdapter(dict[str, Any])  # which writes numbers several times as fast as json
 
 _log = logging.getLogger(__name__)
 
@@ -95,7 +98,7 @@ def _write_wcon(path: Path, automatic: Automatic, tables: Tables) -> None:
             animal = tables.animal(particle)
             doubts = tables.uncertain_heads[tables.uncertain_heads["particle"] == particle]
             record = _record(particle, pd.DataFrame(animal.track), animal.midlines, doubts)
-            file.write(("," if count else "") + "\n" + json.dumps(record, separators=(",", ":")))
+            file.write(("," if count else "") + "\n" + _QUICKLY.dump_json(record).decode())
         file.write("\n]}\n")
 
 
