@@ -12,8 +12,10 @@ from gapless.optics import load_instrument
 from gapless.recon import Reconstructor
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from gapless.tracking.detection.detection import detect
+from gapless.tracking.linking.identity import rejoined
 from gapless.tracking.linking.pairing import link
 from gapless.tracking.linking.tracker import Tracker
+from gapless.tracking.observations import CONTACT, WORKING_ROW, blank_rows
 from support.videos import Video, beside_truth, crawler, heads_right, worms
 
 CONTACTS = {
@@ -154,6 +156,23 @@ def test_a_worm_that_crawls_through_a_hole_in_the_picture_stays_one_animal():
     tracks = track_reconstruction(Holed(specimen, np.arange(40) / 5)).tracks
     assert tracks["particle"].tolist() == [0] * 40
     assert tracks["coiled"].any()
+
+
+def test_a_worm_that_a_jolt_of_the_stage_moves_away_and_back_is_never_two():
+    here, there = (worms(crawler((y_um, -500), 0)) for y_um in (0, 450))
+    video = Video(here, np.arange(40) / 10, specimen_at=lambda t: there if 1 <= t < 1.3 else here)
+    tracks = track_reconstruction(video).tracks
+    assert tracks["frame"].is_unique
+    assert "contact" not in set(tracks["state"])
+
+
+@pytest.mark.parametrize(("brightness", "animals"), [(25, 1), (2, 2)])
+def test_a_track_goes_on_in_a_tangled_body_only_if_that_is_about_as_bright(brightness, animals):
+    rows = blank_rows(20, WORKING_ROW)
+    rows["frame"], rows["t_s"], rows["brightness"] = range(20), np.arange(20) / 10, 25
+    rows["state"][10:], rows["brightness"][10:] = CONTACT, brightness
+    parts, _ = rejoined({0: rows[:10], 1: rows[10:]}, rows["t_s"], TrackingSettings())
+    assert len(parts) == animals
 
 
 def test_names_last_across_lost_frames():
