@@ -3,16 +3,16 @@ from .app.export import export
 from .app.launch.live import live
 from .app.launch.review import review
 from .app.pipelines.acquire import acquire
-from .app.pipelines.analyze import analyze
+from .app.pipelines.analyze import Analysis, analyze
 from .app.pipelines.benchmark import benchmark
 from .app.pipelines.calibrate import calibrate
 from .app.pipelines.checkup import check
-from .app.pipelines.compare import compare
+from .app.pipelines.compare import Comparison, compare
 from .app.pipelines.describe import describe
 from .app.pipelines.doctor import doctor
 from .app.pipelines.lazy import as_recording, reconstruct_lazily
 from .app.pipelines.notes import correct_notes
-from .app.pipelines.plates import analyze_plates, list_plates
+from .app.pipelines.plates import Plate, analyze_plates, list_plates
 from .app.pipelines.reconstruct import reconstruct
 from .app.pipelines.simulate import simulate
 from .app.pipelines.track import track
@@ -23,13 +23,18 @@ from .recon import SolverSettings
 from .recon.background import estimate_background
 from .storage import open_reconstruction, open_recording
 from .tracking import TrackingSettings
+from .warning import WarningText
 
 __version__: str
 __all__ = [
+    "Analysis",
+    "Comparison",
     "GaplessError",
     "Instrument",
+    "Plate",
     "SolverSettings",
     "TrackingSettings",
+    "WarningText",
     "acquire",
     "analyze",
     "analyze_plates",

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import itertools
 import json
 import os
 import time
@@ -156,7 +157,7 @@ def _names_gapless(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     mark = "gapless_version"
-    return mark.encode() in head or mark in head.decode(text_encoding(head), "ignore")
+    return mark.encode() in head or mark in unicode_text(head, "ignore")
 
 
 def check_new_file(
@@ -184,10 +185,16 @@ def check_new_file(
         raise GaplessError(f"{path} {foreign}, so it stays; choose another name")
 
 
-def text_encoding(data: bytes) -> str:
-    """Which form of Unicode an editor saved some text in, with or without a byte-order mark."""
-    # A library that guesses by the letters takes a short UTF-8 table with "ΔF" for Western text.
-    return json.detect_encoding(data)
+def unicode_text(data: bytes, errors: str = "strict") -> str:
+    """Text in whichever form of Unicode an editor saved it, with or without a byte-order mark."""
+    # charset-normalizer, which guesses by the letters, garbles a short UTF-8 table with "ΔF".
+    return data.decode(json.detect_encoding(data), errors)
+
+
+def unused_path(path: Path, mark: str) -> Path:
+    """The first free name with `mark` and a number before the suffix: ``edits.kept1.json``."""
+    names = (path.with_stem(f"{path.stem}{mark}{number}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists())
 
 
 def sync_folder(folder: Path) -> None:

@@ -1,10 +1,9 @@
-"""The log file that a fault can be reported with, and the warnings that results keep."""
+"""The log file that a fault can be reported with."""
 
 import contextlib
 import logging
 import os
 import platform
-import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -104,53 +103,3 @@ def explain_unforeseen(error: BaseException, doing: str) -> str:
         f"{doing} failed ({type(error).__name__}: {text}). This is a fault of gapless; "
         f"please report it with the log file, {log_path()}"
     )
-
-
-def warning_kind(warning: str) -> str:
-    """What the versions of one warning share: they differ only in their numbers."""
-    return re.sub(r"\d[\d.,]*", "#", warning)
-
-
-class _Collector(logging.Handler):
-    def __init__(self, ignoring: tuple[str, ...]) -> None:
-        super().__init__(logging.WARNING)
-        self.addFilter(lambda record: not record.name.startswith(ignoring))
-        self.messages: list[str] = []
-        self._thread = threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread and record.getMessage() not in self.messages:
-            self.messages.append(record.getMessage())
-
-
-class _Relay(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        logging.getLogger().handle(record)
-
-
-@contextlib.contextmanager
-def collecting_warnings(ignoring: tuple[str, ...] = ()) -> Iterator[list[str]]:
-    """A list that fills with the warnings that this thread logs, each once, to be stored.
-
-    Args:
-        ignoring: The names of loggers to leave out.
-    """
-    collector = _Collector(ignoring)
-    level, propagate, shown_from = _log.level, _log.propagate, _log.getEffectiveLevel()
-    handlers: list[logging.Handler] = [collector]
-    if muted := shown_from > logging.WARNING:  # by the caller; the results still get them
-        handlers.append(_Relay(shown_from))
-        _log.setLevel(logging.WARNING)
-        _log.propagate = False
-    elif not _log.hasHandlers() and logging.lastResort:
-        handlers.append(logging.lastResort)  # which prints only while no other handler listens
-    for handler in handlers:
-        _log.addHandler(handler)
-    try:
-        yield collector.messages
-    finally:
-        for handler in handlers:
-            _log.removeHandler(handler)
-        if muted:
-            _log.setLevel(level)
-            _log.propagate = propagate

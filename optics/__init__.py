@@ -1,13 +1,9 @@
 """The instrument's description and geometry."""
 
-from gapless.optics.geometry import (
-    copies_seen,
-    field_grid,
-    sample_to_sensor,
-    sensor_origins_um,
-    sensor_to_sample,
-)
-from gapless.optics.grid import Bounds, Grid
+from gapless.optics.geometry import copies_seen, field_grid, sample_to_sensor, sensor_to_sample
+from gapless.optics.geometry import sensor_origins_um as sensor_origins_um
+from gapless.optics.grid import Bounds as Bounds
+from gapless.optics.grid import Grid
 from gapless.optics.instrument import (
     Array,
     Camera,
@@ -23,9 +19,9 @@ from gapless.optics.instrument_file import InstrumentLike, load_instrument, save
 from gapless.optics.lens import Lens, Shading, Vignetting
 from gapless.optics.spectrum import Spectrum
 
+# The public names. Those imported `as` themselves serve only gapless's other packages.
 __all__ = [
     "Array",
-    "Bounds",
     "Camera",
     "CameraProperties",
     "Doe",
@@ -45,6 +41,5 @@ __all__ = [
     "load_instrument",
     "sample_to_sensor",
     "save_instrument",
-    "sensor_origins_um",
     "sensor_to_sample",
 ]

@@ -10,7 +10,6 @@ vignetting, S the shading within each sensor, and the `Spectrum` gives each copy
 coordinates are the object's, divided by the magnification.
 """
 
-import logging
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -26,6 +25,7 @@ from pydantic import (
 from gapless.optics.lens import Lens, Shading, Vignetting
 from gapless.optics.spectrum import Spectrum
 from gapless.settings import Settings
+from gapless.warning import Warnings, WarningText, announce
 
 _Pair = tuple[float, float]
 _Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
@@ -331,16 +331,25 @@ class Instrument(_Extended):
         """The same instrument with its pixels binned `binning` × `binning`."""
         return self.replace(sensor=self.sensor.replace(binning=binning))
 
+    def calibration_warnings(self, calibrated: "Instrument") -> Warnings:
+        """What shows that a calibration was made for another instrument than this one."""
+        found, ours, theirs = [], self.frame_shape[:2], calibrated.frame_shape[:2]
+        if calibrated.mode != self.mode:
+            found.append(
+                f"The calibration is of a {calibrated.mode} instrument, and this one is "
+                f"{self.mode}; check which instrument is chosen."
+            )
+        if (calibrated.placements or calibrated.wiring) and ours != theirs:
+            found.append(
+                f"The calibration is of {theirs[0]} × {theirs[1]} sensors and this array has "
+                f"{ours[0]} × {ours[1]}, so its sensors' wiring, places and gains are not used."
+            )
+        return tuple(WarningText("calibration", text) for text in found)
+
     def with_calibration(self, calibrated: "Instrument") -> Self:
         """This instrument with all that a calibration measures taken from another."""
+        announce(self.calibration_warnings(calibrated))
         same_array = calibrated.frame_shape[:2] == self.frame_shape[:2]
-        if (calibrated.placements or calibrated.wiring) and not same_array:
-            logging.getLogger(__name__).warning(
-                "The calibration is of %d × %d sensors and this array has %d × %d, so its sensors' "
-                "wiring, places and gains are not used.",
-                *calibrated.frame_shape[:2],
-                *self.frame_shape[:2],
-            )
         return self.replace(
             doe=calibrated.doe,
             tube_lens=calibrated.tube_lens,

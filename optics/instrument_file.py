@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from gapless.errors import GaplessError
-from gapless.files import atomic_write, check_new_file, text_encoding
+from gapless.files import atomic_write, check_new_file, unicode_text
 from gapless.optics.instrument import (
     ADDED_IN_VERSION,
     PRESETS,
@@ -108,7 +108,7 @@ def _read_text(path: Path) -> str:
         raise GaplessError("it is over 1 MB, so it is no instrument file; check the path")
     data = path.read_bytes()
     try:
-        return data.decode(text_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
+        return unicode_text(data).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise GaplessError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None

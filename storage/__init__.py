@@ -3,7 +3,7 @@
 from gapless.storage.frames import Frame, Quality, ReconstructedFrame
 from gapless.storage.importers.calibration_file import load_calibration
 from gapless.storage.lazy import LazyArray
-from gapless.storage.ome_zarr.metadata import kind_of
+from gapless.storage.ome_zarr.metadata import kind_of as kind_of
 from gapless.storage.ome_zarr.raw_writer import RecordingWriter
 from gapless.storage.ome_zarr.reconstruction import Reconstruction, open_reconstruction
 from gapless.storage.ome_zarr.reconstruction_writer import ReconstructionWriter
@@ -13,6 +13,7 @@ from gapless.storage.recording import LostFrames, Recording
 from gapless.storage.summary import describe
 from gapless.storage.tiles import TiledImage
 
+# The public names. Those imported `as` themselves serve only gapless's other packages.
 __all__ = [
     "Event",
     "Frame",
@@ -27,7 +28,6 @@ __all__ = [
     "RecordingWriter",
     "TiledImage",
     "describe",
-    "kind_of",
     "load_calibration",
     "open_reconstruction",
     "open_recording",

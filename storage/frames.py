@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gapless.optics.wiring import Wiring
 from gapless.storage.tiles import TiledImage
+from gapless.warning import Warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Quality:
     lit_share: float = 0.0
     """The share of the field that is lit."""
     converged: bool = True
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     """Sentences that say what is wrong and what to do about it."""
 
 

@@ -3,17 +3,18 @@
 import contextlib
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
-from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike, load_instrument
-from gapless.storage.importers.calibration_file import load_calibration
+from gapless.storage.importers.calibration_file import read_calibration
 from gapless.storage.ome_zarr.metadata import kind_of
-from gapless.storage.ome_zarr.raw import RawRecording
-from gapless.storage.recording import Recording
+from gapless.storage.ome_zarr.raw import ACQUISITION, RawRecording
+from gapless.storage.recording import Recording, grid_warnings
+from gapless.warning import announce
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -21,7 +22,7 @@ _OTHERS = {
     b"CDF": "a netCDF 3 file ('nccopy -k nc4' converts it)",
     b"\x89PNG": "a PNG image",
     b"\xff\xd8\xff": "a JPEG image",
-    b"MATLAB": "a MATLAB file (a calibration goes after --calibration)",
+    b"MATLAB": "a MATLAB file (give a calibration as --calibration)",
     b'{"zarr_format"': "the description of a Zarr folder (name the folder)",
     b"RIFF": "an AVI video ('gapless track' takes ordinary videos)",
     b"PK": "a zip archive (unpack it)",
@@ -47,16 +48,28 @@ def open_recording(
         calibration: A TOML or .mat file whose measured optics are used.
     """
     instrument = None if instrument is None else load_instrument(instrument)
-    with collecting_warnings() as warnings:
-        recording = _open(Path(path).absolute(), instrument)
-    recording.warnings = tuple(dict.fromkeys([*recording.warnings, *warnings]))
+    recording = _open(Path(path).absolute(), instrument)
+    if instrument is not None:
+        recording.warnings += grid_warnings(recording, instrument)
+    announce(warning for warning in recording.warnings if warning.kind != ACQUISITION)
     if calibration is not None:
         try:
-            recording.instrument = load_calibration(calibration, recording.instrument)
+            apply_calibration(recording, calibration)
         except BaseException:
             recording.close()
             raise
     return recording
+
+
+def apply_calibration(recording: Recording, calibration: str | Path | Instrument) -> None:
+    """Give a recording measured optics, and the warnings that they deserve."""
+    given = recording.instrument
+    if isinstance(calibration, Instrument):
+        recording.instrument = given.with_calibration(calibration)
+        recording.warnings += given.calibration_warnings(calibration)
+    else:
+        recording.instrument, warnings = read_calibration(Path(calibration), given)
+        recording.warnings += warnings
 
 
 def _open(path: Path, instrument: Instrument | None) -> Recording:
@@ -93,6 +106,11 @@ def _first_bytes(path: Path) -> bytes:
         raise GaplessError(f"{path} is not an ordinary file; {_REMEDY}")
     with explaining_damage(path), path.open("rb") as file:
         return file.read(16)
+
+
+def without_format(path: Path) -> str:
+    """A recording's name: `worms` for `worms.ome.zarr`."""
+    return re.sub(r"(?i)(?<=.)(\.ome)?\.(zarr|tiff?|nc)$", "", path.name)
 
 
 def recordings_in(folder: Path, instrument: InstrumentLike | None = None) -> list[Path]:

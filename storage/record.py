@@ -90,6 +90,12 @@ class Record:
         return record
 
 
+def usual_notes(strain: str = "", condition: str = "", note: str = "") -> dict[str, str]:
+    """A record's notes from the options that the commands have for them."""
+    notes = {"strain": strain, "condition": condition, "text": note}
+    return {name: text for name, text in notes.items() if text}
+
+
 class RateMeter:
     """The frame rate by the time stamps, leaving out the pauses between bursts."""
 

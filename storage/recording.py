@@ -1,7 +1,6 @@
 """What every raw recording offers, whatever its format."""
 
 import itertools
-import logging
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -13,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from gapless import wording
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
@@ -20,8 +20,7 @@ from gapless.storage.buffers import BufferPool
 from gapless.storage.frames import Frame
 from gapless.storage.lazy import LazyArray
 from gapless.storage.record import Record
-
-_log = logging.getLogger(__name__)
+from gapless.warning import Warnings, WarningText
 
 MAX_FRAME_BYTES = 4 * 10**9
 MAX_FRAMES = 10**7
@@ -76,7 +75,7 @@ class Recording(ABC):
         self.complete = True
         self.being_written = False
         self.planned_frames: int | None = None
-        self.warnings: tuple[str, ...] = ()
+        self.warnings: Warnings = ()
         self.lossy = False
         self.settings: dict[str, Any] = {}
         self.record = Record()
@@ -156,16 +155,16 @@ def lost_between(numbers: NDArray[np.int64]) -> tuple[LostFrames, ...]:
 
 def times_at_frame_rate(
     path: Path, numbers: NDArray[np.int64], instrument: Instrument, *, guessed: bool
-) -> NDArray[np.float64]:
+) -> tuple[NDArray[np.float64], Warnings]:
     """The times of frames that have no time stamps; `guessed` if the file has no rate either."""
-    if guessed and len(numbers) > 1:
-        _log.warning(
-            "%s has no time stamps or frame rate, so %g frames a second are assumed; if that is "
-            "wrong, set frame_rate_fps in an --instrument file",
-            path,
-            instrument.frame_rate_fps,
-        )
-    return np.asarray((numbers - numbers[0]) / instrument.frame_rate_fps, np.float64)
+    times_s = np.asarray((numbers - numbers[0]) / instrument.frame_rate_fps, np.float64)
+    if not guessed or len(numbers) < 2:
+        return times_s, ()
+    text = (
+        f"{path} has no time stamps or frame rate, so {instrument.frame_rate_fps:g} frames a "
+        "second are assumed; if that is wrong, set frame_rate_fps in an instrument file."
+    )
+    return times_s, (WarningText("timing", text),)
 
 
 def check_size(path: Path, frames: int, frame_shape: Sequence[int], dtype: np.dtype[Any]) -> None:
@@ -177,8 +176,8 @@ def check_size(path: Path, frames: int, frame_shape: Sequence[int], dtype: np.dt
     frame_bytes = math.prod(frame_shape) * dtype.itemsize
     if frame_bytes > MAX_FRAME_BYTES or frames > MAX_FRAMES:
         raise GaplessError(
-            f"{path} claims {frames:,} frames of {frame_bytes / 1e9:,.3f} GB, over the limit of "
-            f"{MAX_FRAMES:,} frames of {MAX_FRAME_BYTES / 1e9:g} GB; check that it is undamaged"
+            f"{path} claims {frames:,} frames of {wording.size(frame_bytes)}, over the limit of "
+            f"{MAX_FRAMES:,} frames of {wording.size(MAX_FRAME_BYTES)}; check that it is undamaged"
         )
 
 
@@ -191,16 +190,16 @@ def binning_for(instrument: Instrument, sensor_shape: Sequence[int]) -> int | No
     return None
 
 
-def with_grid_of(path: Path, instrument: Instrument, rows: int, columns: int) -> Instrument:
-    """The instrument with a file's grid. What it says of single sensors is of its own grid only."""
-    grid = instrument.frame_shape[:2]
-    if grid != (rows, columns) and (instrument.placements or instrument.wiring):
-        _log.warning(
-            "%s holds %d × %d sensors and the instrument has %d × %d, so its sensors' wiring, "
-            "places and gains are not used.",
-            *(path, rows, columns, *grid),
-        )
-    return instrument.with_array(rows, columns)
+def grid_warnings(recording: Recording, given: Instrument) -> Warnings:
+    """What an instrument says of single sensors holds for its own grid only."""
+    ours, theirs = recording.instrument.frame_shape[:2], given.frame_shape[:2]
+    if ours == theirs or not (given.placements or given.wiring):
+        return ()
+    text = (
+        f"{recording.path} holds {ours[0]} × {ours[1]} sensors and the instrument has {theirs[0]} "
+        f"× {theirs[1]}, so its sensors' wiring, places and gains are not used."
+    )
+    return (WarningText("layout", text),)
 
 
 def fit_instrument(
@@ -225,7 +224,7 @@ def fit_instrument(
         )
     grown = {name: max(size, getattr(sensor, name)) for name, size in size_px.items()}
     try:
-        return with_grid_of(path, instrument, rows, columns).replace(
+        return instrument.with_array(rows, columns).replace(
             sensor=sensor.replace(binning=binning, **grown),
             frame_rate_fps=frame_rate_fps or instrument.frame_rate_fps,
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from gapless.errors import GaplessError
-from gapless.files import text_encoding
+from gapless.files import unicode_text
 from gapless.wording import name_key
 
 _SEPARATORS = ",;\t|"
@@ -87,7 +87,7 @@ def _decoded(path: Path) -> str:
     if data.startswith(_WORKBOOKS):
         raise GaplessError(f"{path} is a workbook or an archive; save the table as CSV UTF-8")
     try:
-        text = data.decode(text_encoding(data))
+        text = unicode_text(data)
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
         _log.warning(

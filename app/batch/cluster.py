@@ -19,6 +19,7 @@ from gapless.recon import Reconstructor
 from gapless.recon.backends import worker_backends
 from gapless.storage import ReconstructionWriter, open_recording
 from gapless.version import VERSION
+from gapless.warning import Warnings
 
 _CONNECT_TIMEOUT_S = 10
 _LONGEST_RUN = 32  # a run's first frame costs a cold start, and a lost worker loses one run
@@ -106,7 +107,7 @@ def solve(
 @dataclass
 class _RunResult:
     backend: str
-    frames: list[tuple[int, tuple[str, ...]]] = field(default_factory=list)
+    frames: list[tuple[int, Warnings]] = field(default_factory=list)
 
 
 def _results(client: Any, futures: list[Any]) -> Iterator[_RunResult]:
@@ -190,7 +191,7 @@ def _solve_on_worker(job: Job, run: Sequence[int], token: str, version: str) -> 
     if version != VERSION:
         raise GaplessError(f"a worker has gapless {VERSION}; install {version} on every machine")
 
-    def after_frame(number: int, warnings: tuple[str, ...]) -> None:
+    def after_frame(number: int, warnings: Warnings) -> None:
         result.frames.append((number, warnings))
         if token in _ended:
             raise CancelledError

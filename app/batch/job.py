@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -23,6 +23,7 @@ from gapless.recon.background.estimate import (
     method_name,
 )
 from gapless.storage import Reconstruction, ReconstructionWriter, Recording
+from gapless.warning import Warnings
 
 _REMEDY = "repeat the first run's input and options, or start again with --overwrite"
 
@@ -85,7 +86,7 @@ class Job:
         self,
         frames: Recording,
         overwrite: bool,
-        warnings: Sequence[str],
+        warnings: Warnings,
         background: BackgroundEstimate | None,
         progress: Progress,
     ) -> ReconstructionWriter:

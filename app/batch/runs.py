@@ -1,10 +1,9 @@
 """Solving a run of frames in one process, while its neighbours are read and written."""
 
-import logging
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 
@@ -12,14 +11,12 @@ import numpy as np
 
 from gapless.app.batch.job import Job
 from gapless.errors import GaplessError
-from gapless.logs import warning_kind
 from gapless.recon import Reconstructor, SteadyFrames
 from gapless.storage import Frame, ReconstructionWriter, Recording
 from gapless.threads import THREADS, ahead
+from gapless.warning import Warnings, announce
 
-AfterFrame = Callable[[int, tuple[str, ...]], None]
-
-logger = logging.getLogger(__name__)
+AfterFrame = Callable[[int, Warnings], None]
 
 
 def solve_run(
@@ -73,10 +70,10 @@ def solve_shares(
     if len(solvers) == 1:
         solve_run(job, pending, frames, solvers[0], writer, after_frame)
         return
-    solved: queue.SimpleQueue[tuple[int, tuple[str, ...]]] = queue.SimpleQueue()
+    solved: queue.SimpleQueue[tuple[int, Warnings]] = queue.SimpleQueue()
     stop = threading.Event()
 
-    def hand_over(number: int, warnings: tuple[str, ...]) -> None:
+    def hand_over(number: int, warnings: Warnings) -> None:
         solved.put((number, warnings))
         if stop.is_set():
             raise CancelledError
@@ -104,8 +101,6 @@ class WarningsOnce:
     def __init__(self) -> None:
         self._seen: set[str] = set()
 
-    def show(self, number: int, warnings: Iterable[str]) -> None:
-        for warning in warnings:
-            if warning_kind(warning) not in self._seen:
-                self._seen.add(warning_kind(warning))
-                logger.warning("frame %d: %s", number, warning)
+    def show(self, number: int, warnings: Warnings) -> None:
+        announce(each.after(f"frame {number}") for each in warnings if each.kind not in self._seen)
+        self._seen.update(each.kind for each in warnings)

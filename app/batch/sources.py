@@ -11,9 +11,11 @@ import numpy as np
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, InstrumentLike, load_instrument
-from gapless.recon.sampling import spread_indices
-from gapless.storage import Recording, load_calibration, open_recording
-from gapless.storage.recording import Pixels, check_size, fit_instrument
+from gapless.sampling import spread_indices
+from gapless.storage import Recording, open_recording
+from gapless.storage.opening import apply_calibration
+from gapless.storage.recording import Pixels, check_size, fit_instrument, grid_warnings
+from gapless.warning import announce
 
 if TYPE_CHECKING:
     from gapless.tracking.results.images import Images
@@ -48,10 +50,10 @@ class ArrayRecording(Recording):
             )
         numbers = np.arange(shape[0] if len(shape) == 5 else 1)
         check_size(name, len(numbers), shape[-4:], np.dtype(array.dtype))
-        instrument = fit_instrument(instrument, name, shape[-4:], None, None)
+        fitted = fit_instrument(instrument, name, shape[-4:], None, None)
         times_s = numbers / instrument.frame_rate_fps
-        super().__init__(name, instrument, array.dtype, numbers, times_s)
-        self.array = array
+        super().__init__(name, fitted, array.dtype, numbers, times_s)
+        self.array, self.warnings = array, announce(grid_warnings(self, instrument))
 
     def _fill(self, index: int, out: Pixels) -> None:
         out[...] = np.asarray(self.array[index if len(self.array.shape) == 5 else ...])
@@ -83,10 +85,8 @@ def open_source(
             recording = ArrayRecording(source, load_instrument(instrument or "darkfield"))
         if not len(recording):
             raise GaplessError(f"{recording.path} holds no frames; record it again")
-        if isinstance(calibration, Instrument):
-            recording.instrument = recording.instrument.with_calibration(calibration)
-        elif calibration is not None:
-            recording.instrument = load_calibration(calibration, recording.instrument)
+        if calibration is not None:
+            apply_calibration(recording, calibration)
         yield recording
 
 

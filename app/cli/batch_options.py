@@ -68,11 +68,8 @@ PresetOption = Annotated[
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Change a tracking setting; may be repeated.",
-        rich_help_panel="For experts",
+    expert_option(
+        "--set", metavar="NAME=VALUE", help="Change a tracking setting; may be repeated."
     ),
 ]
 RegionsOption = Annotated[
@@ -108,11 +105,7 @@ def with_reconstruction_options(command: Callable[..., None]) -> Callable[..., N
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        from gapless.recon import SolverSettings
-
-        given = {name: value for name, value in options.items() if value is not None}
-        changes = {name: given.pop(name) for name in SolverSettings.model_fields if name in given}
-        command(**given, settings=SolverSettings(**changes) if changes else None)
+        command(**{name: value for name, value in options.items() if value is not None})
 
     parameters = [*own, *shared]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -12,13 +12,11 @@ from gapless.optics.design import (
     DoeSettings,
     HeightError,
     MaskPerformance,
-    design_mask,
-    load_mask,
-    propagate_mask,
-    save_mask,
 )
-from gapless.optics.design.mask_file import check_mask_name
-from gapless.optics.design.propagation import check_separable
+from gapless.optics.design.doe import design_mask
+from gapless.optics.design.mask_file import check_mask_name, load_mask, save_mask
+from gapless.optics.design.propagation import check_separable, propagate_mask
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 
 _log = logging.getLogger(__name__)
@@ -26,6 +24,8 @@ _log = logging.getLogger(__name__)
 _WORST_UNIFORMITY = 0.05
 
 
+@options_for("settings", DoeSettings)
+@options_for("height_error", HeightError)
 def doe(
     out: str | Path,
     *,
@@ -43,8 +43,8 @@ def doe(
     Args:
         out: The mask's file.
         instrument: A preset's name, an instrument file or an `Instrument`.
-        settings: The DOE's size, levels and material.
-        height_error: How the made DOE is expected to differ from the mask.
+        settings: The DOE's size, levels and material. Or give them one by one, as in ``levels=8``.
+        height_error: How the made DOE is expected to differ from the mask. The same holds.
         plot: Where to save a plot, as a PNG.
         overwrite: Whether earlier files may be replaced.
         progress: Called as the work advances.

@@ -1,6 +1,5 @@
 """Saving a plot together with what made it."""
 
-import itertools
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gapless.errors import GaplessError
-from gapless.files import atomic_write, check_new_file
+from gapless.files import atomic_write, check_new_file, unused_path
 from gapless.optics import Instrument
 from gapless.records import to_json
 from gapless.version import VERSION
@@ -17,9 +16,9 @@ _FORMAT_VERSION = 1
 
 
 def unused_plot_name(stem: str) -> Path:
-    """`stem.png` in the current folder or, if that is taken, `stem-2.png` and so on."""
-    names = (Path(f"{stem}-{n}.png" if n > 1 else f"{stem}.png") for n in itertools.count(1))
-    return next(name for name in names if not name.exists())
+    """`stem.png` in the current folder or, if that is taken, `stem-1.png` and so on."""
+    plot = Path(f"{stem}.png")
+    return unused_path(plot, "-") if plot.exists() else plot
 
 
 def check_plot(plot: str | Path | None, overwrite: bool, inputs: Iterable[object]) -> None:

@@ -15,6 +15,7 @@ from gapless.optics.design import (
     check_design,
     search_spots,
 )
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 
 _log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ def check(
     return checked
 
 
+@options_for("settings", SearchSettings)
 def search(
     out: str | Path,
     *,
@@ -60,7 +62,7 @@ def search(
     Args:
         out: The instrument file to write.
         instrument: A preset's name, an instrument file or an `Instrument`.
-        settings: The search's targets and effort.
+        settings: The search's targets and effort. Or give them one by one, as in ``starts=2``.
         plot: Where to save a plot, as a PNG.
         overwrite: Whether earlier files may be replaced.
         progress: Called as the work advances.

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import threading
 import time
 from collections.abc import Iterator
@@ -12,49 +11,36 @@ from dataclasses import dataclass
 
 from psygnal import Signal, SignalInstance
 
-from gapless.wording import heading
-
 _NEWS_S = 12.0
 _READING_S = 3.0  # even a message whose cause is gone at once stays this long
 _MOST = 50
 
-# The library's remedies name options. The window has controls for them.
-_NAMES = {
+# The remedies of errors name options and arguments. The window has controls for them.
+_CONTROLS = {
     **{
-        option: option.capitalize().replace("-", " ")
+        f"--{option}": option.capitalize().replace("-", " ")
         for option in (
             *("instrument", "calibration", "background", "preset", "sparse", "binning", "sensors"),
             *("exposure", "frame-rate", "bursts", "interval", "z-range", "z-step", "counter-tag"),
+            *("keep-going", "regardless"),
         )
     },
-    "backend": "Back end",
-    "config": "Camera",
-    "frames": "Length",
-    "stimulus": "Stimuli",
-    "timeout": "Time-out",
-    "exposure_ms": "Exposure",
-    "frame_rate_fps": "Frame rate",
-    "illumination": "Light",
-    "focus_um": "Focus",
-    "timeout_s": "Time-out",
-    "pre_trigger_s": "Pre-trigger",
+    "--backend": "Back end",
+    "--config": "Camera",
+    "--frames": "Length",
+    "--overwrite": "the command's --overwrite",
+    "--resume": "Analyse",
+    "--stimulus": "Stimuli",
+    "--timeout": "Time-out",
 }
-_CONTROLS = {
-    r"'gapless (reconstruct|analyze) --resume'": "Analyse",
-    r",? or (use |start again with )?(--resume or )?--overwrite": "",
-    r"use --resume": "press Analyse again",
-    r"(?<= )--resume\b": "Analyse",
-    r"use --regardless": "tick Regardless under Analyse",
-    r"use --backend (\w+)": r"set Back end to \1",
-    r"use --background (\w+)": r"set Background to \1 for the analysis",
-    r",? or use --keep-going[^;.]*": ", or tick Keep going",
-    r"lower --l1 and --tv, and then ": "",
-    r"(goes )?after --calibration": "is chosen under Calibration",
-    r"; locate (them|the right ones)(, or track these)?": r"; find \1 with Locate…",
-    r"in 'gapless review'": "under To check",
-    r"--set (\w+)=": lambda match: f"Settings… under Analyse, {heading(match[1])} ",
-    r"(?<![\w/\\.-])--([a-z][a-z-]+)(?![\w.]\w)": lambda match: _NAMES.get(match[1], match[0]),
-    r"^(\w+)(?= is )": lambda match: _NAMES.get(match[1], match[0]),
+_FIELDS = {
+    "exposure_ms": "Exposure",
+    "focus_um": "Focus",
+    "frame_rate_fps": "Frame rate",
+    "frames": "Length",
+    "illumination": "Light",
+    "pre_trigger_s": "Pre-trigger",
+    "timeout_s": "Time-out",
 }
 
 UNSHOWN = "unshown"
@@ -85,10 +71,16 @@ def withdraw(name: str) -> None:
 
 
 def for_the_window(text: str) -> str:
-    """A message as a sentence that names controls in place of command-line options."""
-    for option, control in _CONTROLS.items():
-        text = re.sub(option, control, text)  # type: ignore[call-overload]
-    return text[:1].upper() + text[1:] if text.split(" ")[0].isalpha() else text
+    """An error as a sentence, with the names of controls for those of options, word for word."""
+    words = [
+        _CONTROLS.get(bare := word.rstrip(".,;)"), bare) + word[len(bare) :]
+        for word in text.split(" ")
+    ]
+    if words[1:2] == ["is"]:  # as when a value is refused
+        words[0] = _FIELDS.get(words[0], words[0])
+    if words[0].isalpha():
+        words[0] = words[0][0].upper() + words[0][1:]
+    return " ".join(words)
 
 
 @dataclass(eq=False)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from gapless.errors import GaplessError
+from gapless.storage.opening import without_format
 
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]')  # by Windows, so by us everywhere
 
@@ -24,6 +25,5 @@ def numbered_paths(folder: Path, name: str, suffix: str = "") -> dict[int, Path]
 
 
 def bare_name(path: Path) -> str:
-    """A file's name without its format, fit to name others: `worms` for `worms.ome.zarr`."""
-    name = re.sub(r"(\.ome)?\.(zarr|tiff?|nc)$", "", path.name, flags=re.IGNORECASE) or path.name
-    return _FORBIDDEN.sub("_", name).strip() or "recording"
+    """A file's name without its format, fit to name others."""
+    return _FORBIDDEN.sub("_", without_format(path)).strip() or "recording"

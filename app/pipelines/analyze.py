@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from gapless.app import report as reports
 from gapless.app.batch.sources import Source, source_path
 from gapless.app.pipelines import calibrate as calibrating
 from gapless.app.pipelines.reconstruct import (
     AUTO,
+    OpticsOrigin,
     Request,
     check_modes,
     describe_optics,
@@ -27,6 +27,7 @@ from gapless.app.pipelines.tracking_plan import (
 )
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, InstrumentLike
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 from gapless.recon import SolverSettings
 from gapless.recon.background.estimate import BackgroundMethod, find_background, parse_method
@@ -35,6 +36,7 @@ from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruct
 from gapless.tracking import Region, Results, TrackingSettings, load_regions
 from gapless.tracking.features.regions import with_distinct_names
 from gapless.tracking.results.folder import check_writable
+from gapless.warning import Warnings, WarningText, announce
 
 __all__ = ["CALIBRATION", "RECONSTRUCTION", "REPORT", "Analysis", "analyze"]
 
@@ -59,6 +61,7 @@ class Analysis:
     report: Path
 
 
+@options_for("settings", SolverSettings)
 def analyze(
     source: Source,
     folder: str | Path,
@@ -94,7 +97,7 @@ def analyze(
         calibrate: If false, use the instrument as it is. By default the optics are measured.
         frames: A slice, or ``"A:B:STEP"``.
         background: As for `reconstruct`.
-        settings: The solver's settings.
+        settings: The solver's settings. Or give them one by one, as in ``l1=2``.
         tracking: A preset's name, whole settings, or changes to the preset for the instrument.
         backend: ``"auto"``, ``"cpu"`` or ``"cuda"``.
         scheduler: The address of a Dask scheduler that shares out the reconstruction.
@@ -159,7 +162,7 @@ def analyze(
 def _reconstruct(
     request: Request, plan_for: Callable[[Instrument], TrackingPlan], progress: Progress
 ) -> tuple[TrackingPlan, Reconstruction]:
-    with request.claimed() as request, request.open_source() as (recording, warnings):
+    with request.claimed() as request, request.open_source() as recording:
         plan, folder = plan_for(recording.instrument), request.out.parent
         is_new = request.begun is None
         plan.check_place(request.out, request.begun)
@@ -179,11 +182,12 @@ def _reconstruct(
                 optics = _measure(request, recording, regardless, progress)
             else:
                 optics = _known_optics(request, recording, calibrate)
-                _check_optics(request, recording, regardless, progress)
+                misfit = _check_optics(request, recording, regardless, progress)
+                optics = optics._replace(warnings=optics.warnings + misfit)
             job = request.job(recording, optics)
         if is_new:
             (folder / REPORT).unlink(missing_ok=True)  # it tells of images that now go
-        return plan, request.run(job, recording, warnings, progress)
+        return plan, request.run(job, recording, optics, progress)
 
 
 def _check_folder(folder: Path, outputs: tuple[str, ...], may_hold_ours: bool) -> None:
@@ -197,12 +201,12 @@ def _check_folder(folder: Path, outputs: tuple[str, ...], may_hold_ours: bool) -
     check_writable(folder, overwrite=may_hold_ours)
 
 
-def _known_optics(request: Request, recording: Recording, calibrate: bool) -> dict[str, Any]:
+def _known_optics(request: Request, recording: Recording, calibrate: bool) -> OpticsOrigin:
     """Give the recording the optics to solve with, and say where they come from."""
     if request.calibration is not None:
         return describe_optics(recording, request.calibration)
     if (begun := request.begun) is None:
-        return {"origin": "instrument"}
+        return OpticsOrigin({"origin": "instrument"})
     if calibrate:  # not again: frames that were solved with different optics would not line up
         recording.instrument = recording.instrument.with_calibration(begun.instrument)
     elif begun.source.get("calibration", {}).get("origin") == "measured":
@@ -213,21 +217,23 @@ def _known_optics(request: Request, recording: Recording, calibrate: bool) -> di
     # An earlier version stored neither the origin nor the warnings with the reconstruction.
     if "calibration" not in begun.source and (path := begun.path.with_name(CALIBRATION)).exists():
         return describe_optics(recording, path)
-    return {}
+    return OpticsOrigin({})
 
 
 def _check_optics(
     request: Request, recording: Recording, regardless: bool, progress: Progress
-) -> None:
+) -> Warnings:
     if request.found is None:  # the run that is being resumed has passed this
-        return
+        return ()
     try:
         calibrating.check(
             recording, request.frames, request.found, progress, _backend_here(request)
         )
     except MisfitError as error:
         _stop_unless(regardless, error)
-        logger.warning("Expect ghosts, and do not trust the tracks: %s.", error)
+        text = f"Expect ghosts, and do not trust the tracks: {error}."
+        return announce([WarningText("misfit", text)])
+    return ()
 
 
 def _backend_here(request: Request) -> str:
@@ -242,7 +248,7 @@ def _stop_unless(regardless: bool, error: CalibrationRefusedError) -> None:
 
 def _measure(
     request: Request, recording: Recording, regardless: bool, progress: Progress
-) -> dict[str, Any]:
+) -> OpticsOrigin:
     """Calibrate if the data allow it, and leave the calibration in the folder."""
     path, method = request.out.with_name(CALIBRATION), parse_method(request.background)
     try:
@@ -258,16 +264,14 @@ def _measure(
     except CalibrationRefusedError as error:
         _stop_unless(regardless, error)
         path.unlink(missing_ok=True)  # an earlier analysis's, which is being replaced
-        logger.warning(
+        text = (
             "Not calibrated: the instrument is used as given, and if it does not fit, objects "
-            "will be doubled or missing. The cause: %s.",
-            error,
+            f"will be doubled or missing. The cause: {error}."
         )
-        return {"origin": "refused"}
+        return OpticsOrigin({"origin": "refused"}, announce([WarningText("not_calibrated", text)]))
     calibrating.save(result, path, recording, request.frames, method)
     recording.instrument, metrics = result.instrument, result.figures()
-    for warning in metrics.pop("warnings"):
-        logger.warning("%s", warning)
+    warnings = announce(WarningText.of(text, "calibration") for text in metrics.pop("warnings"))
     for notice in metrics.get("undetermined", ()):
         logger.info("%s", notice)
-    return {"origin": "measured", "metrics": metrics}
+    return OpticsOrigin({"origin": "measured", "metrics": metrics}, warnings)

@@ -11,7 +11,7 @@ from gapless.app.batch.sources import Source, open_source, select_frames, slice_
 from gapless.app.design.outputs import check_plot, save_plot
 from gapless.app.report.calibration import plot_calibration
 from gapless.errors import GaplessError
-from gapless.files import check_new_file, text_encoding
+from gapless.files import check_new_file, unicode_text
 from gapless.optics import Instrument, InstrumentLike, save_instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.estimate import (
@@ -27,7 +27,7 @@ from gapless.recon.calibration import (
     frames_wanted,
 )
 from gapless.recon.calibration.procedure import check_optics
-from gapless.recon.sampling import spread_indices
+from gapless.sampling import spread_indices
 from gapless.storage import Frame, Recording
 
 _MAKER = "gapless calibrate"
@@ -148,7 +148,7 @@ def read_notes(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         data = file.read(_MOST_BYTES)
     try:
-        return dict(tomllib.loads(data.decode(text_encoding(data))).get("notes", {}))
+        return dict(tomllib.loads(unicode_text(data)).get("notes", {}))
     except (ValueError, TypeError, RecursionError):
         return {}
 

@@ -1,6 +1,5 @@
 """From many results folders to one table and a report."""
 
-import logging
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -22,6 +21,7 @@ from gapless.files import atomic_write, check_folder_writable, check_new_file, w
 from gapless.progress import Progress, no_progress
 from gapless.storage.spreadsheets import write_table
 from gapless.tracking import Results, is_results, load_results
+from gapless.warning import Warnings, WarningText, announce
 
 PLATES, GROUPS, REPORT = "plates.csv", "groups.csv", "comparison.html"
 
@@ -31,8 +31,6 @@ _UNFINISHED = {
     State.INTERRUPTED: "was interrupted",
     State.FAILED: "failed",
 }
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,7 @@ class Comparison:
     plates: pd.DataFrame
     groups: pd.DataFrame
     report: Path
-    warnings: tuple[str, ...]
+    warnings: Warnings
 
 
 def compare(
@@ -121,20 +119,20 @@ def _write(
         untested += metrics
         warnings.append(warning)
     warnings += replicates.missing_values(values, names)
-    for warning in warnings:
-        _log.warning("%s", warning)
-    warnings += [f"{n}: {said}" for n, p in zip(names, plates, strict=True) for said in p.warnings]
+    found = announce(WarningText("comparison", text) for text in warnings)
+    for name, plate in zip(names, plates, strict=True):
+        found += tuple(WarningText.of(warning).after(name) for warning in plate.warnings)
     statistics = compare_groups(table, list(values), order, untested)
     curves = pd.concat(
         plate.curves.assign(plate=name, group=label)
         for plate, name, label in zip(plates, names, labels, strict=True)
     )
-    page = render_page(table, statistics, curves, order, warnings)
+    page = render_page(table, statistics, curves, order, found)
     with ExitStack() as drafts:  # no file is replaced until all are written
         for name, content in ((PLATES, table), (GROUPS, statistics)):
             write_table(content, drafts.enter_context(atomic_write(out / name)), "%.6g")
         drafts.enter_context(atomic_write(out / REPORT)).write_text(page, "utf-8", "replace")
-    return Comparison(table, statistics, out / REPORT, tuple(warnings))
+    return Comparison(table, statistics, out / REPORT, found)
 
 
 def _find_plates(given: Iterable[str | Path | Results]) -> dict[Path, Results | None]:

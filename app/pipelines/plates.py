@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import logging
-import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,10 +17,12 @@ from gapless.errors import GaplessError
 from gapless.files import check_folder_writable, explaining_damage, is_being_written
 from gapless.logs import explain_unforeseen
 from gapless.optics import InstrumentLike
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
+from gapless.recon import SolverSettings
 from gapless.records import read_json
 from gapless.storage import Record, kind_of, open_reconstruction
-from gapless.storage.opening import recordings_in
+from gapless.storage.opening import recordings_in, without_format
 from gapless.tracking import is_results, load_regions
 from gapless.tracking.results.folder import HEADER, check_writable
 
@@ -84,7 +85,7 @@ def list_plates(
     """
     results = Path(results).resolve()
     paths = [path for path in plate_paths(folder, instrument) if path != results]
-    names = [re.sub(r"(?i)(?<=.)(\.ome)?\.(zarr|tiff?|nc)$", "", path.name) for path in paths]
+    names = [without_format(path) for path in paths]
     counts, plates = Counter(map(str.casefold, names)), []
     for path, name in zip(paths, names, strict=True):
         if counts[name.casefold()] > 1:
@@ -112,6 +113,7 @@ def read_plate(recording: Path, results: Path, instrument: InstrumentLike | None
     return Plate(recording, results, state, record, problem)
 
 
+@options_for("settings", SolverSettings)
 def analyze_plates(
     folder: str | Path | Iterable[Plate],
     results: str | Path | None = None,

@@ -2,11 +2,11 @@
 
 import itertools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,15 +16,17 @@ from gapless.app.batch.sources import Source, open_source, select_frames, source
 from gapless.app.pipelines.calibrate import read_figures, read_notes
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage, hidden_beside, replace_file, writing_lock
-from gapless.logs import collecting_warnings
 from gapless.optics import Instrument, InstrumentLike, load_instrument
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
-from gapless.recon import Reconstructor, SolverSettings, backends
+from gapless.recon import Reconstructor, SolverSettings
 from gapless.recon.backends import check_backend_name, worker_backends
 from gapless.recon.background.estimate import BackgroundEstimate, BackgroundMethod, parse_method
 from gapless.records import read_json, to_json
 from gapless.storage import Reconstruction, Recording, kind_of, open_reconstruction
 from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.ome_zarr.raw import ACQUISITION
+from gapless.warning import Warnings, WarningText, announce
 from gapless.wording import counted
 
 _STAGE = "Reconstructing"
@@ -39,6 +41,7 @@ class _Default(str):
 AUTO = _Default("auto")
 
 
+@options_for("settings", SolverSettings)
 def reconstruct(
     source: Source,
     out: str | Path,
@@ -64,7 +67,7 @@ def reconstruct(
         frames: A slice, or ``"A:B:STEP"``. The background still comes from the whole recording.
         background: ``"auto"``, ``"none"``, a percentile over time, a saved background, or
             what `estimate_background` returned.
-        settings: The solver's settings.
+        settings: The solver's settings. Or give them one by one, as in ``l1=2``.
         backend: ``"auto"``, ``"cpu"`` or ``"cuda"``; on a cluster, each worker's own.
         scheduler: The address of a Dask scheduler whose workers see `source` and `out`.
         resume: Carry on with an `out` that was begun from the same input. Arguments that are
@@ -76,11 +79,19 @@ def reconstruct(
         source, Path(out).resolve(), instrument, calibration, frames, background, settings,
         backend, scheduler, resume, overwrite,
     )  # fmt: skip
-    with request.claimed() as request, request.open_source() as (recording, warnings):
-        job = request.job(recording, describe_optics(recording, request.calibration))
+    with request.claimed() as request, request.open_source() as recording:
+        optics = describe_optics(recording, request.calibration)
+        job = request.job(recording, optics)
         with undone_if_refused(waiting_options(request.out)):
             request.store_options()
-            return request.run(job, recording, warnings, progress)
+            return request.run(job, recording, optics, progress)
+
+
+class OpticsOrigin(NamedTuple):
+    """Where the optics come from, as `Job.calibration` keeps it, and what is wrong with them."""
+
+    described: dict[str, Any]
+    warnings: Warnings = ()
 
 
 @dataclass(frozen=True)
@@ -181,44 +192,31 @@ class Request:
             return replace(self, **kept)
 
     @contextmanager
-    def open_source(self) -> Iterator[tuple[Recording, list[str]]]:
-        """The recording, and a list that fills with the warnings to be stored with the output."""
-        # A frame's warnings are stored with the frame, and the back end changes no result.
-        with (
-            collecting_warnings(ignoring=(runs.__name__, backends.__name__)) as warnings,
-            open_source(self.source, self.instrument, self.calibration) as recording,
-        ):
+    def open_source(self) -> Iterator[Recording]:
+        """The recording, all of whose warnings the user has been told of."""
+        with open_source(self.source, self.instrument, self.calibration) as recording:
             select_frames(self.frames, len(recording))
-            for warning in recording.warnings:
-                if warning not in warnings:  # those of opening it have just been given
-                    logger.warning("%s", warning)
-            if recording.being_written:
-                logger.warning(
-                    "The recording was still being written, so only its first %s are used.",
-                    counted(len(recording), "frame"),
-                )
-            elif not recording.complete:
-                logger.warning(
-                    "The recording is not complete: it holds %s.", counted(len(recording), "frame")
-                )
-            yield recording, warnings
+            announce(warning for warning in recording.warnings if warning.kind == ACQUISITION)
+            recording.warnings += announce(_if_unfinished(recording))
+            yield recording
 
-    def job(self, recording: Recording, optics: Mapping[str, Any]) -> Job:
-        """The work, unless it contradicts what is resumed. `optics` becomes `Job.calibration`."""
+    def job(self, recording: Recording, optics: OpticsOrigin) -> Job:
+        """The work, unless it contradicts what is resumed."""
         indices = select_frames(self.frames, len(recording))
         job = Job(
             source_path(self.source), self.out, recording.instrument, indices,
-            parse_method(self.background), self.settings or SolverSettings(), self.backend, optics,
+            parse_method(self.background), self.settings or SolverSettings(), self.backend,
+            optics.described,
         )  # fmt: skip
         if self.begun is not None:
             job = job.continuing(self.begun, recording, any_background=self.background is AUTO)
         return job
 
     def run(
-        self, job: Job, recording: Recording, warnings: Sequence[str], progress: Progress
+        self, job: Job, recording: Recording, optics: OpticsOrigin, progress: Progress
     ) -> Reconstruction:
         """Solve the frames that the output lacks."""
-        indices = job.indices
+        indices, warnings = job.indices, recording.warnings + optics.warnings
         with ExitStack() as stack:
             # Whatever can refuse comes first, so that it costs no wait and leaves no store behind.
             if self.begun is not None and self.begun.complete:
@@ -240,7 +238,7 @@ class Request:
             pending = np.flatnonzero(~writer.written()).tolist()
             done, shown = itertools.count(len(indices) - len(pending)), runs.WarningsOnce()
 
-            def after_frame(number: int, found: tuple[str, ...]) -> None:
+            def after_frame(number: int, found: Warnings) -> None:
                 shown.show(number, found)
                 progress(_STAGE, min(next(done), len(indices)), len(indices))
 
@@ -283,6 +281,15 @@ class Request:
         return replace(self, begun=begun, **kept)
 
 
+def _if_unfinished(recording: Recording) -> Iterator[WarningText]:
+    frames = counted(len(recording), "frame")
+    if recording.being_written:
+        text = f"The recording was still being written, so only its first {frames} are used."
+        yield WarningText("incomplete", text)
+    elif not recording.complete:
+        yield WarningText("incomplete", f"The recording is not complete: it holds {frames}.")
+
+
 def waiting_options(out: Path) -> Path:
     """Where a run's options wait until its output is begun."""
     return hidden_beside(out, ".options")
@@ -320,17 +327,13 @@ def _measured_on(calibration: Path) -> Path | None:
 
 def describe_optics(
     recording: Recording, calibration: str | Path | Instrument | None
-) -> dict[str, Any]:
-    """Where a calibration that was given comes from. The warnings in its file are repeated."""
+) -> OpticsOrigin:
+    """Of a calibration that was given. The warnings in its file are repeated."""
     if not isinstance(calibration, str | Path):
-        return {"origin": "instrument" if calibration is None else "given"}
+        return OpticsOrigin({"origin": "instrument" if calibration is None else "given"})
     path = Path(calibration).resolve()
-    metrics = read_figures(path)
-    for warning in metrics.pop("warnings"):
-        logger.warning("%s: %s", path.name, warning)
-    origin = (
-        "measured"
-        if (source := _measured_on(path)) and source == source_path(recording)
-        else "given"
-    )
-    return {"origin": origin, "path": str(path), "metrics": metrics}
+    metrics, source = read_figures(path), _measured_on(path)
+    warnings = (WarningText("calibration", f"{path.name}: {w}") for w in metrics.pop("warnings"))
+    origin = "measured" if source and source == source_path(recording) else "given"
+    described = {"origin": origin, "path": str(path), "metrics": metrics}
+    return OpticsOrigin(described, announce(warnings))

@@ -24,12 +24,16 @@ from gapless.drivers.simulation import (
 from gapless.drivers.simulation.specimens.catalogue import default_specimen
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike, load_instrument
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 from gapless.storage import Event, Record, RecordingWriter
+from gapless.storage.record import usual_notes
 
 _FLASH_S = 0.5
 
 
+@options_for("notes", usual_notes)
+@options_for("frame_rate_fps", lambda fps=None: fps)
 def simulate(
     out: str | Path,
     *,
@@ -60,7 +64,7 @@ def simulate(
         instrument: A preset's name, an instrument file or an `Instrument`.
         count: The number of a named specimen's objects.
         brightness: Multiplies a named specimen's counts.
-        frame_rate_fps: By default the instrument's.
+        frame_rate_fps: Or `fps`. By default the instrument's.
         imaging: Exposure, noise and blur.
         z_um: The focus positions of a z-stack.
         overwrite: Replace a recording at `out`.
@@ -69,7 +73,7 @@ def simulate(
             recording must be calibrated like a real one.
         flashes_s: The times at which an LED flashes for 0.5 s. They are stored as events.
         response_chance: The chance that an animal backs away from each flash.
-        notes: Such as the strain and the condition, for the recording's record.
+        notes: For the recording's record. Or give `strain`, `condition` and `note`.
     """
     if frames < 1:
         raise GaplessError(f"frames is {frames}, but it must be at least 1")

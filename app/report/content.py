@@ -47,7 +47,7 @@ def warnings(results: Results, images: Images | None) -> list[str]:
     if switches := len(results.doubtful_joins):
         found.append(
             f"{counted(switches, 'possible ID switch', 'possible ID switches')} between animals; "
-            "step through them in 'gapless review'."
+            "step through them in the review window, under To check."
         )
     return list(dict.fromkeys(found))
 
@@ -181,7 +181,8 @@ def _calibration(calibration: dict[str, Any]) -> Pairs:
     values = {"optics": _ORIGINS.get(calibration.get("origin", ""), "as under Settings")}
     if "path" in calibration:
         values["file"] = calibration["path"]
-    values |= calibration.get("metrics", {})
+    for name, value in calibration.get("metrics", {}).items():
+        values["adjusted" if name == "measured" else name] = value
     for in_sentences in ("undetermined", "unplaced"):
         values.pop(in_sentences, None)
     return list(wording.rows(values))

@@ -22,7 +22,7 @@ _OVERVIEW_PX = 400
 class HeightError(Settings):
     """How a made DOE differs from its design. The defaults are those of the published one."""
 
-    depth_nm: float = Field(default=20.0, ge=-1e5, le=1e5)
+    depth_error_nm: float = Field(default=20.0, ge=-1e5, le=1e5)
     """How much too tall a whole wave's height comes out, with lower levels in proportion."""
     roughness_nm: float = Field(default=30.0, ge=0, le=1e5)
     """The standard deviation of each pixel's own random error."""
@@ -72,7 +72,7 @@ def propagate_mask(
         error: How the made DOE differs from the mask. By default it is exact.
     """
     check_separable(doe, settings)
-    power = _far_field(levels, settings, error or HeightError(depth_nm=0, roughness_nm=0))
+    power = _far_field(levels, settings, error or HeightError(depth_error_nm=0, roughness_nm=0))
     size = len(power)
     bin_um = settings.far_field_um / size
     places = np.array(doe.spots_um) / bin_um
@@ -114,7 +114,9 @@ def _far_field(levels: Levels, settings: DoeSettings, error: HeightError) -> NDA
     """|FFT|² of the field behind the pupil, summing to 1."""
     size, rng = len(levels), np.random.default_rng(settings.seed)
     radians_per_nm = math.tau / (settings.wave_height_um * 1e3)
-    radians_per_level = np.float32((math.tau + error.depth_nm * radians_per_nm) / settings.levels)
+    radians_per_level = np.float32(
+        (math.tau + error.depth_error_nm * radians_per_nm) / settings.levels
+    )
     field = np.zeros((fft.next_fast_len(size),) * 2, np.complex64)
     for top in range(0, size, _BAND_ROWS):
         phase = levels[top : top + _BAND_ROWS] * radians_per_level

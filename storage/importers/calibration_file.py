@@ -1,7 +1,5 @@
 """Calibrations: our own TOML, and the .mat files of the instrument's authors."""
 
-import logging
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +9,8 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument, InstrumentLike, Lens, load_instrument
 from gapless.storage.importers.matlab import read_variables
-
-_log = logging.getLogger(__name__)
+from gapless.warning import Warnings
+from gapless.wording import size
 
 _MAT_SPOT_SCALE = 1.005  # affinemat acts on spots that are already scaled by this
 _MAX_MAT_BYTES = 10**8
@@ -33,37 +31,30 @@ def load_calibration(path: str | Path, instrument: InstrumentLike = "darkfield")
         path: A TOML file, or a .mat file of the paper's code.
         instrument: It gives everything else.
     """
-    path, instrument = Path(path), load_instrument(instrument)
+    return read_calibration(Path(path), load_instrument(instrument))[0]
+
+
+def read_calibration(path: Path, instrument: Instrument) -> tuple[Instrument, Warnings]:
+    """As `load_calibration`, with the warnings that it has given."""
     if not path.is_file():
         raise GaplessError(f"there is no calibration file {path}; check the path")
     with explaining_damage(path), path.open("rb") as file:
         start = file.read(16)
     if start.startswith(b"MATLAB 7.3"):
         raise GaplessError(f"{path} is a MATLAB 7.3 file; save it again with the option -v7")
-    if start.startswith(b"MATLAB"):
-        adopt = partial(_with_mat_values, values=_read_mat(path))
-    else:
-        adopt = partial(_with_toml_values, calibrated=load_instrument(path))
+    stored = _read_mat(path) if start.startswith(b"MATLAB") else load_instrument(path)
     try:
         with np.errstate(all="ignore"):  # absurd values are refused with their range
-            return adopt(instrument)
+            if isinstance(stored, Instrument):
+                return instrument.with_calibration(stored), instrument.calibration_warnings(stored)
+            return _with_mat_values(instrument, stored), ()
     except GaplessError as error:
         raise GaplessError(f"{path}: {error}") from None
 
 
-def _with_toml_values(instrument: Instrument, calibrated: Instrument) -> Instrument:
-    if calibrated.mode != instrument.mode:
-        _log.warning(
-            "the calibration is of a %s instrument, and this one is %s; check --instrument",
-            calibrated.mode,
-            instrument.mode,
-        )
-    return instrument.with_calibration(calibrated)
-
-
 def _read_mat(path: Path) -> dict[str, NDArray[np.float64]]:
     if path.stat().st_size > _MAX_MAT_BYTES:
-        raise GaplessError(f"{path} is over {_MAX_MAT_BYTES // 10**6} MB, so it is no calibration")
+        raise GaplessError(f"{path} is over {size(_MAX_MAT_BYTES)}, so it is no calibration")
     with explaining_damage(path):
         found = read_variables(path.read_bytes(), _MAT_SIZES)
     for name, sizes in _MAT_SIZES.items():

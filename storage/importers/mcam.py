@@ -26,6 +26,7 @@ from gapless.storage.recording import (
     lost_between,
     times_at_frame_rate,
 )
+from gapless.warning import WarningText
 
 _log = logging.getLogger(__name__)
 
@@ -77,21 +78,24 @@ class McamRecording(Recording):
             size = {"height_px": shape[2] * binning, "width_px": shape[3] * binning}
             instrument = instrument.replace(sensor=instrument.sensor.replace(**size))
         instrument = fit_instrument(instrument, path, shape, binning, rate_fps)
-        instrument = _with_windows(path, self._with_own_pitch(path, instrument), offsets_px)
+        instrument, warnings = self._with_own_pitch(path, instrument)
+        instrument = _with_windows(path, instrument, offsets_px)
         if times_s is None:
             if frames > 1 and "software_timestamp" in self._file:
-                _log.warning("the time stamps of %s do not rise, so its frame rate is used", path)
-            times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
+                text = f"The time stamps of {path} do not rise, so its frame rate is used."
+                warnings.append(WarningText("timing", text))
+            times_s, timing = times_at_frame_rate(path, numbers, instrument, guessed=not rate_fps)
+            warnings += timing
         super().__init__(path, instrument, images.dtype, numbers, times_s)
         notes = self._text("notes")
         self.record = Record(self._started(), {"text": notes} if notes else {})
         if (chroma := self._text("sensor_chroma")) and not chroma.lower().startswith("mono"):
-            _log.warning(
-                "%s is from colour sensors (%s), whose filter mosaic is read as if it were "
-                "detail of the specimen; record with monochrome sensors.",
-                path,
-                chroma,
+            text = (
+                f"{path} is from colour sensors ({chroma}), whose filter mosaic is read as if it "
+                "were detail of the specimen; record with monochrome sensors."
             )
+            warnings.append(WarningText("colour", text))
+        self.warnings = tuple(warnings)
         self.complete = frames == claimed
         self.lost = lost_between(self.numbers)
         # The maker's library computes its stamps from the rate, and its numbers simply count.
@@ -178,9 +182,11 @@ class McamRecording(Recording):
             return _decoded(variable[()]).strip() if variable.dtype.kind in "OS" else ""
         return ""
 
-    def _with_own_pitch(self, path: Path, instrument: Instrument) -> Instrument:
+    def _with_own_pitch(
+        self, path: Path, instrument: Instrument
+    ) -> tuple[Instrument, list[WarningText]]:
         """The file's distance between sensors, also where it holds only every other one."""
-        pitch_um = list(instrument.array.pitch_um)
+        pitch_um, warnings = list(instrument.array.pitch_um), []
         for axis, letter in enumerate("yx"):
             length = (instrument.frame_shape[axis],)
             places = self._values(f"image_{letter}", length)
@@ -190,23 +196,22 @@ class McamRecording(Recording):
             if separation_m and len(steps) == 1 and min(steps) > 0:
                 pitch_um[axis] = round(1e6 * separation_m * steps.pop(), 2)
             elif places is not None and steps != {1}:
-                _log.warning(
-                    "%s holds the sensors with image_%s = %s, which are read as neighbours in "
-                    "that order; check array.pitch_um",
-                    path,
-                    letter,
-                    places.tolist(),
+                text = (
+                    f"{path} holds the sensors with image_{letter} = {places.tolist()}, which are "
+                    "read as neighbours in that order; check array.pitch_um."
                 )
+                warnings.append(WarningText("layout", text))
         if tuple(pitch_um) == instrument.array.pitch_um:
-            return instrument
+            return instrument, warnings
         stated = f"{path} gives a sensor pitch of {pitch_um[0]:g} × {pitch_um[1]:g} µm"
         try:
             instrument = instrument.replace(array=instrument.array.replace(pitch_um=pitch_um))
         except GaplessError as error:
-            _log.warning("%s, which is ignored as it cannot be right (%s).", stated, error)
+            text = f"{stated}, which is ignored as it cannot be right ({error})."
+            warnings.append(WarningText("layout", text))
         else:
             _log.info("%s, which is used in place of the instrument's.", stated)
-        return instrument
+        return instrument, warnings
 
     def _window_offsets_px(self, shape: tuple[int, ...], binning: int) -> NDArray[Any] | None:
         """(sensor, 2): how far off centre each window lies, if the images are those windows."""

@@ -66,10 +66,12 @@ class TiffRecording(Recording):
             interval_s = float(np.median(np.diff(times_s) / np.diff(numbers)))
         rate_fps = 1 / interval_s if interval_s else None
         instrument = fit_instrument(instrument, path, found.frame_shape, None, rate_fps)
+        warnings = found.warnings + (stack.warnings if isinstance(stack, TiffFolder) else ())
         if not timed:
-            times_s = times_at_frame_rate(path, numbers, instrument, guessed=rate_fps is None)
+            times_s, timing = times_at_frame_rate(path, numbers, instrument, guessed=not rate_fps)
+            warnings += timing
         super().__init__(path, instrument, stack.dtype, numbers, times_s - times_s[0])
-        self.lost = lost_between(numbers)
+        self.lost, self.warnings = lost_between(numbers), warnings
         self.complete = bool(stored[-1].all()) and images.size >= stack.planned
 
     def _place_cameras(

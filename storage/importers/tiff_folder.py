@@ -14,7 +14,8 @@ from gapless.errors import GaplessError
 from gapless.files import explaining_damage
 from gapless.optics import Instrument
 from gapless.storage.importers.tiff_stack import TiffStack
-from gapless.storage.recording import Pixels, binning_for, with_grid_of
+from gapless.storage.recording import Pixels, binning_for
+from gapless.warning import Warnings, WarningText
 
 _log = logging.getLogger(__name__)
 
@@ -54,14 +55,14 @@ class TiffFolder:
         self.image_shape, self.dtype = first.image_shape, first.dtype
         self.interval_s, self.planned = first.interval_s, 0
         self.axes = [("T", max(self._lengths)), ("R", len(files))]
-        if min(self._lengths) < max(self._lengths):
-            _log.warning(
-                "%s has %d images where others in its folder have %d. They are matched from the "
-                "first; if its camera dropped one on the way, the later frames mix two moments.",
-                ordered[int(np.argmin(self._lengths))].name,
-                min(self._lengths),
-                max(self._lengths),
+        self.warnings: Warnings = ()
+        if (least := min(self._lengths)) < (most := max(self._lengths)):
+            text = (
+                f"{ordered[self._lengths.index(least)].name} has {least} images where others in "
+                f"its folder have {most}. They are matched from the first; if its camera dropped "
+                "one on the way, the later frames mix two moments."
             )
+            self.warnings = (WarningText("timing", text),)
 
     def close(self) -> None:
         for stack in self._stacks:
@@ -132,7 +133,7 @@ def _place(
         "%s is read as %d×%d sensors, row by row from %s to %s.",
         *(folder, rows, columns, ordered[0].name, ordered[-1].name),
     )
-    return with_grid_of(folder, instrument, rows, columns), ordered, []
+    return instrument.with_array(rows, columns), ordered, []
 
 
 def _varying_numbers(names: Sequence[str]) -> tuple[list[str], NDArray[np.int64]]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.storage.recording import binning_for
+from gapless.warning import Warnings, WarningText
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +28,7 @@ class Arrangement:
     frame_shape: tuple[int, int, int, int]
     images: NDArray[np.int64]
     """(frame, sensor), or (frame, 1) if one image holds all sensors side by side."""
+    warnings: Warnings = ()
 
 
 def arrange(
@@ -76,13 +78,12 @@ def _side_by_side(
     rows, columns, height, width = shape
     guess = f"{path} is taken as {rows}×{columns} sensors side by side, from its size"
     if rows * columns > 1 and binning_for(instrument, (rows * height, columns * width)):
-        _log.warning(
-            "%s, but one sensor's images could have that size too; state the array and its "
-            "binning with --instrument.",
-            guess,
+        text = (
+            f"{guess}, but one sensor's images could have that size too; state the array and its "
+            "binning in an instrument file."
         )
-    else:
-        _log.info("%s.", guess)
+        return Arrangement(shape, images, (WarningText("layout", text),))
+    _log.info("%s.", guess)
     return Arrangement(shape, images)
 
 

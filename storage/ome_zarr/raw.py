@@ -1,7 +1,6 @@
 """Reading our own raw recordings, also while they are being written."""
 
 import dataclasses
-import logging
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,9 +18,10 @@ from gapless.storage.ome_zarr.shards import Shard
 from gapless.storage.record import RateMeter, Record
 from gapless.storage.recording import LostFrames, Pixels, Recording, check_size, fit_instrument
 from gapless.threads import THREADS
+from gapless.warning import WarningText
 
-_log = logging.getLogger(__name__)
-
+ACQUISITION = "acquisition"
+"""The kind of the warnings that were given while a recording was made."""
 CUT_SHORT = "the recording was cut short before it was stored"
 
 _Lines = list[dict[str, Any]]
@@ -48,14 +48,21 @@ class RawRecording(Recording):
             if instrument is not None:
                 binning, rate_fps = stored.sensor.binning, stored.frame_rate_fps
                 instrument = fit_instrument(instrument, path, stored.frame_shape, binning, rate_fps)
-            frames, absent = self._on_disk(path, frames)
+            frames, absent = self._on_disk(frames)
             numbers, times_s = ([frame[key] for frame in frames] for key in ("number", "t_s"))
             super().__init__(path, instrument or stored, dtype, numbers, times_s)
             self.record, self.being_written = record, being_written
             self.planned_frames = header.get("planned_frames")
             self.lost = self._all_lost([LostFrames(**e) for e in _entries(lines, "lost")] + absent)
             self.complete = bool(lines and lines[-1].get("complete")) and not absent
-            self.warnings = tuple(map(str, _entries(lines, "warning")))
+            self.warnings = tuple(WarningText(ACQUISITION, w) for w in _entries(lines, "warning"))
+            if absent:
+                text = (
+                    f"The files of {len(absent)} of the {len(absent) + len(frames)} frames of "
+                    f"{path} are missing or cut short, so those count as lost; copy it again from "
+                    "the original."
+                )
+                self.warnings += (WarningText("lost_frames", text),)
             self.lossy = bool(header["lossy"])
             self.settings = dict(header["settings"])
             self.gapless_version = str(header["gapless_version"])
@@ -72,7 +79,7 @@ class RawRecording(Recording):
         missing.flat[self._missing[index]] = True
         return missing
 
-    def _on_disk(self, path: Path, frames: _Lines) -> tuple[_Lines, list[LostFrames]]:
+    def _on_disk(self, frames: _Lines) -> tuple[_Lines, list[LostFrames]]:
         """The frames whose files are whole, and the rest: a bad copy spoils only what it lacks."""
         array, whole, absent = self._layout.frames, [], []
         files = {}
@@ -85,12 +92,6 @@ class RawRecording(Recording):
                 whole.append(frame)
             else:
                 absent.append(LostFrames(frame["number"], 1, "its file is missing or cut short"))
-        if absent:
-            _log.warning(
-                "the files of %d of the %d frames of %s are missing or cut short, so those count "
-                "as lost; copy it again from the original",
-                *(len(absent), len(frames), path),
-            )
         return whole, absent
 
     def _all_lost(self, listed: list[LostFrames]) -> tuple[LostFrames, ...]:

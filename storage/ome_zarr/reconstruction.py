@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.files import explaining_damage, retried
-from gapless.logs import warning_kind
 from gapless.optics.grid import Grid, RegionLike
 from gapless.records import read_json, verified
 from gapless.storage.frames import Quality, ReconstructedFrame
@@ -23,10 +22,18 @@ from gapless.storage.ome_zarr import pyramid
 from gapless.storage.ome_zarr.shards import Shard
 from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, check_index, check_timeline
+from gapless.warning import OTHER, Warnings, WarningText, with_kinds
 
 QUALITY_FOLDER = "quality"
 _MAX_FIELD_PX = 1 << 20
 _MAX_LEVELS = 16
+_KINDS_OF_RELEASE_0_1 = {
+    "saturated pixels": "saturated",
+    "too dense to separate": "dense",
+    "light is unexplained": "unexplained_light",
+    "from sensor": "missing_sensor",
+}
+"""Words of each warning that it gave a frame. It stored no kinds."""
 
 
 class Reconstruction:
@@ -96,23 +103,25 @@ class Reconstruction:
                     digest.update(self._arrays[-1].shard_path(index).read_bytes())
         return digest.hexdigest()[:32]
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         """Every warning so far: of the recording, the calibration, the background, the frames."""
-        found = stored_warnings(self.path)
+        found = list(stored_warnings(self.path))
         first, last = self.numbers.min(initial=2**62), self.numbers.max(initial=0)
         if lost := sum(run.count for run in self.lost if first < run.first < last):
-            found.append(f"The recording lost {lost} of its frames; they are gaps in time.")
+            text = f"The recording lost {lost} of its frames; they are gaps in time."
+            found.append(WarningText("lost_frames", text))
         if (background := self.settings.get("background_found", {})).get("doubtful"):
-            found.append(background["note"])
+            found.append(WarningText("background", background["note"]))
         indices = np.flatnonzero(self.written()).tolist()
-        kinds: dict[str, list[tuple[int, str]]] = {}
+        alike: dict[str, list[tuple[int, WarningText]]] = {}
         for index in indices:
             for warning in self.quality(index).warnings:
-                kinds.setdefault(warning_kind(warning), []).append((self.numbers[index], warning))
-        for frames in kinds.values():
-            number, warning = frames[0]
+                key = warning if warning.kind == OTHER else warning.kind
+                alike.setdefault(key, []).append((self.numbers[index], warning))
+        for frames in alike.values():
+            (number, warning), count = frames[0], len(dict(frames))
             found.append(
-                f"In {len(frames)} of {len(indices)} frames, first in frame {number}: {warning}"
+                warning.after(f"In {count} of {len(indices)} frames, first in frame {number}")
             )
         return tuple(dict.fromkeys(found))
 
@@ -126,16 +135,17 @@ class Reconstruction:
         path = quality_path(self.path, index)
         if not is_written(self.path, index):
             raise GaplessError(
-                f"frame {index} of {self.path} is not reconstructed yet; "
-                "finish it with 'gapless reconstruct --resume'"
+                f"frame {index} of {self.path} is not reconstructed yet; use --resume to finish it"
             )
         with explaining_damage(path):
-            record = verified(read_json(path))["quality"]
+            record = verified(read_json(path))
             metrics: dict[str, Any] = {
-                name: math.nan if value is None else value for name, value in record.items()
+                name: math.nan if value is None else value
+                for name, value in record["quality"].items()
             }
-            metrics["warnings"] = tuple(record["warnings"])
-            return Quality(**metrics)
+            texts = metrics.pop("warnings")
+            record.setdefault("warning_kinds", list(map(_kind_of_old_warning, texts)))
+            return Quality(**metrics, warnings=with_kinds(texts, record))
 
     def read(
         self, index: int, level: int = 0, region_um: RegionLike | None = None
@@ -197,12 +207,17 @@ def warnings_path(folder: Path) -> Path:
     return folder / QUALITY_FOLDER / "warnings.json"
 
 
-def stored_warnings(folder: Path) -> list[str]:
+def stored_warnings(folder: Path) -> Warnings:
     """The warnings that belong to no single frame."""
     if not (path := warnings_path(folder)).exists():
-        return []
+        return ()
     with explaining_damage(path):
-        return [str(warning) for warning in verified(read_json(path))["warnings"]]
+        record = verified(read_json(path))
+        return with_kinds(record["warnings"], record)
+
+
+def _kind_of_old_warning(text: str) -> str:
+    return next((kind for words, kind in _KINDS_OF_RELEASE_0_1.items() if words in text), OTHER)
 
 
 def is_written(folder: Path, index: int) -> bool:

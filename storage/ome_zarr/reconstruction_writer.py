@@ -13,6 +13,7 @@ from gapless.errors import GaplessError
 from gapless.files import PARTIAL_SUFFIX, explaining_write_failure, replace_file, retried
 from gapless.optics import Instrument, field_grid
 from gapless.records import to_json, with_checksum
+from gapless.sampling import usual_step_s
 from gapless.storage.buffers import BufferPool
 from gapless.storage.frames import ReconstructedFrame
 from gapless.storage.ome_zarr import metadata as ome
@@ -28,6 +29,7 @@ from gapless.storage.ome_zarr.reconstruction import (
 from gapless.storage.record import Record
 from gapless.storage.recording import LostFrames, check_index, check_timeline
 from gapless.threads import THREADS
+from gapless.warning import kinds
 
 
 class ReconstructionWriter:
@@ -83,8 +85,7 @@ class ReconstructionWriter:
             raise GaplessError(f"cannot start {path}: {error}") from None
         field = field_grid(instrument)
         grids = [field.coarser(1 << level) for level in range(pyramid.level_count(field))]
-        steps_s = np.abs(np.diff(times_s))
-        step_s = float(np.median(steps_s) if len(steps_s) else 0) or 1 / instrument.frame_rate_fps
+        step_s = usual_step_s(times_s) or 1 / instrument.frame_rate_fps
         start_s = float(times_s[0]) if len(times_s) else 0.0
         transforms = [
             {
@@ -148,6 +149,7 @@ class ReconstructionWriter:
                 sizes.append(sum(map(len, parts)))
                 del parts  # whose memory serves the next level
             record = {"quality": dataclasses.asdict(frame.quality), "shard_bytes": sizes}
+            record |= kinds(frame.quality.warnings)
             replace_file(marker, [to_json(with_checksum(record))])
 
     def written(self) -> NDArray[np.bool_]:
@@ -161,7 +163,7 @@ class ReconstructionWriter:
             warnings: Whole sentences.
         """
         known = stored_warnings(self.path)
-        if (merged := list(dict.fromkeys([*known, *warnings]))) != known:
+        if len(merged := list(dict.fromkeys([*known, *warnings]))) > len(known):
             with explaining_write_failure(self.path):
                 _write_warnings(self.path, merged)
 
@@ -180,5 +182,5 @@ class ReconstructionWriter:
 
 
 def _write_warnings(folder: Path, warnings: list[str]) -> None:
-    record = with_checksum({"warnings": warnings})
+    record = with_checksum({"warnings": warnings} | kinds(warnings))
     replace_file(warnings_path(folder), [to_json(record)], durable=True)

@@ -7,9 +7,7 @@ import typer
 
 from gapless.app.cli import batch_options as batch
 from gapless.app.cli.console import notices, progress_bars, results
-from gapless.app.cli.options import (
-    expert_option,
-)
+from gapless.app.cli.options import expert_option
 from gapless.wording import counted
 
 _SourceArgument = Annotated[

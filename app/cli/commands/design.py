@@ -12,11 +12,12 @@ from gapless.app.cli.options import (
     InstrumentOption,
     JsonOption,
     OverwriteOption,
+    expert_option,
 )
 from gapless.app.cli.tables import print_rows
 from gapless.errors import GaplessError
 
-_Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+_Seed = Annotated[int, expert_option(help="The same seed gives the same result.")]
 
 
 def _plot(default: str) -> Any:
@@ -86,10 +87,10 @@ def search(
         tuple[float, float] | None,
         typer.Option(metavar="Y X", help="The box round the spots. Default: as now, or 1.3 gaps."),
     ] = None,
-    min_robustness: Annotated[float, typer.Option(help="Target for scale robustness.")] = 1.15,
-    max_seen_once: Annotated[float, typer.Option(help="Target for the share seen once.")] = 0.05,
-    starts: Annotated[int, typer.Option(help="Attempts for each number of spots.")] = 6,
-    steps: Annotated[int, typer.Option(help="Steps of local improvement in each.")] = 25_000,
+    min_robustness: Annotated[float, expert_option(help="Target for scale robustness.")] = 1.15,
+    max_seen_once: Annotated[float, expert_option(help="Target for the share seen once.")] = 0.05,
+    starts: Annotated[int, expert_option(help="Attempts for each number of spots.")] = 6,
+    steps: Annotated[int, expert_option(help="Steps of local improvement in each.")] = 25_000,
     seed: _Seed = 0,
     plot: Annotated[Path | None, _plot("Default: beside OUT.")] = None,
     as_json: JsonOption = False,
@@ -138,10 +139,10 @@ def doe(
     focal_length_mm: Annotated[float, typer.Option(help="The tube lens's.")] = 250.0,
     flat_pixels: Annotated[
         bool,
-        typer.Option("--flat-pixels", help="Make up for square pixels dimming the outer spots."),
+        expert_option("--flat-pixels", help="Make up for square pixels dimming the outer spots."),
     ] = False,
-    depth_error_nm: Annotated[float, typer.Option(help="Error of the full height to try.")] = 20.0,
-    roughness_nm: Annotated[float, typer.Option(help="Random height error to try.")] = 30.0,
+    depth_error_nm: Annotated[float, expert_option(help="Error of the full height to try.")] = 20.0,
+    roughness_nm: Annotated[float, expert_option(help="Random height error to try.")] = 30.0,
     seed: _Seed = 0,
     plot: Annotated[Path | None, _plot("Default: beside OUT.")] = None,
     as_json: JsonOption = False,
@@ -167,7 +168,7 @@ def doe(
             out,
             instrument=instrument or "darkfield",
             settings=settings,
-            height_error=HeightError(depth_nm=depth_error_nm, roughness_nm=roughness_nm),
+            height_error=HeightError(depth_error_nm=depth_error_nm, roughness_nm=roughness_nm),
             plot=plot,
             overwrite=overwrite,
             progress=progress,
@@ -202,10 +203,10 @@ def density(
         str | None, typer.Option(metavar="A,B,…", help="Objects per mm² of the sample.")
     ] = None,
     l1: Annotated[
-        str | None, typer.Option("--l1", metavar="A,B,…", help="Default: 0.1,0.3,1,3,10.")
+        str | None, expert_option("--l1", metavar="A,B,…", help="Default: 0.1,0.3,1,3,10.")
     ] = None,
-    sensors: Annotated[int, typer.Option(help="Simulate this many rows and columns.")] = 3,
-    brightness: Annotated[float, typer.Option(help="Multiplies the specimen's counts.")] = 1.0,
+    sensors: Annotated[int, expert_option(help="Simulate this many rows and columns.")] = 3,
+    brightness: Annotated[float, expert_option(help="Multiplies the specimen's counts.")] = 1.0,
     seed: _Seed = 0,
     backend: BackendOption = "auto",
     plot: Annotated[Path | None, _plot("Default: density.png, numbered if taken.")] = None,

@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from gapless.app.cli.commands.acquire import EXPERTS
 from gapless.app.cli.console import notices, progress_bars
-from gapless.app.cli.options import InstrumentOption, OverwriteOption
+from gapless.app.cli.options import InstrumentOption, OverwriteOption, expert_option
 from gapless.errors import GaplessError
 
 _MOST_PLANES = 10_000
@@ -32,16 +31,13 @@ def simulate(
     seed: Annotated[int, typer.Option(help="Chooses the specimen and the noise.")] = 0,
     instrument: InstrumentOption = None,
     count: Annotated[int | None, typer.Option(help="How many objects, such as animals.")] = None,
-    brightness: Annotated[
-        float, typer.Option(help="Multiplies the specimen's counts.", rich_help_panel=EXPERTS)
-    ] = 1.0,
+    brightness: Annotated[float, expert_option(help="Multiplies the specimen's counts.")] = 1.0,
     fps: Annotated[float | None, typer.Option(help="Default: the instrument's rate.")] = None,
     imaging: Annotated[
         list[str] | None,
-        typer.Option(
+        expert_option(
             metavar="NAME=VALUE",
             help="An imaging setting, such as bandwidth_nm=2 or vignetting=0.3. May be repeated.",
-            rich_help_panel=EXPERTS,
         ),
     ] = None,
     z_stack: Annotated[
@@ -58,22 +54,17 @@ def simulate(
     ] = None,
     response_chance: Annotated[
         float,
-        typer.Option(
-            min=0,
-            max=1,
-            help="The chance that an animal backs away from a flash.",
-            rich_help_panel=EXPERTS,
-        ),
+        expert_option(min=0, max=1, help="The chance that an animal backs away from a flash."),
     ] = 1.0,
-    strain: Annotated[str | None, typer.Option(help="A note for the record.")] = None,
-    condition: Annotated[str | None, typer.Option(help="A note for the record.")] = None,
-    note: Annotated[str | None, typer.Option(help="Free text for the record.")] = None,
+    strain: Annotated[str, typer.Option(help="A note for the record.")] = "",
+    condition: Annotated[str, typer.Option(help="A note for the record.")] = "",
+    note: Annotated[str, typer.Option(help="Free text for the record.")] = "",
 ) -> None:
     """Write a recording of a simulated specimen."""
     from gapless.app.pipelines.simulate import simulate
     from gapless.drivers.simulation import ImagingSettings
+    from gapless.storage.record import usual_notes
 
-    notes = {"strain": strain, "condition": condition, "text": note}
     with progress_bars() as progress:
         simulate(
             out,
@@ -91,7 +82,7 @@ def simulate(
             built=built,
             flashes_s=flash or (),
             response_chance=response_chance,
-            notes={name: text for name, text in notes.items() if text},
+            notes=usual_notes(strain, condition, note),
         )
     notices.print(f"Wrote {out}")
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gapless.app.cli.batch_options import PresetOption, SetOption
-from gapless.app.cli.options import OverwriteOption
+from gapless.app.cli.batch_options import PresetOption, RegionsOption, SetOption
+from gapless.app.cli.options import OverwriteOption, expert_option
 
 _EXAMPLE = (
     "Examples: gapless track plate.ome.zarr results; gapless track worms.mp4 results --pixel-um 12"
@@ -37,16 +37,9 @@ def register(cli: typer.Typer) -> None:
         ] = None,
         polarity: Annotated[
             str | None,
-            typer.Option(
-                metavar="dark|bright",
-                help="A video's animals. Default: measured.",
-                rich_help_panel="For experts",
-            ),
+            expert_option(metavar="dark|bright", help="A video's animals. Default: measured."),
         ] = None,
-        regions: Annotated[
-            Path | None,
-            typer.Option(metavar="FILE", help="Regions to count time and entries in: CSV or JSON."),
-        ] = None,
+        regions: RegionsOption = None,
     ) -> None:
         """Follow the animals in a reconstruction or video; measure behaviour and pumping."""
         from gapless.app.cli.console import notices, print_metrics, progress_bars

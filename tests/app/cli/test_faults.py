@@ -42,16 +42,6 @@ def test_a_thread_that_dies_leaves_its_traceback(log, monkeypatch):
     assert log.read_text("utf-8").count("ZeroDivisionError") == 1
 
 
-def test_warnings_are_kept_for_the_results_although_a_script_mutes_them(caplog):
-    caplog.set_level(logging.ERROR, "gapless")
-    caplog.handler.setLevel(logging.NOTSET)
-    with logs.collecting_warnings() as warnings:
-        logging.getLogger("gapless.test").warning("too dense")
-        logging.getLogger("gapless.test").error("no disk")
-    assert (warnings, caplog.messages) == (["too dense", "no disk"], ["no disk"])
-    assert logging.getLogger("gapless").level == logging.ERROR
-
-
 def test_the_log_rotates(log, monkeypatch):
     monkeypatch.setattr(logs, "_FILE_BYTES", 1000)
     with logs.logging_to_file():

@@ -64,7 +64,7 @@ def test_info_on_a_file_of_another_instrument_says_how_to_open_it(gapless, tmp_p
     save_instrument(MICRO, tmp_path / "i.toml")
     assert counts(gapless("info", path, "--json", "--instrument", tmp_path / "i.toml")) == (
         3,
-        0,
+        None,  # the file has no time stamps that could show a loss
         True,
     )
 

@@ -45,8 +45,11 @@ def test_an_unforeseen_error_leaves_its_traceback_in_the_log_and_goes_with_a_suc
 @pytest.mark.parametrize(
     ("logged", "shown"),
     [
-        ("the GPU failed; use --backend cpu", "The GPU failed; set Back end to cpu"),
-        ("it exists; choose another, or use --resume or --overwrite", "It exists; choose another"),
+        ("the GPU failed; use --backend cpu", "The GPU failed; use Back end cpu"),
+        (
+            "it is unfinished; use --resume to finish it",
+            "It is unfinished; use Analyse to finish it",
+        ),
         (
             "it is odd; check --instrument, or --frame-rate.",
             "It is odd; check Instrument, or Frame rate.",

@@ -14,6 +14,7 @@ from gapless.app.pipelines.reconstruct import reconstruct
 from gapless.recon import SolverSettings
 from gapless.recon.background import estimate_background, save_background
 from gapless.storage import Frame, LostFrames, RecordingWriter, describe, open_reconstruction
+from gapless.warning import WarningText
 from support.batch import CRAWLERS, ON_CHIP, SLOW, film, store, video
 from support.scoring import scores
 
@@ -162,8 +163,10 @@ def test_only_a_reconstruction_is_overwritten_and_only_if_asked(raw, tmp_path):
 
 def test_each_kind_of_warning_is_shown_once(caplog):
     warnings = WarningsOnce()
-    warnings.show(4, ["12% is unexplained."])
-    warnings.show(5, ["9.5% is unexplained.", "It is too dense."])
+    warnings.show(4, [WarningText("misfit", "12% is unexplained.")])
+    warnings.show(
+        5, [WarningText("misfit", "Some is lost."), WarningText("dense", "It is too dense.")]
+    )
     assert caplog.messages == ["frame 4: 12% is unexplained.", "frame 5: It is too dense."]
 
 

@@ -19,6 +19,7 @@ from gapless.storage import (
     Record,
 )
 from gapless.tracking import Region
+from gapless.warning import WarningText
 from support.batch import CRAWLERS, SLOW
 from support.pages import Page
 
@@ -74,8 +75,8 @@ def test_it_tells_the_experiment_in_words_and_follows_corrections(tmp_path, monk
 def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tmp_path, capsys):
     source = write(
         tmp_path / "r",
-        Quality(warnings=("12% is saturated.",)),
-        warnings=["120 frames a second are assumed."],
+        Quality(warnings=(WarningText("saturated", "12% is saturated."),)),
+        warnings=[WarningText("timing", "120 frames a second are assumed.")],
         lost=[LostFrames(3, 2, "the disk was slow"), LostFrames(7, 9, "it was stopped")],
         settings={"background_found": {"note": "Little light moves.", "doubtful": True}},
     )
@@ -84,5 +85,7 @@ def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tm
     warnings = Page(gapless.write_report(gapless.load_results(results.folder))).warnings
     expected = ("lacks the images", "assumed", "lost 2", "Little light", "5 of 5 frames", "Pumps")
     assert [sum(words in each for each in warnings) for words in expected] == [1] * 6
+    kinds = [each.kind for each in gapless.load_results(results.folder).warnings]
+    assert kinds == ["timing", "lost_frames", "background", "saturated", "tracking"]
     assert run(["info", str(results.folder)]) == 0
     assert "Little light moves" in capsys.readouterr().out

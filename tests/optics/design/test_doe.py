@@ -12,12 +12,11 @@ from gapless.optics import Doe, Instrument
 from gapless.optics.design import (
     DoeSettings,
     HeightError,
-    design_mask,
-    load_mask,
     mask_file,
-    propagate_mask,
-    save_mask,
 )
+from gapless.optics.design.doe import design_mask
+from gapless.optics.design.mask_file import load_mask, save_mask
+from gapless.optics.design.propagation import propagate_mask
 
 PRESET = Instrument()
 EXAMPLE = Path(__file__).parents[1] / "examples" / "mask-v1.png"
@@ -76,7 +75,7 @@ def test_propagation_notices_a_mask_that_misses(levels):
 
 def test_roughness_scatters_light_and_a_depth_error_spares_the_zero_order(levels):
     ideal, rough, deep = (
-        propagate_mask(levels, PRESET.doe, SETTINGS, HeightError(depth_nm=d, roughness_nm=r))
+        propagate_mask(levels, PRESET.doe, SETTINGS, HeightError(depth_error_nm=d, roughness_nm=r))
         for d, r in ((0, 0), (0, 60), (40, 0))
     )
     strehl = np.exp(-((2 * np.pi * 60 / 786.7) ** 2))
