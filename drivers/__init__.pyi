@@ -1,5 +1,4 @@
 from .array import SensorArray
-from .buffer.ring import RingBuffer
 from .controls import Controls
 from .health import ArrayStatus, SensorHealth
 from .micromanager.burst_camera import BurstCamera
@@ -11,7 +10,6 @@ from .recording.recorder import Recorder
 from .recording.status import RecorderStatus
 from .replay import ReplayArray
 from .streaming.acquisition import FaultSettings
-from .termination import stop_on_termination
 
 __all__ = [
     "ArrayStatus",
@@ -24,11 +22,9 @@ __all__ = [
     "Recorder",
     "RecorderStatus",
     "ReplayArray",
-    "RingBuffer",
     "SensorArray",
     "SensorHealth",
     "Stimulus",
     "open_array",
     "plan_recording",
-    "stop_on_termination",
 ]

@@ -1,29 +1,19 @@
-"""Every public name has a docstring, and every command's help an example."""
+"""The commands, their help and the public names agree with each other and with the manual."""
 
 import importlib
 import inspect
 import re
+from pathlib import Path
 
+import pytest
 import typer
 
+import gapless
+from gapless.app import design
 from gapless.app.cli import cli
 
-PACKAGES = [
-    "gapless",
-    "gapless.app.characterization",
-    "gapless.app.design",
-    "gapless.app.export",
-    "gapless.drivers",
-    "gapless.drivers.simulation",
-    "gapless.optics",
-    "gapless.optics.design",
-    "gapless.recon",
-    "gapless.recon.background",
-    "gapless.recon.calibration",
-    "gapless.storage",
-    "gapless.tracking",
-    "gapless.tracking.plots",
-]
+ROOT = Path(__file__).parents[1]
+PACKAGES = re.findall(r"::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
 
 
 def public_objects():
@@ -58,7 +48,45 @@ def test_public_functions_classes_and_methods_are_documented():
     assert [name for name, has_text in found.items() if not has_text] == []
 
 
+def types_in(value):
+    """The annotations of a function, or of a class and its public members, as text."""
+    parts = [value]
+    if inspect.isclass(value):
+        members = [m for name, m in inspect.getmembers(value) if not re.match("_(?!_init__)", name)]
+        parts = [*value.__mro__, *(getattr(m, "fget", getattr(m, "func", m)) for m in members)]
+    return " ".join(str(getattr(part, "__annotations__", "")) for part in parts)
+
+
+def test_a_public_name_is_shown_or_is_a_type_of_something_that_is():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    shown = re.findall(r"```.*?```|`[^`\n]+`", pages, re.DOTALL)
+    shown += [script.read_text("utf-8") for script in ROOT.glob("examples/*.py")]
+    left = dict(public_objects())
+    while words := set(re.findall(r"\w+", " ".join(shown))):
+        shown = [types_in(left.pop(name)) for name in list(left) if name.split(".")[-1] in words]
+    assert list(left) == []
+
+
 def test_every_commands_help_has_an_example(gapless):
     for path, _ in commands():
         text = re.sub(r"\x1b\[[\d;]*m|\s+", " ", gapless(*path.split()[1:], "--help").out)
         assert re.search(rf"Examples?:.*{path}", re.sub(" +", " ", text)), path
+
+
+FUNCTIONS = {"gapless info": gapless.describe, "gapless note": gapless.correct_notes}
+PRINTING = {"--json", "--per-sensor"}
+OTHER_NAMES = {"--set": "tracking|settings", "--stimulus": "stimuli", "--z-stack": "z_um"}
+
+
+@pytest.mark.parametrize("path", list(dict(commands())))
+def test_each_option_is_an_argument_of_the_commands_function(path):
+    command = dict(commands())[path]
+    package = design if " design " in path else gapless
+    arguments = inspect.signature(FUNCTIONS.get(path) or getattr(package, command.name)).parameters
+    lacking = []
+    for option in {each.opts[0] for each in command.params} - PRINTING:
+        name = OTHER_NAMES.get(option) or option.lstrip("-").replace("-", "_")
+        pattern = rf"({name})(e?s)?(_(um|px|ms|s|fps|per_mm2))?"
+        if not any(re.fullmatch(pattern, argument) for argument in arguments):
+            lacking.append(option)
+    assert lacking == []

@@ -1,7 +1,10 @@
 """Videos, pictures and OME-TIFF from reconstructions. Nothing here needs Qt."""
 
-from gapless.app.export.drawing import particle_colour
+from gapless.app.export.drawing import particle_colour as particle_colour
 from gapless.app.export.exporting import export
-from gapless.app.export.figures import Picture, animal_strip, draw_frame, time_projection
+from gapless.app.export.figures import Picture, time_projection
+from gapless.app.export.figures import animal_strip as animal_strip
+from gapless.app.export.figures import draw_frame as draw_frame
 
-__all__ = ["Picture", "animal_strip", "draw_frame", "export", "particle_colour", "time_projection"]
+# The public names. Those imported `as` themselves serve only gapless's other packages.
+__all__ = ["Picture", "export", "time_projection"]
