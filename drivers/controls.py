@@ -9,6 +9,7 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.settings import Settings
 from gapless.storage.recording import MAX_FRAME_BYTES
+from gapless.wording import size
 
 BINNINGS = (1, 2, 4)
 
@@ -83,8 +84,8 @@ def check_frame_size(instrument: Instrument, bytes_per_pixel: int = 1) -> None:
     """Refuse frames that no recording can hold, before anything is allocated."""
     if (frame_bytes := math.prod(instrument.frame_shape) * bytes_per_pixel) > MAX_FRAME_BYTES:
         raise GaplessError(
-            f"a frame of this instrument takes {frame_bytes / 1e9:,.1f} GB, over the limit of "
-            f"{MAX_FRAME_BYTES / 1e9:g} GB; use fewer sensors or more binning"
+            f"a frame of this instrument takes {size(frame_bytes)}, over the limit of "
+            f"{size(MAX_FRAME_BYTES)}; use fewer sensors or more binning"
         )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gapless.optics import Grid, Instrument, copies_seen, field_grid
 from gapless.optics.wiring import Wiring
+from gapless.warning import Warnings, WarningText
 
 DENSE_SHARE = 0.7  # beyond this, simulated specimens lose a quarter of their signal to error
 _SATURATED_SHARE = 0.2
@@ -59,31 +60,31 @@ def coverage_map(
 
 def light_warnings(
     *, lit_data_share: float, saturated_share: float, misfit: float | None, strong_priors: bool
-) -> tuple[str, ...]:
+) -> Warnings:
     """What is wrong with a frame's light, and what to do. `misfit` is given only if too large."""
-    warnings = []
+    warnings = {}
     if saturated_share > _SATURATED_SHARE:
-        warnings.append(
+        warnings["saturated"] = (
             f"{min(saturated_share, 1):.0%} of the light is at or beside saturated pixels, so "
             "brightness is underestimated; lower the exposure or the gain."
         )
     if lit_data_share > DENSE_SHARE:
-        warnings.append(
+        warnings["dense"] = (
             f"The specimen is too dense to separate: it lights {lit_data_share:.0%} of the "
             "sensors, so expect ghosts and gaps; thin the sample, or subtract what is static."
         )
     if misfit is not None and not warnings:  # either of those leaves a misfit of its own
         # One frame cannot tell these causes apart, so none is named as the cause.
         first = "lower --l1 and --tv, and then " if strong_priors else ""
-        warnings.append(
+        warnings["unexplained_light"] = (
             f"{misfit:.0%} of the light is unexplained, so expect ghosts; {first}check that the "
             "background is this specimen's, that no stray light came or went, and that the optics "
             "have not moved since they were measured (gapless calibrate)."
         )
-    return tuple(warnings)
+    return tuple(WarningText(kind, text) for kind, text in warnings.items())
 
 
-def sensor_warnings(instrument: Instrument, faults: Mapping[int, Fault]) -> tuple[str, ...]:
+def sensor_warnings(instrument: Instrument, faults: Mapping[int, Fault]) -> Warnings:
     """A sentence for each kind of fault. Sensors are numbered row by row, as delivered."""
     alike = defaultdict(list)
     for sensor, fault in sorted(faults.items()):
@@ -97,7 +98,8 @@ def sensor_warnings(instrument: Instrument, faults: Mapping[int, Fault]) -> tupl
         else:
             blind = _blind_share(instrument, tuple(sensors))
             outcome = f"It is left out, which leaves {blind:.1%} of the field blind"
-        warnings.append(f"Sensor {names} {fault.symptom}. {outcome}; {fault.remedy}.")
+        text = f"Sensor {names} {fault.symptom}. {outcome}; {fault.remedy}."
+        warnings.append(WarningText(f"{fault.kind}_sensor", text))
     return tuple(warnings)
 
 

@@ -18,7 +18,6 @@ from gapless.tracking.styling import legible, plain, track_colour
 from gapless.tracking.timeline import stretches, usual_step_s
 
 __all__ = [
-    "plain",
     "plot_kymograph",
     "plot_motion",
     "plot_regions",
@@ -27,7 +26,6 @@ __all__ = [
     "plot_straightened",
     "plot_traces",
     "plot_trajectories",
-    "track_colour",
 ]
 
 Colour = Callable[[int], Any]

@@ -34,6 +34,7 @@ from gapless.tracking.results.results import Results
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.spool import spooled
 from gapless.tracking.timeline import usual_step_s
+from gapless.warning import WarningText
 
 _log = logging.getLogger(__name__)
 
@@ -112,7 +113,7 @@ def track_reconstruction(
     else:
         notes += caveats.warnings(automatic, len({switch.particle for switch in distant}))
     # A reconstruction's own warnings were given when it was made, and are only stored.
-    warnings = (*images.warnings(), *notes)
+    warnings = tuple(WarningText.of(each, "tracking") for each in (*images.warnings(), *notes))
     for warning in warnings if plate else notes:
         _log.warning("%s", warning)
     told = tuple(caveats.caveats(automatic))

@@ -12,7 +12,8 @@ from gapless import wording
 from gapless.app.comparison.replicates import metric_heading
 from gapless.app.comparison.statistics import mean_curve, separations
 from gapless.app.report.pictures import data_address
-from gapless.tracking.plots import CURVES, plain
+from gapless.tracking.plots import CURVES
+from gapless.tracking.styling import plain
 from gapless.version import VERSION
 
 _COLOURS = ("#555555", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

@@ -8,7 +8,7 @@ import platformdirs
 from pydantic import Field, JsonValue, field_validator
 
 from gapless.errors import GaplessError
-from gapless.files import atomic_write
+from gapless.files import atomic_write, unused_path
 from gapless.recon.backends import check_backend_name
 from gapless.records import check_format_version
 from gapless.settings import Settings
@@ -99,9 +99,7 @@ def _parse(data: bytes) -> Preferences:
 
 
 def _set_aside(path: Path, reason: str) -> None:
-    number = 1
-    while (aside := path.with_name(f"{path.stem}.damaged-{number}.json")).exists():
-        number += 1
+    aside = unused_path(path, ".damaged-")
     try:
         path.rename(aside)
     except OSError:

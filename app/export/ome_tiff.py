@@ -13,6 +13,7 @@ import tifffile
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
 from gapless.progress import Progress
+from gapless.sampling import usual_step_s
 
 if TYPE_CHECKING:
     from gapless.tracking.results.images import Images
@@ -74,7 +75,7 @@ def write_ome_tiff(
         },
     }
     if len(indices) > 1:
-        metadata["TimeIncrement"] = float(np.median(np.abs(np.diff(times_s))))
+        metadata["TimeIncrement"] = usual_step_s(times_s)
     big = 4 * len(indices) * (height + _TILE_PX) * (width + _TILE_PX) > _CLASSIC_TIFF_BYTES
     with tifffile.TiffWriter(path, bigtiff=big, ome=True, byteorder="<") as writer:
         writer.write(

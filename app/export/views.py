@@ -14,7 +14,7 @@ from gapless.app.batch.sources import select_frames
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.optics.grid import RegionLike
-from gapless.recon.sampling import spread_indices
+from gapless.sampling import spread_indices, usual_step_s
 from gapless.storage import TiledImage
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def chosen_frames(reconstruction: Images, frames: Frames) -> NDArray[np.int64]:
     if not len(indices):
         raise GaplessError(
             f"those frames of {reconstruction.path} are not reconstructed yet; "
-            "finish it with 'gapless reconstruct --resume'"
+            "use --resume to finish it"
         )
     return np.asarray(indices, np.int64)
 
@@ -52,8 +52,7 @@ def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
 
 def step_s(times_s: NDArray[np.float64]) -> float:
     """The usual time from frame to frame; infinite if there is none."""
-    steps_s = np.abs(np.diff(times_s))
-    return float(np.median(steps_s) if len(steps_s) else 0) or math.inf
+    return usual_step_s(times_s) or math.inf
 
 
 def extent_um(grid: Grid) -> RegionLike:

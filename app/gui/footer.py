@@ -12,7 +12,7 @@ from itertools import accumulate
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 from gapless.app.desktop.jobs import Job, Jobs
-from gapless.app.desktop.messages import Inbox, for_the_window
+from gapless.app.desktop.messages import Inbox
 from gapless.app.gui import dialogs
 from gapless.app.gui.relay import follow
 from gapless.app.gui.widgets import (
@@ -28,7 +28,7 @@ from gapless.app.gui.widgets import (
     row,
 )
 from gapless.app.live.status import RecordingState
-from gapless.logs import warning_kind
+from gapless.warning import Warnings
 
 _MOST_SHOWN, _MOST_LETTERS = 2, 320  # the other messages are a click away
 _BRIEF_JOB_S = 0.7
@@ -76,12 +76,11 @@ class Footer(QWidget):
     def show_messages(self) -> None:
         """Errors first, and otherwise the newest."""
         logged = self._inbox.current()
-        kinds = {warning_kind(each.text).rstrip(".") for each in logged}
         lines = [(each.text, each.level) for each in logged]
         lines += [
             (text, logging.WARNING)
-            for kind, (text, until_s) in self._frame_warnings.items()
-            if time.monotonic() < until_s and kind not in kinds
+            for text, until_s in self._frame_warnings.values()
+            if time.monotonic() < until_s and (text, logging.WARNING) not in lines
         ]
         lines.sort(key=lambda line: line[1] < logging.ERROR)
         if lines == self._lines:
@@ -100,11 +99,10 @@ class Footer(QWidget):
         self.more.setVisible(len(lines) > shown or any(len(t) > _MOST_LETTERS for t, _ in lines))
         self._said.setVisible(bool(lines))
 
-    def show_warnings(self, warnings: Sequence[str]) -> None:
+    def show_warnings(self, warnings: Warnings) -> None:
         """Say why the frame in view should not be trusted."""
-        for text in map(for_the_window, warnings):
-            until_s = time.monotonic() + _WARNING_S
-            self._frame_warnings[warning_kind(text).rstrip(".")] = text, until_s
+        for warning in warnings:
+            self._frame_warnings[warning.kind] = warning, time.monotonic() + _WARNING_S
         self.show_messages()
 
     def show_recording(self, state: RecordingState | None) -> None:

@@ -13,9 +13,11 @@ from gapless.app.live.outputs import Outputs
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup, with_remembered_optics
 from gapless.app.viewing.scene import ViewRequest
-from gapless.drivers import FaultSettings, stop_on_termination
+from gapless.drivers import FaultSettings
+from gapless.drivers.termination import stop_on_termination
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 
 _UNATTENDED_S = 10.0
@@ -23,6 +25,7 @@ _UNATTENDED_S = 10.0
 _log = logging.getLogger(__name__)
 
 
+@options_for("faults", FaultSettings)
 def live(
     instrument: InstrumentLike | None = None,
     *,

@@ -17,14 +17,16 @@ from gapless.drivers import (
     Recorder,
     RecorderStatus,
     open_array,
-    stop_on_termination,
 )
 from gapless.drivers.recording.recorder import RETRY_S
+from gapless.drivers.termination import stop_on_termination
 from gapless.errors import GaplessError
 from gapless.optics import InstrumentLike
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.file import load_background
 from gapless.storage.ome_zarr import metadata as ome
+from gapless.storage.record import usual_notes
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +36,10 @@ _PROGRESS_S = 0.1
 _HICCUP_S = 3.0  # a disk that fails for longer, or while memory runs short, is left
 
 
+@options_for("notes", usual_notes)
+@options_for("faults", FaultSettings)
+@options_for("controls", Controls)
+@options_for("protocol", partial(Protocol.from_options, frames=1))
 def acquire(
     out: str | Path,
     protocol: Protocol | None = None,

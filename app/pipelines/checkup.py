@@ -15,13 +15,15 @@ from gapless.app.characterization.movement import moved_focus, moved_optics
 from gapless.app.characterization.sweep import FocusSweep, bead_measures, sweep_focus
 from gapless.app.characterization.verdict import Verdict, judge
 from gapless.app.pipelines.calibrate import read_notes, write_calibration
-from gapless.drivers import Controls, SensorArray, open_array, stop_on_termination
+from gapless.drivers import Controls, SensorArray, open_array
 from gapless.drivers.health import saturated_share
 from gapless.drivers.opening import lasting_name
+from gapless.drivers.termination import stop_on_termination
 from gapless.errors import GaplessError
 from gapless.files import atomic_write, explaining_write_failure
 from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.optics.wiring import Wiring
+from gapless.options import options_for
 from gapless.progress import Progress, no_progress
 from gapless.recon.calibration import calibrate_frames
 from gapless.storage import Frame, load_calibration
@@ -30,6 +32,7 @@ from gapless.version import VERSION
 _MOST_SATURATED = 5e-4  # of the pixels: about one in each bead's copy
 
 
+@options_for("controls", Controls)
 def check(
     folder: str | Path = ".",
     *,

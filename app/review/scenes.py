@@ -13,6 +13,7 @@ from gapless.optics import field_grid
 from gapless.recon import Reconstructor
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 from gapless.tracking import TrackingSettings
+from gapless.warning import WarningText
 
 
 class SceneReader:
@@ -68,7 +69,7 @@ class SceneReader:
             coarse = video.read(index, min(PREVIEW_LEVEL, len(video.grids) - 1))
             details = [(view, video.read(index, view.level, view.region).image) for view in views]
         except GaplessError as error:
-            return self._dark(), Quality(warnings=(str(error),))
+            return self._dark(), Quality(warnings=(WarningText("unreadable", str(error)),))
         return FieldImage(self._grid, coarse.image, details), coarse.quality
 
     def _solve(self, index: int, views: list[View]) -> tuple[Frame, FieldImage, Quality]:

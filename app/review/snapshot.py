@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
+from gapless.sampling import usual_step_s
 from gapless.tracking import Results
 
 STATES = ("seen", "forward", "paused", "turning", "backward", "not seen")
@@ -50,7 +51,7 @@ class ResultsSnapshot:
         self.body_um = results.settings.length_um
         self._traces, self.pumps = results.traces, results.pumps
         self._numbers, self._times_s = results.numbers, results.times_s
-        self._step_s = np.median(np.diff(self._times_s)) if len(self._times_s) > 1 else 1.0
+        self._step_s = usual_step_s(self._times_s) or 1.0
         self._midlines_um = results.midlines
         self.particles = self.summary["particle"].to_numpy(np.int64)
         self.states = self._states()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gapless.errors import GaplessError
-from gapless.files import text_encoding
+from gapless.files import unicode_text
 
 _MAX_BYTES = 1 << 22
 _PYTHON_PREFIX = "#py "  # hides a Python device's lines from Micro-Manager itself
@@ -69,7 +69,7 @@ def _check_devices(path: Path, lines: list[ConfigLine]) -> None:
 def read_text(path: Path) -> str:
     """Bytes that do not decode are marked, so that they are harmless in a comment."""
     data = path.read_bytes()
-    return data.decode(text_encoding(data), errors="replace").removesuffix("\x1a")
+    return unicode_text(data, errors="replace").removesuffix("\x1a")
 
 
 def _parse(number: int, text: str) -> ConfigLine:

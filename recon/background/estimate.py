@@ -13,8 +13,8 @@ from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.background.file import check_counts, load_background
 from gapless.recon.background.resting import Stillness
-from gapless.recon.sampling import spread_indices
 from gapless.recon.stalling import mark_stalled
+from gapless.sampling import spread_indices
 from gapless.storage import Frame, Recording
 from gapless.storage.cells import Floats
 from gapless.storage.recording import Pixels

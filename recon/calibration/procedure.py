@@ -21,8 +21,8 @@ from gapless.recon.calibration.refinement import Refinement, Step
 from gapless.recon.calibration.result import Calibration, describe
 from gapless.recon.calibration.scenes import Microscope
 from gapless.recon.calibration.shutter import measure_readout, shows_shutter
-from gapless.recon.sampling import spread_indices
 from gapless.recon.shutter import Flow
+from gapless.sampling import spread_indices
 from gapless.storage import Frame
 
 _MOST_FRAMES, _MOST_IMAGES = 24, 384

@@ -15,6 +15,7 @@ from gapless.recon.calibration.pairs import CHANNELS
 from gapless.recon.calibration.parameters import Parameters
 from gapless.recon.calibration.places import blind_share, blind_warning, sample_pairs
 from gapless.recon.calibration.refinement import Step
+from gapless.warning import WarningText
 
 _DOUBTFUL = 0.1  # in the finest pixels used; beyond it, the solver's copies visibly disagree
 _REFUSED = 0.5
@@ -142,7 +143,7 @@ def describe(
         _residual_px(step, instrument),
         uncertainty_px,
         len(step.pairs),
-        tuple(warnings),
+        tuple(WarningText("calibration", text) for text in warnings),
         tuple(notices),
         tuple(unplaced),
         tuple(name for name, changed in changes.items() if changed),

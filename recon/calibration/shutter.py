@@ -8,8 +8,8 @@ import numpy as np
 from gapless.optics import Instrument
 from gapless.recon.calibration.images import Floats
 from gapless.recon.reconstructor import Reconstructor
-from gapless.recon.sampling import spread_indices
 from gapless.recon.shutter import Flow, Glimpse, line_sums
+from gapless.sampling import spread_indices
 from gapless.storage import Frame
 
 _IMAGES = 27

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from gapless.errors import GaplessError
-from gapless.files import atomic_write, explaining_write_failure, retried
+from gapless.files import atomic_write, explaining_write_failure, retried, unused_path
 from gapless.optics import Instrument
 from gapless.records import check_format_version
 from gapless.storage import Record
@@ -32,6 +32,7 @@ from gapless.tracking.results.edits import Edit
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.spool import spooled_stream
 from gapless.version import VERSION
+from gapless.warning import kinds, with_kinds
 
 FORMAT_VERSION = 3
 _EDITS_VERSION = 1
@@ -80,11 +81,8 @@ def check_writable(folder: Path, *, overwrite: bool) -> None:
 
 def set_aside(path: Path) -> Path:
     """Rename a file that holds somebody's work to an unused name, and return that."""
-    number = 1
-    while (kept := path.with_name(f"{path.stem}.kept{number}{path.suffix}")).exists():
-        number += 1
     with explaining_write_failure(path):  # as when a spreadsheet holds it open on Windows
-        return retried(lambda: path.rename(kept))
+        return retried(lambda: path.rename(unused_path(path, ".kept")))
 
 
 def create(
@@ -146,6 +144,7 @@ def write_header(folder: Path, automatic: Automatic) -> None:
         "record": automatic.record.to_json(),
         "notice": automatic.notice,
         "warnings": automatic.warnings,
+        **kinds(automatic.warnings),
         "caveats": automatic.caveats,
         "left_out": [each._asdict() for each in automatic.left_out],
         "doubtful_joins": [each._asdict() for each in automatic.switches],
@@ -209,6 +208,7 @@ def read_automatic(folder: Path) -> Automatic:
             for name, adapter in _SINCE_FORMAT_2.items()
             if header["format_version"] > 1
         } or {"warnings": (notice,) if notice else ()}
+        newer["warnings"] = with_kinds(newer["warnings"], header)
         newer["record"] = Record.from_json(header.get("record"))
         if header.get("footage") is not None:
             newer["footage"] = FootageSettings(**header["footage"])

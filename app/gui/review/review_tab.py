@@ -18,7 +18,6 @@ from qtpy.QtWidgets import (
 )
 
 from gapless import wording
-from gapless.app.desktop.messages import for_the_window
 from gapless.app.gui import dialogs
 from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.input import ignore_stray_wheel
@@ -284,10 +283,9 @@ def _notes(experiment: Experiment) -> str:
     """What is known about an experiment besides its images, as HTML."""
     results = experiment.results
     notice = results.notice if results else None
-    warnings = [for_the_window(text) for text in experiment.warnings]
     sections = {
-        "Animals": [for_the_window(notice)] if notice and notice not in experiment.warnings else [],
-        "Warnings": warnings or (["There were none."] if results else []),
+        "Animals": [notice] if notice and notice not in experiment.warnings else [],
+        "Warnings": experiment.warnings or (["There were none."] if results else []),
         "Limits": results.caveats if results else (),
         "Recording": [
             f"{name}: {value}" for name, value in wording.rows(record_values(experiment.record))

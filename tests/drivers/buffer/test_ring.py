@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gapless.drivers import RingBuffer
+from gapless.drivers.buffer.ring import RingBuffer
 from gapless.drivers.micromanager.layout import Place
 from gapless.drivers.recording.write_queue import OVERFLOW, WriteQueue
 from gapless.drivers.streaming.assembler import Assembler

@@ -8,7 +8,7 @@ from qtpy.QtTest import QTest
 
 from gapless.app.gui.live.properties import PropertyDialog
 from gapless.app.live.worker import PreviewWorker
-from gapless.drivers import RingBuffer
+from gapless.drivers.buffer.ring import RingBuffer
 from gapless.drivers.recording import recorder
 from gapless.storage import open_recording
 from support.disks import before_each_frame_write
