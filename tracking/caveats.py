@@ -13,6 +13,7 @@ from gapless.tracking.features.calcium import catching_fps, resolves_pumps
 from gapless.tracking.results.automatic import Automatic
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.timeline import filmed_steps_s
+from gapless.warning import WarningText
 from gapless.wording import counted
 
 _DOUBTFUL_SHARE = 0.1  # of the tracks
@@ -20,17 +21,19 @@ _SHORT_REVERSAL_S = 1.0
 _FEW_BENDS_S = 4.0  # a crawler makes about one in this time
 _TOO_FAST = 2.0  # times max_speed_um_s
 
-PULSING_LAMP = (
+PULSING_LAMP = WarningText(
+    "pulsing_lamp",
     "The light of all pharynges changed at once and alike. That is taken for the lamp's or a "
-    "stimulus's, and is divided out of the traces, so a pump at such a moment may be missed."
+    "stimulus's, and is divided out of the traces, so a pump at such a moment may be missed.",
 )
 
 
-def repeats(filmed: NDArray[np.bool_]) -> Iterator[str]:
+def repeats(filmed: NDArray[np.bool_]) -> Iterator[WarningText]:
     if count := int((~filmed).sum()):
-        yield (
+        yield WarningText(
+            "repeated_frames",
             f"{counted(count, 'frame repeats', 'frames repeat')} the one before while the animals "
-            "move on. They are left out as lost time."
+            "move on. They are left out as lost time.",
         )
 
 
@@ -45,25 +48,32 @@ def why_nothing(left_out: tuple[LeftOut, ...], settings: TrackingSettings) -> st
     )
 
 
-def warnings(found: Automatic, distant: int) -> Iterator[str]:
+def warnings(found: Automatic, distant: int) -> Iterator[WarningText]:
     """`distant` is the number of tracks with an uncertain link across a long wait."""
     if found.notice:
-        yield found.notice
+        yield WarningText("no_animal", found.notice)
         return
     for each in found.left_out:
         if each.worm_like:
             bodies = counted(
                 each.worm_like, "moving, worm-shaped body was", "moving, worm-shaped bodies were"
             )
-            yield f"{bodies} left out as {each.reason}. To keep such animals, {each.remedy}."
+            yield WarningText(
+                "left_out",
+                f"{bodies} left out as {each.reason}. To keep such animals, {each.remedy}.",
+            )
         elif each.reason == REASONS["vast"][0]:
-            yield f"A shape was {each.reason}, and any animal in it is left out; {each.remedy}."
+            yield WarningText(
+                "left_out",
+                f"A shape was {each.reason}, and any animal in it is left out; {each.remedy}.",
+            )
     if distant > _DOUBTFUL_SHARE * len(found.tracks):
-        yield (
+        yield WarningText(
+            "frames_apart",
             f"Frames up to {np.diff(found.times_s).max():.3g} s apart are too far apart to keep "
             f"track IDs: {distant} of {len(found.tracks)} tracks may have passed to another "
             "animal, and those links are listed as possible ID switches. Rely on the population "
-            "and on each burst's own rows, or film more often or with fewer animals."
+            "and on each burst's own rows, or film more often or with fewer animals.",
         )
     moves = (
         np.median(norm(np.diff(rows["centre_um"], axis=0)) / np.diff(rows["t_s"]).clip(1e-9))
@@ -72,14 +82,16 @@ def warnings(found: Automatic, distant: int) -> Iterator[str]:
     )
     speed_um_s, settings = np.median([*moves] or [0]), found.settings
     if found.footage and speed_um_s > _TOO_FAST * settings.max_speed_um_s:
-        yield (
+        yield WarningText(
+            "too_fast",
             f"The animals go {speed_um_s:.0f} µm/s, far above max_speed_um_s. Check the frame rate "
-            "and the pixel size, or raise that setting if they swim."
+            "and the pixel size, or raise that setting if they swim.",
         )
     if settings.calcium and found.step_s and not resolves_pumps(found.step_s, settings):
-        yield (
+        yield WarningText(
+            "missed_pumps",
             f"Pumps will be missed at {1 / found.step_s:.3g} fps, and no pump rate is given; use "
-            f"at least {catching_fps(settings):g}."
+            f"at least {catching_fps(settings):g}.",
         )
 
 

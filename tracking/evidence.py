@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gapless.optics import Instrument
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import Floats, bends, lengths, norm, opposed
 from gapless.tracking.detection.detection import Blob, posture_of
 from gapless.tracking.detection.outline import (
@@ -28,7 +29,6 @@ from gapless.tracking.detection.outline import (
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
 from gapless.tracking.observations import PARTIAL, SEEN, Rows, row_at
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import usual_step_s
 
 _ANYTHING = "set track_anything=true"
 REASONS = {

@@ -10,12 +10,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from gapless.sampling import spread_indices, usual_step_s
 from gapless.tracking.features.behaviour import MOTIONS
 from gapless.tracking.features.responses import onsets
 from gapless.tracking.results.results import Results
 from gapless.tracking.straightening import Straightened
 from gapless.tracking.styling import legible, plain, track_colour
-from gapless.tracking.timeline import stretches, usual_step_s
+from gapless.tracking.timeline import stretches
 
 __all__ = [
     "plot_kymograph",
@@ -191,7 +192,7 @@ def plot_straightened(straightened: Straightened, most: int = 24) -> Figure:
     _, along, across = pixels.shape
     figure = Figure(figsize=(9, 7), layout="constrained")
     bodies, course = figure.subplots(2, 1, sharey=True)
-    shown = np.unique(np.linspace(0, len(pixels) - 1, most).round().astype(int))
+    shown = np.array(spread_indices(len(pixels), most))
     low, high = np.quantile(pixels, [0.001, 0.999])
     style: dict[str, Any] = {"cmap": "gray", "vmin": low, "vmax": high, "aspect": "auto"}
     length_um = along * straightened.pixel_um

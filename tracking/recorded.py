@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
+from gapless.sampling import usual_step_s
 from gapless.threads import THREADS, ahead
 from gapless.tracking import caveats, evidence
 from gapless.tracking.curves import Floats
@@ -33,8 +34,7 @@ from gapless.tracking.results.images import Images
 from gapless.tracking.results.results import Results
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.spool import spooled
-from gapless.tracking.timeline import usual_step_s
-from gapless.warning import WarningText
+from gapless.warning import WarningText, announce
 
 _log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ def track_reconstruction(
     survey = _Survey(numbers, times_s, settings)
     survey.run(shapes, plate, progress)
     tracks, switches = survey.animals(None if plate else images.instrument)
-    notes = list[str]()
+    notes = list[WarningText]()
     if plate:
         tracks, filmed = with_rests(tracks, numbers, times_s, plate.repeated, settings)
         numbers, times_s = numbers[filmed], times_s[filmed]
@@ -107,15 +107,14 @@ def track_reconstruction(
         drift_um=plate_drift_um(tracks, numbers, times_s, settings),
     )
     if len(indices) < len(images):
-        notes.insert(0, f"Only {len(indices)} of {len(images)} frames are reconstructed.")
+        done = f"Only {len(indices)} of {len(images)} frames are reconstructed."
+        notes.insert(0, WarningText("incomplete", done))
     if automatic.notice and survey.left_out and not any(e.worm_like for e in survey.left_out):
         _log.info("%s", automatic.notice)  # a specimen need not be worms
     else:
         notes += caveats.warnings(automatic, len({switch.particle for switch in distant}))
     # A reconstruction's own warnings were given when it was made, and are only stored.
-    warnings = tuple(WarningText.of(each, "tracking") for each in (*images.warnings(), *notes))
-    for warning in warnings if plate else notes:
-        _log.warning("%s", warning)
+    warnings = (announce(images.warnings()) if plate else images.warnings()) + announce(notes)
     told = tuple(caveats.caveats(automatic))
     return Results(dataclasses.replace(automatic, warnings=warnings, caveats=told))
 

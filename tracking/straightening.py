@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
+from gapless.sampling import spread_indices
 from gapless.tracking.curves import NODES, Floats, lengths, norm
 from gapless.tracking.results.images import Images
 from gapless.tracking.results.results import Results
@@ -54,7 +55,7 @@ def straighten(
     )
     if not len(rows):
         raise GaplessError(f"animal {particle} has no midline in those frames; choose others")
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, max(most, 1)).round().astype(int))]
+    rows = rows[spread_indices(len(rows), max(most, 1))]
     if images is None:
         images = results.open_images()
     else:

@@ -6,16 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import Floats
 
 _LONG_STEP = 1.75  # usual steps; the jitter of time stamps stays below this
 _SLOWED = 5  # so many long steps in a row are a camera that has slowed, and no gaps
 _BRIEF_LOSS_S = 0.05  # too short to hide a pump or a reversal
-
-
-def usual_step_s(times_s: Floats) -> float:
-    """The time from frame to frame within a burst; 0 for a single frame."""
-    return float(np.quantile(np.diff(times_s), 0.5, method="lower")) if len(times_s) > 1 else 0.0
 
 
 def filmed_steps_s(times_s: Floats, step_s: float) -> Floats:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gapless.sampling import usual_step_s
 from gapless.storage import TiledImage
 from gapless.tracking.curves import Floats, norm
 from gapless.tracking.features import calcium
 from gapless.tracking.live import Window
 from gapless.tracking.observations import CONTACT, PARTIAL
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import filmed_steps_s, usual_step_s
+from gapless.tracking.timeline import filmed_steps_s
 
 _HISTORY_S = 120.0
 _NEAR = 0.75  # lengths from where it was said to be

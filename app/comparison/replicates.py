@@ -13,11 +13,11 @@ import pandas as pd
 from gapless import wording
 from gapless.app.batch.sources import recording_identity
 from gapless.errors import GaplessError
+from gapless.sampling import usual_step_s
 from gapless.storage import Record
 from gapless.tracking import Results, TrackingSettings
 from gapless.tracking.features.regions import check_regions
 from gapless.tracking.features.responses import event_names
-from gapless.tracking.timeline import usual_step_s
 
 _MEANS = (
     "speed_um_s", "forward_share", "backward_share", "paused_share", "bend_frequency_hz",

@@ -47,7 +47,7 @@ def live(
     faults: FaultSettings | None = None,
     follow: int | None = None,
     preset: str | None = None,
-    settings: TrackingSettings | Mapping[str, Any] | None = None,
+    tracking: TrackingSettings | Mapping[str, Any] | None = None,
 ) -> dict[str, float]:
     """Acquire, reconstruct and track as it happens, and return the run's metrics.
 
@@ -75,7 +75,7 @@ def live(
             `followed_fps`, `followed_share`, `followed_in_contact`, `followed_too_seldom` and,
             for a pharynx that was measured well enough, `pump_rate_hz`.
         preset: The animals. By default adults in darkfield, and pharynges in fluorescence.
-        settings: Whole tracking settings, or changes to the preset.
+        tracking: Whole tracking settings, or changes to the preset.
     """
     if seconds is not None and not 0 < seconds < math.inf:
         raise GaplessError(f"seconds is {seconds:g}, but it must be above 0")
@@ -85,7 +85,7 @@ def live(
     )
     faults = faults or FaultSettings()
     setup = Setup(instrument, config, replay, calibration, specimen, seed, backend, faults)
-    tracking = TrackingSettings.from_options(preset, None) | dict(settings or {})
+    tracking = TrackingSettings.from_options(preset, None) | dict(tracking or {})
     outputs = Outputs(report, screenshot)
     outputs.check(overwrite)
     obstacle = None if headless else why_no_window()

@@ -15,10 +15,12 @@ WIDTH, SLENDERNESS, TAPER, UNEVENNESS = range(4)
 _TRUNK, _ENDS = slice(6, NODES - 6), [[1, 2, 3], [NODES - 4, NODES - 3, NODES - 2]]
 # An adult is 10 to 17 widths long, as it is fed and blurred; an egg is 2.
 _SLENDER, _TAPERED, _EVEN = 8.5, 0.93, 0.1
-_LONGEST, _FIBRE = 2.5, 1.7  # of the typical length, and of the typical length over width
+_GIANT, _FIBRE = 2.5, 1.7  # of the typical length, and of the typical length over width
 _ALIKE = 1.35  # the widths of animals of one age
 STUB = 0.6  # of the length of an animal as wide
+LONGEST = 1.5  # of that length: a longer shape may be two animals in single file
 _JOINT = 0.3
+_QUORUM = 3  # bodies; fewer cannot outvote a pair that lies as one
 _KNOT = 3  # bodies
 
 
@@ -35,7 +37,7 @@ def outlines(widths_um: Floats, lengths_um: Floats) -> Floats:
 def is_shapely(outline: Floats, settings: TrackingSettings) -> NDArray[np.bool_]:
     """A worm is slender, evenly wide and tapered. A pharynx is told by its size alone."""
     width_um, slenderness, taper, unevenness = outline.T
-    sized = width_um * slenderness < _LONGEST * settings.length_um
+    sized = width_um * slenderness < _GIANT * settings.length_um
     if not settings.anatomy.undulates:
         return np.asarray(sized & (width_um > 0))
     typical = settings.length_um / settings.width_um
@@ -47,15 +49,15 @@ class Company:
     """What the plain, shapely bodies of one image say about the other shapes in it."""
 
     def __init__(self, blobs: Sequence[Blob], settings: TrackingSettings) -> None:
-        self._settings = settings
+        self._settings, self._all_light = settings, _light(blobs)
         self._blobs = [blob for blob in blobs if blob.rejection in (None, "vast")]
         plain = {blob: blob.posture for blob in self._blobs if blob.posture and not blob.cut}
         lengths_um = np.array([posture.length_um for posture in plain.values()])
         widths_um = np.reshape([posture.widths_um for posture in plain.values()], (-1, NODES))
         found = outlines(widths_um, lengths_um)
         shapely = is_shapely(found, settings)
-        for k in np.flatnonzero(lengths_um > 1.5 * np.median(lengths_um)) if plain else ():
-            shapely[k] &= not has_a_joint([*plain.values()][k])
+        for k in np.flatnonzero(lengths_um > LONGEST * np.median(lengths_um)) if plain else ():
+            shapely[k] &= not _has_a_joint([*plain.values()][k])
         self._shapely = [blob for blob, good in zip(plain, shapely, strict=True) if good]
         self._widths_um, self._lengths_um = found[shapely, WIDTH], lengths_um[shapely]
 
@@ -63,13 +65,11 @@ class Company:
     def alive(self) -> bool:
         """Whether the image looks like one of animals. One bar of a mask can pass for a worm, and
         worms that touch look like none, so the shapes are judged together."""
-        total = sum(blob.light for blob in self._blobs)
         knots = [blob for blob in self._blobs if not blob.posture]
         stroke_um = sum(blob.area_um2 / blob.thickness_um for blob in knots)
-        light = sum(blob.light for blob in self._shapely)
-        if stroke_um < _KNOT * self._settings.length_um:  # a coil can tell nothing against it
-            light += sum(blob.light for blob in knots)
-        return light > self._settings.anatomy.company * total
+        if stroke_um < _KNOT * self._settings.length_um and _light(knots) > self._all_light / 2:
+            return True  # a lone coil can tell nothing against it
+        return _light(self._shapely) > self._settings.anatomy.company * _light(self._blobs)
 
     def could_be_animals(self, blob: Blob) -> bool:
         """Whether a shape that is no plain body is about as bright and thick as those that are."""
@@ -86,30 +86,45 @@ class Company:
     def brightness(self) -> float:
         """That of the shapes which hold most of the light."""
         squares = sum(blob.light * blob.brightness for blob in self._blobs)
-        return squares / (sum(blob.light for blob in self._blobs) or 1.0)
+        return squares / (_light(self._blobs) or 1.0)
 
     @property
     def widest_um(self) -> float:
         """A wider shape holds animals side by side."""
-        return float(self._widths_um.max()) if len(self._widths_um) >= 3 else np.inf
+        return float(self._widths_um.max()) if len(self._widths_um) >= _QUORUM else np.inf
 
     def length_um(self, width_um: float) -> float:
         """That of a whole animal so wide, so that neither larvae nor specks change an adult's."""
         settings = self._settings
         lengths_um = whole_lengths_um(width_um, self._widths_um, self._lengths_um)
-        if len(lengths_um) < 3:  # too few to outvote a pair that lies as one
+        if len(lengths_um) < _QUORUM:
             scale = min(width_um / settings.width_um, 1.0) if settings.anatomy.undulates else 1.0
             lengths_um = sorted([*lengths_um, scale * settings.length_um])
         return lengths_um[(len(lengths_um) - 1) // 2]
+
+    def is_a_file(self, posture: Posture) -> bool:
+        """Whether a plain shape is too long for one animal."""
+        width_um = float(np.median(posture.widths_um))
+        others = whole_lengths_um(width_um, self._widths_um, self._lengths_um)
+        sure = len(others) >= _QUORUM or _has_a_joint(posture)
+        return sure and posture.length_um > LONGEST * self.length_um(width_um)
+
+
+def _light(blobs: Sequence[Blob]) -> float:
+    return sum(blob.light for blob in blobs)
 
 
 def whole_lengths_um(width_um: float, widths_um: Floats, lengths_um: Floats) -> list[float]:
     """The rising lengths of those among some bodies that are so wide, and are no stubs."""
     alike = lengths_um[(widths_um < _ALIKE * width_um) & (_ALIKE * widths_um > width_um)]
-    return sorted(alike[alike > STUB * alike.max(initial=0)].tolist())
+    if not len(alike):
+        return []
+    # Long ones count for far more, so that neither many specks nor one pair in file decides.
+    usual_um = np.quantile(alike, 0.5, weights=alike**4, method="inverted_cdf")
+    return sorted(alike[alike > STUB * usual_um].tolist())
 
 
-def has_a_joint(posture: Posture) -> bool:
+def _has_a_joint(posture: Posture) -> bool:
     """Whether a long shape narrows or swells on its way, as where two animals meet."""
     trunk_um = posture.widths_um[_TRUNK]
     return bool(np.ptp(trunk_um) > _JOINT * np.median(trunk_um))

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import Floats, bends, lengths, norm, opposed, slides, touches_itself
 from gapless.tracking.features.bends import bend_frequency_hz, curvatures_per_mm, wave_shape
 from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, STATES, Rows, runs
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import stretches, usual_step_s
+from gapless.tracking.timeline import stretches
 
 Columns = dict[str, NDArray[Any]]
 

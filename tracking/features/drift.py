@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import NODES, Floats, norm, slid, slides
 from gapless.tracking.observations import Tracks
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import filmed_steps_s, usual_step_s
+from gapless.tracking.timeline import filmed_steps_s
 
 _STEP_S = 0.25  # over less, a slow drift is lost in the noise
 _LEAST_ANIMALS = 3

@@ -17,6 +17,7 @@ from gapless.settings import Settings
 from gapless.storage import LazyArray, LostFrames, Quality, ReconstructedFrame, Record, TiledImage
 from gapless.storage.recording import check_index
 from gapless.tracking.footage.stacks import TIFFS, FrameFolder, Frames, TiffVideo
+from gapless.warning import Warnings, WarningText
 
 _SQUARE_WITHIN = 0.01  # encoders state such ratios after rounding a size to an even number
 _LEVELS, _TILE = 7, 16
@@ -125,14 +126,12 @@ class Footage:
                     digest.update(file.read(1 << 16))
         return digest.hexdigest()[:32]
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         """What it lacks."""
         if not self._frames.shortfall:
             return ()
-        return (
-            f"{self.path.name} holds only {self._frames.shortfall} that its header states. "
-            "If the original is whole, copy it again.",
-        )
+        lack = f"{self.path.name} holds only {self._frames.shortfall} that its header states."
+        return (WarningText("incomplete", f"{lack} If the original is whole, copy it again."),)
 
     def written(self) -> NDArray[np.bool_]:
         """Which frames can be read: all."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.errors import GaplessError
+from gapless.sampling import spread_indices
 from gapless.storage import TiledImage
 from gapless.tracking.footage.footage import Footage
 from gapless.tracking.settings import TrackingSettings
@@ -48,8 +49,7 @@ class Foreground:
         """Whether the animals are darker than the plate."""
         if video.exported:
             return
-        chosen = np.unique(np.linspace(0, len(video) - 1, _SAMPLES).astype(int))
-        samples = [video.grey(index, level) for index in chosen.tolist()]
+        samples = [video.grey(index, level) for index in spread_indices(len(video), _SAMPLES)]
         polarity = video.given.polarity
         self.dark = polarity == "dark" if polarity else self._is_dark(samples)
         contrasts = np.array([self._contrast(grey)[0] for grey in samples])

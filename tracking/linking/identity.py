@@ -17,11 +17,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import expit
 
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import Floats, lengths, norm
 from gapless.tracking.linking.animal import UNLIKE
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, row_at, runs
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import usual_step_s
 
 _WINDOW_S = 1.5  # of a piece, compared on each side of a contact
 _BRIEF_S = 0.5  # a shorter time alone is no piece, and a longer absence parts two

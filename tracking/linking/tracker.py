@@ -14,10 +14,10 @@ from gapless.tracking.curves import Floats, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
 from gapless.tracking.detection.outline import (
+    LONGEST,
     Company,
     asymmetry,
     bluntness,
-    has_a_joint,
     is_shapely,
     outlines,
 )
@@ -28,7 +28,6 @@ from gapless.tracking.linking.explaining import Explanation
 from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, WORKING_ROW, Rows, blank_rows
 from gapless.tracking.settings import TrackingSettings
 
-_LONGEST = 1.5  # whole lengths: a longer shape may be two animals in single file
 _WHOLE = 0.8  # of its usual area and light, under which a part of the animal is out of view
 _RETRY_S, _WORSE, _DOUBTFUL = 0.4, 1.3, 0.15  # a poor fit is retried so often, or when it worsens
 _LEARNING_S, _AS_ONE_S = 0.5, 2.0
@@ -96,11 +95,9 @@ class Tracker:
         blob, animal = group.blobs[0], next(iter(group.animals), None)
         if len(group.animals) > 1 or len(group.blobs) > 1 or not (posture := posture_of(blob)):
             return []
-        familiar = animal and posture.length_um < _LONGEST * animal.body.length_um
-        if not familiar and has_a_joint(posture):
-            whole_um = company.length_um(float(np.median(posture.widths_um)))
-            if posture.length_um > _LONGEST * whole_um and company.could_be_animals(blob):
-                return []
+        familiar = animal and posture.length_um < LONGEST * animal.body.length_um
+        if not familiar and company.is_a_file(posture) and company.could_be_animals(blob):
+            return []
         if animal is None:
             body = Body(posture.midline_um, posture.light, posture.length_um, posture.widths_um)
             animal = self._born(body, blob.area_um2, t_s)

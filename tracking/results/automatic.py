@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics import Instrument
+from gapless.sampling import usual_step_s
 from gapless.storage import Record
 from gapless.tracking.evidence import LeftOut
 from gapless.tracking.features.heads import UncertainHead
@@ -15,7 +16,7 @@ from gapless.tracking.footage.footage import FootageSettings
 from gapless.tracking.linking.identity import PossibleSwitch
 from gapless.tracking.observations import Tracks
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import bursts, usual_step_s
+from gapless.tracking.timeline import bursts
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,6 +107,6 @@ def register(cli: typer.Typer) -> None:
                 progress=progress,
                 faults=faults,
                 follow=follow,
-                settings=TrackingSettings.from_options(preset, changes),
+                tracking=TrackingSettings.from_options(preset, changes),
             )
         print_metrics(metrics, as_json=False)

@@ -98,7 +98,7 @@ def test_the_command_gives_a_pump_rate_or_says_why_not(
 def test_live_takes_the_presets_and_settings_of_recordings(tmp_path):
     small, report = load_instrument().with_array(1, 1), tmp_path / "report.json"
     options = {"backend": "cpu", "headless": True, "seconds": 0.1, "report": report}
-    live(small, preset="larva", settings={"width_um": 20}, **options)
+    live(small, preset="larva", tracking={"width_um": 20}, **options)
     used = json.loads(report.read_bytes())["tracking"]
     assert (used["length_um"], used["width_um"]) == (400, 20)
 

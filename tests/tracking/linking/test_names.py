@@ -175,6 +175,12 @@ def test_a_track_goes_on_in_a_tangled_body_only_if_that_is_about_as_bright(brigh
     assert len(parts) == animals
 
 
+def test_two_worms_in_single_file_are_two_beside_others_of_their_width():
+    others = [crawler((y_um, 0), 0) for y_um in (-1800, -1200, 1200, 1800)]
+    specimen = worms(crawler((0, -400), 0), crawler((0, 400), 0), *others)
+    assert len(track_reconstruction(Video(specimen, [0])).summary) == 6
+
+
 def test_names_last_across_lost_frames():
     specimen = worms(crawler((0, -1000), 0), crawler((400, 0), 180))
     numbers = [0, 1, 2, 3, 4, 20, 21, 22, 23]
@@ -228,7 +234,8 @@ def test_a_crowd_of_500_is_followed():
     crowd = [crawler(rng.uniform(-11e3, 11e3, 2).tolist(), rng.uniform(0, 360)) for _ in range(500)]
     video = Video(Animals(crowd, pixel_um=12), [0, 0.2], pixel_um=12.7, reach_um=12000)
     tracks = track_reconstruction(video).tracks
-    assert tracks.groupby("frame").size().between(475, 525).all()
+    # Some lie along each other, and two frames do not part them.
+    assert tracks.groupby("frame").size().between(470, 500).all()
     assert (tracks.groupby("particle").size() == 2).sum() > 450
 
 
