@@ -46,10 +46,11 @@ class FollowedAnimal:
         """Whether it has been seen lately."""
         return bool(self._path)
 
-    def position_um(self, t_s: float) -> tuple[float, float] | None:
+    def position_um(self, t_s: float, pass_t_s: float) -> tuple[float, float] | None:
         """Where it was, if it has been followed ever since."""
         with self._lock:
-            nearest = min(self._path, key=lambda place: abs(place.t_s - t_s), default=None)
+            path = self._path if pass_t_s == self._pass_t_s else ()
+            nearest = min(path, key=lambda place: abs(place.t_s - t_s), default=None)
         return nearest.centre_um if nearest and abs(nearest.t_s - t_s) <= _SAME_MOMENT_S else None
 
     def centre_for(self, t_s: float, pass_t_s: float) -> tuple[float, float] | None:
@@ -81,7 +82,7 @@ class FollowedAnimal:
         """Take the newest place of its track in the whole field, if it has one."""
         if now is None or pass_t_s > self._pass_t_s:
             return
-        here_um = self.position_um(now.t_s) if self.led_by_track else None
+        here_um = self.position_um(now.t_s, pass_t_s) if self.led_by_track else None
         with self._lock:
             astray = here_um and math.dist(here_um, now.centre_um) > self._reach_um
             if astray or self._centre_um is None:

@@ -182,8 +182,9 @@ class Previewer:
     def _present_id(self, chosen: int | None, marks: Marks, trails: pd.DataFrame) -> int | None:
         """The track ID of the followed animal now. The field may have lost it, or exchanged it."""
         animal, reach_um = self.follower.animal, AGREEING_BODIES * self.tracker.settings.length_um
-        at_um = animal.position_um(trails["t_s"].max()) if animal and len(trails) else None
-        if chosen is None or animal is None or at_um is None:
+        if chosen is None or animal is None or trails.empty:
+            return chosen
+        if (at_um := animal.position_um(trails["t_s"].max(), self._pass_t_s)) is None:
             return chosen
         own_um = marks.position_um(chosen)
         if own_um and (animal.led_by_track or math.dist(own_um, at_um) <= reach_um):

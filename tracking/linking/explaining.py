@@ -17,6 +17,7 @@ from scipy import ndimage
 from gapless.tracking.curves import Floats, facing, lengths, norm, slid
 from gapless.tracking.detection.detection import Blob
 from gapless.tracking.detection.outline import Company
+from gapless.tracking.linking.animal import UNLIKE
 from gapless.tracking.linking.body import Body, BodyFit, Tangle
 from gapless.tracking.linking.untangle import next_body
 from gapless.tracking.settings import TrackingSettings
@@ -143,12 +144,13 @@ class Explanation:
 
 
 def _taken_over(guesses: Sequence[Body], lifted: Sequence[Body]) -> list[Body]:
-    """The guesses, each replaced by the nearest of the lifted bodies that is of its length."""
+    """The guesses, each replaced by the nearest of the lifted bodies that is like it."""
     bodies, pairs = list(guesses), list[tuple[float, int, int, Floats]]()
     for place, guess in enumerate(guesses):
         for k, body in enumerate(lifted):
             line = facing(guess.midline_um, body.midline_um)
-            if abs(math.log(guess.length_um / body.length_um)) < 2 * _LEEWAY:
+            as_long = abs(math.log(guess.length_um / body.length_um)) < 2 * _LEEWAY
+            if as_long and 1 / UNLIKE < guess.light.sum() / body.light.sum() < UNLIKE:
                 pairs.append((float(norm(line - body.midline_um).mean()), place, k, line))
     taken = set()
     for _, place, k, line in sorted(pairs, key=lambda pair: pair[:3]):

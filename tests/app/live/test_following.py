@@ -159,6 +159,13 @@ def test_each_pass_of_a_replay_takes_it_up_where_its_track_began():
     assert watched.run(40) == ([None] * 5 + [0] * 15) * 2
 
 
+def test_its_place_at_the_end_of_a_pass_says_nothing_of_the_next():
+    watched = Watched(Pharynx)
+    watched.run(20)
+    assert watched.animal.position_um(1.95, 0.0) == pytest.approx((0, 190), abs=30)
+    assert watched.animal.position_um(1.95, 2.0) is None
+
+
 def test_a_patch_keeps_to_its_pharynx_as_another_comes_in_and_crosses():
     specimen = make_specimen("pharynges", ONE_SENSOR.with_array(3, 3), seed=31)
     video = Video(specimen, 0.7 + np.arange(60) * 0.04, reach_um=2000, numbers=range(60))
