@@ -109,7 +109,7 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
         moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
     whole_um = lengths(rows["midline_um"][rows["state"] != PARTIAL])
     kept = np.mean(np.abs(whole_um / size_um - 1) < 2 * MAX_LENGTH_CHANGE)  # when fitted, too
-    steady = kept >= _STEADY and len(lines) >= _STEADY * (rows["state"] == SEEN).sum()
+    steady = kept >= _STEADY and 2 * len(lines) >= (rows["state"] == SEEN).sum()
     flags = is_shapely(outline, settings), True, moves, stays and present and steady
     return Signs(brightness, *size, brief, *map(bool, flags))
 

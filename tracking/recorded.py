@@ -175,6 +175,11 @@ class _Survey:
         alive = bool(np.mean(self._alive) >= 0.25)
         reasons = evidence.objections(tracks, signs, signs, alive, instrument, settings)
         shapes, worms = self._census.counts()
+        worms.update(
+            reason
+            for name, reason in reasons.items()
+            if reason == "faint" and signs[name].shapely and signs[name].moves
+        )
         self.left_out = evidence.left_out(shapes + Counter(reasons.values()), worms)
         kept = sorted(
             tracks.keys() - reasons.keys(),

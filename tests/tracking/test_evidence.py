@@ -72,3 +72,13 @@ def test_moving_worms_that_are_too_small_for_the_settings_earn_a_warning():
     video = Video(Animals([*larvae, crawler((-1000, 0), 0)], pixel_um=3), [0, 1, 2], pixel_um=6.3)
     (warning,) = track_reconstruction(video, TrackingSettings(size_factor=2)).warnings
     assert "12 moving, worm-shaped bodies" in warning
+
+
+def test_a_faint_worm_that_is_seen_too_briefly_to_trust_is_not_dropped_in_silence():
+    bright, faint = crawler((-900, 0), 0), crawler((900, 0), 0, brightness=2)
+    both, one = worms(bright, faint), worms(bright)
+    results = track_reconstruction(
+        Video(both, np.arange(40) / 5, specimen_at=lambda t_s: both if t_s < 3 else one)
+    )
+    assert len(results.summary) == 1
+    assert [warning.kind for warning in results.warnings] == ["left_out"]
