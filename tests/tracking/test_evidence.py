@@ -75,7 +75,7 @@ def test_moving_worms_that_are_too_small_for_the_settings_earn_a_warning():
 
 
 def test_a_faint_worm_that_is_seen_too_briefly_to_trust_is_not_dropped_in_silence():
-    bright, faint = crawler((-900, 0), 0), crawler((900, 0), 0, brightness=2)
+    bright, faint = crawler((-900, 0), 0), crawler((900, 0), 0, brightness=1.4)
     both, one = worms(bright, faint), worms(bright)
     results = track_reconstruction(
         Video(both, np.arange(40) / 5, specimen_at=lambda t_s: both if t_s < 3 else one)
