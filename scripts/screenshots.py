@@ -58,12 +58,12 @@ def review_mode(instrument: str, folder: Path) -> None:
             review = window.panel.review
             window.panel.open(results)
             window.settle()
-            review.timeline.slider.setValue(20)
+            review.playback.strip.setValue(20)
             window.settle()
             marks = window.panel.canvas.scene.marks
             apart_um = abs(marks.points_um[:, None] - marks.points_um).max(axis=2)
             busiest = (apart_um < 1500).sum(axis=1).argmax()
-            review.timeline.slider.chosen.emit(int(marks.particles[busiest]))
+            review.playback.strip.chosen.emit(int(marks.particles[busiest]))
             review.animal.measure.value = CURVATURE
             window.panel.canvas.look_at(*marks.points_um[busiest], side_um=4000)
             window.settle()

@@ -100,8 +100,10 @@ class Replicate:
 def _behaviour(results: Results) -> dict[str, float]:
     """Tracks count by the time that they were watched, so an animal in pieces counts once."""
     summary, metrics = results.summary, {}
+    in_view = (results.tracks["state"] != "partial").groupby(results.tracks["particle"]).mean()
+    in_view_s = summary["duration_s"] * summary["particle"].map(in_view)
     for name in _MEANS:
-        weights_s = summary["reversal_watch_s" if name.endswith("_share") else "duration_s"] + 1e-9
+        weights_s = (summary["reversal_watch_s"] if name.endswith("_share") else in_view_s) + 1e-9
         if name in summary and (known := summary[name].notna()).any():
             metrics[name] = np.average(summary[name][known], weights=weights_s[known])
     return metrics | {name: results.population[name] for name in _RATES}

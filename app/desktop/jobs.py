@@ -3,9 +3,8 @@
 import logging
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -60,7 +59,6 @@ class Job:
 
     name: str
     work: Callable[[Progress], object]
-    future: Future[Any] = field(default_factory=Future)
     stage: str = ""
     done: int = 0
     total: int = 0
@@ -79,19 +77,20 @@ class Job:
 
 
 class Jobs:
-    """Runs jobs in turn on a thread that lives only while there is work. Errors become messages."""
+    """Runs jobs in turn on a thread of its own. Errors become messages."""
 
     changed = Signal()
     """A job was queued, came further or ended. Sent from any thread."""
 
     def __init__(self) -> None:
-        self._guard = threading.Condition()
-        self._queue: deque[Job] = deque()
+        self._executor = ThreadPoolExecutor(1, "gapless-jobs")
+        self._guard = threading.Lock()
+        self._unfinished: dict[Future[Any], Job] = {}
 
     @property
     def current(self) -> Job | None:
         with self._guard:
-            return self._queue[0] if self._queue else None
+            return next(iter(self._unfinished.values()), None)
 
     def submit(
         self, name: str, work: Callable[[Progress], _T], *, supersede: bool = False
@@ -100,15 +99,17 @@ class Jobs:
 
         The future's callbacks run on the jobs' thread, before the next job and before `wait` ends.
         """
-        job, dropped = Job(name, work), []
+        job = Job(name, work)
         with self._guard:
-            if supersede and len(self._queue) > 1 and self._queue[-1].name == name:
-                dropped.append(self._queue.pop())
-            self._queue.append(job)
-            if len(self._queue) == 1:
-                threading.Thread(target=self._run, name="gapless-jobs", daemon=True).start()
-        self._drop(dropped)
-        return job.future
+            waiting = list(self._unfinished.items())[1:]
+            future: Future[Any] = self._executor.submit(self._do, job)
+            self._unfinished[future] = job
+        future.add_done_callback(self._forget)
+        for earlier, its_job in waiting[-1:]:
+            if supersede and its_job.name == name:
+                earlier.cancel()
+        self.changed.emit()
+        return future
 
     def cancel(self) -> None:
         """Stop the running job at its next report of progress."""
@@ -117,33 +118,24 @@ class Jobs:
 
     def cancel_all(self) -> None:
         with self._guard:
-            dropped = [self._queue.pop() for _ in range(len(self._queue) - 1)]
-            self.cancel()
-        self._drop(dropped)
+            futures = list(self._unfinished)
+        for future in reversed(futures):
+            future.cancel()
+        self.cancel()
 
-    def wait(self, timeout_s: float | None = None) -> bool:
-        """Block until all work is done, and say whether it is."""
+    def wait(self) -> None:
+        """Block until all work is done, also what is queued meanwhile."""
+        while True:
+            self._executor.submit(lambda: None).result()
+            if self.current is None:
+                return
+
+    def _forget(self, future: Future[Any]) -> None:
         with self._guard:
-            return self._guard.wait_for(lambda: not self._queue, timeout_s)
-
-    def _drop(self, jobs: list[Job]) -> None:
-        for job in jobs:
-            job.future.cancel()
+            del self._unfinished[future]
         self.changed.emit()
 
-    def _run(self) -> None:
-        job = self.current
-        while job:
-            if job.future.set_running_or_notify_cancel():
-                self._do(job)
-            with self._guard:
-                self._queue.popleft()
-                job = self.current
-                self._guard.notify_all()
-            with reported("Announcing a job's end"):
-                self.changed.emit()
-
-    def _do(self, job: Job) -> None:
+    def _do(self, job: Job) -> object:
         def report(stage: str, done: int, total: int) -> None:
             if job.cancelled.is_set():
                 raise JobCancelledError
@@ -152,13 +144,12 @@ class Jobs:
 
         try:
             result = job.work(report)
-        except JobCancelledError as error:
+        except JobCancelledError:
             if not job.quiet:
                 _log.info("%s was cancelled.", job.name, extra=cause(job.name))
-            job.future.set_exception(error)
+            raise
         except Exception as error:
             _log.error("%s", explain(error, job.name), extra=cause(job.name))
-            job.future.set_exception(error)
-        else:
-            withdraw(job.name)
-            job.future.set_result(result)
+            raise
+        withdraw(job.name)
+        return result

@@ -7,6 +7,7 @@ from pathlib import Path
 import platformdirs
 from pydantic import Field, JsonValue, field_validator
 
+from gapless.app.desktop.names import numbered_path
 from gapless.errors import GaplessError
 from gapless.files import atomic_write
 from gapless.recon.backends import check_backend_name
@@ -99,9 +100,7 @@ def _parse(data: bytes) -> Preferences:
 
 
 def _set_aside(path: Path, reason: str) -> None:
-    number = 1
-    while (aside := path.with_name(f"{path.stem}.damaged-{number}.json")).exists():
-        number += 1
+    aside = numbered_path(path.parent, f"{path.stem}.damaged", path.suffix)
     try:
         path.rename(aside)
     except OSError:

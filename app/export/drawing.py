@@ -50,7 +50,7 @@ def round_length(longest_um: float) -> tuple[float, str]:
     return length_um, f"{length_um / 1000:g} mm" if length_um >= 1000 else f"{length_um:g} µm"
 
 
-class Canvas:
+class Annotator:
     """Draws on an RGB picture whose pixels are those of `view`."""
 
     def __init__(self, picture: Image.Image, view: Grid) -> None:

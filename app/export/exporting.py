@@ -1,11 +1,9 @@
 """One call that turns a reconstruction into the kind of file that its name asks for."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +13,10 @@ from PIL.PngImagePlugin import PngInfo
 
 from gapless.app.export import views
 from gapless.app.export.figures import animal_strip, time_projection, with_stimuli
-from gapless.app.export.following import checked_tracks, follow_animal
 from gapless.app.export.ome_tiff import write_ome_tiff
+from gapless.app.export.panels import Panels, chosen_animals
 from gapless.app.export.raw_sensors import raw_mosaic
+from gapless.app.export.track_views import checked_tracks, follow_animal
 from gapless.app.export.video import drawn_frames, playing_rate_fps, write_mp4
 from gapless.errors import GaplessError
 from gapless.files import atomic_write, check_new_file, explaining_write_failure
@@ -25,11 +24,9 @@ from gapless.optics import Grid
 from gapless.progress import Progress, no_progress
 from gapless.records import to_json
 from gapless.storage import Reconstruction, kind_of, open_reconstruction
+from gapless.tracking import Results, is_results, load_results
+from gapless.tracking.results.images import Images, tracks_lie_on
 from gapless.version import VERSION
-
-if TYPE_CHECKING:
-    from gapless.tracking import Results
-    from gapless.tracking.results.images import Images
 
 _log = logging.getLogger(__name__)
 
@@ -118,8 +115,6 @@ def export(
         out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(out) as partial:
         if figure == "panels":
-            from gapless.app.export.panels import Panels, chosen_animals  # it needs Trackpy
-
             view = views.view_of(region, size_px)
             shown = chosen_animals(results, animals, source.numbers[indices], view)
             raw = _raw_panel(source, recording, indices[0], view, progress)
@@ -195,9 +190,6 @@ def _open(
     """The images, tracks that are known to be theirs, and the results that those are from."""
     if tracks is None and isinstance(source, str | Path) and kind_of(source):
         return open_reconstruction(source), None, None
-    from gapless.tracking import Results, is_results, load_results  # Trackpy is slow to import
-    from gapless.tracking.results.images import tracks_lie_on
-
     given = tracks if isinstance(tracks, str | Path) else None
     results = load_results(given) if given and Path(given).is_dir() else None
     results = tracks if isinstance(tracks, Results) else results

@@ -1,10 +1,8 @@
 """Still pictures of a reconstruction: a frame, the time-coloured projection, an animal's strip."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,15 +10,13 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from gapless.app.export import views
-from gapless.app.export.drawing import Canvas, time_colours, time_label
-from gapless.app.export.following import checked_tracks, follow_animal
+from gapless.app.export.drawing import Annotator, time_colours, time_label
+from gapless.app.export.track_views import checked_tracks, follow_animal
 from gapless.errors import GaplessError
 from gapless.optics import Grid, Instrument
 from gapless.progress import Progress, no_progress
 from gapless.storage import ReconstructedFrame, Reconstruction
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
 
 _PROJECTED_FRAMES = 120
 _PLATE_FRAMES = 9
@@ -66,14 +62,14 @@ def draw_frame(
     """
     view = views.view_of(views.checked_region(frame.image.grid, region_um), size_px)
     counts = views.resample(frame.image, view)
-    canvas = Canvas(views.to_grey(counts, views.white_level([counts])), view)
+    annotator = Annotator(views.to_grey(counts, views.white_level([counts])), view)
     if instrument is not None:
-        canvas.sensors(instrument)
+        annotator.sensors(instrument)
     if tails is not None and len(tails):
-        canvas.tails(tails)
-    canvas.caption(time_label(frame.t_s))
-    canvas.scale_bar()
-    return canvas.picture
+        annotator.tails(tails)
+    annotator.caption(time_label(frame.t_s))
+    annotator.scale_bar()
+    return annotator.picture
 
 
 def time_projection(
@@ -117,10 +113,10 @@ def time_projection(
     colours = time_colours(moments / np.maximum(weights, np.finfo(np.float32).tiny))
     rgb = (255 * shade * colours).astype(np.uint8).reshape(*view.shape, 3)
     if annotate:
-        canvas = Canvas(Image.fromarray(rgb), view)
-        canvas.time_bar(time_label(times_s.min()), time_label(times_s.max()))
-        canvas.scale_bar()
-        rgb = np.array(canvas.picture)
+        annotator = Annotator(Image.fromarray(rgb), view)
+        annotator.time_bar(time_label(times_s.min()), time_label(times_s.max()))
+        annotator.scale_bar()
+        rgb = np.array(annotator.picture)
     return Picture(rgb, view)
 
 
@@ -156,11 +152,11 @@ def animal_strip(
     strip = np.full((height, len(panels) * step - _STRIP_GAP_PX, 3), _STRIP_GAP_GREY, np.uint8)
     step_s = float(np.abs(np.diff([panel.t_s for panel in panels])).min(initial=0.01))
     for n, panel in enumerate(panels):
-        canvas = Canvas(views.to_grey(panel.counts, white), panel.view)
-        canvas.caption(time_label(panel.t_s, step_s))
+        annotator = Annotator(views.to_grey(panel.counts, white), panel.view)
+        annotator.caption(time_label(panel.t_s, step_s))
         if n == len(panels) - 1:
-            canvas.scale_bar()
-        strip[:, n * step : n * step + width] = np.asarray(canvas.picture)
+            annotator.scale_bar()
+        strip[:, n * step : n * step + width] = np.asarray(annotator.picture)
     return strip
 
 
@@ -199,5 +195,5 @@ def with_stimuli(
             and (end is None or number < end.frame or times_s[index] - onset.t_s < 0.999 * step_s)
         }
         if names:
-            Canvas(picture, reconstruction.grids[0]).stimuli(sorted(names))
+            Annotator(picture, reconstruction.grids[0]).stimuli(sorted(names))
         yield picture

@@ -1,11 +1,8 @@
 """The reconstruction's own values as OME-TIFF, for Fiji."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import tifffile
@@ -13,9 +10,7 @@ import tifffile
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
 from gapless.progress import Progress
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
 
 _TILE_PX = 256
 _CLASSIC_TIFF_BYTES = 3.9e9

@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 from gapless.app.export import views
 from gapless.app.export.drawing import STIMULUS_COLOUR, round_length, time_colours, time_label
 from gapless.app.export.figures import CloseUp, close_ups, time_projection
-from gapless.app.export.following import checked_tracks
 from gapless.app.export.sheet import (
     GROUND,
     TEXT_PT,
@@ -30,6 +29,7 @@ from gapless.app.export.sheet import (
     time_axis,
     write,
 )
+from gapless.app.export.track_views import checked_tracks
 from gapless.errors import GaplessError
 from gapless.optics import Grid
 from gapless.optics.geometry import sensor_outlines_um
@@ -208,6 +208,7 @@ class Panels:
                 window_s = shown_s[0], shown_s[-1]
                 edges = -spacing * (row + np.array([0.47, -0.47]))
                 axes.fill_betweenx(edges, *window_s, color=_WINDOW_COLOUR, lw=0.5, zorder=0)
+        _draw_partial(axes, results, dict(zip(self.animals, zeros, strict=True)))
         _draw_stimuli(axes, results)
         label_tracks(axes, zeros, self.animals, weight="bold")
         names = {onset.name for onset, _ in results.record.stimuli()}
@@ -281,6 +282,21 @@ def _draw_inset(
     inset.spines[:].set(visible=True, color=colour, linewidth=0.8)
     write(inset, 0.05, 0.95, str(particle), va="top", color=colour, weight="bold")
     scale_bar(inset, share=0.45, size=5)
+
+
+def _draw_partial(axes: Axes, results: Results, zeros: dict[int, float]) -> None:
+    """A grey bar in the gap that a trace has while its animal is partly out of view."""
+    tracks = results.tracks[results.tracks["particle"].isin(zeros)]
+    bar = None
+    for particle, own in tracks.groupby("particle"):
+        if (partial := own["state"] == "partial").any():
+            line = broken_line(results, own["t_s"], np.where(partial, zeros[particle], np.nan))
+            (bar,) = axes.plot(*line, color="0.7", lw=2.5, solid_capstyle="butt")
+    if bar:
+        style: Any = {"frameon": False, "fontsize": 5.5, "borderpad": 0, "borderaxespad": 0.7}
+        axes.legend(
+            [bar], ["partly out of view"], loc="lower right", bbox_to_anchor=(1, 1), **style
+        )
 
 
 def _draw_stimuli(axes: Axes, results: Results) -> None:

@@ -1,12 +1,9 @@
 """Frames with their tracks drawn in, and MP4 that ordinary players open."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,12 +11,10 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from gapless.app.export import views
-from gapless.app.export.drawing import Canvas, time_label
-from gapless.app.export.following import tails_at
+from gapless.app.export.drawing import Annotator, time_label
+from gapless.app.export.track_views import tails_at
 from gapless.optics.grid import RegionLike
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
 
 _TAIL_S = 5.0
 _BRIGHTNESS_SAMPLES = 9
@@ -38,12 +33,14 @@ def drawn_frames(
     white = views.white_level(views.read_view(reconstruction, i, grids[i]) for i in samples)
     step_s = min(views.step_s(reconstruction.times_s), 1.0)
     for index, view in grids.items():
-        canvas = Canvas(views.to_grey(views.read_view(reconstruction, index, view), white), view)
+        annotator = Annotator(
+            views.to_grey(views.read_view(reconstruction, index, view), white), view
+        )
         if tracks is not None:
-            canvas.tails(tails_at(tracks, reconstruction, index, _TAIL_S))
-        canvas.caption(time_label(reconstruction.times_s[index], step_s))
-        canvas.scale_bar()
-        yield canvas.picture
+            annotator.tails(tails_at(tracks, reconstruction, index, _TAIL_S))
+        annotator.caption(time_label(reconstruction.times_s[index], step_s))
+        annotator.scale_bar()
+        yield annotator.picture
 
 
 def playing_rate_fps(times_s: NDArray[np.float64]) -> float:

@@ -1,10 +1,7 @@
 """What a picture shows: which frames, which part of the field, and how bright."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +13,8 @@ from gapless.optics import Grid
 from gapless.optics.grid import RegionLike
 from gapless.recon.sampling import spread_indices
 from gapless.storage import TiledImage
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
+from gapless.tracking.timeline import usual_step_s
 
 Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""
@@ -52,8 +48,7 @@ def spread(indices: NDArray[np.int64], count: int) -> NDArray[np.int64]:
 
 def step_s(times_s: NDArray[np.float64]) -> float:
     """The usual time from frame to frame; infinite if there is none."""
-    steps_s = np.abs(np.diff(times_s))
-    return float(np.median(steps_s) if len(steps_s) else 0) or math.inf
+    return abs(usual_step_s(times_s)) or math.inf
 
 
 def extent_um(grid: Grid) -> RegionLike:

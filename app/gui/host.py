@@ -12,13 +12,6 @@ from qtpy.QtWidgets import (  # type: ignore[attr-defined]
     QWidget,
 )
 
-_FOR_NAPARI = (
-    QEvent.Type.Close,
-    QEvent.Type.ToolTip,
-    QEvent.Type.WindowActivate,
-    QEvent.Type.ZOrderChange,
-)
-
 
 def main_window(widget: QWidget) -> QMainWindow | None:
     """The window that a widget is docked in, also while its dock floats."""
@@ -86,23 +79,3 @@ def compose_apart(window: QMainWindow) -> None:
         QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
         canvas.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
         canvas.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
-
-
-class FreePainting(QObject):
-    """Lets other threads run while Qt composes napari's window.
-
-    napari handles that window's events in Python, so the interpreter stays locked while Qt waits
-    for OpenGL. This leaves them to Qt, and passes on only those that napari acts on.
-    """
-
-    def __init__(self, window: QMainWindow) -> None:
-        super().__init__(window)
-        window.installEventFilter(self)
-        self._napari = napari = type(window)
-        window.__class__ = type(napari.__name__, (napari,), {"event": QMainWindow.event})
-
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:  # noqa: N802
-        if event.type() not in _FOR_NAPARI:
-            return False
-        self._napari.event(watched, event)  # type: ignore[arg-type]
-        return True

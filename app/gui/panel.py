@@ -1,5 +1,6 @@
 """The one dock widget that holds the application, in our window or in anyone's napari."""
 
+import inspect
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -50,7 +51,7 @@ class Panel(QWidget):
     ) -> None:
         super().__init__()
         # napari hands plugins a proxy, which would wrap every array of every frame.
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.viewer: Viewer = inspect.unwrap(napari_viewer)  # type: ignore[arg-type]
         self.host: Host | None = None
         self.owns_window = False
         self._remember = remember
@@ -74,7 +75,7 @@ class Panel(QWidget):
         review = self.review.session
         self.plates = PlatesTab(review, self.open)
         queues = [live.jobs, review.jobs, review.plates.queue, review.drawing]
-        self.header = self.footer = Footer(queues, self.inbox)
+        self.footer = Footer(queues, self.inbox)
         self.tabs = QTabWidget()
         ignore_stray_wheel(self.tabs.tabBar())
         self.tabs.tabBar().setStyleSheet("QTabBar::tab { padding: 5px 6px; }")
@@ -129,8 +130,8 @@ class Panel(QWidget):
                 is_ours=lambda path: (self.owns_window and path.is_dir()) or is_readable(path),
                 on_drawn=self.live.on_drawn,
             )
-            window.addDockWidget(Qt.DockWidgetArea.BottomDockWidgetArea, self.review.timeline.dock)
-            self.review.timeline.dock.hide()
+            window.addDockWidget(Qt.DockWidgetArea.BottomDockWidgetArea, self.review.playback.dock)
+            self.review.playback.dock.hide()
             if self.host.canvas:
                 self.canvas.attach(self.host.canvas)
         self._carry_on_if_shown()
@@ -139,7 +140,7 @@ class Panel(QWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.shut_down()  # napari has removed the dock
             self.canvas.detach()
-            self.review.timeline.dock.setParent(self.review)
+            self.review.playback.dock.setParent(self.review)
         return super().event(event)
 
     @property
@@ -158,6 +159,14 @@ class Panel(QWidget):
         """Review a raw recording, a reconstruction or results, or list a folder's plates."""
         self.review.session.open(path)
         self.show_page(self.review)
+
+    def catch_up(self) -> bool:
+        """Draw and refresh without waiting for the timer; say if review has nothing left to do."""
+        session = self.review.session
+        was_idle = session.idle  # else what has just been worked out may not be drawn yet
+        self._refresh_soon()
+        self._tick()
+        return was_idle and session.idle
 
     def shut_down(self) -> None:
         """Remember the settings, let the devices go, and wait until all is on disk."""
@@ -242,7 +251,7 @@ class Panel(QWidget):
         if reviewing == self._reviewing or (self._reviewing and self._after_the_experiment):
             return
         self._reviewing = reviewing
-        self.review.timeline.dock.setVisible(reviewing)
+        self.review.playback.dock.setVisible(reviewing)
         if not reviewing:
             self.review.leave()
             self.live.resume()

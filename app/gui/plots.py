@@ -21,7 +21,7 @@ from gapless.tracking.styling import track_colour
 
 EVENT_COLOURS = {"stimulus": STIMULUS_COLOUR, "mark": "#ff8ac2", "change": "#b8bec6"}
 
-PAPER, INK = "#14161a", "#b8bec6"
+PAPER, INK, PARTIAL_COLOUR = "#14161a", "#b8bec6", "#7a6f3a"
 
 
 def to_pixmap(pixels: np.ndarray) -> QPixmap:
@@ -117,6 +117,7 @@ class TracePlot(QObject):
         self._kymograph = pg.ImageItem()
         self._kymograph.setLookupTable(colormaps["coolwarm"](np.arange(256), bytes=True)[:, :3])
         self._events: list[Any] = []
+        self._partial: list[Any] = []
         self._fixed_times = False
         for item in (self._kymograph, self._curve, self._pumps):
             self.widget.addItem(item)
@@ -166,14 +167,21 @@ class TracePlot(QObject):
 
     def show_events(self, events: Sequence[tuple[float, float, str]]) -> None:
         """Shade from each start to its end, in s, in the colour of its kind."""
-        while self._events:
-            self.widget.removeItem(self._events.pop())
-        for start_s, end_s, kind in events:
-            colour = EVENT_COLOURS[kind]
+        self._shade(self._events, [(*span_s, EVENT_COLOURS[kind]) for *span_s, kind in events])
+
+    def show_partial(self, spans_s: Sequence[tuple[float, float]]) -> None:
+        """Shade the times at which the animal is partly out of view, and so is not measured."""
+        self._shade(self._partial, [(*span_s, PARTIAL_COLOUR) for span_s in spans_s])
+
+    def _shade(self, bands: list[Any], spans: Sequence[tuple[Any, ...]]) -> None:
+        """Replace `bands` by one for each start, end and colour."""
+        while bands:
+            self.widget.removeItem(bands.pop())
+        for *span_s, colour in spans:
             band = pg.LinearRegionItem(
-                (start_s, end_s), movable=False, brush=colour + "30", pen=colour + "90"
+                span_s, movable=False, brush=colour + "40", pen=colour + "90"
             )
-            self._events.append(band)
+            bands.append(band)
             self.widget.addItem(band, ignoreBounds=True)
 
     def _name_axis(self, label: str, *, numbered: bool) -> None:

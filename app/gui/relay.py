@@ -1,24 +1,25 @@
-"""Announcements from any thread, delivered on the interface's own."""
+"""Announcements from any thread, delivered on the interface's own by psygnal's queue."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from psygnal import SignalInstance
-from qtpy.QtCore import QObject, Qt, Signal  # type: ignore[attr-defined]
+from psygnal.qt import start_emitting_from_queue
+from qtpy.compat import isalive
+from qtpy.QtCore import QObject
 
 from gapless.app.desktop.jobs import reported
 
 _T = TypeVar("_T")
 
+_DELIVERY_MS = 10
+
 
 def follow(signal: SignalInstance, slot: Callable[..., object], owner: QObject) -> None:
     """Call `slot` with the values of each announcement, for as long as `owner` lives."""
-    relay = _Relay(owner, slot)
-    signal.connect(relay.send, check_nargs=False)
-    owner.destroyed.connect(partial(_disconnect, signal, relay))
+    deliver = _connect(signal, slot, owner)
+    owner.destroyed.connect(lambda: signal.disconnect(deliver))
 
 
 def when_done(
@@ -29,33 +30,25 @@ def when_done(
 ) -> None:
     """Call `slot` with a job's result, or `otherwise` if it has none, unless `owner` is gone."""
 
-    def deliver() -> None:
-        relay.deleteLater()
-        if not future.cancelled() and future.exception() is None:
-            slot(future.result())
+    def conclude(ended: Future[_T]) -> None:
+        if not ended.cancelled() and ended.exception() is None:
+            slot(ended.result())
         else:
             otherwise()
 
-    relay = _Relay(owner, deliver)
-    future.add_done_callback(lambda _: relay.send())
+    done = SignalInstance((Future,))
+    _connect(done, conclude, owner)
+    future.add_done_callback(done.emit)
 
 
-def _disconnect(signal: SignalInstance, relay: "_Relay", *_: object) -> None:
-    signal.disconnect(relay.send)
+def _connect(
+    signal: SignalInstance, slot: Callable[..., object], owner: QObject
+) -> Callable[..., None]:
+    def deliver(*values: object) -> None:
+        if isalive(owner):  # it may have gone while the announcement was queued
+            with reported("Updating the window", str(id(slot))):
+                slot(*values)
 
-
-class _Relay(QObject):
-    _sent = Signal(object)
-
-    def __init__(self, owner: QObject, slot: Callable[..., object]) -> None:
-        super().__init__(owner)
-        self._slot = slot
-        self._sent.connect(self._receive, Qt.ConnectionType.QueuedConnection)
-
-    def send(self, *values: object) -> None:
-        with suppress(RuntimeError):  # Qt has just deleted the owner
-            self._sent.emit(values)
-
-    def _receive(self, values: tuple[Any, ...]) -> None:
-        with reported("Updating the window", str(id(self))):
-            self._slot(*values)
+    start_emitting_from_queue(_DELIVERY_MS)
+    signal.connect(deliver, thread="main")
+    return deliver

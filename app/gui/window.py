@@ -16,9 +16,9 @@ from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from gapless.app.desktop.screenshot import save_screenshot
-from gapless.app.gui.canvas.shortcuts import Shortcuts, versions_are_known
+from gapless.app.gui.canvas.lit_shading import shade_only_the_lit
 from gapless.app.gui.help import fill_help_menu
-from gapless.app.gui.host import FreePainting, compose_apart, main_window
+from gapless.app.gui.host import compose_apart, main_window
 from gapless.app.gui.panel import WIDTH_PX, Panel
 from gapless.app.gui.remembering import restore_docks, restore_geometry
 from gapless.app.gui.widgets import button, flat, guarded, holding, row
@@ -47,7 +47,7 @@ class Window:
         self.viewer = Viewer(title="gapless", show=False, show_welcome_screen=False)
         # For a few regions it is fast enough; the default would freeze the window to compile.
         set_backend(TriangulationBackend.pure_python)
-        self._shortcuts = Shortcuts(self.viewer) if versions_are_known() else None
+        shade_only_the_lit(self.viewer)
         self.panel = Panel(self.viewer, live, review, remember=remember)
         self.panel.owns_window = True
         dock = self.viewer.window.add_dock_widget(self.panel, name="gapless", area="right")
@@ -56,7 +56,6 @@ class Window:
         assert window is not None
         self.qt: QMainWindow = window
         window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
-        FreePainting(window)
         compose_apart(window)
         self._destroyed = False
         window.destroyed.connect(self._note_destroyed)
@@ -100,7 +99,7 @@ class Window:
 
         def is_calm() -> bool:
             nonlocal calm_polls
-            calm_polls = calm_polls + 1 if self.panel.review.session.idle else 0
+            calm_polls = calm_polls + 1 if self.panel.catch_up() else 0
             return calm_polls >= _CALM_POLLS
 
         self.run(is_calm)
@@ -140,13 +139,13 @@ class Window:
         window.resizeDocks([dock], [width_px], Qt.Orientation.Horizontal)
         restore_docks(window, self.panel.preferences)
         dock.show()
-        self.panel.review.timeline.dock.hide()  # until something is reviewed
+        self.panel.review.playback.dock.hide()  # until something is reviewed
 
     def _add_stand_ins(self, dock: QDockWidget) -> None:
         """While the panel is hidden, the status bar can bring it back and stop the cameras."""
         back = button("Show panel", "Bring the panel back", dock.show)
-        self.stop = button("■ Stop", "As in the panel", self.panel.live.stop.click, urgent=True)
-        stand_ins = holding(row(back, self.stop))
+        stop = button("■ Stop", "As in the panel", self.panel.live.stop.click, urgent=True)
+        stand_ins = holding(row(back, stop))
         self.qt.statusBar().addPermanentWidget(stand_ins)
         stand_ins.hide()
         dock.toggleViewAction().toggled.connect(stand_ins.setHidden)
@@ -161,8 +160,8 @@ class Window:
                 dock.setVisible(hidden)
             self.qt.resizeDocks(docks, [1] * len(docks), Qt.Orientation.Vertical)
 
-        self.layers_button = button("Layers", "Show or hide napari's layers and contrast", toggle)
-        self.panel.corner.insertWidget(0, flat(self.layers_button))
+        layers = button("Layers", "Show or hide napari's layers and contrast", toggle)
+        self.panel.corner.insertWidget(0, flat(layers))
         for dock in docks:
             dock.hide()
 
@@ -172,12 +171,9 @@ class Window:
             self.panel.review.ask_for_folder()
 
         menu = self.viewer.window.file_menu
-        first, self.open_action = (
-            menu.actions()[0],
-            menu.addAction("Open Recording, Results or Plates…"),
-        )
-        self.open_action.triggered.connect(guarded("Opening", ask))
-        menu.insertAction(first, self.open_action)
+        first, action = menu.actions()[0], menu.addAction("Open Recording, Results or Plates…")
+        action.triggered.connect(guarded("Opening", ask))
+        menu.insertAction(first, action)
 
 
 def show_live(session: LiveSession, seconds: float | None, screenshot: Path | None) -> None:

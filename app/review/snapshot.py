@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.tracking import Results
+from gapless.tracking.observations import runs
+from gapless.tracking.timeline import usual_step_s
 
-STATES = ("seen", "forward", "paused", "turning", "backward", "not seen")
+PARTIAL = "partly out of view"
+STATES = ("seen", "forward", "paused", "turning", "backward", PARTIAL, "not seen")
 """What an animal is doing, or else how well it is seen; from the usual to the notable."""
 
 _GAP_STEPS = 1.5
@@ -50,7 +53,7 @@ class ResultsSnapshot:
         self.body_um = results.settings.length_um
         self._traces, self.pumps = results.traces, results.pumps
         self._numbers, self._times_s = results.numbers, results.times_s
-        self._step_s = np.median(np.diff(self._times_s)) if len(self._times_s) > 1 else 1.0
+        self._step_s = usual_step_s(self._times_s) or 1.0
         self._midlines_um = results.midlines
         self.particles = self.summary["particle"].to_numpy(np.int64)
         self.states = self._states()
@@ -103,10 +106,22 @@ class ResultsSnapshot:
     def pump_times_s(self, particle: int | None) -> list[float]:
         return list(self.pumps.loc[self.pumps["particle"] == particle, "t_s"])
 
+    def partial_percents(self) -> NDArray[np.float64]:
+        """For each animal, the share of its frames in which it is partly out of view, in %."""
+        partial = self.states == STATES.index(PARTIAL)
+        return np.asarray(100 * partial.sum(axis=1) / (self.states >= 0).sum(axis=1))
+
+    def partial_spans_s(self, particle: int | None) -> list[tuple[float, float]]:
+        """When an animal is partly out of view, from half a frame before to half a frame after."""
+        partial = (self.states[self.particles == particle] == STATES.index(PARTIAL)).any(axis=0)
+        times_s, half_s = self._times_s, self._step_s / 2
+        return [(times_s[a] - half_s, times_s[b - 1] + half_s) for a, b in runs(partial)]
+
     def _states(self) -> NDArray[np.int8]:
         tracks = self.tracks
         flags = {
             "not seen": tracks["state"] == "interpolated",
+            PARTIAL: tracks["state"] == "partial",
             "seen": (tracks["motion"] == "unknown") | self.calcium,
             "turning": tracks["turning"].eq(True),
         } | {name: tracks["motion"] == name for name in ("forward", "backward", "paused")}

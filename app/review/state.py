@@ -4,9 +4,9 @@ import numpy as np
 
 from gapless.app.review.corrections import Corrections
 from gapless.app.review.experiment import Experiment
-from gapless.app.review.scenes import SceneReader
+from gapless.app.review.scene_reader import SceneReader
 from gapless.app.review.snapshot import Check, ResultsSnapshot
-from gapless.app.viewing.scene import Scene
+from gapless.app.viewing.scene import CanvasScene
 from gapless.errors import GaplessError
 
 
@@ -20,7 +20,7 @@ class ReviewState:
         self.reader = SceneReader(experiment, backend)
         self.corrections = Corrections(experiment.results) if experiment.results else None
         self.index = 0
-        self.scene: Scene | None = None
+        self.scene: CanvasScene | None = None
         self.chosen: int | None = None
         self.other: int | None = None
         """The second animal of a join or a swap."""

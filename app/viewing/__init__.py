@@ -1,1 +1,1 @@
-"""What the live and review modes share: images, marks, background jobs. No Qt."""
+"""What the live and review modes share: scenes, images and marks. No Qt."""

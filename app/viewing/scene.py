@@ -30,7 +30,7 @@ class ViewRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class CanvasScene:
     """One moment, ready to draw."""
 
     instrument: Instrument

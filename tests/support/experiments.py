@@ -7,8 +7,10 @@ import numpy as np
 from gapless.drivers.simulation import Animals, Pharynx, Worm, truth_image
 from gapless.optics import field_grid
 from gapless.storage import ReconstructedFrame, ReconstructionWriter, open_reconstruction
-from gapless.tracking import Results, TrackingSettings, track_reconstruction
+from gapless.tracking import Results, TrackingSettings, load_results, track_reconstruction
 from gapless.tracking.linking.identity import PossibleSwitch
+from gapless.tracking.observations import PARTIAL
+from gapless.tracking.results.folder import read_automatic
 from support.instruments import SMALL
 
 SLOW = SMALL.replace(frame_rate_fps=4)
@@ -41,9 +43,18 @@ def write_results(folder, specimen=WORMS, numbers=(0, 1, 2, 3, 6, 7, 8, 9), fps=
     return folder
 
 
-def write_doubted_copy(results, folder, frames):
+def write_partial_copy(source, folder, particle, rows):
+    """The same results, with an animal partly out of view in a slice of its rows."""
+    automatic = read_automatic(source)
+    own = automatic.tracks[particle].copy()
+    own["state"][rows], own["measured"][rows] = PARTIAL, False
+    Results(dataclasses.replace(automatic, tracks=automatic.tracks | {particle: own})).save(folder)
+    return folder
+
+
+def write_doubted_copy(source, folder, frames):
     """The same results, with a doubt between the first two animals at each of `frames`."""
-    automatic, tracks = results._automatic, results.tracks
+    automatic, tracks = read_automatic(source), load_results(source).tracks
     first, second = sorted(automatic.tracks)[:2]
     rows = tracks[(tracks["particle"] == first) & tracks["frame"].isin(frames)]
     doubts = [

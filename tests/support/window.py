@@ -6,7 +6,7 @@ import time
 import numpy as np
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QSplitter, QStackedWidget
+from qtpy.QtWidgets import QApplication, QDialog, QPushButton, QSplitter, QStackedWidget
 
 PATIENCE_S = 240  # the first preview may have to compile, on a busy machine
 
@@ -39,6 +39,23 @@ def type_key(window, key, modifier=Qt.KeyboardModifier.NoModifier):
     QTest.keyClick(window.qt.windowHandle(), key, modifier)
 
 
+def named(parent, text):
+    """The button with this text."""
+    (found,) = (each for each in parent.findChildren(QPushButton) if each.text() == text)
+    return found
+
+
+def dialog(window, title):
+    """Wait for the window whose title holds these words."""
+
+    def find():
+        shown = (each for each in window.qt.findChildren(QDialog) if each.isVisible())
+        return next((each for each in shown if title in each.windowTitle()), None)
+
+    wait(window, find)
+    return find()
+
+
 def press(window, button):
     bring_forward(button)
     wait(window, lambda: button.isVisible() and button.isEnabled())
@@ -58,11 +75,10 @@ def reviewed(window):
     review, canvas = window.panel.review.session, window.panel.canvas
 
     def done():
-        window.panel._tick()
-        return review.idle and review.opened and canvas.scene is review.opened.scene is not None
+        calm = window.panel.catch_up()
+        return calm and review.opened and canvas.scene is review.opened.scene is not None
 
     wait(window, done)
-    window.panel._refresh()
     return review.opened
 
 

@@ -11,11 +11,18 @@ from napari.layers import Image
 from numpy.typing import ArrayLike, NDArray
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.gui.canvas.layers import IN_SAMPLE, ImageLayer, OwnedLayer, as_displayed, is_ours
-from gapless.app.gui.canvas.marks import AnimalOverlay, LineLayer
+from gapless.app.gui.canvas.animal_overlay import AnimalOverlay
+from gapless.app.gui.canvas.layers import (
+    IN_SAMPLE,
+    ImageLayer,
+    LineLayer,
+    OwnedLayer,
+    as_displayed,
+    is_ours,
+)
 from gapless.app.gui.canvas.region_layer import RegionLayer
 from gapless.app.viewing.marks import Marks, colours_of
-from gapless.app.viewing.scene import Scene
+from gapless.app.viewing.scene import CanvasScene
 from gapless.optics import Grid, Instrument
 from gapless.optics.geometry import sensor_outlines_um
 
@@ -34,7 +41,7 @@ class Canvas:
     """Owns the layers. The live and review modes take turns to draw on it."""
 
     def __init__(self, viewer: Viewer) -> None:
-        self.scene: Scene | None = None
+        self.scene: CanvasScene | None = None
         self.on_click: Callable[[float, float, set[str]], None] = lambda *_: None
         """Called with y and x in sample µm and the modifier keys held."""
         self.field = ImageLayer(viewer, "Field")
@@ -68,7 +75,12 @@ class Canvas:
         self._viewer.scene.camera.events.connect(self._follow)
 
     def show(
-        self, scene: Scene, chosen: int | None, other: int | None = None, *, exact: bool = True
+        self,
+        scene: CanvasScene,
+        chosen: int | None,
+        other: int | None = None,
+        *,
+        exact: bool = True,
     ) -> None:
         """Draw a scene, in which `chosen` and `other` stand out.
 
@@ -175,14 +187,14 @@ class Canvas:
         camera.center = tuple(as_displayed(self._viewer, centre_um))
         camera.zoom = float(np.min(self._viewer.canvas.size / as_displayed(self._viewer, size_um)))
 
-    def _show_outlines(self, scene: Scene) -> None:
+    def _show_outlines(self, scene: CanvasScene) -> None:
         self._outlined = scene.instrument
         if scene.from_array:
             self.outlines.show(_sides(sensor_outlines_um(scene.instrument)), _OUTLINE_COLOUR)
         else:
             self.outlines.remove()
 
-    def _show_marks(self, scene: Scene, picked: _Pair) -> None:
+    def _show_marks(self, scene: CanvasScene, picked: _Pair) -> None:
         marks = scene.marks
         self._marked = marks, picked, time.monotonic()
         colours = colours_of(marks.segment_particles)
@@ -224,6 +236,6 @@ def _sides(corners: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.stack([corners, np.roll(corners, -1, axis=-2)], axis=-2).reshape(-1, 2, 2)
 
 
-def _same_place(a: Scene, b: Scene) -> bool:
+def _same_place(a: CanvasScene, b: CanvasScene) -> bool:
     """Whether two scenes cover about the same part of the sample, whatever their binning."""
     return bool(np.allclose(a.field.grid.origin_um, b.field.grid.origin_um, rtol=0.05))

@@ -60,7 +60,6 @@ class AnalysisChoices:
         self.preset = choice("Preset", "The kind of animal; auto suits the instrument")
         self.settings = button("Settings…", "Change the preset's sizes and limits", self._ask)
         self.changes = Note(tip="How the tracking settings differ from the preset")
-        self.dialog: SettingsDialog | None = None
         self._shown: AnalysisRequest | None = None
         experts = holding(form(self.background, self.backend, self.regardless, label_px=LABEL_PX))
         self._optics = holding(form(self.instrument, self.calibration, label_px=LABEL_PX))
@@ -144,9 +143,7 @@ class AnalysisChoices:
 
     def _ask(self) -> None:
         request, experiment = self._session.request, self._experiment()
-        dialog = self.dialog = SettingsDialog(
-            self._parent, request.preset_settings(experiment), request.changes
-        )
+        dialog = SettingsDialog(self._parent, request.preset_settings(experiment), request.changes)
         dialog.accepted.connect(lambda: self._change(changes=dialog.changes()))
         dialog.finished.connect(dialog.deleteLater)
         dialog.open()

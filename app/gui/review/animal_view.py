@@ -57,6 +57,7 @@ class AnimalView:
         if snapshot and (snapshot, chosen, measure) != self._traced:
             self._traced = snapshot, chosen, measure
             self.trace.colour_for(chosen)
+            self.trace.show_partial(snapshot.partial_spans_s(chosen))
             if measure == CURVATURE:
                 self.trace.show_kymograph(_LABELS[measure], *snapshot.kymograph(chosen))
             else:

@@ -100,6 +100,9 @@ class CorrectionsBox:
             "Check ▶" if place is None else f"{place + 1}/{len(self._listed)} ▶"
         )
         hint = _HINTS[len(picked)] if snapshot else "Measuring the tracks…"
+        spans_s = snapshot.partial_spans_s(opened.chosen) if snapshot and len(picked) == 1 else ()
+        if any(first_s < opened.t_s < last_s for first_s, last_s in spans_s):
+            hint = "It is partly out of view here, so its shape and speed are not measured."
         self.hint.say(f"{check.reason}." if check else hint)
         part = "range" if opened.range else "track"
         self.flip.setText(f"Flip {part}")

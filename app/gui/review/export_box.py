@@ -55,7 +55,6 @@ class ExportBox:
     def __init__(self, parent: QWidget, session: ReviewSession, canvas: Canvas) -> None:
         self._parent, self._canvas = parent, canvas
         self._opened, self._jobs, self._pause = session.need_opened, session.jobs, session.pause
-        self.figure_window: QDialog | None = None
         self.projection = button(
             "Projection", "Show the whole video in one image, coloured by time", self._project
         )
@@ -153,7 +152,7 @@ class ExportBox:
         title, save = f"{name} of track {opened.chosen}", save or partial(self._save, opened)
 
         def show(rgb: _Rgb) -> None:
-            window = self.figure_window = QDialog(self._parent)
+            window = QDialog(self._parent)
             window.setWindowTitle(title)
             window.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
             label, pixmap = QLabel(), to_pixmap(rgb)

@@ -27,9 +27,9 @@ from gapless.app.gui.review.analysis_box import AnalysisBox
 from gapless.app.gui.review.animal_view import AnimalView
 from gapless.app.gui.review.corrections_box import CorrectionsBox
 from gapless.app.gui.review.export_box import ExportBox
+from gapless.app.gui.review.playback_dock import PlaybackDock
 from gapless.app.gui.review.regions_box import RegionsBox
-from gapless.app.gui.review.tables import CRAWLING, PUMPING, Table
-from gapless.app.gui.review.timeline import Timeline
+from gapless.app.gui.review.tables import CRAWLING, PARTLY_OUT, PUMPING, Table
 from gapless.app.gui.widgets import ACCENT, Readout, button, column, flat, guarded, row
 from gapless.app.review.experiment import Experiment
 from gapless.app.review.session import ReviewSession
@@ -74,9 +74,9 @@ class ReviewTab(QWidget):
         }.items():
             self._openers.addAction(text).triggered.connect(guarded("Opening", ask))
         self.open = button("Open ▾", "A recording, a reconstruction or results", self._offer_open)
-        self.timeline = Timeline(self, session, canvas.fit, self.refresh)
-        self.timeline.slider.chosen.connect(self._go_to_animal)
-        self.timeline.slider.paired.connect(self._pair_with)
+        self.playback = PlaybackDock(self, session, canvas.fit, self.refresh)
+        self.playback.strip.chosen.connect(self._go_to_animal)
+        self.playback.strip.paired.connect(self._pair_with)
         self.table = Table("Animals", "Click a row to go to that animal, or a title to sort")
         self.table.picked.connect(self._go_to_animal)
         self.corrections = CorrectionsBox(session, canvas)
@@ -147,7 +147,7 @@ class ReviewTab(QWidget):
             canvas.clear()
         view = canvas.field.view()
         self.session.update(
-            ViewRequest(view, opened.chosen, self.timeline.sensors.value, self._trail_s())
+            ViewRequest(view, opened.chosen, self.playback.sensors.value, self._trail_s())
         )
         return arrived
 
@@ -160,7 +160,7 @@ class ReviewTab(QWidget):
             return
         if (snapshot := opened.snapshot) and snapshot is not self._listed:
             self._show_snapshot(snapshot)
-        self.timeline.refresh()
+        self.playback.refresh()
         self.exports.refresh(opened)
         if opened.corrections:
             self.table.highlight(opened.chosen)
@@ -200,7 +200,7 @@ class ReviewTab(QWidget):
             self._canvas.revive()
             self.table.setRowCount(0)
             self.corrections.checks.setRowCount(0)
-            self.timeline.show_experiment(experiment)
+            self.playback.show_experiment(experiment)
             self.animal.show_experiment(opened)
         return opened
 
@@ -229,8 +229,12 @@ class ReviewTab(QWidget):
         self._count(self.notes, len(experiment.warnings) if experiment else 0, "⚠ ")
 
     def _show_snapshot(self, snapshot: ResultsSnapshot) -> None:
-        self._listed, summary = snapshot, snapshot.summary
-        self.table.fill(summary, PUMPING if snapshot.calcium else CRAWLING, summary["particle"])
+        self._listed = snapshot
+        summary = snapshot.summary.assign(partial_percent=snapshot.partial_percents())
+        columns = PUMPING if snapshot.calcium else CRAWLING
+        if summary["partial_percent"].any():
+            columns = columns | PARTLY_OUT
+        self.table.fill(summary, columns, summary["particle"])
         self.corrections.show_snapshot(snapshot)
         self.regions.show_snapshot(snapshot)
         self._count(self.table, len(summary))
@@ -246,7 +250,7 @@ class ReviewTab(QWidget):
         above = focus = QApplication.focusWidget()
         while above is not None and not isinstance(above, QDockWidget):
             above = above.parentWidget()
-        ours = above is None or above is self.timeline.dock or above.isAncestorOf(self)
+        ours = above is None or above is self.playback.dock or above.isAncestorOf(self)
         return ours and focus is not self.regions.table
 
     def _go_to_animal(self, particle: int) -> None:

@@ -6,9 +6,9 @@ from qtpy.QtCore import QPointF, QRect, QRectF, Qt, Signal  # type: ignore[attr-
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPixmap, QWheelEvent
 from qtpy.QtWidgets import QAbstractSlider, QScrollBar, QSizePolicy
 
-from gapless.app.gui.plots import EVENT_COLOURS, INK, PAPER, to_pixmap
+from gapless.app.gui.plots import EVENT_COLOURS, INK, PAPER, PARTIAL_COLOUR, to_pixmap
 from gapless.app.review.experiment import Experiment
-from gapless.app.review.snapshot import STATES, ResultsSnapshot
+from gapless.app.review.snapshot import PARTIAL, STATES, ResultsSnapshot
 from gapless.tracking.styling import track_colour
 
 _COLOURS = {
@@ -18,6 +18,7 @@ _COLOURS = {
     "turning": "#9a74c9",
     "seen": "#39414b",
     "touching": "#55c4a6",
+    PARTIAL: PARTIAL_COLOUR,
     "not seen": "#5c2a30",
 }
 _CHECK_COLOUR, _PUMP_COLOUR = "#ffd23f", "#e8e8e8"

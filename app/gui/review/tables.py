@@ -34,6 +34,7 @@ PUMPING = _BOTH | {
     "pump_rate_hz": ("Rate\n(Hz)", 2),
     "pauses": ("Pauses", 0),
 }
+PARTLY_OUT: Columns = {"partial_percent": ("Partly\nout (%)", 0)}
 
 _KEY = Qt.ItemDataRole.UserRole
 

@@ -10,6 +10,7 @@ from gapless.app.comparison import page
 from gapless.app.comparison.statistics import compare_groups, mean_curve
 from gapless.storage import Event, Record
 from gapless.tracking import Region
+from support.experiments import write_partial_copy
 from support.videos import crawler, true_results, worms
 
 
@@ -120,6 +121,16 @@ def test_a_stimulus_of_another_strength_on_another_plate_is_another_metric(copie
     shares = compare([copied / "plate3", tmp_path / "b"], tmp_path / "out", by="strain").plates
     assert shares["LED: reversed_share"].tolist() == pytest.approx([1, np.nan], nan_ok=True)
     assert shares["LED 5: reversed_share"].tolist() == pytest.approx([np.nan, 0], nan_ok=True)
+
+
+def test_an_animal_counts_only_for_the_time_that_it_is_wholly_in_view(copied, tmp_path):
+    pair = worms(*(crawler((0, 0), 0, speed_um_s=speed) for speed in (100, 200)))
+    record = Record(notes={"strain": "N2"})
+    true_results(pair, np.arange(24) / 4, record=record).save(tmp_path / "whole")
+    edge = write_partial_copy(tmp_path / "whole", tmp_path / "edge", 1, slice(6, 24))
+    slow, fast = load_results(edge).summary["speed_um_s"]
+    plates = compare([edge, copied / "plate0"], tmp_path / "out", by="strain").plates
+    assert plates["speed_um_s"][0] == pytest.approx((4 * slow + fast) / 5)
 
 
 def test_a_mean_curve_is_of_all_plates_at_every_time():

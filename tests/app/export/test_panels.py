@@ -18,7 +18,7 @@ from gapless.optics.geometry import sample_to_sensor
 from gapless.progress import no_progress
 from gapless.storage import Event, ReconstructionWriter, Record, open_reconstruction
 from gapless.tracking.styling import track_colour
-from support.experiments import PHARYNX, PUMPS_S, write_results
+from support.experiments import PHARYNX, PUMPS_S, write_partial_copy, write_results
 from support.instruments import TINY
 
 
@@ -47,9 +47,16 @@ def test_the_figure_has_five_panels_whose_text_is_text_in_the_tracks_colours(pla
     numbered = [text for text, style in found if track_colour(1) in style]
     assert numbered == ["1"] * 4  # on the field, the inset, the strip and the trace
     assert not any(track_colour(0) in style for _, style in found)
+    assert "partly out of view" not in words
     pdf = gapless.export(plate.folder, tmp_path / "a.pdf", size_px=64).read_bytes()
     assert b"/CIDFontType2" in pdf
     assert b"/Type3" not in pdf
+
+
+def test_the_figure_says_why_a_trace_has_a_gap(plate, tmp_path):
+    edge = write_partial_copy(plate.folder, tmp_path / "edge", 1, slice(3, 6))
+    found = texts(gapless.export(edge, tmp_path / "a.svg", animals=[1], size_px=64))
+    assert "partly out of view" in [text for text, _ in found]
 
 
 def test_the_raw_panel_has_light_where_the_copies_of_the_animals_fall(plate):

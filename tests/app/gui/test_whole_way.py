@@ -79,7 +79,7 @@ def test_live_record_review_correct_and_export_with_nothing_slow_on_the_interfac
     assert reviewed(window).scene.field.white_level() > 5  # solved on demand
     press(window, review.analysis.analyse)
     wait(window, lambda: review.session.opened and review.session.opened.snapshot)
-    review.timeline.slider.setValue(3)
+    review.playback.strip.setValue(3)
     opened = reviewed(window)
     folder, animals = tmp_path / "gapless/recording-001-results-001", review.table.rowCount()
     assert animals >= 3

@@ -21,7 +21,7 @@ from qtpy.QtWidgets import (
 from gapless.app.desktop.preferences import preferences_path
 from gapless.optics import save_instrument
 from support.experiments import SLOW
-from support.window import press, previews, problem, reviewed, type_key, wait
+from support.window import named, press, previews, problem, reviewed, type_key, wait
 
 CONTROLS = (QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QLineEdit, QTableView)
 PARTS_OF_CONTROLS = (QAbstractSpinBox, QComboBox, QTabBar, QTableView)
@@ -32,12 +32,12 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
     preferences_path().parent.mkdir()
     preferences_path().write_bytes(b'{"format_version": 1, "name": "wor')
     first = open_window(str(tmp_path / "slow.toml"), remember=True)
-    wait(first, lambda: "window.damaged-1.json" in problem(first))
+    wait(first, lambda: "window.damaged-001.json" in problem(first))
     operate = first.panel.live.operate
     first.panel.live.recording.name.value = "mutants"
     operate.controls.gain.value = 2
     operate.controls.focus.value = 30
-    press(first, first.layers_button)
+    press(first, named(first.panel, "Layers"))
     first.qt.resize(1200, 720)
     wait(first, lambda: not first.panel.live.session.jobs.current)
     first.close()
@@ -76,7 +76,7 @@ def test_every_control_has_a_label_and_a_tooltip_and_all_fits_a_laptops_screen(w
     controls = [
         widget
         for widget in panel.findChildren(QWidget)
-        + panel.review.timeline.dock.widget().findChildren(QWidget)
+        + panel.review.playback.dock.widget().findChildren(QWidget)
         if isinstance(widget, CONTROLS)
         and not isinstance(widget, QScrollBar)
         and not any(isinstance(above, PARTS_OF_CONTROLS) for above in ancestors(widget))
@@ -124,7 +124,7 @@ def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
     assert "microscope" in manual
 
     panel.parent().hide()
-    assert window.stop.isVisible()
+    assert named(window.qt.statusBar(), "■ Stop").isVisible()
     type_key(window, Qt.Key.Key_F8)
     wait(window, lambda: not session.running)
     panel.parent().show()

@@ -1,8 +1,10 @@
 import logging
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
+from gapless.app.desktop import messages
 from gapless.app.desktop.messages import Inbox
 from gapless.app.review import corrections as saving
 from gapless.app.review.session import ReviewSession
@@ -11,8 +13,7 @@ from support.experiments import write_results
 
 
 @pytest.fixture
-def inbox(monkeypatch):
-    monkeypatch.setattr("gapless.app.desktop.messages._READING_S", 0)
+def inbox():
     inbox = Inbox()
     inbox.listen()
     yield inbox
@@ -26,8 +27,9 @@ def test_a_failed_save_is_tried_again_after_leaving_and_on_another_day(
         return [each.text for each in inbox.current() if each.level >= logging.ERROR]
 
     def work_until_idle():
+        clock.now_s += 60
         session.save_if_due()
-        assert corrections.jobs.wait(120)
+        corrections.jobs.wait()
 
     def hold_the_table():
         table.unlink()
@@ -37,8 +39,9 @@ def test_a_failed_save_is_tried_again_after_leaving_and_on_another_day(
         (table / "held").rmdir()
         table.rmdir()
 
-    monkeypatch.setattr(saving, "QUIET_S", -1)
-    monkeypatch.setattr(saving, "RETRY_S", 0)
+    clock = SimpleNamespace(now_s=0)
+    for module in (saving, messages):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
     folder, session = write_results(tmp_path / "results", numbers=range(3)), ReviewSession()
     table = folder / "summary.csv"
     session.open_now(folder)

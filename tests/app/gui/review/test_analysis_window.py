@@ -12,9 +12,10 @@ from gapless.drivers.simulation import make_specimen, truth_image
 from gapless.optics import Grid, Instrument
 from gapless.tracking import Results, load_results
 from gapless.tracking.features.heads import UncertainHead
+from gapless.tracking.results.folder import read_automatic
 from support.batch import film, store
 from support.experiments import WORMS
-from support.window import drawn_at, press, problem, reviewed, type_key, wait
+from support.window import dialog, drawn_at, press, problem, reviewed, type_key, wait
 
 
 def test_the_button_and_the_command_give_the_same_tracks_on_a_built_microscope(
@@ -27,16 +28,17 @@ def test_the_button_and_the_command_give_the_same_tracks_on_a_built_microscope(
     opened = reviewed(window)
     type_key(window, Qt.Key.Key_E)
     assert reviewed(window).number == 3  # the first frame of the flash
-    assert opened.experiment.spans[0].text in review.timeline.moment.text()
+    assert opened.experiment.spans[0].text in review.playback.moment.text()
 
     form = review.analysis
     form.backend.value, form.preset.value = "cpu", "mixed"
     press(window, form.settings)
-    form.dialog.controls["width_um"].value = 5000
-    press(window, form.dialog.ok)
-    assert "less than" in form.dialog.problem.text()
-    form.dialog.controls["width_um"].value = 55
-    press(window, form.dialog.ok)
+    asked = dialog(window, "Tracking settings")
+    asked.controls["width_um"].value = 5000
+    press(window, asked.ok)
+    assert "less than" in asked.problem.text()
+    asked.controls["width_um"].value = 55
+    press(window, asked.ok)
     press(window, form.analyse)
     wait(window, lambda: shown_files or "failed" in problem(window))
     (report,) = shown_files
@@ -77,7 +79,8 @@ def test_the_results_of_an_ordinary_video_open_on_it_and_a_head_is_checked(windo
     noise = np.random.default_rng(0).normal(0, 1, worms.shape)
     tifffile.imwrite(tmp_path / "plate.tif", (200 - 150 * worms / worms.max() + noise).astype("u1"))
     folder = tmp_path / "results"
-    automatic = track(tmp_path / "plate.tif", tmp_path / "sure", pixel_um=10, fps=4)._automatic
+    track(tmp_path / "plate.tif", tmp_path / "sure", pixel_um=10, fps=4)
+    automatic = read_automatic(tmp_path / "sure")
     unsure = UncertainHead(0, 0, 2, 0.0, *automatic.tracks[0]["centre_um"][0].tolist(), 0.5)
     Results(dataclasses.replace(automatic, uncertain_heads=(unsure,))).save(folder)
     window.panel.open(folder)

@@ -7,18 +7,27 @@ from PIL import Image
 from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QInputDialog, QLabel, QListView, QPushButton, QWidget
+from qtpy.QtWidgets import QApplication, QInputDialog, QLabel, QListView, QWidget
 
+from gapless.app.gui.plots import PARTIAL_COLOUR
 from gapless.app.review.snapshot import STATES
 from gapless.drivers.simulation import Animals
 from gapless.tracking import load_results
 from gapless.tracking.styling import track_colour
-from support.experiments import PHARYNX, PUMPS_S, write_doubted_copy, write_results
+from support.experiments import (
+    PHARYNX,
+    PUMPS_S,
+    write_doubted_copy,
+    write_partial_copy,
+    write_results,
+)
 from support.window import (
     bring_forward,
     click_at,
+    dialog,
     drag,
     drawn_at,
+    named,
     point_at,
     press,
     problem,
@@ -52,10 +61,10 @@ def test_the_table_the_slider_and_the_image_are_tied_together(window, results, a
     titles = [table.horizontalHeaderItem(n).text() for n in range(table.columnCount())]
     table.sortByColumn(titles.index("Speed\n(µm/s)"), Qt.SortOrder.DescendingOrder)
     QTest.mouseClick(table.viewport(), LEFT, pos=table.visualItemRect(table.item(0, 0)).center())
-    review.timeline.slider.setValue(4)
+    review.playback.strip.setValue(4)
     scene = reviewed(window).scene
     assert (scene.number, scene.t_s) == (6, 1.5)  # across the two missing frames
-    moment = review.timeline.moment
+    moment = review.playback.moment
     assert moment.text() == "Frame 6, 1.500 s"
     assert scene.marks.position_um(opened.chosen) == pytest.approx((300, 800), abs=60)
     assert scene.close_up.max() > 5
@@ -70,20 +79,18 @@ def test_the_table_the_slider_and_the_image_are_tied_together(window, results, a
     assert np.isnan(kymograph).all(axis=1).nonzero()[0].tolist() == [4, 5]
     assert (first_s, last_s) == (-0.125, 2.375)
 
-    press(window, review.timeline.play)
+    press(window, review.playback.play)
     wait(window, lambda: not review.session.playing)
     assert reviewed(window).scene.number == 9
 
     press(window, review.exports.projection)
     wait(window, lambda: "Time projection" in window.viewer.layers)
     press(window, review.exports.strip)
-    wait(window, lambda: review.exports.figure_window)
-    strip = review.exports.figure_window.findChild(QLabel).pixmap()
+    strip = dialog(window, "close-ups").findChild(QLabel).pixmap()
     assert strip.width() > 7 * strip.height()
     press(window, review.exports.straightened)
-    wait(window, lambda: "straightened" in review.exports.figure_window.windowTitle())
     answer(tmp_path / "straight.png")
-    press(window, review.exports.figure_window.findChild(QPushButton))
+    press(window, named(dialog(window, "straightened"), "PNG…"))
     assert (tmp_path / "straight.png").exists()
     assert not problem(window)
 
@@ -91,7 +98,7 @@ def test_the_table_the_slider_and_the_image_are_tied_together(window, results, a
 def test_possible_id_switches_are_stepped_through_and_corrected_with_the_mouse(
     window, results, tmp_path
 ):
-    folder = write_doubted_copy(load_results(results), tmp_path / "doubted", frames=[2, 7])
+    folder = write_doubted_copy(results, tmp_path / "doubted", frames=[2, 7])
     review, opened = show(window, folder)
     assert review.corrections.checks.rowCount() == 2
     box = review.corrections
@@ -142,7 +149,7 @@ def test_the_strip_goes_to_an_animal_and_its_range_limits_edits_and_exports(
     window, results, answer, tmp_path
 ):
     review, opened = show(window, results)
-    strip, particles = review.timeline.slider, opened.snapshot.particles
+    strip, particles = review.playback.strip, opened.snapshot.particles
     assert strip.mapToGlobal(QPoint()).y() > window.panel.host.canvas.geometry().bottom()
     assert "forward" in {STATES[code] for code in opened.snapshot.states.flat}
     QTest.mouseClick(strip, LEFT, pos=strip.place_of(5, row=2).toPoint())
@@ -173,13 +180,27 @@ def test_the_strip_goes_to_an_animal_and_its_range_limits_edits_and_exports(
     assert opened.range is None
 
 
+def test_a_body_partly_out_of_view_shows_in_the_strip_the_table_and_the_hint(
+    window, results, tmp_path
+):
+    review, opened = show(window, write_partial_copy(results, tmp_path / "edge", 1, slice(6, 8)))
+    strip, table = review.playback.strip, review.table
+    drawn = strip.grab().toImage()
+    colours = [drawn.pixelColor(strip.place_of(n, row=1).toPoint()).name() for n in range(1, 8)]
+    assert [colour == PARTIAL_COLOUR for colour in colours] == [False] * 5 + [True] * 2
+    assert [table.item(row, table.columnCount() - 1).text() for row in range(3)] == ["0", "25", "0"]
+    QTest.mouseClick(strip, LEFT, pos=strip.place_of(7, row=1).toPoint())
+    assert reviewed(window).snapshot.partial_spans_s(opened.chosen) == [(1.875, 2.375)]
+    assert "partly out of view" in review.corrections.hint.text()
+
+
 def test_delete_in_another_list_leaves_the_chosen_track_alone(window, results):
     review, opened = show(window, results)
     review.table.selectRow(0)
-    press(window, window.layers_button)
+    press(window, named(window.panel, "Layers"))
     layers = window.qt.findChild(QWidget, "layer list").findChild(QListView)
     bring_forward(review.regions.table)
-    for focus, edits in ((layers, 0), (review.regions.table, 0), (review.timeline.slider, 1)):
+    for focus, edits in ((layers, 0), (review.regions.table, 0), (review.playback.strip, 1)):
         type_key(window, Qt.Key.Key_Shift)
         focus.setFocus()
         reviewed(window)
@@ -279,7 +300,7 @@ def test_a_drop_and_the_file_menu_open_for_review(window, results, answer):
     drop(window.panel.host.canvas.parent().parent(), video)
     assert opens(video)
     answer(results)
-    window.open_action.trigger()
+    window.viewer.window.file_menu.actions()[0].trigger()
     assert opens(results)
     window.viewer.open(video, plugin="gapless")  # as File > Open Folder does
     assert opens(video)

@@ -14,7 +14,7 @@ from gapless.app.review.session import ReviewSession
 _SPEEDS = (0.1, 0.25, 1.0, 4.0)
 
 
-class Timeline:
+class PlaybackDock:
     def __init__(
         self,
         parent: QWidget,
@@ -26,9 +26,9 @@ class Timeline:
         self.back = button("◀", "The frame before", lambda: self._step(-1), "Left")
         self.play = button("Play", "Play or pause", self._play_or_pause, "Space")
         self.forward = button("▶", "The next frame", lambda: self._step(1), "Right")
-        self.slider = StateStrip()
-        self.slider.valueChanged.connect(self._scrub)
-        self.slider.ranged.connect(self._select)
+        self.strip = StateStrip()
+        self.strip.valueChanged.connect(self._scrub)
+        self.strip.ranged.connect(self._select)
         self.speed = QComboBox()
         self.speed.setAccessibleName("Playing speed (×)")
         self.speed.setToolTip("How fast to play, as a multiple of real time")
@@ -55,18 +55,18 @@ class Timeline:
         self.dock.setAllowedAreas(Qt.DockWidgetArea.BottomDockWidgetArea)
         self.dock.setFeatures(QDockWidget.DockWidgetFeature.NoDockWidgetFeatures)
         self.dock.setTitleBarWidget(QWidget())
-        self.dock.setWidget(holding(column(controls, row(self.slider, self.slider.rows)), 3))
+        self.dock.setWidget(holding(column(controls, row(self.strip, self.strip.rows)), 3))
         self.dock.hide()
 
     def show_experiment(self, experiment: Experiment) -> None:
-        self.slider.show_experiment(experiment)
+        self.strip.show_experiment(experiment)
         self.event.setVisible(bool(experiment.spans))
         self.sensors.native.setVisible(experiment.recording is not None)
 
     def refresh(self) -> None:
         if not (opened := self._session.opened):
             return
-        self.slider.show_state(opened.index, opened.snapshot, opened.chosen, opened.range)
+        self.strip.show_state(opened.index, opened.snapshot, opened.chosen, opened.range)
         spans = opened.experiment.spans
         now = [span.text for span in spans if span.first <= opened.index <= span.last]
         self.moment.say(" · ".join([f"Frame {opened.number}, {opened.t_s:.3f} s", *now]))

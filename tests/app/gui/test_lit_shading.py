@@ -1,13 +1,11 @@
 import numpy as np
-import pytest
 from qtpy.QtWidgets import QApplication
 
 from gapless.app.gui import window as window_module
-from gapless.app.gui.canvas.shortcuts import versions_are_known
 from gapless.app.viewing.images import FieldImage
 from gapless.optics import Grid
 from gapless.storage import TiledImage
-from support.window import drag
+from support.window import drag, named
 
 GRID = Grid((3000, 2500), (0.0, 0.0), 1.0)
 
@@ -29,7 +27,7 @@ def screens(window):
         lambda: drag(window, (1000, 1200), (1200, 1000)),
         lambda: setattr(canvas.field.layer, "colormap", "viridis"),
         lambda: setattr(canvas.field.layer, "colormap", "gray"),
-        lambda: window.layers_button.click(),
+        lambda: named(window.panel, "Layers").click(),
         lambda: setattr(viewer.dims, "order", (1, 0)),
         lambda: setattr(viewer.canvas, "background_color_override", "white"),
     ]
@@ -37,7 +35,7 @@ def screens(window):
     found = []
     for seed, change in enumerate(changes):
         change()
-        for _ in range(4):
+        for _ in range(3):
             canvas.field.show(specks(seed), 10.0)
             QApplication.processEvents()
         view, image = canvas.field.view(), surface.grabFramebuffer()
@@ -45,13 +43,11 @@ def screens(window):
     return found
 
 
-@pytest.mark.skipif(not versions_are_known(), reason="the shortcuts are off with these versions")
-def test_the_screen_shows_the_same_with_and_without_the_shortcuts(open_window, monkeypatch):
-    monkeypatch.setattr("gapless.app.gui.canvas.shortcuts._LONGEST_UNCHECKED_S", np.inf)
+def test_the_screen_shows_the_same_when_every_pixel_is_shaded(open_window, monkeypatch):
     window = open_window()
     quick = screens(window)
     window.close()
-    monkeypatch.setattr(window_module, "versions_are_known", lambda: False)
+    monkeypatch.setattr(window_module, "shade_only_the_lit", lambda _: None)
     for (pixels, view), (expected, expected_view) in zip(
         quick, screens(open_window()), strict=True
     ):

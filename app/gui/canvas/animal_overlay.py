@@ -1,10 +1,9 @@
-"""Trails, outlines, midlines and track IDs, drawn alike at every zoom."""
+"""The animals' midlines and track IDs, drawn alike at every zoom."""
 
 from functools import lru_cache
 
 import numpy as np
 from napari import Viewer
-from napari.layers import Vectors
 from numpy.typing import NDArray
 from qtpy.QtCore import QEvent, QObject, QPointF, Qt
 from qtpy.QtGui import (
@@ -20,7 +19,7 @@ from qtpy.QtGui import (
 )
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.gui.canvas.layers import IN_SAMPLE, OwnedLayer, as_displayed
+from gapless.app.gui.canvas.layers import OwnedLayer, as_displayed
 from gapless.app.viewing.marks import Marks
 from gapless.tracking.styling import track_colour
 
@@ -30,47 +29,6 @@ _LIFT_PX, _ID_PX, _EDGE_PX = 17, 12, 2
 _MARGIN_PX, _CORNER_PX = 22, 7
 _FREE = 2.0  # half-sizes of a label, beyond which nothing is in its way
 _EDGE = QColor(0, 0, 0, 150)
-
-
-class LineLayer(OwnedLayer):
-    """Straight pieces of line, `width_px` wide on the screen.
-
-    A Tracks layer would add a time axis, and is rebuilt whole whenever a point is added.
-    """
-
-    def __init__(self, viewer: Viewer, name: str, width_px: float) -> None:
-        super().__init__(viewer)
-        self._name, self._width_px = name, width_px
-        self._count = 0
-
-    def show(self, segments_um: _Floats, colours: _Floats) -> None:
-        """Draw pieces shaped (piece, start and end, y and x), with RGBA for all or for each."""
-        if self.deleted:
-            return
-        count = len(segments_um)
-        if self.layer is None:
-            layer = Vectors(None, ndim=2, name=self._name, vector_style="line", **IN_SAMPLE)
-            layer.opacity, layer.blending = 1.0, "translucent_no_depth"
-            self.insert(layer)
-        self._rescale()
-        # Spare pieces of no length let the count vary without napari resizing its tables.
-        if not count <= len(self.layer.data) <= 4 * count + 64:
-            self.layer.data = np.zeros((count + count // 2, 2, 2))
-        data = self.layer.data
-        data[:count, 0] = segments_um[:, 0]
-        data[:count, 1] = segments_um[:, 1] - segments_um[:, 0]
-        data[count:, 0] = segments_um[0, 0] if count else 0
-        data[count:, 1] = 0
-        self.layer.edge_color[:count] = colours
-        if count or self._count:
-            self._redraw()
-        self._count = count
-
-    def _rescale(self) -> None:
-        width_um = self._width_px / self._viewer.scene.camera.zoom
-        if width_um != self.layer.edge_width:
-            with self.layer.events.set_data.blocker():
-                self.layer.edge_width = width_um
 
 
 class AnimalOverlay(QWidget):

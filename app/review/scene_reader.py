@@ -7,7 +7,7 @@ from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.viewing.images import FieldImage, Intensities, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
-from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
+from gapless.app.viewing.scene import PREVIEW_LEVEL, CanvasScene, ViewRequest, close_up_view
 from gapless.errors import GaplessError
 from gapless.optics import field_grid
 from gapless.recon import Reconstructor
@@ -29,7 +29,9 @@ class SceneReader:
         self._subtracted: Intensities | None = None
         self._solved: tuple[int, Frame, ReconstructedFrame] | None = None
 
-    def scene(self, index: int, request: ViewRequest, snapshot: ResultsSnapshot | None) -> Scene:
+    def scene(
+        self, index: int, request: ViewRequest, snapshot: ResultsSnapshot | None
+    ) -> CanvasScene:
         experiment = self.experiment
         if snapshot:
             marks, body_um = snapshot.marks(index, request.trail_s), snapshot.body_um
@@ -44,7 +46,7 @@ class SceneReader:
         else:
             frame, field, quality = self._solve(index, views)
             sensors = SensorImage(experiment.instrument, frame) if request.sensors else None
-        return Scene(
+        return CanvasScene(
             experiment.instrument,
             int(experiment.numbers[index]),
             float(experiment.times_s[index]),

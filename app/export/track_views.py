@@ -1,10 +1,6 @@
 """Tracks as pictures need them: recent tails, and a steady window on one animal."""
 
-from __future__ import annotations
-
-import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,9 +11,7 @@ from gapless.app.export import views
 from gapless.errors import GaplessError
 from gapless.optics.grid import RegionLike
 from gapless.storage.spreadsheets import read_numbers, read_table
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
 
 _COLUMNS = ["frame", "particle", "y_um", "x_um"]
 _OPTIONAL = ["t_s", "length_um"]
@@ -28,33 +22,21 @@ _SMOOTHING_S = 0.25
 
 def checked_tracks(tracks: pd.DataFrame | str | Path) -> pd.DataFrame:
     """The rows that have a position, in order of time, from a table or a CSV file."""
-    name = "the tracks" if isinstance(tracks, pd.DataFrame) else str(tracks)
     remedy = "give the results folder of 'gapless track', or its tracks.csv"
-    if not isinstance(tracks, pd.DataFrame) and not Path(tracks).exists():
-        raise GaplessError(f"{name} does not exist; {remedy}")
+    if not isinstance(tracks, pd.DataFrame):
+        if not Path(tracks).exists():
+            raise GaplessError(f"{tracks} does not exist; {remedy}")
+        cells = read_table(Path(tracks), _COLUMNS)
+        tracks = read_numbers(cells, cells.filter(_COLUMNS + _OPTIONAL))
     try:
-        table = tracks if isinstance(tracks, pd.DataFrame) else _read_csv(Path(tracks))
-        columns = _COLUMNS + [column for column in _OPTIONAL if column in table]
-        table = table[columns].astype(float).reset_index(drop=True)
-    except GaplessError:
-        raise
-    except (ValueError, KeyError) as error:
-        cause = f" ({error})" if type(error) is ValueError else ""  # which quotes the cell
+        columns = _COLUMNS + [column for column in _OPTIONAL if column in tracks]
+        table = tracks[columns].astype(float).reset_index(drop=True)
+    except (ValueError, KeyError):
         raise GaplessError(
-            f"cannot read the numeric columns {', '.join(_COLUMNS)} from {name}{cause}; {remedy}"
+            f"the tracks lack the numeric columns {', '.join(_COLUMNS)}; {remedy}"
         ) from None
     table = table[np.isfinite(table[_COLUMNS]).all(axis=1)]
     return table.sort_values("frame", kind="stable")
-
-
-def _read_csv(path: Path) -> pd.DataFrame:
-    """As we write it, or else as a spreadsheet does, with semicolons and decimal commas."""
-    with contextlib.suppress(ValueError, OSError):
-        table = pd.read_csv(path, usecols=lambda name: name in _COLUMNS + _OPTIONAL, dtype=float)
-        if set(_COLUMNS) <= set(table):
-            return table
-    table = read_table(path, _COLUMNS)
-    return read_numbers(table, table.filter(_COLUMNS + _OPTIONAL))
 
 
 def tails_at(
