@@ -7,6 +7,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from gapless import wording
 from gapless.app.comparison.replicates import metric_heading
@@ -16,6 +17,7 @@ from gapless.tracking.plots import CURVES, plain
 from gapless.version import VERSION
 
 _COLOURS = ("#555555", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_SHADE = "#e6eff9"  # behind what differs; amber is for warnings
 _PANELS_ACROSS, _MOST_HEADLINES, _SIGNIFICANT = 4, 4, 0.05
 
 
@@ -47,6 +49,8 @@ def render_page(
         plates=plates.to_dict("records"),
         rows=rows.to_dict("records"),
         headlines=rows[rows["differs"]].head(_MOST_HEADLINES).to_dict("records"),
+        further=max(rows["differs"].sum() - _MOST_HEADLINES, 0),
+        shade=_SHADE,
         without_spread=without_spread,
         tested=rows["p"].notna().any(),
         warnings=warnings,
@@ -62,7 +66,7 @@ def _scale(metric: str) -> int:
 
 
 def _shown(value: float, metric: str) -> str:
-    return wording.number(value * _scale(metric), 3)
+    return wording.number(value * _scale(metric), 3).replace("-", "\N{MINUS SIGN}")
 
 
 def _colour(place: int) -> str:
@@ -73,7 +77,9 @@ def _plot_metrics(plates: pd.DataFrame, rows: pd.DataFrame, order: list[str]) ->
     """A panel for each metric, with a dot for each plate and a bar at each group's mean."""
     metrics = rows.groupby("metric", sort=False)
     down = -(-len(metrics) // _PANELS_ACROSS)
-    figure = Figure(figsize=(11, 2.5 * down), layout="constrained")
+    figure = Figure(
+        figsize=(11, 2.3 * down), layout=ConstrainedLayoutEngine(h_pad=0.12, w_pad=0.12)
+    )
     slanted = len(order) * max(map(len, order)) > 28
     for panel, (metric, own) in enumerate(metrics, 1):
         axes = figure.add_subplot(down, _PANELS_ACROSS, panel)
@@ -83,10 +89,9 @@ def _plot_metrics(plates: pd.DataFrame, rows: pd.DataFrame, order: list[str]) ->
             axes.plot(place + spread, values, "o", color=_colour(place), alpha=0.8, clip_on=False)
             axes.plot([place - 0.3, place + 0.3], [values.mean()] * 2, color=_colour(place), lw=2)
         axes.set_xticks(range(len(order)), map(plain, order), rotation=30 * slanted)
-        axes.set(
-            xlim=(-0.6, len(order) - 0.4), facecolor="#fff5e1" if own["differs"].any() else "w"
-        )
-        axes.update_datalim([(0, 0)])
+        axes.set(xlim=(-0.6, len(order) - 0.4), facecolor=_SHADE if own["differs"].any() else "w")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.update_datalim([(0, 0), (0, 0 if plates[metric].any() else 1)])
         axes.autoscale(axis="y")
         axes.set_title(plain(metric_heading(metric)), fontsize=10)
     return figure
@@ -104,6 +109,7 @@ def _plot_curves(curves: pd.DataFrame, event: str, order: list[str]) -> Figure:
                 axes.plot(plate["t_s"], plate[name], color=_colour(place), lw=0.7, alpha=0.5)
             mean = mean_curve(own, name)
             axes.plot(mean.index, mean, color=_colour(place), lw=2.5, label=plain(group))
+        axes.spines[["top", "right"]].set_visible(False)
         axes.axvline(0, color="black", lw=0.9, ls="--")
         axes.set(xlabel=f"time from {plain(event)} (s)", ylabel=CURVES[name], ylim=(0, None))
     panels[0].legend(frameon=False)

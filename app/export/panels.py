@@ -35,6 +35,7 @@ from gapless.optics import Grid
 from gapless.optics.geometry import sensor_outlines_um
 from gapless.progress import Progress
 from gapless.tracking import Results
+from gapless.tracking.observations import runs
 from gapless.tracking.plots import broken_line, label_tracks
 from gapless.tracking.results.images import Images
 from gapless.tracking.styling import legible, plain, track_colour
@@ -287,11 +288,12 @@ def _draw_inset(
 def _draw_partial(axes: Axes, results: Results, zeros: dict[int, float]) -> None:
     """A grey bar in the gap that a trace has while its animal is partly out of view."""
     tracks = results.tracks[results.tracks["particle"].isin(zeros)]
-    bar = None
+    bar, half_s = None, views.step_s(results.times_s) / 2
     for particle, own in tracks.groupby("particle"):
-        if (partial := own["state"] == "partial").any():
-            line = broken_line(results, own["t_s"], np.where(partial, zeros[particle], np.nan))
-            (bar,) = axes.plot(*line, color="0.7", lw=2.5, solid_capstyle="butt")
+        times_s = own["t_s"].to_numpy()
+        for start, stop in runs((own["state"] == "partial").to_numpy()):
+            ends_s = times_s[start] - half_s, times_s[stop - 1] + half_s
+            (bar,) = axes.plot(ends_s, [zeros[particle]] * 2, "0.7", lw=2.5, solid_capstyle="butt")
     if bar:
         style: Any = {"frameon": False, "fontsize": 5.5, "borderpad": 0, "borderaxespad": 0.7}
         axes.legend(

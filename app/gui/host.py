@@ -72,10 +72,25 @@ def compose_apart(window: QMainWindow) -> None:
     """Give the canvas a surface of its own. Call it before the window is shown.
 
     Otherwise Qt composes the whole window in OpenGL whenever any part of it changes, which without
-    a graphics card costs as much as drawing the field. It has been tried only on X11.
+    a graphics card makes a live close-up cost 15 times as much. It has been tried only on X11.
     """
     canvas = (window.centralWidget() or window).findChild(QOpenGLWidget)
     if canvas and QApplication.platformName() == "xcb":
         QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
         canvas.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
         canvas.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
+        window.create()
+        window.windowHandle().installEventFilter(_Repainter(window))
+
+
+class _Repainter(QObject):
+    """Round a canvas of its own, Qt leaves the pixels of whatever covered the window."""
+
+    def __init__(self, window: QMainWindow) -> None:
+        super().__init__(window)
+        self._window = window
+
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:  # noqa: N802
+        if event.type() == QEvent.Type.Expose:
+            self._window.update()
+        return False

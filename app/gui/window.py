@@ -85,9 +85,14 @@ class Window:
                 errors.append(error)
                 loop.quit()
 
+        def interrupt() -> None:
+            while dialog := QApplication.activeModalWidget():  # whose own loop would go on
+                dialog.hide()
+            loop.quit()
+
         timer.timeout.connect(check)
         timer.start()
-        with notification_manager, _interrupts_calling(loop.quit), _responsive_interpreter():
+        with notification_manager, _interrupts_calling(interrupt), _responsive_interpreter():
             loop.exec()
         timer.stop()
         if errors:

@@ -41,12 +41,18 @@ class Corrections:
         self._guard = threading.Lock()
         self._save_at_s = 0.0 if results.exports_are_stale else math.inf
         self._failure: str | None = None
+        self._history = results.edits
+        """The edits, followed by those that were undone."""
         self.jobs.submit("Measuring the tracks", lambda _: self._take_snapshot())
 
     @property
     def snapshot(self) -> ResultsSnapshot | None:
         """None until the tracks have been measured, which need not hold up the first image."""
         return self._snapshot
+
+    @property
+    def can_redo(self) -> bool:
+        return self._snapshot is not None and len(self._snapshot.edits) < len(self._history)
 
     @property
     def saved(self) -> bool:
@@ -102,5 +108,7 @@ class Corrections:
             refresh_report(self._results, give_way_to_edits)
 
     def _take_snapshot(self) -> None:
+        if (edits := self._results.edits) != self._history[: len(edits)]:
+            self._history = edits
         self._snapshot = ResultsSnapshot(self._results)
         self.changed.emit()

@@ -56,11 +56,13 @@ class OwnedLayer:
         self.remove()
         self.layer, selection = layer, self._viewer.layers.selection
         selected, layer.metadata[_OURS] = selection.active, True
-        self._viewer.layers.insert(0 if below else len(self._viewer.layers), layer)
-        if selected is not None and not is_ours(selected):
-            selection.active = selected
         layer.events.editable.connect(self._hold_in_place)  # napari frees it with any new data
         self._hold_in_place()
+        self._viewer.layers.append(layer)
+        if below:  # inserted there at once, it would confuse napari's list of layers
+            self._viewer.layers.move(len(self._viewer.layers) - 1, 0)
+        if selected is not None and not is_ours(selected):
+            selection.active = selected
 
     def _hold_in_place(self) -> None:
         """A layer that was dragged or edited would no longer lie on what it marks."""

@@ -11,7 +11,7 @@ from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.review.state import ReviewState
 
 SPEED, CALCIUM, CURVATURE = "Speed", "ΔF/F", "Curvature"
-_LABELS = {SPEED: "Speed (µm/s)", CALCIUM: "ΔF/F", CURVATURE: "Tail … head"}
+_LABELS = {SPEED: "µm/s", CALCIUM: "ΔF/F", CURVATURE: "Tail … head"}
 _SIDES_PX = (190, 330)
 _PUMP_REACH = 0.012  # of the plot's width
 

@@ -89,6 +89,7 @@ class CorrectionsBox:
         picked = [each for each in (opened.chosen, opened.other) if snapshot and each is not None]
         names = [f'<span style="color: {track_colour(each)}">{each}</span>' for each in picked]
         self.title.setText(f"<b>{_TITLES[len(picked)]} {' and '.join(names)}</b>")
+        self.redo.setEnabled(opened.need_corrections().can_redo)
         self._of_one.setVisible(len(picked) == 1)
         self._of_two.setVisible(len(picked) == 2)
         self._stepping.setVisible(bool(snapshot and snapshot.checks))

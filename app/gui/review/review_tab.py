@@ -110,7 +110,7 @@ class ReviewTab(QWidget):
             self.splitter.addWidget(part)
             self.splitter.setStretchFactor(self.splitter.indexOf(part), share)
         self.splitter.setChildrenCollapsible(False)
-        self.splitter.setSizes([330, 260])
+        self.splitter.setSizes([360, 230])
         top = row(self.title, self.locate, self.last, flat(self.report), flat(self.open))
         layout = column(top, self.splitter)
         layout.setStretchFactor(self.splitter, 1)

@@ -3,6 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
@@ -119,13 +120,23 @@ class Table(QTableWidget):
             self.picked.emit(key)
 
 
-def _cell(key: int, value: float | str | None, decimals: int | None) -> QTableWidgetItem:
-    item = QTableWidgetItem()
-    item.setData(_KEY, int(key))
-    if isinstance(value, str):
-        item.setText(value)
+class _Number(QTableWidgetItem):
+    """Shown with fixed decimals, and sorted by its value. An empty one comes first."""
+
+    def __init__(self, value: float | None, decimals: int) -> None:
+        self.value = value if value is not None and math.isfinite(value) else -math.inf
+        super().__init__(f"{self.value:.{decimals}f}" if math.isfinite(self.value) else "")
+        self.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+
+    def __lt__(self, other: QTableWidgetItem) -> bool:
+        return isinstance(other, _Number) and self.value < other.value
+
+
+def _cell(key: int, value: Any, decimals: int | None) -> QTableWidgetItem:
+    if decimals is None:
+        item = QTableWidgetItem(value)
         item.setToolTip(f"<p>{html.escape(value)}</p>" if value else "")
-    elif value is not None and math.isfinite(value):  # stored as a number, so that it sorts as one
-        item.setData(Qt.ItemDataRole.DisplayRole, round(value, decimals or None))
-        item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+    else:
+        item = _Number(value, decimals)
+    item.setData(_KEY, int(key))
     return item

@@ -1,7 +1,8 @@
 import json
 import logging
+import signal
 
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import QPoint, Qt, QTimer
 from qtpy.QtWidgets import (
     QAbstractButton,
     QAbstractSlider,
@@ -19,6 +20,7 @@ from qtpy.QtWidgets import (
 )
 
 from gapless.app.desktop.preferences import preferences_path
+from gapless.app.gui import dialogs
 from gapless.optics import save_instrument
 from support.experiments import SLOW
 from support.window import named, press, previews, problem, reviewed, type_key, wait
@@ -132,3 +134,14 @@ def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
     panel.parent().hide()
     window.close()
     assert open_window(None, remember=True).panel.isVisible()
+
+
+def test_ctrl_c_ends_the_window_though_a_question_is_open(window):
+    def ask():
+        QTimer.singleShot(0, lambda: signal.raise_signal(signal.SIGINT))
+        answers.append(dialogs.confirm(window.panel, "Close", "Stop it and close?"))
+
+    answers = []
+    QTimer.singleShot(0, ask)
+    window.run()
+    assert answers == [False]

@@ -17,10 +17,13 @@ from gapless.tracking.styling import track_colour
 from support.experiments import (
     PHARYNX,
     PUMPS_S,
+    WORMS,
     write_doubted_copy,
     write_partial_copy,
+    write_reconstruction,
     write_results,
 )
+from support.instruments import SMALL
 from support.window import (
     bring_forward,
     click_at,
@@ -118,6 +121,7 @@ def test_possible_id_switches_are_stepped_through_and_corrected_with_the_mouse(
     assert not reviewed(window).snapshot.edits
     type_key(window, Qt.Key.Key_Y, CONTROL)
     assert len(reviewed(window).snapshot.edits) == 1
+    assert not box.redo.isEnabled()
     press(window, box.undo)
 
     window.panel.canvas.fit()
@@ -236,6 +240,15 @@ def test_regions_are_drawn_and_nothing_else_can_be_dragged(window, results, monk
     reviewed(window)
     assert not load_results(results).regions
     assert "Regions" not in window.viewer.layers
+
+
+def test_a_plate_of_another_size_replaces_the_field_quietly(window, results, tmp_path, qtlog):
+    show(window, results)
+    larger = write_reconstruction(tmp_path / "larger", WORMS, [0], 4, SMALL.with_array(3, 3))
+    show(window, larger)
+    assert window.viewer.layers[0].name == "Field"
+    assert not [each.message for each in qtlog.records if "Proxy" in each.message]
+    assert not window.viewer.help  # which would offer a tool that our layers refuse
 
 
 def test_pumps_are_added_and_removed_on_the_trace(window, tmp_path):
