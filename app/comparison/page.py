@@ -28,6 +28,7 @@ def render_page(
     order: list[str],
     warnings: Sequence[str],
 ) -> str:
+    curves = curves.infer_objects()  # a plate without events has columns of no type
     metrics = list(separations(plates, list(groups["metric"].unique())).index)
     rows = groups.set_index("metric").loc[metrics].reset_index()
     rows["control"] = rows.groupby("metric")["mean"].transform(lambda means: means.iloc[0])

@@ -51,7 +51,7 @@ class Panel(QWidget):
     ) -> None:
         super().__init__()
         # napari hands plugins a proxy, which would wrap every array of every frame.
-        self.viewer: Viewer = inspect.unwrap(napari_viewer)  # type: ignore[arg-type]
+        self.viewer: Viewer = inspect.unwrap(napari_viewer)
         self.host: Host | None = None
         self.owns_window = False
         self._remember = remember

@@ -45,7 +45,8 @@ def _connect(
     signal: SignalInstance, slot: Callable[..., object], owner: QObject
 ) -> Callable[..., None]:
     def deliver(*values: object) -> None:
-        if isalive(owner):  # it may have gone while the announcement was queued
+        # The owner may have gone while the announcement was queued.
+        if isalive(owner):  # type: ignore[no-untyped-call]
             with reported("Updating the window", str(id(slot))):
                 slot(*values)
 

@@ -35,7 +35,10 @@ class RegionLayer(OwnedLayer):
             return
         if self.layer is None:
             self._create()
-        if self.deleted or _same(outlines, self.outlines()):
+        if self.deleted:
+            return
+        named = list(self.layer.features["name"]) == [name for name, _ in outlines]
+        if named and _same(outlines, self.outlines()):
             return
         self._filling = True
         try:
@@ -79,8 +82,8 @@ class RegionLayer(OwnedLayer):
     def finish(self) -> None:
         self.tool = None
         if self.present:
-            self.layer.mode = "pan_zoom"
             self._hold_in_place()
+            self.layer.mode, self.layer.selected_data = "pan_zoom", set()
 
     def remove(self) -> None:
         self.tool = None

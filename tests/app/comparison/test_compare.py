@@ -123,7 +123,7 @@ def test_a_stimulus_of_another_strength_on_another_plate_is_another_metric(copie
     assert shares["LED 5: reversed_share"].tolist() == pytest.approx([np.nan, 0], nan_ok=True)
 
 
-def test_an_animal_counts_only_for_the_time_that_it_is_wholly_in_view(copied, tmp_path):
+def test_an_animal_counts_while_wholly_in_view_also_on_a_plate_without_events(copied, tmp_path):
     pair = worms(*(crawler((0, 0), 0, speed_um_s=speed) for speed in (100, 200)))
     record = Record(notes={"strain": "N2"})
     true_results(pair, np.arange(24) / 4, record=record).save(tmp_path / "whole")

@@ -223,6 +223,8 @@ def test_regions_are_drawn_and_nothing_else_can_be_dragged(window, results, monk
     reviewed(window)
     row = [review.regions.table.item(0, place).text() for place in range(3)]
     assert row == ["Region 1", "1", "33.3"]
+    assert list(window.viewer.layers["Regions"].features["name"]) == ["Region 1"]
+    assert not window.viewer.help
 
     click_at(window, *opened.scene.marks.points_um[0])
     assert opened.chosen is not None  # the mouse is back with the animals
