@@ -56,7 +56,7 @@ class Table(QTableWidget):
         self.setShowGrid(False)
         self.setStyleSheet(
             "QHeaderView::section { background: transparent; border: 0; font-weight: normal;"
-            " color: #9aa3ad; padding: 2px 3px; }"
+            " color: #9aa3ad; padding: 2px; }"
         )
         self.horizontalHeader().setHighlightSections(False)
         self.setMinimumHeight(70)
@@ -77,7 +77,7 @@ class Table(QTableWidget):
         self.setHorizontalHeaderLabels([title for title, _ in columns.values()])
         has_text = any(decimals is None for _, decimals in columns.values())
         for place, (name, (_, decimals)) in enumerate(columns.items()):
-            narrow = has_text and decimals is not None
+            narrow = name == "particle" or (has_text and decimals is not None)
             self.horizontalHeader().setSectionResizeMode(
                 place, QHeaderView.ResizeMode.Fixed if narrow else QHeaderView.ResizeMode.Stretch
             )
