@@ -89,7 +89,7 @@ def main() -> None:
         session = ReviewSession()
         session.open_now(results)  # as `gapless review` does
         with closing(Window(review=session, remember=False)) as window:
-            panel, slider = window.panel, window.panel.review.timeline.slider
+            panel, slider = window.panel, window.panel.review.playback.strip
             to_review = partial(panel.show_page, panel.review)
             rows = {
                 "open, from the window appearing": [until_on_screen(window, to_review, tracked)]

@@ -34,7 +34,8 @@ Colour = Callable[[int], Any]
 """A particle's colour, in any form that matplotlib takes."""
 
 _MOST_LABELS, _MOST_MARKS, _MOST_COLUMNS = 80, 200, 2000
-_MOTION_COLOURS = ("#56b4e9", "#d55e00", "#444444", "#dddddd")
+_MOTION_NAMES = (*MOTIONS, "partly out of view")
+_MOTION_COLOURS = ("#56b4e9", "#d55e00", "#444444", "#dddddd", "#d9c98a")
 
 CURVES = {
     "backward_share": "share going backwards",
@@ -145,15 +146,15 @@ def plot_motion(results: Results) -> Figure:
             np.searchsorted(results.numbers, tracks["frame"]),
             np.searchsorted(particles, tracks["particle"]),
         )
-        codes[places] = pd.Categorical(tracks["motion"], MOTIONS).codes
+        motions = pd.Categorical(tracks["motion"], MOTIONS).codes
+        codes[places] = np.where(tracks["state"] == "partial", len(MOTIONS), motions)
         colours = ListedColormap(_MOTION_COLOURS)
         rows = len(particles) - 0.5, -0.5
-        _over_time(axes, results, results.times_s, codes, rows, cmap=colours, vmin=-0.5, vmax=3.5)
+        _over_time(axes, results, results.times_s, codes, rows, cmap=colours, vmin=-0.5, vmax=4.5)
         every = -(-len(particles) // 30)
         label_tracks(axes, range(0, len(particles), every), particles[::every], fontsize=7)
-        keys = [
-            Patch(color=c, label=name) for c, name in zip(_MOTION_COLOURS, MOTIONS, strict=True)
-        ]
+        names = zip(_MOTION_COLOURS, _MOTION_NAMES, strict=True)
+        keys = [Patch(color=colour, label=name) for colour, name in names]
         figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     axes.set(xlabel="time (s)", ylabel="track ID", title="Motion")
     _note_if_empty(axes, len(particles), "No animals")

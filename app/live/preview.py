@@ -16,7 +16,7 @@ from gapless.app.live.side_tasks import SideTasks
 from gapless.app.viewing.images import FieldImage, View
 from gapless.app.viewing.marks import Marks
 from gapless.app.viewing.mosaic import SensorImage
-from gapless.app.viewing.scene import PREVIEW_LEVEL, Scene, ViewRequest, close_up_view
+from gapless.app.viewing.scene import PREVIEW_LEVEL, CanvasScene, ViewRequest, close_up_view
 from gapless.drivers import SensorArray
 from gapless.optics import Instrument, field_grid
 from gapless.recon import Reconstructor
@@ -31,7 +31,7 @@ _HISTORY_S = 30.0
 class Preview:
     """A scene of the live stream."""
 
-    scene: Scene
+    scene: CanvasScene
     coarse: ReconstructedFrame
     trails: pd.DataFrame
     request: ViewRequest
@@ -104,7 +104,7 @@ class Previewer:
             if (image := self._refine(frame, coarse.image, view, patient=not streaming))
         ]
         field = FieldImage(self._grid, coarse.image, details)
-        scene = Scene(
+        scene = CanvasScene(
             self.instrument,
             frame.number,
             frame.t_s,
@@ -127,12 +127,12 @@ class Previewer:
             "compiling" if compiling else "too much" if len(details) < len(wanted) else None,
         )
 
-    def raw_scene(self, frame: Frame) -> Scene:
+    def raw_scene(self, frame: Frame) -> CanvasScene:
         """The sensors beside an empty field. It needs no compiled code, and any thread may ask."""
         grid = self._grid.coarser(2**PREVIEW_LEVEL)
         nothing = TiledImage.from_dense(grid, np.zeros((1, 1), np.float32))
         field, body_um = FieldImage(self._grid, nothing), self.tracker.settings.length_um
-        scene = Scene(
+        scene = CanvasScene(
             self.instrument, frame.number, frame.t_s, field, None, Quality(), Marks(), body_um
         )
         return replace(scene, sensors=self._sensors(frame))

@@ -14,7 +14,7 @@ from gapless.app.live.aids import Exposure, measure_exposure
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.preview import Preview, Previewer
 from gapless.app.live.side_tasks import SideTasks
-from gapless.app.viewing.scene import Scene, ViewRequest
+from gapless.app.viewing.scene import CanvasScene, ViewRequest
 from gapless.drivers import SensorArray
 from gapless.drivers.simulation.devices import simulated_camera
 from gapless.errors import GaplessError
@@ -51,7 +51,7 @@ class PreviewWorker:
         self.exposure: Exposure | None = None
         self.error: str | None = None
         """Why the last preview failed, until one succeeds."""
-        self.raw: Scene | None = None
+        self.raw: CanvasScene | None = None
         """The sensors alone, while the first preview is being compiled."""
         self.compiled = 0
         """How many routines have been compiled so far for the first preview."""

@@ -19,7 +19,7 @@ from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, button, row
 from gapless.app.live.actions import DeviceChoices, read_choices
 from gapless.app.live.preview import Preview
 from gapless.app.live.session import LiveSession
-from gapless.app.viewing.scene import Scene
+from gapless.app.viewing.scene import CanvasScene
 
 _UNDRAWN_S = 1.0  # after this long the canvas is taken to be hidden, or to have nothing to draw
 _CLOSE_UP_FPS, _YIELDING_FPS = 30, 10  # each costs a composition of the whole window
@@ -57,7 +57,7 @@ class LiveMode:
             self.start, self.snap, self.record, self.stop, self.mark, self.light, even=True
         )
         self._on_its_way: tuple[Preview, float] | None = None
-        self._raw: Scene | None = None
+        self._raw: CanvasScene | None = None
         self._close_up_s = 0.0
         follow(session.devices_changed, self._read_choices, self.operate)
         if session.array:

@@ -84,7 +84,7 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     operate.controls.rate.value = 5000
     wait(window, lambda: "use at most" in problem(window))
     wait(window, lambda: operate.controls.rate.value == 0)
-    press(window, window.panel.header.dismiss)
+    press(window, window.panel.footer.dismiss)
     assert not problem(window)
 
     answer(tmp_path / "absent.cfg")
@@ -160,7 +160,7 @@ def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, t
     wait(window, lambda: session.recordings.current)
     recorder, array = session.recordings.current, session.array
     wait(window, lambda: recorder.status.frames_acquired)
-    wait(window, lambda: "Recording recording-001" in window.panel.header.recording.text())
+    wait(window, lambda: "Recording recording-001" in window.panel.footer.recording.text())
     assert not live.operate.controls.exposure.enabled
 
     asked = answer(False)
@@ -192,14 +192,14 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
     previews(window, 2)
 
     session.array.ring.lose(3, "a test")
-    wait(window, lambda: "LOST" in window.panel.header.recording.text())
+    wait(window, lambda: "LOST" in window.panel.footer.recording.text())
     press(window, live.stop)
     wait(window, lambda: "frames were lost" in problem(window))
     wait(window, lambda: not session.recordings.busy)
     path, ended = session.recordings.finished
     assert ended.error is None
     assert session.running
-    assert "LOST" in window.panel.header.recording.text()
+    assert "LOST" in window.panel.footer.recording.text()
     with open_recording(path) as recording:
         listed = sum(lost.count for lost in recording.lost)
     assert listed - ended.frames_cancelled == ended.frames_lost >= 3
