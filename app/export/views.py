@@ -1,10 +1,7 @@
 """What a picture shows: which frames, which part of the field, and how bright."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +13,7 @@ from gapless.optics import Grid
 from gapless.optics.grid import RegionLike
 from gapless.sampling import spread_indices, usual_step_s
 from gapless.storage import TiledImage
-
-if TYPE_CHECKING:
-    from gapless.tracking.results.images import Images
+from gapless.tracking.results.images import Images
 
 Frames = slice | str | int | None
 """A slice, its text ``A:B:STEP``, one index, or all."""

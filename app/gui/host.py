@@ -12,13 +12,6 @@ from qtpy.QtWidgets import (  # type: ignore[attr-defined]
     QWidget,
 )
 
-_FOR_NAPARI = (
-    QEvent.Type.Close,
-    QEvent.Type.ToolTip,
-    QEvent.Type.WindowActivate,
-    QEvent.Type.ZOrderChange,
-)
-
 
 def main_window(widget: QWidget) -> QMainWindow | None:
     """The window that a widget is docked in, also while its dock floats."""
@@ -79,30 +72,25 @@ def compose_apart(window: QMainWindow) -> None:
     """Give the canvas a surface of its own. Call it before the window is shown.
 
     Otherwise Qt composes the whole window in OpenGL whenever any part of it changes, which without
-    a graphics card costs as much as drawing the field. It has been tried only on X11.
+    a graphics card makes a live close-up cost 15 times as much. It has been tried only on X11.
     """
     canvas = (window.centralWidget() or window).findChild(QOpenGLWidget)
     if canvas and QApplication.platformName() == "xcb":
         QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
         canvas.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
         canvas.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
+        window.create()
+        window.windowHandle().installEventFilter(_Repainter(window))
 
 
-class FreePainting(QObject):
-    """Lets other threads run while Qt composes napari's window.
-
-    napari handles that window's events in Python, so the interpreter stays locked while Qt waits
-    for OpenGL. This leaves them to Qt, and passes on only those that napari acts on.
-    """
+class _Repainter(QObject):
+    """Round a canvas of its own, Qt leaves the pixels of whatever covered the window."""
 
     def __init__(self, window: QMainWindow) -> None:
         super().__init__(window)
-        window.installEventFilter(self)
-        self._napari = napari = type(window)
-        window.__class__ = type(napari.__name__, (napari,), {"event": QMainWindow.event})
+        self._window = window
 
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:  # noqa: N802
-        if event.type() not in _FOR_NAPARI:
-            return False
-        self._napari.event(watched, event)  # type: ignore[arg-type]
-        return True
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:  # noqa: N802
+        if event.type() == QEvent.Type.Expose:
+            self._window.update()
+        return False

@@ -11,7 +11,7 @@ from gapless.app.review.snapshot import ResultsSnapshot
 from gapless.app.review.state import ReviewState
 
 SPEED, CALCIUM, CURVATURE = "Speed", "ΔF/F", "Curvature"
-_LABELS = {SPEED: "Speed (µm/s)", CALCIUM: "ΔF/F", CURVATURE: "Tail … head"}
+_LABELS = {SPEED: "µm/s", CALCIUM: "ΔF/F", CURVATURE: "Tail … head"}
 _SIDES_PX = (190, 330)
 _PUMP_REACH = 0.012  # of the plot's width
 
@@ -57,6 +57,7 @@ class AnimalView:
         if snapshot and (snapshot, chosen, measure) != self._traced:
             self._traced = snapshot, chosen, measure
             self.trace.colour_for(chosen)
+            self.trace.show_partial(snapshot.partial_spans_s(chosen))
             if measure == CURVATURE:
                 self.trace.show_kymograph(_LABELS[measure], *snapshot.kymograph(chosen))
             else:

@@ -89,6 +89,7 @@ class CorrectionsBox:
         picked = [each for each in (opened.chosen, opened.other) if snapshot and each is not None]
         names = [f'<span style="color: {track_colour(each)}">{each}</span>' for each in picked]
         self.title.setText(f"<b>{_TITLES[len(picked)]} {' and '.join(names)}</b>")
+        self.redo.setEnabled(opened.need_corrections().can_redo)
         self._of_one.setVisible(len(picked) == 1)
         self._of_two.setVisible(len(picked) == 2)
         self._stepping.setVisible(bool(snapshot and snapshot.checks))
@@ -100,6 +101,9 @@ class CorrectionsBox:
             "Check ▶" if place is None else f"{place + 1}/{len(self._listed)} ▶"
         )
         hint = _HINTS[len(picked)] if snapshot else "Measuring the tracks…"
+        spans_s = snapshot.partial_spans_s(opened.chosen) if snapshot and len(picked) == 1 else ()
+        if any(first_s < opened.t_s < last_s for first_s, last_s in spans_s):
+            hint = "It is partly out of view here, so its shape and speed are not measured."
         self.hint.say(f"{check.reason}." if check else hint)
         part = "range" if opened.range else "track"
         self.flip.setText(f"Flip {part}")

@@ -3,6 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
@@ -34,6 +35,7 @@ PUMPING = _BOTH | {
     "pump_rate_hz": ("Rate\n(Hz)", 2),
     "pauses": ("Pauses", 0),
 }
+PARTLY_OUT: Columns = {"partial_percent": ("Partly\nout (%)", 0)}
 
 _KEY = Qt.ItemDataRole.UserRole
 
@@ -54,7 +56,7 @@ class Table(QTableWidget):
         self.setShowGrid(False)
         self.setStyleSheet(
             "QHeaderView::section { background: transparent; border: 0; font-weight: normal;"
-            " color: #9aa3ad; padding: 2px 3px; }"
+            " color: #9aa3ad; padding: 2px; }"
         )
         self.horizontalHeader().setHighlightSections(False)
         self.setMinimumHeight(70)
@@ -75,7 +77,7 @@ class Table(QTableWidget):
         self.setHorizontalHeaderLabels([title for title, _ in columns.values()])
         has_text = any(decimals is None for _, decimals in columns.values())
         for place, (name, (_, decimals)) in enumerate(columns.items()):
-            narrow = has_text and decimals is not None
+            narrow = name == "particle" or (has_text and decimals is not None)
             self.horizontalHeader().setSectionResizeMode(
                 place, QHeaderView.ResizeMode.Fixed if narrow else QHeaderView.ResizeMode.Stretch
             )
@@ -118,13 +120,23 @@ class Table(QTableWidget):
             self.picked.emit(key)
 
 
-def _cell(key: int, value: float | str | None, decimals: int | None) -> QTableWidgetItem:
-    item = QTableWidgetItem()
-    item.setData(_KEY, int(key))
-    if isinstance(value, str):
-        item.setText(value)
+class _Number(QTableWidgetItem):
+    """Shown with fixed decimals, and sorted by its value. An empty one comes first."""
+
+    def __init__(self, value: float | None, decimals: int) -> None:
+        self.value = value if value is not None and math.isfinite(value) else -math.inf
+        super().__init__(f"{self.value:.{decimals}f}" if math.isfinite(self.value) else "")
+        self.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+
+    def __lt__(self, other: QTableWidgetItem) -> bool:
+        return isinstance(other, _Number) and self.value < other.value
+
+
+def _cell(key: int, value: Any, decimals: int | None) -> QTableWidgetItem:
+    if decimals is None:
+        item = QTableWidgetItem(value)
         item.setToolTip(f"<p>{html.escape(value)}</p>" if value else "")
-    elif value is not None and math.isfinite(value):  # stored as a number, so that it sorts as one
-        item.setData(Qt.ItemDataRole.DisplayRole, round(value, decimals or None))
-        item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+    else:
+        item = _Number(value, decimals)
+    item.setData(_KEY, int(key))
     return item
