@@ -12,7 +12,6 @@ from gapless.app.viewing.marks import TRAIL_SEGMENTS, Marks
 from gapless.sampling import usual_step_s
 from gapless.tracking import Results
 from gapless.tracking.observations import runs
-from gapless.tracking.timeline import usual_step_s
 
 PARTIAL = "partly out of view"
 STATES = ("seen", "forward", "paused", "turning", "backward", PARTIAL, "not seen")
