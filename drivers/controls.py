@@ -3,12 +3,14 @@
 import math
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.settings import Settings
 from gapless.storage.recording import MAX_FRAME_BYTES
+from gapless.wording import size
 
 BINNINGS = (1, 2, 4)
 
@@ -43,6 +45,15 @@ def parse_sensors(text: str) -> tuple[int, ...] | None:
             )
         numbers.update(range(int(ends[0]), int(ends[-1]) + 1))
     return tuple(sorted(numbers))
+
+
+def format_sensors(sensors: tuple[int, ...] | None) -> str:
+    """The inverse of `parse_sensors`."""
+    if sensors is None:
+        return "all"
+    numbers = np.unique(sensors)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def fastest_rate(
@@ -83,8 +94,8 @@ def check_frame_size(instrument: Instrument, bytes_per_pixel: int = 1) -> None:
     """Refuse frames that no recording can hold, before anything is allocated."""
     if (frame_bytes := math.prod(instrument.frame_shape) * bytes_per_pixel) > MAX_FRAME_BYTES:
         raise GaplessError(
-            f"a frame of this instrument takes {frame_bytes / 1e9:,.1f} GB, over the limit of "
-            f"{MAX_FRAME_BYTES / 1e9:g} GB; use fewer sensors or more binning"
+            f"a frame of this instrument takes {size(frame_bytes)}, over the limit of "
+            f"{size(MAX_FRAME_BYTES)}; use fewer sensors or more binning"
         )
 
 

@@ -17,6 +17,7 @@ from gapless.recon.calibration.places import blind_share, blind_warning
 
 _WIDEST_BEAD_PX = 5.0  # a bead of up to 3 pixels, through optics that blur by up to 4
 _MOST_NAMED = 6
+_CALIBRATION = "Calibration"
 
 
 class Criterion(NamedTuple):
@@ -41,7 +42,7 @@ class Verdict:
     moved: tuple[str, ...]
     """What has moved since `compared_with`, in sentences."""
     compared_with: Path | None
-    """The last check's calibration, or else the one that was in use."""
+    """The last check's calibration that passed, or else the one that was in use."""
     calibration: Path
     """The optics as they are now, for `--calibration`."""
     report: Path
@@ -52,6 +53,11 @@ class Verdict:
         return all(each.passed is not False for each in self.criteria)
 
     @property
+    def calibration_passed(self) -> bool:
+        """Whether `calibration` is fit to be used, and for later checks to be compared with."""
+        return any(each.passed for each in self.criteria if each.name == _CALIBRATION)
+
+    @property
     def headline(self) -> str:
         """The verdict in one sentence."""
         failed, open_ = (
@@ -59,7 +65,9 @@ class Verdict:
         )
         if failed:
             return f"The microscope fails on {' and '.join(failed)}."
-        return "The microscope passes" + (f", but {open_[0]} was not measured." if open_ else ".")
+        buts = [f"{name} was not measured" for name in open_]
+        buts += ["something has moved"] if self.moved else []
+        return "The microscope passes" + (f", but {' and '.join(buts)}." if buts else ".")
 
 
 def judge(
@@ -143,4 +151,4 @@ def _calibration(found: Calibration) -> Criterion:
         finding += f" No bead links {sensor_names(found.instrument, unplaced)} to the others."
     if lone or found.doubtful:
         finding += " Use more beads, spread over the whole field."
-    return Criterion("Calibration", not (lone or found.doubtful), finding)
+    return Criterion(_CALIBRATION, not (lone or found.doubtful), finding)

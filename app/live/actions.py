@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gapless.app.desktop.names import numbered_path
-from gapless.app.live.aids import auto_exposure, autofocus
 from gapless.app.live.session import LiveSession
 from gapless.app.live.worker import PreviewWorker
 from gapless.app.pipelines.calibrate import write_calibration
 from gapless.drivers import Controls, DeviceProperty, SensorArray
+from gapless.drivers.aids import auto_exposure, autofocus
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.progress import Progress
@@ -61,14 +61,6 @@ def read_choices(session: LiveSession) -> DeviceChoices:
 def set_controls(session: LiveSession, **values: Any) -> None:
     """Change some of the array's `Controls`."""
     session.connected()[0].apply(Controls(**values))
-
-
-def format_sensors(sensors: tuple[int, ...] | None) -> str:
-    if sensors is None:
-        return "all"
-    numbers = np.unique(sensors)
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def toggle_sensor(session: LiveSession, number: int) -> None:

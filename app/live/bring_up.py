@@ -1,7 +1,6 @@
 """What the Set-up tab does to a live session. Each blocks, so run it as a job."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,32 +16,13 @@ from gapless.app.live.session import LiveSession
 from gapless.app.live.worker import PreviewWorker
 from gapless.app.pipelines.calibrate import read_notes, write_calibration
 from gapless.app.pipelines.checkup import check_array
-from gapless.drivers import Controls, SensorArray
-from gapless.errors import GaplessError
+from gapless.drivers import Controls
 from gapless.optics import Instrument, load_instrument, save_instrument
-from gapless.optics.characterization.beads import shift_px
-from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
 
 _BY_HAND = "hand"
-_MOVE_SHARE = 0.15  # of a sensor's shorter side, so that most beads stay on it
-_MOST_SENSORS = 9
 
 _log = logging.getLogger(__name__)
-
-
-def exchanged(optics: Instrument, one: int, other: int) -> Instrument:
-    """With the images at two true places exchanged."""
-    wiring = Wiring.of(optics)
-    for values in wiring:
-        values[[one, other]] = values[[other, one]]
-    return wiring.on(optics)
-
-
-def flipped(optics: Instrument, place: int, axis: int) -> Instrument:
-    wiring = Wiring.of(optics)
-    wiring.flips[place, axis] ^= True
-    return wiring.on(optics)
 
 
 def set_by_hand(
@@ -70,36 +50,6 @@ def sweep(session: LiveSession, range_um: float | None, progress: Progress) -> l
     return sentences
 
 
-def magnification_by_stage(array: SensorArray, progress: Progress) -> float:
-    """From how far the image moves with the XY stage, which then goes back."""
-    if (start_um := array.stage_um) is None:
-        raise GaplessError("there is no XY stage to move; use a known length")
-    instrument, (y_um, x_um) = array.instrument, start_um
-    step_um = _MOVE_SHARE * instrument.sensor_size_um.min() / instrument.magnification
-    places_um, frames = [], []
-    try:
-        array.move_stage(y_um, x_um - step_um)  # so that both places are reached from one side
-        for done, offset_um in enumerate((-step_um / 2, step_um / 2)):
-            progress("Moving the stage", done, 2)
-            places_um.append(array.move_stage(y_um, x_um + offset_um))
-            frames.append(array.snap())
-    finally:
-        array.move_stage(y_um, x_um)
-    if (moved_um := math.dist(*places_um)) < step_um / 2:
-        raise GaplessError("the XY stage hardly moved; bring it away from the end of its travel")
-    expected_px = moved_um * instrument.magnification / instrument.pixel_um
-    before, after = (each.pixels.reshape(-1, *instrument.sensor_shape) for each in frames)
-    sensors = frames[0].present_sensors()
-    sensors = sensors[:: math.ceil(len(sensors) / _MOST_SENSORS)]
-    shifts_px = np.array([shift_px(before[n], after[n], expected_px) for n in sensors])
-    if np.isnan(shifts_px).mean() > 0.5:
-        raise GaplessError(
-            "the images before and after the move do not match; put beads in focus, and check "
-            "that the instrument's magnification is roughly right"
-        )
-    return float(np.nanmedian(shifts_px) * instrument.pixel_um / moved_um)
-
-
 def use_magnification(session: LiveSession, folder: Path, magnification: float) -> None:
     """It is part of the instrument, so that is saved as a new file and used from now on."""
     setup = session.setup
@@ -116,13 +66,14 @@ def use_magnification(session: LiveSession, folder: Path, magnification: float) 
 def check_now(
     session: LiveSession, folder: Path, range_um: float | None, progress: Progress
 ) -> Verdict:
-    """The calibration that it measures is used from now on."""
+    """The calibration that it measures is used from now on, if that has passed."""
     session.refuse_while_recording("A check")
     (array, worker), setup = session.connected(), session.setup
     source = setup.config or setup.replay
     with _relearning(worker):
         verdict = check_array(array, folder, source, setup.calibration, range_um, progress)
-    session.switch(replace(session.setup, calibration=verdict.calibration))
+    if verdict.calibration_passed:
+        session.switch(replace(session.setup, calibration=verdict.calibration))
     return verdict
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from psygnal import Signal
-from rich.filesize import decimal
 
+from gapless import wording
 from gapless.app.desktop.jobs import Jobs, explain
 from gapless.app.desktop.messages import cause, withdraw
 from gapless.app.desktop.names import numbered_path
@@ -283,7 +283,7 @@ def _measure_space(
     plan = plan_recording(array, path, protocol, sparse=request.sparse, background=background)
     if plan.refusal:
         return SpaceCheck(False, f"Will not fit: {plan.refusal}.")
-    size = f"{plan.frames} frames, about {decimal(plan.size_bytes)}"
+    size = f"{plan.frames} frames, about {wording.size(plan.size_bytes)}"
     if not protocol.is_single_burst:
         return SpaceCheck(True, f"{path.name}: {size}, over {duration(plan.duration_s)}. It fits.")
     longest = duration(plan.longest_frames / array.instrument.frame_rate_fps)

@@ -64,18 +64,22 @@ def remembered_setup(preferences: Preferences) -> Setup:
     )
 
 
-def with_remembered_optics(setup: Setup, preferences: Preferences) -> Setup:
-    """What was measured belongs to its microscope, also when the command line names that."""
-    last = remembered_setup(preferences)
-    if lasting_name(setup.config) != preferences.config:
-        return setup
+def is_remembered(setup: Setup, preferences: Preferences) -> bool:
+    """Whether it is the microscope that the window used last."""
     try:
         then = load_instrument(preferences.instrument)
         now = load_instrument(setup.instrument or then)
     except GaplessError:  # the remembered file is gone
+        return False
+    same_cameras = lasting_name(setup.config) == preferences.config
+    return same_cameras and (now.mode, now.array) == (then.mode, then.array)
+
+
+def with_remembered_optics(setup: Setup, preferences: Preferences) -> Setup:
+    """What was measured belongs to its microscope, also when the command line names that."""
+    if not is_remembered(setup, preferences):
         return setup
-    if (now.mode, now.array) != (then.mode, then.array):
-        return setup
+    last = remembered_setup(preferences)
     kept = last.calibration if last.calibration and last.calibration.is_file() else None
     instrument, calibration = setup.instrument or last.instrument, setup.calibration or kept
     return replace(setup, instrument=instrument, calibration=calibration)

@@ -8,6 +8,7 @@ from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.pipelines.calibrate import read_date
 from gapless.drivers.opening import MCAM, UNPACKED
+from gapless.wording import counted
 
 SOURCES = {None: "Simulator", UNPACKED: "Simulator, just unpacked", MCAM: "Ramona MCAM"}
 """Those that need no file, by their `Setup.config`."""
@@ -32,7 +33,7 @@ def source_line(setup: Setup) -> str:
     calibration = "no calibration"
     if path := setup.calibration:
         date = read_date(path)
-        calibration = f"calibrated on {date:%Y-%m-%d at %H:%M}" if date else path.name
+        calibration = f"calibrated on {date:%Y-%m-%d}" if date else path.name
     return f"{source_name(setup)} · {calibration}"
 
 
@@ -42,21 +43,19 @@ def metrics_line(session: LiveSession) -> str:
         return "Connecting…" if session.jobs.current else "Not connected. Press Live."
     if worker.compiled:
         return f"First run: compiling for about a minute · {worker.compiled} routines done"
-    backend = worker.previewer.solver.backend_name
     if array.run and array.run.holds_frames:
         doing = "Fetching the burst" if array.run.is_handing_over else "Filming a burst"
         return f"{doing} · the preview returns afterwards"
-    if last is None:
-        return "Preparing the first preview…" if array.running else "Ready. Press Live."
-    animals = f"{len(last.scene.marks.particles)} animals"
     if not array.running:
-        state = "Between bursts" if session.recordings.acquiring else "Stopped"
-        return f"{state} at frame {last.scene.number} · {animals} · {backend}"
+        return "Between bursts" if session.recordings.acquiring else "Stopped. Press Live."
+    if not worker.has_previewed:
+        return "Preparing the first preview…"
+    line = f"Acquired {array.status.recent_fps:.0f} fps"
     preview_fps, latency_ms = session.meter.recent()
-    return (
-        f"Acquired {array.status.recent_fps:.0f} fps · previewed {preview_fps:.1f} fps · "
-        f"latency {latency_ms:.0f} ms · {animals} · {backend}"
-    )
+    if last and preview_fps:
+        animals = counted(len(last.scene.marks.particles), "animal")
+        line += f" · previewed {preview_fps:.1f} fps · latency {latency_ms:.0f} ms · {animals}"
+    return line
 
 
 def recording_state(recordings: Recordings) -> RecordingState | None:

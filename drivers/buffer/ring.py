@@ -87,10 +87,6 @@ class RingBuffer:
         return self._history_frames
 
     @property
-    def has_listeners(self) -> bool:
-        return bool(self._listeners)
-
-    @property
     def listener_count(self) -> int:
         return len(self._listeners)
 

@@ -20,6 +20,7 @@ from gapless.drivers.recording.speed import (
 )
 from gapless.drivers.recording.write_queue import WriteQueue
 from gapless.storage.ome_zarr.sparse.thinning import Thinner
+from gapless.wording import size
 
 _SPEED_TRUSTED = 0.7  # of the measured speed: the cameras and the preview share the computer
 _SPACE_MARGIN = 1.1  # the specimen may grow brighter, and compress less
@@ -239,8 +240,8 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     elif frames > budget.frames_on_disk:
         most = min(longest, max(0, budget.frames_on_disk - past) // len(bursts))
         refusal = (
-            f"{frames} frames need about {size_bytes * _SPACE_MARGIN / 1e9:.3g} GB but the disk "
-            f"has {budget.free_bytes / 1e9:.3g} GB free; the longest burst that fits is "
+            f"{frames} frames need about {size(size_bytes * _SPACE_MARGIN)} but the disk "
+            f"has {size(budget.free_bytes)} free; the longest burst that fits is "
             f"{most} frames ({most / rate_fps:.3g} s); shorten it, free some space{other}"
         )
     elif needed - past > budget.slots:
@@ -256,8 +257,8 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
             )
         refusal = (
             f"{past + protocol.frames} frames at {rate_fps:.4g} fps need "
-            f"{needed * array.ring.frame_bytes / 1e9:.3g} GB of memory while {limit}, and "
-            f"{(budget.slots + past) * array.ring.frame_bytes / 1e9:.3g} GB is free; the longest "
+            f"{size(needed * array.ring.frame_bytes)} of memory while {limit}, and "
+            f"{size((budget.slots + past) * array.ring.frame_bytes)} is free; the longest "
             f"burst that fits is {longest} frames ({longest / rate_fps:.3g} s){slower}; "
             f"shorten it{'' if budget.in_bursts else ', slow it down'}{other}"
         )

@@ -12,11 +12,12 @@ from typing import Self
 
 from gapless.drivers.array import SensorArray, wait_interruptibly
 from gapless.drivers.recording.bursts import BurstTaker, check_protocol, check_travel
+from gapless.drivers.recording.event_log import EventLog
 from gapless.drivers.recording.preflight import Preparation, free_slots, prepare_recording
 from gapless.drivers.recording.protocols import Protocol
 from gapless.drivers.recording.speed import StaticCounts
 from gapless.drivers.recording.status import RecorderStatus
-from gapless.drivers.recording.timeline import EventLog, StimulusThread
+from gapless.drivers.recording.stimulus_thread import StimulusThread
 from gapless.drivers.recording.write_queue import WriteQueue
 from gapless.drivers.recording.writer_thread import RecorderPolicy, WriterThread
 from gapless.errors import GaplessError

@@ -18,7 +18,7 @@ from gapless.drivers.simulation.repainting import FIXED_POINT, Exposure
 from gapless.drivers.simulation.skinning import make_scratch, paint_bands
 from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.drivers.simulation.specimens.bodies import SKIN_WIDTHS, Body
-from gapless.drivers.simulation.specimens.specimen import Scene, sample_pixel_um
+from gapless.drivers.simulation.specimens.specimen import StillSpecimen, sample_pixel_um
 from gapless.optics import sample_to_sensor, sensor_origins_um
 
 _SHARP_PX = 0.3  # a blur below this cannot be seen
@@ -121,7 +121,9 @@ class _BodyPainter:
             [rows.cumsum() - rows, rows, points.cumsum() - points, points]
         )
         self._scratch = make_scratch(self._band, self._instrument.sensor_shape[1], points.max())
-        still = Scene(sprite for part in self._animals.clutter for sprite in part.sprites(0.0))
+        still = StillSpecimen(
+            sprite for part in self._animals.clutter for sprite in part.sprites(0.0)
+        )
         light = (
             Projector(self._instrument, still, self._settings).light() if still.sprites() else None
         )

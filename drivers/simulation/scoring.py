@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from gapless.drivers.simulation.specimens.specimen import Scene, Sprite
+from gapless.drivers.simulation.specimens.specimen import Sprite, StillSpecimen
 from gapless.drivers.simulation.truth import truth_image
 from gapless.errors import GaplessError
 from gapless.optics import Grid
@@ -82,7 +82,7 @@ def align_truth(truth: TiledImage, image: TiledImage, reach_px: int = 16) -> Til
         moved = ndimage.shift(np.pad(pixels, 2), shift - whole, mode="grid-constant")
         y_um, x_um = (place.origin_um + (whole - 2) * grid.pixel_um).tolist()
         sprites.append(Sprite(Grid(moved.shape, (y_um, x_um), grid.pixel_um), moved))
-    return truth_image(Scene(sprites), 0.0, grid)
+    return truth_image(StillSpecimen(sprites), 0.0, grid)
 
 
 def _best_shift(correlation: NDArray[np.float32]) -> NDArray[np.float64]:

@@ -18,9 +18,11 @@ from gapless.drivers import (
 )
 from gapless.drivers.recording import preflight
 from gapless.errors import GaplessError
-from gapless.storage import RecordingWriter, open_recording
+from gapless.optics import save_instrument
+from gapless.storage import open_recording
 from support import owl
 from support.cameras import Lamp, Led, frame_pixels, wait_until, write_config
+from support.disks import blocked_disk
 from support.files import all_pixels
 from support.instruments import TINY
 
@@ -56,8 +58,6 @@ def record(array, path, protocol):
 
 
 def test_one_option_chooses_it_and_what_it_rounded_is_stored(gapless, opened, tmp_path):
-    from gapless.optics import save_instrument
-
     save_instrument(SCOPE, tmp_path / "scope.toml")
     options = "--config", "mcam", "--instrument", tmp_path / "scope.toml", "--frames", 4
     controls = "--exposure", 5, "--gain", 2.1, "--frame-rate", 45
@@ -118,35 +118,32 @@ def test_a_burst_waits_in_the_camera_for_a_slow_disk_with_the_light_off(
     array, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(preflight, "free_slots", lambda _: 50)
-    submit, lit = RecordingWriter.submit, []
-
-    def slowly(*arguments, **options):
-        time.sleep(0.03)
-        lit.append(array.light_on)
-        return submit(*arguments, **options)
-
+    flowing = blocked_disk(monkeypatch)
     with Recorder(array, tmp_path / "a.zarr", Protocol(frames=40)) as recorder:
         assert recorder.plan.slots == 10
-        monkeypatch.setattr(RecordingWriter, "submit", slowly)
         recorder.start()
+        wait_until(lambda: recorder.status.frames_acquired >= 10 and not array.light_on)
+        assert recorder.status.frames_acquired < 40
+        flowing.set()
         recorder.wait()
     assert (recorder.status.frames_stored, recorder.status.frames_lost) == (40, 0)
-    assert not any(lit[20:])
     refusal = plan_recording(array, tmp_path / "b.zarr", Protocol(frames=45)).refusal
     assert "the camera holds them all" in refusal
     assert "longest burst that fits is 42 frames" in refusal
 
 
 def test_stop_goes_dark_at_once_and_keeps_what_was_filmed(array, opened, tmp_path):
-    with Recorder(array, tmp_path / "a.zarr", Protocol(frames=160)) as recorder:
+    protocol = Protocol(frames=400, stimuli=[Stimulus.parse("LED.Power=50@0.25-9")])
+    with Recorder(array, tmp_path / "a.zarr", protocol) as recorder:
         recorder.start()
-        wait_until(lambda: opened[0].bursts)
-        time.sleep(0.5)
+        wait_until(lambda: 50 in Led.states)
         recorder.stop()
         wait_until(lambda: not array.light_on)
         dark_s = time.perf_counter() - opened[0].bursts[0].began_s
+        opened[0].hurry.set()
         recorder.wait()
-    assert 20 <= recorder.status.frames_stored <= min(40 * dark_s, 159)
+    assert 9 <= recorder.status.frames_stored <= 40 * dark_s
+    assert Led.states[-1] == 0
     assert array.error is None
     with open_recording(tmp_path / "a.zarr") as recording:
         assert recording.complete
@@ -173,3 +170,9 @@ def test_a_sparse_time_lapse_reserves_the_cameras_buffer_for_each_burst(array, o
         recorder.wait()
     assert (recorder.status.frames_stored, recorder.status.frames_lost) == (12, 0)
     assert [burst.frames for burst in opened[0].bursts] == [6, 6]
+
+
+def test_the_doctor_promises_bursts_and_no_sustained_rate(opened, tmp_path):
+    lossless = gapless.doctor(tmp_path, instrument=SCOPE, config="mcam")["lossless"]
+    assert lossless["longest_burst_frames"] > 0
+    assert "sustained_fps" not in lossless

@@ -5,6 +5,7 @@ that the last call returned.
 """
 
 import sys
+import threading
 import time
 from types import ModuleType, SimpleNamespace
 
@@ -38,6 +39,8 @@ class MockMcam:
         self._exposure_s, self._period_s, self._gain = 0.1, 0.1, 1.0
         self._window, self._video, self.dataset = (3136, 4224), None, None
         self.closed, self.start_delay_s, self.bursts = False, 0.0, []
+        self.hurry = threading.Event()
+        """Set it, and a burst's call returns without waiting for the burst's length."""
 
     @property
     def exposure(self):
@@ -96,7 +99,7 @@ class MockMcam:
         self.bursts.append(burst)
         for number in range(N_frames):
             self._video[number] = self._upside_down(number)[selection_slice]
-        time.sleep(max(0, burst.began_s + N_frames / self.frame_rate - time.perf_counter()))
+        self.hurry.wait(burst.began_s + N_frames / self.frame_rate - time.perf_counter())
         return {"images": self._video[:N_frames]}
 
     def close(self):

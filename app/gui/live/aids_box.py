@@ -9,11 +9,11 @@ from qtpy.QtWidgets import QWidget
 from gapless.app.gui import dialogs
 from gapless.app.gui.live.sensor_map import SensorMap
 from gapless.app.gui.plots import Histogram
-from gapless.app.gui.widgets import Note, Readout, button, column, row
+from gapless.app.gui.widgets import Note, Readout, button, column, flat, row
 from gapless.app.live import actions
-from gapless.app.live.aids import Exposure
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.session import LiveSession
+from gapless.drivers.aids import Exposure
 from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
 
@@ -45,7 +45,8 @@ class AidsBox:
         top.setStretch(0, 3)
         top.setStretch(1, 2)
         self.histogram.widget.setFixedHeight(self.sensors.height())
-        handling = row(self.background, self.capture, self.freeze, self.reset, self.load, self.save)
+        files = flat(self.load), flat(self.save)
+        handling = row(self.background, self.capture, self.freeze, self.reset, *files)
         handling.setStretch(0, 1)
         self.layout = column(top, handling)
 

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from qtpy.QtWidgets import QWidget
 
+from gapless.app.characterization.gauges import Reading
 from gapless.app.gui.live.controls_box import ControlsBox
-from gapless.app.gui.live.tile_map import TileMap
+from gapless.app.gui.live.fields import labelled
 from gapless.app.gui.relay import when_done
 from gapless.app.gui.widgets import (
     BAD,
@@ -17,48 +18,55 @@ from gapless.app.gui.widgets import (
     button,
     choice,
     column,
-    form,
+    heading,
+    leading,
     number,
     row,
 )
 from gapless.app.live import bring_up
 from gapless.app.live.actions import DeviceChoices
-from gapless.app.live.gauges import Gauges, Reading
 from gapless.app.live.session import LiveSession
 
 FOCUS, LEVEL, SATURATION = "Focus", "Level", "Saturation"
+_FIRST = "A sweep says which side of the specimen to raise."
 _SHARP, _SOFT = 1.2, 1.6  # times the sharpest sensor's width; the first halves the sharpness
 _ALIKE, _UNLIKE = 1.5, 3.0  # times the median level, either way
 _FEW_SATURATED, _MANY_SATURATED = 1e-4, 1e-3
 
 
 class AlignStep(QWidget):
-    def __init__(self, session: LiveSession, gauges: Gauges) -> None:
+    def __init__(self, session: LiveSession) -> None:
         super().__init__()
-        self._session, self._gauges, self._has_stage = session, gauges, True
+        self._session, self._has_stage = session, True
         self.controls = ControlsBox(session, for_aligning=True)
         self.shown = choice(
-            "Map",
-            "The beads' width, their counts, or the saturated share",
+            "Tiles show",
+            "The beads' width, their counts, or the saturated share. Green is good",
             [FOCUS, LEVEL, SATURATION],
         )
-        self.shown.changed.connect(self.refresh)
-        self.tiles = TileMap("Green is like the best sensors, amber is less so, and red is not")
-        self.doe = Note("DOE: –", "Measured from the newest frame, whatever the calibration says")
+        self.doe = Note("–", "Measured from the newest frame, whatever the calibration says")
         self.range = number("Z range (µm)", "The sweep's span round the focus", 0, 1e5, 50, 0)
         self.range.native.setSpecialValueText("auto")
         self.sweep = button("Sweep the focus", "Measure the tilt and the curvature", self._sweep)
-        self.advice = Note("A sweep says which side of the specimen to raise.")
+        self.advice = Note(_FIRST)
         layout = column(
+            heading("Image"),
             self.controls.layout,
-            self.tiles,
+            row(labelled(self.shown), None, even=True),
+            heading("DOE"),
             self.doe,
-            row(form(self.shown), form(self.range), self.sweep, even=True),
+            heading("Tilt"),
+            row(labelled(self.range), leading(self.sweep), even=True),
             self.advice,
+            None,
         )
-        layout.setStretchFactor(self.tiles, 1)
         layout.setContentsMargins(0, 4, 0, 0)
         self.setLayout(layout)
+
+    def forget(self) -> None:
+        """What was said is of another microscope."""
+        self.doe.say("–")
+        self.advice.say(_FIRST)
 
     def range_um(self) -> float | None:
         return self.range.value or None
@@ -70,21 +78,21 @@ class AlignStep(QWidget):
     def refresh(self) -> None:
         self.controls.refresh()
         self.sweep.setEnabled(self._has_stage and not self._session.recordings.acquiring)
-        if not ((reading := self._gauges.reading) and self.isVisible()):
-            self.tiles.show_reading(None)
-            return
-        self.tiles.show_reading(reading, _captions(reading, self.shown.value))
-        if reading.doe is None:
-            self.doe.say("DOE: its angle does not show; put beads in focus.")
-            return
-        lying = f"DOE: {reading.doe.rotation_deg:.1f}°{', mirrored' * reading.doe.mirrored}."
-        blind = reading.blind_warning or f"{reading.blind:.1%} of the field is blind."
-        self.doe.say(f"{lying} {blind}", CAUTION if reading.blind_warning else None)
+
+    def show_reading(self, reading: Reading) -> list[tuple[str, str]]:
+        """Say how the DOE lies, and return the tiles' captions."""
+        if doe := reading.doe:
+            lying = f"Its angle is {doe.rotation_deg:.1f}°{', mirrored' * doe.mirrored}."
+            blind = reading.blind_warning or f"{reading.blind:.1%} of the field is blind."
+            self.doe.say(f"{lying}\n{blind}", CAUTION if reading.blind_warning else GOOD)
+        else:
+            self.doe.say("Its angle does not show; put beads in focus.")
+        return _captions(reading, self.shown.value)
 
     def _sweep(self) -> None:
         work = partial(bring_up.sweep, self._session, self.range_um())
         sweeping = self._session.jobs.submit("The sweep", work, supersede=True)
-        when_done(sweeping, lambda sentences: self.advice.say(" ".join(sentences)), self)
+        when_done(sweeping, lambda sentences: self.advice.say("\n".join(sentences)), self)
 
 
 def _captions(reading: Reading, shown: str) -> list[tuple[str, str]]:

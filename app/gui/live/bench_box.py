@@ -5,8 +5,8 @@ from functools import partial
 
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.gui.live.fields import is_being_typed
-from gapless.app.gui.widgets import choice, column, form, heading, number, offer, row, set_quietly
+from gapless.app.gui.live.fields import is_being_typed, labelled
+from gapless.app.gui.widgets import choice, column, heading, number, offer, row, set_quietly
 from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
 from gapless.drivers.opening import UNPACKED
@@ -24,7 +24,7 @@ class BenchBox(QWidget):
         self.slide.changed.connect(self._change_slide)
         lower = "A negative value raises the opposite side"
         self.screws = {
-            "doe_angle_deg": number("DOE at (°)", "Anticlockwise", -180, 180, 1, 1),
+            "doe_angle_deg": number("Turn DOE to (°)", "Anticlockwise", -180, 180, 1, 1),
             "raise_bottom_um": number("Raise bottom (µm)", lower, -500, 500, 5, 0),
             "raise_left_um": number("Raise left (µm)", lower, -500, 500, 5, 0),
         }
@@ -32,9 +32,10 @@ class BenchBox(QWidget):
             control.changed.connect(partial(self._turn, name))
         turn, *raising = self.screws.values()
         layout = column(
-            heading("The simulator's bench"), row(form(self.slide, turn), form(*raising), even=True)
+            heading("The simulator's bench"),
+            row(labelled(self.slide, turn), labelled(*raising), even=True),
         )
-        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setContentsMargins(0, 0, 0, 8)
         self.setLayout(layout)
         self.hide()
 

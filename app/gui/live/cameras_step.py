@@ -8,28 +8,31 @@ from qtpy.QtWidgets import QDialog, QWidget
 
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.live.devices_box import FaultsBox
-from gapless.app.gui.live.fields import is_being_typed
+from gapless.app.gui.live.fields import is_being_typed, labelled
 from gapless.app.gui.live.properties import PropertyDialog
 from gapless.app.gui.live.source_box import SourceBox
 from gapless.app.gui.live.tile_map import TileMap
 from gapless.app.gui.relay import when_done
 from gapless.app.gui.widgets import (
     CAUTION,
+    GOOD,
     Note,
     button,
     column,
+    flat,
     form,
     heading,
+    leading,
     number,
     row,
     set_quietly,
     tick_box,
 )
 from gapless.app.live import actions, bring_up
-from gapless.app.live.gauges import Gauges
 from gapless.app.live.session import LiveSession
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
+from gapless.optics.wiring import Wiring
 from gapless.recon.calibration import Calibration
 
 _FIRST = (
@@ -41,16 +44,15 @@ class CamerasStep(QWidget):
     def __init__(
         self,
         session: LiveSession,
-        gauges: Gauges,
+        tiles: TileMap,
         preferences: Preferences,
         folder: Callable[[], Path],
     ) -> None:
         super().__init__()
-        self._session, self._gauges, self._folder = session, gauges, folder
+        self._session, self._tiles, self._folder = session, tiles, folder
         self.faults = FaultsBox(session, preferences.live.get("faults"))
         self.source = SourceBox(self, session)
-        self.tiles = TileMap("Drag a tile onto another to exchange them", editable=True)
-        self.tiles.exchanged.connect(self._exchange)
+        tiles.exchanged.connect(self._exchange)
         self.calibrate = button(
             "Calibrate on beads",
             "Find each camera's place and flips and the DOE's mounting from one snapshot",
@@ -65,44 +67,42 @@ class CamerasStep(QWidget):
         for control in (self.angle, self.mirrored):
             control.changed.connect(self._mount)
         self.found = Note(_FIRST)
+        self._told_of: Path | None = None
         self.properties = button(
             "Device properties…", "Every Micro-Manager property of the devices", self._properties
         )
         self._dialog = QDialog(self)
         self._dialog.setWindowTitle("For experts")
         self._dialog.setMinimumWidth(320)
-        self._dialog.setLayout(
-            column(form(self.source.backend), heading("If a camera fails"), self.faults.layout)
-        )
+        self._backend = Note()
+        backend = column(form(self.source.backend), self._backend)
+        self._dialog.setLayout(column(backend, heading("If a camera fails"), self.faults.layout))
         self.experts = button("For experts…", "The back end, and time-outs", self._dialog.show)
-        source = row(self.source.layout, column(self.properties, self.experts))
-        source.setStretch(0, 1)
         layout = column(
-            source,
-            self.tiles,
-            row(self.calibrate, None, *self.flips),
-            row(form(self.angle), form(self.mirrored), even=True),
+            self.source.layout,
+            row(None, flat(self.properties), flat(self.experts)),
+            heading("Which camera is which"),
+            row(leading(self.calibrate), None),
             self.found,
+            heading("Or by hand"),
+            Note("Drag a tile onto another to exchange them, or click one and flip it."),
+            row(*self.flips, None),
+            row(labelled(self.angle), form(self.mirrored), even=True),
+            None,
         )
-        layout.setStretchFactor(self.tiles, 1)
         layout.setContentsMargins(0, 4, 0, 0)
         self.setLayout(layout)
 
     def refresh(self) -> None:
-        session, reading = self._session, self._gauges.reading
+        session = self._session
+        if session.setup.calibration != self._told_of:
+            self.found.say(_FIRST)
         self.source.refresh()
         self.faults.refresh()
-        for control in (
-            self.calibrate,
-            self.tiles,
-            *self.flips,
-            self.angle.native,
-            self.mirrored.native,
-        ):
+        for control in (self.calibrate, *self.flips, self.angle.native, self.mirrored.native):
             control.setEnabled(not session.recordings.acquiring)
-        if self.isVisible():
-            self.tiles.show_reading(reading)
         array, worker = session.array, session.worker
+        self._backend.say(f"In use: {worker.previewer.solver.backend_name}" if worker else "")
         if array and worker and not (session.jobs.current or is_being_typed(self.angle)):
             doe = (worker.calibration or array.instrument).doe
             set_quietly(self.angle, round(doe.rotation_deg, 2))
@@ -116,9 +116,10 @@ class CamerasStep(QWidget):
         summary = (
             f"Calibrated. The DOE lies at {found.rotation_deg:.2f}°{', mirrored' * found.mirrored}."
         )
+        self._told_of = self._session.setup.calibration
         unlinked = found.undetermined[:1] if found.unplaced else ()
         doubts = [*found.warnings, *unlinked]
-        self.found.say(" ".join([summary, *doubts]), CAUTION if doubts else None)
+        self.found.say("\n".join([summary, *doubts]), CAUTION if doubts else GOOD)
 
     def _by_hand(self, change: Callable[[Instrument], Instrument]) -> None:
         session, folder = self._session, self._folder()
@@ -127,12 +128,12 @@ class CamerasStep(QWidget):
         )
 
     def _exchange(self, one: int, other: int) -> None:
-        self._by_hand(partial(bring_up.exchanged, one=one, other=other))
+        self._by_hand(partial(_exchanged, one=one, other=other))
 
     def _flip(self, axis: int) -> None:
-        if self.tiles.chosen is None:
+        if self._tiles.chosen is None:
             raise GaplessError("no tile is chosen; click one first")
-        self._by_hand(partial(bring_up.flipped, place=self.tiles.chosen, axis=axis))
+        self._by_hand(partial(_flipped, place=self._tiles.chosen, axis=axis))
 
     def _mount(self, *_: object) -> None:
         lying = self.angle.value, self.mirrored.value
@@ -142,3 +143,16 @@ class CamerasStep(QWidget):
         dialog = self.findChild(PropertyDialog) or PropertyDialog(self, self._session)
         dialog.show()
         dialog.raise_()
+
+
+def _exchanged(optics: Instrument, one: int, other: int) -> Instrument:
+    wiring = Wiring.of(optics)
+    for values in wiring:
+        values[[one, other]] = values[[other, one]]
+    return wiring.on(optics)
+
+
+def _flipped(optics: Instrument, place: int, axis: int) -> Instrument:
+    wiring = Wiring.of(optics)
+    wiring.flips[place, axis] ^= True
+    return wiring.on(optics)

@@ -6,13 +6,12 @@ from typing import Any
 
 from magicgui.widgets import LineEdit
 
-from gapless.app.gui.live.fields import is_being_typed, on_finished
+from gapless.app.gui.live.fields import is_being_typed, labelled, on_finished
 from gapless.app.gui.widgets import (
     button,
     choice,
     column,
     field,
-    form,
     guarded,
     number,
     offer,
@@ -23,7 +22,7 @@ from gapless.app.live import actions
 from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
 from gapless.drivers import Controls
-from gapless.drivers.controls import BINNINGS, parse_sensors
+from gapless.drivers.controls import BINNINGS, format_sensors, parse_sensors
 from gapless.progress import Progress
 
 
@@ -68,7 +67,9 @@ class ControlsBox:
         if not for_aligning:
             left, right = [*left, self.gain, self.binning], [*right, self.rate, self.sensors]
         aids = row(self.auto_exposure, self.autofocus, even=True)
-        self.layout = row(column(form(*left), None), column(form(*right), aids, None), even=True)
+        self.layout = row(
+            column(labelled(*left), None), column(labelled(*right), aids, None), even=True
+        )
         self._show(Controls())
         self._send(self.exposure, "exposure_ms", lambda: self.exposure.value)
         self._send(self.gain, "gain", lambda: self.gain.value)
@@ -108,7 +109,7 @@ class ControlsBox:
             (self.exposure, max(controls.exposure_ms, self.exposure.min)),
             (self.gain, controls.gain),
             (self.rate, controls.frame_rate_fps or 0),
-            (self.sensors, actions.format_sensors(controls.sensors)),
+            (self.sensors, format_sensors(controls.sensors)),
             (self.light, 100 * controls.illumination),
             (self.focus, controls.focus_um),
         ):

@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import LineEdit
-from qtpy.QtWidgets import QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QWidget
 
-from gapless.app.gui.live.fields import is_being_typed, on_finished, restore, values_of
+from gapless.app.gui.live.fields import LABEL_PX, is_being_typed, on_finished, restore, values_of
 from gapless.app.gui.widgets import (
     choice,
     field,
@@ -47,7 +48,8 @@ class PresetsBox(QWidget):
     def _add(self, group: str) -> Any:
         control = choice(group, f"The presets of the configuration's group {group}")
         control.changed.connect(partial(self._choose, group))
-        self._form.addRow(group, control.native)
+        label = QLabel(group, textFormat=Qt.TextFormat.PlainText, minimumWidth=LABEL_PX)
+        self._form.addRow(label, control.native)
         return control
 
     def _choose(self, group: str, preset: str) -> None:

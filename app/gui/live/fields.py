@@ -5,9 +5,23 @@ from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import LineEdit
-from qtpy.QtWidgets import QLineEdit
+from qtpy.QtWidgets import QFormLayout, QLineEdit, QWidget
 
-from gapless.app.gui.widgets import number
+from gapless.app.gui.widgets import form, number
+
+LABEL_PX = 126
+
+
+def labelled(*controls: Any) -> QFormLayout:
+    """A form whose controls line up with those of the other forms on its page."""
+    return form(*controls, label_px=LABEL_PX)
+
+
+def keep_room(control: QWidget) -> None:
+    """So that its neighbours do not move when it is hidden or shown."""
+    policy = control.sizePolicy()
+    policy.setRetainSizeWhenHidden(True)
+    control.setSizePolicy(policy)
 
 
 def count(label: str, tip: str, most: int) -> Any:

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QPushButton
 
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.canvas.canvas import Canvas
+from gapless.app.gui.live.fields import keep_room
 from gapless.app.gui.live.operate_tab import OperateTab
 from gapless.app.gui.live.preview_tab import PreviewTab
 from gapless.app.gui.live.record_tab import RecordTab
@@ -54,8 +55,11 @@ class LiveMode:
         self.light = Note("Light off", "Whether the light is on now")
         self.light.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.buttons = row(
-            self.start, self.snap, self.record, self.stop, self.mark, self.light, even=True
+            self.start, self.snap, self.stop, self.record, self.mark, self.light, even=True
         )
+        for control in (self.record, self.mark):
+            keep_room(control)
+        self._covered = False
         self._on_its_way: tuple[Preview, float] | None = None
         self._raw: Scene | None = None
         self._close_up_s = 0.0
@@ -68,7 +72,7 @@ class LiveMode:
         if self._on_its_way and time.perf_counter() - self._on_its_way[1] > _UNDRAWN_S:
             self.on_drawn()
         tab, worker = self.preview, self.session.worker
-        if worker is None:
+        if self._give_way_to_tiles() or worker is None:
             return False
         worker.ask_for(tab.request())
         preview = None if self._on_its_way else self.session.take()
@@ -102,6 +106,8 @@ class LiveMode:
         for control in (self.start, self.snap, self.record):
             control.setEnabled(not acquiring)
         self.mark.setEnabled(acquiring)
+        for control in (self.record, self.mark):
+            control.setVisible(acquiring or not self.set_up.isVisible())
         _colour(self.start, GOOD if session.running else None)
         _colour(self.record, BAD if acquiring else None)
         self.light.say("Light on" if lit else "Light off", CAUTION if lit else None)
@@ -117,6 +123,17 @@ class LiveMode:
         values["live"]["faults"] = self.set_up.cameras.faults.remembered()
         shown = {"show_sensors": self.preview.sensors.value, "tail_s": self.preview.trails.value}
         return values | shown
+
+    def _give_way_to_tiles(self) -> bool:
+        """Nobody takes previews while Set-up's tiles hide them, which frees the processor."""
+        was_covered, self._covered = self._covered, self.set_up.cover_canvas()
+        if self._covered:
+            self._canvas.scene = None  # and with it go the frame's warnings
+        elif was_covered and self.session.running:
+            self.session.take()  # it has waited since the tiles came
+        elif was_covered:
+            self.resume()
+        return self._covered
 
     def _read_choices(self) -> None:
         def show(choices: DeviceChoices) -> None:

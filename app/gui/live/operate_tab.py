@@ -9,8 +9,9 @@ from qtpy.QtWidgets import QWidget
 from gapless.app.gui.live.aids_box import AidsBox
 from gapless.app.gui.live.controls_box import ControlsBox
 from gapless.app.gui.live.devices_box import PresetsBox
+from gapless.app.gui.live.fields import keep_room
 from gapless.app.gui.live.stage_box import StageBox
-from gapless.app.gui.widgets import CAUTION, Note, button, column, heading, holding, row
+from gapless.app.gui.widgets import Note, button, column, heading, leading, row
 from gapless.app.live import actions, status
 from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
@@ -32,19 +33,15 @@ class OperateTab(QWidget):
         self.aids = AidsBox(self, session, folder)
         self.calibrate = button(
             "Calibrate now",
-            "Measure the optics from the specimen in view, and save them with the recordings",
+            "The preview does not fit. If the optics have moved, measure them from what is in view",
             self._calibrate,
         )
-        misfit = Note()
-        misfit.say("The preview does not fit. If the optics may have moved, calibrate.", CAUTION)
-        offering = row(misfit, self.calibrate)
-        offering.setStretch(0, 1)
-        self._offer = holding(offering)
-        self._offer.hide()
+        keep_room(self.calibrate)
+        leading(self.calibrate).hide()
+        source = row(self.source, self.calibrate)
+        source.setStretch(0, 1)
         controls = heading("Controls"), self.controls.layout, self.stage, self.presets
-        self.setLayout(
-            column(self.source, self._offer, *controls, heading("Aids"), self.aids.layout, None)
-        )
+        self.setLayout(column(source, *controls, heading("Aids"), self.aids.layout, None))
 
     def show_choices(self, choices: DeviceChoices) -> None:
         for box in (self.controls, self.stage, self.presets):
@@ -59,7 +56,7 @@ class OperateTab(QWidget):
         quality = session.last.scene.quality if session.last else None
         misfits = quality and quality.warnings and quality.unexplained_light > MISFIT_COARSE
         self._misfits = self._misfits + 1 if misfits else 0
-        self._offer.setVisible(self._misfits >= _LASTING and not session.recordings.acquiring)
+        self.calibrate.setVisible(self._misfits >= _LASTING and not session.recordings.acquiring)
         if self.isVisible():
             self.aids.refresh()
 

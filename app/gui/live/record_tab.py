@@ -7,8 +7,8 @@ from typing import Any
 
 from magicgui.widgets import LineEdit
 from qtpy.QtWidgets import QWidget
-from rich.filesize import decimal
 
+from gapless import wording
 from gapless.app.desktop.messages import for_the_window
 from gapless.app.desktop.preferences import Preferences, default_folder
 from gapless.app.gui import dialogs
@@ -159,7 +159,7 @@ class RecordTab(QWidget):
         if space := recordings.space:
             self.space.say(for_the_window(space.text), None if space.fits else BAD)
         else:
-            size = f"{frames} frames, at most {decimal(frames * array.ring.frame_bytes)}."
+            size = f"{frames} frames, at most {wording.size(frames * array.ring.frame_bytes)}."
             advice = "Checking disk speed…" if live else "Press Live to see if it fits."
             self.space.say(f"{size} {advice}")
 

@@ -8,10 +8,12 @@ from typing import Any
 from qtpy.QtGui import QHideEvent
 from qtpy.QtWidgets import QWidget
 
+from gapless.app.characterization.magnification import magnification_by_stage
 from gapless.app.gui.canvas.canvas import Canvas
+from gapless.app.gui.live.fields import labelled
 from gapless.app.gui.live.stage_box import StageBox
 from gapless.app.gui.relay import when_done
-from gapless.app.gui.widgets import Note, button, column, form, heading, number, row
+from gapless.app.gui.widgets import Note, button, column, heading, leading, number, row
 from gapless.app.live import bring_up
 from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
@@ -42,13 +44,12 @@ class ScaleStep(QWidget):
             ),
             heading("From a stage's move"),
             self.stage,
-            row(self.by_stage, None),
+            row(None, self.by_stage, even=True),
             heading("From a known length"),
-            row(form(self.length), self.mark, even=True),
+            row(labelled(self.length), self.mark, even=True),
             heading("Magnification"),
-            self.stated,
+            row(self.stated, leading(self.use), even=True),
             self.result,
-            row(self.use, None),
             None,
         )
         layout.setContentsMargins(0, 4, 0, 0)
@@ -71,7 +72,7 @@ class ScaleStep(QWidget):
         session = self._session
 
         def work(progress: Progress) -> float:
-            return bring_up.magnification_by_stage(session.connected()[0], progress)
+            return magnification_by_stage(session.connected()[0], progress)
 
         when_done(
             session.jobs.submit("Measuring the scale", work, supersede=True), self._tell, self

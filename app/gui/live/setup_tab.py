@@ -4,18 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from qtpy.QtGui import QHideEvent
 from qtpy.QtWidgets import QWidget
 
+from gapless.app.characterization.gauges import Gauges
 from gapless.app.desktop.preferences import Preferences
 from gapless.app.gui.canvas.canvas import Canvas
 from gapless.app.gui.live.align_step import AlignStep
 from gapless.app.gui.live.bench_box import BenchBox
 from gapless.app.gui.live.cameras_step import CamerasStep
 from gapless.app.gui.live.scale_step import ScaleStep
+from gapless.app.gui.live.tile_map import TileMap
 from gapless.app.gui.live.verdict_step import VerdictStep
 from gapless.app.gui.widgets import ACCENT, button, column, row
 from gapless.app.live.actions import DeviceChoices
-from gapless.app.live.gauges import Gauges
 from gapless.app.live.session import LiveSession
 
 _Step = CamerasStep | AlignStep | ScaleStep | VerdictStep
@@ -34,11 +36,14 @@ class SetUpTab(QWidget):
         folder: Callable[[], Path],
     ) -> None:
         super().__init__()
-        self._gauges = Gauges(session)
-        self.cameras = CamerasStep(session, self._gauges, preferences, folder)
-        self.align = AlignStep(session, self._gauges)
+        self._session, self._canvas, self._gauges = session, canvas, Gauges()
+        self._source: Path | None = None
+        self.tiles = TileMap(self)
+        self.cameras = CamerasStep(session, self.tiles, preferences, folder)
+        self.align = AlignStep(session)
         self.scale = ScaleStep(session, canvas, folder)
         self.verdict = VerdictStep(session, folder, self.align.range_um)
+        self.align.shown.changed.connect(self.refresh)
         self.bench = BenchBox(session)
         steps: list[tuple[_Step, str, str]] = [
             (self.cameras, "1  Cameras", "Connect them, and find which is which"),
@@ -52,7 +57,8 @@ class SetUpTab(QWidget):
         for control in self.steps.values():
             control.setCheckable(True)
             control.setStyleSheet(_STEP_STYLE)
-        layout = column(row(*self.steps.values(), even=True), *self.steps, self.bench)
+        # The bench comes first, where no message can move it from under the pointer.
+        layout = column(self.bench, row(*self.steps.values(), even=True), *self.steps)
         for step in self.steps:
             layout.setStretchFactor(step, 1)
         self.setLayout(layout)
@@ -68,8 +74,35 @@ class SetUpTab(QWidget):
         for part in (self.align, self.scale, self.bench):
             part.show_choices(choices)
 
+    def cover_canvas(self) -> bool:
+        """Call often. In the first two steps the raw tiles lie over the canvas; say if they do."""
+        session, marks = self._session, self._canvas.ids
+        surface = marks.parentWidget() if marks else None
+        if not (surface and (self.cameras.isVisible() or self.align.isVisible())):
+            self.tiles.hide()
+            return False
+        if self.tiles.parent() is not surface:
+            self.tiles.setParent(surface)
+            self.destroyed.connect(self.tiles.deleteLater)
+        self.tiles.setGeometry(surface.rect())
+        self.tiles.show()
+        array, worker, idle = session.array, session.worker, not session.recordings.acquiring
+        if array and worker and idle and self._gauges.renew(array, worker.calibration):
+            self.refresh()
+        return True
+
     def refresh(self) -> None:
-        if self.cameras.isVisible() or self.align.isVisible():
-            self._gauges.renew()
+        setup = self._session.setup
+        if self._source != (source := setup.config or setup.replay):
+            self._source, self._gauges.reading = source, None
+            self.align.forget()
+            self.verdict.forget()
+        reading = self._gauges.reading
+        captions = self.align.show_reading(reading) if reading and self.align.isVisible() else ()
+        self.tiles.show_reading(reading, captions)
+        self.tiles.editable = self.cameras.isVisible() and not self._session.recordings.acquiring
         for part in (self.cameras, self.align, self.scale, self.verdict, self.bench):
             part.refresh()
+
+    def hideEvent(self, event: QHideEvent) -> None:  # noqa: N802
+        self.tiles.hide()

@@ -7,13 +7,13 @@ from typing import Any
 from qtpy.QtWidgets import QWidget
 
 from gapless.app.gui import dialogs
-from gapless.app.gui.widgets import choice, form, guarded, offer
+from gapless.app.gui.live.fields import labelled
+from gapless.app.gui.widgets import choice, guarded, offer
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.live.status import SOURCES, source_name
 from gapless.optics import Instrument
 
-SIMULATOR = SOURCES[None]
 CONFIG = "Micro-Manager file…"
 REPLAY_FOLDER = "Replay a recording…"
 REPLAY_FILE = "Replay .nc or TIFF…"
@@ -32,7 +32,7 @@ class SourceBox:
         self.instrument = choice("Instrument", "The optics: a preset or a TOML file")
         self.calibration = choice("Calibration", "Measured optics, as TOML or .mat")
         self.backend = choice("Back end", "Where to reconstruct; cuda needs CuPy")
-        self.layout = form(self.camera, self.instrument, self.calibration)
+        self.layout = labelled(self.camera, self.instrument, self.calibration)
         self.refresh()
         self.camera.changed.connect(guarded("Choosing the camera", self._choose_camera))
         self.instrument.changed.connect(guarded("Choosing the optics", self._choose_instrument))

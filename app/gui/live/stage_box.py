@@ -5,8 +5,8 @@ from typing import Any
 
 from qtpy.QtWidgets import QWidget
 
-from gapless.app.gui.live.fields import is_being_typed
-from gapless.app.gui.widgets import form, number, row, set_quietly
+from gapless.app.gui.live.fields import is_being_typed, labelled
+from gapless.app.gui.widgets import number, row, set_quietly
 from gapless.app.live.actions import DeviceChoices
 from gapless.app.live.session import LiveSession
 
@@ -23,7 +23,7 @@ class StageBox(QWidget):
         ]
         for axis, control in enumerate(self.axes):
             control.changed.connect(partial(self._move, axis))
-        layout = row(form(self.axes[1]), form(self.axes[0]), even=True)
+        layout = row(labelled(self.axes[1]), labelled(self.axes[0]), even=True)
         layout.setContentsMargins(0, 0, 0, 0)
         self.setLayout(layout)
         self.hide()

@@ -6,11 +6,10 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QWidget
 
-from gapless import wording
 from gapless.app.characterization.verdict import Verdict
 from gapless.app.gui import dialogs
 from gapless.app.gui.relay import when_done
-from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, button, column, heading, row
+from gapless.app.gui.widgets import BAD, CAUTION, GOOD, Note, button, column, heading, leading, row
 from gapless.app.live import bring_up
 from gapless.app.live.session import LiveSession
 
@@ -32,16 +31,26 @@ class VerdictStep(QWidget):
             "Check the microscope", "Sweep, calibrate, and save a dated report", self._check
         )
         self.report = button("Open the report", "In the web browser", self._open)
-        self.headline, self.moved = heading(""), Note(_FIRST)
+        self.headline, self.moved = heading(""), Note()
         self.headline.setWordWrap(True)
         self._criteria = [Note() for _ in range(4)]
         layout = column(
-            row(self.check, self.report, None), self.headline, *self._criteria, self.moved, None
+            row(leading(self.check), self.report, None),
+            self.headline,
+            *self._criteria,
+            self.moved,
+            None,
         )
-        for note in (self.headline, *self._criteria):
-            note.hide()
         layout.setContentsMargins(0, 4, 0, 0)
         self.setLayout(layout)
+        self.forget()
+
+    def forget(self) -> None:
+        """Show no verdict, as for a microscope that has not been checked."""
+        self.verdict = None
+        self.moved.say(_FIRST)
+        for note in (self.headline, *self._criteria):
+            note.hide()
 
     def refresh(self) -> None:
         self.check.setEnabled(not self._session.recordings.acquiring)
@@ -58,7 +67,8 @@ class VerdictStep(QWidget):
         for note, each in zip(self._criteria, verdict.criteria, strict=True):
             note.say(f"{each.name}: {each.outcome}. {each.finding}", _COLOURS[each.passed])
             note.show()
-        lines = [f"Checked on {wording.date(verdict.date)}. Its calibration is in use."]
+        use = "is in use" if verdict.calibration_passed else "is not used"
+        lines = [f"Checked on {verdict.date:%Y-%m-%d at %H:%M}. Its calibration {use}."]
         if last := verdict.compared_with:
             lines += [f"Since {last.name}:", *(verdict.moved or ["Nothing has moved."])]
         self.moved.say("\n".join(lines))

@@ -10,7 +10,7 @@ from typing import Literal, overload
 from gapless.drivers.simulation.specimens import populations, targets
 from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.drivers.simulation.specimens.image_file import from_image
-from gapless.drivers.simulation.specimens.specimen import Scene, Specimen
+from gapless.drivers.simulation.specimens.specimen import Specimen, StillSpecimen
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
@@ -94,7 +94,7 @@ def make_specimen(
     if kind == "bars":
         return targets.bars(instrument, brightness)
     if kind == "empty":
-        return Scene()
+        return StillSpecimen()
     if os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         return from_image(Path(name), instrument, 1 if count is None else count, brightness, seed)
     nearest = difflib.get_close_matches(kind, SPECIMENS, n=1)

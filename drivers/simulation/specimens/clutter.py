@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.drivers.simulation.specimens.specimen import (
-    Scene,
     Sprite,
+    StillSpecimen,
     half_hull_um,
     sample_pixel_um,
     scatter_um,
@@ -20,33 +20,37 @@ def pillars(
     spacing_um: float = 300.0,
     diameter_um: float = 200.0,
     brightness: float = 6.0,
-) -> Scene:
+) -> StillSpecimen:
     """The bright rims of a microfluidic chip's pillars, in a hexagonal lattice over the hull."""
     pixel_um = max(sample_pixel_um(instrument), 1.0)
     y_um, x_um = _mesh_um(diameter_um / 2 + 12, pixel_um)
     off_rim = (np.hypot(y_um, x_um) - diameter_um / 2) / 3
     rim = (brightness * np.exp(-(off_rim**2) / 2) * (np.abs(off_rim) < 3.5)).astype(np.float32)
     half_y_um, half_x_um = half_hull_um(instrument)
-    return Scene(
+    return StillSpecimen(
         Sprite.centred(rim, (y, x), pixel_um)
         for row, y in enumerate(np.arange(-half_y_um, half_y_um, spacing_um * 3**0.5 / 2))
         for x in np.arange(row % 2 * spacing_um / 2 - half_x_um, half_x_um, spacing_um)
     )
 
 
-def eggs(instrument: Instrument, count: int, *, brightness: float = 14.0, seed: int = 0) -> Scene:
+def eggs(
+    instrument: Instrument, count: int, *, brightness: float = 14.0, seed: int = 0
+) -> StillSpecimen:
     """Ovals of 50 × 30 µm, scattered over the hull."""
     rng = np.random.default_rng([seed, 5])
-    return Scene(
+    return StillSpecimen(
         _oval(instrument, centre_um, (25, 15), brightness, 0.15, rng)
         for centre_um in scatter_um(instrument, count, rng)
     )
 
 
-def debris(instrument: Instrument, count: int, *, brightness: float = 12.0, seed: int = 0) -> Scene:
+def debris(
+    instrument: Instrument, count: int, *, brightness: float = 12.0, seed: int = 0
+) -> StillSpecimen:
     """Mottled specks and fibres, 6 to 80 µm long, scattered over the hull."""
     rng = np.random.default_rng([seed, 6])
-    return Scene(
+    return StillSpecimen(
         _oval(
             instrument,
             centre_um,

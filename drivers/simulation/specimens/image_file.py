@@ -8,7 +8,12 @@ import tifffile
 from numpy.typing import NDArray
 from PIL import Image
 
-from gapless.drivers.simulation.specimens.specimen import Scene, Sprite, sample_pixel_um, scatter_um
+from gapless.drivers.simulation.specimens.specimen import (
+    Sprite,
+    StillSpecimen,
+    sample_pixel_um,
+    scatter_um,
+)
 from gapless.errors import GaplessError
 from gapless.optics import Instrument
 
@@ -18,7 +23,7 @@ _MOST_PIXELS = 80e6  # drawing takes several copies, at 4 bytes a pixel
 
 def from_image(
     path: Path, instrument: Instrument, count: int, brightness: float, seed: int
-) -> Scene:
+) -> StillSpecimen:
     """An image, pixel for pixel: in the field's centre, or `count` times at random places.
 
     Its darkest value becomes 0, and the 99.9th percentile of the rest 30 counts.
@@ -30,7 +35,9 @@ def from_image(
     pixels *= np.float32(brightness * _BRIGHTEST_COUNTS / np.percentile(pixels[pixels > 0], 99.9))
     rng = np.random.default_rng([seed, 9])
     centres_um = np.zeros((1, 2)) if count == 1 else scatter_um(instrument, count, rng)
-    return Scene(Sprite.centred(pixels, at_um, sample_pixel_um(instrument)) for at_um in centres_um)
+    return StillSpecimen(
+        Sprite.centred(pixels, at_um, sample_pixel_um(instrument)) for at_um in centres_um
+    )
 
 
 def _read_grey(path: Path) -> NDArray[np.float32]:

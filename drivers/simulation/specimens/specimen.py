@@ -39,7 +39,7 @@ class Specimen(Protocol):
         """The specimen at a moment. One that stands still returns the same sequence each time."""
 
 
-class Scene:
+class StillSpecimen:
     """A specimen that stands still."""
 
     def __init__(self, sprites: Iterable[Sprite] = ()) -> None:

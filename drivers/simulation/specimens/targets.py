@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.drivers.simulation.specimens.specimen import (
-    Scene,
     Sprite,
+    StillSpecimen,
     half_hull_um,
     sample_pixel_um,
     scatter_um,
@@ -28,20 +28,20 @@ _BAR_PIXEL_UM = 0.2
 _BAR_GROUPS = range(6, 10)
 
 
-def beads(instrument: Instrument, count: int, brightness: float, seed: int) -> Scene:
+def beads(instrument: Instrument, count: int, brightness: float, seed: int) -> StillSpecimen:
     """Dots 3 pixels wide, whose peaks are 15 to 40 counts at `brightness` 1."""
     rng = np.random.default_rng([seed, 7])
     line = np.arange(-13, 14) / _BEAD_OVERSAMPLING / _BEAD_SIGMA_PX
     dot = np.exp(-(line[:, None] ** 2 + line**2) / 2)
     kinds = [(dot * peak * brightness).astype(np.float32) for peak in np.linspace(15, 40, 26)]
     pixel_um = sample_pixel_um(instrument) / _BEAD_OVERSAMPLING
-    return Scene(
+    return StillSpecimen(
         Sprite.centred(kinds[rng.integers(len(kinds))], centre_um, pixel_um)
         for centre_um in scatter_um(instrument, count, rng)
     )
 
 
-def mask(instrument: Instrument, count: int | None, brightness: float, seed: int) -> Scene:
+def mask(instrument: Instrument, count: int | None, brightness: float, seed: int) -> StillSpecimen:
     """Pads, frames, gratings and wires of 20 counts, each in its own cell of a grid over the hull.
 
     By default they light about 6% of the hull, and with every cell taken 12%.
@@ -54,7 +54,7 @@ def mask(instrument: Instrument, count: int | None, brightness: float, seed: int
     cells = rng.permutation(np.argwhere(np.ones(counts)))
     if count is not None and count > len(cells):
         raise GaplessError(f"count is {count}, but this mask has room for at most {len(cells)}")
-    return Scene(
+    return StillSpecimen(
         Sprite.centred(
             motifs[rng.integers(len(motifs))], (place - (counts - 1) / 2) * cell_um, pixel_um
         )
@@ -62,11 +62,13 @@ def mask(instrument: Instrument, count: int | None, brightness: float, seed: int
     )
 
 
-def bars(instrument: Instrument, brightness: float) -> Scene:
+def bars(instrument: Instrument, brightness: float) -> StillSpecimen:
     """Groups 6 to 9 of a negative USAF 1951 target, 100 counts bright, on each sensor's centre."""
     chart = _bar_chart() * np.float32(100 * brightness)
     centres_um = sensor_centres_um(instrument).reshape(-1, 2)
-    return Scene(Sprite.centred(chart, centre_um, _BAR_PIXEL_UM) for centre_um in centres_um)
+    return StillSpecimen(
+        Sprite.centred(chart, centre_um, _BAR_PIXEL_UM) for centre_um in centres_um
+    )
 
 
 def _motif(kind: int, rng: np.random.Generator) -> _Pixels:

@@ -5,7 +5,7 @@ import pytest
 
 from gapless.app.characterization import characterize
 from gapless.app.pipelines.simulate import simulate
-from gapless.drivers.simulation import ImagingSettings, Scene, make_specimen
+from gapless.drivers.simulation import ImagingSettings, StillSpecimen, make_specimen
 from gapless.optics import save_instrument
 from gapless.optics.wiring import Wiring
 from support import instruments
@@ -41,7 +41,7 @@ def test_stacks_of_a_moved_target_are_merged_and_astigmatism_is_bridged(tmp_path
     for stack, target in zip(stacks, make_specimen("bars", ROW).sprites(0), strict=True):
         simulate(
             stack,
-            specimen=Scene([target]),
+            specimen=StillSpecimen([target]),
             instrument=ROW,
             imaging=imaging,
             z_um=range(-72, 73, 12),

@@ -1,11 +1,18 @@
-import time
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
 from gapless import GaplessError
-from gapless.drivers import Controls, FaultSettings, Protocol, Recorder, Stimulus, open_array
+from gapless.drivers import (
+    Controls,
+    FaultSettings,
+    Protocol,
+    Recorder,
+    RingBuffer,
+    Stimulus,
+    open_array,
+)
 from gapless.drivers.simulation import Animals
 from gapless.storage import open_recording
 from support.cameras import Led, picture, scripted_config, wait_until
@@ -98,7 +105,8 @@ def test_a_stimulus_returns_to_rest_on_every_way_out(array, tmp_path, way_out):
 def test_a_stimulus_that_cannot_be_given_is_refused_beforehand(array, tmp_path, text, words):
     with pytest.raises(GaplessError, match=words):
         Recorder(array, tmp_path / "r", flash(text))
-    assert (Led.states, (tmp_path / "r").exists(), array.ring.has_listeners) == ([], False, False)
+    assert (Led.states, (tmp_path / "r").exists()) == ([], False)
+    Recorder(array, tmp_path / "r", Protocol()).close()  # the array is free for another
 
 
 def test_stimuli_of_one_device_may_follow_each_other_but_not_overlap():
@@ -116,19 +124,23 @@ def test_the_simulators_led_startles_its_worms(monkeypatch):
     assert len(startled) == 1
 
 
-def test_the_pre_trigger_counts_from_the_click_however_slow_the_memory(array, tmp_path):
-    def slowly(_):
-        time.sleep(0.05)
+def test_the_pre_trigger_counts_from_the_click_however_slow_the_memory(
+    array, tmp_path, monkeypatch
+):
+    def slowly(*arguments, **options):
+        wait_until(lambda: array.status.frames_acquired > clicked.number + 50)
+        return allocate(*arguments, **options)
 
     array.keep_history(0.2)
     array.start()
     wait_until(lambda: array.status.frames_acquired > 40)
-    array.ring._prepare = slowly
+    allocate = RingBuffer.allocate
     with array.ring.changed:  # so that no frame arrives in between
         clicked = array.ring.history()[-3][1]
         clicked_s = array.ring.clock_origin_s + clicked.t_s - 1e-4
         protocol = Protocol(frames=60, pre_trigger_s=0.1)
         recorder = Recorder(array, tmp_path / "r", protocol, clicked_s=clicked_s)
+    monkeypatch.setattr(RingBuffer, "allocate", slowly)
     with recorder:
         wait_until(lambda: array.status.frames_acquired > clicked.number + 40)
         recorder.start()

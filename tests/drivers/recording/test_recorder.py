@@ -179,7 +179,7 @@ def test_too_little_memory_names_the_longest_burst_and_highest_rate(array, tmp_p
 def test_too_little_space_names_the_longest_burst(array, tmp_path, monkeypatch):
     pretend_computer(monkeypatch, array, slots=10**6, disk_frames=1000)
     plan = plan_recording(array, tmp_path / "r", Protocol.time_lapse(4, 60, frames=500))
-    longest = int(re.search(r"GB free; the longest burst that fits is (\d+)", plan.refusal)[1])
+    longest = int(re.search(r"MB free; the longest burst that fits is (\d+)", plan.refusal)[1])
     for frames, fits in ((longest, True), (longest + 1, False)):
         protocol = Protocol.time_lapse(4, 60, frames)
         assert plan_recording(array, tmp_path / "r", protocol).fits == fits

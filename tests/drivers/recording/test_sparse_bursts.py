@@ -1,7 +1,14 @@
 import threading
 from dataclasses import replace
 
-from gapless.drivers import FaultSettings, Protocol, Recorder, open_array, plan_recording
+from gapless.drivers import (
+    FaultSettings,
+    Protocol,
+    Recorder,
+    RingBuffer,
+    open_array,
+    plan_recording,
+)
 from gapless.drivers.recording import preflight, speed
 from gapless.drivers.recording.writer_thread import THINNING_SLOW, TOO_DENSE
 from gapless.storage import RecordingWriter, open_recording
@@ -40,15 +47,14 @@ def test_a_scene_that_turns_dense_loses_frames_loudly_and_is_not_thinned_harder(
     with open_array(PAIR, specimen="empty") as array:
         pretend_sparse(monkeypatch, array, slots=100)
         with Recorder(array, tmp_path / "r", Protocol(frames=300), sparse=True) as recorder:
-            camera = array.core.python_camera("Array")
-            paint = camera._repainter.paint
+            publish = RingBuffer.publish
 
-            def brightening(pixels, *given):
-                paint(pixels, *given)
+            def brightening(ring, slot, *given):
                 if recorder.status.frames_acquired > 5:
-                    pixels[:] = 200
+                    slot.pixels[:] = 200
+                publish(ring, slot, *given)
 
-            monkeypatch.setattr(camera._repainter, "paint", brightening)
+            monkeypatch.setattr(RingBuffer, "publish", brightening)
             recorder.start()
             wait_until(lambda: recorder.status.frames_lost)
             flowing.set()

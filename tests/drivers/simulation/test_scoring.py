@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gapless.drivers.simulation import Scene, Sprite, ghost_light, nrmse, truth_image
+from gapless.drivers.simulation import Sprite, StillSpecimen, ghost_light, nrmse, truth_image
 from gapless.drivers.simulation.scoring import align_truth
 from gapless.errors import GaplessError
 from gapless.optics import Grid
@@ -42,7 +42,7 @@ def test_aligning_forgives_each_object_its_own_small_shift_but_not_a_ghost():
 
     def drawn(centres_um):
         blobs = [Sprite.centred(np.outer(profile, profile), each, 2.0) for each in centres_um]
-        return truth_image(Scene(blobs), 0.0, grid)
+        return truth_image(StillSpecimen(blobs), 0.0, grid)
 
     truth, image = drawn(places_um), drawn(np.add(places_um, [(7.4, -3.0), (-20.0, 0.6)]))
     assert nrmse(image, truth) > 0.5

@@ -218,11 +218,15 @@ def test_a_replay_reads_each_frame_once_and_says_when_it_begins_again(tmp_path, 
         for n in range(5):
             writer.append(Frame(frame_pixels(n), n, n / 50))
     with open_recording(tmp_path / "r") as recording, ReplayArray(recording) as replay:
+        read, read_at = recording.read, [0]
+
+        def noted(*arguments):
+            read_at.append(replay.status.frames_acquired)
+            return read(*arguments)
+
+        monkeypatch.setattr(recording, "read", noted)
         replay.start()
-        wait_until(lambda: len(replay._camera._kept) == 5 and replay.status.frames_acquired > 10)
-        monkeypatch.setattr(recording, "read", None)
-        acquired = replay.status.frames_acquired
-        wait_until(lambda: replay.status.frames_acquired > acquired + 7)
+        wait_until(lambda: replay.status.frames_acquired > read_at[-1] + 10)
         replay.stop()
         with replay.ring.newest() as frame:
             index = round((frame.t_s - replay.pass_began_t_s) * 50) % 5

@@ -40,21 +40,19 @@ def test_deleting_or_renaming_layers_while_live_is_harmless(window):
     assert not problem(window)
 
 
-def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so(
+def test_a_trace_with_a_long_pause_is_left_blank_there_and_gives_no_pump_rate(
     open_window, monkeypatch
 ):
     monkeypatch.setattr(AnimalFollower, "trace", long_trace(hidden=range(195, 435)))
     window = open_window(load_instrument("fluorescence").with_array(1, 1).replace(frame_rate_fps=4))
     tab = go_live(window)[0].preview
     window.panel.show_page(tab)
-    wait(window, lambda: "in only 60% of the time" in tab.facts.text())
-    times_s, dff = tab.trace._curve.getData()
+    wait(window, lambda: "Pump rate" in tab.facts.text())
+    times_s, dff = tab.trace.widget.getPlotItem().listDataItems()[0].getData()
     assert times_s[np.isnan(dff)] == pytest.approx([1e4 + 435 / 60])
-    assert "can miss pumps" not in tab.facts.text()
-    monkeypatch.setattr(
-        AnimalFollower, "trace", long_trace(hidden=[n for n in range(600) if n % 4])
-    )
-    wait(window, lambda: "15 times a second,\nwhich can miss pumps" in tab.facts.text())
+    assert "Hz" not in tab.facts.text()
+    monkeypatch.setattr(AnimalFollower, "trace", long_trace())
+    wait(window, lambda: " Hz" in tab.facts.text())
 
 
 def test_a_change_of_binning_and_repeated_starts_and_stops_are_harmless(window):
@@ -84,7 +82,7 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     operate.controls.rate.value = 5000
     wait(window, lambda: "use at most" in problem(window))
     wait(window, lambda: operate.controls.rate.value == 0)
-    press(window, window.panel.header.dismiss)
+    press(window, window.panel.footer.dismiss)
     assert not problem(window)
 
     answer(tmp_path / "absent.cfg")
@@ -92,10 +90,12 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     window.panel.show_page(live.set_up)
     cameras.source.camera.value = source_box.CONFIG
     wait(window, lambda: "absent.cfg" in problem(window))
-    wait(window, lambda: cameras.source.camera.value == source_box.SIMULATOR)
+    wait(window, lambda: cameras.source.camera.value == "Simulator")
 
     press(window, cameras.calibrate)
     wait(window, lambda: "field is empty" in problem(window))
+    assert not live.record.isVisible()
+    window.panel.show_page(live.recording)
     live.recording.name.value = "a/b"
     press(window, live.record)
     wait(window, lambda: "cannot name a file" in problem(window))
@@ -160,7 +160,7 @@ def test_closing_during_a_recording_asks_first_and_then_drains(window, answer, t
     wait(window, lambda: session.recordings.current)
     recorder, array = session.recordings.current, session.array
     wait(window, lambda: recorder.status.frames_acquired)
-    wait(window, lambda: "Recording recording-001" in window.panel.header.recording.text())
+    wait(window, lambda: "Recording recording-001" in window.panel.footer.recording.text())
     assert not live.operate.controls.exposure.enabled
 
     asked = answer(False)
@@ -192,14 +192,14 @@ def test_a_failing_preview_and_lost_frames_are_shown_and_the_recording_goes_on(w
     previews(window, 2)
 
     session.array.ring.lose(3, "a test")
-    wait(window, lambda: "LOST" in window.panel.header.recording.text())
+    wait(window, lambda: "LOST" in window.panel.footer.recording.text())
     press(window, live.stop)
     wait(window, lambda: "frames were lost" in problem(window))
     wait(window, lambda: not session.recordings.busy)
     path, ended = session.recordings.finished
     assert ended.error is None
     assert session.running
-    assert "LOST" in window.panel.header.recording.text()
+    assert "LOST" in window.panel.footer.recording.text()
     with open_recording(path) as recording:
         listed = sum(lost.count for lost in recording.lost)
     assert listed - ended.frames_cancelled == ended.frames_lost >= 3

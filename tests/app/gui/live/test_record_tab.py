@@ -11,6 +11,7 @@ from gapless.app.live.worker import PreviewWorker
 from gapless.drivers import RingBuffer
 from gapless.drivers.recording import recorder
 from gapless.storage import open_recording
+from support.cameras import wait_until
 from support.disks import before_each_frame_write
 from support.instruments import TINY
 from support.window import PATIENCE_S, press, problem, wait
@@ -51,7 +52,12 @@ def test_the_frame_of_the_click_is_in_the_file_though_memory_comes_slowly(window
         publish(self, slot, *rest)
 
     def slow(function):
-        return lambda *arguments, **options: time.sleep(0.6) or function(*arguments, **options)
+        def a_few_frames_later(*arguments, **options):
+            since = ring.next_number
+            wait_until(lambda: ring.next_number > since + 6 or not live.session.running)
+            return function(*arguments, **options)
+
+        return a_few_frames_later
 
     live, ring, publish = (
         window.panel.live,
@@ -157,14 +163,14 @@ def test_the_light_and_a_stimulus_go_off_on_the_way_out(window, answer, way_out)
     tab.length.value = 100
     press(window, live.record)
     wait(window, lambda: array.current_preset("Stimulus") == "On")
-    led, light = (array.core._pydevices[label] for label in ("LED", "Light"))
-    assert light.get_open()
+    assert array.light_on
     answer(True)
     by_signal = way_out != "close" and getattr(signal, way_out)
     QTimer.singleShot(0, lambda: signal.raise_signal(by_signal) if by_signal else window.qt.close())
     deadline_s = time.monotonic() + PATIENCE_S
     window.run(lambda: time.monotonic() > deadline_s)
     window.close()
-    assert (light.get_open(), led.state) == (False, "0")
+    assert not array.light_on
     with open_recording(live.session.recordings.finished[0]) as recording:
         assert recording.complete
+    assert array.recent_events[-1].ends

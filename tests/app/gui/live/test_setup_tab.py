@@ -25,19 +25,25 @@ def go_live(window, step):
 def test_tiles_are_exchanged_and_flipped_with_the_mouse_into_one_dated_file(open_window):
     window = open_window(SCOPE)
     step, left = window.panel.live.set_up.cameras, Qt.MouseButton.LeftButton
-    session = go_live(window, step)
-    wait(window, lambda: step.tiles.names)
-    QTest.mousePress(step.tiles, left, pos=step.tiles.cell(0).center().toPoint())
-    QTest.mouseRelease(step.tiles, left, pos=step.tiles.cell(3).center().toPoint())
+    session, tiles = go_live(window, step), window.panel.live.set_up.tiles
+    wait(window, lambda: tiles.names)
+    QTest.mousePress(tiles, left, pos=tiles.cell(0).center().toPoint())
+    QTest.mouseRelease(tiles, left, pos=tiles.cell(3).center().toPoint())
     press(window, step.flips[1])
     step.angle.value = 7
-    wait(window, lambda: step.tiles.names[0] == "(1, 1)" and not session.jobs.current)
+    wait(window, lambda: tiles.names[0] == "(1, 1)" and not session.jobs.current)
     saved = load_instrument(session.setup.calibration)
     assert session.setup.calibration.name == "calibration-001.toml"
     assert Wiring.of(saved).sources.tolist() == [3, 1, 2, 0]
     assert Wiring.of(saved).flips[3].tolist() == [False, True]
     assert saved.doe.rotation_deg == pytest.approx(7)
     wait(window, lambda: "calibrated on 20" in window.panel.live.operate.source.text())
+
+    assert tiles.isVisible()
+    assert tiles.size() == window.panel.host.canvas.size()
+    window.panel.show_page(window.panel.live.operate)
+    assert not tiles.isVisible()
+    assert Wiring.of(previews(window, 2).scene.instrument).sources.tolist() == [3, 1, 2, 0]
 
 
 def test_a_misfit_is_offered_a_calibration_and_a_known_length_gives_the_scale(open_window):

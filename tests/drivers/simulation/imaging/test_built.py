@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Imager, ImagingSettings, Scene, Sprite
+from gapless.drivers.simulation import Imager, ImagingSettings, Sprite, StillSpecimen
 from gapless.drivers.simulation.imaging.built import as_built, built_imaging
 from gapless.optics import (
     Array,
@@ -28,7 +28,9 @@ SEEN_UM = np.array([120.0, 2200.0])
 
 def bead(seen_um=SEEN_UM):
     profile = np.exp(-(np.arange(-6, 7) ** 2) / 4.5)
-    return Scene([Sprite.centred(50 * np.outer(profile, profile), np.add(seen_um, (0, 4000)), 4)])
+    return StillSpecimen(
+        [Sprite.centred(50 * np.outer(profile, profile), np.add(seen_um, (0, 4000)), 4)]
+    )
 
 
 def moments(instrument, settings=None, t_s=0.0, specimen=None):

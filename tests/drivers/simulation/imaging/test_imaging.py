@@ -5,8 +5,8 @@ from scipy import ndimage, stats
 from gapless.drivers.simulation import (
     Imager,
     ImagingSettings,
-    Scene,
     Sprite,
+    StillSpecimen,
     make_specimen,
     truth_image,
 )
@@ -33,7 +33,7 @@ def _evaluated(sprites, points_um):
 def _dot(at_um=(0, 0), sigma_um=3.0):
     line = np.arange(-30, 31) * 0.5 / sigma_um
     pixels = 100 * np.exp(-(line[:, None] ** 2 + line**2) / 2)
-    return Scene([Sprite.centred(pixels.astype(np.float32), at_um, 0.5)])
+    return StillSpecimen([Sprite.centred(pixels.astype(np.float32), at_um, 0.5)])
 
 
 def _moments_um(instrument, specimen, **changes):
@@ -58,7 +58,7 @@ def test_the_light_is_the_forward_model_evaluated_plainly(instrument, step):
     sprites = [Sprite.centred(pixels, at_um, 1.584) for at_um in ((-40, 90), (133, -201))]
     seen_um = sensor_to_sample(instrument, _pixel_centres_um(instrument, step))
     expected = _evaluated(sprites, seen_um) @ instrument.doe.weights
-    light = Imager(instrument, Scene(sprites)).light()[..., ::step, ::step]
+    light = Imager(instrument, StillSpecimen(sprites)).light()[..., ::step, ::step]
     assert expected.max() > 20
     assert np.abs(light - expected).max() < 0.2
 
@@ -81,14 +81,14 @@ def test_a_coarse_truth_is_the_mean_of_the_fine_one():
 
 def test_dark_noise_is_gaussian_out_to_its_tails():
     settings = ImagingSettings(black_level=100, read_noise=5, gain=2)
-    pixels = Imager(SMALL, Scene(), settings).frame().pixels
+    pixels = Imager(SMALL, StillSpecimen(), settings).frame().pixels
     assert (pixels.mean(), pixels.std()) == pytest.approx((100, 10), abs=0.02)
     expected = pixels.size * 2 * stats.norm.sf(3.95)
     assert (np.abs(pixels - 100.0) >= 40).sum() == pytest.approx(expected, rel=0.2)
 
 
 def test_lit_pixels_have_shot_noise_too():
-    flat = Scene([Sprite.centred(np.full((900, 1100), 100, np.float32), (0, 0), 1.584)])
+    flat = StillSpecimen([Sprite.centred(np.full((900, 1100), 100, np.float32), (0, 0), 1.584)])
     pixels = Imager(ONE_COPY, flat).frame().pixels
     assert pixels.mean() == pytest.approx(104, abs=0.02)
     assert pixels.var() == pytest.approx(1 + 100 * 0.05 + 1 / 12, rel=0.02)
@@ -119,7 +119,7 @@ def test_exposure_gain_and_illumination_scale_the_light():
 
 
 def test_hot_pixels_are_the_same_in_every_frame():
-    imager = Imager(TINY, Scene(), ImagingSettings(hot_pixels=7))
+    imager = Imager(TINY, StillSpecimen(), ImagingSettings(hot_pixels=7))
     for pixels in imager.frame(0).pixels, imager.frame(1).pixels, imager.dark(2):
         assert np.flatnonzero(pixels > 20).tolist() == sorted(imager.hot_pixels)
 
@@ -173,6 +173,8 @@ def test_chromatic_focus_leaves_a_sharp_peak_on_heavy_tails():
 
 def test_a_picture_of_integers_loses_no_light_in_a_blur():
     sprite = Sprite(Grid((4, 4), (0, 0), 1.584), np.full((4, 4), 3, np.uint8))
-    assert _moments_um(ONE_COPY, Scene([sprite]), spot_um=2)[0] == pytest.approx(48, rel=0.01)
+    assert _moments_um(ONE_COPY, StillSpecimen([sprite]), spot_um=2)[0] == pytest.approx(
+        48, rel=0.01
+    )
     with pytest.raises(GaplessError, match="grey values"):
         Sprite.centred(np.ones((4, 4, 3)), (0, 0), 1)

@@ -1,6 +1,7 @@
 """What is watched while screws are turned: each sensor's image and figures, and the DOE."""
 
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +9,7 @@ from numpy.typing import NDArray
 
 from gapless.app.characterization.sweep import bead_measures
 from gapless.app.characterization.verdict import widest_bead_um
-from gapless.app.desktop.jobs import Jobs
-from gapless.app.live.actions import optics_in_use
-from gapless.app.live.session import LiveSession
+from gapless.drivers import SensorArray
 from gapless.drivers.health import saturated_share
 from gapless.optics import Doe, Instrument
 from gapless.optics.wiring import Wiring
@@ -18,7 +17,8 @@ from gapless.recon.calibration.places import blind_share, blind_warning
 from gapless.recon.calibration.search import glimpse_doe
 from gapless.storage import Frame
 
-_THUMBNAIL_PX = 128
+_MAP_PX = 1000  # across all thumbnails of a row
+_GAMMA = 0.8
 _LEVEL_QUANTILE = 0.9999
 _SHORTEST_REST_S = 0.3
 
@@ -29,6 +29,8 @@ class Reading:
 
     optics: Instrument
     names: list[str]
+    flips: NDArray[np.bool_]
+    """(sensor, 2): whether its image has been reversed along y and along x."""
     thumbnails: NDArray[np.uint8]
     width_um: NDArray[np.float64]
     """Of the beads; NaN where none shows."""
@@ -44,41 +46,38 @@ class Reading:
 
 
 class Gauges:
-    """Reads the newest frame beside the preview, with at most half of one core."""
+    """Reads an array's newest frame on a thread of its own, with at most half of one core."""
 
-    def __init__(self, session: LiveSession) -> None:
+    def __init__(self) -> None:
         self.reading: Reading | None = None
-        self._session, self._jobs = session, Jobs()
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="gapless-gauges")
+        self._coming: Future[Reading] | None = None
         self._read: tuple[object, ...] = ()
         self._rested_s = 0.0
 
-    def renew(self) -> None:
-        """Call often. It returns at once, and `reading` changes later."""
-        array, worker = self._session.array, self._session.worker
-        if not (array and worker) or self._jobs.current:
-            return
-        if self._read[:1] != (array.ring.clock_origin_s,):  # which tells one array from another
-            self.reading = None
-        elif time.monotonic() < self._rested_s:
-            return
-        if self._session.recordings.acquiring:  # which needs the processor more
-            return
-        newest = array.ring.clock_origin_s, array.ring.next_number, id(worker.calibration)
-        if newest == self._read:
-            return
-        optics = optics_in_use(array, worker)
-        with array.ring.newest(timeout_s=0) as frame:
-            if frame and frame.pixels.shape == optics.frame_shape:
-                self._read, own = newest, replace(frame, pixels=frame.pixels.copy())
-                bit_depth = array.bit_depth
-                self._jobs.submit(
-                    "Reading the sensors", lambda _: self._take(optics, own, bit_depth)
-                )
+    def renew(self, array: SensorArray, calibration: Instrument | None) -> bool:
+        """Call often. It returns at once, and says whether `reading` is new."""
+        if coming := self._coming:
+            if coming.done():
+                self._coming = None
+                self.reading = coming.result()
+            return self._coming is None
+        # The clock's origin tells one array from another.
+        newest = array.ring.clock_origin_s, array.ring.next_number, calibration
+        if newest != self._read and time.monotonic() >= self._rested_s:
+            optics = array.instrument.with_calibration(calibration or array.instrument)
+            with array.ring.newest(timeout_s=0) as frame:
+                if frame and frame.pixels.shape == optics.frame_shape:
+                    self._read, own = newest, replace(frame, pixels=frame.pixels.copy())
+                    self._coming = self._thread.submit(self._take, optics, own, array.bit_depth)
+        return False
 
-    def _take(self, optics: Instrument, frame: Frame, bit_depth: int) -> None:
+    def _take(self, optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
         began_s = time.thread_time()
-        self.reading = read_gauges(optics, frame, bit_depth)
-        self._rested_s = time.monotonic() + max(time.thread_time() - began_s, _SHORTEST_REST_S)
+        try:
+            return read_gauges(optics, frame, bit_depth)
+        finally:
+            self._rested_s = time.monotonic() + max(time.thread_time() - began_s, _SHORTEST_REST_S)
 
 
 def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
@@ -94,7 +93,8 @@ def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
     return Reading(
         optics,
         [optics.sensor_name(source) for source in wiring.sources.tolist()],
-        _thumbnails(images, np.nanmax(level, initial=0)),
+        wiring.flips,
+        _thumbnails(images, np.nanmax(level, initial=0), optics.array.columns),
         bead_measures(optics, frame)[..., 1].ravel(),
         widest_bead_um(optics),
         level,
@@ -105,14 +105,14 @@ def read_gauges(optics: Instrument, frame: Frame, bit_depth: int) -> Reading:
     )
 
 
-def _thumbnails(images: NDArray[np.generic], white: float) -> NDArray[np.uint8]:
+def _thumbnails(images: NDArray[np.generic], white: float, columns: int) -> NDArray[np.uint8]:
     """The brightest of each block, since a mean would lose the beads. All share one scale."""
     count, height, width = images.shape
-    step = max(width // _THUMBNAIL_PX, 1)
+    step = max(columns * width // _MAP_PX, 1)
     height, width = height // step, width // step
     rows = images[:, : height * step, : width * step].reshape(count, height, step, -1).max(axis=2)
     peaks = rows.reshape(count, height, width, step).max(axis=3).astype(np.float32)
     black = float(np.median(peaks))
     return np.asarray(
-        np.clip((peaks - black) / max(white - black, 10), 0, 1) ** 0.6 * 255, np.uint8
+        np.clip((peaks - black) / max(white - black, 10), 0, 1) ** _GAMMA * 255, np.uint8
     )

@@ -1,75 +1,18 @@
-"""Giving stimuli at their times, and putting every event on the recording's clock."""
+"""Giving a protocol's stimuli at their times."""
 
-import dataclasses
-import logging
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from datetime import datetime, timedelta
+from collections.abc import Callable
 
 from gapless.drivers.array import SensorArray
 from gapless.drivers.micromanager.core import Setting, same_settings
 from gapless.drivers.recording.protocols import Protocol, Stimulus
-from gapless.drivers.recording.write_queue import WriteQueue
 from gapless.errors import GaplessError
-from gapless.storage import Event
 
-logger = logging.getLogger(__name__)
+LATE_S = 0.1
+"""A stimulus that misses its time by more than this gets a warning."""
 
 _POLL_S = 0.002
-_LATE_S = 0.1
-
-
-class EventLog:
-    """Gathers the array's events and warnings. An event waits until its frame is known."""
-
-    def __init__(self, array: SensorArray, queue: WriteQueue) -> None:
-        self._array, self._queue = array, queue
-        self._events: deque[Event] = deque()
-        self._warnings: deque[str] = deque()
-        self._dated = False
-
-    def listen(self, since_t_s: float) -> None:
-        """Begin with the events since a time on the ring's clock."""
-        self._array.happened.connect(self._hear)
-        self._array.warned.connect(self.note_warning)
-        past = [event for event in self._array.recent_events.copy() if event.t_s >= since_t_s]
-        self._events.extendleft(event for event in past[::-1] if event not in self._events.copy())
-
-    def close(self) -> None:
-        self._array.happened.disconnect(self._hear, missing_ok=True)
-        self._array.warned.disconnect(self.note_warning, missing_ok=True)
-
-    def warn(self, message: str) -> None:
-        """Tell the user now, and whoever opens the file later."""
-        logger.warning("%s", message)
-        self.note_warning(message)
-
-    def note_warning(self, message: str) -> None:
-        self._warnings.append(message)
-
-    def ready(self) -> Iterator[Event | datetime | str]:
-        """What can be written by now."""
-        while self._warnings:
-            yield self._warnings.popleft()
-        if (first_t_s := self._queue.first_t_s) is None:
-            return
-        if not self._dated:
-            self._dated = True
-            age_s = time.perf_counter() - self._array.ring.clock_origin_s - first_t_s
-            yield datetime.now().astimezone() - timedelta(seconds=age_s)
-        while self._events:
-            t_s = self._events[0].t_s - first_t_s
-            if (frame := self._queue.frame_at(t_s)) is None:
-                return
-            event = self._events.popleft()
-            if event.kind == "stimulus" and t_s < -_LATE_S and not event.ends:
-                self.warn(f"the stimulus '{event.name}' came {-t_s:.2f} s before the first frame")
-            yield dataclasses.replace(event, t_s=t_s, frame=frame)
-
-    def _hear(self, event: Event) -> None:
-        self._events.append(event)
 
 
 class StimulusThread(threading.Thread):
@@ -117,12 +60,12 @@ class StimulusThread(threading.Thread):
         for t_s, on, stimulus in self._switches:
             # The first frame may yet put the start more exactly.
             while (left_s := (due_s := (self._zero_s() or 0) + t_s) - time.perf_counter()) > 0:
-                if self._ending.wait(min(left_s, _LATE_S)):
+                if self._ending.wait(min(left_s, LATE_S)):
                     return
             if self._ending.is_set():
                 return
             self._begin(stimulus) if on else self._end(stimulus)
-            if (late_s := time.perf_counter() - due_s) > _LATE_S and not told_late:
+            if (late_s := time.perf_counter() - due_s) > LATE_S and not told_late:
                 told_late = True
                 self._warn(
                     f"the stimulus '{stimulus.label}' was switched {late_s:.2f} s late; the "

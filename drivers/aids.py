@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from gapless.drivers import Controls, SensorArray
-from gapless.drivers.controls import round_down
+from gapless.drivers.array import SensorArray
+from gapless.drivers.controls import Controls, round_down
 from gapless.drivers.health import saturated_share
 from gapless.errors import GaplessError
 from gapless.progress import Progress, no_progress
