@@ -90,17 +90,21 @@ def check_array(
     maps = {"The beads' width at one focus for all (µm)": width_um}
     maps |= {"Best focus (µm)": sweep.best_um} if sweep else {}
     _write_report(verdict, source, optics, maps)
-    notes = {"made_by": "gapless check", "source": source, "passed": verdict.passed}
-    write_calibration(
-        optics, verdict.calibration, notes | {"focus": figures, "figures": found.figures()}
-    )
+    notes: dict[str, object] = {
+        "made_by": "gapless check",
+        "source": source,
+        "passed": verdict.passed,
+    }
+    notes |= {"calibration_passed": verdict.calibration_passed, "focus": figures}
+    write_calibration(optics, verdict.calibration, notes | {"figures": found.figures()})
     return verdict
 
 
 def _last_check(folder: Path, source: str, design: Instrument) -> Path | None:
-    """Of this microscope, among those of others."""
+    """Of this microscope, among those of others. One that measured badly is no yardstick."""
     for path in sorted(folder.glob("check-*.toml"), reverse=True):
-        if read_notes(path).get("source") == source:
+        notes = read_notes(path)
+        if notes.get("source") == source and notes.get("calibration_passed"):
             then = load_instrument(path)
             if (then.mode, then.frame_shape[:2]) == (design.mode, design.frame_shape[:2]):
                 return path

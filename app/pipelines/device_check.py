@@ -50,11 +50,15 @@ def _devices(array: SensorArray, config: str | Path | None) -> dict[str, object]
 def _recording(budget: Budget, rate_fps: float) -> dict[str, object]:
     speed, sustained_fps = budget.speed, min(budget.sustained_fps, rate_fps)
     longest = budget.longest_burst(rate_fps)
-    return {
+    found: dict[str, object] = {
         "stored_frame_mb": round(speed.bytes_per_frame / 1e6, 3),
         "disk_mb_s": round(speed.frames_per_s * speed.bytes_per_frame / 1e6, 1),
         "longest_burst_frames": longest,
         "longest_burst_s": round(longest / rate_fps, 2),
+    }
+    if budget.in_bursts:  # such a camera sustains no rate
+        return found
+    return found | {
         "sustained_fps": round_down(sustained_fps),
         "sustained_for_s": round(budget.frames_on_disk / sustained_fps),
     }

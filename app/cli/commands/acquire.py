@@ -84,20 +84,9 @@ def _acquire(
     focus_um: Annotated[
         float | None, _option("Controls", "--focus", "µM", "The focus stage's position.")
     ] = None,
-    timeout_s: TimeoutOption = 5.0,
-    keep_going: KeepGoingOption = False,
-    counter_tag: CounterTagOption = "ImageNumber",
-    specimen: Annotated[
-        str, _option("Simulator", "--specimen", "NAME|IMAGE", "What the simulator shows.")
-    ] = "worms",
-    seed: Annotated[int, _option("Simulator", "--seed", "N", "The specimen's seed.")] = 0,
     sparse: Annotated[
         bool, typer.Option("--sparse", help="Keep only what differs from the background. Lossy.")
     ] = False,
-    background: Annotated[
-        Path | None,
-        typer.Option("--background", metavar="FILE", help="A saved background, for --sparse."),
-    ] = None,
     instrument: InstrumentOption = None,
     config: ConfigOption = None,
     report: ReportOption = None,
@@ -114,6 +103,17 @@ def _acquire(
     strain: Annotated[str, _option("Notes", "--strain", "TEXT", "Such as N2.")] = "",
     condition: Annotated[str, _option("Notes", "--condition", "TEXT", "Such as 'off food'.")] = "",
     note: Annotated[str, _option("Notes", "--note", "TEXT", "Anything else.")] = "",
+    specimen: Annotated[
+        str, _option("Simulator", "--specimen", "NAME|IMAGE", "What the simulator shows.")
+    ] = "worms",
+    seed: Annotated[int, _option("Simulator", "--seed", "N", "The specimen's seed.")] = 0,
+    background: Annotated[
+        Path | None,
+        _option(EXPERTS, "--background", "FILE", "A saved background, for --sparse."),
+    ] = None,
+    timeout_s: TimeoutOption = 5.0,
+    keep_going: KeepGoingOption = False,
+    counter_tag: CounterTagOption = "ImageNumber",
     free_running: FreeRunningOption = False,
     fallback: Annotated[
         Path | None, _option(EXPERTS, "--fallback", "FOLDER", "Where to go on if the disk fails.")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gapless.app.cli.console import notices, print_metrics, progress_bars, results
-from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption
+from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption, expert_option
 from gapless.app.cli.tables import print_rows
 
 
@@ -19,11 +19,7 @@ def characterize(
     stacks: Annotated[list[Path], typer.Argument(help="Z-stacks of a target, from acquire.")],
     instrument: InstrumentOption = None,
     window: Annotated[
-        float,
-        typer.Option(
-            help="The share of a sensor's height and width that is used.",
-            rich_help_panel="For experts",
-        ),
+        float, expert_option(help="The share of a sensor's height and width that is used.")
     ] = 0.5,
     first_group: Annotated[
         int, typer.Option(help="The coarsest whole USAF group within that window.")

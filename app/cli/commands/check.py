@@ -1,5 +1,6 @@
 """``gapless check``"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,28 +32,32 @@ def check(
 ) -> None:
     """Judge the microscope from a slide of beads, and say what has moved since the last check.
 
-    Without --config or --instrument, it checks what the window used last.
+    By default it checks what the window used last, with the window's optics and controls.
 
     It exits with 1 if the microscope fails, or if something has moved.
     """
     from gapless.app.desktop.preferences import default_folder, load_preferences
-    from gapless.app.live.setup import remembered_setup
+    from gapless.app.live.setup import (
+        Setup,
+        is_remembered,
+        remembered_setup,
+        with_remembered_optics,
+    )
     from gapless.app.pipelines.checkup import check
     from gapless.drivers import Controls
 
-    preferences, controls = load_preferences(), dict[str, Any]()
-    if not (instrument or config):
-        last, controls = remembered_setup(preferences), dict(preferences.controls)
-        instrument, config = preferences.instrument, last.config
-        calibration = calibration or last.calibration
-    controls |= {} if exposure_ms is None else {"exposure_ms": exposure_ms}
-    notices.print(f"Checking {config or 'the simulator'}.")
+    preferences = load_preferences()
+    named = Setup(instrument, config) if instrument or config else remembered_setup(preferences)
+    setup = with_remembered_optics(replace(named, calibration=calibration), preferences)
+    controls: dict[str, Any] = preferences.controls if is_remembered(setup, preferences) else {}
+    controls = controls | ({} if exposure_ms is None else {"exposure_ms": exposure_ms})
+    notices.print(f"Checking {setup.config or 'the simulator'}.")
     with progress_bars() as progress:
         verdict = check(
             folder or preferences.folder or default_folder(),
-            instrument=instrument or "darkfield",
-            config=config,
-            calibration=calibration,
+            instrument=setup.instrument or "darkfield",
+            config=setup.config,
+            calibration=setup.calibration,
             controls=Controls(**controls),
             z_range_um=z_range_um,
             progress=progress,

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -6,10 +7,15 @@ import pytest
 
 from gapless import check
 from gapless.app.characterization.movement import moved_optics
+from gapless.app.desktop.preferences import Preferences, save_preferences
+from gapless.app.live.setup import Setup, with_remembered_optics
+from gapless.app.pipelines import checkup
 from gapless.app.pipelines.calibrate import read_date
 from gapless.drivers import open_array
+from gapless.drivers.opening import MCAM
 from gapless.drivers.simulation import Imager, make_specimen
 from gapless.optics import Placement, save_instrument
+from gapless.recon.calibration import calibrate_frames
 from support import owl
 from support.instruments import HALF, miswired
 
@@ -38,8 +44,9 @@ def test_the_unpacked_simulator_fails_and_passes_once_its_advice_is_taken(gaples
         for side, um in raising.items():
             array.set_property("Bench", f"raise_{side}_um", um)
     save_instrument(SCOPE, tmp_path / "scope.toml")
-    options = "--config", "unpacked", "--instrument", tmp_path / "scope.toml", "--json"
-    result = gapless("check", tmp_path / "checks", *options)
+    last_used = {"instrument": str(tmp_path / "scope.toml"), "folder": str(tmp_path / "checks")}
+    save_preferences(Preferences(config="unpacked", **last_used))
+    result = gapless("check", "--config", "unpacked", "--json")
     second = json.loads(result.out)
     assert (second["passed"], result.status) == (True, 1)
     turn, *others = second["moved"]
@@ -68,6 +75,24 @@ def test_without_a_focus_stage_the_rest_is_judged_and_a_stale_calibration_is_nam
     assert "calibration in use, old.toml" in moved
 
 
+def test_a_check_whose_calibration_failed_is_no_yardstick(tmp_path, monkeypatch):
+    one = HALF.with_array(1, 1)
+    pixels = Imager(one, make_specimen("beads", one, count=150)).frame().pixels
+    owl.install(monkeypatch, (1, 1), lambda _: pixels)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            checkup,
+            "calibrate_frames",
+            lambda *given: replace(calibrate_frames(*given), doubtful=True),
+        )
+        first = check(tmp_path, instrument=one, config="mcam")
+    assert (first.headline, first.calibration_passed) == (
+        "The microscope fails on calibration.",
+        False,
+    )
+    assert check(tmp_path, instrument=one, config="mcam").compared_with is None
+
+
 def test_what_has_moved_is_named():
     cameras = [{"label": f"Cam{n}", "row": n // 3, "column": n % 3} for n in range(9)]
     before = HALF.replace(cameras=cameras)
@@ -77,3 +102,11 @@ def test_what_has_moved_is_named():
     assert moved_optics(before, shifted) == ["The pixels of sensor Cam7 have moved by up to 50 µm."]
     assert moved_optics(before, grown) == ["The DOE's pattern has grown by 1.00%."]
     assert "sensors Cam0, Cam1, Cam3 arrive" in moved_optics(before, miswired(before))[0]
+
+
+def test_a_microscope_named_on_the_command_line_keeps_its_own_calibration(tmp_path):
+    (path := tmp_path / "today.toml").touch()
+    remembered = Preferences(config="mcam", calibration=str(path))
+    assert with_remembered_optics(Setup(config=MCAM), remembered).calibration == path
+    for other in (Setup(config=tmp_path / "lab.cfg"), Setup("fluorescence", MCAM)):
+        assert with_remembered_optics(other, remembered) == other
