@@ -43,9 +43,10 @@ def metrics_line(session: LiveSession) -> str:
         return "Connecting…" if session.jobs.current else "Not connected. Press Live."
     if worker.compiled:
         return f"First run: compiling for about a minute · {worker.compiled} routines done"
+    if array.run and array.run.is_reserving:
+        return "Reserving the camera's memory…"
     if array.run and array.run.holds_frames:
-        doing = "Fetching the burst" if array.run.is_handing_over else "Filming a burst"
-        return f"{doing} · the preview returns afterwards"
+        return "Fetching the burst…" if array.run.is_handing_over else "Filming the burst…"
     if not array.running:
         return "Between bursts" if session.recordings.acquiring else "Stopped. Press Live."
     if not worker.has_previewed:

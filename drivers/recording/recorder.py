@@ -118,7 +118,7 @@ class Recorder:
         frames_per_s, bytes_per_s = writing.recent_rates()
         left_s = (planned - stored - lost) / frames_per_s if frames_per_s else 0.0
         if not queue.ended:
-            ends_s = (self._taker.zero_s() or self._taker.started_s) + self.plan.duration_s
+            ends_s = (self._taker.zero_s() or time.perf_counter()) + self.plan.duration_s
             left_s = max(left_s, ends_s - time.perf_counter())
         failing = writing.policy.error
         return RecorderStatus(

@@ -110,6 +110,11 @@ class AcquisitionThread(threading.Thread):
         return self._state.armed_s if self._state.burst_s and not waits_for_pulses else None
 
     @property
+    def is_reserving(self) -> bool:
+        """Whether a burst waits for its camera to set the memory aside."""
+        return bool(self._burst_camera and not self._state.armed_s) and not self.ended.is_set()
+
+    @property
     def is_handing_over(self) -> bool:
         """Whether a burst has been filmed, and its frames are still coming from the camera."""
         return bool(self._burst_camera and self._state.handed_over_s) and not self.ended.is_set()

@@ -1,14 +1,17 @@
+import threading
+
 import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 
 from gapless.drivers.opening import MCAM, UNPACKED
+from gapless.drivers.ramona import Mcam
 from gapless.optics import load_instrument
 from gapless.optics.wiring import Wiring
 from gapless.storage import open_recording
 from support import owl
 from support.instruments import HALF, TINY
-from support.window import click_at, press, previews, wait
+from support.window import PATIENCE_S, click_at, press, previews, wait
 
 SCOPE = HALF.with_array(2, 2).replace(frame_rate_fps=5)
 
@@ -66,6 +69,11 @@ def test_a_misfit_is_offered_a_calibration_and_a_known_length_gives_the_scale(op
 
 def test_an_mcam_is_recorded_at_its_rate_from_the_live_window(open_window, monkeypatch):
     owl.install(monkeypatch)
+    reserved = threading.Event()
+    reserve = Mcam.reserve
+    monkeypatch.setattr(
+        Mcam, "reserve", lambda *given: reserved.wait(PATIENCE_S) and reserve(*given)
+    )
     window = open_window(TINY.replace(frame_rate_fps=40), config=MCAM)
     live, session = window.panel.live, window.panel.live.session
     live.operate.controls.exposure.value = 4
@@ -73,6 +81,9 @@ def test_an_mcam_is_recorded_at_its_rate_from_the_live_window(open_window, monke
     press(window, live.start)
     wait(window, lambda: session.running and not live.recording.pre_trigger.enabled)
     press(window, live.record)
+    wait(window, lambda: "camera's memory" in window.panel.footer.metrics.text())
+    assert not session.array.light_on
+    reserved.set()
     wait(window, lambda: session.recordings.finished)
     with open_recording(session.recordings.finished[0]) as recording:
         assert recording.times_s[-1] == pytest.approx(39 / 40, rel=1e-3)
