@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from gapless import wording
 from gapless.drivers.array import SensorArray
 from gapless.drivers.buffer.memory import usable_memory_bytes
 from gapless.drivers.controls import round_down
@@ -20,7 +21,6 @@ from gapless.drivers.recording.speed import (
 )
 from gapless.drivers.recording.write_queue import WriteQueue
 from gapless.storage.ome_zarr.sparse.thinning import Thinner
-from gapless.wording import size
 
 _SPEED_TRUSTED = 0.7  # of the measured speed: the cameras and the preview share the computer
 _SPACE_MARGIN = 1.1  # the specimen may grow brighter, and compress less
@@ -240,8 +240,8 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
     elif frames > budget.frames_on_disk:
         most = min(longest, max(0, budget.frames_on_disk - past) // len(bursts))
         refusal = (
-            f"{frames} frames need about {size(size_bytes * _SPACE_MARGIN)} but the disk "
-            f"has {size(budget.free_bytes)} free; the longest burst that fits is "
+            f"{frames} frames need about {wording.size(size_bytes * _SPACE_MARGIN)} but the disk "
+            f"has {wording.size(budget.free_bytes)} free; the longest burst that fits is "
             f"{most} frames ({most / rate_fps:.3g} s); shorten it, free some space{other}"
         )
     elif needed - past > budget.slots:
@@ -257,8 +257,8 @@ def _plan(array: SensorArray, protocol: Protocol, budget: Budget, sparse: bool) 
             )
         refusal = (
             f"{past + protocol.frames} frames at {rate_fps:.4g} fps need "
-            f"{size(needed * array.ring.frame_bytes)} of memory while {limit}, and "
-            f"{size((budget.slots + past) * array.ring.frame_bytes)} is free; the longest "
+            f"{wording.size(needed * array.ring.frame_bytes)} of memory while {limit}, and "
+            f"{wording.size((budget.slots + past) * array.ring.frame_bytes)} is free; the longest "
             f"burst that fits is {longest} frames ({longest / rate_fps:.3g} s){slower}; "
             f"shorten it{'' if budget.in_bursts else ', slow it down'}{other}"
         )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.errors import GaplessError
+from gapless.sampling import spread_indices
 from gapless.storage import TiledImage
 from gapless.tracking.footage.footage import Footage
 from gapless.tracking.settings import TrackingSettings
@@ -48,8 +49,7 @@ class Foreground:
         """Whether the animals are darker than the plate."""
         if video.exported:
             return
-        chosen = np.unique(np.linspace(0, len(video) - 1, _SAMPLES).astype(int))
-        samples = [video.grey(index, level) for index in chosen.tolist()]
+        samples = [video.grey(index, level) for index in spread_indices(len(video), _SAMPLES)]
         polarity = video.given.polarity
         self.dark = polarity == "dark" if polarity else self._is_dark(samples)
         contrasts = np.array([self._contrast(grey)[0] for grey in samples])
@@ -66,7 +66,7 @@ class Foreground:
 
     def read(self, index: int) -> TiledImage:
         pixels = self._video.grey(index, self._level)
-        self._checksums[index] = zlib.crc32(np.ascontiguousarray(pixels))
+        self._checksums[index] = zlib.crc32(pixels.ravel().data)
         self.repeated[index] = index > 0 and self._checksums[index] == self._checksums[index - 1]
         if not self._video.exported:
             contrast, self.levels[index] = self._contrast(pixels)
@@ -92,7 +92,7 @@ class Foreground:
         square = np.ones((2 * reach + 1,) * 2, np.uint8)
         plate = cv2.morphologyEx(np.pad(smooth, reach, "edge"), wipe, square)
         plate = plate[reach:-reach, reach:-reach]
-        plate += np.median((smooth - plate)[::3, ::3])  # wiping rides on the noise's peaks
+        plate = plate + np.median((smooth - plate)[::3, ::3])  # wiping rides on the noise's peaks
         level = float(plate.mean())
         if not self.dark:
             return np.asarray(smooth - plate), level

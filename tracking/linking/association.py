@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -9,12 +10,11 @@ from scipy.spatial.distance import cdist
 
 from gapless.tracking.curves import NODES, Floats, norm
 from gapless.tracking.detection.detection import Blob
-from gapless.tracking.linking.animal import Animal
+from gapless.tracking.linking.animal import UNLIKE, Animal
 from gapless.tracking.linking.pairing import link
 from gapless.tracking.settings import TrackingSettings
 
 _SAME_SIZE = 1.25  # a blob within this factor of an animal's area is that animal and no more
-_UNLIKE = 4.0  # a blob so many times dimmer or brighter than an animal does not show it
 
 
 @dataclass(eq=False)
@@ -92,7 +92,7 @@ def _linked(
 def _could_hold(blob: Blob, animal: Animal, lamp: float) -> bool:
     """A shape that could start no track may still carry one on."""
     gain = blob.brightness * animal.area_um2 / animal.body.light.sum() / lamp
-    return blob.rejection != "vast" and 1 / _UNLIKE < gain < _UNLIKE
+    return blob.rejection != "vast" and 1 / UNLIKE < gain < UNLIKE
 
 
 def _with_contacts(
@@ -116,7 +116,7 @@ def _with_contacts(
         if animal in linked:
             continue
         boxed = ((low < nodes.max(axis=0)) & (high > nodes.min(axis=0))).all(axis=1)
-        near = [blobs[k] for k in np.flatnonzero(boxed) if _could_hold(blobs[k], animal, lamp)]
+        near = [blob for blob in compress(blobs, boxed) if _could_hold(blob, animal, lamp)]
         if not near:
             continue
         distances = np.array([cdist(nodes, blob.points_um).min(axis=1) for blob in near])

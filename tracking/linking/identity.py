@@ -17,10 +17,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import expit
 
+from gapless.sampling import usual_step_s
 from gapless.tracking.curves import Floats, lengths, norm
+from gapless.tracking.linking.animal import UNLIKE
 from gapless.tracking.observations import CONTACT, SEEN, Rows, Tracks, row_at, runs
 from gapless.tracking.settings import TrackingSettings
-from gapless.tracking.timeline import usual_step_s
 
 _WINDOW_S = 1.5  # of a piece, compared on each side of a contact
 _BRIEF_S = 0.5  # a shorter time alone is no piece, and a longer absence parts two
@@ -51,6 +52,7 @@ class _Side(NamedTuple):
     centre_um: Floats
     velocity_um_s: Floats
     looks: Floats
+    brightness: float
     rows: int
 
 
@@ -90,7 +92,11 @@ def rejoined(
     """Each animal's parts of the tracks, under its first track's number, and possible switches."""
     step_s = usual_step_s(times_s)
     pieces = [piece for item in tracks.items() for piece in _pieces(*item, times_s, step_s)]
-    cuts = dict(_crossovers(pieces, step_s, settings))
+    cuts = {
+        (one, two): frame
+        for (one, two), frame in _crossovers(pieces, step_s, settings)
+        if one.end.brightness / UNLIKE <= two.start.brightness <= one.end.brightness * UNLIKE
+    }
     involved = {piece for link in cuts for piece in link}
     carried = [(piece, piece.after) for piece in pieces if piece.after]
     links = [*cuts, *(link for link in carried if link[0] in involved or link[1] in involved)]
@@ -108,19 +114,20 @@ def rejoined(
         row = rows[row_at(rows, cuts[link]) if link in cuts else link[1].first]
         return _possible_switch(row, owners.of(link[1]), other, reason, expit(odds))
 
-    switches, before = {}, {two: one for one, two in chosen.items()}
+    switches: dict[frozenset[_Piece], PossibleSwitch] = {}
+    before = {two: one for one, two in chosen.items()}
     for one, rival in cuts:  # how much worse it would be for two links to change partners
-        two, other = chosen.get(one), before.get(rival)
-        exchanged = two is rival and one.after in before and bool(one.after)
+        own, other = chosen.get(one), before.get(rival)
+        exchanged = own is rival and one.after in before
         if exchanged and one.after:
-            two, rival, other = rival, one.after, before[one.after]
-        if two and other and two is not rival and (other, two) in costs:
-            odds = costs[one, rival] + costs[other, two] - costs[one, two] - costs[other, rival]
+            rival, other = one.after, before[one.after]
+        if own and other and own is not rival and (other, own) in costs:
+            odds = costs[one, rival] + costs[other, own] - costs[one, own] - costs[other, rival]
             if exchanged or expit(odds) < _SURE:
-                link = (one, two) if exchanged else (one, rival)
+                link = (one, own) if exchanged else (one, rival)
                 reason = "IDs exchanged after a contact" if exchanged else "contact"
-                listed = switch(link, owners.of(rival if exchanged else two), reason, odds)
-                switches.setdefault(frozenset((two, rival)), listed)
+                listed = switch(link, owners.of(rival if exchanged else own), reason, odds)
+                switches.setdefault(frozenset((own, rival)), listed)
     for one, two in (dict(carried) | chosen).items():
         unseen_s = two.lead_in["t_s"][0] - one.lead_out["t_s"][-1]
         if two is one.after:
@@ -152,7 +159,7 @@ class _Owners:
             self._changes[track].append((frame, name))
 
     def parts(self) -> dict[int, list[Rows]]:
-        parts = defaultdict(list)
+        parts: dict[int, list[Rows]] = defaultdict(list)
         for track, changes in self._changes.items():
             rows = self._tracks[track]
             starts = [0, *(row_at(rows, frame) for frame, _ in changes[1:]), len(rows)]
@@ -253,7 +260,8 @@ def _side(rows: Rows) -> _Side:
     if np.ptp(times_s) > _WINDOW_S / 5:
         velocity_um_s = offsets_s @ near["centre_um"] / (offsets_s @ offsets_s)
     centre_um = near["centre_um"].mean(axis=0)
-    return _Side(times_s.mean(), centre_um, velocity_um_s, np.log(looks), len(near))
+    brightness = float(np.median(near["brightness"]))
+    return _Side(times_s.mean(), centre_um, velocity_um_s, np.log(looks), brightness, len(near))
 
 
 def _change(past: _Side, future: _Side, settings: TrackingSettings) -> Floats:

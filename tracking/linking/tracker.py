@@ -13,8 +13,14 @@ import numpy as np
 from gapless.tracking.curves import Floats, norm, opposed
 from gapless.tracking.detection.detection import Blob, Posture, posture_of
 from gapless.tracking.detection.midline import widths_along
-from gapless.tracking.detection.outline import Company, has_a_joint, is_shapely, outlines
-from gapless.tracking.features.heads import asymmetry, bluntness
+from gapless.tracking.detection.outline import (
+    LONGEST,
+    Company,
+    asymmetry,
+    bluntness,
+    is_shapely,
+    outlines,
+)
 from gapless.tracking.linking.animal import Animal, predicted_midlines, update_velocities
 from gapless.tracking.linking.association import Group, associate
 from gapless.tracking.linking.body import NEW, Body
@@ -22,7 +28,6 @@ from gapless.tracking.linking.explaining import Explanation
 from gapless.tracking.observations import CONTACT, PARTIAL, SEEN, WORKING_ROW, Rows, blank_rows
 from gapless.tracking.settings import TrackingSettings
 
-_LONGEST = 1.5  # whole lengths: a longer shape may be two animals in single file
 _WHOLE = 0.8  # of its usual area and light, under which a part of the animal is out of view
 _RETRY_S, _WORSE, _DOUBTFUL = 0.4, 1.3, 0.15  # a poor fit is retried so often, or when it worsens
 _LEARNING_S, _AS_ONE_S = 0.5, 2.0
@@ -67,10 +72,8 @@ class Tracker:
         ]
         predicted = predicted_midlines(self._animals, t_s, settings)
         before = {animal: animal.body.midline_um for animal in predicted}
-        (groups, lamp), company = (
-            associate(predicted, blobs, t_s, settings),
-            Company(blobs, settings),
-        )
+        groups, lamp = associate(predicted, blobs, t_s, settings)
+        company = Company(blobs, settings)
         self.alive, self._previous_s = company.alive or settings.track_anything, t_s
         found, claimed = list[_Found](), set[Blob]()
         for group in groups:
@@ -92,12 +95,9 @@ class Tracker:
         blob, animal = group.blobs[0], next(iter(group.animals), None)
         if len(group.animals) > 1 or len(group.blobs) > 1 or not (posture := posture_of(blob)):
             return []
-        if not (animal and posture.length_um < _LONGEST * animal.body.length_um) and has_a_joint(
-            posture
-        ):
-            whole_um = company.length_um(float(np.median(posture.widths_um)))
-            if posture.length_um > _LONGEST * whole_um and company.could_be_animals(blob):
-                return []
+        familiar = animal and posture.length_um < LONGEST * animal.body.length_um
+        if not familiar and company.is_a_file(posture) and company.could_be_animals(blob):
+            return []
         if animal is None:
             body = Body(posture.midline_um, posture.light, posture.length_um, posture.widths_um)
             animal = self._born(body, blob.area_um2, t_s)
@@ -153,7 +153,7 @@ class Tracker:
                 animal.area_um2 = animal.area_um2 if body.measured else area_um2
             else:
                 animal = self._born(body, area_um2, t_s)
-            if due or not known:
+            if due or not group.animals:
                 animal.doubted_s, animal.misfit = t_s, float(fit.own_misfits[k])
             lacks = max(group.area_um2 / animal.area_um2, fit.gains[k] / lamp) < _WHOLE
             state = PARTIAL if lacks or any(blob.cut for blob in group.blobs) else SEEN
@@ -171,7 +171,8 @@ class Tracker:
                     misfit=fit.misfit,
                 )
             )
-        for animal in known.values():  # a guess that has lost its place is forgotten
+        for animal in known.values():  # which have lost their places, and must earn them again
+            animal.doubted_s = -np.inf
             if not animal.body.measured:
                 self._animals.remove(animal)
         return found

@@ -9,10 +9,10 @@ from gapless.drivers import (
     FaultSettings,
     Protocol,
     Recorder,
-    RingBuffer,
     Stimulus,
     open_array,
 )
+from gapless.drivers.buffer.ring import RingBuffer
 from gapless.drivers.simulation import Animals
 from gapless.storage import open_recording
 from support.cameras import Led, picture, scripted_config, wait_until

@@ -5,10 +5,10 @@ from gapless.drivers import (
     FaultSettings,
     Protocol,
     Recorder,
-    RingBuffer,
     open_array,
     plan_recording,
 )
+from gapless.drivers.buffer.ring import RingBuffer
 from gapless.drivers.recording import preflight, speed
 from gapless.drivers.recording.writer_thread import THINNING_SLOW, TOO_DENSE
 from gapless.storage import RecordingWriter, open_recording

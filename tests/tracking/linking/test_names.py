@@ -12,8 +12,10 @@ from gapless.optics import load_instrument
 from gapless.recon import Reconstructor
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from gapless.tracking.detection.detection import detect
+from gapless.tracking.linking.identity import rejoined
 from gapless.tracking.linking.pairing import link
 from gapless.tracking.linking.tracker import Tracker
+from gapless.tracking.observations import CONTACT, WORKING_ROW, blank_rows
 from support.videos import Video, beside_truth, crawler, heads_right, worms
 
 CONTACTS = {
@@ -156,6 +158,29 @@ def test_a_worm_that_crawls_through_a_hole_in_the_picture_stays_one_animal():
     assert tracks["coiled"].any()
 
 
+def test_a_worm_that_a_jolt_of_the_stage_moves_away_and_back_is_never_two():
+    here, there = (worms(crawler((y_um, -500), 0)) for y_um in (0, 450))
+    video = Video(here, np.arange(40) / 10, specimen_at=lambda t: there if 1 <= t < 1.3 else here)
+    tracks = track_reconstruction(video).tracks
+    assert tracks["frame"].is_unique
+    assert "contact" not in set(tracks["state"])
+
+
+@pytest.mark.parametrize(("brightness", "animals"), [(25, 1), (2, 2)])
+def test_a_track_goes_on_in_a_tangled_body_only_if_that_is_about_as_bright(brightness, animals):
+    rows = blank_rows(20, WORKING_ROW)
+    rows["frame"], rows["t_s"], rows["brightness"] = range(20), np.arange(20) / 10, 25
+    rows["state"][10:], rows["brightness"][10:] = CONTACT, brightness
+    parts, _ = rejoined({0: rows[:10], 1: rows[10:]}, rows["t_s"], TrackingSettings())
+    assert len(parts) == animals
+
+
+def test_two_worms_in_single_file_are_two_beside_others_of_their_width():
+    others = [crawler((y_um, 0), 0) for y_um in (-1800, -1200, 1200, 1800)]
+    specimen = worms(crawler((0, -400), 0), crawler((0, 400), 0), *others)
+    assert len(track_reconstruction(Video(specimen, [0])).summary) == 6
+
+
 def test_names_last_across_lost_frames():
     specimen = worms(crawler((0, -1000), 0), crawler((400, 0), 180))
     numbers = [0, 1, 2, 3, 4, 20, 21, 22, 23]
@@ -209,7 +234,8 @@ def test_a_crowd_of_500_is_followed():
     crowd = [crawler(rng.uniform(-11e3, 11e3, 2).tolist(), rng.uniform(0, 360)) for _ in range(500)]
     video = Video(Animals(crowd, pixel_um=12), [0, 0.2], pixel_um=12.7, reach_um=12000)
     tracks = track_reconstruction(video).tracks
-    assert tracks.groupby("frame").size().between(475, 525).all()
+    # Some lie along each other, and two frames do not part them.
+    assert tracks.groupby("frame").size().between(470, 500).all()
     assert (tracks.groupby("particle").size() == 2).sum() > 450
 
 
