@@ -13,6 +13,7 @@ from gapless.optics.geometry import sensor_centres_um
 LEVEL_SHARE = 0.25
 """Of the depth of field: less than this across the whole footprint is not worth a screw's turn."""
 
+_LEAST_UM = 1.0  # the sentences give whole µm
 _SIDES = ("top", "bottom"), ("left", "right")
 
 
@@ -43,13 +44,15 @@ def describe_surface(
     if np.isfinite(focus_um).sum() < 2:
         return []
     surface, known = fit_surface(instrument, focus_um), depth_um[np.isfinite(depth_um)]
-    least_um = max(LEVEL_SHARE * float(np.median(known)), 1) if len(known) else 1
+    least_um = max(LEVEL_SHARE * float(np.median(known)) if len(known) else 0, _LEAST_UM)
     sentences = [
         f"Raise the {sides[int(rise_um > 0)]} side of the specimen by {abs(rise_um):.0f} µm."
         for sides, rise_um in zip(_SIDES, surface.across_um, strict=True)
         if abs(rise_um) > least_um
     ] or ["The specimen is level."]
-    if math.isfinite(surface.curvature_um):
+    if abs(surface.curvature_um) < _LEAST_UM:
+        sentences.append("The field is flat.")
+    elif math.isfinite(surface.curvature_um):
         way = "above" if surface.curvature_um > 0 else "below"
         sentences.append(
             f"The field's curvature puts the corners' focus {abs(surface.curvature_um):.0f} µm "

@@ -16,6 +16,7 @@ _MAPS = {
     "resolution_um": "Resolution, full pitch (µm)",
 }
 _MOST_LABELS = 100
+_LEAST_SPAN_UM = 2.0  # of a map's colours, so that noise does not look like a pattern
 
 
 def plot_characterization(result: Characterization) -> Figure:
@@ -43,6 +44,9 @@ def plot_characterization(result: Characterization) -> Figure:
 
 def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
     image = axes.imshow(values, cmap="viridis")
+    low, high = image.get_clim()
+    margin = max(_LEAST_SPAN_UM - (high - low), 0) / 2
+    image.set_clim(low - margin, high + margin)
     axes.set(title=title, xlabel="column", ylabel="row")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
@@ -51,10 +55,9 @@ def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
     elif values.size > _MOST_LABELS:
         axes.figure.colorbar(image)
     else:
-        light_from = np.nanmin(values) + 0.55 * (np.nanmax(values) - np.nanmin(values))
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
-            ink = "black" if value > light_from else "white"
+            ink = "black" if image.norm(value) > 0.55 else "white"
             axes.text(
-                column, row, f"{value:.1f}", ha="center", va="center", color=ink, size="small"
+                column, row, f"{value:z.1f}", ha="center", va="center", color=ink, size="small"
             )

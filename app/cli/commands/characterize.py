@@ -56,7 +56,8 @@ def characterize(
         if per_sensor:
             print_rows([{k: row[k] for k in row if k not in ("y_um", "x_um")} for row in sensors])
         shown = {
-            name: "not measured" if value is None else value for name, value in metrics.items()
+            name: "not measured" if value is None else round(value, 2)
+            for name, value in metrics.items()
         }
         print_metrics(shown, as_json=False)
         for sentence in result.advice():

@@ -48,7 +48,8 @@ class PresetsBox(QWidget):
     def _add(self, group: str) -> Any:
         control = choice(group, f"The presets of the configuration's group {group}")
         control.changed.connect(partial(self._choose, group))
-        label = QLabel(group, textFormat=Qt.TextFormat.PlainText, minimumWidth=LABEL_PX)
+        label = QLabel(group, textFormat=Qt.TextFormat.PlainText)
+        label.setMinimumWidth(LABEL_PX)
         self._form.addRow(label, control.native)
         return control
 
