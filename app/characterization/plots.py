@@ -46,7 +46,8 @@ def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
     image = axes.imshow(values, cmap="viridis")
     low, high = image.get_clim()
     margin = max(_LEAST_SPAN_UM - (high - low), 0) / 2
-    image.set_clim(low - margin, high + margin)
+    low, high = low - margin, high + margin
+    image.set_clim(low, high)
     axes.set(title=title, xlabel="column", ylabel="row")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
@@ -55,9 +56,10 @@ def _draw_map(axes: Axes, values: NDArray[np.float64], title: str) -> None:
     elif values.size > _MOST_LABELS:
         axes.figure.colorbar(image)
     else:
+        light_from = low + 0.55 * (high - low)
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
-            ink = "black" if image.norm(value) > 0.55 else "white"
+            ink = "black" if value > light_from else "white"
             axes.text(
                 column, row, f"{value:z.1f}", ha="center", va="center", color=ink, size="small"
             )
