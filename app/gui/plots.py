@@ -15,8 +15,8 @@ from gapless.app.export.drawing import STIMULUS_COLOUR
 from gapless.app.export.views import shades, white_level
 from gapless.app.gui.input import ignore_stray_wheel
 from gapless.app.gui.widgets import ACCENT
-from gapless.app.live.aids import Exposure
 from gapless.app.viewing.images import Intensities
+from gapless.drivers.aids import Exposure
 from gapless.tracking.styling import track_colour
 
 EVENT_COLOURS = {"stimulus": STIMULUS_COLOUR, "mark": "#ff8ac2", "change": "#b8bec6"}

@@ -10,12 +10,12 @@ from numba.core import event
 
 from gapless.app.desktop.jobs import explain, reported
 from gapless.app.desktop.messages import cause, withdraw
-from gapless.app.live.aids import Exposure, measure_exposure
 from gapless.app.live.background import LiveBackground
 from gapless.app.live.preview import Preview, Previewer
 from gapless.app.live.side_tasks import SideTasks
 from gapless.app.viewing.scene import Scene, ViewRequest
 from gapless.drivers import SensorArray
+from gapless.drivers.aids import Exposure, measure_exposure
 from gapless.drivers.simulation.devices import simulated_camera
 from gapless.errors import GaplessError
 from gapless.optics import Instrument

@@ -8,7 +8,7 @@ from gapless.drivers.simulation.specimens.animals import Animals
 from gapless.drivers.simulation.specimens.catalogue import SPECIMENS, make_specimen
 from gapless.drivers.simulation.specimens.clutter import debris, eggs, pillars
 from gapless.drivers.simulation.specimens.gait import Pharynx, Worm
-from gapless.drivers.simulation.specimens.specimen import Scene, Specimen, Sprite
+from gapless.drivers.simulation.specimens.specimen import Specimen, Sprite, StillSpecimen
 from gapless.drivers.simulation.truth import truth_image
 
 __all__ = [
@@ -17,9 +17,9 @@ __all__ = [
     "Imager",
     "ImagingSettings",
     "Pharynx",
-    "Scene",
     "Specimen",
     "Sprite",
+    "StillSpecimen",
     "Worm",
     "align_truth",
     "as_built",

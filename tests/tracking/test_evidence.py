@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Animals, Scene, Sprite
+from gapless.drivers.simulation import Animals, Sprite, StillSpecimen
 from gapless.optics import load_instrument
 from gapless.tracking import LiveTracker, TrackingSettings, track_reconstruction
 from support.videos import Video, crawler, worms
@@ -10,7 +10,7 @@ from support.videos import Video, crawler, worms
 def bars(places_um):
     """Each as long and as wide as a worm."""
     bar = np.pad(np.full((6, 90), 10, np.float32), 3)
-    return Scene([Sprite.centred(bar, place_um, 10) for place_um in places_um])
+    return StillSpecimen([Sprite.centred(bar, place_um, 10) for place_um in places_um])
 
 
 RULING = bars([(y_um, x_um) for y_um in range(-2700, 0, 150) for x_um in (-1500, 0, 1500)])

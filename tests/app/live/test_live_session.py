@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 from gapless.app.live import actions, meter
-from gapless.app.live.aids import autofocus, measure_exposure
 from gapless.app.live.budget import DetailBudget
 from gapless.app.live.recording import RecordingRequest
 from gapless.app.live.session import LiveSession
 from gapless.app.live.setup import Setup
 from gapless.app.pipelines.simulate import simulate
 from gapless.drivers import Controls, FaultSettings, open_array
+from gapless.drivers.aids import autofocus, measure_exposure
+from gapless.drivers.controls import format_sensors
 from gapless.errors import GaplessError
 from gapless.optics import Instrument, load_instrument, save_instrument
 from gapless.progress import no_progress
@@ -195,8 +196,8 @@ def test_a_frozen_sensor_is_named_live(tmp_path):
 
 
 def test_sensors_are_shown_as_ranges():
-    assert actions.format_sensors((4, 0, 1, 2)) == "0-2, 4"
-    assert actions.format_sensors(None) == "all"
+    assert format_sensors((4, 0, 1, 2)) == "0-2, 4"
+    assert format_sensors(None) == "all"
 
 
 def test_detail_is_refined_while_it_keeps_up_and_is_tried_again_after_a_slow_spell():

@@ -9,7 +9,7 @@ from gapless.app.pipelines.simulate import simulate
 from gapless.drivers.simulation import (
     Imager,
     ImagingSettings,
-    Scene,
+    StillSpecimen,
     as_built,
     built_imaging,
     make_specimen,
@@ -99,7 +99,7 @@ def test_fluorescence_films_pharynges_from_python_too(tmp_path):
 @pytest.mark.parametrize("options", [{"z_um": [0, np.nan]}, {"z_um": []}, {"seed": -1}], ids=str)
 def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, options):
     with pytest.raises(GaplessError, match=next(iter(options))):
-        simulate(tmp_path / "a.zarr", specimen=Scene(), instrument=TINY, **options)
+        simulate(tmp_path / "a.zarr", specimen=StillSpecimen(), instrument=TINY, **options)
     assert not list(tmp_path.iterdir())
 
 

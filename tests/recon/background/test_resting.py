@@ -10,7 +10,7 @@ from gapless.drivers.simulation import (
     Animals,
     Imager,
     Pharynx,
-    Scene,
+    StillSpecimen,
     Worm,
     as_built,
     debris,
@@ -32,7 +32,7 @@ WORMS = Animals(
     [Worm(path_um=path, speed_um_s=v) for path, v in zip(PATHS_UM, (0, 20, 70, 120), strict=True)]
 )
 DIRT = [*debris(SCOPE, 30).sprites(), *eggs(SCOPE, 10).sprites()]
-STATIC = {"clean": Scene([]), "dust": Scene(DIRT), "chip": pillars(SCOPE)}
+STATIC = {"clean": StillSpecimen([]), "dust": StillSpecimen(DIRT), "chip": pillars(SCOPE)}
 
 
 @functools.cache

@@ -14,8 +14,8 @@ from gapless.drivers.simulation import (
     Animals,
     Imager,
     ImagingSettings,
-    Scene,
     Sprite,
+    StillSpecimen,
     Worm,
     debris,
     make_specimen,
@@ -137,7 +137,7 @@ def test_a_photograph_keeps_its_faint_parts(tmp_path):
 
 @pytest.mark.parametrize("read_noise", [0.0, 1.0, 3.0])
 def test_an_empty_field_comes_out_empty(backend, read_noise):
-    result = solve(film(Scene([]), read_noise=read_noise, black_level=15), backend)
+    result = solve(film(StillSpecimen([]), read_noise=read_noise, black_level=15), backend)
     assert np.count_nonzero(result.image.tiles) < 100
     assert result.quality.warnings == ()
 
@@ -145,7 +145,7 @@ def test_an_empty_field_comes_out_empty(backend, read_noise):
 def test_a_faint_speck_survives_beside_bright_worms():
     at_um = (900.0, -2100.0)
     speck = blob(at_um, peak=3, sigma_px=3)
-    specimen = make_specimen("worms", SMALL, seed=3, brightness=6).among(Scene([speck]))
+    specimen = make_specimen("worms", SMALL, seed=3, brightness=6).among(StillSpecimen([speck]))
     found = light_near(solve(film(specimen)).image, at_um)
     assert found == pytest.approx(speck.pixels.sum(), rel=0.4)
 
@@ -173,11 +173,11 @@ def test_saturated_pixels_are_lower_bounds(backend):
     at_um = (-1620.0, -1620.0)
     assert copies_seen(instrument, at_um) > 1
     spot = blob(at_um, peak=200, sigma_px=5)
-    frame = film(Scene([spot]), instrument)
+    frame = film(StillSpecimen([spot]), instrument)
     assert (frame.pixels == 255).sum() > 100
     result = solve(frame, backend, instrument)
     assert result.image.tiles.max() == pytest.approx(200, rel=0.07)
-    assert_true_to(Scene([spot]), result, 0.05, 0.01)
+    assert_true_to(StillSpecimen([spot]), result, 0.05, 0.01)
 
 
 @pytest.mark.parametrize(("bits", "offset"), [(8, 3), (12, 200)])
@@ -282,7 +282,7 @@ def test_a_warm_start_finds_a_small_newcomer_and_forgets_it_again():
     newcomer = blob(at_um, peak=10, sigma_px=3)
     reconstructor = Reconstructor(SMALL)
     reconstructor.reconstruct(worms_frame())
-    image = reconstructor.reconstruct(film(WORMS.among(Scene([newcomer])))).image
+    image = reconstructor.reconstruct(film(WORMS.among(StillSpecimen([newcomer])))).image
     assert light_near(image, at_um) == pytest.approx(newcomer.pixels.sum(), rel=0.2)
     assert light_near(reconstructor.reconstruct(worms_frame()).image, at_um) == 0
 
@@ -312,7 +312,9 @@ def test_no_stripes_or_stale_detail_build_up_in_a_video_of_bright_animals(band_n
 def test_the_detail_of_what_has_just_vanished_from_an_animal_goes_with_it():
     at_um = tuple(WORMS.midlines(0.0)[0, 32])
     video = Reconstructor(SMALL)
-    spotted = video.reconstruct(film(WORMS.among(Scene([blob(at_um, peak=40, sigma_px=3)]))))
+    spotted = video.reconstruct(
+        film(WORMS.among(StillSpecimen([blob(at_um, peak=40, sigma_px=3)])))
+    )
     frame = film(WORMS, t_s=1 / 120)
     first, then, true = (
         each.image.crop(*each.image.grid.to_pixels(at_um).astype(int) - 5, 10, 10).mean()

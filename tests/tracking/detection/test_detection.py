@@ -3,7 +3,7 @@ import logging
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Animals, Scene, Sprite, debris, eggs, pillars
+from gapless.drivers.simulation import Animals, Sprite, StillSpecimen, debris, eggs, pillars
 from gapless.optics import Grid
 from gapless.storage import TiledImage
 from gapless.tracking import TrackingSettings, track_reconstruction
@@ -13,7 +13,7 @@ from support.videos import Video, beside_truth, crawler, worms
 
 
 def still(pixels, pixel_um=10):
-    return Scene([Sprite.centred(np.pad(pixels, 3).astype(np.float32), (0, 0), pixel_um)])
+    return StillSpecimen([Sprite.centred(np.pad(pixels, 3).astype(np.float32), (0, 0), pixel_um)])
 
 
 def test_eggs_and_debris_are_not_animals_but_a_resting_worm_is():

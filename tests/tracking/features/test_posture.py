@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from gapless.drivers.simulation import Scene, Sprite, Worm
+from gapless.drivers.simulation import Sprite, StillSpecimen, Worm
 from gapless.tracking import track_reconstruction
 from support.videos import Video, beside_truth, crawler, worms
 
@@ -16,7 +16,7 @@ def curled(total_turn):
     distances, nearest = KDTree(line_um - line_um.mean(axis=0)).query(pixels_um)
     radii = 30 * np.sin(np.pi * (0.02 + 0.96 * along[nearest])) ** 0.4
     pixels = 10 * np.clip((radii - distances) / 8 + 0.5, 0, 1)
-    return Scene([Sprite.centred(pixels.astype(np.float32), (0, 0), 8)])
+    return StillSpecimen([Sprite.centred(pixels.astype(np.float32), (0, 0), 8)])
 
 
 @pytest.mark.parametrize("fps", [3, 30])

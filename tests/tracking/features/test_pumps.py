@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gapless.drivers.simulation import Pharynx, Scene, Sprite
+from gapless.drivers.simulation import Pharynx, Sprite, StillSpecimen
 from gapless.tracking import LiveTrace, TrackingSettings, track_reconstruction
 from support.videos import Video, beside_truth, crawler, pharynges
 
@@ -53,7 +53,7 @@ def test_crossing_pharynges_keep_their_own_pumps():
 
 def test_a_glowing_background_is_taken_off_the_trace():
     specimen = pharynges(crawler((0, 0), 0, Pharynx, brightness=20))
-    haze = Scene([Sprite.centred(np.full((120, 120), 1, np.float32), (0, 0), 3)])
+    haze = StillSpecimen([Sprite.centred(np.full((120, 120), 1, np.float32), (0, 0), 3)])
     clear, hazy = (
         track_reconstruction(Video(scene, [0], reach_um=600)).traces["fluorescence"].item()
         for scene in (specimen, specimen.among(haze))
