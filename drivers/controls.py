@@ -3,6 +3,7 @@
 import math
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from gapless.errors import GaplessError
@@ -44,6 +45,15 @@ def parse_sensors(text: str) -> tuple[int, ...] | None:
             )
         numbers.update(range(int(ends[0]), int(ends[-1]) + 1))
     return tuple(sorted(numbers))
+
+
+def format_sensors(sensors: tuple[int, ...] | None) -> str:
+    """The inverse of `parse_sensors`."""
+    if sensors is None:
+        return "all"
+    numbers = np.unique(sensors)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def fastest_rate(

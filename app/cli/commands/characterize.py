@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gapless.app.cli.console import notices, print_metrics, progress_bars, results
-from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption
+from gapless.app.cli.options import InstrumentOption, JsonOption, OverwriteOption, expert_option
 from gapless.app.cli.tables import print_rows
 
 
@@ -19,11 +19,7 @@ def characterize(
     stacks: Annotated[list[Path], typer.Argument(help="Z-stacks of a target, from acquire.")],
     instrument: InstrumentOption = None,
     window: Annotated[
-        float,
-        typer.Option(
-            help="The share of a sensor's height and width that is used.",
-            rich_help_panel="For experts",
-        ),
+        float, expert_option(help="The share of a sensor's height and width that is used.")
     ] = 0.5,
     first_group: Annotated[
         int, typer.Option(help="The coarsest whole USAF group within that window.")
@@ -60,7 +56,8 @@ def characterize(
         if per_sensor:
             print_rows([{k: row[k] for k in row if k not in ("y_um", "x_um")} for row in sensors])
         shown = {
-            name: "not measured" if value is None else value for name, value in metrics.items()
+            name: "not measured" if value is None else round(value, 2)
+            for name, value in metrics.items()
         }
         print_metrics(shown, as_json=False)
         for sentence in result.advice():

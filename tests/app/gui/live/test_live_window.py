@@ -40,7 +40,7 @@ def test_deleting_or_renaming_layers_while_live_is_harmless(window):
     assert not problem(window)
 
 
-def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so(
+def test_a_trace_with_a_long_pause_is_left_blank_there_and_gives_no_pump_rate(
     open_window, monkeypatch
 ):
     monkeypatch.setattr(AnimalFollower, "trace", long_trace(hidden=range(195, 435)))
@@ -48,7 +48,7 @@ def test_a_trace_with_a_long_pause_is_left_blank_there_and_its_pump_rate_says_so
     tab = go_live(window)[0].preview
     window.panel.show_page(tab)
     wait(window, lambda: "only 60% of the time" in " ".join(tab.facts.text().split()))
-    times_s, dff = tab.trace._curve.getData()
+    times_s, dff = tab.trace.widget.getPlotItem().listDataItems()[0].getData()
     assert times_s[np.isnan(dff)] == pytest.approx([1e4 + 435 / 60])
     assert "Hz" not in tab.facts.text()
     monkeypatch.setattr(
@@ -100,10 +100,12 @@ def test_an_empty_field_has_no_tracks_and_its_errors_say_what_to_do(open_window,
     window.panel.show_page(live.set_up)
     cameras.source.camera.value = source_box.CONFIG
     wait(window, lambda: "absent.cfg" in problem(window))
-    wait(window, lambda: cameras.source.camera.value == source_box.SIMULATOR)
+    wait(window, lambda: cameras.source.camera.value == "Simulator")
 
     press(window, cameras.calibrate)
     wait(window, lambda: "field is empty" in problem(window))
+    assert not live.record.isVisible()
+    window.panel.show_page(live.recording)
     live.recording.name.value = "a/b"
     press(window, live.record)
     wait(window, lambda: "cannot name a file" in problem(window))
