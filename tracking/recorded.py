@@ -23,7 +23,6 @@ from gapless.tracking.features.drift import plate_drift_um
 from gapless.tracking.features.heads import settle_heads
 from gapless.tracking.features.lamp import without_lamp
 from gapless.tracking.features.repeats import with_rests
-from gapless.tracking.features.smoothing import smoothed
 from gapless.tracking.footage.footage import Footage
 from gapless.tracking.footage.foreground import Foreground
 from gapless.tracking.linking.identity import PossibleSwitch, distant_links, rejoined
@@ -84,7 +83,7 @@ def track_reconstruction(
     step_s, distant = usual_step_s(times_s), distant_links(tracks, times_s, settings)
     listed = {(switch.frame, switch.particle) for switch in distant}
     switches = distant + [each for each in switches if (each.frame, each.particle) not in listed]
-    tracks, uncertain = settle_heads(smoothed(tracks, settings.length_um), step_s, settings)
+    tracks, uncertain = settle_heads(tracks, step_s, settings)
     if settings.calcium:
         tracks, pulsed = without_lamp(tracks, images.numbers, plate.levels if plate else None)
         tracks = {particle: with_pumps(rows, step_s, settings) for particle, rows in tracks.items()}
