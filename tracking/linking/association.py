@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial.distance import cdist
 
-from gapless.tracking.curves import NODES, Floats, norm
+from gapless.tracking.curves import NODES, Floats
 from gapless.tracking.detection.detection import Blob
 from gapless.tracking.linking.animal import UNLIKE, Animal
 from gapless.tracking.linking.pairing import link
@@ -57,24 +57,7 @@ def associate(
     lamp = float(np.median(gains)) if gains and settings.anatomy.steady else 1.0
     groups = _with_contacts(groups, predicted, blobs, lamp, settings)
     taken = {blob for group in groups for blob in group.blobs}
-    for blob in (blob for blob in free if blob not in taken):
-        lacking = (group for group in groups if _lacks(group, blob, predicted, lamp))
-        if group := next(lacking, None):
-            group.blobs.append(blob)
-            taken.add(blob)
     return groups + [Group([], [blob]) for blob in free if blob not in taken], lamp
-
-
-def _lacks(group: Group, blob: Blob, predicted: dict[Animal, Floats], lamp: float) -> bool:
-    """Whether an animal nearby is short of just such a piece, as where the image has a hole."""
-    animal = group.animals[0]
-    return bool(
-        len(group.animals) == 1
-        and group.area_um2 < animal.area_um2 - blob.area_um2 / 2
-        and group.area_um2 + blob.area_um2 < _SAME_SIZE * animal.area_um2
-        and _could_hold(blob, animal, lamp)
-        and norm(predicted[animal] - blob.centre_um).min() < animal.body.length_um / 2
-    )
 
 
 def _linked(
