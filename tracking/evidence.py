@@ -87,31 +87,34 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
     present = len(rows) > _STEADY * (last - first)
     brief = not (stays or (present and clear_s >= settings.min_duration_s))
     rows = rows[:: -(-len(rows) // _SAMPLES)]
-    brightness, measured = float(np.median(rows["brightness"])), rows[rows["measured"]]
-    shown = measured if len(measured) else rows[rows["state"] != PARTIAL]
-    count, shown = len(shown), shown["outline"][np.isfinite(shown["outline"][:, WIDTH])]
-    outline = np.median(shown, axis=0) if len(shown) > count / 2 else np.zeros(4)
-    size = float(outline[WIDTH]), float(outline[WIDTH] * outline[SLENDERNESS])
-    if not len(measured):  # tangled bodies show their widths only here and there
+    brightness, whole = float(np.median(rows["brightness"])), rows[rows["state"] != PARTIAL]
+    measured = bool(rows["measured"].any())
+    shown = rows[rows["measured"]] if measured else whole
+    outlined = shown["outline"][np.isfinite(shown["outline"][:, WIDTH])]
+    outline = np.median(outlined, axis=0) if len(outlined) > len(shown) / 2 else np.zeros(4)
+    if not measured:  # tangled bodies show their widths only here and there
         outline[[TAPER, UNEVENNESS]] = 0
-        return Signs(brightness, *size, brief, bool(is_shapely(outline, settings)))
-    lines = measured["midline_um"].astype(np.float64)
+    size = float(outline[WIDTH]), float(outline[WIDTH] * outline[SLENDERNESS])
+    own = Signs(brightness, *size, brief, bool(is_shapely(outline, settings)), measured)
+    if not (measured or own.shapely):
+        return own
+    lines = shown["midline_um"].astype(np.float64)
     size_um = np.quantile(sizes_um := lengths(lines), 0.5, method="lower")
     lines = lines[np.abs(sizes_um / size_um - 1) < MAX_LENGTH_CHANGE]
-    if settings.anatomy.undulates:
-        turned = np.append(0, np.cumsum(opposed(lines[:-1], lines[1:]))) % 2 == 1
-        lines[turned] = lines[turned, ::-1]
-        angles = np.cumsum(bends(lines[:, 2:-2]), axis=1)
-        angles -= angles.mean(axis=1, keepdims=True)
-        bent = np.quantile(np.std(angles - np.median(angles, axis=0), axis=1), 0.8)
-        moves = bent * outline[SLENDERNESS] > _BENT and outline[UNEVENNESS] < _ROUGHLY_EVEN
-    else:
-        moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
-    whole_um = lengths(rows["midline_um"][rows["state"] != PARTIAL])
-    kept = np.mean(np.abs(whole_um / size_um - 1) < 2 * MAX_LENGTH_CHANGE)  # when fitted, too
-    steady = kept >= _STEADY and 2 * len(lines) >= (rows["state"] == SEEN).sum()
-    flags = is_shapely(outline, settings), True, moves, stays and present and steady
-    return Signs(brightness, *size, brief, *map(bool, flags))
+    moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
+    if settings.anatomy.undulates:  # a fitted model also bends on what is still, so it must travel
+        moves = (measured or moves) and _bends(lines, outline)
+    kept = np.mean(np.abs(lengths(whole["midline_um"]) / size_um - 1) < 2 * MAX_LENGTH_CHANGE)
+    steady = stays and present and kept >= _STEADY and 2 * len(lines) >= sum(rows["state"] == SEEN)
+    return own._replace(moves=bool(moves), steady=bool(steady))
+
+
+def _bends(lines: Floats, outline: Floats) -> bool:
+    turned = np.append(0, np.cumsum(opposed(lines[:-1], lines[1:]))) % 2 == 1
+    angles = np.cumsum(bends(np.where(turned[:, None, None], lines[:, ::-1], lines)[:, 2:-2]), 1)
+    angles -= angles.mean(axis=1, keepdims=True)
+    bent = np.quantile(np.std(angles - np.median(angles, axis=0), axis=1), 0.8)
+    return bool(bent * outline[SLENDERNESS] > _BENT and outline[UNEVENNESS] < _ROUGHLY_EVEN)
 
 
 def objections(

@@ -82,3 +82,11 @@ def test_a_faint_worm_that_is_seen_too_briefly_to_trust_is_not_dropped_in_silenc
     )
     assert len(results.summary) == 1
     assert [warning.kind for warning in results.warnings] == ["left_out"]
+
+
+def test_a_faint_worm_that_touches_another_throughout_is_counted():
+    pair = crawler((0, -400), 0, brightness=5), crawler((-350, -250), 40, brightness=2.5)
+    others = [crawler((y_um, -400), 0, brightness=25) for y_um in (-2200, 1500, 2200)]
+    results = track_reconstruction(Video(worms(*pair, *others), np.arange(9) / 2))
+    assert len(results.summary) == 5
+    assert results.summary["length_um"].isna().sum() == 2
