@@ -4,26 +4,27 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gapless.errors import GaplessError
-from gapless.optics import InstrumentLike, load_instrument
+from gapless.optics import Instrument, InstrumentLike, load_instrument
 from gapless.optics.grid import RegionLike
 from gapless.optics.wiring import Wiring
 from gapless.recon.backends import ChosenBackend, check_backend_name
+from gapless.recon.backends.interface import TILE
 from gapless.recon.baseline.paper import PaperSolver
 from gapless.recon.settings import SolverSettings
-from gapless.recon.solver.following import Overview
+from gapless.recon.solver.followed_region import Overview
 from gapless.recon.solver.sparse import SparseSolver
 from gapless.recon.stalling import FreezeWatch
 from gapless.recon.trust import Fault, sensor_warnings
 from gapless.storage import Frame, Quality, ReconstructedFrame, TiledImage
 
-_SMALLEST_SENSOR_PX = 16
+_Solver = SparseSolver | PaperSolver
 
 
 class _Admitted(NamedTuple):
@@ -31,19 +32,6 @@ class _Admitted(NamedTuple):
     """In the sensors' true places, with the frozen ones missing."""
     frozen: NDArray[np.bool_]
     """(row, column), as delivered."""
-
-
-class _Solver(Protocol):
-    @property
-    def faults(self) -> Mapping[int, Fault]: ...
-    def set_background(self, counts: NDArray[np.float32] | None) -> None: ...
-    def reset(self) -> None: ...
-    def load(self, frame: Frame) -> None: ...
-    def preview(self) -> tuple[TiledImage, Quality]: ...
-    def refine(self, region_um: RegionLike | None) -> tuple[TiledImage, Quality]: ...
-    def follow(
-        self, frame: Frame, region_um: RegionLike, given: Overview | None
-    ) -> tuple[TiledImage, Quality]: ...
 
 
 class Reconstructor:
@@ -67,10 +55,10 @@ class Reconstructor:
         backend: str = "auto",
     ) -> None:
         self.instrument, self.settings = load_instrument(instrument), settings or SolverSettings()
-        if min(self.instrument.sensor_shape) < _SMALLEST_SENSOR_PX:
+        if min(self.instrument.sensor_shape) < TILE:
             raise GaplessError(
                 f"sensors of {self.instrument.sensor_shape} binned pixels are too small to "
-                f"reconstruct; they need at least {_SMALLEST_SENSOR_PX} a side"
+                f"reconstruct; they need at least {TILE} a side"
             )
         check_backend_name(backend)
         if self.settings.solver == "paper":
@@ -103,7 +91,7 @@ class Reconstructor:
     @background.setter
     def background(self, counts: NDArray[np.float32] | None) -> None:
         if counts is not None:
-            self._check_shape("background", counts.shape)
+            check_shape("background", counts.shape, self.instrument)
             counts = np.asarray(counts, np.float32)
         self._background, self._background_changed, self._loaded = counts, True, None
 
@@ -185,7 +173,7 @@ class Reconstructor:
             dtype: The type of the frames' pixels.
             full_resolution: Also compile the fine solve and the removal of a background.
         """
-        side_px = 4 * _SMALLEST_SENSOR_PX * self.instrument.sensor.binning
+        side_px = 4 * TILE * self.instrument.sensor.binning
         sensor = self.instrument.sensor.replace(height_px=side_px, width_px=side_px)
         small = self.instrument.with_array(1, 1).replace(sensor=sensor)
         pixels = np.random.default_rng(0).integers(3, 6, small.frame_shape).astype(dtype)
@@ -251,13 +239,14 @@ class Reconstructor:
         return SparseSolver(self._backend.current, self.instrument, self.settings)
 
     def _check_frame(self, frame: Frame) -> None:
-        self._check_shape("frame", frame.pixels.shape)
+        check_shape("frame", frame.pixels.shape, self.instrument)
         if frame.pixels.dtype not in (np.uint8, np.uint16):
             raise GaplessError(f"the frame holds {frame.pixels.dtype}; give uint8 or uint16")
 
-    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
-        if shape != self.instrument.frame_shape:
-            raise GaplessError(
-                f"the {name} is shaped {shape}, but the instrument gives (row, column, y, x) = "
-                f"{self.instrument.frame_shape}; use the instrument and binning that recorded it"
-            )
+
+def check_shape(name: str, shape: tuple[int, ...], instrument: Instrument) -> None:
+    if shape != instrument.frame_shape:
+        raise GaplessError(
+            f"the {name} is shaped {shape}, but the instrument gives (row, column, y, x) = "
+            f"{instrument.frame_shape}; use the same sensors and binning for both"
+        )

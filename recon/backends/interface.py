@@ -10,8 +10,6 @@ device, and kernels write into the arrays that they are handed.
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from gapless.storage.saturation import LOWEST_CEILING
-
 TILE = 16
 COARSE = 8
 """The side of a coarse pixel, in pixels."""
@@ -112,7 +110,6 @@ class Sensors(NamedTuple):
 
 
 LEAST_SHADE = 0.05
-LOWEST_SATURATION = float(LOWEST_CEILING)
 TRUSTED = 0.9
 """A coarse pixel with more trust than this is wholly on a sensor."""
 

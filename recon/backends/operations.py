@@ -89,7 +89,7 @@ class Backend(Protocol):
     ) -> None:
         """For each coarse pixel, the triangle-weighted mean less `static`, and the peak, of the
         16 × 16 raw pixels round it, once those have moved by `shift`. A hot pixel counts as its
-        neighbours' mean. A peak below `LOWEST_SATURATION` is given as zero."""
+        neighbours' mean. A peak below `LOWEST_CEILING` is given as zero."""
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
         """Resample the light, divided by the gain and the shading, into a pool. `trust` is the
@@ -228,3 +228,7 @@ class Backend(Protocol):
 def no_array(backend: Backend, dimensions: int) -> Array:
     """The float32 array of no elements that stands for an argument left out."""
     return backend.xp.empty((0,) * dimensions, np.float32)
+
+
+def nothing_folded(backend: Backend) -> Fold:
+    return Fold(*[no_array(backend, 3)] * 3)

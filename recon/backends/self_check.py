@@ -30,7 +30,7 @@ from gapless.recon.backends.interface import (
     Thresholds,
     Warp,
 )
-from gapless.recon.backends.operations import Backend, no_array
+from gapless.recon.backends.operations import Backend, no_array, nothing_folded
 from gapless.recon.backends.tiling import Shifts, TileSet
 
 _Results = Iterator[tuple[str, list[Array]]]
@@ -148,7 +148,7 @@ class _Check:
     def _adjoint(self, copies: Shifts, side: int) -> _Results:
         """With a fold whose kernels have that side, or with none."""
         backend, objects, sensed = self._backend, self._objects, self._sensed
-        adjoint, fold = copies.between(sensed.table, objects), Fold(*[no_array(backend, 3)] * 3)
+        adjoint, fold = copies.between(sensed.table, objects), nothing_folded(backend)
         misfit, positive, x = self._pool(sensed), self._pool(sensed, 0.1), self._pool(objects)
         if side:
             fold = Fold(objects.pool(), objects.pool(), backend.empty((len(objects), side, side)))

@@ -39,17 +39,25 @@ class TileSet:
         self.backend.clear_ends(pools)
         return [pools[index] for index in range(count)]
 
-    def adopt(self, pool: Array, owner: "TileSet", out: Array, zoom: int = 1) -> Array:
-        """Fill `out` from another set's pool, binned by `zoom`; tiles that it lacks are zero."""
+    def adopt(self, pool: Array, owner: "TileSet", zoom: int = 1, out: Array = None) -> Array:
+        """Another set's pool on these tiles, binned by `zoom`; tiles that it lacks are zero."""
+        out = self.pool() if out is None else out
         self.backend.shrink(pool, owner.table, self.places, zoom, out)
         return out
 
+    def enlarged(self, pool: Array, owner: "TileSet", zoom: int, out: Array = None) -> Array:
+        """The same, from a set whose pixels are `zoom` times as large."""
+        if zoom == 1:
+            return self.adopt(pool, owner, out=out)
+        out = self.pool() if out is None else out
+        self.backend.enlarge(pool, owner.table, self.places, zoom, out)
+        return out
 
-def restricted(backend: Backend, chosen: Array, within: tuple[slice, slice]) -> Array:
-    """A boolean table with everything outside some rows and columns cleared."""
-    inside = backend.xp.zeros_like(chosen)
-    inside[within] = chosen[within]
-    return inside
+    def under(self, pool: Array, least: float, zoom: int, shape: tuple[int, int]) -> Array:
+        """The boolean table of the tiles, `zoom` times smaller, under a value above `least`."""
+        chosen = self.backend.zeros(shape, bool)
+        self.backend.mark_under(pool, self.places, least, zoom, chosen)
+        return chosen
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,12 @@ class Shifts:
         stencil = Stencil(out.places, links, table, self.boxes, self.taps, self.kernels, self.spans)
         out.backend.link(stencil)
         return stencil
+
+    def apply(self, pool: Array, owner: TileSet, out: TileSet) -> Array:
+        """The sum of a pool's copies, on the tiles `out`."""
+        sums = out.pool()
+        out.backend.gather(self.between(owner.table, out), pool, sums)
+        return sums
 
     def reach(self, out: TileSet, shape: tuple[int, int], amounts: Array | None = None) -> Array:
         """The boolean table, of `shape`, of the source's tiles that the tiles `out` read.

@@ -9,12 +9,13 @@ from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.errors import GaplessError
 from gapless.files import atomic_write, check_new_file
 from gapless.optics import Instrument
+from gapless.recon.reconstructor import check_shape
 from gapless.records import check_format_version
+from gapless.storage.cells import Floats
 from gapless.version import VERSION
 
 FORMAT_VERSION = 1
@@ -27,7 +28,7 @@ _DAMAGE = (
 
 
 def save_background(
-    counts: NDArray[np.float32],
+    counts: Floats,
     path: str | Path,
     instrument: Instrument,
     *,
@@ -59,7 +60,7 @@ def save_background(
             np.lib.format.write_array(member, np.ascontiguousarray(counts, "<f4"), (1, 0))
 
 
-def load_background(path: str | Path, instrument: Instrument) -> NDArray[np.float32]:
+def load_background(path: str | Path, instrument: Instrument) -> Floats:
     """Read counts shaped (row, column, y, x), which must fit the instrument's frames.
 
     Args:
@@ -96,11 +97,11 @@ def _is_background(path: Path) -> bool:
     return True
 
 
-def _read_counts(member: IO[bytes], instrument: Instrument) -> NDArray[np.float32]:
+def _read_counts(member: IO[bytes], instrument: Instrument) -> Floats:
     # The shape is checked before anything is allocated for it.
     np.lib.format.read_magic(member)
     shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-    _check_shape(shape, instrument)
+    check_shape("background", shape, instrument)
     if dtype.kind != "f":
         raise ValueError("not counts")
     member.seek(0)
@@ -110,19 +111,11 @@ def _read_counts(member: IO[bytes], instrument: Instrument) -> NDArray[np.float3
     return counts
 
 
-def check_counts(counts: NDArray[np.float32], instrument: Instrument) -> None:
-    _check_shape(counts.shape, instrument)
+def check_counts(counts: Floats, instrument: Instrument) -> None:
+    check_shape("background", counts.shape, instrument)
     if not _is_finite(counts):
         raise GaplessError("the background holds NaN or infinity; give counts for every pixel")
 
 
-def _is_finite(counts: NDArray[np.float32]) -> bool:
+def _is_finite(counts: Floats) -> bool:
     return all(np.isfinite(row).all() for row in counts)  # in parts, to spare memory
-
-
-def _check_shape(shape: tuple[int, ...], instrument: Instrument) -> None:
-    if shape != instrument.frame_shape:
-        raise GaplessError(
-            f"the background is shaped {shape} but frames are {instrument.frame_shape}; "
-            "use one taken with the same sensors and binning"
-        )

@@ -13,6 +13,7 @@ from gapless.errors import GaplessError
 from gapless.optics import Instrument
 from gapless.recon.background.file import load_background, save_background
 from gapless.recon.background.resting import Bodies, Stillness
+from gapless.recon.reconstructor import check_shape
 from gapless.recon.stalling import FreezeWatch
 from gapless.storage import Frame
 from gapless.storage.cells import Floats
@@ -61,11 +62,7 @@ class RunningBackground:
 
     def update(self, frame: Frame) -> None:
         """Learn from the few sensors whose turn it is. The frame is not kept."""
-        if frame.pixels.shape != self.instrument.frame_shape:
-            raise GaplessError(
-                f"the frame is shaped {frame.pixels.shape}, not {self.instrument.frame_shape}; "
-                "start a new background for the new binning"
-            )
+        check_shape("frame", frame.pixels.shape, self.instrument)
         with self._lock:
             if self.frozen and not self._refuted(frame):
                 return

@@ -9,6 +9,7 @@ stored as *runs* of consecutive pixels, and both it and its adjoint are plain ve
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
@@ -18,13 +19,13 @@ from numpy.typing import NDArray
 from gapless.jit import kernel
 from gapless.optics import Instrument, field_grid, sensor_origins_um, sensor_to_sample
 from gapless.optics.geometry import to_built
+from gapless.storage.cells import Floats
 
-_Floats = NDArray[np.float32]
 _Runs = NDArray[np.int64]  # (n, 4): first sensor pixel, first field pixel, length, spot
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _KNOT_PX = 32  # positions are exact this often, and linear between
-_PIECES = 64
+_BANDS = 64
 
 
 class ShiftVariantOperator:
@@ -48,31 +49,25 @@ class ShiftVariantOperator:
         self._by_sensor = on_all_cores(sensor_runs, range(len(origins_um)))
         runs = np.concatenate(self._by_sensor)
         runs = runs[np.argsort(runs[:, 1], kind="stable")]
-        edges = np.linspace(0, self.field_shape[0], _PIECES + 1).astype(int) * self.field_shape[1]
-        self._by_band = [runs[a:b] for a, b in pairwise(runs[:, 1].searchsorted(edges))]
+        edges = np.array(row_bands(self.field_shape[0])) * self.field_shape[1]
+        self._by_band = [runs[first:end] for first, end in runs[:, 1].searchsorted(edges)]
 
-    def forward(self, field: _Floats, out: _Floats | None = None) -> _Floats:
-        """The frame that a field gives, added to `out` if that is given."""
-        return self._apply(field, out, self.frame_shape, self._by_sensor, 0)
+    def forward(self, field: Floats, out: Floats) -> Floats:
+        """Add the frame that a field gives to `out`."""
+        return self._add(field, out, self._by_sensor, 0)
 
-    def adjoint(self, frame: _Floats, out: _Floats | None = None) -> _Floats:
-        """The transpose of `forward`, added to `out` if that is given."""
-        return self._apply(frame, out, self.field_shape, self._by_band, 1)
+    def adjoint(self, frame: Floats, out: Floats) -> Floats:
+        """Add the transpose of `forward` to `out`."""
+        return self._add(frame, out, self._by_band, 1)
 
-    def _apply(
-        self,
-        source: _Floats,
-        out: _Floats | None,
-        shape: tuple[int, ...],
-        pieces: list[_Runs],
-        target: int,
-    ) -> _Floats:
-        result = np.zeros(shape, np.float32) if out is None else out
-        flat_out, flat_source = result.reshape(-1), source.reshape(-1)
-        on_all_cores(
-            lambda runs: _add_runs(flat_out, flat_source, runs, target, self._weights), pieces
-        )
-        return result
+    def _add(self, source: Floats, out: Floats, pieces: list[_Runs], target: int) -> Floats:
+        work = partial(_add_runs, out.reshape(-1), source.reshape(-1), target, self._weights)
+        on_all_cores(work, pieces)
+        return out
+
+
+def row_bands(height: int) -> list[tuple[int, int]]:
+    return list(pairwise(np.linspace(0, height, _BANDS + 1).astype(int).tolist()))
 
 
 def on_all_cores(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
@@ -105,7 +100,7 @@ def _find_runs(
 
 
 @kernel
-def _add_runs(out: _Floats, source: _Floats, runs: _Runs, target: int, weights: _Floats) -> None:
+def _add_runs(out: Floats, source: Floats, target: int, weights: Floats, runs: _Runs) -> None:
     for run in runs:
         into, taken = out[run[target] :], source[run[1 - target] :]
         weight = weights[run[3]]

@@ -4,65 +4,49 @@ It takes 60 steps of rate 0.5 from zero, clamped at zero, on
 
     Σ (A x − data)² / (0.1 + data)  +  0.77 · Σ |x|  +  0.039 · Σ |∇x|
 
-The data are the frame less a percentile over time and a bias, clipped at zero, and zeroed where at
-most 40 of the 9 × 9 pixels round them are lit.
+The data are the frame less a percentile over time and a bias, clipped at zero, and zeroed where
+under half of the 9 × 9 pixels round them are lit.
 """
 
 import math
 from collections.abc import Mapping
 from functools import partial
-from itertools import pairwise
 from statistics import NormalDist
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.jit import kernel
-from gapless.optics import Grid, Instrument
+from gapless.optics import Instrument
 from gapless.optics.grid import RegionLike
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import COARSE
-from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores
+from gapless.recon.baseline.operator import ShiftVariantOperator, on_all_cores, row_bands
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.measurement import measure, send
 from gapless.recon.solver.static import DeviceBackground, Motion
 from gapless.recon.trust import Fault
 from gapless.storage import Frame, Quality, TiledImage
-
-_Floats = NDArray[np.float32]
+from gapless.storage.cells import Floats
 
 STEPS = 60
 _RATE, _L1, _TV = 0.5, 0.77, 0.039
 _PERCENTILE_AND_BIAS = {"darkfield": (0.25, 3.0), "fluorescence": (35.0, 1.9)}
-_WINDOW, _LIT_NEIGHBOURS = 9, 40
-_BAND_ROWS = 256
+_WINDOW = 9
 _SETTLED = 0.01  # the share of the light that the last step may move
-
-
-class Operator(Protocol):
-    """A forward model on a dense field. Both directions add their result to `out`."""
-
-    grid: Grid
-
-    def forward(self, field: _Floats, out: _Floats) -> _Floats: ...
-    def adjoint(self, frame: _Floats, out: _Floats) -> _Floats: ...
 
 
 class PaperSolver:
     """It holds four dense copies of the field: 3.4 GB at full size."""
 
-    def __init__(
-        self, instrument: Instrument, settings: SolverSettings, operator: Operator | None = None
-    ) -> None:
+    def __init__(self, instrument: Instrument, settings: SolverSettings) -> None:
         self._instrument, self._settings = instrument, settings
-        self._operator = operator or ShiftVariantOperator(instrument)
-        self._background: _Floats | None = None
+        self.operator = ShiftVariantOperator(instrument)
+        self._background: Floats | None = None
         self._result: tuple[TiledImage, Quality] | None = None
         self.faults: Mapping[int, Fault] = {}
 
-    def set_background(self, counts: _Floats | None) -> None:
+    def set_background(self, counts: Floats | None) -> None:
         self._background = counts
 
     def reset(self) -> None:
@@ -71,13 +55,13 @@ class PaperSolver:
     def load(self, frame: Frame) -> None:
         data, weight = self._preprocess(frame)
         field, moved = self._descend(data, weight)
-        left = -np.minimum(self._operator.forward(field, out=-data), 0).sum(dtype=float)
+        left = -np.minimum(self.operator.forward(field, out=-data), 0).sum(dtype=float)
         quality = Quality(
             unexplained_light=float(left / max(data.sum(dtype=float), 1e-9)),
             lit_share=float(np.count_nonzero(field) / field.size),
             converged=bool(moved <= _SETTLED * np.abs(field).sum(dtype=float)),
         )
-        self._result = TiledImage.from_dense(self._operator.grid, field), quality
+        self._result = TiledImage.from_dense(self.operator.grid, field), quality
 
     def preview(self) -> tuple[TiledImage, Quality]:
         image, quality = self.refine(None)
@@ -93,7 +77,7 @@ class PaperSolver:
         self.load(frame)
         return self.refine(region_um)
 
-    def _preprocess(self, frame: Frame) -> tuple[_Floats, _Floats]:
+    def _preprocess(self, frame: Frame) -> tuple[Floats, Floats]:
         backend, counts = open_backend("cpu"), self._background
         background = None if counts is None else DeviceBackground(backend, counts, False)
         # The method takes the background to be still.
@@ -110,16 +94,16 @@ class PaperSolver:
             )
             if counts is not None:
                 light -= counts[row, column]
-            lit = ndimage.uniform_filter(light > 0, _WINDOW, np.float32, "constant") * _WINDOW**2
-            data[row, column] = np.maximum(light, 0) * (lit > _LIT_NEIGHBOURS + 0.5)
+            lit = ndimage.uniform_filter(light > 0, _WINDOW, np.float32, "constant")
+            data[row, column] = np.maximum(light, 0) * (lit > 0.5)
         weight = 2 / (np.float32(0.1) + data)
         weight[arrival.missing] = 0
         return data, weight
 
-    def _descend(self, data: _Floats, weight: _Floats) -> tuple[_Floats, float]:
-        operator, settings = self._operator, self._settings
+    def _descend(self, data: Floats, weight: Floats) -> tuple[Floats, float]:
+        operator, settings = self.operator, self._settings
         field, slope, mean, power = np.zeros((4, *operator.grid.shape), np.float32)
-        bands = list(pairwise([*range(0, len(field), _BAND_ROWS), len(field)]))
+        bands = row_bands(len(field))
         residual, moved = np.empty_like(data), 0.0
         floor = 0.0 if settings.non_negative else -math.inf
         for step in range(1, STEPS + 1):
@@ -134,9 +118,7 @@ class PaperSolver:
 
 
 @kernel
-def _prior_slope(
-    field: _Floats, slope: _Floats, l1: float, tv: float, band: tuple[int, int]
-) -> None:
+def _prior_slope(field: Floats, slope: Floats, l1: float, tv: float, band: tuple[int, int]) -> None:
     """slope = l1 · sign(x) − tv · div(∇x / |∇x|), with forward differences."""
     height, width = field.shape
     down, across = np.zeros(width, np.float32), np.zeros(width + 1, np.float32)
@@ -159,10 +141,10 @@ def _prior_slope(
 
 @kernel
 def _adam(
-    field: _Floats,
-    slope: _Floats,
-    mean: _Floats,
-    power: _Floats,
+    field: Floats,
+    slope: Floats,
+    mean: Floats,
+    power: Floats,
     step: int,
     floor: float,
     band: tuple[int, int],

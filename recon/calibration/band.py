@@ -11,14 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.optics import Instrument, Spectrum
 from gapless.recon.backends.interface import TILE
-from gapless.recon.calibration.scenes import LeastSquares, Pool, Scene, predict
+from gapless.recon.calibration.images import Floats, Points
+from gapless.recon.calibration.microscope import LeastSquares, LitFrame
+from gapless.recon.calibration.parameters import with_doe_changed
 from gapless.recon.solver.copies import Copies, exact_copies
-
-_Vector = NDArray[np.float64]
 
 _KNOTS = 6
 # The parameters. The middle is the band's from the focus, in widths; the defocus is the disc's
@@ -57,7 +56,7 @@ class Band:
     """An instrument whose spectrum, spots' scale and zero order follow a vector of parameters."""
 
     base: Instrument
-    values: _Vector
+    values: Points
 
     @classmethod
     def of(cls, base: Instrument, spectrum: Spectrum) -> "Band":
@@ -74,7 +73,7 @@ class Band:
         """A band that is wider than this one is likely to become in one fit."""
         return self.changed(WIDTH_SQUARED, self.values[WIDTH_SQUARED] + 25)
 
-    def changed(self, index: int | Sequence[int], change: float | _Vector) -> "Band":
+    def changed(self, index: int | Sequence[int], change: float | Points) -> "Band":
         values = self.values.copy()
         values[np.asarray(index)] += change
         return Band(self.base, np.clip(values, _LOWEST, _HIGHEST))
@@ -96,7 +95,7 @@ class Band:
         )
         return self.base.replace(doe=doe, spectrum=spectrum)
 
-    def increments(self, pixel_um: float) -> _Vector:
+    def increments(self, pixel_um: float) -> Points:
         """For each parameter, a change that is small, and yet shows on pixels of that size."""
         pixel_nm = pixel_um / streak_um_nm(self.base, self.base.spectrum or Spectrum())
         width_squared = max(0.06 * self.values[WIDTH_SQUARED], 0.1 * pixel_nm**2)
@@ -111,27 +110,27 @@ def streak_um_nm(instrument: Instrument, spectrum: Spectrum) -> float:
 
 
 class BandFit:
-    """Fits a band to some scenes of one level, less their `held_out` blocks of data."""
+    """Fits a band to some frames of one level, less their `held_out` blocks of data."""
 
-    def __init__(self, scenes: Sequence[Scene]) -> None:
-        self._scenes, self._level = scenes, scenes[0].level
+    def __init__(self, frames: Sequence[LitFrame]) -> None:
+        self._frames, self._level = frames, frames[0].level
         side = int(max(np.ptp(self._level.shifts_px(self._level.instrument)) // _BLOCKS // TILE, 1))
-        places = np.vstack([scene.sensed.places // side for scene in scenes])
+        places = np.vstack([frame.sensed.places // side for frame in frames])
         blocks, self._block_of_tile = np.unique(places, axis=0, return_inverse=True)
         self.held_out = blocks.sum(axis=1) % _HELD_OUT == 0
-        ends = np.cumsum([len(scene.sensed) for scene in scenes])[:-1]
+        ends = np.cumsum([len(frame.sensed) for frame in frames])[:-1]
         used = np.split(~self.held_out[self._block_of_tile], ends)
         self._roots = [
-            np.sqrt(scene.weight) * np.pad(each, 1)[:, None, None]
-            for scene, each in zip(scenes, used, strict=True)
+            np.sqrt(frame.weight) * np.pad(each, 1)[:, None, None]
+            for frame, each in zip(frames, used, strict=True)
         ]
-        self._mimics: dict[tuple[int, int], Pool] = {}
+        self._mimics: dict[tuple[int, int], Floats] = {}
 
-    def misfits(self, band: Band, steps: int = _FIRST_STEPS) -> _Vector:
+    def misfits(self, band: Band, steps: int = _FIRST_STEPS) -> Points:
         """The weighted sum of squares that the best object leaves in each block."""
         return self._misfits(self._copies(band), steps)
 
-    def rivals(self, band: Band, other: Spectrum, steps: int) -> tuple[_Vector, _Vector]:
+    def rivals(self, band: Band, other: Spectrum, steps: int) -> tuple[Points, Points]:
         """`misfits` with another spectrum, and with each streak turned by 90°, as no band's is.
 
         Both leave the middle of each copy's light where the band has it.
@@ -140,28 +139,24 @@ class BandFit:
         assert instrument.spectrum is not None
         own, others = (np.dot(*s.lines(64)) / s.reference_nm for s in (instrument.spectrum, other))
 
-        def changed(change: _Vector) -> Instrument:
-            doe = instrument.doe.replace(affine=(change @ instrument.doe.affine).tolist())
-            return instrument.replace(doe=doe)
-
-        plain = changed(np.eye(2) * (1 + own - others)).replace(spectrum=other)
-        centred = changed(np.eye(2) * (1 + own) - own * _QUARTER_TURN)
-        across = exact_copies(self._level, centred, changed(_QUARTER_TURN))
+        plain = with_doe_changed(instrument, np.eye(2) * (1 + own - others)).replace(spectrum=other)
+        centred = with_doe_changed(instrument, np.eye(2) * (1 + own) - own * _QUARTER_TURN)
+        across = exact_copies(self._level, centred, with_doe_changed(instrument, _QUARTER_TURN))
         return self._misfits(exact_copies(self._level, plain), steps), self._misfits(across, steps)
 
-    def _misfits(self, copies: Copies, steps: int) -> _Vector:
+    def _misfits(self, copies: Copies, steps: int) -> Points:
         sums = []
-        for scene in self._scenes:
-            estimate = scene.estimate.copy()
-            left = LeastSquares(scene, copies).solve(scene.light, estimate, steps)
-            sums.append(np.einsum("nyx,nyx,nyx->n", left, left, scene.weight)[1:-1])
+        for frame in self._frames:
+            estimate = frame.estimate.copy()
+            left = LeastSquares(frame, copies).solve(frame.light, estimate, steps)
+            sums.append(np.einsum("nyx,nyx,nyx->n", left, left, frame.weight)[1:-1])
         totals = np.bincount(self._block_of_tile, np.concatenate(sums), len(self.held_out))
         return totals.astype(float)
 
     def fit(self, start: Band, effort: Effort) -> Band:
         """The best band near `start`. The spectrum of its base decides what the data do not."""
         free, iterations, caution = effort
-        band, estimates = start, [scene.estimate for scene in self._scenes]
+        band, estimates = start, [frame.estimate for frame in self._frames]
         misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
         if not misfit > 0:
             return start
@@ -198,12 +193,12 @@ class BandFit:
         return exact_copies(self._level, band.instrument)
 
     def _solve(
-        self, band: Band, starts: list[Pool], steps: int
-    ) -> tuple[float, list[LeastSquares], list[Pool], list[Pool]]:
+        self, band: Band, starts: list[Floats], steps: int
+    ) -> tuple[float, list[LeastSquares], list[Floats], list[Floats]]:
         copies, estimates = self._copies(band), [start.copy() for start in starts]
-        problems = [LeastSquares(scene, copies) for scene in self._scenes]
+        problems = [LeastSquares(frame, copies) for frame in self._frames]
         residuals = [
-            problem.solve(problem.scene.light, estimate, steps) * root
+            problem.solve(problem.frame.light, estimate, steps) * root
             for problem, estimate, root in zip(problems, estimates, self._roots, strict=True)
         ]
         misfit = sum(float(np.square(each).sum(dtype=float)) for each in residuals)
@@ -214,26 +209,24 @@ class BandFit:
         band: Band,
         free: Sequence[int],
         problems: list[LeastSquares],
-        estimates: list[Pool],
-        residuals: list[Pool],
-    ) -> tuple[_Vector, _Vector, list[Pool]]:
+        estimates: list[Floats],
+        residuals: list[Floats],
+    ) -> tuple[Points, Points, list[Floats]]:
         """The normal equations, and the changes of each object that mimic each parameter."""
         increments = band.increments(self._level.object_grid.pixel_um)
         increments[band.values + increments > _HIGHEST] *= -1
         here = self._copies(band)
         nearby = [self._copies(band.changed(index, increments[index])) for index in free]
         matrix, pull, mimics = np.zeros((len(free), len(free))), np.zeros(len(free)), []
-        for number, (scene, estimate) in enumerate(zip(self._scenes, estimates, strict=True)):
-            predicted, columns = predict(scene.tiles, scene.sensed, here, estimate), []
+        for number, (frame, estimate) in enumerate(zip(self._frames, estimates, strict=True)):
+            predicted, columns = frame.predicted(here, estimate), []
             for index, copies in zip(free, nearby, strict=True):
-                effect = (
-                    predict(scene.tiles, scene.sensed, copies, estimate) - predicted
-                ) / np.float32(increments[index])
+                effect = frame.predicted(copies, estimate) - predicted
+                effect /= np.float32(increments[index])
                 steps = _STEPS if (number, index) in self._mimics else _FIRST_STEPS
                 mimic = self._mimics.setdefault((number, index), np.zeros_like(estimate))
-                columns.append(
-                    (problems[number].solve(effect, mimic, steps) * self._roots[number]).ravel()
-                )
+                left = problems[number].solve(effect, mimic, steps)
+                columns.append((left * self._roots[number]).ravel())
             jacobian = np.array(columns)
             matrix += jacobian @ jacobian.T
             pull += jacobian @ residuals[number].ravel()
@@ -241,7 +234,7 @@ class BandFit:
         return matrix, pull, mimics
 
 
-def _prior() -> _Vector:
+def _prior() -> Points:
     """The inverse covariance of the parameters. A band's shape is smooth."""
     prior = np.diag(_PLAUSIBLE**-2.0)
     bends = np.diff(np.eye(_KNOTS), 2, axis=0)

@@ -15,6 +15,7 @@ from gapless.optics.geometry import sensor_gains
 from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
 from gapless.recon.calibration.cleaning import clipped, halved, own_light
+from gapless.recon.reconstructor import check_shape
 from gapless.recon.stalling import mark_stalled
 from gapless.storage import Frame
 from gapless.storage.static.landmarks import Landmarks
@@ -30,7 +31,7 @@ LIT = 6.0
 """In standard deviations of a dark pixel: noise does not reach this in a million pixels."""
 
 _SMALLEST_PX = 4
-_TELLING_IMAGES = 36
+TELLING_IMAGES = 36
 _ODD_NOISE = 2.5
 _STAGE = "Reading frames for the optics"
 
@@ -62,7 +63,7 @@ class Images:
     def brightest_frames(self) -> list[int]:
         """As few as are enough to tell wrong optics from right ones."""
         order = np.argsort(-(self.light > LIT * self.noise).sum(axis=(1, 2, 3, 4)), kind="stable")
-        return sorted(order[: -(-_TELLING_IMAGES // self.missing[0].size)].tolist())
+        return sorted(order[: -(-TELLING_IMAGES // self.missing[0].size)].tolist())
 
     def brightest(self) -> Self:
         few = self.brightest_frames()
@@ -148,13 +149,8 @@ class Pyramid:
 
 
 def _checked(frame: Frame, instrument: Instrument) -> Frame:
-    pixels = frame.pixels
-    if pixels.shape != instrument.frame_shape:
-        raise GaplessError(
-            f"the frames are shaped {pixels.shape}, not {instrument.frame_shape}; "
-            "give the instrument that recorded them"
-        )
-    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+    check_shape("frame", frame.pixels.shape, instrument)
+    if frame.pixels.dtype.kind == "f" and not np.isfinite(frame.pixels).all():
         raise GaplessError("the frames hold NaN or infinity; replace them with the black level")
     return frame
 

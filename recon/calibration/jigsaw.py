@@ -9,7 +9,7 @@ import numpy as np
 from gapless.recon.calibration.images import Flags, Indices, Points
 
 _STEPS = np.eye(2, dtype=np.int64)
-_HINT = 0.1  # the least evidence that joins two pieces which were expected to be neighbours
+HINT = 0.1  # the least evidence that joins two pieces which were expected to be neighbours
 _DOUBT = 0.35  # and any others, once those are joined
 _PROOF = 1.2  # this much goes before them
 
@@ -75,15 +75,15 @@ def _join(
         usual = np.zeros(len(a), bool)
         if expected is not None:
             usual = (expected[b] - expected[a] == _STEPS[axis]).all(axis=1)
-            usual &= evidence[axis, a, b] >= _HINT
+            usual &= evidence[axis, a, b] >= HINT
         swapped = (piece[a] > piece[b])[:, None]
         keys = np.column_stack([piece[a], piece[b], moves])
         keys = np.where(swapped, keys[:, [1, 0, 2, 3]] * (1, 1, -1, -1), keys)
         totals: dict[tuple[int, ...], float] = defaultdict(float)
-        amounts = evidence[axis, a, b] + usual * (_PROOF - _HINT)
+        amounts = evidence[axis, a, b] + usual * (_PROOF - HINT)
         for key, amount in zip(keys.tolist(), amounts, strict=True):
             totals[tuple(key)] += amount
-        least = _HINT if expected is None else _DOUBT
+        least = HINT if expected is None else _DOUBT
         for stays, moved, *move in sorted(totals, key=totals.__getitem__, reverse=True):
             if totals[stays, moved, *move] < least:
                 return piece, places

@@ -7,7 +7,6 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -16,17 +15,16 @@ from gapless.optics.geometry import drawn_centres_um, sensor_poses, with_sensors
 from gapless.optics.wiring import Wiring
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.images import MEDIUM, ROUGH, Flags, Images, Indices, Pyramid
-from gapless.recon.calibration.jigsaw import neighbours, on_seams, solve_jigsaw
+from gapless.recon.calibration.jigsaw import HINT, neighbours, on_seams, solve_jigsaw
+from gapless.recon.calibration.parameters import with_doe_changed
 from gapless.recon.calibration.prediction import Prediction, predict_hidden
-from gapless.recon.calibration.scenes import Microscope
 from gapless.recon.calibration.seams import MOST_SHIFT_UM, Seams, match_seams
-from gapless.recon.calibration.search import propose_affines
+from gapless.recon.calibration.search import propose_changes
 from gapless.recon.calibration.selection import is_clear
 from gapless.recon.calibration.views import FLIPS, Views
 
 _BETTER = 0.01  # of the predicted share; less is within what hiding other blocks would change
 _REWIRED_BETTER = 0.02  # of the light on the sensors that change
-_LEAST_SEAM = 0.1  # refinement returns a sensor to its place if no pair of copies confirms it
 _NEAR = 0.2  # an affine this close to the given one is as its maker meant it
 
 logger = logging.getLogger(__name__)
@@ -47,10 +45,10 @@ def find_mounting(given: Instrument, pyramid: Pyramid, backend: ChosenBackend) -
     sensors = rough.missing[0].size
 
     def predicted(instrument: Instrument, images: Images) -> Prediction:
-        return predict_hidden(Microscope(instrument, backend), images)
+        return predict_hidden(instrument, images, backend)
 
-    affines = [sign * affine for affine in propose_affines(given, medium) for sign in (1, -1)]
-    candidates = [given, *(_with_affine(given, affine) for affine in affines)]
+    changes = [sign * change for change in propose_changes(given, medium) for sign in (1, -1)]
+    candidates = [given, *(with_doe_changed(given, change) for change in changes)]
     shares = np.array([predicted(candidate, rough.brightest()).share for candidate in candidates])
     best = int(np.argmax(shares + _BETTER * (np.arange(len(shares)) == 0)))
     logger.debug("The given DOE and those proposed predict %s.", shares.round(3))
@@ -68,10 +66,8 @@ def find_mounting(given: Instrument, pyramid: Pyramid, backend: ChosenBackend) -
             start, wiring = found, proposed
     guessed &= wiring.sources != np.arange(sensors)
     changed: tuple[str, ...] = ("DOE",) * (start != given)
-    shifted, rough = (
-        _shifted(start, wiring, seams, given.pixel_um * medium.factor),
-        rough.arranged(wiring),
-    )
+    shifted = _shifted(start, wiring, seams, given.pixel_um * medium.factor)
+    rough = rough.arranged(wiring)
     if shifted != start and is_clear(
         predicted(start, rough).errors - predicted(shifted, rough).errors
     ):
@@ -81,10 +77,6 @@ def find_mounting(given: Instrument, pyramid: Pyramid, backend: ChosenBackend) -
     return Mounting(both.on(start), changed, guessed)
 
 
-def _with_affine(instrument: Instrument, affine: ArrayLike) -> Instrument:
-    return instrument.replace(doe=instrument.doe.replace(affine=np.asarray(affine).tolist()))
-
-
 def _assembled(
     given: Instrument, start: Instrument, images: Images, backend: ChosenBackend
 ) -> tuple[Instrument, Wiring, Seams, Flags]:
@@ -92,21 +84,21 @@ def _assembled(
 
     A mirrored DOE and a mirrored array give the same data, so there are four ways to say it.
     """
-    flips = Views(Microscope(start, backend), images).upright()
+    flips = Views(start, images, backend).upright()
     usual = FLIPS[np.bincount(flips @ (1, 2), minlength=4).argmax()]
-    start, flips = _with_affine(start, _signs(usual)[:, None] * start.doe.affine), flips ^ usual
-    seams = match_seams(start, images, Views(Microscope(start, backend), images).objects(flips))
+    start, flips = with_doe_changed(start, np.diag(_signs(usual))), flips ^ usual
+    seams = match_seams(start, images, Views(start, images, backend).objects(flips))
     layout, ways = solve_jigsaw(seams.evidence, given.frame_shape[:2]), []
     for mirror in FLIPS:
         down, across = _signs(mirror)
         sources = layout.sources[::down, ::across].ravel()
         wiring = Wiring(sources, flips[sources] ^ mirror)
-        affine = _signs(mirror)[:, None] * start.doe.affine
+        mirrored = with_doe_changed(start, np.diag(_signs(mirror)))
         moved, flipped = (sources != np.arange(len(sources))).sum(), wiring.flips.any(axis=1).sum()
-        far = np.abs(affine - given.doe.affine).max() > _NEAR
+        far = np.abs(np.subtract(mirrored.doe.affine, given.doe.affine)).max() > _NEAR
         cost = 2 * len(wiring.changed) > len(sources), far, 1.25 * moved + flipped
         doubtful = layout.doubtful[::down, ::across].ravel()
-        ways.append((cost, (_with_affine(start, affine), wiring, seams.mirrored(mirror), doubtful)))
+        ways.append((cost, (mirrored, wiring, seams.mirrored(mirror), doubtful)))
     return min(ways, key=lambda way: way[0])[1]
 
 
@@ -134,13 +126,12 @@ def _shifted(instrument: Instrument, wiring: Wiring, seams: Seams, pixel_um: flo
     if not (np.abs(errors_um[evidence > 1]) > pixel_um).any():
         return instrument
     steps, shifts_um = np.eye(len(poses))[second] - np.eye(len(poses))[first], 0 * centres_um
-    sure = np.minimum(evidence, 3) ** 2 * (evidence > _LEAST_SEAM)
+    sure = np.minimum(evidence, 3) ** 2 * (evidence > HINT)
     weights, prior = sure, np.eye(len(poses)) * (pixel_um / MOST_SHIFT_UM / 4) ** 2
     for _ in range(10):
         weighted = steps.T * weights
         shifts_um = np.linalg.solve(weighted @ steps + prior, weighted @ errors_um)
-        weights = (
-            sure / (1 + np.square((steps @ shifts_um - errors_um) / pixel_um).sum(axis=1)) ** 2
-        )
+        misfits_px = (steps @ shifts_um - errors_um) / pixel_um
+        weights = sure / (1 + np.square(misfits_px).sum(axis=1)) ** 2
     poses[:, :2] += shifts_um
     return with_sensors(instrument, poses)

@@ -14,10 +14,10 @@ from scipy import signal
 from gapless.jit import kernel
 from gapless.optics.geometry import nearest_sensor, to_drawn
 from gapless.optics.psf import copy_kernels
-from gapless.recon.backends.interface import TILE, Stencil
+from gapless.recon.backends.interface import TILE
 from gapless.recon.backends.tiling import Shifts
 from gapless.recon.calibration.images import LIT, Floats, Indices, Points
-from gapless.recon.calibration.scenes import LeastSquares, Pool, Scene, predict
+from gapless.recon.calibration.microscope import LeastSquares, LitFrame
 from gapless.recon.solver.copies import Copies
 
 CHANNELS = 4
@@ -61,11 +61,11 @@ class Pairs:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
-def compare_copies(scene: Scene, copies: Copies) -> Pairs:
+def compare_copies(frame: LitFrame, copies: Copies) -> Pairs:
     """One pair for each two copies of each small cell of the object."""
-    level, instrument = scene.level, scene.level.instrument
-    spots, tiles, sums = _sum_over_tiles(scene, copies)
-    corners_px = scene.tiles.places[tiles] * TILE
+    level, instrument = frame.level, frame.level.instrument
+    spots, tiles, sums = _sum_over_tiles(frame, copies)
+    corners_px = frame.tiles.places[tiles] * TILE
     light = sums[:, _ENERGY]
     sums[:, -2:] += corners_px * light[:, None]
     cell_um = np.ptp(instrument.doe.spots_um, axis=0).max() / _CELLS_PER_SPAN
@@ -90,58 +90,53 @@ def compare_copies(scene: Scene, copies: Copies) -> Pairs:
     return Pairs(spots, sensors, drawn_um, blocks, whitening, measured)
 
 
-def _sum_over_tiles(scene: Scene, copies: Copies) -> tuple[Indices, Indices, Points]:
+def _sum_over_tiles(frame: LitFrame, copies: Copies) -> tuple[Indices, Indices, Points]:
     """The two spots, the tile and `_sum_pairs` of each pair of copies that a tile has."""
-    tiles, instrument, backend = scene.tiles, scene.level.instrument, scene.tiles.backend
-    shifts_px = scene.level.shifts_px(instrument)
-    back = Shifts.sharp(shifts_px, np.ones(len(shifts_px))).adjoint()
-    stencil = back.between(scene.sensed.table, tiles)
-    _without_lone_points(scene, copies, stencil)
-    residual = LeastSquares(scene, copies).solve(scene.light, scene.estimate, _STEPS)
-    linked = (stencil.links[:, None] >> np.arange(len(shifts_px), dtype=np.uint64)) % 2 > 0
+    tiles, instrument, backend = frame.tiles, frame.level.instrument, frame.tiles.backend
+    stencil = frame.level.counting.between(frame.sensed.table, tiles)
+    _without_lone_points(frame, copies)
+    residual = LeastSquares(frame, copies).solve(frame.light, frame.estimate, _STEPS)
+    linked = (stencil.links[:, None] >> np.arange(len(stencil.boxes), dtype=np.uint64)) % 2 > 0
     linked &= linked.sum(axis=1, keepdims=True) > 1
     slots = np.cumsum(linked.T).reshape(linked.T.shape).T * linked
     seen = backend.empty((3, int(linked.sum()) + 2, TILE, TILE))
-    sources = scene.weight, residual * scene.weight, (scene.light - residual) * scene.weight
+    sources = frame.weight, residual * frame.weight, (frame.light - residual) * frame.weight
     for spot in np.flatnonzero(linked.any(axis=0)):
         chosen = linked[:, spot]
         links = np.full(chosen.sum(), 1 << int(spot), np.uint64)
-        only: Stencil = stencil._replace(places=stencil.places[chosen], links=links)
+        only = stencil._replace(places=stencil.places[chosen], links=links)
         for source, out in zip(sources, seen, strict=True):
             backend.gather(only, source, out[slots[chosen, spot].min() - 1 :])
     counts = linked.sum(axis=1)
     rows = np.empty((int(counts @ (counts - 1)) // 2, 3), np.int64)
     sums, weights = np.empty((len(rows), _SUMS)), np.array(instrument.doe.weights, np.float32)
-    _sum_pairs(slots, seen, weights, _effects(scene), scene.support, scene.noise, rows, sums)
+    _sum_pairs(slots, seen, weights, _effects(frame), frame.support, frame.noise, rows, sums)
     return rows[:, :2], rows[:, 2], sums
 
 
-def _without_lone_points(scene: Scene, copies: Copies, back: Stencil) -> None:
+def _without_lone_points(frame: LitFrame, copies: Copies) -> None:
     """A point that only one copy sees could absorb any misfit, so its light counts as an error."""
-    seen = scene.tiles.pool()
-    scene.tiles.backend.gather(back, (scene.weight > 0).astype(np.float32), seen)
-    scene.support *= seen > 1.5
-    stray = predict(scene.tiles, scene.sensed, copies, scene.estimate * (1 - scene.support))
-    scene.estimate *= scene.support
-    scene.weight /= 1 + (stray / (_STRAY_SHARE * np.abs(scene.light) + scene.noise)) ** 4
+    known = (frame.weight > 0).astype(np.float32)
+    seen = frame.level.counting.apply(known, frame.sensed, frame.tiles)
+    frame.support *= seen > 1.5
+    stray = frame.predicted(copies, frame.estimate * (1 - frame.support))
+    frame.estimate *= frame.support
+    frame.weight /= 1 + (stray / (_STRAY_SHARE * np.abs(frame.light) + frame.noise)) ** 4
 
 
-def _effects(scene: Scene) -> Floats:
+def _effects(frame: LitFrame) -> Floats:
     """What each channel would leave of a typical copy, in the object's frame."""
-    tiles, backend = scene.tiles, scene.tiles.backend
-    blur = copy_kernels(scene.level.instrument, scene.level.object_grid.pixel_um).mean(axis=0)
+    blur = copy_kernels(frame.level.instrument, frame.level.object_grid.pixel_um).mean(axis=0)
     cut = max(len(blur) // 2 - _WIDEST_BLUR_PX, 0)
     blur = signal.convolve2d(blur[cut : len(blur) - cut, cut : len(blur) - cut], _SPLINE)
-    effects = backend.zeros((CHANNELS, len(tiles) + 2, TILE, TILE), np.float32)
 
-    def filtered(taps: Points, source: Pool, out: Pool) -> None:
+    def filtered(taps: Points, source: Floats) -> Floats:
         shifts = Shifts.blurred([(-(len(taps) // 2),) * 2], [taps * (np.abs(taps) > 1e-5)])
-        backend.gather(shifts.between(tiles.table, tiles), source, out)
+        return np.asarray(shifts.apply(source, frame.tiles, frame.tiles))
 
-    filtered(blur, scene.estimate, effects[2])
-    for channel, taps in ((0, _SLOPE.T), (1, _SLOPE), (3, _DIFFUSION)):
-        filtered(taps, effects[2], effects[channel])
-    return np.asarray(effects)
+    light = filtered(blur, frame.estimate)
+    along_y, along_x, blurred = (filtered(taps, light) for taps in (_SLOPE.T, _SLOPE, _DIFFUSION))
+    return np.stack([along_y, along_x, light, blurred])
 
 
 @kernel

@@ -23,6 +23,7 @@ _TERMS = 2  # of each radial polynomial; any further ones stay as given
 # The first two make any turn and scale, and the last two any mirrored one. Only a tilt mixes them.
 _AFFINES = np.array([[(1, 0), (0, 1)], [(0, -1), (1, 0)], [(1, 0), (0, -1)], [(0, 1), (1, 0)]])
 _PLACE, _BRIGHTNESS, _BLUR = slice(2), 2, 3
+_RADIAL = {"distortion": ("tube_lens", Lens), "vignetting": ("vignetting", Vignetting)}
 
 
 class Group(NamedTuple):
@@ -68,10 +69,8 @@ class Parameters:
     def read(self, instrument: Instrument) -> Points:
         values, poses = np.empty(self.count), sensor_poses(instrument)
         values[self["DOE"]] = np.tensordot(_AFFINES, instrument.doe.affine) / 2
-        for name, lens in (
-            ("distortion", instrument.tube_lens),
-            ("vignetting", instrument.vignetting),
-        ):
+        for name, (field, _) in _RADIAL.items():
+            lens = getattr(instrument, field)
             values[self[name]] = *(*lens.radial, *[0] * _TERMS)[:_TERMS], *lens.centre
         values[self["shifts"]], values[self["rotations"]] = poses[:, :2].ravel(), poses[:, 2]
         values[self["weights"]] = np.log(instrument.doe.weights)
@@ -92,10 +91,7 @@ class Parameters:
             "doe": given.doe.replace(affine=affine.tolist(), weights=weights.tolist()),
             "shading": Shading(loss=values[self["shading"]].tolist()),
         }
-        for name, field, kind in (
-            ("distortion", "tube_lens", Lens),
-            ("vignetting",) * 2 + (Vignetting,),
-        ):
+        for name, (field, kind) in _RADIAL.items():
             if changed[self[name]].any():
                 *terms, y, x = values[self[name]].tolist()
                 radial = (*terms, *getattr(given, field).radial[_TERMS:])
@@ -118,24 +114,17 @@ class Parameters:
         passed = instrument.vignetting.transmission(built_um)[..., None]
         shade = instrument.shading.transmission(across)[..., None]
         own = sensors[..., None]
-        parts: list[
-            tuple[slice | int, Indices, Any]
-        ] = [  # channels, columns (..., m), and slopes (..., channels, m)
+        moved = built_um[..., None] * _radial_slopes(instrument.tube_lens, built_um)[..., None, :]
+        dimmed = _radial_slopes(instrument.vignetting, built_um) / passed
+        # Channels, columns (..., m), and slopes (..., channels, m).
+        parts: list[tuple[slice | int, Indices, Any]] = [
             (_PLACE, self["DOE"], np.einsum("kij,...j->...ik", _AFFINES, design_um)),
-            (
-                _PLACE,
-                self["distortion"],
-                built_um[..., None] * _radial_slopes(instrument.tube_lens, built_um)[..., None, :],
-            ),
+            (_PLACE, self["distortion"], moved),
             (_PLACE, self["shifts"].reshape(-1, 2)[sensors], eye),
             (_PLACE, self["rotations"][own], (arms_um[..., ::-1] * (-1, 1))[..., None]),
             (_BRIGHTNESS, self["weights"][spots][..., None], 1.0),
             (_BRIGHTNESS, self["gains"][own], 1.0),
-            (
-                _BRIGHTNESS,
-                self["vignetting"],
-                _radial_slopes(instrument.vignetting, built_um) / passed,
-            ),
+            (_BRIGHTNESS, self["vignetting"], dimmed),
             (_BRIGHTNESS, self["shading"], -(across**2) / shade),
             (_BLUR, self["blurs"][own], 1.0),
         ]
@@ -149,6 +138,12 @@ class Parameters:
             entries.append([each.ravel() for each in shaped])
         slopes, *places = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((slopes, tuple(places)), shape=(rows.size, self.count))
+
+
+def with_doe_changed(instrument: Instrument, change: ArrayLike) -> Instrument:
+    """With the spots turned, mirrored or scaled by a matrix."""
+    affine = np.matmul(change, instrument.doe.affine)
+    return instrument.replace(doe=instrument.doe.replace(affine=affine.tolist()))
 
 
 def _radial_slopes(lens: Lens | Vignetting, points_um: Points) -> Points:

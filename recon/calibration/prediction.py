@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from gapless.optics import Instrument
 from gapless.optics.geometry import drawn_centres_um, nearest_sensor, sensor_gains, to_drawn
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.backends.interface import TILE
 from gapless.recon.calibration.errors import MisfitError
 from gapless.recon.calibration.images import LIT, Floats, Images, Indices, Points
-from gapless.recon.calibration.scenes import Microscope, predict
+from gapless.recon.calibration.microscope import Microscope
+from gapless.recon.calibration.parameters import with_doe_changed
 from gapless.recon.trust import DENSE_SHARE
 
 _BLOCK_PX, _TURNS = 8, 4
@@ -38,8 +41,9 @@ class Prediction(NamedTuple):
         return float(1 - self.errors.sum() / self.energies.sum()) if self.energies.any() else 0.0
 
 
-def predict_hidden(microscope: Microscope, images: Images) -> Prediction:
+def predict_hidden(instrument: Instrument, images: Images, backend: ChosenBackend) -> Prediction:
     """Hide each block of the images in turn, and predict it from the rest."""
+    microscope = Microscope(instrument, backend)
     model = microscope.model(images.factor)
     sensed, floor = model.level.sensed, LIT * images.noise
     turns, parts, sensitivity = _blocks(microscope, images)
@@ -49,7 +53,7 @@ def predict_hidden(microscope: Microscope, images: Images) -> Prediction:
         predicted = np.zeros_like(light)
         for turn in range(_TURNS):
             coarse = microscope.solve(images, frame, turns != turn, _ROUNDS)
-            hidden = predict(coarse.tiles, sensed, model.copies, coarse.estimate)
+            hidden = model.copies.forward.apply(coarse.estimate, coarse.tiles, sensed)
             np.copyto(predicted, hidden, where=turns == turn)
         light, predicted = light * sensitivity, predicted * sensitivity
         lit = (weight > 0) & (np.maximum(light, predicted) > floor)
@@ -81,24 +85,22 @@ def _blocks(microscope: Microscope, images: Images) -> tuple[Indices, Indices, F
     parts = (sensors * _PARTS + y * _PARTS // shape[0]) * _PARTS + x * _PARTS // shape[1]
     across = np.stack(np.broadcast_arrays(y, x), axis=-1) * 2 / (shape - 1) - 1
     passed = level.transmission[*level.sensed.places.T][:, None, None]
-    sensitivity = (
-        passed * sensor_gains(instrument)[sensors] * instrument.shading.transmission(across)
-    )
+    gains = sensor_gains(instrument)[sensors]
+    sensitivity = passed * gains * instrument.shading.transmission(across)
     ends = (1, 1), (0, 0), (0, 0)
     return np.pad(turns, ends), np.pad(parts, ends), np.pad(sensitivity, ends).astype(np.float32)
 
 
-def check_fit(microscope: Microscope, images: Images, remedy: str) -> float:
+def check_fit(instrument: Instrument, images: Images, backend: ChosenBackend, remedy: str) -> float:
     """The share of hidden light that the optics predict.
 
     Raises:
         MisfitError: If there is light enough to tell, and wrong optics predict it nearly as well.
     """
-    instrument, share = microscope.instrument, predict_hidden(microscope, images).share
-    doe = instrument.doe.replace(affine=(_CHANCE_TURN @ instrument.doe.affine).tolist())
-    wrong = Microscope(instrument.replace(doe=doe), microscope.chosen)
+    share = predict_hidden(instrument, images, backend).share
+    wrong = with_doe_changed(instrument, _CHANCE_TURN)
     # Any optics predict a dense specimen's even glow, so only what lies beyond that counts.
-    chance = max(predict_hidden(wrong, images).share, 0)
+    chance = max(predict_hidden(wrong, images, backend).share, 0)
     logger.debug("The optics predict %.3f, and wrong ones %.3f.", share, chance)
     expected = np.interp(pieces := _pieces(images), _TELLING_PIECES, (0, _EXPLAINED))
     if share - chance >= expected * (1 - chance) or pieces < _TELLING_PIECES[0]:

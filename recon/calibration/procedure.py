@@ -12,15 +12,14 @@ from gapless.optics import Instrument
 from gapless.progress import Progress, no_progress
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.band import EVERYTHING, OUTLINE
+from gapless.recon.calibration.band_choice import BandChoice
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
-from gapless.recon.calibration.filter import Filter
-from gapless.recon.calibration.images import MEDIUM, ROUGH, Floats, Pyramid
+from gapless.recon.calibration.images import MEDIUM, ROUGH, Flags, Floats, Pyramid
 from gapless.recon.calibration.mounting import Mounting, find_mounting
 from gapless.recon.calibration.prediction import check_fit
+from gapless.recon.calibration.readout import measure_readout, shows_shutter
 from gapless.recon.calibration.refinement import Refinement, Step
 from gapless.recon.calibration.result import Calibration, describe
-from gapless.recon.calibration.scenes import Microscope
-from gapless.recon.calibration.shutter import measure_readout, shows_shutter
 from gapless.recon.sampling import spread_indices
 from gapless.recon.shutter import Flow
 from gapless.storage import Frame
@@ -81,9 +80,8 @@ def calibrate_frames(
 
     def calibrated() -> Calibration:
         steady = [flow.at_one_moment(start) for flow in flows if start.rolling_shutter]
-        return _calibrated(
-            instrument, start, steady or frames, background, progress, whole_field, chosen
-        )
+        step, guessed, share = _fitted(start, steady or frames, background, progress, chosen)
+        return describe(instrument, step, guessed, share, whole_field)
 
     # The readout is judged through the optics, and the optics on frames that show one moment.
     for _ in range(_SHUTTER_ROUNDS if flows else 0):
@@ -93,10 +91,8 @@ def calibrate_frames(
         readout_s = measure_readout(
             result.instrument if result else start, flows, background, chosen.name
         )
-        if readout_s is None and result:
-            return result
         if readout_s is None:
-            break
+            return result or calibrated()
         start = instrument.with_readout(readout_s)
     return calibrated()
 
@@ -117,16 +113,14 @@ def _flows(
     return [Flow(frames[index], [neighbours[index]], background) for index in few]
 
 
-def _calibrated(
-    given: Instrument,
+def _fitted(
     instrument: Instrument,
     frames: Sequence[Frame],
     background: Floats | None,
     progress: Progress,
-    whole_field: bool,
     backend: ChosenBackend,
-) -> Calibration:
-    """`instrument` is the `given` one with its readout measured."""
+) -> tuple[Step, Flags, float]:
+    """The last step, the places whose images were guessed, and the share that is predicted."""
     pyramid = Pyramid(instrument, frames, background, progress)
     if not pyramid.at(MEDIUM).lit.any():
         raise CalibrationRefusedError(
@@ -141,11 +135,11 @@ def _calibrated(
     try:
         step = _refine(instrument, mounting, pyramid, backend, progress)
     except CalibrationRefusedError:
-        check_fit(Microscope(instrument, backend), telling, _NO_MOUNTING)
+        check_fit(instrument, telling, backend, _NO_MOUNTING)
         raise
-    share = check_fit(Microscope(step.instrument, backend), telling, _NO_MOUNTING)
+    share = check_fit(step.instrument, telling, backend, _NO_MOUNTING)
     progress(_STAGE, _STEPS, _STEPS)
-    return describe(given, step, mounting.guessed, share, whole_field)
+    return step, mounting.guessed, share
 
 
 def check_optics(
@@ -159,9 +153,7 @@ def check_optics(
     if len(set(instrument.doe.spots_um)) > 1:
         pyramid = Pyramid(instrument, _as_frames(frames, instrument), background, progress)
         remedy = "calibrate on this recording, or check that they are this microscope's"
-        check_fit(
-            Microscope(instrument, ChosenBackend(backend)), pyramid.at(MEDIUM).brightest(), remedy
-        )
+        check_fit(instrument, pyramid.at(MEDIUM).brightest(), ChosenBackend(backend), remedy)
 
 
 def _refine(
@@ -172,7 +164,7 @@ def _refine(
     progress: Progress,
 ) -> Step:
     """From coarse to fine. The band is fitted by turns with the rest, as each biases the other."""
-    start, band = mounting.instrument, Filter(pyramid, backend)
+    start, band = mounting.instrument, BandChoice(pyramid, backend)
     base = given.replace(wiring=start.wiring, doe=start.doe)
     refinement = Refinement(base, mounting.changed, pyramid, backend)
     progress(_STAGE, 1, _STEPS)

@@ -14,10 +14,10 @@ from gapless.optics import Instrument
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.errors import MORE_SPECIMEN, CalibrationRefusedError
 from gapless.recon.calibration.images import ROUGH, Flags, Points, Pyramid
+from gapless.recon.calibration.microscope import Microscope
 from gapless.recon.calibration.pairs import CHANNELS, Pairs, compare_copies
 from gapless.recon.calibration.parameters import Parameters
 from gapless.recon.calibration.prediction import predict_hidden
-from gapless.recon.calibration.scenes import Microscope
 from gapless.recon.calibration.selection import Regression, is_clear
 from gapless.recon.solver.copies import whole_copies
 
@@ -60,9 +60,7 @@ class Step:
     @property
     def distance(self) -> float:
         """How far it went. Under 1, the optics have settled."""
-        return float(
-            np.sqrt(np.mean(self.progress(self.start, self.instrument) ** 2, axis=0)).max()
-        )
+        return _size(self.progress(self.start, self.instrument))
 
     @property
     def covariance(self) -> Points:
@@ -127,7 +125,7 @@ class Refinement:
         images = self._pyramid.at(ROUGH).brightest()
 
         def errors(instrument: Instrument) -> Points:
-            return predict_hidden(Microscope(instrument, self._backend), images).errors
+            return predict_hidden(instrument, images, self._backend).errors
 
         whole = errors(step.instrument)
         for name in list(self._free):
@@ -153,8 +151,8 @@ class Refinement:
     ) -> Step | None:
         microscope, parameters = Microscope(instrument, self._backend), self._parameters
         copies = whole_copies(microscope.level(factor), instrument)
-        scenes = microscope.scenes(self._pyramid, factor, copies)
-        pairs = Pairs.joined([compare_copies(scene, copies) for scene in scenes])
+        frames = microscope.lit_frames(self._pyramid, factor, copies)
+        pairs = Pairs.joined([compare_copies(frame, copies) for frame in frames])
         if len(pairs) < _FEWEST_PAIRS:
             return None
         effects = parameters.effects(instrument, pairs.spots, pairs.sensors, pairs.drawn_um)
@@ -162,7 +160,7 @@ class Refinement:
         design = sparse.bsr_array((pairs.whitening, each[:-1], each)).tocsr() @ effects
         given, now = parameters.read(self._given), parameters.read(instrument)
         modelled = now - given
-        modelled[parameters["blurs"]] = -given[parameters["blurs"]]  # scenes keep their blur
+        modelled[parameters["blurs"]] = -given[parameters["blurs"]]  # frames keep their blur
         measured = stride * pairs.measured.ravel() + design @ modelled
         regression = Regression(
             design, measured, pairs.blocks, now - given, parameters.groups, self._candidates
@@ -172,11 +170,10 @@ class Refinement:
         # Steps along what the data do not hold would add up, so a group has to earn its first.
         free = regression.select(self._free, self._candidates)
         if capturing:
-            pixel_um, changes = instrument.pixel_um * factor, regression.changes(free)
+            units, changes = (*[instrument.pixel_um * factor] * 2, 1), regression.changes(free)
             for name in [name for name in free if name not in self._free]:
                 own = effects @ (changes - regression.changes({*free} - {name}))
-                sizes = np.sqrt(np.mean(own.reshape(-1, CHANNELS)[:, :3] ** 2, axis=0))
-                if all(sizes < _PLAIN * _SETTLED * (pixel_um, pixel_um, 1)):
+                if _size(own.reshape(-1, CHANNELS)[:, :3] / (_SETTLED * units)) < _PLAIN:
                     free.remove(name)
         self._free, found = free, self._changed(instrument, regression.changes(free))
         return Step(instrument, factor, pairs, effects, regression, free, found)
@@ -194,3 +191,7 @@ class Refinement:
                     spectrum=instrument.spectrum
                 )
         return instrument
+
+
+def _size(progress: Points) -> float:
+    return float(np.sqrt(np.mean(progress**2, axis=0)).max())

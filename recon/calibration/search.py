@@ -36,16 +36,17 @@ def glimpse_doe(instrument: Instrument, frame: Frame) -> Doe | None:
     pyramid = Pyramid(instrument, [replace(frame, missing=missing)], None, no_progress)
     if len(set(instrument.doe.spots_um)) < 2 or not pyramid.at(MEDIUM).lit.any():
         return None
-    for affine in propose_affines(instrument, pyramid.at(MEDIUM), _GLIMPSED_SCALE, _CLEAR_PEAK):
+    for change in propose_changes(instrument, pyramid.at(MEDIUM), _GLIMPSED_SCALE, _CLEAR_PEAK):
+        affine = change @ instrument.doe.affine
         sign = 1 if np.vdot(affine, instrument.doe.affine) >= 0 else -1
         return instrument.doe.replace(affine=(sign * affine).tolist())
     return None
 
 
-def propose_affines(
+def propose_changes(
     instrument: Instrument, images: Images, most_scale: float = MOST_SCALE, least_peak: float = 0
 ) -> list[Points]:
-    """The likeliest affines at any angle, mirrored or not, and near the given scale; best first.
+    """The likeliest changes of the DOE: any turn, mirrored or not, and a scale; best first.
 
     Args:
         least_peak: How far one must stand out, in standard deviations of all that are tried.
@@ -81,7 +82,7 @@ def propose_affines(
             method="Nelder-Mead",
             options={"initial_simplex": np.eye(3, 2) / 2, "xatol": 0.02, "fatol": np.inf},
         )
-        proposals.append((change + np.tensordot(best.x, moves, 1)) @ instrument.doe.affine)
+        proposals.append(change + np.tensordot(best.x, moves, 1))
     return proposals
 
 

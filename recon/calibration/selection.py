@@ -47,9 +47,8 @@ class Regression:
             self._widths[group.columns] = group.widths
         # Two objects that pass for copies of one would set a gain or a weight all by themselves.
         in_block = np.repeat(self._blocks, CHANNELS), np.arange(len(measured))
-        witnesses = (sparse.csr_array((np.ones(len(measured)), in_block)) @ abs(design) > 1e-9).sum(
-            axis=0
-        )
+        summing = sparse.csr_array((np.ones(len(measured)), in_block))
+        witnesses = (summing @ abs(design) > 1e-9).sum(axis=0)
         for columns in groups["gains"].columns, groups["weights"].columns:
             self._widths[columns] *= np.where(witnesses[columns] < _WITNESSES, 0, 1)
         for _ in range(_REWEIGHTINGS):
@@ -67,7 +66,7 @@ class Regression:
         return _solve(self._matrix, self._vector, self._widths_of(used))
 
     def covariance(self, used: Collection[str]) -> Points:
-        return _covariance(self._matrix, self._widths_of(used))
+        return _solve(self._matrix, np.eye(len(self._matrix)), self._widths_of(used))
 
     def select(self, required: Collection[str], among: Collection[str]) -> list[str]:
         """Leave out the weakest group, again and again, until each one left is clearly of use."""
@@ -114,9 +113,8 @@ class Regression:
         """Turning the whole array with the DOE changes no image, so the DOE takes such a turn."""
         information = self._matrix[group.columns, group.columns]
         shown = information / (information + group.widths**-2)
-        self._matrix[np.ix_(group.columns, group.columns)] += information.sum() * np.outer(
-            shown, shown
-        )
+        holding = information.sum() * np.outer(shown, shown)
+        self._matrix[np.ix_(group.columns, group.columns)] += holding
 
     def _widths_of(self, used: Collection[str]) -> Points:
         widths = np.zeros_like(self._widths)
@@ -142,16 +140,8 @@ def _squares(errors: Points) -> Points:
     return np.asarray(np.square(errors).reshape(-1, CHANNELS).sum(axis=1))
 
 
-def _factor(matrix: Points, widths: Points) -> tuple[Points, bool]:
-    scaled = widths[:, None] * matrix * widths + np.eye(len(widths))
-    factor, lower = linalg.cho_factor(scaled, check_finite=False)
-    return factor, lower
-
-
 def _solve(matrix: Points, vector: Points, widths: Points) -> Points:
     """The likeliest changes under a Gaussian prior. Those with a width of 0 are exactly 0."""
-    return np.asarray(widths * linalg.cho_solve(_factor(matrix, widths), widths * vector))
-
-
-def _covariance(matrix: Points, widths: Points) -> Points:
-    return np.asarray(widths[:, None] * linalg.cho_solve(_factor(matrix, widths), np.diag(widths)))
+    scaled = widths[:, None] * matrix * widths + np.eye(len(widths))
+    solved = linalg.cho_solve(linalg.cho_factor(scaled, check_finite=False), (widths * vector.T).T)
+    return np.asarray((widths * solved.T).T)

@@ -5,9 +5,10 @@ import numpy as np
 from gapless.optics import Instrument, Lens, Vignetting
 from gapless.optics.geometry import sensor_poses, with_sensors
 from gapless.optics.wiring import Wiring
+from gapless.recon.backends import ChosenBackend
 from gapless.recon.backends.interface import TILE
 from gapless.recon.calibration.images import Flags, Floats, Images
-from gapless.recon.calibration.scenes import Microscope
+from gapless.recon.calibration.microscope import Microscope
 
 FLIPS = np.array([(False, False), (True, False), (False, True), (True, True)])
 
@@ -19,13 +20,12 @@ _CLEARLY_FEWER = 0.95
 class Views:
     """Reconstructs each sensor alone, by moving the sensors too far apart to share anything."""
 
-    def __init__(self, microscope: Microscope, images: Images) -> None:
-        instrument, self._images = microscope.instrument, images
-        pixel_um = instrument.pixel_um * images.factor
+    def __init__(self, instrument: Instrument, images: Images, backend: ChosenBackend) -> None:
+        self._images, pixel_um = images, instrument.pixel_um * images.factor
         offsets_px = instrument.doe.offsets_um / pixel_um
         seen_px = instrument.sensor_size_um / pixel_um + np.ptp(offsets_px, axis=0)
         self._shape = np.ceil(seen_px).astype(int) + _MARGIN_PX
-        self._apart = Microscope(_apart(instrument, self._shape * pixel_um), microscope.chosen)
+        self._apart = Microscope(_apart(instrument, self._shape * pixel_um), backend)
         self._brightest = np.zeros(self._shape, np.float32)
         """The largest weight with which the sensor sees each point."""
         height, width = images.light.shape[-2:]

@@ -13,14 +13,15 @@ all light is unexplained.
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gapless.recon.backends.interface import Array, Data, Ghosts, Sensors, Thresholds
+from gapless.recon.backends.operations import nothing_folded
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import Fit, Problem, Sequel, motion, nothing_folded
+from gapless.recon.solver.descent import Problem, Sequel, TileFit, motion
 from gapless.recon.solver.level import Level
 
 # Brightness, in standard deviations of a dark coarse pixel.
@@ -51,15 +52,6 @@ _GLIMMER = 0.1
 _STALE = 0.1  # a warm start that leaves this share unexplained is of another scene
 
 
-class Binned(Protocol):
-    """A frame at the resolution of the solve."""
-
-    @property
-    def binned(self) -> Sensors: ...
-    @property
-    def binned_noise(self) -> float: ...
-
-
 class CoarseModel:
     """What the coarse solves of one instrument share."""
 
@@ -77,7 +69,8 @@ class CoarseSolve:
     def __init__(
         self,
         model: CoarseModel,
-        measurement: Binned,
+        binned: Sensors,
+        binned_noise: float,
         l1: float,
         previous: CoarseSolve | None,
         shown: Array | None = None,
@@ -89,11 +82,11 @@ class CoarseSolve:
         """
         level, backend = model.level, model.level.backend
         self.level, self._model, self._l1, self._quick = level, model, l1, quick
-        self.noise = noise = _RESAMPLED_NOISE * measurement.binned_noise
+        self.noise = noise = _RESAMPLED_NOISE * binned_noise
         self._levels = Thresholds(_DARK * noise, _LIT * noise, _FAINT * noise, _MODEL_ERROR)
         with backend.batched():
             light, trust, weight, self._misfit = level.sensed.pools(4)
-            level.sample(measurement.binned, level.sensed, 1.0, light, trust)
+            level.sample(binned, level.sensed, 1.0, light, trust)
             if shown is not None:
                 backend.flush()
                 light *= shown
@@ -135,12 +128,8 @@ class CoarseSolve:
 
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
-        chosen, zoom = (
-            level.backend.zeros(level.object_tiles, bool),
-            self.level.factor // level.factor,
-        )
-        level.backend.mark_under(self.estimate, self.tiles.places, _LIT * self.noise, zoom, chosen)
-        return chosen
+        zoom = self.level.factor // level.factor
+        return self.tiles.under(self.estimate, _LIT * self.noise, zoom, level.object_tiles)
 
     def advance(self, sequel: Sequel[Any] | None = None) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
@@ -174,10 +163,10 @@ class CoarseSolve:
         """Leave the prediction in `_misfit`, and give the last step's survey."""
         backend, copies, tiles = self.level.backend, self._model.copies, self._next
         scale = max(self.noise, self.typical / _BEST_CONTRAST)
-        fit = Fit(tiles, _FAINT * scale)
-        tiles.adopt(self.estimate, self.tiles, fit.estimate)
+        fit = TileFit(tiles, _FAINT * scale)
+        tiles.adopt(self.estimate, self.tiles, out=fit.estimate)
         before = self.estimate if self._before is None else self._before
-        tiles.adopt(before, self.tiles, fit.previous)
+        tiles.adopt(before, self.tiles, out=fit.previous)
         forward = copies.forward.between(tiles.table, self.level.sensed)
         adjoint = copies.adjoint.between(self.level.sensed.table, tiles)
         problem = Problem(self.data, forward, adjoint, self._misfit, nothing_folded(backend))
@@ -197,7 +186,7 @@ class CoarseSolve:
             self._next = self._with_woken(backend.zeros(shape, bool), self._cast_ballots())
             self.estimate, self._before = self.tiles.pool(), None
 
-    def _reweight(self, fit: Fit, problem: Problem, scale: float) -> None:
+    def _reweight(self, fit: TileFit, problem: Problem, scale: float) -> None:
         backend, tiles = self.level.backend, fit.tiles
         copies = tiles.pool()
         backend.gather(problem.adjoint, self.data.trust, copies)
@@ -232,7 +221,6 @@ class CoarseSolve:
         else:
             reached = copies.forward.reach(level.sensed, level.object_tiles, left)
             suspects = TileSet(backend, reached)
-        votes = suspects.pool()
-        backend.gather(copies.adjoint.between(level.sensed.table, suspects), self._misfit, votes)
+        votes = copies.adjoint.apply(self._misfit, level.sensed, suspects)
         backend.mark_under(votes, suspects.places, 0.0, 1, chosen)
         return TileSet(backend, chosen)

@@ -17,19 +17,14 @@ from gapless.recon.backends.interface import COARSE, WIDEST_KERNEL, WIDEST_NORMA
 from gapless.recon.backends.operations import Backend
 from gapless.recon.backends.tiling import Shifts
 from gapless.recon.solver.level import Level
-from gapless.recon.solver.softness import Softness
+from gapless.recon.solver.softness import SHARP_PX, Softness
+from gapless.storage.cells import Floats
 
-_Kernel = NDArray[np.float32]
-
-_SHARP_PX = 0.6  # a blur that reaches no further is lost within the spline's own
 _DROPPED_SHARE = 0.008  # of a kernel, in its smallest taps
 _DROPPED_OF_NORMAL = 0.03
 _CORE_PX = 16  # in full-resolution pixels; the halo must be smooth over a coarse one
-_WHOLE_REACH_PX = 12  # a blur that reaches no further is not split
-_WHOLE_CORE_PX = 6  # up to here the core is the whole blur
-_NO_DETAIL = (
-    0.15  # a copy that passes less of every period of 4 pixels is solved at half resolution
-)
+_WHOLE_REACH_PX = 12  # no shorter blur is split, and a core fades from half of this on
+_NO_DETAIL = 0.15  # a copy that passes less of a period of 4 pixels is solved at half resolution
 # In three taps, the least that bounds the spline's autocorrelation at every period and shift. With
 # less, a fold overshoots at the finest period, and stripes grow from frame to frame.
 _SPLINE_NORMAL = np.array([3, 10, 3], np.float32) / 16
@@ -79,7 +74,7 @@ class FineModel:
 def whole_copies(level: Level, instrument: Instrument) -> Copies:
     """The copies with all of their blur, as far as a stencil can hold it."""
     shifts_px, weights = level.shifts_px(instrument), instrument.doe.weights
-    if blur_reach_um(instrument) < _SHARP_PX * level.object_grid.pixel_um:
+    if blur_reach_um(instrument) < 2 * SHARP_PX * level.object_grid.pixel_um:  # a disc reaches 2 σ
         band = instrument.spectrum
         if band is not None:
             stretch = np.dot(*band.lines(64)) / band.reference_nm
@@ -108,7 +103,7 @@ def fine_model(full: Level) -> FineModel:
         corners, kernels = _kernels(level, instrument)
     along_px = (np.arange(kernels.shape[1]) - kernels.shape[1] // 2) * level.factor
     radii_px = np.hypot(along_px[:, None], along_px)
-    fading = np.clip((radii_px - _WHOLE_CORE_PX) / (_CORE_PX - _WHOLE_CORE_PX), 0, 1)
+    fading = np.interp(radii_px, (_WHOLE_REACH_PX / 2, _CORE_PX), (0, 1))
     taper = np.where(fading < 1, np.cos(np.pi / 2 * fading) ** 2, 0).astype(np.float32)
     cores = kernels * taper
     copies = _as_copies(level.backend, corners, cores)
@@ -123,7 +118,7 @@ def fine_model(full: Level) -> FineModel:
 
 def _kernels(
     level: Level, instrument: Instrument, blurs: Instrument | None = None
-) -> tuple[NDArray[np.int64], _Kernel]:
+) -> tuple[NDArray[np.int64], Floats]:
     """Each copy's kernel with its weight, and the place of its first tap."""
     shifts_px = level.shifts_px(instrument)
     nearest = np.rint(shifts_px)
@@ -132,7 +127,7 @@ def _kernels(
     return nearest.astype(np.int64) - kernels.shape[1] // 2, kernels
 
 
-def _detail_passed(kernels: _Kernel) -> float:
+def _detail_passed(kernels: Floats) -> float:
     """The most that the median copy passes at its grid's finest period, in any direction."""
     spectra = np.abs(np.fft.rfft2(kernels))
     fy, fx = np.fft.fftfreq(kernels.shape[1]), np.fft.rfftfreq(kernels.shape[2])
@@ -141,8 +136,8 @@ def _detail_passed(kernels: _Kernel) -> float:
 
 
 def _on_coarse_grid(
-    corner: NDArray[np.int64], kernel: _Kernel, zoom: int
-) -> tuple[NDArray[np.int64], _Kernel]:
+    corner: NDArray[np.int64], kernel: Floats, zoom: int
+) -> tuple[NDArray[np.int64], Floats]:
     first, count, matrices = corner // zoom - 2, len(kernel) // zoom + 7, []
     sharpening = np.array([-0.5, 1 / _HALO_SHARPENING + 1, -0.5]) * _HALO_SHARPENING
     for axis in (0, 1):
@@ -155,13 +150,13 @@ def _on_coarse_grid(
 
 
 def _as_copies(
-    backend: Backend, corners: NDArray[np.int64], kernels: _Kernel, dropped: float = _DROPPED_SHARE
+    backend: Backend, corners: NDArray[np.int64], kernels: Floats, dropped: float = _DROPPED_SHARE
 ) -> Copies:
     firsts, cropped = zip(*(_cropped(_pruned(k, dropped)) for k in kernels), strict=True)
     return Copies(backend, Shifts.blurred(corners + firsts, cropped))
 
 
-def _cropped(kernel: _Kernel) -> tuple[list[int], _Kernel]:
+def _cropped(kernel: Floats) -> tuple[list[int], Floats]:
     """The corner and the taps of the box that holds a kernel, or as much of it as can be."""
     kept, first = kernel, []
     for axis in (0, 1):
@@ -174,7 +169,7 @@ def _cropped(kernel: _Kernel) -> tuple[list[int], _Kernel]:
     return first, kept
 
 
-def _pruned(kernel: _Kernel, share: float) -> _Kernel:
+def _pruned(kernel: Floats, share: float) -> Floats:
     """Without the smallest taps that make up a share of it. The rest grow to keep its sum."""
     sizes = np.sort(np.abs(kernel), axis=None)
     least = sizes[np.searchsorted(np.cumsum(sizes), share * sizes.sum())]
@@ -183,7 +178,7 @@ def _pruned(kernel: _Kernel, share: float) -> _Kernel:
     return np.asarray(kept + np.abs(kept) * (lost / max(np.abs(kept).sum(), 1e-30)), np.float32)
 
 
-def _bounding_normal(kernel: _Kernel) -> _Kernel:
+def _bounding_normal(kernel: Floats) -> Floats:
     """The autocorrelation in few taps, with its centre raised by what that loses at any period."""
     exact = signal.correlate2d(kernel, kernel)
     normal = _pruned(exact, _DROPPED_OF_NORMAL)
@@ -193,7 +188,7 @@ def _bounding_normal(kernel: _Kernel) -> _Kernel:
     return normal
 
 
-def _centre(normal: _Kernel, reach: int) -> _Kernel:
+def _centre(normal: Floats, reach: int) -> Floats:
     padded = np.pad(normal, reach)
     y, x = np.array(padded.shape) // 2
     return padded[y - reach : y + reach + 1, x - reach : x + reach + 1]

@@ -24,10 +24,11 @@ from gapless.recon.backends.interface import (
     Sharing,
     Texture,
 )
+from gapless.recon.backends.operations import nothing_folded
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
-from gapless.recon.solver.fit import SAMPLED_TILES, Fit, Problem, Sequel, motion, nothing_folded
+from gapless.recon.solver.descent import SAMPLED_TILES, Problem, Sequel, TileFit, motion
 from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.halo import MovingHalos, halos_of
 from gapless.recon.solver.level import Level
@@ -83,22 +84,22 @@ class FineSolve:
         # Binning halves the noise, and doubles the step from one pixel to the next.
         knee = _TV_KNEE * self._noise * footprint.model.level.factor
         with full.backend.batched():
-            self._fit = fit = Fit(self.tiles, knee, non_negative=settings.non_negative)
+            self._fit = fit = TileFit(self.tiles, knee, non_negative=settings.non_negative)
             sensors, self._halos = measurement.sensors, None
             if isinstance(start, Later):
                 sensors, estimate, self._halos = start
                 for pool in (fit.estimate, fit.previous):
-                    self.tiles.adopt(estimate, self.tiles, pool)
+                    self.tiles.adopt(estimate, self.tiles, out=pool)
             else:
                 self._start_from(coarse, start)
             self._forward = footprint.forward
             self._set_problem(sensors, *measurement.variances)
         # Only what the cores have to explain is left in the data.
-        light, spare = self.data.light, self._problem.misfit
+        light = self.data.light
         if self._halos:
             self._whole_light = light.copy()
         elif self._model.halo is not None:
-            light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed, spare)
+            light -= halos_of(coarse.estimate, coarse.tiles, footprint, coarse.level.sensed)
 
     @property
     def estimate(self) -> Array:
@@ -109,11 +110,11 @@ class FineSolve:
         fit, tiles, zoom = self._fit, self.tiles, COARSE // self._model.level.factor
         backend, change = tiles.backend, coarse.estimate
         if previous:
-            before = coarse.tiles.adopt(*previous.coarse, coarse.tiles.pool())
+            before = coarse.tiles.adopt(*previous.coarse)
             backend.flush()
             change = change - before
-        backend.enlarge(change, coarse.tiles.table, tiles.places, zoom, fit.estimate)
-        tiles.adopt(*(previous.fine if previous else (fit.estimate, tiles)), fit.previous)
+        tiles.enlarged(change, coarse.tiles, zoom, fit.estimate)
+        tiles.adopt(*(previous.fine if previous else (fit.estimate, tiles)), out=fit.previous)
         if previous:
             backend.flush()
             fit.estimate += fit.previous
@@ -125,7 +126,7 @@ class FineSolve:
         self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
         tables = backend.zeros((2, *level.data_tiles), np.int32)
         self._sharing = sharing = Sharing(
-            tables[0], tables[1], backend.xp.empty(len(sensed), np.uint64)
+            tables[0], tables[1], backend.xp.empty_like(forward.links)
         )
         backend.weigh_fine(forward, self.estimate, data, shot / variance, misfit, sharing)
         self._detail_seen: Array | None = None
@@ -191,7 +192,7 @@ class FineSolve:
         """Start on the result in the field, whole or round a region. Call what it gives."""
         full, field, (tiles, pool) = self._full, self._field, self._at_full_resolution()
         if region_um is not None:
-            field = full.field_tiles(tiles, full.tiles_under(region_um))
+            field = full.field_tiles(tiles, region_um)
         return full.to_field(tiles, pool, field, signed=not self._settings.non_negative)
 
     def _at_full_resolution(self) -> tuple[TileSet, Array]:
@@ -200,12 +201,9 @@ class FineSolve:
         if zoom == 1:
             return self.tiles, self.estimate
         backend.flush()
-        chosen = backend.zeros(self._full.object_tiles, bool)
-        backend.mark_under(abs(self.estimate), self.tiles.places, 0.0, zoom, chosen)
+        chosen = self.tiles.under(abs(self.estimate), 0.0, zoom, self._full.object_tiles)
         tiles = TileSet(backend, chosen)
-        pool = tiles.pool()
-        backend.enlarge(self.estimate, self.tiles.table, tiles.places, zoom, pool)
-        return tiles, pool
+        return tiles, tiles.enlarged(self.estimate, self.tiles, zoom)
 
     def _correlate_residual(self) -> Array:
         """Residuals a knight's move apart are multiplied. A misfit stays in that, while noise
@@ -242,7 +240,7 @@ def sample(
     small = TileSet(backend, under & full.on_sensors)
     fine_light, fine_trust = small.pools(2)
     full.sample(sensors, small, 0.0, fine_light, fine_trust)
-    tiles.adopt(fine_light, small, light, zoom)
-    tiles.adopt(fine_trust, small, trust, zoom)
+    tiles.adopt(fine_light, small, zoom, light)
+    tiles.adopt(fine_trust, small, zoom, trust)
     backend.flush()
     trust *= abs(trust) > _WHOLLY_KNOWN

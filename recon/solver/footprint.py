@@ -8,9 +8,8 @@ for the neighbours', and they would pass the error on to the region.
 
 from functools import cached_property
 
-from gapless.optics.grid import RegionLike
 from gapless.recon.backends.interface import Array, Stencil
-from gapless.recon.backends.tiling import TileSet, restricted
+from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import Copies, FineModel
 from gapless.recon.solver.level import Level
 
@@ -44,11 +43,6 @@ class Footprint:
         return cls(model, chosen, ~model.copies.adjoint.reach(others, model.level.data_tiles))
 
 
-def with_room(level: Level, chosen: Array) -> Array:
-    """Some tiles, and those that touch them."""
-    return level.with_room(TileSet(level.backend, chosen))
-
-
 def data_seeing(
     level: Level, copies: Copies, tiles: TileSet, usable: Array | None = None
 ) -> TileSet:
@@ -57,10 +51,6 @@ def data_seeing(
     level.backend.flush()
     seeing &= level.on_sensors
     return TileSet(level.backend, seeing if usable is None else seeing & usable)
-
-
-def in_region(model: FineModel, lit: Array, region_um: RegionLike) -> Array:
-    return restricted(model.level.backend, lit, model.level.tiles_under(region_um))
 
 
 def with_neighbours(model: FineModel, lit: Array, wanted: Array) -> Array:

@@ -6,16 +6,11 @@ from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.footprint import Footprint
 
 
-def halos_of(
-    coarse: Array, tiles: TileSet, footprint: Footprint, sensed: TileSet, out: Array
-) -> Array:
-    """Fill a pool of the footprint's data from a coarse object, by way of the tiles `sensed`."""
-    model, backend, predicted = footprint.model, sensed.backend, sensed.pool()
-    assert model.halo is not None
-    backend.gather(model.halo.forward.between(tiles.table, sensed), coarse, predicted)
-    zoom = COARSE // model.level.factor
-    backend.enlarge(predicted, sensed.table, footprint.sensed.places, zoom, out)
-    return out
+def halos_of(coarse: Array, tiles: TileSet, footprint: Footprint, sensed: TileSet) -> Array:
+    """A pool of the footprint's data from a coarse object, by way of the tiles `sensed`."""
+    assert footprint.model.halo is not None
+    predicted = footprint.model.halo.forward.apply(coarse, tiles, sensed)
+    return footprint.sensed.enlarged(predicted, sensed, COARSE // footprint.model.level.factor)
 
 
 class MovingHalos:
@@ -32,7 +27,7 @@ class MovingHalos:
         self._tiles = tiles = TileSet(backend, own | coarse.tiles.chosen)
         inside = footprint.tiles.pool()
         inside[1:-1] = 1
-        self._still = tiles.adopt(coarse.estimate, coarse.tiles, tiles.pool())
+        self._still = tiles.adopt(coarse.estimate, coarse.tiles)
         self._still *= 1 - self._binned(inside)
         self._moving: Array | None = None
         # Enlarging reads a little beyond each tile.
@@ -44,11 +39,10 @@ class MovingHalos:
         footprint, binned = self._footprint, self._binned(estimate)
         # Too much halo dims the next estimate, so undamped the two would see-saw.
         self._moving = binned if self._moving is None else (binned + self._moving) / 2
-        source = self._still + self._moving, self._tiles
-        return halos_of(*source, footprint, self._sensed, footprint.sensed.pool())
+        return halos_of(self._still + self._moving, self._tiles, footprint, self._sensed)
 
     def _binned(self, pool: Array) -> Array:
-        binned = self._tiles.adopt(pool, self._footprint.tiles, self._tiles.pool(), self._zoom)
+        binned = self._tiles.adopt(pool, self._footprint.tiles, self._zoom)
         self._tiles.backend.flush()
         return binned
 

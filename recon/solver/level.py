@@ -21,7 +21,7 @@ from gapless.optics.grid import RegionLike
 from gapless.optics.psf import GAUSSIAN_REACH
 from gapless.recon.backends.interface import COARSE, TILE, Array, Sensors, Warp
 from gapless.recon.backends.operations import Backend
-from gapless.recon.backends.tiling import Shifts, TileSet, restricted
+from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.storage import TiledImage
 
 _Points = NDArray[np.float64]
@@ -100,6 +100,12 @@ class Level:
     def _next_door(self) -> Shifts:
         return Shifts.sharp(np.zeros((1, 2)), [1]).on(self.backend)
 
+    @cached_property
+    def counting(self) -> Shifts:
+        """The adjoint of copies that are all of weight 1. It counts those that see a point."""
+        shifts_px = self.shifts_px(self.instrument)
+        return Shifts.sharp(shifts_px, np.ones(len(shifts_px))).adjoint().on(self.backend)
+
     def nearest_sensors(self) -> NDArray[np.int32]:
         """For each of the data's tiles, the number of the sensor that it is on or beside."""
         axes = [self._at_tile_centres(self._sensor_um[..., i], self.data_tiles) for i in (0, 1)]
@@ -177,21 +183,23 @@ class Level:
         )
         return self.backend.to_device(nodes.astype(np.float32)), self.backend.to_device(flat)
 
-    def tiles_under(self, region_um: RegionLike) -> tuple[slice, slice]:
-        """The rows and columns of the object's tiles under a region of the sample."""
+    def within(self, chosen: Array, region_um: RegionLike) -> Array:
+        """Those tiles of the object, in a boolean table, that lie under a region of the sample."""
         top, left, bottom, right = region_um
         limits_um = self.field_grid.to_um([(0, 0), self.field_grid.shape])
         corners_um = np.clip([(y, x) for y in (top, bottom) for x in (left, right)], *limits_um)
         tiles = self._to_object_px(corners_um) // TILE
         first, last = np.maximum(tiles.min(axis=0) - 1, 0), tiles.max(axis=0) + 1
-        return slice(int(first[0]), int(last[0]) + 1), slice(int(first[1]), int(last[1]) + 1)
+        box = np.s_[int(first[0]) : int(last[0]) + 1, int(first[1]) : int(last[1]) + 1]
+        inside = self.backend.xp.zeros_like(chosen)
+        inside[box] = chosen[box]
+        return inside
 
-    def field_tiles(self, tiles: TileSet, within: tuple[slice, slice] | None = None) -> TileSet:
+    def field_tiles(self, tiles: TileSet, region_um: RegionLike | None = None) -> TileSet:
         """Those of the field on which some of the object's may fall."""
         near = self.with_room(tiles)
         self.backend.flush()
-        if within is not None:
-            near = restricted(self.backend, near, within)
+        near = near if region_um is None else self.within(near, region_um)
         return TileSet(self.backend, near.reshape(-1).take(self._to_object[1]))
 
     def to_field(

@@ -6,16 +6,13 @@ any of its copies. So a sensor with no animal over it is never blamed, and neith
 others disagree with the background or among themselves.
 """
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless.optics.geometry import sensor_gains
 from gapless.recon.backends.interface import TRUSTED
-from gapless.recon.backends.tiling import Shifts
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
-from gapless.recon.solver.fit import settle
+from gapless.recon.solver.descent import settle
 from gapless.recon.solver.measurement import FAR_MORE, Measurement
 from gapless.recon.trust import MISFIT_COARSE, Fault
 
@@ -95,44 +92,30 @@ class Screening:
             return {}
         level, backend = self._model.level, self._model.level.backend
         left_out = dict.fromkeys(np.flatnonzero(suspects).tolist(), Fault("missing"))
-        trial = CoarseSolve(self._model, measurement.remedied(left_out), self._l1, None)
+        others = measurement.remedied(left_out)
+        trial = CoarseSolve(self._model, others.binned, others.binned_noise, self._l1, None)
         settle(trial, live=True)
         if trial.unexplained > most_left:
             return {}
-        seen, (predicted, light, trust) = trial.tiles.pool(), level.sensed.pools(3)
-        counting = self._counting.between(level.sensed.table, trial.tiles)
-        backend.gather(counting, trial.data.trust, seen)
-        forward = self._model.copies.forward.between(trial.tiles.table, level.sensed)
-        backend.gather(forward, trial.estimate * (seen > _TWICE), predicted)
+        seen = level.counting.apply(trial.data.trust, level.sensed, trial.tiles)
+        confirmed, (light, trust) = trial.estimate * (seen > _TWICE), level.sensed.pools(2)
+        predicted = self._model.copies.forward.apply(confirmed, trial.tiles, level.sensed)
         level.sample(measurement.binned, level.sensed, 1.0, light, trust)
         pools = predicted, light, trust, trial.data.trust
         predicted, light, trust, given = (pool[1:-1] for pool in backend.download(*pools))
-        sensors, transmissions = self._tiles
-        predicted = predicted * transmissions[:, None, None]
+        places, transmission = backend.download(level.sensed.places, level.transmission)
+        predicted = predicted * transmission[*places.T, None, None]
         lit = light > _PLAIN * trial.noise
         if (predicted * given)[lit].sum() < _LEAST_CONFIRMED * (light * given)[lit].sum():
             return {}
         plain = (predicted > max(_PLAIN * trial.noise, _BODY * trial.typical)) & (trust > TRUSTED)
-        ratios, owners = light[plain] / predicted[plain], sensors[np.nonzero(plain)[0]]
+        ratios = light[plain] / predicted[plain]
+        owners = level.nearest_sensors()[*places[np.nonzero(plain)[0]].T]
         return {
             sensor: tuple(np.quantile(ratios[owners == sensor], _TELLING).tolist())
             for sensor in left_out
             if (owners == sensor).sum() >= _LEAST_PIXELS
         }
-
-    @cached_property
-    def _counting(self) -> Shifts:
-        """The adjoint of copies that are all of weight 1."""
-        level = self._model.level
-        shifts_px = level.shifts_px(level.instrument)
-        return Shifts.sharp(shifts_px, np.ones(len(shifts_px))).adjoint().on(level.backend)
-
-    @cached_property
-    def _tiles(self) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-        """The sensor and the transmission of each tile of the data."""
-        level = self._model.level
-        places, transmission = level.backend.download(level.sensed.places, level.transmission)
-        return level.nearest_sensors()[*places.T], transmission[*places.T]
 
 
 def _verdict(measurement: Measurement, sensor: int, low: float, high: float) -> Fault | None:

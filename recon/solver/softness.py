@@ -11,7 +11,8 @@ from gapless.recon.backends.interface import WIDEST_KERNEL, Array, Filters, Sten
 from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.recon.solver.level import Level
 
-_SHARP_PX = 0.3  # less is not worth a solve that cannot be folded
+SHARP_PX = 0.3
+"""A blur with a smaller σ is lost within the spline's own."""
 
 
 class Softness(NamedTuple):
@@ -26,7 +27,7 @@ class Softness(NamedTuple):
     def of(cls, level: Level) -> Self | None:
         """None if all sensors are as good as sharp."""
         sigmas_px = sensor_blurs_um(level.instrument) / level.data_grid.pixel_um
-        if sigmas_px.max() < _SHARP_PX:
+        if sigmas_px.max() < SHARP_PX:
             return None
         widest = WIDEST_KERNEL // 2
         taps = np.zeros((len(sigmas_px), WIDEST_KERNEL), np.float32)

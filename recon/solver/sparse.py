@@ -18,10 +18,10 @@ from gapless.recon.backends.operations import Backend
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import FineModel, fine_model
+from gapless.recon.solver.descent import Sequel, settle
 from gapless.recon.solver.fine import FineSolve, Previous
-from gapless.recon.solver.fit import Sequel, settle
-from gapless.recon.solver.following import FollowedRegion, Overview, serving_s
-from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours
+from gapless.recon.solver.followed_region import FollowedRegion, Overview, serving_s
+from gapless.recon.solver.footprint import Footprint, with_neighbours
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Arrival, Measurement, measure, send
 from gapless.recon.solver.screening import SUSPICIOUS, Screening
@@ -99,7 +99,8 @@ class SparseSolver:
 
     def _begin(self, measurement: Measurement) -> None:
         self._measurement, model, l1 = measurement, self._coarse_model, self._settings.l1
-        self._coarse = CoarseSolve(model, measurement, l1, self._start, quick=self._quick)
+        binned = measurement.binned, measurement.binned_noise
+        self._coarse = CoarseSolve(model, *binned, l1, self._start, quick=self._quick)
 
     def _settled(
         self, sequel: Sequel[Any] | None = None, *, live: bool, slack: float = 1.0
@@ -157,7 +158,7 @@ class SparseSolver:
             footprint = whole.result()
         else:
             lit = coarse.tiles_lit(model.level)
-            chosen = with_neighbours(model, lit, in_region(model, lit, region_um))
+            chosen = with_neighbours(model, lit, model.level.within(lit, region_um))
             footprint = Footprint.among(model, chosen, lit)
         previous = self._recent_detail() if coarse.warm else None
         fine = FineSolve(footprint, self._full, measurement, coarse, self._settings, previous)

@@ -1,13 +1,13 @@
 """The background on the device, where one lamp and one shift serve all sensors."""
 
 import math
-from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless.recon.backends.interface import Array, Static
+from gapless.recon.backends.interface import Static
 from gapless.recon.backends.operations import Backend
 from gapless.recon.solver.sensors import as_sensors, bin_sensors
 from gapless.storage.cells import Floats
@@ -33,18 +33,20 @@ class DeviceBackground:
     """Static counts, arranged, which follow the lamp and the chip from frame to frame."""
 
     def __init__(self, backend: Backend, counts: Floats, mend_hot: bool) -> None:
-        self._backend, self._landmarks = backend, Landmarks.of(counts)
+        self._landmarks = Landmarks.of(counts)
         images = counts.reshape(-1, *counts.shape[2:])
         self.floors = np.array([*map(black_level, images)], np.float32).reshape(counts.shape[:2])
         if mend_hot and self._landmarks.marks.plain.any():
             counts = np.empty_like(counts)
             for place, image in zip(np.ndindex(counts.shape[:2]), images, strict=True):
                 counts[place] = without_hot_pixels(image, float(self.floors[place]), 1.0)
-        device = backend.to_device(counts)
-        self._sensors = as_sensors(backend, device, self.floors, 1.0 if mend_hot else np.inf)
-        self.counts = self._sensors.pixels
-        self._shifted: dict[tuple[int, int], Array] = {}
-        self._corners: dict[tuple[tuple[int, int], ...], Array] = {}
+        self.counts = backend.to_device(counts)
+        sensors = as_sensors(backend, self.counts, self.floors, 1.0 if mend_hot else np.inf)
+        # Caches on methods would make a cycle, which holds on to the device's memory.
+        binned = lru_cache(_KEPT_SHIFTS)(lambda at: bin_sensors(backend, sensors, None, at)[0])
+        self._stacked = lru_cache(_KEPT_SHIFTS // 6)(
+            lambda shifts: backend.xp.stack([*map(binned, shifts)])
+        )
 
     def follow(
         self, pixels: NDArray[Any], missing: NDArray[np.bool_], noise: float
@@ -73,24 +75,5 @@ class DeviceBackground:
         top, left = math.floor(y), math.floor(x)
         rows, columns = (top, top + 1)[: 1 + (y > top)], (left, left + 1)[: 1 + (x > left)]
         shifts = tuple((row, column) for row in rows for column in columns)
-        xp, most = self._backend.xp, _KEPT_SHIFTS // 6
-        corners = _kept(self._corners, most, shifts, lambda: xp.stack([*map(self._bin, shifts)]))
         a, b, c, d, *_ = [lamp * (1 - abs(y - i)) * (1 - abs(x - j)) for i, j in shifts] + [0.0] * 3
-        return Static(corners, (a, b, c, d))
-
-    def _bin(self, shift: tuple[int, int]) -> Array:
-        return _kept(
-            self._shifted,
-            _KEPT_SHIFTS,
-            shift,
-            lambda: bin_sensors(self._backend, self._sensors, None, shift)[0],
-        )
-
-
-def _kept(arrays: dict[Any, Array], most: int, key: object, make: Callable[[], Array]) -> Array:
-    """Unlike `lru_cache` on a method, this makes no cycle that would hold on to device memory."""
-    if key not in arrays:
-        if len(arrays) >= most:
-            del arrays[next(iter(arrays))]
-        arrays[key] = make()
-    return arrays[key]
+        return Static(self._stacked(shifts), (a, b, c, d))

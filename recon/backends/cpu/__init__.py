@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,30 +14,14 @@ from numba.core import event
 from numpy.typing import NDArray
 
 from gapless.recon.backends.cpu import binning, sampling, stencils, tiles, weights
-from gapless.recon.backends.cpu.threads import run
-from gapless.recon.backends.interface import (
-    Array,
-    Data,
-    Descent,
-    Filters,
-    Fold,
-    Ghosts,
-    Numbering,
-    Priors,
-    Sensors,
-    Sharing,
-    Static,
-    Stencil,
-    Texture,
-    Thresholds,
-    Warp,
-)
+from gapless.recon.backends.cpu.threads import CACHE_LINE, run
+from gapless.recon.backends.interface import Array, Numbering, Sensors, Static, Stencil, Warp
 from gapless.storage.buffers import BufferPool
 
 _TILES_PER_CLAIM = 16
 _LIGHT_TILES_PER_CLAIM = 256  # for kernels that do little with each
 _WIDE_TAPS = 2000  # with more in all, even a few tiles are worth a second thread
-_WORTH_KEEPING_BYTES, _CACHE_LINE = 1 << 15, 64
+_WORTH_KEEPING_BYTES = 1 << 15
 _NOTHING = np.empty((0, 0, 0), np.float32)
 
 
@@ -57,17 +42,23 @@ class _CompilationNotice(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _CompilationNotice())
 
 
-def _over_tiles(kernel: Callable[..., None], places: Array, *arguments: Any) -> None:
-    run(kernel, len(places), _TILES_PER_CLAIM, *arguments)
+def _for_each(name: str, kernel: Any, batch: int = _LIGHT_TILES_PER_CLAIM) -> Callable[..., None]:
+    """The operation that runs a kernel on each item of its argument `name`, or on its places."""
+    index = list(signature(kernel.py_func).parameters).index(name)
+
+    def operation(*arguments: Any) -> None:  # the back end stands where the kernel has its queue
+        items = arguments[index]
+        run(kernel, len(getattr(items, "places", items)), batch, *arguments[1:])
+
+    return operation
 
 
-def _quickly(kernel: Callable[..., None], places: Array, *arguments: Any) -> None:
-    run(kernel, len(places), _LIGHT_TILES_PER_CLAIM, *arguments)
+def _over_stencil(kernel: Callable[..., None]) -> Callable[..., None]:
+    def operation(_: object, stencil: Stencil, *arguments: Any) -> None:
+        batch = 4 if stencil.kernels.size > _WIDE_TAPS else _TILES_PER_CLAIM
+        run(kernel, len(stencil.places), batch, stencil, *arguments)
 
-
-def _over_stencil(kernel: Callable[..., None], stencil: Stencil, *arguments: Any) -> None:
-    batch = 4 if stencil.kernels.size > _WIDE_TAPS else _TILES_PER_CLAIM
-    run(kernel, len(stencil.places), batch, stencil, *arguments)
+    return operation
 
 
 class CpuBackend:
@@ -77,6 +68,25 @@ class CpuBackend:
     xp: Any = np
     failures: tuple[type[Exception], ...] = ()
     remote = False
+
+    resample = _for_each("warp", sampling.resample, _TILES_PER_CLAIM)
+    enlarge = _for_each("places", tiles.enlarge)
+    shrink = _for_each("places", tiles.shrink)
+    filter_tiles = _for_each("places", tiles.filter_tiles, _TILES_PER_CLAIM)
+    mark_lit = _for_each("places", tiles.mark_lit)
+    mark_under = _for_each("places", tiles.mark_under)
+    link = _for_each("stencil", tiles.link)
+    survey = _for_each("sums", tiles.survey)
+    weigh_coarse = _for_each("sums", weights.weigh_coarse)
+    cast_ballots = _for_each("sums", weights.cast_ballots)
+    reweight_coarse = _for_each("places", weights.reweight_coarse, _TILES_PER_CLAIM)
+    reweight_fine = _for_each("places", weights.reweight_fine, _TILES_PER_CLAIM)
+    correlate_residual = _for_each("out", stencils.correlate_residual, _TILES_PER_CLAIM)
+    misfit = _over_stencil(stencils.misfit)
+    descend = _over_stencil(stencils.descend)
+    choose_steps = _over_stencil(stencils.choose_steps)
+    weigh_fine = _over_stencil(stencils.weigh_fine)
+    fold = _over_stencil(stencils.fold)
 
     def __init__(self) -> None:
         self._memory: dict[int, BufferPool] = defaultdict(lambda: BufferPool(spare=6))
@@ -105,9 +115,9 @@ class CpuBackend:
         size = math.prod(shape) * dtype.itemsize
         if size < _WORTH_KEEPING_BYTES:
             return np.empty(shape, dtype)
-        room = 1 << (size + _CACHE_LINE).bit_length()
+        room = 1 << (size + CACHE_LINE).bit_length()
         memory = self._memory[room].take((room,), np.dtype(np.uint8))
-        start = -memory.ctypes.data % _CACHE_LINE  # so that a tile's row is one line
+        start = -memory.ctypes.data % CACHE_LINE  # so that a tile's row is one line
         return memory[start : start + size].view(dtype).reshape(shape)
 
     def to_device(self, array: NDArray[Any]) -> Array:
@@ -127,7 +137,7 @@ class CpuBackend:
     ) -> Callable[[], list[NDArray[Any]]]:
         kept = np.flatnonzero(lit)
         out = self.empty((len(kept), *pixels.shape[1:]))
-        _quickly(tiles.pick, kept, pixels, kept, out)
+        run(tiles.pick, len(kept), _LIGHT_TILES_PER_CLAIM, pixels, kept, out)
         return lambda: [places.take(kept, axis=0), out]
 
     def bin_sensors(
@@ -138,111 +148,21 @@ class CpuBackend:
         run(binning.bin_sensors, items, 1, _read_only(sensors), shift, static, means, peaks)
 
     def sample_sensors(self, sensors: Sensors, warp: Warp, light: Array, trust: Array) -> None:
-        _over_tiles(sampling.sample_sensors, warp.places, _read_only(sensors), warp, light, trust)
-
-    def resample(
-        self, source: Array, table: Array, warp: Warp, floor: float, out: Array, lit: Array
-    ) -> None:
-        _over_tiles(sampling.resample, warp.places, source, table, warp, floor, out, lit)
-
-    def enlarge(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
-        _quickly(tiles.enlarge, places, source, table, places, zoom, out)
-
-    def shrink(self, source: Array, table: Array, places: Array, zoom: int, out: Array) -> None:
-        _quickly(tiles.shrink, places, source, table, places, zoom, out)
-
-    def filter_tiles(
-        self, source: Array, table: Array, places: Array, filters: Filters, out: Array
-    ) -> None:
-        _over_tiles(tiles.filter_tiles, places, source, table, places, filters, out)
+        arguments = _read_only(sensors), warp, light, trust
+        run(sampling.sample_sensors, len(warp.places), _TILES_PER_CLAIM, *arguments)
 
     def number_tiles(self, chosen: Array) -> Numbering:
         flat = np.flatnonzero(chosen)
         places, table = np.empty((len(flat), 2), np.int32), self.zeros(chosen.shape, np.int32)
-        _quickly(tiles.number_tiles, places, flat, places, table)
+        run(tiles.number_tiles, len(flat), _LIGHT_TILES_PER_CLAIM, flat, places, table)
         return Numbering(table, lambda: places)
 
     def mark_reach(self, marking: Numbering, amounts: Array, boxes: Array, reached: Array) -> None:
         places = marking.places()
-        _quickly(tiles.mark_reach, places, places, amounts, boxes, reached)
-
-    def mark_lit(
-        self, pool: Array, places: Array, least: float, spill: float, chosen: Array
-    ) -> None:
-        _quickly(tiles.mark_lit, places, pool, places, least, spill, chosen)
-
-    def mark_under(
-        self, pool: Array, places: Array, least: float, zoom: int, chosen: Array
-    ) -> None:
-        _quickly(tiles.mark_under, places, pool, places, least, zoom, chosen)
-
-    def link(self, stencil: Stencil) -> None:
-        _quickly(tiles.link, stencil.places, stencil)
+        run(tiles.mark_reach, len(places), _LIGHT_TILES_PER_CLAIM, places, amounts, boxes, reached)
 
     def gather(self, stencil: Stencil, source: Array, out: Array) -> None:
         self.misfit(stencil, source, _NOTHING, _NOTHING, out)
-
-    def misfit(
-        self, stencil: Stencil, source: Array, data: Array, weight: Array, out: Array
-    ) -> None:
-        _over_stencil(stencils.misfit, stencil, source, data, weight, out)
-
-    def descend(self, stencil: Stencil, misfit: Array, fold: Fold, descent: Descent) -> None:
-        _over_stencil(stencils.descend, stencil, misfit, fold, descent)
-
-    def choose_steps(
-        self, stencil: Stencil, misfit: Array, fold: Fold, priors: Priors, knee: float, step: Array
-    ) -> None:
-        _over_stencil(stencils.choose_steps, stencil, misfit, fold, priors, knee, step)
-
-    def survey(self, estimate: Array, previous: Array, every: int, sums: Array) -> None:
-        _quickly(tiles.survey, sums, estimate, previous, every, sums)
-
-    def weigh_coarse(self, data: Data, levels: Thresholds, sums: Array) -> None:
-        _quickly(weights.weigh_coarse, sums, data, levels, sums)
-
-    def cast_ballots(self, data: Data, levels: Thresholds, predicted: Array, sums: Array) -> None:
-        _quickly(weights.cast_ballots, sums, data, levels, predicted, sums)
-
-    def reweight_coarse(
-        self,
-        places: Array,
-        table: Array,
-        estimate: Array,
-        sums: Array,
-        copies: Array,
-        ghosts: Ghosts,
-        out: Priors,
-    ) -> None:
-        arguments = (places, table, estimate, sums, copies, ghosts, out)
-        _over_tiles(weights.reweight_coarse, places, *arguments)
-
-    def reweight_fine(
-        self, places: Array, table: Array, estimate: Array, texture: Texture, out: Priors
-    ) -> None:
-        _over_tiles(weights.reweight_fine, places, places, table, estimate, texture, out)
-
-    def weigh_fine(
-        self, stencil: Stencil, source: Array, data: Data, shot: float, out: Array, sharing: Sharing
-    ) -> None:
-        _over_stencil(stencils.weigh_fine, stencil, source, data, shot, out, sharing)
-
-    def fold(
-        self,
-        stencil: Stencil,
-        misfit: Array,
-        weight: Array,
-        normals: Array,
-        table: Array,
-        estimate: Array,
-        out: Fold,
-    ) -> None:
-        _over_stencil(stencils.fold, stencil, misfit, weight, normals, table, estimate, out)
-
-    def correlate_residual(
-        self, stencil: Stencil, source: Array, data: Data, every: int, sums: Array
-    ) -> None:
-        _over_tiles(stencils.correlate_residual, sums, stencil, source, data, every, sums)
 
 
 def _read_only(sensors: Sensors) -> Sensors:

@@ -29,14 +29,8 @@ from gapless.recon.backends.cpu.simd import (
     weighted_totals,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel
-from gapless.recon.backends.interface import (
-    COARSE,
-    LOWEST_SATURATION,
-    TILE,
-    Array,
-    Sensors,
-    Static,
-)
+from gapless.recon.backends.interface import COARSE, TILE, Array, Sensors, Static
+from gapless.storage.saturation import LOWEST_CEILING
 from gapless.storage.static.posing import HOT_CONTRAST
 
 BAND = 25
@@ -97,7 +91,7 @@ def _sum_columns(
     """Take in eight rows from (sensor, top, left) on. Say if any of `peaks` had to be noted."""
     (sensor, top, left), pixels, (height, width) = place, sensors.pixels, sensors.pixels.shape[2:]
     floor, limit = hot_limits(sensors, sensor)
-    corner, dark = (sensor * height + top) * width + left, min(limit, LOWEST_SATURATION - 1)
+    corner, dark = (sensor * height + top) * width + left, min(limit, LOWEST_CEILING - 1)
     end = min(count, width - TILE - left + 1) if 0 < top <= height - COARSE else 0
     x, noted = 0, False
     while x < count:
@@ -118,7 +112,7 @@ def _sum_columns(
         else:
             sums, ramp, peak = _mended_sums(sensors, sensor, top, left + x)
         _add_half(sums, ramp, x, risen, out)
-        if any_above(peak, LOWEST_SATURATION - 1):
+        if any_above(peak, LOWEST_CEILING - 1):
             store(peaks, x, peak)
             noted = True
         x += TILE
@@ -168,4 +162,4 @@ def bin_sensors(
                         flat(means)[at + j] -= flat(static.images)[k * means.size + at + j] * part
                 for j in range(count if upper_noted or lower_noted else 0):
                     highest = largest(maximum(load(upper, j * COARSE), load(lower, j * COARSE)))
-                    flat(peaks)[at + j] = highest if highest >= LOWEST_SATURATION else 0
+                    flat(peaks)[at + j] = highest if highest >= LOWEST_CEILING else 0

@@ -15,14 +15,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16
+from gapless.recon.backends.interface import TILE
 
 Row: TypeAlias = Any
 """Sixteen float32 lanes. It exists only inside compiled code."""
 
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_FLOATS = ir.VectorType(ir.FloatType(), TILE)
 _INDEX = ir.IntType(32)
-_INDICES = ir.VectorType(_INDEX, WIDTH)
+_INDICES = ir.VectorType(_INDEX, TILE)
 _FLAGS = ("contract", "arcp", "nsz")
 
 
@@ -42,9 +42,9 @@ _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 def _splat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    empty = ir.Constant(ir.VectorType(value.type, TILE), ir.Undefined)
     first = builder.insert_element(empty, value, _INDEX(0))
-    return builder.shuffle_vector(first, empty, _INDICES([0] * WIDTH))
+    return builder.shuffle_vector(first, empty, _INDICES([0] * TILE))
 
 
 def _rows(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -66,7 +66,7 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
     """Where element ``values[1]`` of the array ``values[0]`` is, and the vector type there."""
     array, data = signature.args[0], values[0]
-    vector = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
+    vector = ir.VectorType(context.get_data_type(array.dtype), TILE)
     if isinstance(array, types.Array):
         data = context.make_array(array)(context, builder, data).data
     return builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer()), vector
@@ -105,8 +105,8 @@ def running_sums(typing: Any, array: Any, index: Any, stride: Any) -> Any:
         if vector == _FLOATS:
             add, larger, terms = builder.fadd, partial(_emit_max, builder), rows
         else:
-            name = f"llvm.umax.v{WIDTH}{vector.element.intrinsic_name}"
-            wide = ir.VectorType(ir.IntType(2 * vector.element.width), WIDTH)
+            name = f"llvm.umax.v{TILE}{vector.element.intrinsic_name}"
+            wide = ir.VectorType(ir.IntType(2 * vector.element.width), TILE)
             add, larger = builder.add, partial(_call, builder, name, vector)
             terms = [builder.zext(row, wide) for row in rows]
         sums = list(accumulate(terms, add))
@@ -150,7 +150,7 @@ def load_where(typing: Any, array: Any, index: Any, wanted: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
         mask = builder.fcmp_ordered("!=", values[2], _FLOATS(None))
-        name = f"llvm.masked.load.v{WIDTH}{vector.element.intrinsic_name}.p0"
+        name = f"llvm.masked.load.v{TILE}{vector.element.intrinsic_name}.p0"
         loaded = _call(builder, name, vector, address, _INDEX(1), mask, vector(None))
         return _to_floats(builder, loaded)
 
@@ -174,7 +174,7 @@ def store_half(typing: Any, array: Any, index: Any, row: Any) -> Any:
     """Write a row's first eight lanes. The others are then never computed."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = ir.VectorType(_INDEX, WIDTH // 2)(list(range(WIDTH // 2)))
+        first = ir.VectorType(_INDEX, TILE // 2)(list(range(TILE // 2)))
         half = builder.shuffle_vector(values[2], values[2], first)
         address, _ = _address(context, builder, signature, values)
         builder.store(half, builder.bitcast(address, half.type.as_pointer()), align=1)
@@ -185,7 +185,7 @@ def store_half(typing: Any, array: Any, index: Any, row: Any) -> Any:
 @_intrinsic
 def lanes(typing: Any) -> Any:
     """The row 0, 1, … 15."""
-    return _ROW(), lambda *_: _FLOATS([float(lane) for lane in range(WIDTH)])
+    return _ROW(), lambda *_: _FLOATS([float(lane) for lane in range(TILE)])
 
 
 @_intrinsic
@@ -211,7 +211,7 @@ def any_above(typing: Any, row: Any, limit: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         above = builder.fcmp_ordered(">", *_rows(context, builder, signature, values))
-        return cgutils.is_not_null(builder, builder.bitcast(above, ir.IntType(WIDTH)))
+        return cgutils.is_not_null(builder, builder.bitcast(above, ir.IntType(TILE)))
 
     return types.boolean(_ROW, limit), build
 
@@ -252,7 +252,7 @@ def _reduction(emit: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             folded = values[0]
             for half in (8, 4, 2, 1):
-                swap = _INDICES([lane ^ half for lane in range(WIDTH)])
+                swap = _INDICES([lane ^ half for lane in range(TILE)])
                 folded = emit(builder, folded, builder.shuffle_vector(folded, folded, swap))
             return builder.extract_element(folded, _INDEX(0))
 
@@ -261,9 +261,9 @@ def _reduction(emit: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     return operation
 
 
-def _slide(steps: int) -> Callable[..., Row]:
-    order = _INDICES(list(range(steps, steps + WIDTH)))
-    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, order))
+def _picking(order: range) -> Callable[..., Row]:
+    """Those lanes of two rows laid end to end."""
+    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, _INDICES(list(order))))
 
 
 def _emit_max(builder: Any, a: Any, b: Any) -> Any:
@@ -272,23 +272,12 @@ def _emit_max(builder: Any, a: Any, b: Any) -> Any:
 
 maximum = _lanewise(_emit_max)
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-absolute = _unary(f"llvm.fabs.v{WIDTH}f32")
-root = _unary(f"llvm.sqrt.v{WIDTH}f32")
+absolute = _unary(f"llvm.fabs.v{TILE}f32")
+root = _unary(f"llvm.sqrt.v{TILE}f32")
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 largest = _reduction(_emit_max)
-slide_1 = _slide(1)
-"""Lanes 1 to 16 of two rows laid end to end."""
-slide_2 = _slide(2)
-
-
-def _every_other(first: int) -> Callable[..., Row]:
-    order = _INDICES(list(range(first, 2 * WIDTH, 2)))
-    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, order))
-
-
-evens = _every_other(0)
-"""Lanes 0, 2, … 30 of two rows laid end to end."""
-odds = _every_other(1)
+slide_1, slide_2 = (_picking(range(steps, steps + TILE)) for steps in (1, 2))
+evens, odds = (_picking(range(first, 2 * TILE, 2)) for first in (0, 1))
 
 
 @_intrinsic
@@ -296,9 +285,9 @@ def inverse_root(typing: Any, row: Any) -> Any:
     """1 / sqrt of positive lanes, which the processor may estimate to about 1e-7."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        roots = _call(builder, f"llvm.sqrt.v{WIDTH}f32", _FLOATS, *values)
+        roots = _call(builder, f"llvm.sqrt.v{TILE}f32", _FLOATS, *values)
         roots.fastmath.add("fast")
-        return builder.fdiv(_FLOATS([1.0] * WIDTH), roots, flags=("fast",))
+        return builder.fdiv(_FLOATS([1.0] * TILE), roots, flags=("fast",))
 
     return _ROW(_ROW), build
 

@@ -25,10 +25,17 @@ from gapless.recon.backends.cpu.simd import (
     where_negative,
 )
 from gapless.recon.backends.cpu.threads import Queue, claimed, helper, shared_kernel, subroutine
-from gapless.recon.backends.cpu.tiles import AREA, NEXT_ROW, halves, read_window, seam_at, slot_at
+from gapless.recon.backends.cpu.tiles import (
+    AREA,
+    NEXT_ROW,
+    WIDE,
+    halves,
+    read_window,
+    seam_at,
+    slot_at,
+)
 from gapless.recon.backends.interface import (
     TILE,
-    WIDEST_KERNEL,
     WIDEST_NORMAL,
     Array,
     Data,
@@ -40,7 +47,6 @@ from gapless.recon.backends.interface import (
 )
 
 _SPAN = TILE + 2  # the pixels that three taps read along one side of a tile
-_WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a blurred term's window
 _NEAR = TILE + WIDEST_NORMAL - 1  # the stride of the window round an estimate's tile
 _SMALL = 9  # in a kernel no wider, looking for dark parts of the window saves nothing
 _BLOCK = 4  # rows that are summed at once, as many as the registers hold
@@ -80,7 +86,7 @@ def _lit_box(window: Array, height: int, width: int) -> tuple[int, int, int, int
     for x in range(0, width, TILE):
         peaks = full(0.0)
         for line in range(height):
-            row = absolute(load(window, line * _WIDE + x))
+            row = absolute(load(window, line * WIDE + x))
             peaks = maximum(peaks, row)
             if (line < top or line >= bottom) and largest(row) > 0:
                 top = min(top, line)
@@ -129,7 +135,7 @@ def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: 
             window, _NEAR, kernels, k * room_y * room_x, (int(rows), int(columns), room_x), sums
         )
         return
-    read_window(source, stencil.table, y, x, height, width + -width % TILE, window, _WIDE)
+    read_window(source, stencil.table, y, x, height, width + -width % TILE, window, WIDE)
     top, left, bottom, right = _lit_box(window, height, width)  # most of the window is dark
     spans = flat(stencil.spans)
     for line in range(0, TILE, _BLOCK):
@@ -137,13 +143,13 @@ def _add_blurred(stencil: Stencil, k: int, y: int, x: int, source: Array, sums: 
         a, b = load(sums, at), load(sums, at + TILE)
         c, d = load(sums, at + 2 * TILE), load(sums, at + 3 * TILE)
         for i in range(max(top - line - _BLOCK + 1, 0), min(bottom - line, rows)):
-            row, pixels = k * room_y + i, (line + i) * _WIDE
+            row, pixels = k * room_y + i, (line + i) * WIDE
             for j in range(max(spans[2 * row], left - TILE + 1), min(spans[2 * row + 1], right)):
                 tap = full(kernels[row * room_x + j])
                 a += load(window, pixels + j) * tap
-                b += load(window, pixels + j + _WIDE) * tap
-                c += load(window, pixels + j + 2 * _WIDE) * tap
-                d += load(window, pixels + j + 3 * _WIDE) * tap
+                b += load(window, pixels + j + WIDE) * tap
+                c += load(window, pixels + j + 2 * WIDE) * tap
+                d += load(window, pixels + j + 3 * WIDE) * tap
         store(sums, at, a)
         store(sums, at + TILE, b)
         store(sums, at + 2 * TILE, c)

@@ -26,7 +26,8 @@ from gapless.recon.backends.interface import TILE, WIDEST_KERNEL, Array, Filters
 AREA = TILE * TILE
 NEXT_ROW = 48
 """So many tiles on, the one below this has most often been passed."""
-_WIDE = TILE + WIDEST_KERNEL - 1  # the stride of a filter's window
+WIDE = TILE + WIDEST_KERNEL - 1
+"""The stride of the window that the widest kernel reads."""
 
 
 @helper
@@ -267,9 +268,9 @@ def filter_tiles(
             reach -= 1
         taps, side = taps[middle - reach : middle + reach + 1], TILE + 2 * reach
         top, left = row * TILE - reach, column * TILE - reach
-        read_window(source, table, top, left, side, side, window, _WIDE)
+        read_window(source, table, top, left, side, side, window, WIDE)
         for block in range(0, side, 4):
             line = min(block, side - 4)
-            _filter_four(window, line * _WIDE, _WIDE, 1, taps, between, line * TILE)
+            _filter_four(window, line * WIDE, WIDE, 1, taps, between, line * TILE)
         for at in range(0, AREA, 4 * TILE):
             _filter_four(between, at, TILE, TILE, taps, out, (tile + 1) * AREA + at)

@@ -42,7 +42,6 @@ from gapless.recon.backends.interface import (
 )
 
 _STRIPS, _PIXELS = (TILE, TILE // STRIP), (TILE, TILE)  # the two shapes of a tile's block
-_TILES_PER_BLOCK = 128  # in the kernels that have a thread for each tile
 # A follower works with a preview's arrays, which know the preview's back end. As with CuPy's
 # current stream, whatever a thread launches goes to the back end that it has in use.
 _in_use: ContextVar[Launcher] = ContextVar("launcher")
@@ -322,9 +321,8 @@ class CudaBackend:
         self._launcher.launch(name, (len(tiles),), _STRIPS, *arguments)
 
     def _for_each(self, name: str, count: int, *arguments: Any) -> None:
-        self._launcher.launch(
-            name, (-(-count // _TILES_PER_BLOCK),), (_TILES_PER_BLOCK,), *arguments
-        )
+        """Launch a thread for each of so many tiles."""
+        self._launcher.launch(name, (-(-count // THREADS),), (THREADS,), *arguments)
 
 
 def _is_the_devices(error: Exception) -> bool:

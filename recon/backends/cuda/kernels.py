@@ -4,6 +4,7 @@ from importlib.resources import files
 
 from gapless.recon.backends import interface
 from gapless.recon.backends.interface import TILE
+from gapless.storage.saturation import LOWEST_CEILING
 from gapless.storage.static.posing import HOT_CONTRAST
 
 STRIP = 4
@@ -39,7 +40,7 @@ OPTIONS = (
     f"-DWIDEST_NORMAL={interface.WIDEST_NORMAL}",
     f"-DHOT_CONTRAST={HOT_CONTRAST}f",
     f"-DLEAST_SHADE={interface.LEAST_SHADE}f",
-    f"-DLOWEST_SATURATION={interface.LOWEST_SATURATION}f",
+    f"-DLOWEST_CEILING={LOWEST_CEILING}.0f",
     f"-DTRUSTED={interface.TRUSTED}f",
 )
 

@@ -91,7 +91,7 @@ KERNEL bin_sensors(
         if (k < image_count) mean -= shares[k] * images[k * gridDim.z * rows * columns + at];
     }
     means[at] = mean;
-    peaks[at] = peak >= LOWEST_SATURATION ? peak : 0.0f;
+    peaks[at] = peak >= LOWEST_CEILING ? peak : 0.0f;
 }
 
 // Along one axis, the pixel (y, x) of a tile comes from whole + rest + per_y y + per_x x. Positions

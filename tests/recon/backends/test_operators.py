@@ -9,11 +9,10 @@ from gapless.optics.geometry import with_sensors
 from gapless.optics.lens import Shading
 from gapless.recon.backends import open_backend
 from gapless.recon.backends.interface import Data, Descent, Fold, Sensors, Sharing
-from gapless.recon.backends.operations import no_array
+from gapless.recon.backends.operations import no_array, nothing_folded
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.baseline.operator import ShiftVariantOperator
 from gapless.recon.solver.copies import whole_copies
-from gapless.recon.solver.fit import nothing_folded
 from gapless.recon.solver.level import Level
 from support.equations import plain_frame
 from support.instruments import TINY
@@ -65,8 +64,9 @@ def test_dense_operator_and_its_adjoint_agree():
     rng, operator = np.random.default_rng(0), ShiftVariantOperator(WARPED)
     field = rng.standard_normal(operator.field_shape, np.float32)
     frame = rng.standard_normal(operator.frame_shape, np.float32)
-    forward = (operator.forward(field) * frame).sum(dtype=float)
-    assert (field * operator.adjoint(frame)).sum(dtype=float) == pytest.approx(forward, rel=1e-4)
+    forward = (operator.forward(field, np.zeros_like(frame)) * frame).sum(dtype=float)
+    back = (field * operator.adjoint(frame, np.zeros_like(field))).sum(dtype=float)
+    assert back == pytest.approx(forward, rel=1e-4)
 
 
 def test_dense_operator_follows_the_equations():
@@ -74,7 +74,8 @@ def test_dense_operator_follows_the_equations():
     field = np.random.default_rng(1).random(operator.field_shape, np.float32)
     expected = plain_frame(WARPED, operator.grid, field, order=0)
     # A lookup that falls almost halfway between two pixels may go either way.
-    assert np.isclose(operator.forward(field), expected, atol=1e-4).mean() > 0.9
+    found = operator.forward(field, np.zeros(operator.frame_shape, np.float32))
+    assert np.isclose(found, expected, atol=1e-4).mean() > 0.9
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ from gapless.progress import no_progress
 from gapless.recon import backends
 from gapless.recon.calibration.images import MEDIUM, Pyramid
 from gapless.recon.calibration.prediction import predict_hidden
-from gapless.recon.calibration.scenes import Microscope
 from support.gpu import install_stand_in
 from support.instruments import TINY
 
@@ -23,8 +22,7 @@ def test_calibration_reconstructs_on_the_gpu_for_as_long_as_that_works(monkeypat
     if fails:
         cupy.after_launch = lose_the_device
     found, expected = (
-        predict_hidden(Microscope(TINY, backends.ChosenBackend(name)), images).share
-        for name in ("auto", "cpu")
+        predict_hidden(TINY, images, backends.ChosenBackend(name)).share for name in ("auto", "cpu")
     )
     assert found == pytest.approx(expected, abs=0.01)
     assert expected > 0.3

@@ -5,24 +5,20 @@ The solver's priors would bias what is measured, so calibration keeps only their
 
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gapless.optics import Instrument
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.backends.interface import Sensors
-from gapless.recon.backends.operations import Backend
+from gapless.recon.backends.operations import Backend, no_array
 from gapless.recon.backends.tiling import TileSet
-from gapless.recon.calibration.images import MEDIUM, Flags, Images, Pyramid
+from gapless.recon.calibration.images import MEDIUM, Flags, Floats, Images, Pyramid
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import Copies
 from gapless.recon.solver.footprint import data_seeing
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.sensors import binned_sensors
-
-Pool = NDArray[np.float32]
 
 WHOLLY_KNOWN = 0.99
 """The trust of a pixel that no edge of a sensor cuts."""
@@ -31,16 +27,11 @@ _ROUNDS = 5  # of the coarse solve: enough to choose among the copies
 _LIT = 4.0  # in standard deviations of a dark coarse pixel
 
 
-class _Binned(NamedTuple):
-    binned: Sensors
-    binned_noise: float
-
-
 class Microscope:
     """One guess of the instrument, and frames as it would solve them."""
 
     def __init__(self, instrument: Instrument, backend: ChosenBackend) -> None:
-        self.instrument, self.chosen, self.backend = instrument, backend, backend.cpu
+        self.instrument, self._backend = instrument, backend
         level = cache(lambda device, factor: Level(device, instrument, factor))
         self._model_on = model = cache(lambda device, factor: CoarseModel(level(device, factor)))
         self.level, self.model = partial(level, backend.cpu), partial(model, backend.cpu)
@@ -51,32 +42,32 @@ class Microscope:
         """Choose among the copies, from all of the data or from a pool's `shown` pixels."""
 
         def solve_on(device: Backend) -> CoarseSolve:
-            binned = _Binned(self.sensors(images, frame, device), images.noise)
+            binned = self.sensors(images, frame, device), images.noise
             given = None if shown is None else device.to_device(shown)
-            coarse = CoarseSolve(self._model_on(device, images.factor), binned, 1.0, None, given)
+            coarse = CoarseSolve(self._model_on(device, images.factor), *binned, 1.0, None, given)
             while coarse.unrest > 1 and coarse.rounds < rounds:
                 coarse.advance()
             coarse.move_to(self.level(images.factor))
             return coarse
 
-        return self.chosen.run(solve_on)
+        return self._backend.run(solve_on)
 
-    def scenes(
+    def lit_frames(
         self, pyramid: Pyramid, factor: int, widest: Copies, frames: Iterable[int] | None = None
-    ) -> Iterator["Scene"]:
-        """Frames on one level, which by default all are. See `Scene` for `widest`."""
+    ) -> Iterator["LitFrame"]:
+        """Frames on one level, which by default all are. See `LitFrame` for `widest`."""
         images = pyramid.levels[factor]
         choosing = pyramid.levels[max(factor, pyramid.factor(MEDIUM))]
         for frame in range(len(images)) if frames is None else frames:
-            yield Scene(self, self.solve(choosing, frame), images, frame, widest)
+            yield LitFrame(self, self.solve(choosing, frame), images, frame, widest)
 
-    def sample(self, images: Images, frame: int, tiles: TileSet) -> tuple[Pool, Pool]:
+    def sample(self, images: Images, frame: int, tiles: TileSet) -> tuple[Floats, Floats]:
         """A frame's light with the vignetting undone, and its weight, on some tiles of the data.
 
         The B-spline blurs all copies alike, and the object takes on that blur.
         """
         level, (light, trust) = self.level(images.factor), tiles.pools(2)
-        level.sample(self.sensors(images, frame, self.backend), tiles, 1.0, light, trust)
+        level.sample(self.sensors(images, frame, level.backend), tiles, 1.0, light, trust)
         passed = np.pad(level.transmission[*tiles.places.T], 1, constant_values=1)[:, None, None]
         light /= passed
         return light, (trust > WHOLLY_KNOWN) * passed**2
@@ -90,7 +81,7 @@ class Microscope:
         return binned_sensors(*given, device.to_device(saturated), 2 * float(abs(light).max()))
 
 
-class Scene:
+class LitFrame:
     """One frame on one level: its weighted data, and the pixels that may hold light."""
 
     def __init__(
@@ -102,35 +93,35 @@ class Scene:
         widest: Copies,
     ) -> None:
         """`widest` reaches every tile of the data that the copies to be tried can."""
-        backend, level = microscope.backend, microscope.level(images.factor)
-        self.level, self.tiles = level, TileSet(backend, coarse.tiles_lit(level))
+        self.level = level = microscope.level(images.factor)
+        self.tiles = TileSet(level.backend, coarse.tiles_lit(level))
         self.noise, zoom = images.noise, coarse.level.factor // level.factor
         lit = (coarse.estimate > _LIT * coarse.noise).astype(np.float32)
-        self.estimate, support = self.tiles.pools(2)
-        for source, out in ((coarse.estimate, self.estimate), (lit, support)):
-            resize = backend.enlarge if zoom > 1 else backend.shrink
-            resize(source, coarse.tiles.table, self.tiles.places, zoom, out)
-        self.support = (support > 0).astype(np.float32)
+        self.support = (self.tiles.enlarged(lit, coarse.tiles, zoom) > 0).astype(np.float32)
+        self.estimate = self.tiles.enlarged(coarse.estimate, coarse.tiles, zoom)
         self.estimate *= self.support
         self.sensed = data_seeing(level, widest, self.tiles)
         self.light, self.weight = microscope.sample(images, frame, self.sensed)
 
+    def predicted(self, copies: Copies, estimate: Floats) -> Floats:
+        return np.asarray(copies.forward.apply(estimate, self.tiles, self.sensed))
+
 
 class LeastSquares:
-    """Minimises Σ weight · (A x − data)² over a scene's support, for one set of copies."""
+    """Minimises Σ weight · (A x − data)² over a frame's support, for one set of copies."""
 
-    def __init__(self, scene: Scene, copies: Copies) -> None:
-        self.scene, self._backend = scene, scene.tiles.backend
-        self.forward = copies.forward.between(scene.tiles.table, scene.sensed)
-        self.adjoint = copies.adjoint.between(scene.sensed.table, scene.tiles)
-        self._spare = scene.sensed.pool()
+    def __init__(self, frame: LitFrame, copies: Copies) -> None:
+        self.frame, self._backend = frame, frame.tiles.backend
+        self.forward = copies.forward.between(frame.tiles.table, frame.sensed)
+        self.adjoint = copies.adjoint.between(frame.sensed.table, frame.tiles)
+        self._spare = frame.sensed.pool()
         self._spare.fill(0)
-        curvature = self._normal(scene.support)
-        self._scale = scene.support / (curvature + 0.02 * float(curvature.max()) + 1e-12)
+        curvature = self._normal(frame.support)
+        self._scale = frame.support / (curvature + 0.02 * float(curvature.max()) + 1e-12)
 
-    def solve(self, data: Pool, estimate: Pool, steps: int) -> Pool:
+    def solve(self, data: Floats, estimate: Floats, steps: int) -> Floats:
         """Improve `estimate` in place by conjugate gradients; return the residual that is left."""
-        self._backend.misfit(self.forward, estimate, data, self.scene.weight, self._spare)
+        self._backend.misfit(self.forward, estimate, data, self.frame.weight, self._spare)
         slope = self._back_projected()
         direction = -self._scale * slope
         size = -_dot(slope, direction)
@@ -144,27 +135,20 @@ class LeastSquares:
             size = _dot(slope, scaled)
             direction *= np.float32(size / before)
             direction -= scaled
-        residual = self.scene.sensed.pool()
+        residual = self.frame.sensed.pool()
         self._backend.gather(self.forward, estimate, residual)
         return np.subtract(data, residual, out=residual)
 
-    def _normal(self, pool: Pool) -> Pool:
-        nothing = np.empty((0, 0, 0), np.float32)
-        self._backend.misfit(self.forward, pool, nothing, self.scene.weight, self._spare)
+    def _normal(self, pool: Floats) -> Floats:
+        nothing = no_array(self._backend, 3)
+        self._backend.misfit(self.forward, pool, nothing, self.frame.weight, self._spare)
         return self._back_projected()
 
-    def _back_projected(self) -> Pool:
-        out: Pool = self.scene.tiles.pool()
+    def _back_projected(self) -> Floats:
+        out: Floats = self.frame.tiles.pool()
         self._backend.gather(self.adjoint, self._spare, out)
         return out
 
 
-def predict(tiles: TileSet, sensed: TileSet, copies: Copies, estimate: Pool) -> Pool:
-    """The data that an estimate gives through some copies."""
-    out: Pool = sensed.pool()
-    tiles.backend.gather(copies.forward.between(tiles.table, sensed), estimate, out)
-    return out
-
-
-def _dot(a: Pool, b: Pool) -> float:
+def _dot(a: Floats, b: Floats) -> float:
     return float(np.einsum("nyx,nyx->n", a, b).sum(dtype=float))

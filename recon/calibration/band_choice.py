@@ -10,7 +10,7 @@ from gapless.optics.spectrum import PUBLISHED_FILTERS
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.band import OUTLINE, STREAK, Band, BandFit, Effort, streak_um_nm
 from gapless.recon.calibration.images import FINE, MEDIUM, Pyramid
-from gapless.recon.calibration.scenes import Microscope, Scene
+from gapless.recon.calibration.microscope import LitFrame, Microscope
 from gapless.recon.calibration.selection import is_clear
 from gapless.recon.solver.copies import whole_copies
 from gapless.recon.trust import DENSE_SHARE
@@ -28,7 +28,7 @@ _WIDEST_PX = 14.0  # a wider blur is fitted on a coarser level
 logger = logging.getLogger(__name__)
 
 
-class Filter:
+class BandChoice:
     """The band of some frames, for one guess of the other optics after another."""
 
     def __init__(self, pyramid: Pyramid, backend: ChosenBackend) -> None:
@@ -60,7 +60,7 @@ class Filter:
             for width_nm in (*widths_nm, stated.width_nm or published.width_nm)
             for defocus in _GUESSED_DEFOCUS
         ]
-        fit = BandFit(self._scenes(instrument, instrument, factor))
+        fit = BandFit(self._on_level(instrument, instrument, factor))
         misfits = np.array([fit.misfits(Band.of(instrument, each)).sum() for each in spectra])
         misfits[:2] *= _CLEARLY_BETTER**2, _CLEARLY_BETTER
         logger.debug("Guesses of the band leave %s.", misfits.round())
@@ -73,8 +73,7 @@ class Filter:
         plain = Spectrum(centre_nm=PUBLISHED_FILTERS[instrument.mode].centre_nm)
         factor = self._pyramid.factor(MEDIUM) if effort is OUTLINE else self.factor(instrument)
         start = Band.of(instrument, instrument.spectrum or plain)
-        scenes = self._scenes(instrument, start.widened().instrument, factor)
-        fit = BandFit(scenes)
+        fit = BandFit(self._on_level(instrument, start.widened().instrument, factor))
         band = fit.fit(start, effort if self.is_wide(instrument) else STREAK)
         found, after = band.instrument, fit.misfits(band, _THOROUGH)[fit.held_out]
         visible = self._reach_px(found) > _INVISIBLE_PX
@@ -95,7 +94,7 @@ class Filter:
     def _reach_px(self, instrument: Instrument) -> float:
         return blur_reach_um(instrument) / (instrument.pixel_um * self._pyramid.factor(FINE))
 
-    def _scenes(self, instrument: Instrument, widest: Instrument, factor: int) -> list[Scene]:
+    def _on_level(self, instrument: Instrument, widest: Instrument, factor: int) -> list[LitFrame]:
         microscope = Microscope(instrument, self._backend)
         copies = whole_copies(microscope.level(factor), widest)
-        return list(microscope.scenes(self._pyramid, factor, copies, self._frames))
+        return list(microscope.lit_frames(self._pyramid, factor, copies, self._frames))

@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from gapless.recon.backends.interface import Array, Data, Descent, Fold, Priors, Stencil
-from gapless.recon.backends.operations import Backend, no_array
+from gapless.recon.backends.operations import no_array
 from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.softness import SoftData
 
@@ -87,11 +87,7 @@ def _momentum_and_stride(number: int, ramp: int) -> tuple[float, float]:
     return shared * (k - 1) * (2 * k - 3) / (2 * k - 1), stride
 
 
-def nothing_folded(backend: Backend) -> Fold:
-    return Fold(*[no_array(backend, 3)] * 3)
-
-
-class Fit:
+class TileFit:
     """An estimate on a set of tiles. Fill it, `previous` and the priors; choose steps; advance."""
 
     def __init__(self, tiles: TileSet, tv_knee: float, *, non_negative: bool = True) -> None:

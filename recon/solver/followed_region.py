@@ -11,12 +11,13 @@ import numpy as np
 
 from gapless.optics.grid import RegionLike
 from gapless.recon.backends.interface import COARSE, Array
+from gapless.recon.backends.tiling import TileSet
 from gapless.recon.settings import SolverSettings
 from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.copies import FineModel
 from gapless.recon.solver.excerpt import Excerpt
 from gapless.recon.solver.fine import FineSolve, Later
-from gapless.recon.solver.footprint import Footprint, in_region, with_neighbours, with_room
+from gapless.recon.solver.footprint import Footprint, with_neighbours
 from gapless.recon.solver.halo import MovingHalos
 from gapless.recon.solver.level import Level
 from gapless.recon.solver.measurement import Measurement
@@ -100,25 +101,22 @@ class FollowedRegion:
         # The overview lags, so it lacks the tiles that a head has entered since.
         self._choose(lit | overview.coarse.tiles_lit(self._model.level))
         new, coarse = self._footprint.tiles, self._enlarged()
-        detail = estimate - old.adopt(coarse, new, old.pool())
-        return coarse + new.adopt(detail, old, new.pool())
+        return coarse + new.adopt(estimate - old.adopt(coarse, new), old)
 
     def _choose(self, lit: Array) -> None:
         """Take those of the field's lit tiles that the region needs."""
-        model, backend = self._model, self._full.backend
+        model, level, backend = self._model, self._model.level, self._full.backend
         # The data ahead of an animal must not be left out, since they may be all that sees it.
-        ahead = with_room(model.level, in_region(model, lit, self._region_um))
-        chosen = with_room(model.level, with_neighbours(model, lit, ahead))
+        ahead = level.with_room(TileSet(backend, level.within(lit, self._region_um)))
+        chosen = level.with_room(TileSet(backend, with_neighbours(model, lit, ahead)))
         self._footprint = Footprint.among(model, chosen, lit)
         self._halos = MovingHalos(self._footprint, self.overview.coarse) if model.halo else None
         self._excerpt = Excerpt(self._footprint) if backend.remote else None
 
     def _enlarged(self) -> Array:
         """The overview's object on the footprint's tiles."""
-        tiles, coarse = self._footprint.tiles, self.overview.coarse
-        pool, zoom = tiles.pool(), COARSE // self._model.level.factor
-        tiles.backend.enlarge(coarse.estimate, coarse.tiles.table, tiles.places, zoom, pool)
-        return pool
+        coarse, zoom = self.overview.coarse, COARSE // self._model.level.factor
+        return self._footprint.tiles.enlarged(coarse.estimate, coarse.tiles, zoom)
 
     def _later(self, frame: Frame, estimate: Array) -> Later:
         upload = self._excerpt.upload if self._excerpt else self._full.backend.to_device
