@@ -39,8 +39,8 @@ Bodies = NDArray[np.bool_]
 
 # In sample µm. The tracker is the stricter judge.
 _THINNEST_UM, _SHORTEST_UM = 14.0, 90.0
+_LONGEST_UM = 4000.0  # of animals that touch; more is a wall
 _SLENDER = 2.5  # lengths over widths; an egg has under 2
-_HEAP_UM = 400.0  # of animals, which may be round; what is ten times as long is a wall
 _ALL_STATIC = 1e-4  # of the light; one larva in a whole field of pillars is more than that
 
 
@@ -163,7 +163,7 @@ def _slender(image: TiledImage, least: float) -> NDArray[np.float64]:
             body = labels[box] == label
             length_um = np.hypot(*body.shape) * grid.pixel_um
             width_um = 2 * np.max(ndimage.distance_transform_edt(np.pad(body, 1))) * grid.pixel_um
-            if np.clip(_SLENDER * width_um, _SHORTEST_UM, _HEAP_UM) < length_um < 10 * _HEAP_UM:
+            if max(_SLENDER * width_um, _SHORTEST_UM) < length_um < _LONGEST_UM:
                 corner = np.array([each.start for each in box])
                 found.append(grid.to_um(corner + CELL_PX * np.argwhere(body[::CELL_PX, ::CELL_PX])))
     return np.concatenate(found)

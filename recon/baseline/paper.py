@@ -86,7 +86,7 @@ class PaperSolver:
         self.faults = measured.faults
         # Our background is the mean of the dark; the method wants the percentile that lies below.
         percentile, bias = _PERCENTILE_AND_BIAS[self._instrument.mode]
-        offset = bias + NormalDist().inv_cdf(percentile / 100) * arrival.noise
+        offset = bias + NormalDist().inv_cdf(percentile / 100) * arrival.noise.sigma
         data = np.zeros(frame.pixels.shape, np.float32)
         for row, column in np.argwhere(~arrival.missing):
             light = frame.pixels[row, column] - np.float32(

@@ -15,9 +15,12 @@ import numpy as np
 from gapless.optics import Instrument, Spectrum
 from gapless.recon.backends.interface import TILE
 from gapless.recon.calibration.images import Floats, Points
-from gapless.recon.calibration.microscope import LeastSquares, LitFrame
+from gapless.recon.calibration.microscope import COLD_STEPS, WARM_STEPS, LeastSquares, LitFrame
 from gapless.recon.calibration.parameters import with_doe_changed
 from gapless.recon.solver.copies import Copies, exact_copies
+
+THOROUGH = 2 * COLD_STEPS
+"""Steps of least squares, which is slower to settle through a blur."""
 
 _KNOTS = 6
 # The parameters. The middle is the band's from the focus, in widths; the defocus is the disc's
@@ -27,7 +30,6 @@ _COUNT = _SHAPE + _KNOTS
 _LOWEST = np.array([0, -0.1, -3, 0, -1.0, *[-5] * _KNOTS])
 _HIGHEST = np.array([150.0**2, 0.1, 3, 8, 1.0, *[5] * _KNOTS])
 _PLAUSIBLE = np.array([1e4, 0.03, 1, 2, 1, *[4] * _KNOTS])
-_FIRST_STEPS, _STEPS = 16, 7  # of conjugate gradients, from nothing and from the last solution
 _BLOCKS, _HELD_OUT = 20, 3  # blocks along the spots' extent, of which one in so many is held out
 _QUARTER_TURN = np.array([(0.0, -1.0), (1.0, 0.0)])
 _NEGLIGIBLE_GAIN = 1e-3  # of the misfit
@@ -126,7 +128,7 @@ class BandFit:
         ]
         self._mimics: dict[tuple[int, int], Floats] = {}
 
-    def misfits(self, band: Band, steps: int = _FIRST_STEPS) -> Points:
+    def misfits(self, band: Band, steps: int = COLD_STEPS) -> Points:
         """The weighted sum of squares that the best object leaves in each block."""
         return self._misfits(self._copies(band), steps)
 
@@ -157,7 +159,7 @@ class BandFit:
         """The best band near `start`. The spectrum of its base decides what the data do not."""
         free, iterations, caution = effort
         band, estimates = start, [frame.estimate for frame in self._frames]
-        misfit, problems, estimates, residuals = self._solve(band, estimates, 2 * _FIRST_STEPS)
+        misfit, problems, estimates, residuals = self._solve(band, estimates, THOROUGH)
         if not misfit > 0:
             return start
         expected = Band.of(start.base, start.base.spectrum or Spectrum())
@@ -178,7 +180,7 @@ class BandFit:
                 starts = [
                     x - np.tensordot(change, m, 1) for x, m in zip(estimates, mimics, strict=True)
                 ]
-                solved = self._solve(trial, starts, _FIRST_STEPS)
+                solved = self._solve(trial, starts, COLD_STEPS)
                 if solved[0] + surprise(trial) < cost:
                     break
             else:
@@ -223,7 +225,7 @@ class BandFit:
             for index, copies in zip(free, nearby, strict=True):
                 effect = frame.predicted(copies, estimate) - predicted
                 effect /= np.float32(increments[index])
-                steps = _STEPS if (number, index) in self._mimics else _FIRST_STEPS
+                steps = WARM_STEPS if (number, index) in self._mimics else COLD_STEPS
                 mimic = self._mimics.setdefault((number, index), np.zeros_like(estimate))
                 left = problems[number].solve(effect, mimic, steps)
                 columns.append((left * self._roots[number]).ravel())

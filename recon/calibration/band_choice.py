@@ -8,8 +8,16 @@ from gapless.optics import Instrument, Spectrum
 from gapless.optics.psf import blur_reach_um
 from gapless.optics.spectrum import PUBLISHED_FILTERS
 from gapless.recon.backends import ChosenBackend
-from gapless.recon.calibration.band import OUTLINE, STREAK, Band, BandFit, Effort, streak_um_nm
-from gapless.recon.calibration.images import FINE, MEDIUM, Pyramid
+from gapless.recon.calibration.band import (
+    OUTLINE,
+    STREAK,
+    THOROUGH,
+    Band,
+    BandFit,
+    Effort,
+    streak_um_nm,
+)
+from gapless.recon.calibration.images import FINE, MEDIUM, WIDEST_BLUR_PX, Pyramid
 from gapless.recon.calibration.microscope import LitFrame, Microscope
 from gapless.recon.calibration.selection import is_clear
 from gapless.recon.solver.copies import whole_copies
@@ -19,11 +27,9 @@ from gapless.recon.trust import DENSE_SHARE
 _GUESSED_STREAKS_PX, _GUESSED_DEFOCUS = (1.5, 4.0, 9.0), (0.0, 1.2)
 _CLEARLY_BETTER = 0.97  # a wide band must leave less than this share of what its rivals leave
 _WORTH_IT = 0.99  # and a narrow one, whose blur is slight beside the noise
-_THOROUGH = 32  # steps of least squares, which is slower to settle through a blur
 # The blur's reach in the finest pixels.
 _INVISIBLE_PX = 0.375  # resampling alone mimics two thirds of this
 _NARROW_PX = 3.0  # up to here only the band's width shows
-_WIDEST_PX = 14.0  # a wider blur is fitted on a coarser level
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +48,7 @@ class BandChoice:
 
     def factor(self, instrument: Instrument) -> int:
         """The finest level on which the instrument's blur is not too wide to work with."""
-        excess = max(self._reach_px(instrument) / _WIDEST_PX, 1)
+        excess = max(self._reach_px(instrument) / WIDEST_BLUR_PX, 1)
         factor = self._pyramid.factor(FINE) * 2 ** int(np.ceil(np.log2(excess)))
         return int(min(factor, self._pyramid.factor(MEDIUM)))
 
@@ -75,10 +81,10 @@ class BandChoice:
         start = Band.of(instrument, instrument.spectrum or plain)
         fit = BandFit(self._on_level(instrument, start.widened().instrument, factor))
         band = fit.fit(start, effort if self.is_wide(instrument) else STREAK)
-        found, after = band.instrument, fit.misfits(band, _THOROUGH)[fit.held_out]
+        found, after = band.instrument, fit.misfits(band, THOROUGH)[fit.held_out]
         visible = self._reach_px(found) > _INVISIBLE_PX
         # Any blur helps to explain a lens's flare, but only a band's lies along the spots.
-        rivals = fit.rivals(band, given or plain, _THOROUGH)[: 1 + visible]
+        rivals = fit.rivals(band, given or plain, THOROUGH)[: 1 + visible]
         logger.debug(
             "%s leaves %.4g of %s.", found.spectrum, after.sum(), np.dot(rivals, fit.held_out)
         )

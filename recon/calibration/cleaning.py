@@ -7,38 +7,40 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from gapless.jit import kernel
+from gapless.recon.backends.interface import COARSE
+from gapless.recon.solver.noise import BINNED_NOISE, lowest_peaks
+from gapless.storage.cells import Floats
 from gapless.storage.saturation import piled_ceilings
 from gapless.storage.static.learning import black_level
 from gapless.storage.static.posing import in_pose, without_hot_pixels
 
-_Floats = NDArray[np.float32]
-
-_DARK_REACH = 2.0
+_DARK_SIGMAS = 4.0
 _FEW_PX = 30  # a line with fewer dark pixels cannot show its own black level
-_SAMPLED_LINES, _STRETCH_PX = 48, 24
-_QUIET_BENDS = 4.3  # that quartile for white noise of variance 1
 
 
 def own_light(
-    pixels: NDArray[Any], static: _Floats | None, pose: _Floats | None, factor: int
-) -> tuple[_Floats, float]:
-    """Binned, less the background, hot pixels and each line's black level; and the raw noise."""
-    noise = _noise(pixels[:: max(len(pixels) // _SAMPLED_LINES, 1)])
-    image = without_hot_pixels(pixels, black_level(pixels), max(noise, 0.5))
+    pixels: NDArray[Any], noise: float, static: Floats | None, pose: Floats | None, factor: int
+) -> Floats:
+    """Binned, less the background, hot pixels and each line's black level."""
+    image = without_hot_pixels(pixels, black_level(pixels), noise)
     if static is not None:
-        static = without_hot_pixels(static, black_level(static), max(noise, 0.5))
+        static = without_hot_pixels(static, black_level(static), noise)
         # What a drift left of a chip's pillars would match itself all over the array.
         image -= static if pose is None else in_pose(static, pose)
     for _ in range(factor.bit_length() - 1):
         image = halved(image)
-    smooth = halved(halved(image))
-    black, reach = _black_level(smooth)
+    smooth, least = halved(halved(image)), noise * BINNED_NOISE * COARSE / (4 * factor)
+    black, _, spread = lowest_peaks(np.sort(smooth.reshape(1, -1)), np.array([least]))[:, 0]
     image -= black
-    _level_lines(image, ndimage.maximum_filter(smooth, 3) < black + _DARK_REACH * reach)
-    return image, noise
+    dark = np.zeros(image.shape, np.float32)
+    quiet = ndimage.maximum_filter(smooth, 3) < black + _DARK_SIGMAS * spread
+    dark[: 4 * len(quiet), : 4 * quiet.shape[1]] = quiet.repeat(4, axis=0).repeat(4, axis=1)
+    image -= (np.einsum("yx,yx->y", image, dark) / (dark.sum(axis=1) + _FEW_PX))[:, None]
+    image -= np.einsum("yx,yx->x", image, dark) / (dark.sum(axis=0) + _FEW_PX)
+    return image
 
 
-def clipped(pixels: NDArray[Any]) -> _Floats | None:
+def clipped(pixels: NDArray[Any]) -> Floats | None:
     """1 where it saturates, lone hot pixels aside; or None if it does nowhere."""
     if (ceiling := piled_ceilings(pixels.reshape(1, -1))[0]) == np.inf:
         return None
@@ -48,7 +50,7 @@ def clipped(pixels: NDArray[Any]) -> _Floats | None:
 
 
 @kernel
-def halved(image: _Floats) -> _Floats:
+def halved(image: Floats) -> Floats:
     """Through 1 3 3 1, since plain blocks would blur a bead by where it falls in one."""
     height, width = image.shape
     out, line = np.empty((height // 2, width // 2), np.float32), np.empty(width + 2, np.float32)
@@ -62,45 +64,3 @@ def halved(image: _Floats) -> _Floats:
             inner = line[2 * x + 1] + line[2 * x + 2]
             out[y, x] = (line[2 * x] + line[2 * x + 3] + three * inner) * np.float32(1 / 64)
     return out
-
-
-def _noise(lines: NDArray[Any]) -> float:
-    """From the finest detail in the quieter stretches, where the specimen has little."""
-    bends = np.diff(lines.astype(np.float32), 2, axis=1).ravel()
-    stretches = bends[: len(bends) // _STRETCH_PX * _STRETCH_PX].reshape(-1, _STRETCH_PX)
-    return float(np.sqrt(np.quantile(np.square(stretches).mean(axis=1), 0.25) / _QUIET_BENDS))
-
-
-def _black_level(image: _Floats) -> tuple[np.float32, np.float32]:
-    """The lowest strong peak among the values, and twice its standard deviation."""
-    values = np.sort(image, axis=None)
-    run = len(values) // 20 + 1
-    widths = values[run:] - values[:-run]
-    level = values[np.argmax(widths <= 2 * widths.min()) + run // 2]
-    reach = level - values[run // 10]
-    for _ in range(4):
-        middle = min(
-            np.searchsorted(values, (level - reach, level + reach)).sum() // 2, len(values) - 1
-        )
-        level = values[middle]
-        reach = max(reach, 2 * (level - values[int(middle * 0.317)]))
-    return level, reach
-
-
-@kernel
-def _level_lines(image: _Floats, dark: NDArray[np.bool_]) -> None:
-    """Take from each row, then each column, its mean where `dark`, which is binned by 4, is set."""
-    height, width = image.shape
-    sums, counts = np.zeros(width, np.float32), np.full(width, _FEW_PX, np.float32)
-    used = np.zeros(width, np.float32)
-    for y in range(height):
-        if y % 4 == 0 and y // 4 < len(dark):
-            for x in range(4 * dark.shape[1]):
-                used[x] = dark[y // 4, x // 4]
-        row, total, count = image[y], np.float32(0), np.float32(_FEW_PX)
-        for x in range(width):
-            total, count = total + used[x] * row[x], count + used[x]
-        for x in range(width):
-            row[x] -= total / count
-            sums[x], counts[x] = sums[x] + used[x] * row[x], counts[x] + used[x]
-    image -= sums / counts

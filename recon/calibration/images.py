@@ -16,6 +16,7 @@ from gapless.optics.wiring import Wiring
 from gapless.progress import Progress
 from gapless.recon.calibration.cleaning import clipped, halved, own_light
 from gapless.recon.reconstructor import check_shape
+from gapless.recon.solver.noise import FAR_MORE, LIT, Noise
 from gapless.recon.stalling import mark_stalled
 from gapless.storage import Frame
 from gapless.storage.static.landmarks import Landmarks
@@ -27,12 +28,12 @@ Flags = NDArray[np.bool_]
 
 # Resolutions go by the pixels that the spots' pattern spans, so any binning takes the same work.
 FINE, MEDIUM, ROUGH = 800, 200, 100
-LIT = 6.0
-"""In standard deviations of a dark pixel: noise does not reach this in a million pixels."""
+WIDEST_BLUR_PX = 14
+"""A blur that reaches further is fitted on a coarser level."""
+TELLING_IMAGES = 36
+"""So many are enough to tell wrong optics from right ones."""
 
 _SMALLEST_PX = 4
-TELLING_IMAGES = 36
-_ODD_NOISE = 2.5
 _STAGE = "Reading frames for the optics"
 
 
@@ -61,7 +62,7 @@ class Images:
         return float(np.count_nonzero(self.light > LIT * self.noise) / self.light.size)
 
     def brightest_frames(self) -> list[int]:
-        """As few as are enough to tell wrong optics from right ones."""
+        """As few as hold `TELLING_IMAGES`."""
         order = np.argsort(-(self.light > LIT * self.noise).sum(axis=(1, 2, 3, 4)), kind="stable")
         return sorted(order[: -(-TELLING_IMAGES // self.missing[0].size)].tolist())
 
@@ -102,14 +103,19 @@ class Pyramid:
         background = None if background is None else wiring.arrange(background)
         landmarks = None if background is None else Landmarks.of(background)
         gains = sensor_gains(instrument).reshape(rows, columns)
+        gains = np.maximum(gains / np.median(gains), 1)
 
-        def read(index: int, pixels: NDArray[Any], place: tuple[int, int]) -> float:
+        def read(index: int, pixels: NDArray[Any], noise: Noise, place: tuple[int, int]) -> None:
             static, pose, at = None, None, (index, *place)
             if landmarks and background is not None:
                 sensor = place[0] * columns + place[1]
                 found = landmarks.locate(pixels[place], first=sensor)
                 static, pose = background[place], found.poses[0] if found.fits[0] else None
-            image, noise = own_light(pixels[place], static, pose, factors[0])
+            excess = float(noise.excess[place])
+            image = own_light(pixels[place], noise.sigma * excess, static, pose, factors[0])
+            # A gain far above the others' shows in the noise. The solver corrects it itself.
+            if excess > FAR_MORE * gains[place]:
+                image *= np.float32(gains[place] / excess)
             for factor in factors:
                 light[factor][at], image = image, halved(image)
             if (full := clipped(pixels[place])) is not None:
@@ -117,20 +123,14 @@ class Pyramid:
                     if factor in saturated:
                         saturated[factor][at] = full > 0
                     full = halved(full)
-            return float(noise / gains[place])
 
         with ThreadPoolExecutor() as pool:
             for index, frame in enumerate(mark_stalled(_checked(f, instrument) for f in frames)):
                 progress(_STAGE, index, len(frames))
                 frame = frame.arranged(wiring)
                 missing[index] = False if frame.missing is None else frame.missing
-                places = list(map(tuple, np.argwhere(~missing[index])))
-                noises = np.array([*pool.map(partial(read, index, frame.pixels), places)])
-                # A gain far above the others' shows in the noise. The solver corrects it itself.
-                for place, noise in zip(places, noises, strict=True):
-                    if noise > _ODD_NOISE * (usual := np.median(noises)) > 0:
-                        for images in light.values():
-                            images[index][place] *= usual / noise
+                reading = partial(read, index, frame.pixels, Noise.of(frame.pixels, missing[index]))
+                list(pool.map(reading, map(tuple, np.argwhere(~missing[index]))))
         progress(_STAGE, len(frames), len(frames))
         self.levels = {
             f: Images(light[f], saturated[f], missing, f, _noise(light[f], missing))

@@ -17,14 +17,14 @@ from gapless.recon.calibration.images import MEDIUM, Flags, Floats, Images, Pyra
 from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
 from gapless.recon.solver.copies import Copies
 from gapless.recon.solver.footprint import data_seeing
-from gapless.recon.solver.level import Level
+from gapless.recon.solver.level import WHOLLY_KNOWN, Level
+from gapless.recon.solver.noise import LIT
 from gapless.recon.solver.sensors import binned_sensors
 
-WHOLLY_KNOWN = 0.99
-"""The trust of a pixel that no edge of a sensor cuts."""
+WARM_STEPS, COLD_STEPS = 8, 16
+"""Of `LeastSquares`, from the last solution and from nothing."""
 
-_ROUNDS = 5  # of the coarse solve: enough to choose among the copies
-_LIT = 4.0  # in standard deviations of a dark coarse pixel
+_ROUNDS = 4  # of the coarse solve: enough to choose among the copies
 
 
 class Microscope:
@@ -96,7 +96,7 @@ class LitFrame:
         self.level = level = microscope.level(images.factor)
         self.tiles = TileSet(level.backend, coarse.tiles_lit(level))
         self.noise, zoom = images.noise, coarse.level.factor // level.factor
-        lit = (coarse.estimate > _LIT * coarse.noise).astype(np.float32)
+        lit = (coarse.estimate > LIT * coarse.noise).astype(np.float32)
         self.support = (self.tiles.enlarged(lit, coarse.tiles, zoom) > 0).astype(np.float32)
         self.estimate = self.tiles.enlarged(coarse.estimate, coarse.tiles, zoom)
         self.estimate *= self.support

@@ -17,14 +17,13 @@ from gapless.recon.backends import ChosenBackend
 from gapless.recon.calibration.images import MEDIUM, ROUGH, Flags, Images, Indices, Pyramid
 from gapless.recon.calibration.jigsaw import HINT, neighbours, on_seams, solve_jigsaw
 from gapless.recon.calibration.parameters import with_doe_changed
-from gapless.recon.calibration.prediction import Prediction, predict_hidden
+from gapless.recon.calibration.prediction import CHANCE_SHARE, Prediction, predict_hidden
 from gapless.recon.calibration.seams import MOST_SHIFT_UM, Seams, match_seams
 from gapless.recon.calibration.search import propose_changes
 from gapless.recon.calibration.selection import is_clear
 from gapless.recon.calibration.views import FLIPS, Views
 
 _BETTER = 0.01  # of the predicted share; less is within what hiding other blocks would change
-_REWIRED_BETTER = 0.02  # of the light on the sensors that change
 _NEAR = 0.2  # an affine this close to the given one is as its maker meant it
 
 logger = logging.getLogger(__name__)
@@ -112,7 +111,7 @@ def _proved(wiring: Wiring, before: Prediction, after: Prediction) -> Wiring:
     moves = sparse.coo_array((np.ones(len(places)), (places, wiring.sources)))
     ring = csgraph.connected_components(moves, directed=False)[1]
     energies = np.bincount(ring, before.energies.sum(axis=1))
-    least = _REWIRED_BETTER * np.sqrt(energies * energies.sum() / len(places) * np.bincount(ring))
+    least = CHANCE_SHARE * np.sqrt(energies * energies.sum() / len(places) * np.bincount(ring))
     kept = (np.bincount(ring, (before.errors - after.errors).sum(axis=1)) > least)[ring]
     return Wiring(np.where(kept, wiring.sources, places), wiring.flips & kept[:, None])
 

@@ -16,16 +16,15 @@ from gapless.optics.geometry import nearest_sensor, to_drawn
 from gapless.optics.psf import copy_kernels
 from gapless.recon.backends.interface import TILE
 from gapless.recon.backends.tiling import Shifts
-from gapless.recon.calibration.images import LIT, Floats, Indices, Points
-from gapless.recon.calibration.microscope import LeastSquares, LitFrame
+from gapless.recon.calibration.images import WIDEST_BLUR_PX, Floats, Indices, Points
+from gapless.recon.calibration.microscope import WARM_STEPS, LeastSquares, LitFrame
 from gapless.recon.solver.copies import Copies
+from gapless.recon.solver.noise import LIT
 
 CHANNELS = 4
 """A copy's shift along y and x in µm, its log brightness, and its blur's variance in µm²."""
 
-_STEPS = 8  # of least squares
 _CELLS_PER_SPAN = 12  # the spots' extent over the side of the piece that one pair compares
-_WIDEST_BLUR_PX = 12
 _OVERLAP_ERROR = 0.2  # how wrong the light of other objects on the same pixel may be
 _STRAY_SHARE = 0.3  # a pixel with more of its light from lone points is left out
 _MOTTLE = 0.03  # of a line's contrast: the solver leaves so much along it, which places nothing
@@ -95,7 +94,7 @@ def _sum_over_tiles(frame: LitFrame, copies: Copies) -> tuple[Indices, Indices, 
     tiles, instrument, backend = frame.tiles, frame.level.instrument, frame.tiles.backend
     stencil = frame.level.counting.between(frame.sensed.table, tiles)
     _without_lone_points(frame, copies)
-    residual = LeastSquares(frame, copies).solve(frame.light, frame.estimate, _STEPS)
+    residual = LeastSquares(frame, copies).solve(frame.light, frame.estimate, WARM_STEPS)
     linked = (stencil.links[:, None] >> np.arange(len(stencil.boxes), dtype=np.uint64)) % 2 > 0
     linked &= linked.sum(axis=1, keepdims=True) > 1
     slots = np.cumsum(linked.T).reshape(linked.T.shape).T * linked
@@ -127,7 +126,7 @@ def _without_lone_points(frame: LitFrame, copies: Copies) -> None:
 def _effects(frame: LitFrame) -> Floats:
     """What each channel would leave of a typical copy, in the object's frame."""
     blur = copy_kernels(frame.level.instrument, frame.level.object_grid.pixel_um).mean(axis=0)
-    cut = max(len(blur) // 2 - _WIDEST_BLUR_PX, 0)
+    cut = max(len(blur) // 2 - WIDEST_BLUR_PX, 0)
     blur = signal.convolve2d(blur[cut : len(blur) - cut, cut : len(blur) - cut], _SPLINE)
 
     def filtered(taps: Points, source: Floats) -> Floats:

@@ -14,14 +14,17 @@ from gapless.optics.geometry import drawn_centres_um, nearest_sensor, sensor_gai
 from gapless.recon.backends import ChosenBackend
 from gapless.recon.backends.interface import TILE
 from gapless.recon.calibration.errors import MisfitError
-from gapless.recon.calibration.images import LIT, Floats, Images, Indices, Points
+from gapless.recon.calibration.images import Floats, Images, Indices, Points
 from gapless.recon.calibration.microscope import Microscope
 from gapless.recon.calibration.parameters import with_doe_changed
+from gapless.recon.solver.noise import LIT
 from gapless.recon.trust import DENSE_SHARE
+
+CHANCE_SHARE = 0.02
+"""The solver's choices vary with any change of the optics, and so much of the errors with them."""
 
 _BLOCK_PX, _TURNS = 8, 4
 _PARTS = 4  # along each side of a sensor
-_ROUNDS = 4
 _CHANCE_TURN = np.array([(0.8, -0.6), (0.6, 0.8)])
 _EXPLAINED = 0.3  # of the way from what wrong optics predict to a perfect prediction
 _TELLING_PIECES = 6, 24  # the fewer, the more of them may be objects that only one copy sees
@@ -52,7 +55,7 @@ def predict_hidden(instrument: Instrument, images: Images, backend: ChosenBacken
         light, weight = microscope.sample(images, frame, sensed)
         predicted = np.zeros_like(light)
         for turn in range(_TURNS):
-            coarse = microscope.solve(images, frame, turns != turn, _ROUNDS)
+            coarse = microscope.solve(images, frame, turns != turn)
             hidden = model.copies.forward.apply(coarse.estimate, coarse.tiles, sensed)
             np.copyto(predicted, hidden, where=turns == turn)
         light, predicted = light * sensitivity, predicted * sensitivity

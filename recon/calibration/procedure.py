@@ -75,8 +75,10 @@ def calibrate_frames(
             "a single spot makes no copies to match, and needs no calibration"
         )
     frames = _as_frames(frames, instrument)
-    flows, start = _flows(instrument, frames, neighbours, background), instrument
-    chosen = ChosenBackend(backend)
+    few = spread_indices(len(neighbours), max(frames_wanted(instrument) // 2, 2))
+    quick = bool(few) and shows_shutter(instrument, frames, neighbours, background)
+    flows = [Flow(frames[index], [neighbours[index]], background) for index in few if quick]
+    chosen, start = ChosenBackend(backend), instrument
 
     def calibrated() -> Calibration:
         steady = [flow.at_one_moment(start) for flow in flows if start.rolling_shutter]
@@ -95,22 +97,6 @@ def calibrate_frames(
             return result or calibrated()
         start = instrument.with_readout(readout_s)
     return calibrated()
-
-
-def _flows(
-    instrument: Instrument,
-    frames: Sequence[Frame],
-    neighbours: Sequence[Frame],
-    background: Floats | None,
-) -> list[Flow]:
-    """Of a few frames, if the middle one would show a rolling shutter."""
-    middle = len(frames) // 2
-    if not neighbours or not shows_shutter(
-        instrument, frames[middle], neighbours[middle], background
-    ):
-        return []
-    few = spread_indices(len(frames), max(frames_wanted(instrument) // 2, 2))
-    return [Flow(frames[index], [neighbours[index]], background) for index in few]
 
 
 def _fitted(

@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 
 from gapless.optics import Instrument
-from gapless.recon.calibration.images import Floats
+from gapless.recon.calibration.images import TELLING_IMAGES, Floats
 from gapless.recon.reconstructor import Reconstructor
 from gapless.recon.sampling import spread_indices
 from gapless.recon.shutter import Flow, Glimpse, line_sums
 from gapless.storage import Frame
 
-_IMAGES = 27
 _BETTER = 0.9  # of the squared misfit
 
 
@@ -22,11 +21,14 @@ def _fastest_period_s(instrument: Instrument) -> float:
 
 
 def shows_shutter(
-    instrument: Instrument, frame: Frame, neighbour: Frame, background: Floats | None
+    instrument: Instrument,
+    frames: Sequence[Frame],
+    neighbours: Sequence[Frame],
+    background: Floats | None,
 ) -> bool:
-    """Whether animals move fast enough, between frames that are close enough."""
+    """Whether animals move fast enough, and the middle frame is close enough to its neighbour."""
     static = line_sums(background)
-    own, other = (Glimpse.of(each, static) for each in (frame, neighbour))
+    own, other = (Glimpse.of(each[len(frames) // 2], static) for each in (frames, neighbours))
     return own.shears(other, instrument.readout_s or _fastest_period_s(instrument))
 
 
@@ -36,7 +38,7 @@ def measure_readout(
     """None unless it fits a flow that was held out better than the instrument's own does."""
     solver, (held_out, *others) = Reconstructor(instrument, backend=backend), flows
     solver.background, sensors = background, instrument.array.rows * instrument.array.columns
-    used = [others[index] for index in spread_indices(len(others), -(-_IMAGES // sensors))]
+    used = [others[index] for index in spread_indices(len(others), -(-TELLING_IMAGES // sensors))]
 
     def misfit(readout_s: float, flows: Sequence[Flow]) -> float:
         squares = 0.0

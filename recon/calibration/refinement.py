@@ -17,7 +17,7 @@ from gapless.recon.calibration.images import ROUGH, Flags, Points, Pyramid
 from gapless.recon.calibration.microscope import Microscope
 from gapless.recon.calibration.pairs import CHANNELS, Pairs, compare_copies
 from gapless.recon.calibration.parameters import Parameters
-from gapless.recon.calibration.prediction import predict_hidden
+from gapless.recon.calibration.prediction import CHANCE_SHARE, predict_hidden
 from gapless.recon.calibration.selection import Regression, is_clear
 from gapless.recon.solver.copies import whole_copies
 
@@ -25,7 +25,7 @@ _FEWEST_PAIRS = 4
 _MOST_STEPS, _LONGEST_STRIDE = 8, 3.0
 _SETTLED = np.array([0.04, 0.04, 0.02])  # a typical pair's change, in pixels and in brightness
 _PLAIN = 1.5  # times that; a smaller effect may be the coarse solve's, and waits for fine pixels
-_VETO_SIGMAS, _VETO_SHARE = 3.0, 0.02  # the solver's choices vary with any change of the optics
+_VETO_SIGMAS = 3.0
 _TIED_PX = 0.15  # two sensors are tied if their pairs give their distance to within this
 _SHARPEST = 10  # the percentile of the sensors' blurs that counts as none
 
@@ -132,7 +132,7 @@ class Refinement:
             fewer = [other for other in self._free if other != name]
             gains = whole - errors(self._changed(step.start, step.regression.changes(fewer)))
             logger.debug("Without %s the error falls by %.3f.", name, gains.sum() / whole.sum())
-            if gains.sum() > _VETO_SHARE * whole.sum() and is_clear(gains, _VETO_SIGMAS):
+            if gains.sum() > CHANCE_SHARE * whole.sum() and is_clear(gains, _VETO_SIGMAS):
                 step = self._keeping(step, fewer)
                 whole = errors(step.instrument)
         return step

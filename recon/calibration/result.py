@@ -15,10 +15,10 @@ from gapless.recon.calibration.pairs import CHANNELS
 from gapless.recon.calibration.parameters import Parameters
 from gapless.recon.calibration.places import blind_share, blind_warning, sample_pairs
 from gapless.recon.calibration.refinement import Step
+from gapless.recon.solver.noise import FAR_MORE
 
 _DOUBTFUL = 0.1  # in the finest pixels used; beyond it, the solver's copies visibly disagree
 _REFUSED = 0.5
-_ODD_GAIN = 2.0
 _BEADS = "beads over the whole field, or a longer video with more animals, would show"
 
 
@@ -203,7 +203,7 @@ def _of_sensors(given: Instrument, found: Instrument, guessed: Flags) -> list[st
             f"{_names(found, np.flatnonzero(guessed))} belongs; {_BEADS} it."
         )
     for place, ratio in enumerate(gains / np.median(gains)):
-        if not 1 / _ODD_GAIN < ratio < _ODD_GAIN:
+        if not 1 / FAR_MORE < ratio < FAR_MORE:
             warnings.append(
                 f"Sensor {_names(found, [place])} gives {ratio:.2g} times the others' counts, "
                 "which the calibration corrects; check its gain and its exposure."

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gapless.optics import Instrument
-from gapless.recon.calibration.images import LIT, Flags, Floats, Images, Points
+from gapless.recon.calibration.images import Flags, Floats, Images, Points
+from gapless.recon.solver.noise import LIT
 
 MOST_SHIFT_UM = 300.0
 """How far from its place a sensor is sought."""

@@ -11,7 +11,8 @@ from scipy import fft, ndimage, optimize
 
 from gapless.optics import Doe, Instrument
 from gapless.progress import no_progress
-from gapless.recon.calibration.images import LIT, MEDIUM, Floats, Images, Points, Pyramid
+from gapless.recon.calibration.images import MEDIUM, Floats, Images, Points, Pyramid
+from gapless.recon.solver.noise import LIT
 from gapless.storage import Frame
 
 MOST_SCALE = 0.125

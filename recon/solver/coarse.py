@@ -23,11 +23,11 @@ from gapless.recon.backends.tiling import TileSet
 from gapless.recon.solver.copies import whole_copies
 from gapless.recon.solver.descent import Problem, Sequel, TileFit, motion
 from gapless.recon.solver.level import Level
+from gapless.recon.solver.noise import LIT
 
 # Brightness, in standard deviations of a dark coarse pixel.
 _DARK = 2.0  # data below this veto
-_LIT = 5.5  # noise does not reach this in a million pixels
-_FAINT = 12.0  # the weights level off below this, and so much support halves the L1 penalty
+FAINT = 12.0  # the weights level off below this, and so much support halves the L1 penalty
 _LONE = 1.5  # an object whose surroundings have less is a speck
 
 # The priors follow the brightness, not the noise, of a specimen with more contrast than this.
@@ -37,7 +37,7 @@ _RESAMPLED_NOISE = 0.6  # what the B-spline leaves of the binned pixels' noise
 _L1 = 0.12  # the misfit's slope is about 1 for each copy left wholly unexplained
 _TV = 0.016
 # Of the typical brightness. More makes no better ridge, or bright bodies would rob dim ones.
-_BODY = 0.4
+BODY = 0.4
 _RIDGE, _NEAR = 4.0, 0.4  # how much each supports; broad shapes have only the light that is near
 # A body pays for each copy. A speck has nothing to vouch for it, so it pays less for further ones:
 # the fewest specks are the likeliest.
@@ -83,7 +83,7 @@ class CoarseSolve:
         level, backend = model.level, model.level.backend
         self.level, self._model, self._l1, self._quick = level, model, l1, quick
         self.noise = noise = _RESAMPLED_NOISE * binned_noise
-        self._levels = Thresholds(_DARK * noise, _LIT * noise, _FAINT * noise, _MODEL_ERROR)
+        self._levels = Thresholds(_DARK * noise, LIT * noise, FAINT * noise, _MODEL_ERROR)
         with backend.batched():
             light, trust, weight, self._misfit = level.sensed.pools(4)
             level.sample(binned, level.sensed, 1.0, light, trust)
@@ -129,7 +129,7 @@ class CoarseSolve:
     def tiles_lit(self, level: Level) -> Array:
         """The boolean table of a level's tiles that hold more than noise could put there."""
         zoom = self.level.factor // level.factor
-        return self.tiles.under(self.estimate, _LIT * self.noise, zoom, level.object_tiles)
+        return self.tiles.under(self.estimate, LIT * self.noise, zoom, level.object_tiles)
 
     def advance(self, sequel: Sequel[Any] | None = None) -> None:
         """Reweight, take some steps, and choose the next round's tiles."""
@@ -144,7 +144,7 @@ class CoarseSolve:
             self._next = self._with_woken(chosen, left)
             if sequel:
                 sequel.foresee(backend.remote and self.warm)
-        lit = (self.estimate > _LIT * self.noise).sum(dtype=np.float32)
+        lit = (self.estimate > LIT * self.noise).sum(dtype=np.float32)
         survey, found, tile_sums, lit = backend.download(survey, left, self._tile_sums, lit)
         if not self.rounds:
             self._note_sums(tile_sums)
@@ -163,7 +163,7 @@ class CoarseSolve:
         """Leave the prediction in `_misfit`, and give the last step's survey."""
         backend, copies, tiles = self.level.backend, self._model.copies, self._next
         scale = max(self.noise, self.typical / _BEST_CONTRAST)
-        fit = TileFit(tiles, _FAINT * scale)
+        fit = TileFit(tiles, FAINT * scale)
         tiles.adopt(self.estimate, self.tiles, out=fit.estimate)
         before = self.estimate if self._before is None else self._before
         tiles.adopt(before, self.tiles, out=fit.previous)
@@ -192,9 +192,9 @@ class CoarseSolve:
         backend.gather(problem.adjoint, self.data.trust, copies)
         ghosts = Ghosts(
             place_penalty=self._model.place_penalty,
-            l1=self._l1 * _L1 * _FAINT * scale,
-            half=_FAINT * scale,
-            body=_BODY * self.typical,
+            l1=self._l1 * _L1 * FAINT * scale,
+            half=FAINT * scale,
+            body=BODY * self.typical,
             ridge_share=_RIDGE,
             near_share=_NEAR,
             lone=_LONE * scale,

@@ -31,7 +31,7 @@ from gapless.recon.solver.coarse import CoarseSolve
 from gapless.recon.solver.descent import SAMPLED_TILES, Problem, Sequel, TileFit, motion
 from gapless.recon.solver.footprint import Footprint
 from gapless.recon.solver.halo import MovingHalos, halos_of
-from gapless.recon.solver.level import Level
+from gapless.recon.solver.level import WHOLLY_KNOWN, Level
 from gapless.recon.solver.measurement import Measurement
 from gapless.recon.solver.softness import SoftData
 from gapless.storage import TiledImage
@@ -44,7 +44,6 @@ _TV_KNEE = 3.0  # steps smaller than this are smoothed as noise, and larger ones
 _STEPS, _RAMP_STEPS = 3, 7
 _SETTLED = 0.01  # see `motion`
 _PAIRS_PER_PIXEL = 2 * (1 - 1 / TILE) * (1 - 2 / TILE)
-_WHOLLY_KNOWN = 0.97  # unknown pixels count as dark in a bin, so one with any is left out
 
 
 class Previous(NamedTuple):
@@ -126,7 +125,7 @@ class FineSolve:
         self.data = data = Data(sensed.places, level.transmission, light, weight, weight)
         tables = backend.zeros((2, *level.data_tiles), np.int32)
         self._sharing = sharing = Sharing(
-            tables[0], tables[1], backend.xp.empty_like(forward.links)
+            tables[0], tables[1], backend.xp.empty(len(sensed), np.uint64)
         )
         backend.weigh_fine(forward, self.estimate, data, shot / variance, misfit, sharing)
         self._detail_seen: Array | None = None
@@ -243,4 +242,4 @@ def sample(
     tiles.adopt(fine_light, small, zoom, light)
     tiles.adopt(fine_trust, small, zoom, trust)
     backend.flush()
-    trust *= abs(trust) > _WHOLLY_KNOWN
+    trust *= abs(trust) > WHOLLY_KNOWN  # unknown pixels count as dark in a bin

@@ -24,6 +24,9 @@ from gapless.recon.backends.operations import Backend
 from gapless.recon.backends.tiling import Shifts, TileSet
 from gapless.storage import TiledImage
 
+WHOLLY_KNOWN = 0.99
+"""The trust of a sampled pixel to which no unknown one contributes."""
+
 _Points = NDArray[np.float64]
 _EDGE_PX = 1.5  # beyond a sensor's edge, the pixels that interpolation may need
 _DIMMEST = 0.01  # outside the array, the vignetting's polynomial means nothing

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from gapless.optics.geometry import sensor_gains
 from gapless.recon.backends.interface import TRUSTED
-from gapless.recon.solver.coarse import CoarseModel, CoarseSolve
+from gapless.recon.solver.coarse import BODY, FAINT, CoarseModel, CoarseSolve
 from gapless.recon.solver.descent import settle
-from gapless.recon.solver.measurement import FAR_MORE, Measurement
+from gapless.recon.solver.measurement import Measurement
+from gapless.recon.solver.noise import FAR_MORE
 from gapless.recon.trust import MISFIT_COARSE, Fault
 
 SUSPICIOUS = 0.001
 """The coarse solve's unexplained light from which it is worth looking for a sensor to blame."""
 
 _TWICE = 1.8  # copies on known pixels
-_PLAIN, _BODY = 10.0, 0.3  # a prediction counts from this many σ, and this share of the typical
 _LEAST_PIXELS = 12
 _LEAST_CONFIRMED = 0.3  # the share of the others' light that they must see twice
 _NO_LIGHT = 0.2  # of what it should show
@@ -49,7 +49,7 @@ class Screening:
                     if fault := _verdict(measurement, sensor, ratio, ratio):
                         faults[sensor] = fault
         # Far more noise would fill the field with specks. With as much more light, it is gain.
-        noisiness = measurement.arrival.noisiness.ravel()
+        noisiness = measurement.arrival.noise.excess.ravel()
         excesses = noisiness / np.maximum(self._gains, 1)
         for sensor in np.flatnonzero(excesses > FAR_MORE).tolist():
             excess = float(excesses[sensor])
@@ -105,10 +105,10 @@ class Screening:
         predicted, light, trust, given = (pool[1:-1] for pool in backend.download(*pools))
         places, transmission = backend.download(level.sensed.places, level.transmission)
         predicted = predicted * transmission[*places.T, None, None]
-        lit = light > _PLAIN * trial.noise
+        lit = light > FAINT * trial.noise
         if (predicted * given)[lit].sum() < _LEAST_CONFIRMED * (light * given)[lit].sum():
             return {}
-        plain = (predicted > max(_PLAIN * trial.noise, _BODY * trial.typical)) & (trust > TRUSTED)
+        plain = (predicted > max(FAINT * trial.noise, BODY * trial.typical)) & (trust > TRUSTED)
         ratios = light[plain] / predicted[plain]
         owners = level.nearest_sensors()[*places[np.nonzero(plain)[0]].T]
         return {

@@ -1,5 +1,6 @@
 """The CUDA source, and what it is compiled with."""
 
+import re
 from importlib.resources import files
 
 from gapless.recon.backends import interface
@@ -15,20 +16,6 @@ ENTRIES_PER_THREAD = 16
 """Of a table that is being numbered or cleared."""
 
 PIXEL_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "float32": "float"}
-NAMES = (
-    *("enlarge", "shrink", "filter_tiles", "mark_lit", "mark_under", "survey"),
-    *("count_tiles", "number_tiles", "link_tiles", "mark_reach"),
-    *("clear_bytes", "clear_ends", "pack_tiles"),
-    *("gather", "misfit", "descend", "choose_steps", "weigh_fine", "fold", "correlate_residual"),
-    *("weigh_coarse", "cast_ballots", "reweight_coarse", "reweight_fine", "resample"),
-    *(
-        f"{name}<{pixel}>"
-        for name in ("bin_sensors", "sample_sensors")
-        for pixel in PIXEL_TYPES.values()
-    ),
-)
-ENTRIES = {name: f"run<{name}>" for name in NAMES}
-"""What the device launches for each kernel; common.cu says why."""
 OPTIONS = (
     "--std=c++17",
     f"-DTILE={TILE}",
@@ -52,6 +39,15 @@ def source() -> str:
         f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}'
         for name in ("common.cu", "tiles.cu", "stencils.cu", "weights.cu", "sampling.cu")
     )
+
+
+NAMES = tuple(
+    name + suffix
+    for template, name in re.findall(r"^(template <typename Pixel>\n)?KERNEL (\w+)", source(), re.M)
+    for suffix in ([f"<{pixel}>" for pixel in PIXEL_TYPES.values()] if template else [""])
+)
+ENTRIES = {name: f"run<{name}>" for name in NAMES}
+"""What the device launches for each kernel; common.cu says why."""
 
 
 def window_bytes(height: int, width: int) -> int:

@@ -2,11 +2,13 @@
 
 import threading
 
+import numba
 import numpy as np
 import pytest
 
-from gapless.recon.backends.cpu import threads
-from gapless.recon.backends.cpu.threads import claimed, run, shared_kernel
+from gapless.recon.backends.cpu.threads import claimed, reserve_cores, run, shared_kernel
+
+CORES = numba.config.NUMBA_NUM_THREADS
 
 
 @shared_kernel
@@ -16,16 +18,15 @@ def count_visits(queue, visits):
 
 
 @pytest.mark.parametrize("cores", [1, 2, 7, 64])
-def test_each_item_is_done_once_even_if_most_threads_never_come(monkeypatch, cores):
-    threads._offers()  # with the machine's own number of threads
-    monkeypatch.setattr(threads, "_CORES", cores)
+def test_each_item_is_done_once_even_if_most_threads_never_come(cores):
     for items, batch in [(0, 1), (1, 16), (57, 1), (1000, 3), (100_003, 16)]:
         visits = np.zeros(items + 50, np.int64)
-        run(count_visits, items, batch, visits)
+        with reserve_cores(CORES - cores):
+            run(count_visits, items, batch, visits)
         assert visits.tolist() == [1] * items + [0] * 50
 
 
-@pytest.mark.skipif(threads._CORES < 2, reason="there is no other thread")
+@pytest.mark.skipif(CORES < 2, reason="there is no other thread")
 def test_another_threads_error_reaches_the_caller():
     caller, failed = threading.current_thread(), threading.Event()
 

@@ -11,6 +11,7 @@ from gapless.drivers.simulation import (
     Imager,
     Pharynx,
     Scene,
+    Sprite,
     Worm,
     as_built,
     debris,
@@ -85,6 +86,19 @@ def test_sensors_that_see_only_resting_animals_are_calibrated_on_them(tmp_path):
     )
     gapless.simulate(tmp_path / "raw", specimen=worms, instrument=design, frames=10, built=True)
     assert len(gapless.analyze(tmp_path / "raw", tmp_path / "results").results.summary) == 6
+
+
+WAYS_UM = np.exp(2j * np.pi * np.arange(7) / 7)[:, None] * (500, 1500)
+HEAP = [Worm(path_um=np.c_[way.real, way.imag].tolist(), speed_um_s=0) for way in WAYS_UM]
+WALL = Sprite.centred(np.full((6, 480), 15), (-1500, 0), 10)
+
+
+@pytest.mark.parametrize(("resting", "static"), [(HEAP, []), ([], [WALL])], ids=["heap", "wall"])
+def test_a_heap_of_resting_animals_stays_and_a_wall_goes(resting, static):
+    animals = Animals([*resting, WORMS.animals[-1]])
+    imager = Imager(SCOPE, animals.among(Scene(static)))
+    pixels = np.stack([imager.frame(number, number).pixels for number in range(5)])
+    assert scores(solved(pixels, 4, recorded(pixels)), animals)[0] < 0.1
 
 
 def test_a_resting_first_stage_larva_stays():

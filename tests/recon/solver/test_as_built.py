@@ -18,7 +18,6 @@ from gapless.optics import Bounds, Spectrum, Vignetting, load_instrument
 from gapless.optics.geometry import sensor_centres_um, with_sensors
 from gapless.optics.lens import Shading
 from gapless.recon import Reconstructor
-from gapless.recon.solver.sparse import SparseSolver
 from support.instruments import SMALL, TINY
 from support.scoring import nrmse, scores
 
@@ -78,20 +77,20 @@ def test_halos_are_put_back_into_the_pharynges(backend):
     assert result.quality.warnings == ()
 
 
-def test_a_pharynx_with_a_halo_is_measured_between_overviews_as_it_pumps(backend, monkeypatch):
+def test_a_pharynx_with_a_halo_is_measured_between_overviews_as_it_pumps(backend):
     true = as_built(load_instrument("fluorescence").with_array(1, 1), seed=1)
     y_um, x_um = sensor_centres_um(true)[0, 0]
     specimen = Animals([Pharynx(path_um=[(y_um, x_um), (y_um, x_um + 1)], pumps_s=[0.18])])
     imager, region = Imager(true, specimen), Bounds.around(y_um, x_um, 525)
     previewer, follower = (Reconstructor(true, backend=backend) for _ in range(2))
     previewer.preview(imager.frame(0, 0.0))
-    monkeypatch.delattr(SparseSolver, "load")
     found, expected = [], []
     for number in range(6, 18):
         frame = imager.frame(number, number / 60)
         image = follower.reconstruct_region(frame, region, previewer.overview()).image
         found.append(image.tiles.sum())
         expected.append(truth_image(specimen, frame.t_s, image.grid).tiles.sum())
+    assert follower.overview() is None
     assert max(expected) > 1.5 * min(expected)
     assert found == pytest.approx(expected, rel=0.12)
 

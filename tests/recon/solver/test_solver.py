@@ -32,8 +32,11 @@ from gapless.optics import (
 )
 from gapless.optics.geometry import sensor_at
 from gapless.recon import Reconstructor, SolverSettings, coverage_map
-from gapless.recon.solver.footprint import Footprint, in_region, with_room
-from gapless.recon.solver.sparse import SparseSolver
+from gapless.recon.backends.tiling import TileSet
+from gapless.recon.solver.copies import fine_model
+from gapless.recon.solver.followed_region import FollowedRegion
+from gapless.recon.solver.footprint import Footprint
+from gapless.recon.solver.level import Level
 from gapless.storage import Frame
 from support.instruments import SMALL, TINY, misaligned
 from support.scoring import nrmse, scores
@@ -383,17 +386,19 @@ def test_the_light_of_animals_beyond_a_region_neither_spoils_it_nor_blames_the_c
 
 
 def test_no_data_are_left_out_that_see_the_tiles_which_a_followed_animal_may_enter_next():
-    frame, follower = film(CROWD), Reconstructor(SMALL)
+    previewer = Reconstructor(SMALL, backend="cpu")
+    previewer.preview(film(CROWD))
+    overview = previewer.overview()
+    level = Level(overview.coarse.level.backend, SMALL, 1)
+    model, lit = fine_model(level), overview.coarse.tiles_lit(level)
     for animal in range(len(CROWD.animals)):
-        follower.reset()
-        follower.reconstruct_region(frame, region := round_animal(CROWD, animal, side_um=600))
-        model, followed = follower._solver._fine_model, follower._solver._followed
-        own = in_region(model, followed.overview.coarse.tiles_lit(model.level), region)
-        ahead = Footprint(model, with_room(model.level, own))
+        region = round_animal(CROWD, animal, side_um=600)
+        followed = FollowedRegion(model, level, SolverSettings(), overview, region)
+        ahead = Footprint(model, level.with_room(TileSet(level.backend, level.within(lit, region))))
         assert followed.fine.sensed.chosen[ahead.sensed.chosen].all()
 
 
-def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monkeypatch):
+def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend):
     """The follower is given no background, and must never look at the whole field."""
     previewer, follower = (Reconstructor(SMALL, backend=backend) for _ in range(2))
     previewer.background = Imager(SMALL, pillars(SMALL)).light() + np.float32(4)
@@ -404,7 +409,6 @@ def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monke
         previewer.preview(frame)
         overviews += [previewer.overview()] * 2
     whole = previewer.reconstruct(frames[-1]).image
-    monkeypatch.delattr(SparseSolver, "load")
     for frame, overview in zip(frames[1:], overviews, strict=True):
         region = round_animal(CROWD, fastest, frame.t_s)
         part = follower.reconstruct_region(frame, region, overview)
@@ -413,6 +417,7 @@ def test_an_animal_is_followed_by_the_late_overviews_of_a_preview(backend, monke
     follower.background = previewer.background  # the live one changes every few seconds
     stalled = follower.reconstruct_region(replace(frame, t_s=1.3), region, overviews[-1])
     assert difference(stalled.image, whole, region) < 0.08
+    assert follower.overview() is None
 
 
 def test_a_followed_region_takes_a_new_background_at_once():
