@@ -14,14 +14,14 @@ from numba.core import event
 from numpy.typing import NDArray
 
 from gapless.recon.backends.cpu import binning, sampling, stencils, tiles, weights
-from gapless.recon.backends.cpu.threads import CACHE_LINE, run
+from gapless.recon.backends.cpu.threads import run
 from gapless.recon.backends.interface import Array, Numbering, Sensors, Static, Stencil, Warp
 from gapless.storage.buffers import BufferPool
 
 _TILES_PER_CLAIM = 16
 _LIGHT_TILES_PER_CLAIM = 256  # for kernels that do little with each
 _WIDE_TAPS = 2000  # with more in all, even a few tiles are worth a second thread
-_WORTH_KEEPING_BYTES = 1 << 15
+_WORTH_KEEPING_BYTES, _CACHE_LINE = 1 << 15, 64
 _NOTHING = np.empty((0, 0, 0), np.float32)
 
 
@@ -115,9 +115,9 @@ class CpuBackend:
         size = math.prod(shape) * dtype.itemsize
         if size < _WORTH_KEEPING_BYTES:
             return np.empty(shape, dtype)
-        room = 1 << (size + CACHE_LINE).bit_length()
+        room = 1 << (size + _CACHE_LINE).bit_length()
         memory = self._memory[room].take((room,), np.dtype(np.uint8))
-        start = -memory.ctypes.data % CACHE_LINE  # so that a tile's row is one line
+        start = -memory.ctypes.data % _CACHE_LINE  # so that a tile's row is one line
         return memory[start : start + size].view(dtype).reshape(shape)
 
     def to_device(self, array: NDArray[Any]) -> Array:

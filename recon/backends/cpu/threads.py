@@ -16,15 +16,19 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import RefType, iternext_impl
+from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 from gapless.jit import compiled
 
-Queue = tuple[NDArray[np.int64], int]
-"""A table with a row for each thread's part of the items, and this thread's number."""
-_NEXT, _END, _BATCH = range(3)
-CACHE_LINE = 64
+Queue = NDArray[np.int64]
+"""A thread's own part of the items: a row, in a table of all parts, of these numbers."""
+_NEXT, _END, _BATCH, _OTHER_PARTS, _TO_NEXT_PART = range(5)
+_ROW = 16  # numbers, so that each counter has cache lines of its own
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CORES = int(numba.config.NUMBA_NUM_THREADS)
@@ -67,29 +71,75 @@ def subroutine(function: _Function) -> _Function:
     return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def _fetch_add(typing: Any, counter: Any, amount: Any) -> Any:
+class _ClaimsType(types.SimpleIteratorType):  # type: ignore[misc]
+    """A generator in its place is not inlined, and slows a frame by 4%."""
+
+    def __init__(self) -> None:
+        super().__init__("gapless.Claims", types.int64)
+
+
+_COUNTS = "item", "stop", "parts_left"
+
+
+class _ClaimsModel(models.StructModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, claims_type: Any) -> None:
+        number = types.CPointer(types.int64)
+        members = [("part", types.CPointer(number)), *((name, number) for name in _COUNTS)]
+        super().__init__(manager, claims_type, members)
+
+
+register_model(_ClaimsType)(_ClaimsModel)
+_CLAIMS, _INT = _ClaimsType(), ir.IntType(64)
+
+
+def _read(builder: Any, part: Any, column: int) -> Any:
+    return builder.load(cgutils.gep(builder, part, column))
+
+
+def _start_claims(typing: Any, queue: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", first, values[1], "monotonic")
+        claims = context.make_helper(builder, _CLAIMS)
+        part = context.make_array(queue)(context, builder, values[0]).data
+        claims.part = cgutils.alloca_once_value(builder, part)
+        claims.item, claims.stop, claims.parts_left = (
+            cgutils.alloca_once_value(builder, number)
+            for number in (_INT(0), _INT(0), _read(builder, part, _OTHER_PARTS))
+        )
+        return claims._getvalue()
 
-    return numba.int64(counter, numba.int64), build
+    return _CLAIMS(queue), build
 
 
-_take: Callable[[NDArray[np.int64], int], int] = intrinsic(_fetch_add)
-"""Add to a part's `_NEXT` atomically, and give what it was."""
+def _next_claim(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
+    claims = context.make_helper(builder, _CLAIMS, values[0])
+    claim, elsewhere, done = map(builder.append_basic_block, ("claim", "elsewhere", "done"))
+
+    def holds_one() -> Any:
+        return builder.icmp_signed("<", builder.load(claims.item), builder.load(claims.stop))
+
+    builder.cbranch(holds_one(), done, claim)
+    with builder.goto_block(claim):
+        part, left = builder.load(claims.part), builder.load(claims.parts_left)
+        batch, end = _read(builder, part, _BATCH), _read(builder, part, _END)
+        first = builder.atomic_rmw("add", cgutils.gep(builder, part, _NEXT), batch, "monotonic")
+        stop = builder.add(first, batch)
+        builder.store(first, claims.item)
+        builder.store(builder.select(builder.icmp_signed("<", stop, end), stop, end), claims.stop)
+        builder.cbranch(builder.or_(holds_one(), cgutils.is_null(builder, left)), done, elsewhere)
+    with builder.goto_block(elsewhere):
+        builder.store(builder.gep(part, [_read(builder, part, _TO_NEXT_PART)]), claims.part)
+        builder.store(builder.sub(left, _INT(1)), claims.parts_left)
+        builder.branch(claim)
+    builder.position_at_end(done)
+    item = builder.load(claims.item)
+    result.yield_(item)
+    result.set_valid(holds_one())
+    builder.store(builder.add(item, _INT(1)), claims.item)
 
 
-@helper
-def claimed(queue: Queue) -> Iterator[int]:
-    """In a kernel, the items that this thread wins from the queue."""
-    table, thread = queue
-    for turn in range(len(table)):
-        part = table[(thread + turn) % len(table)]
-        first = _take(part, part[_BATCH])
-        while first < part[_END]:
-            for item in range(first, min(first + part[_BATCH], part[_END])):  # noqa: UP028 (numba)
-                yield item
-            first = _take(part, part[_BATCH])
+lower_builtin("iternext", _ClaimsType)(iternext_impl(RefType.UNTRACKED)(_next_claim))
+claimed: Callable[[Queue], Iterator[int]] = intrinsic(_start_claims)
+"""In a kernel, the items that this thread wins from the queue."""
 
 
 class _Offer:
@@ -132,12 +182,13 @@ def run(kernel: Callable[..., None], items: int, batch: int, *arguments: Any) ->
     """Run a kernel over `items` items, of which a thread claims `batch` or more at a time."""
     threads = max(min(_CORES - _spare_cores.get(), items // (batch * _CLAIMS_PER_THREAD)), 1)
     batch = max(batch, items // (threads * _MOST_CLAIMS))
-    table = np.zeros((threads, 2 * CACHE_LINE // 8), np.int64)  # no two threads write to one line
+    queue = np.empty((threads, _ROW), np.int64)
     for k in range(threads):
-        table[k, : _BATCH + 1] = items * k // threads, items * (k + 1) // threads, batch
-    offers = [_Offer(kernel, (table, k), *arguments) for k in range(1, threads)]
+        first, end, onward = items * k // threads, items * (k + 1) // threads, (k + 1) % threads - k
+        queue[k, :5] = first, end, batch, threads - 1, onward * _ROW
+    offers = [_Offer(kernel, queue[k], *arguments) for k in range(1, threads)]
     try:
-        kernel((table, 0), *arguments)
+        kernel(queue[0], *arguments)
     finally:
         for offer in offers:
             offer.close()
