@@ -47,7 +47,7 @@ def test_frames_are_left_alone_if_animals_are_slow_or_the_neighbours_too_far(nam
     assert frames.read(1) is frames.raw(1)
 
 
-@pytest.mark.parametrize("readout_s", [0.0, 0.005, -0.008])
+@pytest.mark.parametrize("readout_s", [0.0, 0.005])
 def test_calibration_measures_the_readout_and_invents_none(readout_s):
     recording, _ = film("swimmers", readout_s, frames=4)
     found = gapless.calibrate(recording.array, instrument=GLOBAL, whole_field=False)

@@ -81,17 +81,14 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("fault", "cause"), FAULTS)
-def test_auto_says_one_line_and_uses_the_cpu(monkeypatch, caplog, fault, cause):
+def test_auto_uses_the_cpu_cuda_is_an_error_and_both_say_why_as_doctor_does(
+    monkeypatch, caplog, fault, cause
+):
     fault(monkeypatch)
     assert [open_backend("auto").name for _ in range(2)] == ["cpu", "cpu"]
     (line,) = notices(caplog)
     assert cause in line
     assert "\n" not in line
-
-
-@pytest.mark.parametrize(("fault", "cause"), FAULTS)
-def test_cuda_is_a_one_line_error_and_doctor_says_the_same(monkeypatch, fault, cause):
-    fault(monkeypatch)
     with pytest.raises(GaplessError, match=rf"\A.*{cause}.*--backend cpu\Z"):
         open_backend("cuda")
     cpu, gpu = describe_backends().values()

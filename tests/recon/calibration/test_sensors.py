@@ -82,10 +82,15 @@ def test_gains_vignetting_shading_and_blurs_are_told_apart():
     assert sensor_blurs_um(found) == pytest.approx(blurs_um, abs=1.5)
 
 
+@functools.cache
+def worms():
+    imager = Imager(TRUE, make_specimen("worms", TRUE, count=12))
+    return np.stack([imager.frame(n, 3.0 * n).pixels for n in range(3)])
+
+
 @pytest.mark.parametrize("fault", ["frozen", "covered", "bright"])
 def test_a_bad_sensor_does_not_spoil_the_others_calibration(fault):
-    imager = Imager(TRUE, make_specimen("worms", TRUE, count=12))
-    pixels = np.stack([imager.frame(n, 3.0 * n).pixels for n in range(3)])
+    pixels = worms().copy()
     pixels[:, 0, 1] = {
         "frozen": pixels[0, 0, 1],
         "covered": np.random.default_rng(0).normal(4.5, 1, pixels[:, 0, 1].shape).clip(0),
