@@ -262,7 +262,8 @@ def one_model(name: str) -> tuple[float, float, str]:
     instrument = FULL.with_binning(16)
     specimen = make_specimen("worms", instrument, seed=1)
     frame = Imager(instrument, specimen).frame(0, 0.0)
-    solver = PaperSolver(instrument, SolverSettings(), MODELS[name](instrument))
+    solver = PaperSolver(instrument, SolverSettings())
+    solver.operator = MODELS[name](instrument)
     memory, (seconds, _) = with_peak_memory(lambda: timed(solver.load, frame))
     return seconds, memory, errors(solver.refine(None)[0], specimen)
 

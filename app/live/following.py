@@ -17,7 +17,7 @@ from gapless.app.viewing.scene import close_up_view
 from gapless.drivers import ReplayArray, SensorArray
 from gapless.optics import Bounds, Instrument
 from gapless.recon import Reconstructor, reserve_cores
-from gapless.recon.solver.following import Overview
+from gapless.recon.solver.followed_region import Overview
 from gapless.storage import Frame, TiledImage
 from gapless.tracking import LiveTrace, TrackingSettings
 

@@ -140,7 +140,8 @@ def test_the_papers_operator_looks_where_a_moved_sensor_lies():
     def seen_um(instrument):
         operator = ShiftVariantOperator(instrument)
         y_um = operator.grid.to_um(np.moveaxis(np.indices(operator.field_shape), 0, -1))[..., 0]
-        frame = operator.forward(y_um.astype(np.float32)) / sum(instrument.doe.weights)
+        frame = operator.forward(y_um.astype(np.float32), np.zeros(operator.frame_shape, "f4"))
+        frame /= sum(instrument.doe.weights)
         return frame.mean(axis=(2, 3)) * instrument.magnification
 
     moved = TINY.replace(placements=[Placement(row=1, column=2, shift_um=(-30, 0))])
