@@ -6,7 +6,6 @@ camera or the window simply takes fewer. Numba's own parallel loops split work e
 they wait, and are not safe to call from two threads on every platform.
 """
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,7 +31,7 @@ _NEXT, _END, _BATCH, _OTHER_PARTS, _TO_NEXT_PART = range(5)
 _ROW = 16  # numbers, so that each counter has cache lines of its own
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_CORES = int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1)
+_CORES = int(numba.config.NUMBA_NUM_THREADS)
 _CLAIMS_PER_THREAD = 8  # below this, waking a thread costs more than it saves
 _MOST_CLAIMS = 32  # for each thread; neighbouring tiles share what is in its cache
 _spare_cores = ContextVar("spare_cores", default=0)
@@ -73,6 +72,8 @@ def subroutine(function: _Function) -> _Function:
 
 
 class _ClaimsType(types.SimpleIteratorType):  # type: ignore[misc]
+    """A generator in its place is not inlined, and slows a frame by 4%."""
+
     def __init__(self) -> None:
         super().__init__("gapless.Claims", types.int64)
 
