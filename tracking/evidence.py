@@ -98,15 +98,17 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
     own = Signs(brightness, *size, brief, bool(is_shapely(outline, settings)), measured)
     if not (measured or own.shapely):
         return own
-    lines = shown["midline_um"].astype(np.float64)
-    size_um = np.quantile(sizes_um := lengths(lines), 0.5, method="lower")
-    lines = lines[np.abs(sizes_um / size_um - 1) < MAX_LENGTH_CHANGE]
-    moves = norm(np.ptp(lines.mean(axis=1), axis=0)) > size_um / 2
+    lines, models = (each["midline_um"].astype(np.float64) for each in (shown, whole))
+    size_um = np.quantile(lengths(lines), 0.5, method="lower")
+    lines = lines[np.abs(lengths(lines) / size_um - 1) < MAX_LENGTH_CHANGE]
+    models = models[np.abs(lengths(models) / size_um - 1) < 2 * MAX_LENGTH_CHANGE]
+    moves = bool(norm(np.ptp(models.mean(axis=1), axis=0)) > size_um / 2)
     if settings.anatomy.undulates:  # a fitted model also bends on what is still, so it must travel
-        moves = (measured or moves) and _bends(lines, outline)
-    kept = np.mean(np.abs(lengths(whole["midline_um"]) / size_um - 1) < 2 * MAX_LENGTH_CHANGE)
-    steady = stays and present and kept >= _STEADY and 2 * len(lines) >= sum(rows["state"] == SEEN)
-    return own._replace(moves=bool(moves), steady=bool(steady))
+        moves = moves and own.shapely and _bends(models, outline)
+        moves = moves or (measured and _bends(lines, outline))
+    kept = len(models) >= _STEADY * len(whole) and 2 * len(lines) >= sum(rows["state"] == SEEN)
+    steady = stays and present and kept
+    return own._replace(moves=moves, steady=bool(steady))
 
 
 def _bends(lines: Floats, outline: Floats) -> bool:
