@@ -85,7 +85,7 @@ def test_a_faint_worm_that_is_seen_too_briefly_to_trust_is_not_dropped_in_silenc
 
 
 def test_a_faint_worm_that_touches_another_throughout_is_counted():
-    pair = crawler((0, -400), 0, brightness=5), crawler((-200, -250), 30, brightness=2.5)
+    pair = crawler((0, -330), 0, brightness=5), crawler((-330, 0), 80, brightness=2.5)
     levels = {-2200: 25, 1500: 25, 2200: 4}
     others = [crawler((y, -400), y / 100, brightness=level) for y, level in levels.items()]
     results = track_reconstruction(Video(worms(*pair, *others), np.arange(9) / 2))
