@@ -41,8 +41,8 @@ def test_a_damaged_file_is_set_aside_whole_each_time(damage, tmp_path, caplog):
     for number in (1, 2):
         preferences_path().write_bytes(damage)
         assert load_preferences() == Preferences()
-        assert (tmp_path / f"window.damaged-00{number}.json").read_bytes() == damage
-    assert "window.damaged-002.json" in caplog.text
+        assert (tmp_path / f"window.damaged-{number}.json").read_bytes() == damage
+    assert "window.damaged-2.json" in caplog.text
     assert not preferences_path().exists()
 
 

@@ -34,7 +34,7 @@ def test_settings_and_layout_are_remembered_and_a_damaged_file_is_set_aside(open
     preferences_path().parent.mkdir()
     preferences_path().write_bytes(b'{"format_version": 1, "name": "wor')
     first = open_window(str(tmp_path / "slow.toml"), remember=True)
-    wait(first, lambda: "window.damaged-001.json" in problem(first))
+    wait(first, lambda: "window.damaged-1.json" in problem(first))
     operate = first.panel.live.operate
     first.panel.live.recording.name.value = "mutants"
     operate.controls.gain.value = 2
