@@ -136,7 +136,10 @@ def test_the_frame_is_steady_and_stop_and_help_are_at_hand(open_window):
     assert open_window(None, remember=True).panel.isVisible()
 
 
-def test_ctrl_c_ends_the_window_though_a_question_is_open(window):
+def test_ctrl_c_ends_the_window_though_a_question_is_open(window, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def ask():
         QTimer.singleShot(0, lambda: signal.raise_signal(signal.SIGINT))
         answers.append(dialogs.confirm(window.panel, "Close", "Stop it and close?"))
