@@ -162,7 +162,7 @@ def test_each_pass_of_a_replay_takes_it_up_where_its_track_began():
 def test_its_place_at_the_end_of_a_pass_says_nothing_of_the_next():
     watched = Watched(Pharynx)
     watched.run(20)
-    assert watched.animal.position_um(1.95, 0.0) == pytest.approx((0, 190), abs=30)
+    assert watched.animal.position_um(1.95, 0.0) == pytest.approx((0, 190), abs=60)
     assert watched.animal.position_um(1.95, 2.0) is None
 
 

@@ -86,6 +86,6 @@ def test_the_warnings_of_every_stage_stay_with_the_results_when_the_images_go(tm
     expected = ("lacks the images", "assumed", "lost 2", "Little light", "5 of 5 frames", "Pumps")
     assert [sum(words in each for each in warnings) for words in expected] == [1] * 6
     kinds = [each.kind for each in gapless.load_results(results.folder).warnings]
-    assert kinds == ["timing", "lost_frames", "background", "saturated", "tracking"]
+    assert kinds == ["timing", "lost_frames", "background", "saturated", "missed_pumps"]
     assert run(["info", str(results.folder)]) == 0
     assert "Little light moves" in capsys.readouterr().out
