@@ -1,9 +1,9 @@
 """Whether a track is an animal, judged over the whole of it.
 
-A body that bends is alive, and needs only a worm's rough proportions. One that never does must have
+A body that bends or glides is alive, and needs only a worm's rough proportions. Any other must have
 an animal's outline, in an image of animals. Brightness alone decides nothing, but trails, glints
-and ghosts are all faint. So a faint body must also keep its shape and stay, move if the others do,
-and be no copy of a brighter one at a difference of two spots.
+and ghosts are all faint. So a faint body must have that outline, keep it and stay, move if the
+others do, and be no copy of a brighter one at a difference of two spots.
 """
 
 from collections import Counter
@@ -105,7 +105,7 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
     moves = bool(norm(np.ptp(models.mean(axis=1), axis=0)) > size_um / 2)
     if settings.anatomy.undulates:  # a fitted model also bends on what is still, so it must travel
         moves = moves and own.shapely and _bends(models, outline)
-        moves = moves or (measured and _bends(lines, outline))
+        moves = moves or (measured and (_bends(lines, outline) or _glides(lines, outline)))
     kept = len(models) >= _STEADY * len(whole) and 2 * len(lines) >= sum(rows["state"] == SEEN)
     steady = stays and present and kept
     return own._replace(moves=moves, steady=bool(steady))
@@ -117,6 +117,17 @@ def _bends(lines: Floats, outline: Floats) -> bool:
     angles -= angles.mean(axis=1, keepdims=True)
     bent = np.quantile(np.std(angles - np.median(angles, axis=0), axis=1), 0.8)
     return bool(bent * outline[SLENDERNESS] > _BENT and outline[UNEVENNESS] < _ROUGHLY_EVEN)
+
+
+def _glides(lines: Floats, outline: Floats) -> bool:
+    """Whether it goes its own length end first. A mark that a stage moves goes sideways too."""
+    steps, axes = (
+        each @ (1j, 1)
+        for each in (np.diff(lines.mean(axis=1), axis=0), lines[1:, 0] - lines[1:, -1])
+    )
+    sideways_um = np.abs((steps * np.exp(-1j * np.angle(axes))).imag).sum()
+    slender = outline[SLENDERNESS] > _ROUGHLY_SLENDER and outline[UNEVENNESS] < _ROUGHLY_EVEN
+    return bool(slender and abs(steps.sum()) > lengths(lines[0]) + 2 * sideways_um)
 
 
 def objections(
@@ -159,7 +170,7 @@ def objections(
             reasons[name] = "lifeless"
         elif own.brightness >= least:
             continue
-        elif not own.steady or (moving.any() and not own.moves):
+        elif not (own.steady and own.shapely) or (moving.any() and not own.moves):
             reasons[name] = "faint"
         elif instrument:
             brighter = (tracks[other] for other in found if found[other].brightness >= least)

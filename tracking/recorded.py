@@ -177,7 +177,9 @@ class _Survey:
         worms.update(
             reason
             for name, reason in reasons.items()
-            if reason == "faint" and signs[name].shapely and signs[name].moves
+            if reason == "faint"
+            and signs[name].moves
+            and (signs[name].shapely or signs[name].steady)
         )
         self.left_out = evidence.left_out(shapes + Counter(reasons.values()), worms)
         kept = sorted(

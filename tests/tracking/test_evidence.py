@@ -91,3 +91,12 @@ def test_a_faint_worm_that_touches_another_throughout_is_counted():
     results = track_reconstruction(Video(worms(*pair, *others), np.arange(9) / 2))
     assert len(results.summary) == 5
     assert (results.summary["seen_share"] < 0.4).sum() == 2
+
+
+@pytest.mark.parametrize(("velocity_um_s", "animals"), [((0, 300), 1), ((220, 220), 0)])
+def test_a_rigid_bar_is_alive_only_if_it_goes_end_first(velocity_um_s, animals):
+    def at(t_s):
+        return bars([(t_s * velocity_um_s[0] - 900, t_s * velocity_um_s[1] - 900)])
+
+    video = Video(at(0), np.arange(25) / 5, specimen_at=at)
+    assert len(track_reconstruction(video).summary) == animals

@@ -22,7 +22,7 @@ MOTIONS = ("forward", "backward", "paused", "unknown")
 _FORWARD, _BACKWARD, _PAUSED, _UNKNOWN = range(4)
 
 _SPEED_WINDOW_S = 0.5
-_MOVING, _LEAST_PAUSE_S = 0.05, 1 / 3  # lengths a second; both as in Tierpsy
+_MOVING, LEAST_PAUSE_S = 0.05, 1 / 3  # lengths a second; both as in Tierpsy
 _POOR_FIT = 0.13  # of the image left unexplained; models that hold leave under half of this
 _LONGEST_STRIDE = 0.5  # of the length, from one frame to the next
 _RESTING = 0.04  # of max_speed_um_s
@@ -166,7 +166,7 @@ def _motion(times_s: Floats, signed: Floats, moving_um_s: float) -> NDArray[np.i
     clear = np.abs(speeds) > moving_um_s
     motion[clear] = heading[clear]
     for start, stop in runs(np.abs(speeds) < moving_um_s / 2):
-        if times_s[min(stop, len(times_s) - 1)] - times_s[start] >= _LEAST_PAUSE_S:
+        if times_s[min(stop, len(times_s) - 1)] - times_s[start] >= LEAST_PAUSE_S:
             motion[start:stop] = _PAUSED
     for start, stop in runs(motion == _UNKNOWN):
         beside, own = motion[max(start - 1, 0) : stop + 1], heading[start:stop]

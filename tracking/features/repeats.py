@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gapless.tracking.curves import Floats, norm
-from gapless.tracking.features.behaviour import paused_um_s
+from gapless.tracking.features.behaviour import LEAST_PAUSE_S, paused_um_s
 from gapless.tracking.observations import Tracks, runs
 from gapless.tracking.settings import TrackingSettings
 from gapless.tracking.spool import spooled
@@ -34,7 +34,10 @@ def with_rests(
         moved_um = norm(np.diff(rows["centre_um"][at], axis=0)[0])
         speeds[both] = (moved_um / np.maximum(np.diff(times_s[pairs], axis=0)[0], 1e-9))[both]
     filmed, moving = np.ones(len(numbers), bool), paused_um_s(settings.length_um, settings)
-    for start, stop in spans[(speeds_um_s > moving).any(axis=0)]:
+    # A shorter way could hide no pause, and a slow animal may need several frames to cross a pixel.
+    seconds = times_s[spans[:, 1] - 1] - times_s[spans[:, 0] - 1]
+    lost = speeds_um_s * np.minimum(seconds / LEAST_PAUSE_S, 1) > moving
+    for start, stop in spans[lost.any(axis=0)]:
         filmed[start:stop] = False
     shown = numbers[fresh[np.cumsum(~repeated) - 1]]  # the frame that each one shows
     filled = {}
