@@ -78,7 +78,8 @@ def bends(folder, first_seed):
         true = np.array([specimen.truth(t_s)["bend_frequency_hz"] for t_s in times_s])
         found = true_results(specimen, times_s).summary["bend_frequency_hz"].to_numpy()
         errors = np.abs(found / np.nanmedian(np.where(true > 0, true, np.nan), axis=0) - 1)
-        show(f"  worst of 60 {name} in {seconds} s, true midlines", f"{errors.max():.0%}")
+        show(f"  worst of 60 {name} in {seconds} s, true midlines", f"{np.nanmax(errors):.0%}")
+        show("    left empty", np.isnan(errors).sum())
 
 
 def read_wcon(path):

@@ -6,7 +6,6 @@ python benchmarks/tracking.py memory
 """
 
 import argparse
-import math
 import statistics
 import sys
 import tempfile
@@ -148,26 +147,31 @@ def scaling(frames=500):
         )
 
 
-def memory(animals=60):
-    """Memory that cannot be paged out, from tracking to the saved tables and back (Linux)."""
-    side = math.ceil(math.sqrt(animals))
-    places = [(1500 * (k // side - side / 2), 1500 * (k % side - side / 2)) for k in range(animals)]
-    plate = worms(*(crawler(np.add(place, 750), 37 * k) for k, place in enumerate(places)))
-    clip = Video(plate, np.arange(20) / 10, pixel_um=12.7, reach_um=750 * side + 600)
-    track_reconstruction(clip)
-    rows, peaks = [], []
-    for frames in (1000, 5000):
+def memory():
+    """Memory that cannot be paged out, from tracking to the saved tables and back (Linux).
+
+    A part grows with the longest track, and a part with all rows, so it takes three runs.
+    """
+    terms, peaks = [], []
+    for animals, frames in ((20, 2500), (20, 7500), (60, 7500)):
+        places = [(1500 * (k // 8 - 3.5), 1500 * (k % 8 - 3.5)) for k in range(animals)]
+        plate = worms(*(crawler(place, 37 * k) for k, place in enumerate(places)))
+        clip = Video(plate, np.arange(20) / 10, pixel_um=12.7, reach_um=6600)
+        track_reconstruction(clip)
         with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
             work, peak = pool.submit(track_save_and_open, Loop(clip, frames), folder), 0
             while not wait([work], 0.005).done:
                 used = psutil.Process().memory_info()
                 peak = max(peak, used.rss - used.shared)
-        rows.append(work.result())
+        terms.append((1, frames, work.result()))
         peaks.append(peak)
-        show(f"peak memory for {rows[-1]} rows", f"{peak / 1e6:.0f} MB")
-    each = (peaks[1] - peaks[0]) / (rows[1] - rows[0])
-    hour = peaks[1] + each * (400 * 36_000 - rows[1])
-    show("  for each further row", f"{each:.0f} bytes")
+        show(f"peak memory for {work.result()} rows in {frames} frames", f"{peak / 1e6:.0f} MB")
+    costs = np.linalg.solve(terms, peaks).clip(0)
+    show(
+        "  for each frame, and each row",
+        "{:.0f} and {:.0f} bytes".format(*costs[1:]),
+    )
+    hour = costs @ (1, 36_000, 400 * 36_000)
     show("  extrapolated to an hour of 400 animals at 10 fps", f"{hour / 1e9:.2f} GB")
 
 

@@ -168,8 +168,8 @@ def objections(
         own = found[name]
         if not (own.moves or (alive and own.shapely and is_of_their_size(own))):
             reasons[name] = "lifeless"
-        elif own.brightness >= least:
-            continue
+        elif own.brightness >= least * (1 if own.shapely or own.steady else 2):
+            continue  # the less else speaks for a body, the more its brightness must
         elif not (own.steady and own.shapely) or (moving.any() and not own.moves):
             reasons[name] = "faint"
         elif instrument:

@@ -103,9 +103,11 @@ def _with_contacts(
         if not near:
             continue
         distances = np.array([cdist(nodes, blob.points_um).min(axis=1) for blob in near])
-        on_blob = distances.min(axis=0) < settings.width_um
+        # A swimmer is never where it was predicted, so the nearest third of its body has to do.
+        reach_um = max(settings.width_um, np.sort(distances.min(axis=0))[NODES // 3])
+        on_blob = distances.min(axis=0) <= reach_um
         votes = np.bincount(distances.argmin(axis=0)[on_blob], minlength=len(near))
-        if votes.sum() < NODES / 3:
+        if reach_um > max(settings.width_um, animal.body.length_um / 5):
             continue
         home = near[votes.argmax()]
         # The others are its pieces only while it lacks them: a whole neighbour is no piece.

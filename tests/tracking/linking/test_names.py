@@ -181,6 +181,16 @@ def test_two_worms_in_single_file_are_two_beside_others_of_their_width():
     assert len(track_reconstruction(Video(specimen, [0])).summary) == 6
 
 
+def test_swimmers_that_thrash_against_each_other_keep_their_names_and_their_bends():
+    pair = [
+        crawler((y_um, 0), heading, swim_hz=hz, speed_um_s=60, brightness=level)
+        for y_um, heading, hz, level in ((0, 0, 2.2, 14), (420, 60, 1.8, 6))
+    ]
+    results = track_reconstruction(Video(worms(*pair), np.arange(30) / 10))
+    assert {"contact"} <= set(results.tracks["state"]) <= {"contact", "seen"}
+    assert sorted(results.summary["bend_frequency_hz"]) == pytest.approx([1.8, 2.2], rel=0.05)
+
+
 def test_names_last_across_lost_frames():
     specimen = worms(crawler((0, -1000), 0), crawler((400, 0), 180))
     numbers = [0, 1, 2, 3, 4, 20, 21, 22, 23]
