@@ -19,7 +19,7 @@ _SIGMAS = 2.0
 _OVERWHELMING = 0.5  # so much more loss without a group is no chance, however few the blocks
 _TAIL = 4.0  # a pair with so many times the typical squared error has half the weight
 _SHARED_NOISE = 3.0  # pairs are not independent: each copy takes part in about this many
-_WITNESSES = 3
+_WITNESSES = {"gains": 3, "weights": 3, "shifts": 2, "rotations": 2}
 _NARROWEST = 0.01  # of a group's plausible width
 
 
@@ -45,12 +45,12 @@ class Regression:
         self._widths, changes = np.zeros(len(start)), start
         for group in groups.values():
             self._widths[group.columns] = group.widths
-        # Two objects that pass for copies of one would set a gain or a weight all by themselves.
+        # Two objects that pass for copies of one would set a gain or a place all by themselves.
         in_block = np.repeat(self._blocks, CHANNELS), np.arange(len(measured))
         summing = sparse.csr_array((np.ones(len(measured)), in_block))
         witnesses = (summing @ abs(design) > 1e-9).sum(axis=0)
-        for columns in groups["gains"].columns, groups["weights"].columns:
-            self._widths[columns] *= np.where(witnesses[columns] < _WITNESSES, 0, 1)
+        for name, least in _WITNESSES.items():
+            self._widths[groups[name].columns] *= witnesses[groups[name].columns] >= least
         for _ in range(_REWEIGHTINGS):
             squares = _squares(measured - design @ changes)
             self._typical = max(float(np.median(squares)), 1e-6)
