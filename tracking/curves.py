@@ -48,6 +48,11 @@ def opposed(first: Floats, second: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.einsum("...ij,...ij", first - first[..., ::-1, :], second) < 0)
 
 
+def turned_round(midlines: Floats) -> NDArray[np.bool_]:
+    """Which of one body's successive midlines run the other way than its first."""
+    return np.asarray(np.append(0, np.cumsum(opposed(midlines[:-1], midlines[1:]))) % 2 == 1)
+
+
 def facing(midline: Floats, like: Floats) -> Floats:
     """The midline, or its reverse if that is more like another."""
     return midline[::-1] if opposed(midline, like) else midline

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from gapless.optics import Instrument
 from gapless.sampling import usual_step_s
-from gapless.tracking.curves import Floats, bends, lengths, norm, opposed
+from gapless.tracking.curves import Floats, bends, lengths, norm, turned_round
 from gapless.tracking.detection.detection import Blob, posture_of
 from gapless.tracking.detection.outline import (
     SLENDERNESS,
@@ -112,8 +112,8 @@ def signs(rows: Rows, times_s: Floats, settings: TrackingSettings) -> Signs:
 
 
 def _bends(lines: Floats, outline: Floats) -> bool:
-    turned = np.append(0, np.cumsum(opposed(lines[:-1], lines[1:]))) % 2 == 1
-    angles = np.cumsum(bends(np.where(turned[:, None, None], lines[:, ::-1], lines)[:, 2:-2]), 1)
+    lines = np.where(turned_round(lines)[:, None, None], lines[:, ::-1], lines)
+    angles = np.cumsum(bends(lines[:, 2:-2]), axis=1)
     angles -= angles.mean(axis=1, keepdims=True)
     bent = np.quantile(np.std(angles - np.median(angles, axis=0), axis=1), 0.8)
     return bool(bent * outline[SLENDERNESS] > _BENT and outline[UNEVENNESS] < _ROUGHLY_EVEN)

@@ -105,9 +105,10 @@ class Company:
     def is_a_file(self, posture: Posture) -> bool:
         """Whether a plain shape is too long for one animal."""
         width_um = float(np.median(posture.widths_um))
+        if posture.length_um <= LONGEST * self.length_um(width_um):
+            return False
         others = whole_lengths_um(width_um, self._widths_um, self._lengths_um)
-        sure = len(others) >= _QUORUM or _has_a_joint(posture)
-        return sure and posture.length_um > LONGEST * self.length_um(width_um)
+        return len(others) >= _QUORUM or _has_a_joint(posture)
 
 
 def _light(blobs: Sequence[Blob]) -> float:

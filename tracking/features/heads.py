@@ -16,10 +16,10 @@ from gapless.tracking.curves import (
     Floats,
     lengths,
     norm,
-    opposed,
     slid,
     slides,
     touches_itself,
+    turned_round,
 )
 from gapless.tracking.features.behaviour import crawling, trusted_midlines
 from gapless.tracking.linking.animal import MAX_LENGTH_CHANGE
@@ -109,7 +109,7 @@ def _continuous(rows: Rows) -> Rows:
         sizes = lengths(midlines)
         usual = np.median(sizes[rows["measured"]])
         rows["measured"] &= np.abs(sizes / usual - 1) <= MAX_LENGTH_CHANGE
-    _turn_round(rows, np.append(0, np.cumsum(opposed(midlines[:-1], midlines[1:]))) % 2 == 1)
+    _turn_round(rows, turned_round(midlines))
     return rows
 
 
